@@ -1,0 +1,1 @@
+"""Random times: the Law interface, its kinds, and Laplace inversion."""

@@ -1,0 +1,69 @@
+"""Compress samples into weights on a few hundred times, which keep their Laplace transform.
+
+Each octave is cut into bins, and a sample is spread over its bin's Chebyshev points by Lagrange
+interpolation. That keeps the first moments of every bin, and it is linear in the samples, so groups
+of samples share the same times and can be left out one at a time.
+"""
+
+import numpy as np
+
+BATCHES = 64
+_BINS_PER_OCTAVE = 8
+_POINTS = np.cos(np.pi * (np.arange(6)[::-1] + 0.5) / 6)
+_MOMENTS_TO_WEIGHTS = np.linalg.inv(np.vander(_POINTS, increasing=True))
+_SLICE = 2**18
+
+
+def compress(
+    values: np.ndarray, groups: np.ndarray, group_count: int, counts: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Times, and a (group, time) table of weights, for samples that each stand for `counts` of them."""
+    if counts is None:
+        counts = np.ones(values.size)
+    if values.dtype.kind in "iu" and values.size and (int(values.max()) + 1) * group_count <= values.size:
+        width = int(values.max()) + 1
+        tally = np.bincount(groups * width + values, counts)
+        seen = np.flatnonzero(tally)
+        values, groups, counts = seen % width, seen // width, tally[seen]
+    # Few distinct values, and small counts of hops, are kept as they are.
+    if np.unique(values[:2048]).size <= 128 and np.unique(values).size <= 128:
+        kept = np.ones(values.size, bool)
+    else:
+        kept = values < 48 if values.dtype.kind in "iu" else values == 0
+    exact, place = np.unique(values[kept], return_inverse=True)
+    table = np.bincount(groups[kept] * exact.size + place, counts[kept], group_count * exact.size)
+    times, weights = _interpolate(values[~kept].astype(float), groups[~kept], group_count, counts[~kept])
+    times = np.concatenate([exact, times])
+    weights = np.concatenate([table.reshape(group_count, exact.size), weights], axis=1)
+    # Samples of about one size then share compiled code.
+    spare = -times.size % 64 if times.size else 64
+    return np.pad(times, (0, spare)), np.pad(weights, ((0, 0), (0, spare)))
+
+
+def _interpolate(
+    values: np.ndarray, groups: np.ndarray, group_count: int, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    if values.size == 0:
+        return np.zeros(0), np.zeros((group_count, 0))
+    mantissa, octave = np.frexp(values)
+    position = (2 * mantissa - 1) * _BINS_PER_OCTAVE
+    bins = octave * _BINS_PER_OCTAVE + position.astype(int)
+    lowest = bins.min()
+    occupied = np.bincount(bins - lowest) > 0
+    used = np.flatnonzero(occupied) + lowest
+    cell = groups * used.size + (np.cumsum(occupied) - 1)[bins - lowest]
+    moments = np.zeros((group_count * used.size, _POINTS.size))
+    for begin in range(0, values.size, _SLICE):
+        part = slice(begin, begin + _SLICE)
+        term, offset = counts[part].astype(float), 2 * (position[part] % 1) - 1
+        for order in range(_POINTS.size):
+            moments[:, order] += np.bincount(cell[part], term, len(moments))
+            term *= offset
+    within = (used % _BINS_PER_OCTAVE)[:, None] + (_POINTS + 1) / 2
+    times = np.ldexp(1 + within / _BINS_PER_OCTAVE, (used // _BINS_PER_OCTAVE - 1)[:, None])
+    return times.ravel(), (moments @ _MOMENTS_TO_WEIGHTS).reshape(group_count, -1)
+
+
+def batches_of(size: int) -> np.ndarray:
+    """The jackknife batch of each of `size` independent samples."""
+    return np.arange(size) % BATCHES

@@ -1,0 +1,109 @@
+"""A compressed sample, and jackknife errors for anything computed from one."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import Values, divide, einsum, floats
+from .compression import BATCHES, compress
+
+Tree = TypeVar("Tree")
+
+
+class Sample(eqx.Module):
+    """Weights by (batch, row, outcome, time). Each row is one experiment; its last outcome is censoring."""
+
+    times: Values
+    weights: Values
+    lost: Values  # By (batch, row): how many never end.
+    emphasis: Values  # How much each batch counts; the jackknife zeroes one.
+
+    @staticmethod
+    def of(
+        values: np.ndarray,
+        batch: np.ndarray,
+        outcome: np.ndarray,
+        outcomes: int,
+        counts: np.ndarray | None = None,
+    ) -> "Sample":
+        """Compress the samples of one experiment. An `outcome` of -1 means lost."""
+        ends, groups = outcome >= 0, batch * outcomes + outcome
+        counts = np.ones(values.size) if counts is None else counts
+        lost = np.bincount(batch[~ends], counts[~ends], BATCHES).astype(float)
+        if not ends.all():
+            values, groups, counts = values[ends], groups[ends], counts[ends]
+        times, weights = compress(values, groups, BATCHES * outcomes, counts)
+        weights = weights.reshape(BATCHES, 1, outcomes, -1).astype(float)
+        return Sample(times, weights, lost[:, None], np.ones(BATCHES))
+
+    @staticmethod
+    def stacked(pieces: list[tuple[int, "Sample"]], rows: int) -> "Sample":
+        """Add up samples of one experiment each, given with their rows."""
+        times = np.unique(np.concatenate([piece.times for _, piece in pieces]))
+        weights = np.zeros((BATCHES, rows, pieces[0][1].weights.shape[2], times.size + -times.size % 64))
+        lost = np.zeros((BATCHES, rows))
+        for row, piece in pieces:
+            np.add.at(weights[:, row].T, np.searchsorted(times, piece.times), piece.weights[:, 0].T)
+            lost[:, row] += piece.lost[:, 0]
+        return Sample(np.pad(times, (0, -times.size % 64)), weights, lost, np.ones(BATCHES))
+
+    def probabilities(self) -> tuple[Array, Array]:
+        """The weights by (row, outcome, time) and the lost by row, pooled so that each row sums to 1."""
+        emphasis = floats(self.emphasis)
+        weights = einsum("b,brot->rot", emphasis, floats(self.weights))
+        lost = einsum("b,br->r", emphasis, floats(self.lost))
+        total = jnp.sum(weights, axis=(1, 2)) + lost
+        return divide(weights, total[:, None, None]), divide(lost, total)
+
+    def split(self, s: Array) -> tuple[Array, Array]:
+        """E[exp(-s T); outcome] and its fall from s = 0, by (..., row, outcome). Censored ones add 0."""
+        weights = self.probabilities()[0][:, :-1]
+        exponent = -s[..., None] * floats(self.times).reshape((1,) * s.ndim + (-1,))
+        if jnp.iscomplexobj(s):
+            # exp(2iy) - 1 = 2i sin(y) exp(iy): one sine and one cosine serve both sums.
+            half, size = exponent.imag / 2, jnp.exp(exponent.real)
+            turn = 2 * jnp.sin(half) * size * jax.lax.complex(-jnp.sin(half), jnp.cos(half))
+            value, fall = size + turn, -(jnp.expm1(exponent.real) + turn)
+        else:
+            value, fall = jnp.exp(exponent), -jnp.expm1(exponent)
+        return einsum("...t,rot->...ro", value, weights), einsum("...t,rot->...ro", fall, weights)
+
+    def elapsed(self) -> Array:
+        """By row, the mean time to the end or to censoring, with lost samples as 0."""
+        return einsum("rot,t->r", self.probabilities()[0], floats(self.times))
+
+    def converges(self, s: Array) -> Array:
+        # The sum converges everywhere, but further left its few largest samples are all that counts.
+        return s * jnp.max(floats(self.times)) > -12
+
+
+def _is_sample(node: Any) -> bool:
+    return isinstance(node, Sample)
+
+
+def samples_in(tree: Any) -> list[Sample]:
+    return [node for node in jax.tree.leaves(tree, is_leaf=_is_sample) if _is_sample(node)]
+
+
+def emphasised(tree: Tree, emphasis: Values) -> Tree:
+    """`tree` with the batches of every sample in it weighted by `emphasis`."""
+
+    def swap(node: Any) -> Any:
+        return Sample(node.times, node.weights, node.lost, emphasis) if _is_sample(node) else node
+
+    return jax.tree.map(swap, tree, is_leaf=_is_sample)
+
+
+def jackknife_error(statistic: Callable[[Tree], Array], tree: Tree) -> Array:
+    """The standard error of `statistic(tree)` that comes from the samples in `tree`."""
+    if not samples_in(tree):
+        return jnp.zeros_like(statistic(tree))
+    replicates = jax.vmap(lambda emphasis: statistic(emphasised(tree, emphasis)))(1 - jnp.eye(BATCHES))
+    variance = (BATCHES - 1) * jnp.var(replicates, axis=0)
+    error = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+    return jnp.where(jnp.isfinite(variance), error, jnp.inf)

@@ -1,0 +1,1 @@
+"""What is being studied: networks, walks, gates and passages."""

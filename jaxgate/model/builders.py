@@ -1,0 +1,38 @@
+"""Chains, rings and lattices."""
+
+import itertools
+import math
+
+import numpy as np
+
+from .._arrays import whole_number
+from .._errors import InputError
+from .network import Network, build
+
+_MOST_NODES = 10**7
+
+
+def chain(nodes: int) -> Network:
+    """Nodes 0 to `nodes` - 1 in a row, with reflecting ends."""
+    return lattice(nodes)
+
+
+def ring(nodes: int) -> Network:
+    """Nodes 0 to `nodes` - 1 in a circle."""
+    return lattice(nodes, periodic=True)
+
+
+def lattice(*sides: int | tuple[int, ...], periodic: bool = False) -> Network:
+    """A square or cubic lattice, such as `lattice(32, 32)`. Labels are tuples of coordinates from 0."""
+    given = sides[0] if len(sides) == 1 and isinstance(sides[0], tuple | list) else sides
+    shape = [whole_number(side, "Each side") for side in given]
+    if not shape or math.prod(shape) > _MOST_NODES:
+        raise InputError(f"A lattice needs at least one side and at most {_MOST_NODES:,} nodes.")
+    grid = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+    ends = []
+    for axis, side in enumerate(shape):
+        pairs = np.stack([grid, np.roll(grid, -1, axis)])
+        ends.append(pairs.take(range(side if periodic and side > 1 else side - 1), axis + 1).reshape(2, -1))
+    sources, targets = np.sort(np.concatenate(ends, axis=1), axis=0)
+    names = range(grid.size) if len(shape) == 1 else tuple(itertools.product(*map(range, shape)))
+    return build(sources, targets, np.ones(sources.size), names, False, False)

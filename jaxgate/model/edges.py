@@ -1,0 +1,96 @@
+"""From a list of edges to a matrix: the rules for direction, repeats, self-loops and rates."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._errors import InputError
+
+
+def check_weights(
+    sources: np.ndarray, targets: np.ndarray, weights: np.ndarray, names: Sequence[Any], rates: bool
+) -> None:
+    wrong = np.flatnonzero(~np.isfinite(weights) | ((weights < 0) & ~(rates & (sources == targets))))
+    if wrong.size:
+        i, j, value = sources[wrong[0]], targets[wrong[0]], weights[wrong[0]]
+        hint = " For a generator matrix, use from_rates or --rates." if i == j and value < 0 else ""
+        raise InputError(
+            f"The {'rate' if rates else 'weight'} of the edge {names[i]} -> {names[j]} is {value:g}; "
+            f"it must be finite and not negative.{hint}"
+        )
+
+
+def check_generator(
+    diagonal: np.ndarray, by_row: np.ndarray, by_column: np.ndarray, tolerance: float
+) -> None:
+    """A negative diagonal must balance the rates out of each state, up to the digits that people write."""
+
+    def unbalanced(total: np.ndarray) -> np.ndarray:
+        return np.abs(total + diagonal) > tolerance * np.maximum(total, -diagonal)
+
+    def misfit(total: np.ndarray) -> float:
+        return float(np.max(np.abs(total + diagonal) / np.maximum(np.maximum(total, -diagonal), 1e-300)))
+
+    if not unbalanced(by_column).any() and misfit(by_row) > max(1e-9, 100 * misfit(by_column)):
+        raise InputError(
+            "The columns of this generator sum to zero, not its rows, so it is transposed. "
+            "Entry [i, j] must be the rate from i to j."
+        )
+    if (wrong := np.flatnonzero(unbalanced(by_row))).size:
+        total = by_row[wrong[0]] + diagonal[wrong[0]]
+        raise InputError(
+            f"Each row of a generator must sum to zero, but row {wrong[0]} (from 0) sums to {total:g}."
+        )
+
+
+def without_negative_diagonal(matrix: sp.csr_array) -> sp.csr_array:
+    diagonal = matrix.diagonal()
+    if not (diagonal < 0).any():
+        return matrix
+    jumps = sp.csr_array(matrix - sp.diags_array(diagonal))
+    check_generator(diagonal, jumps.sum(axis=1), jumps.sum(axis=0), 1e-3)
+    return jumps
+
+
+def assemble(
+    sources: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    names: Sequence[Any],
+    directed: bool | None,
+    rates: bool,
+) -> tuple[sp.csr_array, list[str]]:
+    """The matrix of weights, and notes on what was assumed. `directed` is None where nobody said."""
+    check_weights(sources, targets, weights, names, rates)
+    matrix = sp.csr_array((weights, (sources, targets)), shape=(len(names), len(names)))
+    notes = []
+    if repeats := weights.size - matrix.nnz:
+        notes.append(f"{repeats} repeated edges added up")
+    if loops := np.count_nonzero(matrix.diagonal() > 0):
+        notes.append(f"{loops} self-loops")
+    matrix = without_negative_diagonal(matrix)
+    matrix.eliminate_zeros()
+    if directed:
+        return matrix, notes
+    if directed is None:
+        notes.insert(0, "direction not stated, so taken as undirected")
+    reverse = sp.csr_array(matrix.T)
+    mirrored = np.array_equal(matrix.indptr, reverse.indptr) and np.array_equal(
+        matrix.indices, reverse.indices
+    )
+    if mirrored and np.allclose(matrix.data, reverse.data, rtol=1e-12, atol=0):
+        if matrix.nnz > loops:
+            notes.append("every edge is listed in both directions and counts once")
+        return matrix, notes
+    if mirrored and directed is None:
+        raise InputError(
+            "Every edge is listed in both directions, with different weights, and the direction is not "
+            "stated. Use --directed (directed=True) to keep them apart, or --undirected to add them up."
+        )
+    if both_ways := ((matrix != 0).multiply(reverse != 0).nnz - loops) // 2:
+        notes.append(f"{both_ways} edges listed in both directions added up")
+    if loops:
+        reverse = sp.csr_array(reverse - sp.diags_array(reverse.diagonal()))
+    return sp.csr_array(matrix + reverse), notes

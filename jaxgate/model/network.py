@@ -1,0 +1,273 @@
+"""A finite network: who can hop where, and how readily."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+from .._arrays import Values, argument, is_traced, known_value, namespace, non_negative
+from .._errors import InputError
+from .edges import assemble
+from .labels import Labels, plain
+
+_MOST_TRACED_NODES = 1000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Topology:
+    """Everything but the weights, in compressed rows. It is static under `jit`, by identity."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    labels: Labels
+    directed: bool
+    rates: bool
+    notes: tuple[str, ...] = ()
+
+    @property
+    def sources(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.labels), dtype=self.indices.dtype), np.diff(self.indptr))
+
+
+class Network(eqx.Module):
+    """Nodes with labels, and weighted edges. Build one with a `from_` method or `read_network`.
+
+    `weights` has one entry for each direction of each edge, in the order of `edge_labels()`.
+    """
+
+    weights: Values
+    _topology: Topology = eqx.field(static=True)
+
+    @staticmethod
+    def from_adjacency(matrix: Any, *, labels: Sequence[Any] | None = None) -> "Network":
+        """`matrix[i, j]` is the weight of the hop i -> j. It may be NumPy, SciPy sparse or JAX."""
+        return _from_matrix(matrix, labels, rates=False)
+
+    @staticmethod
+    def from_rates(matrix: Any, *, labels: Sequence[Any] | None = None) -> "Network":
+        """`matrix[i, j]` is the rate of i -> j, so waits are exponential. A generator is accepted."""
+        return _from_matrix(matrix, labels, rates=True)
+
+    @staticmethod
+    def from_edges(
+        edges: Iterable[Sequence[Any]],
+        weights: Values = None,
+        *,
+        directed: bool | None = None,
+        rates: bool = False,
+    ) -> "Network":
+        """Edges are (source, target) or (source, target, weight), and undirected unless `directed`.
+
+        Nodes are in sorted order if `edges` is a numeric array, and else in order of appearance.
+        """
+        ends, names, listed = _index_edges(edges)
+        if listed is not None and weights is not None:
+            raise InputError("The edges already have weights; give them once.")
+        weights = listed if weights is None else weights
+        weights = np.ones(len(ends)) if weights is None else argument(weights, "The weights")
+        if weights.shape != (len(ends),):
+            raise InputError(f"There are {len(ends)} edges, but the weights have shape {weights.shape}.")
+        if is_traced(weights):
+            return _from_traced_edges(ends, weights, names, directed, rates)
+        return build(ends[:, 0], ends[:, 1], weights, names, directed, rates)
+
+    @staticmethod
+    def from_networkx(graph: Any, *, weight: str | None = "weight", rates: bool = False) -> "Network":
+        """Edges without the attribute `weight` have weight 1. Parallel edges add up."""
+        names = list(graph.nodes)
+        index = {name: node for node, name in enumerate(names)}
+        edges = [(index[u], index[v], data.get(weight, 1.0)) for u, v, data in graph.edges(data=True)]
+        if weight not in ("weight", None) and not any(weight in e[2] for e in graph.edges(data=True)):
+            raise InputError(f"No edge of the graph has the attribute {weight!r}.")
+        ends = np.array([edge[:2] for edge in edges], int).reshape(-1, 2)
+        if not graph.is_directed():
+            ends.sort(axis=1)
+        weights = argument([edge[2] for edge in edges], "The weights")
+        return build(ends[:, 0], ends[:, 1], weights, names, graph.is_directed(), rates)
+
+    @property
+    def labels(self) -> Sequence[Any]:
+        return self._topology.labels.names
+
+    @property
+    def nodes(self) -> int:
+        """The number of nodes."""
+        return len(self.labels)
+
+    @property
+    def edges(self) -> int:
+        """The number of edges; an undirected one counts once."""
+        entries = self._topology.indices.size
+        if self.directed:
+            return entries
+        return (entries + int(np.count_nonzero(self._topology.sources == self._topology.indices))) // 2
+
+    @property
+    def directed(self) -> bool:
+        return self._topology.directed
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed while it was read."""
+        return self._topology.notes
+
+    def index(self, label: Any) -> int:
+        """The position of a node in `labels` and in per-node arrays."""
+        return self._topology.labels.find(label)
+
+    def edge_labels(self) -> list[tuple[Any, Any]]:
+        """The (source, target) of each entry of `weights`."""
+        return [
+            (self.labels[i], self.labels[j]) for i, j in zip(self._topology.sources, self._topology.indices)
+        ]
+
+    def with_weights(self, weights: Values) -> "Network":
+        """The same edges with other weights, which may be traced."""
+        weights = non_negative(weights, "Each weight")
+        if weights.shape != self.weights.shape:
+            raise InputError(f"The weights must have shape {self.weights.shape}, not {weights.shape}.")
+        return Network(weights, self._topology)
+
+    def adjacency(self) -> sp.csr_array:
+        """The weights as a sparse matrix."""
+        weights = known_value(self.weights)
+        if weights is None:
+            raise InputError("This needs the values of the weights, so it cannot run under jit or vmap.")
+        return self._matrix(np.array(weights, float))
+
+    def _matrix(self, values: np.ndarray) -> sp.csr_array:
+        parts = (values, self._topology.indices.copy(), self._topology.indptr.copy())
+        return sp.csr_array(parts, shape=(self.nodes, self.nodes))
+
+    def _strengths(self) -> Values:
+        """The total weight out of each node."""
+        if is_traced(self.weights):
+            return jnp.zeros(self.nodes).at[self._topology.sources].add(self.weights)
+        return np.bincount(self._topology.sources, np.asarray(self.weights), self.nodes)
+
+    def _probabilities(self) -> Values:
+        """The chance of each hop, given its source."""
+        strengths = self._strengths()
+        return self.weights / namespace(strengths).where(strengths > 0, strengths, 1)[self._topology.sources]
+
+
+def build(
+    sources: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    names: Sequence[Any],
+    directed: bool | None,
+    rates: bool,
+    notes: Sequence[str] = (),
+) -> Network:
+    """A network from edges between node positions."""
+    if len(names) == 0:
+        raise InputError("The network has no nodes.")
+    if np.iscomplexobj(weights):
+        raise InputError("The weights must be real, not complex.")
+    matrix, assumed = assemble(sources, targets, weights, names, directed, rates)
+    matrix.sort_indices()
+    with np.errstate(over="ignore"):
+        if not np.isfinite(matrix.data.sum()):
+            raise InputError("The weights are so large that their sum overflows. Scale them down.")
+    matrix.data.flags.writeable = False
+    topology = Topology(
+        matrix.indptr, matrix.indices, Labels(names), bool(directed), rates, (*notes, *assumed)
+    )
+    return Network(matrix.data, topology)
+
+
+def from_square(matrix: Any, names: Sequence[Any], rates: bool, notes: Sequence[str] = ()) -> Network:
+    """A matrix states its own direction: it is undirected if it is symmetric."""
+    entries = sp.coo_array(matrix)
+    weights = entries.data if np.iscomplexobj(entries.data) else entries.data.astype(float, copy=False)
+    network = build(entries.row, entries.col, weights, names, True, rates, notes)
+    del entries, weights
+    merged = network.adjacency()
+    directed = bool((merged != merged.T).nnz)
+    return Network(network.weights, dataclasses.replace(network._topology, directed=directed))
+
+
+def _from_matrix(matrix: Any, labels: Sequence[Any] | None, rates: bool) -> Network:
+    if not sp.issparse(matrix):
+        matrix = argument(matrix, "The matrix")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"The matrix must be square, but has shape {matrix.shape}.")
+    size = matrix.shape[0]
+    names = range(size) if labels is None else tuple(map(plain, labels))
+    if len(names) != size:
+        raise InputError(f"There are {len(names)} labels for {size} nodes.")
+    if not is_traced(matrix):
+        return from_square(matrix, names, rates)
+    if size > _MOST_TRACED_NODES:
+        raise InputError(
+            f"A traced matrix may have at most {_MOST_TRACED_NODES} nodes, because all its entries are "
+            "edges. Build the network first, and trace network.with_weights(weights)."
+        )
+    if (value := known_value(matrix)) is not None:
+        from_square(value, names, rates)
+    if rates:
+        matrix = jnp.where(jnp.eye(size, dtype=bool) & (matrix < 0), 0, matrix)
+    topology = Topology(
+        np.arange(size + 1) * size, np.tile(np.arange(size), size), Labels(names), True, rates
+    )
+    return Network(non_negative(matrix.ravel(), "Each weight"), topology)
+
+
+def _index_edges(edges: Any) -> tuple[np.ndarray, Sequence[Any], Any]:
+    """The ends as node positions, the labels, and the weights if the edges carry any."""
+    if hasattr(edges, "shape"):
+        table = np.asarray(edges)
+        if table.ndim != 2 or table.shape[1] not in (2, 3):
+            raise InputError(f"An array of edges needs 2 or 3 columns, but has shape {table.shape}.")
+        if table.dtype.kind in "iuf" and not np.any(table[:, :2] % 1):
+            names, ends = index_numbers(table[:, :2].astype(np.int64, copy=False))
+            return ends, tuple(names.tolist()), table[:, 2].astype(float) if table.shape[1] == 3 else None
+        edges = table.tolist()
+    index: dict[Any, int] = {}
+    pairs, weights, weighted = [], [], False
+    for position, edge in enumerate(edges):
+        if isinstance(edge, str) or not hasattr(edge, "__len__") or len(edge) not in (2, 3):
+            raise InputError(
+                f"Edge {position} is {edge!r}, not (source, target) or (source, target, weight)."
+            )
+        pairs.append([index.setdefault(plain(end), len(index)) for end in edge[:2]])
+        weights.append(edge[2] if len(edge) == 3 else 1.0)
+        weighted |= len(edge) == 3
+    return (
+        np.array(pairs, int).reshape(-1, 2),
+        tuple(index),
+        argument(weights, "The weights") if weighted else None,
+    )
+
+
+def index_numbers(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ids in order, and the position of each id among them. Dense ids need no sort."""
+    if ids.size and ids.min() >= 0 and ids.max() < 4 * ids.size:
+        present = np.zeros(ids.max() + 1, bool)
+        present[ids] = True
+        return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[ids]
+    names, positions = np.unique(ids, return_inverse=True)
+    return names, positions.reshape(ids.shape).astype(np.int32)
+
+
+def _from_traced_edges(
+    ends: np.ndarray, weights: Values, names: Sequence[Any], directed: bool | None, rates: bool
+) -> Network:
+    weights = non_negative(weights, "Each weight")
+    network = build(ends[:, 0], ends[:, 1], np.ones(len(ends)), names, directed, rates)
+    sources, targets = ends.T.astype(np.int64)
+    if not directed:
+        # When every edge is listed both ways, the halves average to one edge.
+        share = float(network.weights.sum() - np.sum(sources == targets)) / max(
+            1, 2 * np.sum(sources != targets)
+        )
+        weights = jnp.tile(weights * np.where(sources == targets, 0.5, share), 2)
+        sources, targets = np.append(sources, targets), np.append(targets, sources)
+    entries = network._topology.sources.astype(np.int64) * len(names) + network._topology.indices
+    place = np.searchsorted(entries, sources * len(names) + targets)
+    return network.with_weights(jnp.zeros(entries.size).at[place].add(weights))
