@@ -1,0 +1,1 @@
+"""The renewal equations, what follows from them, and exact passages."""

@@ -1,0 +1,1 @@
+"""Passages without sampling noise."""
