@@ -1,0 +1,1 @@
+"""Monte Carlo. Nothing here imports the theory, so their agreement is a real test."""

@@ -1,0 +1,138 @@
+"""A plain event-by-event simulation of a few walkers. It shares no code with the fast engine."""
+
+import bisect
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._arrays import float64, positive, whole_number
+from .._errors import InputError, warn
+from ..model.gate import Gate, single
+from ..model.line import Line
+from ..model.walk import Walk
+from ..results.summary import Status
+from .request import as_key, refuse_traced
+
+_draw_waits = eqx.filter_jit(lambda law, seed: law.sample(jax.random.key(seed), (1024,)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trajectory:
+    """The node and the gate's state from each event on. An event is "start", "hop", "flip" or "stop"."""
+
+    times: np.ndarray
+    events: tuple[str, ...]
+    nodes: tuple[Any, ...]
+    states: np.ndarray
+    reactive: np.ndarray
+    status: Status
+    targets: tuple[Any, ...]
+
+    @property
+    def time(self) -> float:
+        """As in `Run.times`."""
+        return np.inf if self.status == Status.LOST else float(self.times[-1])
+
+
+def trajectories(
+    walk: Walk,
+    gate: Gate | None = None,
+    walkers: int = 1,
+    key: Any = 0,
+    *,
+    max_time: float | None = None,
+    max_events: int = 10**6,
+) -> list[Trajectory]:
+    """Record every hop and every flip of the gate, as in the paper's Fig. 2."""
+    if not isinstance(walk, Walk):
+        raise InputError(f"trajectories needs a Walk, not {type(walk).__name__}.")
+    refuse_traced(walk, gate)
+    limit = np.inf if max_time is None else float(positive(max_time, "max_time"))
+    walker, events = _Walker(walk, single(gate), as_key(key)), whole_number(max_events, "max_events")
+    paths = [walker.follow(limit, events) for _ in range(whole_number(walkers, "walkers"))]
+    if cut := sum(path.status == Status.CENSORED and path.time < limit for path in paths):
+        warn(
+            f"{cut} trajectories reached {events} events and are censored. Raise max_events, or use simulate."
+        )
+    return paths
+
+
+class _Walker:
+    def __init__(self, walk: Walk, gate: Gate, key: jax.Array):
+        self._walk, self._gate = walk, gate
+        self._random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        self._targets = set(walk._places.targets.tolist())
+        self._starts = np.cumsum(walk._shares).tolist()
+        self._initial = np.cumsum(np.asarray(gate.initial(), float)).tolist()
+        self._flips = np.cumsum(np.asarray(gate._rates, float), axis=1).tolist()
+        self._exits, self._waits = functools.cache(self._exits_of), functools.cache(self._waits_at)
+
+    def follow(self, max_time: float, max_events: int) -> Trajectory:
+        node, state = int(self._walk._places.starts[self._choose(self._starts)]), self._choose(self._initial)
+        log, status = [(0.0, "start", node, state)], Status.CENSORED
+        hop, flip = self._wait(node), self._hold(state)
+        while True:
+            if node in self._targets and state in self._gate.reactive:
+                status = Status.REACTED
+            elif not self._can_arrive(node):
+                status = Status.LOST
+            elif min(hop, flip) > max_time:
+                log.append((max_time, "stop", node, state))
+            elif len(log) <= max_events:
+                if hop <= flip:
+                    neighbours, weights = self._exits(node)
+                    node = neighbours[self._choose(weights)]
+                    log.append((hop, "hop", node, state))
+                    hop += self._wait(node)
+                else:
+                    state = self._choose(self._flips[state])
+                    log.append((flip, "flip", node, state))
+                    flip += self._hold(state)
+                continue
+            break
+        times, events, nodes, states = zip(*log)
+        network = self._walk.network
+        labels = nodes if isinstance(network, Line) else tuple(network.labels[node] for node in nodes)
+        reactive = np.array([state in self._gate.reactive for state in states])
+        return Trajectory(
+            np.array(times), events, labels, np.array(states), reactive, status, self._walk.targets
+        )
+
+    def _choose(self, cumulative: list[float]) -> int:
+        return bisect.bisect_right(cumulative, self._random.random() * cumulative[-1], hi=len(cumulative) - 1)
+
+    def _hold(self, state: int) -> float:
+        rate = self._flips[state][-1]
+        return self._random.exponential(1 / rate) if rate else np.inf
+
+    def _wait(self, node: int) -> float:
+        place = int(node in self._targets) if isinstance(self._walk.network, Line) else node
+        return next(self._waits(place)) if self._exits(node)[0] else np.inf
+
+    def _can_arrive(self, node: int) -> bool:
+        return isinstance(self._walk.network, Line) or bool(self._walk._reach.alive[node])
+
+    def _exits_of(self, node: int) -> tuple[list[int], list[float]]:
+        network = self._walk.network
+        if isinstance(network, Line):
+            return [node - 1, node + 1], [(1 - float(network.bias)) / 2, 1.0]
+        entries = slice(*network._topology.indptr[node : node + 2])
+        weights = np.asarray(network.weights)[entries]
+        return network._topology.indices[entries][weights > 0].tolist(), np.cumsum(
+            weights[weights > 0]
+        ).tolist()
+
+    def _waits_at(self, place: int) -> Iterator[float]:
+        law = self._walk._waiting.at(place)
+
+        def batch() -> list[float]:
+            with float64():
+                return np.asarray(_draw_waits(law, np.asarray(self._random.integers(2**62)))).tolist()
+
+        return itertools.chain.from_iterable(iter(batch, None))

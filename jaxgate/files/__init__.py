@@ -1,0 +1,1 @@
+"""Readers of networks, times and gates, and saved results."""

@@ -1,0 +1,111 @@
+"""Statistics of a run that take the same memory at any number of walkers."""
+
+import enum
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Status(enum.IntEnum):
+    """How a walker ended."""
+
+    REACTED = 0
+    CENSORED = 1
+    LOST = 2
+
+
+class Outcomes(NamedTuple):
+    """One entry a walker. `targets` is a position in `Walk.targets`, or -1."""
+
+    times: np.ndarray
+    status: np.ndarray
+    targets: np.ndarray
+
+    def part(self, begin: int, end: int | None = None) -> "Outcomes":
+        return Outcomes(*(column[begin:end] for column in self))
+
+    @staticmethod
+    def empty(size: int, targets: int) -> "Outcomes":
+        return Outcomes(np.empty(size), np.empty(size, np.int8), np.empty(size, np.min_scalar_type(-targets)))
+
+
+BLOCK = 2**16
+_FIRST_BLOCK = 2**12
+# A bin is the exponent and the first 8 bits of a float64, over the range of float32.
+_SHIFT, _LOWEST, _BINS = 44, (1023 - 150) << 8, 280 << 8
+
+
+def block_end(begin: int) -> int:
+    """Walkers are summed in fixed blocks, so that no result depends on how the work was divided."""
+    return _FIRST_BLOCK if begin == 0 else begin + min(begin, BLOCK)
+
+
+def blocks(size: int) -> Iterator[tuple[int, int]]:
+    begin = 0
+    while begin < size:
+        yield begin, min(size, block_end(begin))
+        begin = block_end(begin)
+
+
+class Moments(NamedTuple):
+    size: int = 0
+    mean: float = 0.0
+    squares: float = 0.0  # Of the deviations from the mean.
+
+    @staticmethod
+    def of(values: np.ndarray) -> "Moments":
+        if values.size == 0:
+            return Moments()
+        mean = float(values.mean())
+        return Moments(values.size, mean, float(np.square(values - mean).sum()))
+
+    def merged(self, other: "Moments") -> "Moments":
+        size, gap = self.size + other.size, other.mean - self.mean
+        share = other.size / max(size, 1)
+        return Moments(
+            size, self.mean + gap * share, self.squares + other.squares + gap**2 * self.size * share
+        )
+
+    def variance(self) -> float:
+        return self.squares / (self.size - 1) if self.size > 1 else np.inf
+
+    def stderr(self) -> float:
+        return float(np.sqrt(self.variance() / max(self.size, 1)))
+
+
+class Summary:
+    """The moments, and a histogram with 256 bins an octave, of the reacted and of the censored times."""
+
+    def __init__(self, targets: int):
+        self.walkers = 0
+        self.moments = [Moments(), Moments()]
+        self.by_target = np.zeros(targets, np.int64)
+        self.counts, self.sums = np.zeros((2, _BINS), np.int64), np.zeros((2, _BINS))
+
+    def add(self, block: Outcomes) -> None:
+        self.walkers += block.times.size
+        for status in (Status.REACTED, Status.CENSORED):
+            times = block.times[block.status == status]
+            if times.size:
+                bins = np.clip((times.view(np.int64) >> _SHIFT) - _LOWEST, 0, _BINS - 1)
+                self.moments[status] = self.moments[status].merged(Moments.of(times))
+                self.counts[status] += np.bincount(bins, minlength=_BINS)
+                self.sums[status] += np.bincount(bins, times, _BINS)
+        self.by_target += np.bincount(block.targets[block.targets >= 0], minlength=self.by_target.size)
+
+    def grouped(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean time, the status and the count of each occupied bin."""
+        occupied = np.nonzero(self.counts)
+        return self.sums[occupied] / self.counts[occupied], occupied[0], self.counts[occupied]
+
+    def histogram(self, bins_per_decade: int) -> tuple[np.ndarray, np.ndarray]:
+        """Coarser bins of the reaction times. Their edges are edges of the fine bins, so counts are exact."""
+        counts = self.counts[Status.REACTED]
+        occupied = np.flatnonzero(counts[1:]) + 1
+        if occupied.size == 0:
+            return np.zeros(0, np.int64), np.zeros(1)
+        width = max(1, round(256 * np.log2(10) / bins_per_decade))
+        bounds = np.arange(occupied[0], occupied[-1] + width + 1, width)
+        totals = np.append(0, np.cumsum(counts))[np.minimum(bounds, _BINS)]
+        return np.diff(totals), ((bounds + _LOWEST) << _SHIFT).view(float)
