@@ -63,7 +63,7 @@ class ManyStates(eqx.Module):
             ), None
 
         shares = jnp.where(gate[None] < 0, self.initial[:, None], _certainly(gate, len(self.initial)))
-        (shares, _), _ = jax.lax.scan(advance, (shares, elapsed), (self.spans, self.propagators), unroll=4)
+        (shares, _), _ = jax.lax.scan(advance, (shares, elapsed), (self.spans, self.propagators))
         closed = self.absorbing.shape[1] - 1
         return chance(words[0], sum(shares[closed:]), sum(shares[:closed])), _choose(
             shares[:closed], words[1]
@@ -90,7 +90,7 @@ class ManyStates(eqx.Module):
             jnp.zeros_like(dwell),
             jnp.zeros(dwell.shape, bool),
         )
-        (shares, _, time, opened), _ = jax.lax.scan(advance, start, (self.spans, self.absorbing), unroll=4)
+        (shares, _, time, opened), _ = jax.lax.scan(advance, start, (self.spans, self.absorbing))
         return opened, time, _choose(shares[:-1], words[3])
 
 

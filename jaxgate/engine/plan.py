@@ -65,4 +65,7 @@ def compiler_options(platform: str) -> dict[str, Any]:
         return {}
     # Each core has a pool of its own, so XLA's threads would only add their hand-over to every step.
     # The second pass would remove the barriers before fusion, which costs a factor of 100.
-    return {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
+    return {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    }

@@ -63,7 +63,7 @@ _motions: dict[int, tuple[tuple, Motion]] = {}
 def motion_of(walk: Walk, plan: Plan, max_hops: float, count_only: bool = False) -> Motion:
     """Built once for a walk. With `count_only` every wait is 1, so that times are numbers of hops."""
     # A round may overshoot the budget, so under a small budget rounds are short.
-    reach = int(min(2**30, max(1, max_hops // 16)))
+    reach = int(min(2**30, max(1, max_hops / 16)))
     purpose = (plan.least_hops, reach, count_only)
     if id(walk) not in _motions:
         weakref.finalize(walk, _motions.pop, id(walk), None)

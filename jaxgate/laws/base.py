@@ -37,6 +37,10 @@ class Law(eqx.Module):
     # How many random words `_draw` takes.
     _words: ClassVar[int] = 2
 
+    def __hash__(self) -> int:
+        # By identity, so that `jax.jit(law.pdf)` works although the fields are arrays.
+        return id(self)
+
     @abc.abstractmethod
     def laplace(self, s: Values) -> Array:
         """E[exp(-s T)], for real or complex s."""

@@ -79,6 +79,16 @@ def log_curve(law: "Law", kind: Array, t: Array, rule: Rule) -> tuple[Array, Arr
     return jnp.where(inside, log_value, outside), jnp.where(inside, log_error, -jnp.inf)
 
 
+def rule_for(traits: Traits) -> Rule:
+    """One rule for all times, where there is no second attempt."""
+    if traits.sampled or not in_float64():
+        _warn_if_sharp(traits, _SMOOTH)
+        return Rule(10.0, 12, 9, follows_saddle=False) if traits.sampled else default_rule(traits)
+    _warn_if_sharp(traits, _LONG_RULES[-1].terms / 2)
+    rules = (default_rule(traits), *_LONG_RULES)
+    return next((rule for rule in rules if 1.4 * traits.sharpness <= rule.terms + 1), rules[0])
+
+
 def _tolerance(traits: Traits) -> float:
     return 0.05 if traits.sampled else 1e-6 if in_float64() else 1e-2
 

@@ -41,6 +41,8 @@ class Rule(NamedTuple):
     damping: float  # The aliasing error is exp(-damping); rounding grows by exp(damping / 2).
     terms: int
     averaged: int
+    # On a fixed line the tails are lost, but a crude rule is then smooth in the parameters.
+    follows_saddle: bool = True
 
 
 def default_rule(traits: Traits) -> Rule:
@@ -98,7 +100,7 @@ def _saddle(law: "Law", kind: Array, t: Array, edge: Array) -> Array:
 
 
 def _invert(law: "Law", kind: Array, t: Array, edge: Array, rule: Rule) -> tuple[Array, Array]:
-    saddle = jax.lax.stop_gradient(_saddle(law, kind, t, edge))
+    saddle = jax.lax.stop_gradient(_saddle(law, kind, t, edge)) if rule.follows_saddle else jnp.ones_like(t)
     abscissa = _off_zero(saddle + rule.damping / 2)
     k = np.arange(rule.terms + rule.averaged + 1)
     terms, complement = _transforms(law, kind, t, abscissa[:, None] + floats(1j * np.pi * k)[None])

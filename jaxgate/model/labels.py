@@ -22,6 +22,8 @@ class Labels:
 
     def __init__(self, names: Sequence[Any]):
         self.names = names
+        # Ids, in formats that give a node both an id and a label.
+        self.other_names: dict[str, int] = {}
 
     def __len__(self) -> int:
         return len(self.names)
@@ -45,6 +47,8 @@ class Labels:
             name, _, rank = label.rpartition("#")
             if rank.isdecimal() and int(rank) > 0:
                 found = self.matches(name)[int(rank) - 1 : int(rank)]
+        if not found and str(label) in self.other_names:
+            return self.other_names[str(label)]
         if len(found) > 1:
             raise InputError(
                 f"The {role} {label!r} is ambiguous: {len(found)} nodes have that label. Choose one, in "

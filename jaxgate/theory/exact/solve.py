@@ -81,7 +81,8 @@ def _cheap_plan(parts: Parts, chain: SparseChain) -> Elimination | None:
 
 
 def _solver(parts: Parts, chain: SparseChain) -> Solver:
-    if (plan := _cheap_plan(parts, chain)) is not None:
+    # The derivative of a long elimination takes far longer to compile than a factorisation takes to run.
+    if not (is_traced(parts) and chain.size > 1000) and (plan := _cheap_plan(parts, chain)) is not None:
         return plan
     chances, exits = known_value(parts.chances), known_value(parts.exits)
     trouble = SolverError(

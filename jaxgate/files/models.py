@@ -1,0 +1,210 @@
+"""Parts of a model written as text: a waiting law, a table of laws by node, and a gate."""
+
+import inspect
+import re
+import tomllib
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, suggest
+from ..laws.base import Law
+from ..laws.heavy import MittagLeffler, Pareto
+from ..laws.parametric import Deterministic, Exponential, Gamma, Parametric
+from ..model.gate import Gate
+from ..model.network import Network
+from .source import LineError, PathLike, check_size, decode, naming, read_bytes
+from .table import Spelling, columns_named, open_table, plain_name
+from .times import read_times
+
+_FAMILIES: dict[str, type[Parametric]] = {
+    "exponential": Exponential,
+    "gamma": Gamma,
+    "deterministic": Deterministic,
+    "pareto": Pareto,
+    "mittag-leffler": MittagLeffler,
+}
+
+
+def _family(name: str) -> type[Parametric]:
+    for known, family in _FAMILIES.items():
+        if plain_name(known) == plain_name(name):
+            return family
+    raise InputError(f"The waiting law {name!r} is not known. {suggest(name, [*_FAMILIES, 'empirical'])}")
+
+
+def _law(family: type[Parametric], parameters: dict[str, Any]) -> Law:
+    try:
+        inspect.signature(family.__init__).bind(None, **parameters)
+    except TypeError:
+        given = ", ".join(parameters) or "none"
+        raise InputError(
+            f"The parameters of {family.__name__} are {', '.join(family._units)}; given: {given}."
+        ) from None
+    return family(**parameters)
+
+
+def parse_law(text: str) -> Law:
+    """Such as "gamma:shape=3,mean=1" or "empirical:file=waits.csv"."""
+    name, _, rest = text.partition(":")
+    if plain_name(name) == "empirical":
+        return read_times(rest.removeprefix("file=")).empirical()
+    family, parameters = _family(name), dict[str, float]()
+    for item in rest.split(",") if rest.strip() else ():
+        key, _, value = (part.strip().lower() for part in item.partition("="))
+        try:
+            if key in parameters:
+                raise ValueError
+            parameters[key] = float(value)
+        except ValueError:
+            raise InputError(
+                f"In {text!r}, write each parameter once, as name=number, and not {item!r}."
+            ) from None
+    return _law(family, parameters)
+
+
+def read_node_table(
+    path: PathLike, network: Network, default: Law | None, spelling: Spelling, notes: list[str]
+) -> tuple[Law, dict[Any, Law]]:
+    """The `waiting` and `waiting_at` of a walk. Nodes and cells that are left out follow `default`."""
+    known = {name for family in _FAMILIES.values() for name in family._units}
+    with naming(path):
+        table = open_table(read_bytes(path), spelling, "nodes", notes)
+        line, header = next(
+            (row for row in table.head if len(row.cells) > 1 and columns_named(row.cells, known)),
+            (0, table.comment_as_header()),
+        )
+        columns = {plain_name(header[place]): place for place in columns_named(header, known)}
+        if not columns or len(columns) < len(columns_named(header, known)):
+            raise InputError(
+                f"The table needs a heading for the nodes, and one for each parameter among {', '.join(sorted(known))}."
+            )
+        label = next(
+            (
+                found[0]
+                for name in ("node", "label", "name", "id")
+                if (found := columns_named(header, [name]))
+            ),
+            0,
+        )
+        kind = next(iter(columns_named(header, ["law", "waiting"])), None)
+        if label in columns.values():
+            raise InputError("The table needs a column of nodes, first or headed 'node'.")
+        numbers, rows = (
+            {name: table.numbers(name) for name in columns},
+            dict[int, tuple[int, str, dict[str, float]]](),
+        )
+        for block in table.blocks(line + 1):
+            block.refuse_wider(len(header), "Check --delimiter and --decimal.")
+            values = {
+                name: numbers[name].non_negative([cell or "0" for cell in block.column(place)], block.lines)
+                for name, place in columns.items()
+            }
+            for row, line in enumerate(block.lines):
+                given = {
+                    name: values[name][row] for name, place in columns.items() if block.column(place)[row]
+                }
+                try:
+                    node = network.index(block.column(label)[row])
+                except InputError as error:
+                    raise LineError(line, str(error)) from None
+                if node in rows or not given:
+                    raise LineError(
+                        line,
+                        f"the node {network.labels[node]!r} {'is listed twice' if given else 'has no parameter'}.",
+                    )
+                rows[node] = (line, "" if kind is None else block.column(kind)[row], given)
+        if not rows:
+            raise InputError("The table has no rows.")
+        notes.append(f"waiting parameters for {len(rows)} of {network.nodes} nodes")
+        return _node_laws(rows, network, default)
+
+
+def _node_laws(
+    rows: dict[int, tuple[int, str, dict[str, float]]], network: Network, default: Law | None
+) -> tuple[Law, dict[Any, Law]]:
+    base = default or Exponential(1.0)
+    shared = base._parameters() if isinstance(base, Parametric) else {}
+    arrays, others = {name: np.full(network.nodes, value) for name, value in shared.items()}, {}
+    for node, (line, name, given) in rows.items():
+        try:
+            fitting = [family for family in _FAMILIES.values() if given.keys() <= family._units.keys()]
+            family = (
+                _family(name)
+                if name
+                else fitting[0]
+                if default is None and len(fitting) == 1 and given.keys() != {"mean"}
+                else type(base)
+            )
+            if not issubclass(family, Parametric):
+                raise InputError("Name this node's law in a column headed 'law'.")
+            if family is Exponential and given.keys() == {"mean"} and given["mean"]:
+                given = {"rate": 1 / given["mean"]}
+            # Building a law for each of many nodes is slow, so it is done only where it may object.
+            if family is type(base) and given.keys() <= shared.keys() and all(given.values()):
+                for parameter, value in given.items():
+                    arrays[parameter][node] = value
+            else:
+                others[network._topology.labels.distinct(node)] = _law(
+                    family, (shared if family is type(base) else {}) | given
+                )
+        except InputError as error:
+            raise LineError(line, str(error)) from None
+    return (type(base)(**arrays) if len(others) < len(rows) else base), others
+
+
+def read_gate(path: PathLike) -> Gate:
+    """A gate with named states, from the TOML file that docs/files.md describes."""
+    with naming(path):
+        data = read_bytes(path)
+        check_size(len(data), 2**20, "bytes")
+        try:
+            content = tomllib.loads(decode(data, None, []))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(f"The TOML is not valid: {error}.") from None
+        keys = ("states", "reactive", "initial", "rates", "generator")
+        for key in content.keys() - set(keys):
+            raise InputError(f"The key {key!r} is not known. {suggest(key, keys)}")
+        if "reactive" not in content or ("rates" in content) == ("generator" in content):
+            raise InputError("A gate needs `reactive`, and either a [rates] table or a `generator`.")
+        states = content.get("states")
+        if states is not None and not (
+            isinstance(states, list) and all(isinstance(name, str) for name in states)
+        ):
+            raise InputError("`states` must be a list of names in quotes.")
+        generator, states = (
+            _generator(content["rates"], states) if "rates" in content else (content["generator"], states)
+        )
+        return Gate.from_rates(
+            generator, content["reactive"], content.get("initial", "equilibrium"), states=states
+        )
+
+
+def _generator(table: Any, states: list[str] | None) -> tuple[np.ndarray, list[str]]:
+    rates = {}
+    for key, value in table.items() if isinstance(table, dict) else [("rates", None)]:
+        entries = (
+            [([key, to], rate) for to, rate in value.items()]
+            if isinstance(value, dict)
+            else [(re.split(r"\s*->\s*", key.strip()), value)]
+        )
+        for ends, rate in entries:
+            if (
+                len(ends) != 2
+                or ends[0] == ends[1]
+                or tuple(ends) in rates
+                or type(rate) not in (int, float)
+                or not 0 <= rate < np.inf
+            ):
+                raise InputError(
+                    f'Write each rate once under [rates], as "open -> closed" = 2.0, and not {" -> ".join(ends)} = {rate!r}.'
+                )
+            rates[tuple(ends)] = rate
+    names = states or list(dict.fromkeys(name for ends in rates for name in ends))
+    check_size(len(names), 100, "states")
+    generator = np.zeros((len(names),) * 2)
+    for ends, rate in rates.items():
+        for name in set(ends) - set(names):
+            raise InputError(f"{name!r} is not among the states. {suggest(name, names)}")
+        generator[names.index(ends[0]), names.index(ends[1])] = rate
+    return generator - np.diag(generator.sum(axis=1)), names

@@ -1,0 +1,90 @@
+"""Numbers as people and spreadsheets write them."""
+
+import contextlib
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from .source import LineError
+
+_LOOKS_NUMERIC = re.compile(
+    r"[+\-\u2212]?([.,]?\d[\d.,'\u2019\s]*([edED][+\-\u2212]?\d+)?|(?i:nan|inf|infinity))"
+)
+_SPACED = re.compile(r"[+-]?\d{1,3}([\s'\u2019]\d{3})+([.,]\d*)?")
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (".,", ",.")
+}
+_RESPELLED = str.maketrans("\u2212dD", "-ee")
+
+
+def is_number(cell: str) -> bool:
+    return bool(_LOOKS_NUMERIC.fullmatch(cell))
+
+
+def is_whole(cell: str) -> bool:
+    return cell.isascii() and cell.isdigit()
+
+
+class Numbers:
+    """Parses one column, a block at a time. The column as a whole shows which mark is the decimal one."""
+
+    def __init__(self, what: str, decimal: str | None = None, delimiter: str | None = None):
+        self._what, self._decimal, self._semicolons = what, decimal, delimiter == ";"
+
+    def parse(self, cells: Sequence[str], lines: np.ndarray) -> np.ndarray:
+        if self._decimal is None:
+            self._decimal = self._evident_mark(cells, lines)
+        if self._decimal != "," or not any("." in cell for cell in cells):
+            with contextlib.suppress(ValueError):
+                plain = [cell.replace(",", ".") for cell in cells] if self._decimal == "," else cells
+                if "_" not in "".join(plain):
+                    return np.fromiter(map(float, plain), float, len(plain))
+        return np.array([self._one(cell, line) for cell, line in zip(cells, lines)])
+
+    def non_negative(
+        self, cells: Sequence[str], lines: np.ndarray, signed: np.ndarray | bool = False
+    ) -> np.ndarray:
+        """Finite numbers, which may be negative only where `signed`."""
+        values = self.parse(cells, lines)
+        if (wrong := np.flatnonzero(~np.isfinite(values) | ((values < 0) & ~np.asarray(signed)))).size:
+            cause = f"the {self._what} is {cells[wrong[0]]}, but must be finite and not negative."
+            raise LineError(lines[wrong[0]], cause)
+        return values
+
+    def _evident_mark(self, cells: Sequence[str], lines: np.ndarray) -> str | None:
+        joined = "".join(cells)
+        marks = [mark for mark in ".," if mark in joined]
+        if not marks or (marks == ["."] and not self._semicolons):
+            return marks[0] if marks else None
+        for cell in filter(is_number, cells):
+            for mark, other in (".,", ",."):
+                if cell.count(mark) > 1:
+                    return other
+                if cell.rfind(mark) > cell.rfind(other) and not _GROUPED[mark].fullmatch(cell):
+                    return mark
+        # Every mark is followed by three digits, as in 1,234.
+        if self._semicolons and len(marks) == 1 and (marks == [","] or all("." in cell for cell in cells)):
+            return marks[0]
+        for cell, line in zip(cells, lines):
+            if is_number(cell) and ("," in cell or "." in cell):
+                raise LineError(
+                    line,
+                    f"in {cell!r} the mark may set off decimals or thousands. Give --decimal , or --decimal .",
+                )
+        return None
+
+    def _one(self, cell: str, line: int) -> float:
+        decimal = self._decimal or "."
+        text, thousands = cell.translate(_RESPELLED), "," if decimal == "." else "."
+        if _SPACED.fullmatch(text):
+            text = re.sub(r"[\s'\u2019]", "", text)
+        if _GROUPED[thousands].fullmatch(text):
+            text = text.replace(thousands, "")
+        if thousands not in text and "_" not in text:
+            with contextlib.suppress(ValueError):
+                return float(text.replace(",", "."))
+        if not cell:
+            raise LineError(line, f"the {self._what} is missing. Is the file truncated?")
+        hint = f" with the decimal mark {decimal!r}" if is_number(cell) else ""
+        raise LineError(line, f"the {self._what} {cell[:60]!r} is not a number{hint}.")

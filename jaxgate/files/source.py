@@ -1,0 +1,161 @@
+"""A user's file as bytes or text: compression, encodings, and the limits that stop a bomb."""
+
+import codecs
+import contextlib
+import gzip
+import io
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+
+from .._errors import InputError
+
+PathLike = str | os.PathLike[str]
+MOST_BYTES = 2**31
+MOST_NODES = 2 * 10**7
+MOST_ROWS = 10**8
+# A compressed file may grow to the larger of these: a size, and a multiple of its own.
+_FREE_GROWTH, _MOST_GROWTH = 2**28, 100
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class LineError(InputError):
+    """A fault at one line or row. `naming` adds the file."""
+
+    def __init__(self, line: int, cause: str):
+        super().__init__(f"line {line}: {cause}")
+
+
+@contextlib.contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Put the file's name on every error in reading it."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A file is named by a path, not by {type(path).__name__}.")
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}{',' if isinstance(error, LineError) else ':'} {error}") from None
+    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError) as error:
+        raise InputError(f"{path}: The file is truncated or damaged ({error}).") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}.") from None
+
+
+def check_size(count: int, most: int, what: str, line: int | None = None) -> None:
+    if count > most:
+        cause = f"{count:,} {what} are past the limit of {most:,}."
+        raise InputError(cause) if line is None else LineError(line, cause)
+
+
+def read_bytes(path: PathLike) -> bytes:
+    check_size(os.stat(path).st_size, MOST_BYTES, "bytes")
+    with open(path, "rb") as file:
+        data = _read_at_most(file, MOST_BYTES)
+    if data.startswith(b"\x1f\x8b"):
+        data = _read_at_most(gzip.GzipFile(fileobj=io.BytesIO(data)), _most_unpacked(len(data)))
+    if not data.strip():
+        raise InputError("The file is empty.")
+    return data
+
+
+def _read_at_most(file: io.BufferedIOBase, most: int) -> bytes:
+    buffer = io.BytesIO()
+    while piece := file.read(2**24):
+        if buffer.write(piece) and buffer.tell() > most:
+            raise InputError(
+                f"The file holds or unpacks to more than the limit of {most:,} bytes. "
+                "If it is compressed and genuine, unpack it first."
+            )
+    return buffer.getvalue()
+
+
+def _most_unpacked(packed: int) -> int:
+    return min(MOST_BYTES, max(_FREE_GROWTH, _MOST_GROWTH * packed))
+
+
+def is_zip(data: bytes) -> bool:
+    return data.startswith((b"PK\x03\x04", b"PK\x05\x06"))
+
+
+def is_npy(data: bytes) -> bool:
+    return data.startswith(b"\x93NUMPY")
+
+
+def open_zip(file: IO[bytes]) -> zipfile.ZipFile:
+    archive, packed = zipfile.ZipFile(file), file.seek(0, os.SEEK_END)
+    unpacked = sum(member.file_size for member in archive.infolist())
+    check_size(unpacked, max(packed, _most_unpacked(packed)), "unpacked bytes")
+    if any(member.flag_bits & 1 for member in archive.infolist()):
+        raise InputError("The file is protected by a password.")
+    return archive
+
+
+def read_npy(file: IO[bytes], size: int) -> np.ndarray:
+    """The header is checked first, because NumPy would allocate whatever it claims."""
+    try:
+        version = np.lib.format.read_magic(file)
+        header = (
+            np.lib.format.read_array_header_1_0 if version[0] == 1 else np.lib.format.read_array_header_2_0
+        )
+        shape, _, dtype = header(file)
+    except Exception as error:  # NumPy lets the errors of Python's tokeniser through.
+        raise InputError(f"The array's header is damaged ({error}).") from None
+    if dtype.hasobject:
+        raise InputError("The array holds pickled objects, which are never loaded. Save plain numbers.")
+    if not 0 <= math.prod(shape) * max(1, dtype.itemsize) <= size - file.tell():
+        raise InputError(f"The file is truncated: it is too short for an array of shape {shape}.")
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def read_npz(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
+    members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+    return {member.filename[:-4]: read_npy(archive.open(member), member.file_size) for member in members}
+
+
+def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
+    """Text in which every line ends with one newline."""
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("This is an old or protected Excel file. Save it as .xlsx or .csv.")
+    stated = encoding or _evident_encoding(data)
+    try:
+        text = data.decode(stated or "utf-8")
+    except LookupError:
+        raise InputError(f"The encoding {encoding!r} is not known.") from None
+    except UnicodeError as error:
+        start = getattr(error, "start", 0)
+        if stated or any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d") or not data[:start].isascii():
+            raise LineError(
+                data.count(b"\n", 0, start) + 1,
+                f"the text is not valid {stated or 'UTF-8'}. It is truncated or binary, or it needs --encoding.",
+            ) from None
+        text = data.decode("cp1252")
+        notes.append("not UTF-8, so read as Windows-1252 (see --encoding)")
+    if "\0" in text:
+        raise InputError("This is not a text file, nor a binary format that jaxgate knows.")
+    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.removesuffix("\x1a")
+    if not text or text.isspace():
+        raise InputError("The file is empty.")
+    check_size(text.count("\n"), MOST_ROWS, "lines")
+    return text if text.endswith("\n") else text + "\n"
+
+
+def _evident_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+    if max(even, odd) > len(data[:400]) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None

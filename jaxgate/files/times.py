@@ -1,0 +1,343 @@
+"""Lists and tables of measured times."""
+
+import io
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import InputError
+from ..results.measurements import Measurements
+from .numbers import is_number, is_whole
+from .runs import CSV_FORMAT_COLUMN, check_format, is_run, run_from
+from .source import LineError, PathLike, is_npy, is_zip, naming, open_zip, read_bytes, read_npy, read_npz
+from .table import (
+    Block,
+    Row,
+    Spelling,
+    Table,
+    TextTable,
+    columns_named,
+    find_column,
+    is_workbook,
+    open_table,
+    plain_name,
+)
+
+Column = str | int | None
+_TIME_NAMES = [
+    stem + unit
+    for stem in (
+        "time",
+        "times",
+        "t",
+        "reactiontime",
+        "reactiontimes",
+        "dwelltime",
+        "dwell",
+        "duration",
+        "lifetime",
+        "waitingtime",
+        "fpt",
+    )
+    for unit in ("", "s", "sec", "seconds", "ms", "us", "\u03bcs", "ns", "ps", "min")
+]
+_YES, _NO = ("1", "1.0", "true", "yes", "y", "t", "x"), ("0", "0.0", "false", "no", "n", "f", "")
+_STATUS_WORDS = {"censored": True, "lost": True, "reacted": False, "event": False, "observed": False}
+_CENSORED_NAMES, _EVENT_NAMES = ("censored", "iscensored", "rightcensored"), ("event", "observed", "reacted")
+
+
+class Wanted(NamedTuple):
+    time: Column
+    censored: Column
+    event: Column
+    count: Column  # type: ignore[assignment]
+    skip_invalid: bool
+
+
+def read_times(
+    path: PathLike,
+    column: Column = None,
+    *,
+    censored_column: Column = None,
+    event_column: Column = None,
+    count_column: Column = None,
+    skip_invalid: bool = False,
+    header: bool | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Measurements:
+    """Read times from text, `.xlsx`, `.npy` or a saved run. `.notes` says what was read and skipped.
+
+    A column is a heading, or a position from 1. `censored_column` is true where a run was stopped, and
+    `event_column` where it was not. Rows with an empty time are skipped; with `skip_invalid`, so are
+    rows whose time is text or NaN.
+    """
+    if censored_column is not None and event_column is not None:
+        raise InputError("Give a censored column or an event column, not both.")
+    wanted, notes = Wanted(column, censored_column, event_column, count_column, skip_invalid), list[str]()
+    spelling = Spelling(encoding, delimiter, decimal, header, sheet)
+    with naming(path):
+        data = read_bytes(path)
+        if is_npy(data):
+            measured = _from_array(read_npy(io.BytesIO(data), len(data)), wanted, notes)
+        elif is_zip(data) and not is_workbook(data):
+            measured = _from_archive(read_npz(open_zip(io.BytesIO(data))), wanted, notes)
+        else:
+            measured = _from_table(_open(data, spelling, wanted, notes), wanted, notes)
+    measured.notes = tuple(notes)
+    return measured
+
+
+def _from_archive(arrays: dict[str, np.ndarray], wanted: Wanted, notes: list[str]) -> Measurements:
+    if is_run(arrays):
+        run = run_from(arrays)
+        notes.append("a saved run" if run.complete else "an unfinished saved run")
+        return Measurements(run)
+    if len({array.shape for array in arrays.values()}) != 1 or any(
+        array.ndim != 1 for array in arrays.values()
+    ):
+        raise InputError("An archive of times must hold 1D arrays of one length.")
+    return _from_columns(list(arrays), list(arrays.values()), wanted, notes)
+
+
+def _from_array(array: np.ndarray, wanted: Wanted, notes: list[str]) -> Measurements:
+    if array.dtype.names and array.ndim == 1:
+        return _from_columns(
+            list(array.dtype.names), [array[name] for name in array.dtype.names], wanted, notes
+        )
+    if array.ndim not in (1, 2):
+        raise InputError(f"Times need an array with 1 or 2 axes, not one of shape {array.shape}.")
+    flat = array.ndim == 1 or (len(array) == 1 and wanted.time is None)
+    return _from_columns([], [array.ravel()] if flat else list(array.T[:1000]), wanted, notes)
+
+
+def _from_columns(
+    header: list[str], columns: list[np.ndarray], wanted: Wanted, notes: list[str]
+) -> Measurements:
+    numeric = [place for place, values in enumerate(columns) if values.dtype.kind in "iuf"]
+    time, flag, is_event, count = _choose(header, len(columns), numeric, wanted, notes)
+    if time not in numeric:
+        raise InputError(f"The times must be real numbers, not {columns[time].dtype}.")
+    kept = ~np.isnan(columns[time]) if wanted.skip_invalid else slice(None)
+    if skipped := columns[time].size - columns[time][kept].size:
+        notes.append(f"{skipped} rows with no time skipped")
+    flags = (
+        None
+        if flag is None
+        else _flags(
+            columns[flag][kept].astype(str).tolist(), np.arange(1, columns[flag].size + 1)[kept], is_event
+        )
+    )
+    return Measurements(
+        columns[time][kept], censored=flags, counts=None if count is None else columns[count][kept]
+    )
+
+
+def _open(data: bytes, spelling: Spelling, wanted: Wanted, notes: list[str]) -> Table:
+    """Rows such as 12,5 are one number with a decimal comma, or two."""
+    table = open_table(data, spelling, "times", notes)
+    if table.delimiter != "," or spelling.delimiter or spelling.decimal:
+        return table
+    rows = [row for row in table.head if is_number(row.cells[0])]
+    above = [row.cells for row in table.head if rows and row.line < rows[0].line]
+    pairs = all(
+        len(row.cells) <= 2
+        and is_whole(row.cells[0].lstrip("-"))
+        and is_whole(row.cells[-1].lower().replace("e-", "").replace("e+", "").lstrip("-"))
+        for row in rows
+    )
+    if (
+        not rows
+        or not pairs
+        or len(rows) + len(above) < len(table.head)
+        or (above and len(above[-1]) > 1)
+        or table.comment_as_header()
+    ):
+        return table
+    if (
+        len({row.cells[-1] for row in rows if row.cells[-1].startswith("0")} - {"0"})
+        or above
+        or any(len(row.cells) == 1 for row in rows)
+    ):
+        assert isinstance(table, TextTable)
+        return open_table(data, Spelling(spelling.encoding, ";", ",", spelling.header), "", [])
+    if wanted[:4] == (None,) * 4:
+        raise LineError(
+            rows[0].line, f"{','.join(rows[0].cells)} may be one number or two. Give --decimal , or --column."
+        )
+    return table
+
+
+def _layout(table: Table, wanted: Wanted) -> tuple[list[str], list[Row]]:
+    """The headings, and the first rows of data."""
+    head, names = (
+        table.head,
+        [
+            *_TIME_NAMES,
+            *(plain_name(name) for name in wanted[:4] if isinstance(name, str) and not is_number(name)),
+        ],
+    )
+    if table.spelling.header is False:
+        return [], head
+    numeric = _numeric_columns(head[len(head) // 2 :])
+
+    def is_data(row: Row) -> bool:
+        return any(is_number(cell) for place, cell in enumerate(row.cells) if place in numeric)
+
+    named = [
+        place
+        for place, row in enumerate(head[:50])
+        if len(row.cells) >= min(2, table.width) and columns_named(row.cells, names) and not is_data(row)
+    ]
+    first = next(
+        (place for place, row in enumerate(head) if is_data(row) and place > (named or [-1])[0]), len(head)
+    )
+    # Pandas numbers its columns, and leaves the heading of its index empty.
+    if first == 0 and (table.spelling.header or (head[0].cells[:2] == ["", "0"] and len(head) > 1)):
+        first = 1
+    if first == 0:
+        return table.comment_as_header(), head
+    header = head[max([place for place in named if place < first] or [first - 1])].cells
+    if table.width == 1 and table.delimiter == " ":
+        return [" ".join(header)], head[first:]
+    if table.delimiter == " " and len(header) > table.width:
+        header = [cell for cell in header if plain_name(cell)]
+        if len(header) > table.width:
+            return [], head[first:]
+    # R leaves out the heading of its row names.
+    has_row_names = len(header) + 1 == table.width and head[-1].cells[0] == str(len(head) - first)
+    return [""] * has_row_names + header, head[first:]
+
+
+def _numeric_columns(rows: Sequence[Row]) -> list[int]:
+    filled: dict[int, list[bool]] = {}
+    for row in rows:
+        for place, cell in enumerate(row.cells):
+            filled.setdefault(place, []).extend([is_number(cell)] * bool(cell))
+    return [place for place, numbers in filled.items() if any(numbers) and 2 * sum(numbers) >= len(numbers)]
+
+
+def _choose(
+    header: list[str], width: int, numeric: list[int], wanted: Wanted, notes: list[str]
+) -> tuple[int, int | None, bool, int | None]:
+    """The columns of times and of flags, whether a flag marks an event, and the column of counts."""
+
+    def title(place: int) -> str:
+        return repr(header[place]) if place < len(header) and header[place] else str(place + 1)
+
+    time, censored, event, count = (
+        None if name is None else find_column(header, width, name) for name in wanted[:4]
+    )
+    if censored is None and event is None:
+        worded = [
+            place
+            for place in columns_named(header, ["status"])
+            if columns_named(header, [plain_name(CSV_FORMAT_COLUMN)])
+        ]
+        censored = next(iter(columns_named(header, _CENSORED_NAMES) + worded), None)
+    if time is None:
+        free = [
+            place
+            for place in numeric
+            if place not in (censored, event, count) and (place >= len(header) or header[place])
+        ]
+        found = columns_named(header, _TIME_NAMES) or ([0] if width == 1 else free)
+        if len(found) != 1:
+            raise InputError(
+                f"Choose the column of times with --column, among {', '.join(map(title, found or range(min(width, 20))))}."
+            )
+        time = found[0]
+    if time in (censored, event, count):
+        raise InputError(f"The column {title(time)} cannot hold both the times and their flags or counts.")
+    notes.append(f"times from column {title(time)}")
+    flag = event if censored is None else censored
+    for place, role, names, option in (
+        (flag, "censoring", (*_EVENT_NAMES, "status"), "--censored-column and --event-column"),
+        (count, "counts", ("count", "counts", "frequency", "n"), "--count-column"),
+    ):
+        if place is not None:
+            notes.append(f"{role} from column {title(place)}")
+        elif unused := columns_named(header, names):
+            notes.append(f"column {title(unused[0])} is not used (see {option})")
+    return time, flag, censored is None, count
+
+
+def _flags(cells: Sequence[str], lines: np.ndarray, is_event: bool) -> np.ndarray:
+    words = dict.fromkeys(_YES, not is_event) | dict.fromkeys(_NO, is_event) | _STATUS_WORDS
+    meaning = {cell: words.get(cell.casefold().replace(",", ".")) for cell in set(cells)}
+    for cell, line in zip(cells, lines) if None in meaning.values() else ():
+        if meaning[cell] is None:
+            raise LineError(
+                line, f"the flag {cell!r} is none of 1, 0, true, false, yes, no, censored and reacted."
+            )
+    return np.fromiter(map(meaning.__getitem__, cells), bool, len(cells))
+
+
+def _from_table(table: Table, wanted: Wanted, notes: list[str]) -> Measurements:
+    header, head = _layout(table, wanted)
+    if not head:
+        raise LineError(table.head[-1].line, "the file has no times: no row holds a number.")
+    blocks, width = table.blocks(head[0].line), max(len(header), table.width)
+    numeric = _numeric_columns(head)
+    if len(table.head) == 1 and not header and wanted.time is None:
+        blocks, width, numeric = iter([Block(np.full(width, head[0].line), [head[0].cells])]), 1, [0]
+    time, flag, is_event, count = _choose(header, width, numeric, wanted, notes)
+    for place in columns_named(header, [plain_name(CSV_FORMAT_COLUMN)]):
+        check_format("".join(head[0].cells[place : place + 1]))
+    times, counts, found, skipped = table.numbers("time"), table.numbers("count"), [], 0
+    for block in blocks:
+        # Extra words at the end of a row cannot shift the columns before them.
+        if table.delimiter != " " or max(time, flag or 0, count or 0) >= min(
+            set(range(width)) - set(numeric), default=0
+        ):
+            block.refuse_wider(width, "Check --delimiter and --decimal.")
+        cells = block.column(time)
+        if wanted.skip_invalid or "" in cells:
+            kept = np.array(
+                [
+                    is_number(cell) and cell.lower() != "nan" if wanted.skip_invalid else cell != ""
+                    for cell in cells
+                ]
+            )
+            block, skipped = block.only(kept), skipped + int(np.sum(~kept))
+        stopped = (
+            np.zeros(block.lines.size, bool)
+            if flag is None
+            else _flags(block.column(flag), block.lines, is_event)
+        )
+        try:
+            values = times.parse(block.column(time), block.lines)
+        except LineError as error:
+            error.args = (f"{error} --skip-invalid skips rows whose time is not a number.",)
+            raise
+        if (wrong := np.flatnonzero(~(values >= 0) | (np.isinf(values) & ~stopped))).size:
+            raise LineError(
+                block.lines[wrong[0]],
+                f"the time is {values[wrong[0]]:g}, but must be finite and not negative.",
+            )
+        found.append(
+            (
+                block.lines,
+                values,
+                stopped,
+                np.ones(values.size)
+                if count is None
+                else counts.non_negative(block.column(count), block.lines),
+            )
+        )
+    lines, values, stopped, weights = map(np.concatenate, zip(*found))
+    if (wrong := np.flatnonzero(weights % 1)).size:
+        raise LineError(lines[wrong[0]], f"the count is {weights[wrong[0]]:g}, but must be a whole number.")
+    above, among = len(table.head) - len(head), sum(line > head[0].line for line in table.comments)
+    for number, what in (
+        (above, "lines above the data taken as a header"),
+        (skipped, "rows with no time skipped"),
+        (among, "comment lines among the data skipped"),
+    ):
+        notes.extend([f"{number} {what}"] * bool(number))
+    measured = Measurements(values, censored=stopped, counts=weights)
+    measured._lines = lines
+    return measured

@@ -1,0 +1,65 @@
+"""Writes that either happen whole or leave the old file as it was."""
+
+import contextlib
+import os
+import secrets
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import IO
+
+from .._errors import InputError
+from .source import PathLike
+
+
+def check_writable(path: PathLike, suffixes: Sequence[str]) -> None:
+    """Refuse a bad path now, and not after the work."""
+    if Path(path).suffix.lower() not in suffixes:
+        raise InputError(f"Cannot write {path}: its name must end in one of {', '.join(suffixes)}.")
+    with _reported(path):
+        if os.path.exists(path) and not (os.path.isfile(path) and os.access(path, os.W_OK)):
+            raise InputError(f"Cannot write {path}: it is a folder, a device or a read-only file.")
+        probe = _beside(path)
+        probe.touch(exist_ok=False)
+        probe.unlink()
+
+
+@contextlib.contextmanager
+def atomically(path: PathLike) -> Iterator[IO[bytes]]:
+    with _reported(path):
+        draft = _beside(path)
+        try:
+            with open(draft, "xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, os.path.realpath(path))
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def remove_drafts(path: PathLike) -> None:
+    """Those that a killed process left behind."""
+    draft = _beside(path)
+    for name in os.listdir(draft.parent):
+        if len(name) == len(draft.name) and name[:-14] == draft.name[:-14] and name.endswith(".draft"):
+            (draft.parent / name).unlink(missing_ok=True)
+
+
+def _beside(path: PathLike) -> Path:
+    target = Path(os.path.realpath(path))
+    return target.with_name(f".{target.name}.{secrets.token_hex(4)}.draft")
+
+
+@contextlib.contextmanager
+def _reported(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+
+
+def csv_cell(text: str) -> str:
+    """Text that a spreadsheet will not run as a formula."""
+    if text.lstrip().startswith(("=", "+", "-", "@")) and not text.removeprefix("-").isdigit():
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',";\t\r\n') else text

@@ -1,0 +1,79 @@
+import subprocess
+import sys
+
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from oracle import random_generator, random_weights, two_states
+
+import jaxgate as jg
+
+
+def dense(network):
+    return network.adjacency().toarray()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_constructor_gives_the_same_network(seed):
+    weights = random_weights(seed)
+    edges = np.column_stack([*np.nonzero(weights), weights[weights > 0]])
+    for network in (
+        *(jg.Network.from_adjacency(form(weights)) for form in (np.array, sp.csr_array, jnp.array)),
+        jg.Network.from_edges(edges, directed=True),
+        jg.Network.from_networkx(nx.DiGraph(weights)),
+    ):
+        assert_array_equal(dense(network), weights)
+        assert network.directed
+
+
+def test_repeats_mirrors_and_loops():
+    assert_array_equal(dense(jg.Network.from_edges([("a", "b"), ("a", "b"), ("b", "b")])), [[0, 2], [2, 1]])
+    assert_array_equal(dense(jg.Network.from_edges([("a", "b"), ("b", "a")])), [[0, 1], [1, 0]])
+
+
+def test_builders():
+    assert_array_equal(dense(jg.chain(5)), nx.to_numpy_array(nx.path_graph(5)))
+    assert_array_equal(dense(jg.ring(5)), nx.to_numpy_array(nx.cycle_graph(5)))
+    cube = jg.lattice(3, 4, 5, periodic=True)
+    assert_array_equal(dense(cube), nx.to_numpy_array(nx.grid_graph((5, 4, 3), True), cube.labels))
+
+
+@pytest.mark.parametrize("generator", [two_states(2, 0.3), random_generator(0, 4)])
+def test_propagator_is_the_matrix_exponential(generator):
+    gate = jg.Gate(2.0, 0.3) if len(generator) == 2 else jg.Gate.from_rates(generator, [0])
+    assert_allclose(gate.propagator(0.7), scipy.linalg.expm(0.7 * generator), rtol=1e-12)
+    assert_allclose(gate.equilibrium(), scipy.linalg.expm(200 * generator)[0], rtol=1e-10)
+
+
+NAMED = jg.Network.from_edges([("Alder", "Birch"), ("Cedar", "Birch")], directed=True)
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: jg.Network.from_adjacency([[0, -1], [1, 0]]), "0 -> 1 is -1"),
+        (lambda: jg.Network.from_adjacency([[0, np.nan], [1, 0]]), "nan"),
+        (lambda: jg.Network.from_adjacency(np.ones((2, 3))), "square"),
+        (lambda: jg.Network.from_rates(two_states(2, 0.3).T), "transposed"),
+        (lambda: jg.Walk(NAMED, "Aldre", "Birch"), "nearest are 'Alder'"),
+        (lambda: jg.Walk(NAMED, "Alder", "Cedar"), "cannot be reached"),
+        (lambda: jg.Walk(NAMED, "Alder", "Birch", jg.Exponential([1.0, 2.0])), "3 nodes"),
+        (lambda: jg.Gate(1.0, 0.0), "never opens"),
+        (lambda: jg.Gate(-1.0, 1.0), "alpha"),
+        (lambda: jg.Gate(1.0, 1.0, "open"), "not a state"),
+        (lambda: jg.Gate.from_rates([[-1, 2], [1, -1]], [0]), "sum to zero"),
+        (lambda: jg.Gate.from_rates([[-1, 1], [0, 0]], [0]), "never become reactive"),
+    ],
+)
+def test_bad_input_names_its_cause(make, cause):
+    with pytest.raises(jg.InputError, match=cause):
+        make()
+
+
+def test_importing_changes_no_setting_and_loads_no_plotting():
+    code = "import sys, jax, jaxgate; sys.exit(jax.config.jax_enable_x64 or 'matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

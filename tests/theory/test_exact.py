@@ -1,0 +1,120 @@
+import jax
+import mpmath
+import networkx as nx
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracle import Chain, random_weights, slope, two_states
+
+import jaxgate as jg
+
+GATE = jg.Gate(2.0, 0.3, "reactive")
+GRAPHS = {
+    "star": nx.to_numpy_array(nx.star_graph(5)),
+    "complete": nx.to_numpy_array(nx.complete_graph(6)),
+    "random": random_weights(0),
+}
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_gradients_in_weights_and_rates(name):
+    network = jg.Network.from_adjacency(GRAPHS[name])
+    random = np.random.default_rng(0)
+    change, faster = random.random(network.weights.size), random.random(network.nodes)
+
+    def mean(x, y):
+        walk = jg.Walk(
+            network.with_weights(network.weights + x * change), 2, 1, jg.Exponential(1 + y * faster)
+        )
+        return jg.ReactionTime(jg.solve_passage(walk), GATE).mean()
+
+    def by_chain(x, y):
+        weights = network.with_weights(network.weights + x * change).adjacency().toarray()
+        return Chain(weights, 2, 1, two_states(2, 0.3), [1, 0], 1 + y * faster).moment()
+
+    expected = slope(lambda x: by_chain(x, 0), 0.0), slope(lambda y: by_chain(0, y), 0.0)
+    assert_allclose(jax.jit(jax.grad(mean, (0, 1)))(0.0, 0.0), expected, rtol=1e-6)
+
+
+def test_gradient_in_a_shared_law():
+    def mean(shape):
+        walk = jg.Walk(jg.ring(9), 4, 0, jg.Gamma(shape, 1.0))
+        return jg.ReactionTime(jg.solve_passage(walk), GATE).mean()
+
+    assert_allclose(jax.grad(mean)(3.0), slope(mean, 3.0), rtol=1e-6)
+
+
+def test_a_different_law_on_each_node():
+    weights, rates = random_weights(1), np.linspace(0.5, 2, 7)
+    laws = [jg.Exponential(rate) if node % 2 else jg.Gamma(1, 1 / rate) for node, rate in enumerate(rates)]
+    time = jg.ReactionTime(jg.solve_passage(jg.Walk(jg.Network.from_adjacency(weights), 3, 0, laws)), GATE)
+    chain = Chain(weights, 3, 0, two_states(2, 0.3), [1, 0], rates)
+    assert_allclose(time.mean(), chain.moment(), rtol=1e-11)
+    assert_allclose(time.pdf([1, 30, 900]), chain.pdf([1, 30, 900]), rtol=1e-6)
+
+
+def test_a_metastable_chain_against_50_digits():
+    size, up = 200, np.exp(np.random.default_rng(0).normal(-0.3, 0.5, 199))
+    network = jg.Network.from_rates(np.diag(up, 1) + np.eye(size, k=-1))
+    with mpmath.workdps(50):
+        step = total = 1 / mpmath.mpf(up[0])
+        for rate in up[1:]:
+            step = (1 + step) / mpmath.mpf(rate)
+            total += step
+    assert total > 1e20
+    assert_allclose(jg.solve_passage(jg.Walk(network, 0, size - 1)).first.mean(), float(total), rtol=1e-10)
+
+
+def test_a_large_lattice_obeys_kac_and_its_gradient_goes_through_sparse_solves():
+    network = jg.lattice(50, 50, periodic=True)
+    assert_allclose(jg.solve_passage(jg.Walk(network, (9, 9), (0, 0))).excursion.mean(), 2499, rtol=1e-10)
+    change = np.random.default_rng(0).random(network.weights.size)
+
+    def mean(x):
+        walk = jg.Walk(network.with_weights(network.weights + x * change), (9, 9), (0, 0))
+        return jg.ReactionTime(jg.solve_passage(walk), GATE).mean()
+
+    assert_allclose(jax.grad(mean)(0.0), slope(mean, 0.0, 1e-4), rtol=1e-5)
+
+
+def test_a_target_with_no_way_out_waits_for_the_gate():
+    walk = jg.Walk(jg.Network.from_edges([(0, 1)], directed=True), 0, 1)
+    chain = Chain([[0, 1], [0, 0]], 0, 1, two_states(2, 0.3), [1, 0])
+    assert_allclose(jg.ReactionTime(jg.solve_passage(walk), GATE).mean(), chain.moment(), rtol=1e-12)
+
+
+def test_too_many_targets_names_another_method():
+    with pytest.raises(jg.SolverError, match="simulate"):
+        jg.solve_passage(jg.Walk(jg.ring(400), 0, list(range(100, 300))))
+
+
+LINE_TIMES = [1, 7, 100, 1e4, 1e8]
+LINE = [
+    (0.0, 1.0, [0.00049932857056, 0.0175117072671, 0.00176147343539, 1.99224435014e-06, 1.99471115516e-12]),
+    (1.0, 1.0, [0.000318294159642, 0.0146735811255, 0.00184846684979, 2.13266509563e-06, 2.13573751994e-12]),
+    (
+        1.0,
+        1e-3,
+        [0.00018388101592, 6.29884805652e-05, 5.98942603196e-05, 5.6317872329e-06, 2.29575833947e-10],
+    ),
+]
+
+
+@pytest.mark.parametrize(("alpha", "beta", "pdf"), LINE)
+def test_the_line(alpha, beta, pdf):
+    time = jg.ReactionTime(jg.solve_passage(jg.Walk(jg.Line(), 5, 0)), jg.Gate(alpha, beta, "reactive"))
+    assert_allclose(time.pdf(LINE_TIMES), pdf, rtol=1e-6)
+    exponent, amplitude = time.tail()
+    assert (exponent, time.mean()) == (0.5, np.inf)
+    assert_allclose(time.survival(1e16), amplitude * 1e-8, rtol=1e-5)
+
+
+@pytest.mark.parametrize("bias", [-0.4, 0.4])
+def test_a_biased_line_against_a_long_chain(bias):
+    weights = (1 + bias) * np.eye(161, k=1) + (1 - bias) * np.eye(161, k=-1)
+    weights[[0, -1]] = 0
+    chain = Chain(weights, 83, 80, two_states(2, 0.3), [1, 0])
+    time = jg.ReactionTime(jg.solve_passage(jg.Walk(jg.Line(bias), 3, 0)), GATE)
+    assert_allclose(time.reaction_probability(), chain.probability(), rtol=1e-10)
+    assert_allclose(time.mean_if_reacted(), chain.moment(), rtol=1e-9)
+    assert time.mean() == np.inf
