@@ -134,10 +134,12 @@ class Checkpoints:
             self.flush()
             self._due = time.monotonic() + max(1, 10 * (time.monotonic() - begin))
 
-    def flush(self) -> None:
+    def flush(self) -> bool:
+        """Save the latest walkers, and say whether there were any."""
         for path in dict.fromkeys((self._state, self._path)) if self._latest else ():
             assert self._latest is not None
             save_run(self._latest, path)
+        return self._latest is not None
 
     def finish(self, run: Run) -> None:
         save_run(run, self._path)

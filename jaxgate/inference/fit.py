@@ -113,6 +113,16 @@ def fit_means(
         return best_fit(objective, model.passages, model.present, model.guess, [])
 
 
+def default_free(passage: Passage, gate: Gate | None) -> list[str]:
+    """alpha and beta, or the rates of a general gate that are not 0."""
+    gate = gate or Gate(1.0, 1.0)
+    return [
+        slot.name
+        for slot, value in available(passage, gate).items()
+        if slot.role == "gate" and (gate._two_state or value > 0)
+    ]
+
+
 def _passages(passage: Any) -> list[Passage]:
     passages = list(passage) if isinstance(passage, list | tuple) else [passage]
     if not passages or not all(isinstance(one, Passage) for one in passages):
@@ -141,7 +151,7 @@ def _model(
 
     held, guessed = by_slot(fixed, non_negative), by_slot(guess, positive)
     rates = [slot for slot in shared if slot.role == "gate" and slot not in held]
-    slots = [slot for slot in rates if template._two_state or shared[slot] > 0]
+    slots = [slot for slot in rates if slot.name in default_free(passages[0], gate)]
     if free is not None:
         slots = list(
             dict.fromkeys(find_slot(name, shared) for name in ([free] if isinstance(free, str) else free))

@@ -1,0 +1,90 @@
+"""jaxgate demo"""
+
+from concurrent import futures
+from typing import Any
+
+import click
+import numpy as np
+
+from .._arrays import float64
+from ..engine.passage import sample_passage
+from ..engine.simulate import simulate
+from ..inference.fit import fit
+from ..model.gate import Gate
+from ..model.walk import Walk
+from ..theory.exact.solve import solve_passage
+from ..theory.reaction import ReactionTime
+from ..validation.cases import karate_club
+from . import options
+from .fit import as_values
+from .output import Report, reporting, with_error
+
+_LAMBDAS = np.geomspace(0.01, 100, 201)
+_SIMULATED = slice(0, None, 50)
+_FITTED = 1
+
+
+@click.command("demo")
+@options.sampling(100_000)
+@click.option("--plot", metavar="FILE", default="jaxgate-demo.png", show_default=True, help="The figure.")
+@reporting
+def command(report: Report, walkers: int, seed: int, device: Any) -> None:
+    """Run the paper's Fig. S1 experiment on the karate club, and recover the rates from its times."""
+    walk, lambdas = Walk(karate_club(), 33, 0), _LAMBDAS[_SIMULATED]
+    keys = np.random.default_rng(seed).integers(2**63, size=1 + lambdas.size)
+    report.state(
+        "Zachary's karate club: a walker hops from member 33 to member 0, with alpha = beta = lambda / 2."
+    )
+
+    def direct(place: int) -> Any:
+        return simulate(
+            walk, Gate(lambdas[place] / 2, lambdas[place] / 2), walkers, keys[1 + place], device=device
+        )
+
+    # The fit compiles on one core while the rest runs on another.
+    with report.progress("Running"), futures.ThreadPoolExecutor(1) as background, float64():
+        runs = {_FITTED: direct(_FITTED)}
+        fitting = background.submit(lambda: fit(solve_passage(walk), runs[_FITTED]))
+        time = ReactionTime(
+            sample_passage(walk, walkers, keys[0], device=device), Gate(_LAMBDAS / 2, _LAMBDAS / 2)
+        )
+        mean, stderr = np.asarray(time.mean()), np.asarray(time.stderr())
+        points = np.array(
+            [
+                (run.mean(), run.stderr())
+                for place in range(lambdas.size)
+                if (run := runs.get(place) or direct(place))
+            ]
+        )
+        result = fitting.result()
+    scores = (mean[_SIMULATED] - points[:, 0]) / np.hypot(stderr[_SIMULATED], points[:, 1])
+    rows = list(zip(lambdas, mean[_SIMULATED], stderr[_SIMULATED], *points.T, scores))
+    names = ("lambda", "hybrid", "hybrid_stderr", "direct", "direct_stderr", "z")
+    report.values |= {
+        "device": runs[_FITTED].device,
+        "rows": [dict(zip(names, row)) for row in rows],
+        "fit": as_values(result),
+    }
+    report.say(
+        f"Mean reaction times from {walkers:,} walkers on the {runs[_FITTED].device}. The hybrid column is from one ungated sample.\n"
+    )
+    report.table(
+        ("lambda", "hybrid", "direct", "z"),
+        [(row[0], with_error(*row[1:3]), with_error(*row[3:5]), f"{row[5]:+.1f}") for row in rows],
+    )
+    report.say(
+        f"\nThe rates recovered from the times simulated with alpha = beta = {lambdas[_FITTED] / 2:g}:\n\n{result}"
+    )
+
+    def paint(plots: Any, figure: Any) -> None:
+        axes = figure.subplot_mosaic("nsf\nnsr", height_ratios=(3, 1))
+        axes["r"].sharex(axes["f"])
+        plots.network(walk, ax=axes["n"])
+        plots.sweep(
+            _LAMBDAS, mean, stderr, ax=axes["s"], xlabel=r"$\lambda = \alpha + \beta$", label="hybrid"
+        )
+        axes["s"].errorbar(lambdas, points[:, 0], 2 * points[:, 1], fmt="o", label="direct")
+        axes["s"].legend()
+        plots.fit(result, axes=(axes["f"], axes["r"]))
+
+    report.draw(paint, (12.5, 4))

@@ -1,0 +1,50 @@
+"""jaxgate info"""
+
+from typing import Any
+
+import click
+import numpy as np
+from scipy.sparse import csgraph
+
+from .._errors import InputError
+from ..model.line import Line
+from . import options
+from .model import network_from
+from .output import Report, plot_option, reporting
+
+_LISTED = 8
+
+
+@click.command("info")
+@options.network
+@options.spelling()
+@plot_option
+@reporting
+def command(report: Report, **given: Any) -> None:
+    """Say what was read from a network file."""
+    network = network_from(report, given)
+    if isinstance(network, Line):
+        if report.plot:
+            raise InputError("The line cannot be drawn.")
+        report.values |= {"edges": None, "directed": False}
+        return
+    matrix = network.adjacency()
+    sinks = np.flatnonzero(np.diff(matrix.indptr) == 0)
+    report.values |= {
+        "edges": network.edges,
+        "directed": network.directed,
+        "self_loops": int(np.count_nonzero(matrix.diagonal())),
+        "sinks": sinks.size,
+        "components": int(csgraph.connected_components(matrix, connection="weak")[0]),
+        "strong_components": int(csgraph.connected_components(matrix, connection="strong")[0]),
+        "smallest_weight": matrix.data.min() if matrix.nnz else 0.0,
+        "largest_weight": matrix.data.max(initial=0),
+        "total_weight": matrix.data.sum()
+        if network.directed
+        else (matrix.data.sum() + matrix.diagonal().sum()) / 2,
+    }
+    shown = {name.replace("_", " "): value for name, value in report.values.items()}
+    labels = ", ".join(map(str, network.labels[:_LISTED])) + ", ..." * (network.nodes > _LISTED)
+    report.pairs(shown | {"directed": "yes" if network.directed else "no", "labels": labels})
+    report.values["first_labels"] = list(map(str, network.labels[:_LISTED]))
+    report.draw(lambda plots, figure: plots.network(network, ax=figure.subplots()))

@@ -1,0 +1,133 @@
+"""The options that several commands share."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import click
+import numpy as np
+
+MOST_POINTS = 10**6
+Decorator = Callable[[Any], Any]
+
+
+class Grid(click.ParamType):
+    name = "grid"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> np.ndarray:
+        try:
+            if ":" in value:
+                first, last, count = map(float, value.split(":"))
+                if not (
+                    0 < first < math.inf
+                    and 0 < last < math.inf
+                    and count % 1 == 0
+                    and 1 <= count <= MOST_POINTS
+                ):
+                    raise ValueError
+                return np.geomspace(first, last, int(count))
+            points = np.array([float(part) for part in value.split(",")])
+            if np.all(np.isfinite(points) & (points >= 0)):
+                return points
+        except ValueError:
+            pass
+        self.fail(
+            f"{value!r} is not a grid. Write 1,2,5 with no negative number, or 1e-3:1e3:200 with positive ends and at most {MOST_POINTS:,} points."
+        )
+
+
+class Count(click.ParamType):
+    """A whole number, which may be written as 1e6."""
+
+    name = "count"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> int:
+        try:
+            count = int(value) if str(value).isdecimal() else float(value)
+            if count >= 1 and count % 1 == 0:
+                return int(count)
+        except ValueError:
+            pass
+        self.fail(f"{value!r} is not a whole number of at least 1.")
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def spelling(prefix: str = "", subject: str = "the network") -> Decorator:
+    return together(
+        click.option(
+            f"--{prefix}header/--no-{prefix}header",
+            default=None,
+            help=f"Whether the first row of {subject} holds headings.",
+        ),
+        click.option(
+            f"--{prefix}delimiter", metavar="CHAR", help="Between its cells: a character, tab or space."
+        ),
+        click.option(f"--{prefix}decimal", type=click.Choice([".", ","]), help="Its decimal mark."),
+        click.option(f"--{prefix}encoding", metavar="NAME", help="Its encoding, such as cp1250."),
+        click.option(f"--{prefix}sheet", metavar="NAME", help="Its sheet, in a workbook."),
+    )
+
+
+network = together(
+    click.argument("network"),
+    click.option("--rates", is_flag=True, help="The weights are rates, and so set the waits too."),
+    click.option("--directed/--undirected", default=None, help="Override what the file states."),
+    click.option(
+        "--format", metavar="NAME", help="edges, matrix, mtx, gml, graphml, pajek, npy, npz or xlsx."
+    ),
+    click.option("--weight", metavar="COLUMN", help="The column or attribute of the weights, or none."),
+)
+walk = together(
+    click.option(
+        "--start", multiple=True, required=True, metavar="LABEL", help="Repeat it for several starts."
+    ),
+    click.option("--start-weights", type=Grid(), metavar="W,W", help="One for each start; equal by default."),
+    click.option(
+        "--target", multiple=True, required=True, metavar="LABEL", help="Repeat it for several targets."
+    ),
+    click.option(
+        "--waiting", metavar="LAW", help="Such as gamma:shape=3,mean=1. [default: exponential:rate=1]"
+    ),
+    click.option("--dwell", metavar="LAW", help="Another law for the wait on the targets."),
+    click.option("--node-table", metavar="FILE", help="Waiting parameters by node."),
+    click.option("--bias", type=float, help="On the line, a hop goes right with probability (1 + bias) / 2."),
+)
+
+
+def gate(kind: Any = float, remark: str = "") -> Decorator:
+    return together(
+        click.option("--alpha", type=kind, help=f"The rate at which the gate closes{remark}."),
+        click.option("--beta", type=kind, help=f"The rate at which it opens{remark}."),
+        click.option("--gamma", type=kind, help=f"The rate of leaving the target{remark}."),
+        click.option(
+            "--initial",
+            metavar="STATE",
+            help="reactive, non-reactive, equilibrium (default), or a state of --gate.",
+        ),
+        click.option("--gate", metavar="FILE", help="A TOML file with a gate of any number of states."),
+    )
+
+
+def sampling(walkers: int | None) -> Decorator:
+    return together(
+        click.option("--walkers", type=Count(), default=walkers, help=f"[default: {walkers or 100_000}]"),
+        click.option(
+            "--seed", type=click.IntRange(0, 2**63 - 1), metavar="K", default=0, help="[default: 0]"
+        ),
+        click.option(
+            "--device",
+            type=click.Choice(["cpu", "gpu", "tpu"], False),
+            help="By default, the best that JAX has.",
+        ),
+    )
+
+
+max_hops = click.option("--max-hops", type=Count(), help="Censor a walker after this many hops.")

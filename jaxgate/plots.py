@@ -1,0 +1,157 @@
+"""Figures. Each function draws on the axes that it is given, or on new ones, and returns them."""
+
+import warnings
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+
+from ._arrays import Values
+from ._errors import AccuracyWarning, InputError
+from .engine.trajectories import Trajectory
+from .inference.result import Fit
+from .laws.base import Law
+from .model.network import Network
+from .model.walk import Walk
+from .results.run import Run
+
+__all__ = ["density", "fit", "network", "sweep", "trajectory"]
+_MOST_DRAWN_NODES, _MOST_LABELS = 2000, 60
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(layout="constrained")[1]
+    return ax
+
+
+def _literal(text: Any) -> str:
+    """Matplotlib would set what stands between dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def density(law: Law, times: Values = None, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """A `Run` as circles from its histogram, and any other law as a line, on logarithmic axes."""
+    ax = _axes(ax)
+    if isinstance(law, Run):
+        counts, edges = law.histogram(6)
+        seen = counts >= min(5, counts.max(initial=1))
+        heights = counts / np.diff(edges) / law.walkers
+        ax.plot(
+            np.sqrt(edges[1:] * edges[:-1])[seen], heights[seen], **{"marker": "o", "ls": "", "ms": 4} | style
+        )
+    else:
+        times = _usual_times(law) if times is None else np.asarray(times, float)
+        ax.plot(times, np.asarray(law.pdf(times)), **style)
+    ax.set(xscale="log", yscale="log", xlabel="time", ylabel="probability density")
+    return ax
+
+
+def _usual_times(law: Law) -> np.ndarray:
+    # Only a range is wanted, so its accuracy does not matter.
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        at_once, ever = np.asarray(law.cdf([0, np.inf]), float)
+        return np.geomspace(
+            *np.asarray(law.quantile(at_once + (ever - at_once) * np.array([0.003, 0.997]))), 120
+        )
+
+
+def sweep(
+    x: Values,
+    mean: Values,
+    stderr: Values = None,
+    *,
+    ax: Axes | None = None,
+    xlabel: str = "rate",
+    **style: Any,
+) -> Axes:
+    """Means over a rate, with a band of two standard errors."""
+    ax, x, mean = _axes(ax), np.asarray(x), np.asarray(mean)
+    (line,) = ax.plot(x, mean, **({"marker": "o"} if x.size < 8 else {}) | style)
+    if stderr is not None:
+        margin = 2 * np.nan_to_num(np.asarray(stderr), posinf=0)
+        ax.fill_between(x, mean - margin, mean + margin, color=line.get_color(), alpha=0.25, lw=0)
+    ax.set(xlabel=xlabel, ylabel="mean reaction time")
+    if np.any(x > 0) and np.any(np.isfinite(mean) & (mean > 0)):
+        ax.set(xscale="log", yscale="log")
+    return ax
+
+
+def trajectory(path: Trajectory, *, ax: Axes | None = None) -> Axes:
+    """The node over time: red while reactive and blue while not."""
+    ax, visited = _axes(ax), list(dict.fromkeys([*path.targets, *path.nodes]))
+    numeric = all(isinstance(node, int) for node in visited)
+    place = {node: node if numeric else rank for rank, node in enumerate(visited)}
+    heights = np.array([place[node] for node in path.nodes])
+    ax.step(path.times, heights, where="post", color="0.8", lw=0.6)
+    for state, colour, label in ((True, "tab:red", "reactive"), (False, "tab:blue", "non-reactive")):
+        held = path.reactive[:-1] == state
+        ax.hlines(
+            heights[:-1][held], path.times[:-1][held], path.times[1:][held], colour, lw=2.5, label=label
+        )
+    for target in path.targets:
+        ax.axhline(place[target], color="black", ls=":", lw=0.8)
+    ax.plot(path.times[-1], heights[-1], "k*", label=path.status.name.lower())
+    if not numeric and len(visited) <= _MOST_LABELS:
+        ax.set_yticks(range(len(visited)), list(map(_literal, visited)))
+    ax.set(xlabel="time", ylabel="node")
+    ax.legend()
+    return ax
+
+
+def network(subject: Walk | Network, *, ax: Axes | None = None) -> Axes:
+    """A network and, for a walk, its starts and targets."""
+    drawn = subject.network if isinstance(subject, Walk) else subject
+    if not isinstance(drawn, Network) or drawn.nodes > _MOST_DRAWN_NODES:
+        raise InputError(f"Only a network of at most {_MOST_DRAWN_NODES} nodes can be drawn.")
+    ax, graph = _axes(ax), nx.from_scipy_sparse_array(drawn.adjacency() > 0, create_using=nx.DiGraph)
+    layout = nx.spring_layout(graph.to_undirected(), seed=1, weight=None)
+    points, small = np.array([layout[node] for node in range(drawn.nodes)]), drawn.nodes <= _MOST_LABELS
+    arrows = drawn.directed and small
+    nx.draw_networkx_edges(
+        graph if arrows else graph.to_undirected(), layout, ax=ax, edge_color="0.75", width=0.6
+    )
+    ax.scatter(*points.T, s=130 if small else 8, color="0.88" if small else "0.5", zorder=2)
+    if isinstance(subject, Walk):
+        for nodes, colour, label in (
+            (subject._places.starts, "tab:green", "start"),
+            (subject._places.targets, "tab:red", "target"),
+        ):
+            ax.scatter(*points[nodes].T, s=170 if small else 50, color=colour, label=label, zorder=3)
+        ax.legend(frameon=False, markerscale=0.6)
+    for point, label in zip(points, drawn.labels) if small else ():
+        ax.text(*point, _literal(label), ha="center", va="center", size=7, zorder=4)
+    ax.set_axis_off()
+    return ax
+
+
+def fit(result: Fit, *, axes: Any = None) -> Any:
+    """The data and the fit on log time, above the residuals. `axes` is a pair."""
+    if not result._comparisons:
+        raise InputError("Only a fit to times can be drawn.")
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")[1]
+    for number, part in enumerate(result._comparisons):
+        colour, decades = f"C{number}", np.diff(np.log10(part.grid))
+        suffix = f" {number + 1}" * (len(result._comparisons) > 1)
+        if decades.size:
+            axes[0].stairs(
+                part.observed / decades, part.grid, fill=True, alpha=0.3, color=colour, label="data" + suffix
+            )
+            axes[0].plot(
+                np.sqrt(part.grid[1:] * part.grid[:-1]),
+                part.fitted / decades,
+                color=colour,
+                label="fit" + suffix,
+            )
+        axes[1].plot(part.edges[1 : part.residuals.size + 1], part.residuals, "o", ms=3, color=colour)
+    axes[0].set(xscale="log", ylabel="probability per decade")
+    axes[0].legend(handles=axes[0].get_legend_handles_labels()[0])
+    axes[1].axhspan(-2, 2, color="0.92", zorder=0)
+    axes[1].set(xscale="log", xlabel="time", ylabel="residual (s.d.)")
+    return axes

@@ -1,0 +1,52 @@
+"""The models on which simulation and analytics are compared."""
+
+from importlib.resources import as_file, files
+from typing import NamedTuple
+
+import numpy as np
+
+from ..files.networks import read_network
+from ..laws.heavy import MittagLeffler
+from ..laws.parametric import Exponential, Gamma
+from ..model.builders import ring
+from ..model.gate import Gate
+from ..model.line import Line
+from ..model.network import Network
+from ..model.walk import Walk
+
+
+class Case(NamedTuple):
+    """`known_mean` is from a closed form or the full Markov chain. Where the mean is infinite, the
+    transform at `s` is compared instead, and walkers are stopped at `max_time`."""
+
+    name: str
+    walk: Walk
+    gate: Gate
+    known_mean: float | None = None
+    s: float | None = None
+    max_time: float | None = None
+
+
+def karate_club() -> Network:
+    with as_file(files("jaxgate") / "data" / "karate.txt") as path:
+        return read_network(path, directed=False)
+
+
+def cases() -> list[Case]:
+    karate, gate = karate_club(), Gate(2.0, 0.3, "reactive")
+    star = Network.from_edges([(0, leaf) for leaf in range(1, 9)])
+    three_states = Gate.from_rates([[-2, 2, 0], [1, -1.5, 0.5], [0, 0.1, -0.1]], [0], 0)
+    # Eq. 5 for the hub of a star, whose excursion is one exponential wait.
+    from_hub = 2 / (0.3 + 0.3 / 2.3 * (1 - 1 / 3.3))
+    return [
+        Case("ring, no gate", Walk(ring(12), 5, 0), Gate(0.0, 1.0, "reactive"), 5 * 7),
+        Case("ring", Walk(ring(12), 5, 0), Gate(0.1, 0.05, "non-reactive")),
+        Case("star", Walk(star, 0, 0), Gate(2.0, 0.3, "non-reactive"), from_hub),
+        Case("karate club", Walk(karate, 33, 0), gate, 47.7008469966),
+        Case("rates by node", Walk(karate, 33, 0, Exponential(np.linspace(0.5, 2, 34))), gate),
+        Case("Gamma dwell", Walk(ring(12), 1, 0, waiting_at={0: Gamma(4.0, 3.0)}), gate),
+        Case("heavy-tailed waits", Walk(ring(12), 2, 0, MittagLeffler(0.7)), gate, s=0.02, max_time=1e5),
+        Case("line", Walk(Line(), 5, 0), Gate(1.0, 0.1, "reactive"), s=0.01, max_time=1e5),
+        Case("three targets", Walk(karate, 33, [0, 16, 25]), gate, 29.8255594675),
+        Case("three-state gate", Walk(karate, 33, 0), three_states, 87.7704346828),
+    ]
