@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._compiler import compiler_options
 from ._errors import InputError
 
 # A NumPy array, or a JAX array while it is traced.
@@ -76,16 +77,30 @@ def float64() -> Iterator[None]:
         yield
 
 
+def compiled(function: Function) -> Function:
+    """`filter_jit`, with compiler options where they are allowed: outside any transformation."""
+    plain = eqx.filter_jit(function)
+    tuned = functools.cache(
+        lambda: eqx.filter_jit(function, compiler_options=compiler_options(jax.default_backend()))
+    )
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return (tuned() if is_eager(arguments) else plain)(*arguments)
+
+    return cast(Function, call)
+
+
 def precise(function: Function) -> Function:
     """Compile `function`. An untraced call works in float64 and rounds to the caller's precision."""
-    compiled = eqx.filter_jit(function)
+    run = compiled(function)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         if not is_eager(arguments):
-            return compiled(*arguments)
+            return run(*arguments)
         with float64():
-            result = jax.device_get(compiled(*arguments))
+            result = jax.device_get(run(*arguments))
         return jax.tree.map(rounded, result)
 
     return cast(Function, call)

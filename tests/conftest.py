@@ -4,6 +4,8 @@ import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "agg"
+os.environ["JAX_PLATFORMS"] = "cpu"
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -28,9 +28,10 @@ def command(report: Report, times: np.ndarray | None, **given: Any) -> None:
     )
     with report.progress("Solving"):
         time = ReactionTime(solve_passage(walk), gate)
-        mean, splitting = float(time.mean()), np.asarray(time.splitting())
+        mean = float(time.mean())
         # A finite mean proves that every walker reacts.
         probability = 1.0 if mean < np.inf else float(time.reaction_probability())
+        splitting = np.asarray(time.splitting()) if len(walk.targets) > 1 else [probability]
         results = {
             "reaction_probability": probability,
             "mean": mean,

@@ -4,7 +4,8 @@ A row is padded to a power of two, so that one word can say both where it begins
 `first slot << 5 | log2(width)`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ from ..laws.variates import uniform
 
 CODE_BITS, CODE_MASK = 5, 31
 _CHUNK = 2**16
+# On a CPU it ends a loop of XLA's, so that what comes before a gather stays vectorised.
+Settle = Callable[[Any], Any]
 
 
 def log_widths(indptr: np.ndarray) -> np.ndarray:
@@ -92,11 +95,15 @@ def _sweep(mass: np.ndarray, row: np.ndarray, starts: np.ndarray) -> tuple[np.nd
     return keep, other
 
 
-def pick(table: Array, row: Array, moving: Array, words: Sequence[Array], fine: bool) -> tuple[Array, Array]:
+def pick(
+    table: Array, row: Array, moving: Array, words: Sequence[Array], fine: bool, settle: Settle
+) -> tuple[Array, Array]:
     """An outcome of each lane's row, and the row's extra word, which is 0 for a lane that is not moving."""
     code = row & CODE_MASK
     slot = jnp.where(moving, (row >> CODE_BITS) + (words[0] >> (32 - code)), 0)
-    record = table.at[slot.astype(jnp.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    record = table.at[settle(slot.astype(jnp.int32))].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
     # The bits that did not choose the slot choose the side.
     rest = words[0] << code
     if fine:

@@ -36,12 +36,22 @@ class Stream(NamedTuple):
         """Two words for each (number, lane)."""
         return threefry((self.key[0], self.key[1] + numbers[:, None]), (self.walker[None], self.round[None]))
 
-    def words(self, first: Array | int, count: int) -> list[Array]:
+    def packed(self, numbers: Array) -> Array:
+        """`pairs` as the halves of complex numbers. A loop of XLA's on a CPU has one output, so for two
+        arrays it would run the cipher twice."""
+        halves = (jax.lax.bitcast_convert_type(half, jnp.float32) for half in self.pairs(numbers))
+        return jax.lax.optimization_barrier(jax.lax.complex(*halves))
+
+    def words(self, first: int, count: int, stored: bool) -> list[Array]:
         """`count` words a lane, from the pairs that begin at number `first`."""
-        pairs = jax.lax.optimization_barrier(
-            self.pairs(jnp.arange((count + 1) // 2, dtype=jnp.uint32) + first)
-        )
+        numbers = jnp.arange((count + 1) // 2, dtype=jnp.uint32) + first
+        pairs = unpacked(self.packed(numbers)) if stored else self.pairs(numbers)
         return jax.lax.optimization_barrier([pairs[word % 2][word // 2] for word in range(count)])
+
+
+def unpacked(pairs: Array) -> tuple[Array, Array]:
+    first, second = (jax.lax.bitcast_convert_type(half, jnp.uint32) for half in (pairs.real, pairs.imag))
+    return first, second
 
 
 def base_key(key: Array) -> np.ndarray:

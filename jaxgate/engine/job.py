@@ -52,8 +52,8 @@ class Job:
         self._limits = Limits(
             time, np.float32(min(max_hops, 1e38)), np.uint32(min(4 * max_hops + 64, 2**32 - 2))
         )
-        program = Program(motion, gate, np.int32(leg), self._limits)
-        self._workers = [Worker(program, plan, device) for device in devices]
+        self.program = Program(motion, gate, np.int32(leg), self._limits)
+        self._workers = [Worker(self.program, plan, device) for device in devices]
         self.hopeless, self.over_budget = False, 0
 
     def set_budget(self, walkers: int, steps_a_leg: float) -> None:

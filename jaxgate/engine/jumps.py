@@ -21,7 +21,7 @@ from ..laws.variates import Words
 from ..model.line import Line
 from ..model.moves import moves_of
 from ..model.walk import Walk
-from .alias import CODE_BITS, CODE_MASK, pick, records, row_words
+from .alias import CODE_BITS, CODE_MASK, Settle, pick, records, row_words
 from .strides import strided
 
 STOPPED, _ON_LINE = np.uint32(31), np.uint32(30)
@@ -44,7 +44,7 @@ class Jumps(eqx.Module):
         return 2 if self.fine else 1
 
     @abc.abstractmethod
-    def step(self, state: Array, tally: Values, words: Words) -> tuple[Array, Values, Array]:
+    def step(self, state: Array, tally: Values, words: Words, settle: Settle) -> tuple[Array, Values, Array]:
         """The next state and tally, and the extra word of the row that was left."""
 
     @abc.abstractmethod
@@ -60,9 +60,9 @@ def is_stopped(state: Array) -> Array:
 
 
 class NetworkJumps(Jumps):
-    def step(self, state: Array, tally: None, words: Words) -> tuple[Array, None, Array]:
+    def step(self, state: Array, tally: None, words: Words, settle: Settle) -> tuple[Array, None, Array]:
         moving = ~is_stopped(state)
-        chosen, extra = pick(self.table, state, moving, words, self.fine)
+        chosen, extra = pick(self.table, state, moving, words, self.fine, settle)
         return jnp.where(moving, chosen, state + (self.stride << CODE_BITS)), None, extra
 
     def new_tally(self, state: Array) -> None:
@@ -78,11 +78,13 @@ class LineJumps(Jumps):
 
     levels: Values  # The row of the number of steps away, among 2^level hops.
 
-    def step(self, state: Array, tally: Array, words: Words) -> tuple[Array, Array, Array]:
+    def step(self, state: Array, tally: Array, words: Words, settle: Settle) -> tuple[Array, Array, Array]:
         moving, on_line, distance = ~is_stopped(state), state & CODE_MASK == _ON_LINE, state >> CODE_BITS
         level = jnp.where(on_line, jnp.minimum(31 - jax.lax.clz(distance), len(self.levels) - 1), 0)
         hops = np.uint32(1) << level
-        chosen, extra = pick(self.table, jnp.where(on_line, self.levels[level], state), moving, words, True)
+        chosen, extra = pick(
+            self.table, jnp.where(on_line, self.levels[level], state), moving, words, True, settle
+        )
         distance += 2 * chosen - hops
         moved = jnp.where(distance == 0, STOPPED, distance << CODE_BITS | _ON_LINE)
         return (

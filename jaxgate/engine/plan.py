@@ -25,7 +25,7 @@ class Plan(NamedTuple):
 
 def cpu_plan(devices: int = 1) -> Plan:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return Plan((1024, 64), 2**16, max(1, cores // devices), 1, 1, True, 2**15)
+    return Plan((1024, 64), 2**18, max(1, cores // devices), 1, 1, True, 2**15)
 
 
 def accelerator_plan(memory: int = 8 * 2**30) -> Plan:
@@ -58,14 +58,3 @@ def find_devices(device: Any) -> list[Any]:
             f"JAX finds no {device!r} device here; its default is {jax.default_backend()!r}. An accelerator "
             "needs the extra cuda12, cuda13 or tpu, as in: pip install '.[cuda13]'."
         ) from None
-
-
-def compiler_options(platform: str) -> dict[str, Any]:
-    if platform != "cpu":
-        return {}
-    # Each core has a pool of its own, so XLA's threads would only add their hand-over to every step.
-    # The second pass would remove the barriers before fusion, which costs a factor of 100.
-    return {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
-    }

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compiler import compiler_options
 from .bits import Stream, folded
 from .clock import Clock
 from .jumps import STOPPED
-from .plan import Plan, compiler_options
+from .plan import Plan
 from .program import ROUND_COST, Program
 from .rounds import Lanes, newborn, once, play, where
 
@@ -44,7 +45,7 @@ def work(plan: Plan, program: Program, order: Order, pool: Pool) -> Pool:
     def one_round(carry: tuple[Pool, Array]) -> tuple[Pool, Array]:
         (lanes, results, started, _), rounds = carry
         free = lanes.walker == idle
-        rank = once(_running_count(free))
+        rank = once(jnp.cumsum(free, dtype=jnp.uint32))
         walker = started + rank - 1
         lanes = once(where(free & (walker < order.size), newborn(program, walker), lanes))
         lanes, finished, how = play(
@@ -61,10 +62,6 @@ def work(plan: Plan, program: Program, order: Order, pool: Pool) -> Pool:
     return jax.lax.while_loop(unfinished, one_round, (pool, np.uint32(0)))[0]
 
 
-def _running_count(flags: Array) -> Array:
-    return jnp.cumsum(flags, dtype=jnp.uint32)
-
-
 def empty_pool(lanes: int, capacity: int) -> Pool:
     def full(value: float, dtype: Any) -> Any:
         return np.full(lanes, value, dtype)
@@ -75,12 +72,28 @@ def empty_pool(lanes: int, capacity: int) -> Pool:
     return Pool(idle, np.zeros((capacity, 4), np.uint32), np.uint32(0), np.uint32(0))  # type: ignore[arg-type]
 
 
+def abstract_call(program: Program, plan: Plan) -> tuple[Callable[..., Pool], Any]:
+    """The engine as a function, and the shapes of its arguments, to compile it for an absent device."""
+    arrays, static = eqx.partition(program, eqx.is_array)
+    shapes = jax.eval_shape(lambda: (arrays, _no_order(), empty_pool(plan.pools[0], plan.chunk)))
+    return lambda arrays, order, pool: work(plan, eqx.combine(arrays, static), order, pool), shapes
+
+
+def _no_order() -> Order:
+    return Order(np.zeros(2, np.uint32), *np.zeros(4, np.uint32))  # type: ignore[arg-type]
+
+
 @functools.cache
 def _compiled(platform: str) -> Callable[..., Pool]:
     def call(plan: Plan, static: Program, arrays: Program, order: Order, pool: Pool) -> Pool:
         return work(plan, eqx.combine(arrays, static), order, pool)
 
-    return jax.jit(call, static_argnums=(0, 1), donate_argnums=4, compiler_options=compiler_options(platform))
+    return jax.jit(
+        call,
+        static_argnums=(0, 1),
+        donate_argnums=4,
+        compiler_options=compiler_options(platform, engine=True),
+    )
 
 
 class Worker:
@@ -103,8 +116,7 @@ class Worker:
         return [pool for pool, smaller in zip(pools, pools[1:]) if size > 4 * smaller] + [pools[-1]]
 
     def compile(self, size: int) -> None:
-        order = Order(np.zeros(2, np.uint32), *np.zeros(4, np.uint32))  # type: ignore[arg-type]
-        self._call(order, empty_pool(self.pools(size)[0], self._plan.chunk))
+        self._call(_no_order(), empty_pool(self.pools(size)[0], self._plan.chunk))
 
     def run(self, key: np.ndarray, first: int, size: int, report: Callable[[int], None]) -> np.ndarray:
         """The results of `size` walkers from number `first`. `report` is told how many have finished."""

@@ -3,6 +3,7 @@
 A lane whose random proposal is rejected simply tries again with the next bits, so nothing here loops.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from ..laws.variates import GAMMA_WORDS, Words, exponential
-from .bits import Stream
+from .alias import Settle
+from .bits import Stream, unpacked
 from .clock import END_OF_TIME, Clock, capped
 from .jumps import is_stopped
 from .plan import Plan
@@ -22,6 +24,7 @@ _STORED_STEPS = 16
 # The steps use the first pairs of a round's bits, and the visit uses those from here on.
 _VISIT_BITS = 2**16
 LOST, CENSORED = -1, -2
+Place = tuple[Array, Any]  # The state and the tally of `Jumps`.
 
 
 class Lanes(NamedTuple):
@@ -51,58 +54,63 @@ def newborn(program: Program, walker: Array) -> Lanes:
     return Lanes(walker, np.uint32(0), *launch, Clock(zero, zero), Clock(zero, zero))  # type: ignore[arg-type]
 
 
-def _step(motion: Motion, carry: tuple[Array, Any, Any], words: Words) -> tuple[Array, Any, Any]:
-    state, tally, clock = carry
-    moved, counted, extra = motion.jumps.step(state, tally, words)
-    if motion.summed is not None:
-        return moved, counted, None
-    words = words[motion.jumps.words :]
+def _step(motion: Motion, settle: Settle, place: Place, words: Words) -> tuple[Place, Array | None]:
+    """The next place, and the wait before it or, if that is exponential, its mean."""
+    moved, counted, extra = motion.jumps.step(*place, words, settle)
     if motion.each is None:
-        return (
-            moved,
-            counted,
-            clock.after(exponential(words[0]) * jax.lax.bitcast_convert_type(extra, jnp.float32)),
+        return (moved, counted), None if motion.summed is not None else jax.lax.bitcast_convert_type(
+            extra, jnp.float32
         )
-    wait, accepted = motion.each.draw((jnp.maximum(extra, 1) - 1).astype(jnp.int32), words)
+    entry = (jnp.maximum(extra, 1) - 1).astype(jnp.int32)
+    wait, accepted = settle(motion.each.draw(entry, settle(words[motion.jumps.words :])))
     waits = extra > 0
-    moved, counted = where(accepted | ~waits, (moved, counted), (state, tally))
-    return moved, counted, clock.after(jnp.where(waits & accepted, capped(wait), 0))
+    return where(accepted | ~waits, (moved, counted), place), jnp.where(waits & accepted, capped(wait), 0)
 
 
 def _block(motion: Motion, plan: Plan, lanes: Lanes, stream: Stream) -> Lanes:
     # Two steps share a pair of words where one would waste half.
     group = 2 if motion.words % 2 and motion.block > 1 else 1
     pairs, groups = -(-group * motion.words // 2), motion.block // group
+    settle = once if plan.stored_bits else lambda values: values
 
-    def steps(carry: Any, bits: tuple[Array, Array]) -> tuple[Any, None]:
+    def by_step(bits: Any) -> list[Words]:
         words = [bits[word % 2][word // 2] for word in range(2 * pairs)]
-        for step in range(group):
-            carry = _step(motion, carry, words[step * motion.words : (step + 1) * motion.words])
-        return carry, None
+        return [words[step * motion.words : (step + 1) * motion.words] for step in range(group)]
 
-    def in_step(carry: Any, numbers: Array) -> tuple[Any, None]:
-        made = [stream.pairs(number[None]) for number in numbers]
-        return steps(carry, tuple([pair[half][0] for pair in made] for half in (0, 1)))  # type: ignore[arg-type]
+    def steps(place: Place, bits: Any) -> tuple[Place, list[Array]]:
+        waits = []
+        for words in by_step(bits):
+            place, wait = _step(motion, settle, place, words)
+            waits += [] if wait is None else [wait]
+        return place, waits
 
-    def stored(carry: Any, numbers: Array) -> tuple[Any, None]:
-        bits = tuple(half.reshape(*numbers.shape, -1) for half in once(stream.pairs(numbers.ravel())))
-        return jax.lax.scan(steps, carry, bits)[0], None  # type: ignore[arg-type]
+    def drawn(waits: list[Array], bits: Any) -> list[Array]:
+        if motion.each is not None:
+            return waits
+        return settle([mean * exponential(words[-1]) for mean, words in zip(waits, by_step(bits))])
+
+    def in_step(carry: tuple[Place, Clock], numbers: Array) -> tuple[Any, None]:
+        bits = list(zip(*([half[0] for half in stream.pairs(number[None])] for number in numbers)))
+        place, waits = steps(carry[0], bits)
+        return (place, functools.reduce(Clock.after, drawn(waits, bits), carry[1])), None
+
+    def stored(carry: tuple[Place, Clock], numbers: Array) -> tuple[Any, None]:
+        bits = stream.packed(numbers.ravel()).reshape(*numbers.shape, -1)
+        place, waits = jax.lax.scan(lambda place, some: steps(place, unpacked(some)), carry[0], bits)
+        waits = drawn(waits, unpacked(bits.swapaxes(0, 1)))
+        in_order = [wait[step] for step in range(len(numbers)) for wait in waits]
+        return (place, functools.reduce(Clock.after, in_order, carry[1])), None
 
     numbers = jnp.arange(groups * pairs, dtype=jnp.uint32).reshape(groups, pairs)
-    carry = (
-        lanes.state,
-        motion.jumps.new_tally(lanes.state),
-        None if motion.summed is not None else lanes.leg,
-    )
+    carry = ((lanes.state, motion.jumps.new_tally(lanes.state)), lanes.leg)
     if plan.stored_bits:
-        carry = jax.lax.scan(stored, carry, numbers.reshape(-1, min(groups, _STORED_STEPS // group), pairs))[
-            0
-        ]
+        batches = numbers.reshape(-1, min(groups, _STORED_STEPS // group), pairs)
+        (state, tally), leg = once(jax.lax.scan(stored, carry, batches)[0])
     else:
-        carry = jax.lax.scan(in_step, carry, numbers, unroll=max(1, plan.unroll // group))[0]
-    state, tally, clock = once(carry)
+        (state, tally), leg = once(
+            jax.lax.scan(in_step, carry, numbers, unroll=max(1, plan.unroll // group))[0]
+        )
     moves = motion.jumps.moves(state, tally, motion.block).astype(jnp.float32)
-    leg = lanes.leg if clock is None else clock
     return lanes._replace(state=state, hops=lanes.hops + moves, untimed=lanes.untimed + moves, leg=leg)
 
 
@@ -123,7 +131,9 @@ def play(program: Program, plan: Plan, lanes: Lanes, stream: Stream) -> tuple[La
     """
     motion, gate, limits = program.motion, program.gate, program.limits
     visit_words = gate.words + motion.dwells.words
-    words = stream.words(_VISIT_BITS, visit_words + (GAMMA_WORDS if motion.summed is not None else 0))
+    words = stream.words(
+        _VISIT_BITS, visit_words + (GAMMA_WORDS if motion.summed is not None else 0), plan.stored_bits
+    )
     lanes = once(_timed(motion, _block(motion, plan, lanes, stream), words[visit_words:]))
 
     stopped, timed = is_stopped(lanes.state), lanes.untimed == 0

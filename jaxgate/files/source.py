@@ -45,7 +45,7 @@ def naming(path: PathLike) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}{',' if isinstance(error, LineError) else ':'} {error}") from None
-    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError) as error:
+    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, NotImplementedError) as error:
         raise InputError(f"{path}: The file is truncated or damaged ({error}).") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}.") from None

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from scipy import stats
 
-from .._arrays import Values
+from .._arrays import Values, compiled
 from .._errors import InputError
 from ..laws.curves import rule_for
 from ..laws.inversion import SURVIVAL, Rule
@@ -63,7 +63,7 @@ class Objective(abc.ABC):
         return
 
 
-@eqx.filter_jit
+@compiled
 def _term_slopes(
     slots: tuple[Slot, ...], values: Array, passage: Passage, gate: Gate, terms: Terms, rule: Rule
 ) -> Any:
@@ -167,7 +167,7 @@ def _chi_squared(statistic: float, degrees: int) -> Goodness:
     )
 
 
-@eqx.filter_jit
+@compiled
 def _mean_slopes(slots: tuple[Slot, ...], values: Array, passage: Passage, gate: Gate) -> Any:
     return log_derivatives(
         lambda changed: (with_values(slots, changed, passage, gate).mean_if_reacted(),) * 2, values

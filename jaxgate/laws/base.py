@@ -38,8 +38,8 @@ class Law(eqx.Module):
     _words: ClassVar[int] = 2
 
     def __hash__(self) -> int:
-        # By identity, so that `jax.jit(law.pdf)` works although the fields are arrays.
-        return id(self)
+        # The fields are arrays, which have no hash, and `jax.jit(law.pdf)` needs one.
+        return hash(type(self))
 
     @abc.abstractmethod
     def laplace(self, s: Values) -> Array:

@@ -1,14 +1,15 @@
 """Densities, distribution functions and quantiles of any law: edge cases, refinement and warnings."""
 
+import functools
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Values, float64, floats, in_float64, is_eager, precise, rounded
+from .._arrays import Values, compiled, float64, floats, in_float64, is_eager, precise, rounded
 from .._errors import warn
 from .inversion import CDF, PDF, SURVIVAL, Rule, Traits, decay_rate, default_rule, invert
 
@@ -67,7 +68,7 @@ def log_at_ends(law: "Law") -> tuple[Array, Array]:
     return logarithms[0], logarithms[1]
 
 
-@eqx.filter_jit
+@compiled
 def log_curve(law: "Law", kind: Array, t: Array, rule: Rule) -> tuple[Array, Array]:
     """`invert`, extended to every real time."""
     inside = (t > 0) & (t < jnp.inf)
@@ -96,20 +97,9 @@ def _tolerance(traits: Traits) -> float:
 def _refine(law: "Law", kind: int, times: np.ndarray) -> np.ndarray:
     """Invert, then spend more terms or a slower transform on the times that need them."""
     traits, t = law._traits(), times.ravel()
-    attempts = [(law, default_rule(traits))]
-    if not traits.sampled:
-        _warn_if_sharp(traits, _LONG_RULES[-1].terms / 2)
-        attempts += [(law, rule) for rule in _LONG_RULES]
-        attempts = [a for a in attempts if 1.4 * traits.sharpness <= a[1].terms + 1] or attempts[-1:]
-        if (refined := law._refined()) is not None:
-            attempts = [(form, rule) for _, rule in attempts for form in (law, refined)]
-    else:
-        _warn_if_sharp(traits, _SMOOTH)
     log_value, log_error = np.full(t.size, -np.inf), np.full(t.size, np.inf)
     pending = np.arange(t.size)
-    for form, rule in attempts:
-        if pending.size == 0:
-            break
+    for form, rule in _attempts(law, traits) if t.size else ():
         # Few distinct lengths, so few compilations.
         padded = np.resize(t[pending], max(8, 1 << int(pending.size - 1).bit_length()))
         value, error = (
@@ -120,8 +110,22 @@ def _refine(law: "Law", kind: int, times: np.ndarray) -> np.ndarray:
         # What is certainly below the smallest float needs no more work.
         settled = log_error <= log_value + np.log(_tolerance(traits))
         pending = np.flatnonzero(~settled & ~(np.maximum(log_error, log_value) < -500))
+        if pending.size == 0:
+            break
     _report(law, kind, t, log_value, log_error)
     return log_value.reshape(times.shape)
+
+
+def _attempts(law: "Law", traits: Traits) -> Iterator[tuple["Law", Rule]]:
+    _warn_if_sharp(traits, _SMOOTH if traits.sampled else _LONG_RULES[-1].terms / 2)
+    if traits.sampled:
+        yield law, default_rule(traits)
+        return
+    rules, refined = (default_rule(traits), *_LONG_RULES), functools.cache(law._refined)
+    for rule in [rule for rule in rules if 1.4 * traits.sharpness <= rule.terms + 1] or rules[-1:]:
+        yield law, rule
+        if (slower := refined()) is not None:
+            yield slower, rule
 
 
 def _report(law: "Law", kind: int, t: np.ndarray, log_value: np.ndarray, log_error: np.ndarray) -> None:

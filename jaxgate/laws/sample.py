@@ -63,15 +63,18 @@ class Sample(eqx.Module):
     def split(self, s: Array) -> tuple[Array, Array]:
         """E[exp(-s T); outcome] and its fall from s = 0, by (..., row, outcome). Censored ones add 0."""
         weights = self.probabilities()[0][:, :-1]
-        exponent = -s[..., None] * floats(self.times).reshape((1,) * s.ndim + (-1,))
-        if jnp.iscomplexobj(s):
-            # exp(2iy) - 1 = 2i sin(y) exp(iy): one sine and one cosine serve both sums.
-            half, size = exponent.imag / 2, jnp.exp(exponent.real)
-            turn = 2 * jnp.sin(half) * size * jax.lax.complex(-jnp.sin(half), jnp.cos(half))
-            value, fall = size + turn, -(jnp.expm1(exponent.real) + turn)
-        else:
-            value, fall = jnp.exp(exponent), -jnp.expm1(exponent)
-        return einsum("...t,rot->...ro", value, weights), einsum("...t,rot->...ro", fall, weights)
+        times = floats(self.times).reshape((1,) * s.ndim + (-1,))
+        size, shortfall = jnp.exp(-s.real[..., None] * times), -jnp.expm1(-s.real[..., None] * times)
+
+        def summed(terms: Array) -> Array:
+            return einsum("...t,rot->...ro", terms, weights)
+
+        if not jnp.iscomplexobj(s):
+            return summed(size), summed(shortfall)
+        # exp(-2iy) - 1 = -2 sin(y) (sin(y) + i cos(y)): one sine and one cosine serve both sums.
+        sine, cosine = _up_to_a_sign(s.imag[..., None] * times / 2)
+        turn = -2 * jax.lax.complex(summed(size * sine * sine), summed(size * sine * cosine))
+        return summed(size) + turn, summed(shortfall) - turn
 
     def elapsed(self) -> Array:
         """By row, the mean time to the end or to censoring, with lost samples as 0."""
@@ -80,6 +83,16 @@ class Sample(eqx.Module):
     def converges(self, s: Array) -> Array:
         # The sum converges everywhere, but further left its few largest samples are all that counts.
         return s * jnp.max(floats(self.times)) > -12
+
+
+def _up_to_a_sign(x: Array) -> tuple[Array, Array]:
+    """(sin x, cos x) or their negatives, by series. XLA's own are scalar calls on a CPU."""
+    x = jnp.clip(x - np.pi * jnp.round(x / np.pi), -2, 2)
+    sine = cosine = jnp.ones_like(x)
+    for order in range(20, 0, -2):
+        sine = 1 - x * x * sine * (1 / (order * (order + 1)))
+        cosine = 1 - x * x * cosine * (1 / (order * (order - 1)))
+    return x * sine, cosine
 
 
 def _is_sample(node: Any) -> bool:

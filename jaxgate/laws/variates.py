@@ -6,6 +6,7 @@ whole words, so small values keep their relative precision.
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +15,7 @@ Words = Sequence[Array]
 
 _WORD = np.float32(2.0**-32)
 _BELOW_ONE = np.float32(1 - 2.0**-24)
+_ROOT_HALF = np.float32(np.sqrt(0.5)).view(np.int32)
 GAMMA_WORDS = 4
 
 
@@ -28,7 +30,14 @@ def fine_uniform(word: Array, extra: Array) -> Array:
 
 
 def exponential(word: Array) -> Array:
-    return -jnp.log(uniform(word))
+    """-log(uniform), by a series that is shorter than XLA's because the argument is a normal number."""
+    # Split it into 2^power * (1 + rest), with 1 + rest between sqrt(1/2) and sqrt(2).
+    bits = jax.lax.bitcast_convert_type(uniform(word), jnp.int32) - _ROOT_HALF
+    power, rest = bits >> 23, jax.lax.bitcast_convert_type((bits & 0x7FFFFF) + _ROOT_HALF, jnp.float32) - 1
+    ratio = rest / (2 + rest)
+    square = ratio * ratio
+    series = 2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7 + square * (2 / 9))))
+    return power.astype(jnp.float32) * np.float32(-np.log(2)) - ratio * series
 
 
 def fine_exponential(word: Array) -> Array:

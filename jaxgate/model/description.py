@@ -56,7 +56,8 @@ def _law(law: Law) -> dict[str, Any]:
 
 
 def digest(part: Any) -> str:
-    def of_array(x: np.ndarray) -> str:
-        return hashlib.sha256(np.ascontiguousarray(x).data).hexdigest()
+    def of_array(x: np.ndarray) -> Any:
+        # A saved run holds single numbers as plain ones.
+        return hashlib.sha256(np.ascontiguousarray(x).data).hexdigest() if x.ndim else x.item()
 
     return hashlib.sha256(json.dumps(part, default=of_array, sort_keys=True).encode()).hexdigest()

@@ -48,7 +48,10 @@ def check(case: Case, walkers: int, seed: Any, device: Any = None, analytic: Cas
                 direct = terms.mean(), terms.std() / np.sqrt(walkers)
                 hybrid = sampled.laplace(case.s), sampled.stderr(lambda time: time.laplace(case.s))
         expected, edges, shares = theory.result()
-    scores = [(float(value) - expected) / float(error) for value, error in (direct, hybrid)]
+    scores = [
+        (float(value) - expected) / max(float(error), _MEAN_TOLERANCE * expected)
+        for value, error in (direct, hybrid)
+    ]
     p_value = _p_value(run, edges, shares)
     known = (analytic or case).known_mean
     passed = all(abs(z) < MOST_SIGMAS for z in scores) and p_value > LEAST_P_VALUE

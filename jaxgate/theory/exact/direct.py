@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arrays import Values, float64, floats, is_eager, map_in_batches, namespace
+from ..._arrays import Values, compiled, float64, floats, is_eager, map_in_batches, namespace
 from ..._errors import SolverError
 from ...laws.base import Tail
 from ...laws.inversion import Traits
@@ -64,10 +64,16 @@ class Parts(NamedTuple):
 
 
 class Nodes:
-    """The transit nodes. Static under `jit`, by identity."""
+    """The transit nodes. Static under `jit`."""
 
     def __init__(self, positions: np.ndarray):
-        self.positions = positions
+        self.positions, self._hash = positions, hash(positions.tobytes())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Nodes) and np.array_equal(self.positions, other.positions)
+
+    def __hash__(self) -> int:
+        return self._hash
 
 
 class Totals(NamedTuple):
@@ -144,7 +150,7 @@ class Direct(Legs):
         return self._traits
 
 
-@eqx.filter_jit
+@compiled
 def _totals(parts: Parts, solver: Solver, waiting: Waiting, nodes: Nodes, exponents: Values) -> Totals:
     exits, chances = floats(parts.exits), floats(parts.chances)
     leak = exits.sum(axis=1, keepdims=True)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -34,6 +35,25 @@ class Fallback:
         return 0
 
 
+def _resolved(psi: Array, complement: Array, poles: Array, weights: Array) -> Array:
+    """sum_j weights_j / (psi poles_j + complement), in real numbers: XLA does not vectorise complex ones."""
+    lead, psi, complement = (None,) * psi.ndim, psi[..., None], complement[..., None]
+    real, imaginary = (
+        psi.real * poles.real[lead] + complement.real,
+        psi.imag * poles.real[lead] + complement.imag,
+    )
+    if jnp.iscomplexobj(poles):
+        real, imaginary = real - psi.imag * poles.imag[lead], imaginary + psi.real * poles.imag[lead]
+    scale = jax.lax.stop_gradient(1 / (jnp.abs(real) + jnp.abs(imaginary)))
+    real, imaginary = real * scale, imaginary * scale
+    scale /= real**2 + imaginary**2
+
+    def summed(part: Array) -> Array:
+        return jax.lax.complex(*(einsum("...j,wrkj->w...rk", x * scale, part) for x in (real, -imaginary)))
+
+    return summed(weights.real) + 1j * summed(weights.imag) if jnp.iscomplexobj(weights) else summed(weights)
+
+
 class Modes(Hops):
     poles: Values
     residues: Values  # By (leg, target, mode).
@@ -44,12 +64,17 @@ class Modes(Hops):
     fallback: Fallback = eqx.field(static=True)
 
     def split(self, psi: Array, complement: Array) -> tuple[Array, Array]:
-        lead = (None,) * psi.ndim
-        stay, leave = psi[..., None] * floats(self.poles)[lead], complement[..., None]
-        inverse = 1 / (stay + leave)
-        value, fall = (einsum("...j,rkj->...rk", x * inverse, floats(self.residues)) for x in (stay, leave))
-        value += floats(self.instant)[lead]
-        return (value, fall) if jnp.iscomplexobj(psi) else (value.real, fall.real)
+        lead, poles, residues = (None,) * psi.ndim, floats(self.poles), floats(self.residues)
+        if jnp.iscomplexobj(psi):
+            stays, leaves = _resolved(
+                psi, complement, poles, jnp.stack([residues * poles[None, None], residues])
+            )
+            return psi[..., None, None] * stays + floats(self.instant)[lead], complement[
+                ..., None, None
+            ] * leaves
+        stay, leave = psi[..., None] * poles[lead], complement[..., None]
+        value, fall = (einsum("...j,rkj->...rk", x / (stay + leave), residues).real for x in (stay, leave))
+        return value + floats(self.instant)[lead], fall
 
     def unfinished(self) -> Array:
         return floats(self.lost)

@@ -1,0 +1,166 @@
+import json
+from pathlib import Path
+
+import karate
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracle import SIGMAS, Chain, agrees, two_states
+
+import jaxgate as jg
+from jaxgate import cli
+from jaxgate.validation import cases, checks
+
+WALK = "karate --start 33 --target 0"
+MODEL = WALK + " --alpha 2 --beta 0.3 --initial reactive"
+
+
+@pytest.fixture
+def ask(capsys):
+    def run(line):
+        status, output = cli.run([*line.split(), "--json"]), capsys.readouterr()
+        assert status == 0, output.err
+        return json.loads(output.out, parse_constant=pytest.fail)
+
+    return run
+
+
+def is_png(path):
+    return Path(path).read_bytes().startswith(b"\x89PNG")
+
+
+def test_info_and_labels_that_look_like_markup(ask, capsys):
+    Path("net.txt").write_text("[red] $x^$\n$x^$ \x1b[2J\nlone other\n")
+    answer = ask("info net.txt --directed --plot net.png")
+    assert [answer[key] for key in ("nodes", "edges", "directed", "sinks", "components")] == [
+        5,
+        3,
+        True,
+        2,
+        2,
+    ]
+    assert is_png("net.png")
+    cli.run(["info", "net.txt"])
+    printed = capsys.readouterr().out
+    assert r"[red], $x^$, \x1b[2J" in printed
+    assert "taken as undirected" in printed
+
+
+def test_simulate(ask):
+    answer = ask(f"simulate {MODEL} --walkers 1e5 --seed 4 --out run.npz --plot run.png")
+    assert [answer[key] for key in ("nodes", "reacted", "censored", "lost", "device")] == [
+        34,
+        10**5,
+        0,
+        0,
+        "cpu",
+    ]
+    assert agrees(answer["mean"], karate.MEAN, answer["stderr"])
+    assert jg.load_run("run.npz").mean() == answer["mean"] == answer["mean_if_reacted"]
+    assert is_png("run.png")
+
+
+def test_unknown_and_infinite_means_are_null_with_a_reason(ask):
+    censored = ask(f"simulate {MODEL} --max-time 30")
+    assert (censored["mean"], censored["mean_lower_bound"] < 30) == (None, True)
+    assert any("lower bound" in note for note in censored["notes"])
+    away = ask("solve line --bias 0.5 --start 2 --target 0")
+    assert (away["mean"], away["reaction_probability"]) == (None, pytest.approx(1 / 9))
+    assert_allclose(away["mean_if_reacted"], 4)
+    assert any("lost" in note for note in away["notes"])
+
+
+def test_solve(ask):
+    answer = ask(f"solve {MODEL} --times 0.3,3,30,300,1000,3000")
+    assert_allclose(answer["mean"], karate.MEAN, rtol=1e-10)
+    assert_allclose([answer["pdf"], answer["survival"]], [karate.PDF, karate.SURVIVAL], rtol=1e-8)
+
+
+def test_solve_with_files_for_the_gate_and_the_nodes(ask):
+    Path("gate.toml").write_text(f"reactive = [0]\ninitial = 0\ngenerator = {karate.THREE_STATES}")
+    assert_allclose(ask(f"solve {WALK} --gate gate.toml")["mean"], karate.MEAN_WITH_THREE_STATES, rtol=1e-10)
+    Path("nodes.csv").write_text("node,rate\n5,0.1\n33,4\n")
+    answer = ask(f"solve {MODEL} --node-table nodes.csv --gamma 7 --start 2 --start-weights 1,3 --target 16")
+    rates, start = np.ones(34), np.zeros(34)
+    rates[[5, 33, 0, 16]], start[[33, 2]] = (0.1, 4, 7, 7), (0.25, 0.75)
+    chain = Chain(karate.weights(), start, [0, 16], two_states(2, 0.3), [1, 0], rates)
+    assert_allclose([answer["mean"], *answer["splitting"].values()], [chain.moment(), *chain.splitting()])
+
+
+def test_sweeps(ask):
+    exact = ask(f"sweep {WALK} --lambda 0.1:10:3 --method exact")
+    hybrid = ask(f"sweep {WALK} --lambda 0.1:10:3 --plot sweep.png")
+    for row, truth in zip(hybrid["rows"], exact["rows"], strict=True):
+        chain = Chain(karate.weights(), 33, 0, two_states(row["alpha"], row["beta"]), [0.5, 0.5])
+        assert_allclose(truth["mean"], chain.moment())
+        assert agrees(row["mean"], truth["mean"], row["stderr"])
+    assert agrees(hybrid["lambda_star"], exact["lambda_star"], hybrid["lambda_star_stderr"])
+    assert is_png("sweep.png")
+    rows = ask(f"sweep {WALK} --alpha 0,1,2 --beta 0.3 --gamma 1,5 --initial reactive --method exact")["rows"]
+    assert [(row["alpha"], row["gamma"]) for row in rows] == [(a, g) for g in (1, 5) for a in (0, 1, 2)]
+    assert_allclose(rows[2]["mean"], karate.MEAN)
+
+
+def test_demo(ask):
+    answer = ask("demo")
+    assert max(abs(row["z"]) for row in answer["rows"]) < SIGMAS
+    for estimate in answer["fit"]["parameters"].values():
+        assert agrees(estimate["value"], 0.05, (estimate["high"] - estimate["low"]) / 3.92)
+    assert is_png("jaxgate-demo.png")
+
+
+def test_fit_a_simulated_table(ask):
+    ask(f"simulate {WALK} --alpha 0.05 --beta 0.02 --max-time 300 --out times.csv")
+    answer = ask("fit karate times.csv --start 33 --target 0 --dead-time 1 --plot fit.png")
+    assert answer["converged"]
+    assert_allclose(answer["aic"], 4 - 2 * answer["log_likelihood"])
+    for name, truth in (("alpha", 0.05), ("beta", 0.02)):
+        estimate = answer["parameters"][name]
+        assert agrees(estimate["value"], truth, (estimate["high"] - estimate["low"]) / 3.92)
+    assert is_png("fit.png")
+
+
+def test_validate_passes_and_fails_for_a_wrong_model(capsys, monkeypatch):
+    arguments = ["validate", "--case", "karate club"]
+    assert cli.run(arguments) == 0
+    assert "All agree" in capsys.readouterr().out
+    monkeypatch.setattr(
+        checks,
+        "simulate",
+        lambda walk, _, *more, **options: jg.simulate(walk, jg.Gate(2.0, 0.28), *more, **options),
+    )
+    assert cli.run(arguments) == 1
+    assert "FAILED" in capsys.readouterr().out
+    assert {"line", "three targets", "three-state gate"} <= {case.name for case in cases.cases()}
+
+
+def test_a_trajectory_and_a_density_can_be_drawn():
+    (path,) = jg.trajectories(karate.walk(), karate.GATE)
+    assert jg.plots.trajectory(path).lines[0].get_xdata()[-1] == path.time
+    line = jg.plots.density(jg.ReactionTime(karate.exact(), karate.GATE), karate.TIMES).lines[0]
+    assert_allclose(line.get_ydata(), karate.PDF, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("info missing.txt", "missing.txt: No such file"),
+        (f"simulate {MODEL} --walkers 0", "at least 1"),
+        (f"simulate {MODEL} --out nowhere/run.npz", "Cannot write"),
+        (f"simulate {MODEL} --out run.txt", ".npz"),
+        (f"simulate {MODEL} --resume", "--out"),
+        (f"simulate {MODEL} --device gpu", "no 'gpu' device"),
+        (f"simulate {WALK} --alpha 1 --beta 0", "never opens"),
+        (f"simulate {WALK} --alpha 1", "both"),
+        (f"solve {WALK} --alpha nan --beta 1", "alpha"),
+        (f"solve {MODEL} --target 333", "nearest are '33'"),
+        (f"solve {MODEL} --times 0:1:5", "not a grid"),
+        (f"solve {MODEL} --waiting gama:shape=1", "'gamma'"),
+        (f"solve {MODEL} --bias 0.1", "line"),
+        (f"sweep {MODEL} --lambda 1", "place of"),
+    ],
+)
+def test_bad_input_gives_one_message_and_status_2(line, cause, capsys):
+    assert cli.run([*line.split(), "--json"]) == 2
+    output = capsys.readouterr()
+    assert (output.out, cause in output.err) == ("", True)

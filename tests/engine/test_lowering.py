@@ -1,0 +1,58 @@
+import re
+
+import jax
+import karate
+import numpy as np
+import pytest
+
+import jaxgate as jg
+from jaxgate.engine.plan import accelerator_plan
+from jaxgate.engine.pool import abstract_call
+from jaxgate.engine.request import Request
+
+WIDE = re.compile(r"tensor<(?:\w+x)?(?:f64|[su]?i64|complex<f\d+>)>")
+THREE_STATES = jg.Gate.from_rates(karate.THREE_STATES, [0])
+MIXED = {1: jg.Gamma(2.0), 2: jg.Pareto(1.5), 3: jg.MittagLeffler(0.5), 4: jg.Empirical([1.0, 2.0])}
+MODELS = {
+    "one law": lambda: (karate.walk(), karate.GATE),
+    "rates": lambda: (karate.walk(waiting=jg.Exponential(np.linspace(1, 2, 34))), karate.GATE),
+    "mixed": lambda: (karate.walk(target=[0, 5], waiting_at=MIXED), THREE_STATES),
+    "line": lambda: (jg.Walk(jg.Line(), 5, 0), karate.GATE),
+}
+
+
+def lowered(function, *arguments):
+    return jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+
+
+def wide_values(module):
+    """Attributes of operations, such as a gather's window, are 64-bit but are not values."""
+    return WIDE.findall(re.sub(r"<\{.*?\}>", "", module))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_engine_lowers_with_no_wide_type_or_callback(name):
+    walk, gate = MODELS[name]()
+    request = Request(walk, 0, None, 10**12, None)
+    request.plan = accelerator_plan()._replace(unroll=2)
+    program = request.job(gate, 1).program
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+        function, shapes = abstract_call(program, request.plan)
+        module = lowered(function, *shapes)
+    assert (wide_values(module), "callback" in module) == ([], False)
+    assert name == "line" or program.motion.block * program.motion.jumps.stride >= 64
+
+
+def test_the_search_for_wide_types_finds_one():
+    assert wide_values(lowered(lambda x: 2 * x, np.ones(3)))
+
+
+def test_the_theory_and_its_gradient_lower():
+    passage = karate.exact()
+
+    def objective(beta):
+        time = jg.ReactionTime(passage, jg.Gate(2.0, beta))
+        return time.mean() + time.log_pdf(3.0) + jg.log_likelihood(time, [1.0, 20.0])
+
+    with jax.enable_x64(False):
+        assert "f64" not in lowered(jax.grad(objective), np.float32(0.3))
