@@ -138,7 +138,7 @@ def checked(x: Values, name: str, rule: str, holds: Callable[[Values], Values]) 
         raise InputError(f"{name} must be real, not complex.")
     value = known_value(x)
     if value is None:
-        return eqx.error_if(x, ~(jnp.isfinite(x) & holds(x)), f"{name} must be finite and {rule}.")
+        return _when_run(x, jnp.isfinite(x) & holds(x), f"{name} must be finite and {rule}.")
     wrong = np.flatnonzero(~(np.isfinite(value) & holds(value)))
     if wrong.size:
         where = f" at position {wrong[0]}" if value.ndim else ""
@@ -158,10 +158,20 @@ def require(x: Values, holds: Values, message: str) -> Values:
     """`x`, or an error where `holds` is false: at once if that is known, else when the program runs."""
     known = known_value(holds)
     if known is None:
-        return eqx.error_if(x, ~holds, message)
+        return _when_run(x, holds, message)
     if not known.all():
         raise InputError(message)
     return x
+
+
+def _when_run(x: Values, holds: Array, message: str) -> Array:
+    """An error needs a trip to the host, which stalls an accelerator and cannot be exported. There it is NaN."""
+    return jax.lax.platform_dependent(
+        jnp.asarray(x),
+        jnp.all(holds),
+        cpu=lambda x, good: eqx.error_if(x, ~good, message),
+        default=lambda x, good: jnp.where(good, x, jnp.nan),
+    )
 
 
 def whole_number(x: Any, name: str, least: int = 1) -> int:

@@ -31,7 +31,7 @@ def cpu_plan(devices: int = 1) -> Plan:
 def accelerator_plan(memory: int = 8 * 2**30) -> Plan:
     """Uses about a tenth of `memory`."""
     lanes = min(2**19, 1 << max(14, (memory // 10 // _BYTES_A_LANE).bit_length() - 1))
-    return Plan((lanes, 2**13, 256), 16 * lanes, 1, 64, 16, False, 2**14)
+    return Plan((lanes, 2**12), 16 * lanes, 1, 128, 32, False, 2**14)
 
 
 def plan_for(devices: list[Any], lanes: int | None, threads: int | None) -> Plan:

@@ -1,6 +1,8 @@
 """Edge lists: plain, SNAP, KONECT, and tables with headings."""
 
+import itertools
 import re
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from .._errors import InputError
 from . import delimiters
 from .listing import NO_WEIGHT, Listing, NodeIndex, Options
-from .numbers import is_number, is_whole
+from .numbers import is_number
 from .source import MOST_NODES, MOST_ROWS, LineError, check_size
 from .table import Block, Row, Table, columns_named, find_column, plain_name
 
@@ -128,6 +130,10 @@ def _plain_layout(table: Table, notes: list[str]) -> Layout:
     first, *rest = body_of(table)
     headed = table.spelling.header
     if headed is None and rest and not _recurs(first, table):
+        if columns_named(first.cells[:2], ["weight", "rate"]) and not any(map(is_number, first.cells)):
+            raise LineError(
+                first.line, "the headings do not name both ends of an edge. Call them Source and Target."
+            )
         numeric = [
             all(is_number(row.cells[c]) for row in rest if c < len(row.cells))
             for c in range(min(3, table.width))
@@ -291,7 +297,9 @@ def _check_labels(table: Table, layout: Layout, nodes: NodeIndex, notes: list[st
         among += line > layout.first_line
     if among:
         notes.append(f"{among} comment lines among the data skipped")
-    for label in list(nodes.positions)[:1000]:
-        if label.endswith(".0") and is_whole(label[:-2]) and label[:-2] in nodes.positions:
-            notes.append(f"{label!r} and {label[:-2]!r} are different nodes")
+    alike: dict[str, str] = {}
+    for label in itertools.islice(nodes.positions, 10**5):
+        bare = unicodedata.normalize("NFKC", label).casefold().removesuffix(".0").rstrip(".")
+        if (other := alike.setdefault(bare, label)) != label:
+            notes.append(f"{other!r} and {label!r} look alike, but are different nodes")
             break

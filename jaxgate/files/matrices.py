@@ -132,6 +132,7 @@ def read_text_matrix(table: Table, options: Options) -> Listing:
             raise LineError(header.line, "the labels of the columns are not those of the rows.")
         position = dict(zip(row_labels, range(size)))
         targets = np.array([position[label] for label in header.cells])[targets]
+    options.notes.extend(["blank cells are 0"] * sparse)
     options.notes.append("rows are sources" + ("" if header or labelled else ", numbered from 0"))
     return Listing(names, sources, targets, weights, is_matrix=True)
 

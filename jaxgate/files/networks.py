@@ -28,7 +28,7 @@ _OTHER_NAMES = dict.fromkeys(("edgelist", "edge-list", "csv", "tsv", "snap", "ko
     "net": "pajek",
 }
 _SIGNS = {
-    "mtx": re.compile(r"\A\s*%+\s*matrixmarket", re.I),
+    "mtx": re.compile(r"%\s*matrixmarket", re.I),
     "graphml": re.compile(r"<(\w+:)?graphml[\s>]|\A\s*<(\?xml|!doctype)", re.I),
     "pajek": re.compile(r"^[ \t]*\*vertices\s", re.I | re.M),
     "gml": re.compile(r"^[ \t]*graph\s*\[", re.I | re.M),

@@ -6,6 +6,7 @@ import gzip
 import io
 import math
 import os
+import unicodedata
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -134,7 +135,11 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         raise InputError(f"The encoding {encoding!r} is not known.") from None
     except UnicodeError as error:
         start = getattr(error, "start", 0)
-        if stated or any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d") or not data[:start].isascii():
+        if (
+            stated
+            or any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d")
+            or not data.decode("utf-8", "ignore").isascii()
+        ):
             raise LineError(
                 data.count(b"\n", 0, start) + 1,
                 f"the text is not valid {stated or 'UTF-8'}. It is truncated or binary, or it needs --encoding.",
@@ -144,7 +149,8 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     if "\0" in text:
         raise InputError("This is not a text file, nor a binary format that jaxgate knows.")
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    text = text.removesuffix("\x1a")
+    # An accent may be stored apart from its letter, and is then still the same label.
+    text = unicodedata.normalize("NFC", text.removesuffix("\x1a"))
     if not text or text.isspace():
         raise InputError("The file is empty.")
     check_size(text.count("\n"), MOST_ROWS, "lines")

@@ -7,6 +7,7 @@ import dataclasses
 import io
 import itertools
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -238,7 +239,7 @@ def _spreadsheet_errors() -> Iterator[None]:
 def _cell_text(value: Any) -> str:
     if isinstance(value, float) and value % 1 == 0 and abs(value) < 1e16:
         value = int(value)
-    return "" if value is None else str(value)
+    return "" if value is None else unicodedata.normalize("NFC", str(value))
 
 
 def _in_blocks(rows: Iterator[Row]) -> Iterator[Block]:

@@ -43,6 +43,11 @@ _TIME_NAMES = [
     for unit in ("", "s", "sec", "seconds", "ms", "us", "\u03bcs", "ns", "ps", "min")
 ]
 _YES, _NO = ("1", "1.0", "true", "yes", "y", "t", "x"), ("0", "0.0", "false", "no", "n", "f", "")
+_SUMMARIES = {
+    word + end
+    for word in ("total", "sum", "mean", "average", "median", "std", "stdev", "sd")
+    for end in ("", ":")
+}
 _STATUS_WORDS = {"censored": True, "lost": True, "reacted": False, "event": False, "observed": False}
 _CENSORED_NAMES, _EVENT_NAMES = ("censored", "iscensored", "rightcensored"), ("event", "observed", "reacted")
 
@@ -288,12 +293,16 @@ def _from_table(table: Table, wanted: Wanted, notes: list[str]) -> Measurements:
     for place in columns_named(header, [plain_name(CSV_FORMAT_COLUMN)]):
         check_format("".join(head[0].cells[place : place + 1]))
     times, counts, found, skipped = table.numbers("time"), table.numbers("count"), [], 0
+    summaries = 0
     for block in blocks:
         # Extra words at the end of a row cannot shift the columns before them.
         if table.delimiter != " " or max(time, flag or 0, count or 0) >= min(
             set(range(width)) - set(numeric), default=0
         ):
             block.refuse_wider(width, "Check --delimiter and --decimal.")
+        if time and (totals := _SUMMARIES.intersection(map(str.casefold, block.column(0)[-8:]))):
+            kept = np.array([cell.casefold() not in totals for cell in block.column(0)])
+            block, summaries = block.only(kept), summaries + int(np.sum(~kept))
         cells = block.column(time)
         if wanted.skip_invalid or "" in cells:
             kept = np.array(
@@ -335,6 +344,7 @@ def _from_table(table: Table, wanted: Wanted, notes: list[str]) -> Measurements:
     for number, what in (
         (above, "lines above the data taken as a header"),
         (skipped, "rows with no time skipped"),
+        (summaries, "rows of totals or means skipped"),
         (among, "comment lines among the data skipped"),
     ):
         notes.extend([f"{number} {what}"] * bool(number))

@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+import unicodedata
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -37,7 +38,9 @@ class Labels:
             text = str(int(label) if isinstance(label, numbers.Real) and label % 1 == 0 else label)  # type: ignore[call-overload]
             whole = text.isascii() and text.isdigit() and len(text) < 19 and str(int(text)) == text
             return [self.names.index(int(text))] if whole and int(text) in self.names else []
-        written = self._by_text.get(str(label), [])
+        written = self._by_text.get(
+            str(label), self._by_text.get(unicodedata.normalize("NFC", str(label)), [])
+        )
         written = [written] if isinstance(written, int) else written
         return [node for node in written if self.names[node] == label] or written
 

@@ -39,7 +39,7 @@ def test_the_engine_lowers_with_no_wide_type_or_callback(name):
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
         function, shapes = abstract_call(program, request.plan)
         module = lowered(function, *shapes)
-    assert (wide_values(module), "callback" in module) == ([], False)
+    assert (wide_values(module), "stablehlo.custom_call" in module) == ([], False)
     assert name == "line" or program.motion.block * program.motion.jumps.stride >= 64
 
 

@@ -33,6 +33,7 @@ def file_with(text):
         ('Temperature,300\nid, TIME ,note\n1,1.5,a\n2,20,\n3,,lost it\n4,0.25,"x,\ny"\n', {}),
         ("Nr;Zeit (s);Wer\n1;1,5;ä\n2;20;b\n3;0,25;c\n", {"column": "zeit"}),
         ("7\t1.5\n8\t20\n9\t0.25\n", {"column": 2}),
+        ("id,time\n1,1.5\n2,20\n3,0.25\nTotal,21.75\n", {}),
         (",0\n0,1.5\n1,20\n2,0.25\n", {}),
         ("1.5\n#N/A\n20\nNaN\n0.25\n", {"skip_invalid": True}),
     ],

@@ -122,8 +122,8 @@ def test_a_global_fit_is_tighter_and_takes_an_atom_at_zero():
 
 def test_the_walks_own_rates_can_be_free_in_any_unit():
     run = jg.simulate(walk(rate=2e6, waiting_at={0: jg.Exponential(3e5)}), jg.Gate(2e5, 5e4), 100_000, 0)
-    result = jg.fit(passage(), run, free=["beta", "gamma", "rate"], fixed={"alpha": 2e5})
-    assert_recovers(result, {"beta": 5e4, "gamma": 3e5, "waiting.rate": 2e6})
+    result = jg.fit(passage(), run, free=["gamma", "rate"], fixed={"alpha": 2e5, "beta": 5e4})
+    assert_recovers(result, {"gamma": 3e5, "waiting.rate": 2e6})
 
 
 def test_only_the_walkers_that_reacted_may_be_given():

@@ -1,0 +1,26 @@
+#!/usr/bin/env python
+"""Print the tables of docs/performance.md, measured on the device that JAX chooses."""
+
+import argparse
+import importlib
+import os
+
+import jax
+
+PARTS = ("engine", "scaling", "theory", "fitting", "intervals")
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"some of {', '.join(PARTS)}; all by default"
+    )
+    parts = parser.parse_args().parts or PARTS
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    # The parts that run in processes of their own need the device's memory too.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    print(
+        f"JAX {jax.__version__} on {jax.local_device_count()} x {jax.devices()[0].device_kind}, with {os.cpu_count()} CPU cores"
+    )
+    for part in parts:
+        importlib.import_module(part).main()
