@@ -16,7 +16,8 @@ MODELS = {
 
 
 def nelder_mead(weights, times, guess):
-    """One exponential for each likelihood, stepped over the bins of a fine histogram. It gives no intervals."""
+    """One exponential for each likelihood, stepped over the bins of a fine histogram. It gives no
+    intervals."""
     nodes, grid = len(weights), np.linspace(0, times.max(), STEPS)
     hops = np.kron(weights / weights.sum(axis=1, keepdims=True) - np.eye(nodes), np.eye(2))
     counts = np.histogram(times, grid)[0]

@@ -20,7 +20,8 @@ if __name__ == "__main__":
     # The parts that run in processes of their own need the device's memory too.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     print(
-        f"JAX {jax.__version__} on {jax.local_device_count()} x {jax.devices()[0].device_kind}, with {os.cpu_count()} CPU cores"
+        f"JAX {jax.__version__} on {jax.local_device_count()} x {jax.devices()[0].device_kind}, "
+        f"with {os.cpu_count()} CPU cores"
     )
     for part in parts:
         importlib.import_module(part).main()

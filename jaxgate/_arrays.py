@@ -33,7 +33,7 @@ def floats(x: Values) -> Array:
 
 
 def aligned(*values: Values) -> list[Array]:
-    return jnp.broadcast_arrays(*map(floats, values))
+    return list(jnp.broadcast_arrays(*map(floats, values)))
 
 
 def in_float64() -> bool:
@@ -80,9 +80,8 @@ def float64() -> Iterator[None]:
 def compiled(function: Function) -> Function:
     """`filter_jit`, with compiler options where they are allowed: outside any transformation."""
     plain = eqx.filter_jit(function)
-    tuned = functools.cache(
-        lambda: eqx.filter_jit(function, compiler_options=compiler_options(jax.default_backend()))
-    )
+    jit: Any = eqx.filter_jit
+    tuned = functools.cache(lambda: jit(function, compiler_options=compiler_options(jax.default_backend())))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -165,7 +164,8 @@ def require(x: Values, holds: Values, message: str) -> Values:
 
 
 def _when_run(x: Values, holds: Array, message: str) -> Array:
-    """An error needs a trip to the host, which stalls an accelerator and cannot be exported. There it is NaN."""
+    """An error needs a trip to the host, which stalls an accelerator and cannot be exported. There it is
+    NaN."""
     return jax.lax.platform_dependent(
         jnp.asarray(x),
         jnp.all(holds),

@@ -39,10 +39,11 @@ def density(law: Law, times: Values = None, *, ax: Axes | None = None, **style: 
     if isinstance(law, Run):
         counts, edges = law.histogram(6)
         seen = counts >= min(5, counts.max(initial=1))
+        # A bin that censoring cuts short would look too low.
+        seen &= (edges[1:] <= (law._record.settings.max_time or np.inf)) | (counts.size == 1)
+        circles: dict[str, Any] = {"marker": "o", "ls": "", "ms": 4} | style
         heights = counts / np.diff(edges) / law.walkers
-        ax.plot(
-            np.sqrt(edges[1:] * edges[:-1])[seen], heights[seen], **{"marker": "o", "ls": "", "ms": 4} | style
-        )
+        ax.plot(np.sqrt(edges[1:] * edges[:-1])[seen], heights[seen], **circles)
     else:
         times = _usual_times(law) if times is None else np.asarray(times, float)
         ax.plot(times, np.asarray(law.pdf(times)), **style)
@@ -54,9 +55,8 @@ def _usual_times(law: Law) -> np.ndarray:
     # Only a range is wanted, so its accuracy does not matter.
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         at_once, ever = np.asarray(law.cdf([0, np.inf]), float)
-        return np.geomspace(
-            *np.asarray(law.quantile(at_once + (ever - at_once) * np.array([0.003, 0.997]))), 120
-        )
+        first, last = np.asarray(law.quantile(at_once + (ever - at_once) * np.array([0.003, 0.997])))
+    return np.geomspace(first, last, 120)
 
 
 def sweep(
@@ -70,7 +70,8 @@ def sweep(
 ) -> Axes:
     """Means over a rate, with a band of two standard errors."""
     ax, x, mean = _axes(ax), np.asarray(x), np.asarray(mean)
-    (line,) = ax.plot(x, mean, **({"marker": "o"} if x.size < 8 else {}) | style)
+    style.setdefault("marker", "o" if x.size < 8 else "")
+    (line,) = ax.plot(x, mean, **style)
     if stderr is not None:
         margin = 2 * np.nan_to_num(np.asarray(stderr), posinf=0)
         ax.fill_between(x, mean - margin, mean + margin, color=line.get_color(), alpha=0.25, lw=0)
@@ -114,16 +115,23 @@ def network(subject: Walk | Network, *, ax: Axes | None = None) -> Axes:
     nx.draw_networkx_edges(
         graph if arrows else graph.to_undirected(), layout, ax=ax, edge_color="0.75", width=0.6
     )
-    ax.scatter(*points.T, s=130 if small else 8, color="0.88" if small else "0.5", zorder=2)
+    ax.scatter(points[:, 0], points[:, 1], s=130 if small else 8, color="0.88" if small else "0.5", zorder=2)
     if isinstance(subject, Walk):
         for nodes, colour, label in (
             (subject._places.starts, "tab:green", "start"),
             (subject._places.targets, "tab:red", "target"),
         ):
-            ax.scatter(*points[nodes].T, s=170 if small else 50, color=colour, label=label, zorder=3)
+            ax.scatter(
+                points[nodes, 0],
+                points[nodes, 1],
+                s=170 if small else 50,
+                color=colour,
+                label=label,
+                zorder=3,
+            )
         ax.legend(frameon=False, markerscale=0.6)
-    for point, label in zip(points, drawn.labels) if small else ():
-        ax.text(*point, _literal(label), ha="center", va="center", size=7, zorder=4)
+    for (x, y), label in zip(points, drawn.labels) if small else ():
+        ax.text(x, y, _literal(label), ha="center", va="center", size=7, zorder=4)
     ax.set_axis_off()
     return ax
 

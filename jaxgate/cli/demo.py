@@ -66,14 +66,16 @@ def command(report: Report, walkers: int, seed: int, device: Any) -> None:
         "fit": as_values(result),
     }
     report.say(
-        f"Mean reaction times from {walkers:,} walkers on the {runs[_FITTED].device}. The hybrid column is from one ungated sample.\n"
+        f"Mean reaction times from {walkers:,} walkers on the {runs[_FITTED].device}. "
+        "The hybrid column is from one ungated sample.\n"
     )
     report.table(
         ("lambda", "hybrid", "direct", "z"),
         [(row[0], with_error(*row[1:3]), with_error(*row[3:5]), f"{row[5]:+.1f}") for row in rows],
     )
     report.say(
-        f"\nThe rates recovered from the times simulated with alpha = beta = {lambdas[_FITTED] / 2:g}:\n\n{result}"
+        "\nThe rates recovered from the times simulated with alpha = beta = "
+        f"{lambdas[_FITTED] / 2:g}:\n\n{result}"
     )
 
     def paint(plots: Any, figure: Any) -> None:

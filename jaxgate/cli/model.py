@@ -52,7 +52,8 @@ def network_from(report: Report, options: Options, prefix: str = "") -> Network 
     facts = ["directed" if network.directed else "undirected", *(() if built else network.notes)]
     facts += ["the weights are rates"] * options["rates"]
     report.state(
-        f"{'Built' if built else 'Read'} {name}: {network.nodes} nodes, {network.edges} edges; {'; '.join(facts)}."
+        f"{'Built' if built else 'Read'} {name}: {network.nodes} nodes, {network.edges} edges; "
+        f"{'; '.join(facts)}."
     )
     report.values["nodes"] = network.nodes
     return network
@@ -127,7 +128,8 @@ def passage_from(report: Report, options: Options, walk: Walk) -> Passage:
             return solve_passage(walk)
     report.values |= {"walkers": options["walkers"], "seed": options["seed"], "device": platform}
     report.state(
-        f"Sampling {options['walkers']:,} ungated walkers a leg on the {platform}, with seed {options['seed']}."
+        f"Sampling {options['walkers']:,} ungated walkers a leg on the {platform}, "
+        f"with seed {options['seed']}."
     )
     with report.progress("Sampling") as progress:
         return sample_passage(

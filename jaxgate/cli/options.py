@@ -32,7 +32,8 @@ class Grid(click.ParamType):
         except ValueError:
             pass
         self.fail(
-            f"{value!r} is not a grid. Write 1,2,5 with no negative number, or 1e-3:1e3:200 with positive ends and at most {MOST_POINTS:,} points."
+            f"{value!r} is not a grid. Write 1,2,5 with no negative number, "
+            f"or 1e-3:1e3:200 with positive ends and at most {MOST_POINTS:,} points."
         )
 
 

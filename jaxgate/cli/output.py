@@ -168,7 +168,7 @@ def reporting(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _protect_inputs(options: dict[str, Any]) -> None:
-    out = options.get("out")
+    out = options.get("out") or ""
     for name, value in options.items() if out and os.path.exists(out) else ():
         path = re.sub(r"^empirical:(file=)?", "", value) if isinstance(value, str) else ""
         if name != "out" and os.path.exists(path) and os.path.samefile(path, out):

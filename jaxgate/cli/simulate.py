@@ -99,7 +99,8 @@ def _join_cluster(given: Options) -> None:
         jax.distributed.initialize(*manual, **explicit)
     except (ValueError, RuntimeError) as error:
         raise InputError(
-            f"--distributed found no cluster job ({error}). Outside one, give --coordinator, --processes and --process-id."
+            f"--distributed found no cluster job ({error}). Outside one, give --coordinator, "
+            "--processes and --process-id."
         ) from None
     # JAX takes over this signal, to report a pre-emption.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -145,7 +146,8 @@ def _describe(report: Report, run: Run, devices: int) -> None:
         report.values["mean_lower_bound"] = mean
     if run.censored:
         report.note(
-            f"{run.censored} walkers are censored, so the mean and the reaction probability are known only as lower bounds, and mean_if_reacted leaves out the slowest."
+            f"{run.censored} walkers are censored, so the mean and the reaction probability are "
+            "known only as lower bounds, and mean_if_reacted leaves out the slowest."
         )
     if not np.isfinite(mean):
         explain_infinite_mean(report, run.tail().exponent)

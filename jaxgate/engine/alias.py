@@ -4,7 +4,9 @@ A row is padded to a power of two, so that one word can say both where it begins
 `first slot << 5 | log2(width)`.
 """
 
+import os
 from collections.abc import Callable, Sequence
+from concurrent import futures
 from typing import Any
 
 import jax
@@ -44,7 +46,8 @@ def records(chances: sp.csr_array, outcomes: np.ndarray, extras: np.ndarray, fin
     grain = 1 << max(13, slots.bit_length() - 3)
     table = np.zeros((-(-slots // grain) * grain, 4), np.uint32)
     cuts = np.unique(np.append(np.searchsorted(bounds, np.arange(0, bounds[-1], _CHUNK)), widths.size))
-    for begin, end in zip(cuts, cuts[1:]):
+
+    def fill(begin: int, end: int) -> None:
         starts, entries = bounds[begin:end] - bounds[begin], slice(indptr[begin], indptr[end])
         row = np.repeat(np.arange(end - begin), widths[begin:end])
         place = np.arange(entries.start, entries.stop) + np.repeat(
@@ -61,6 +64,9 @@ def records(chances: sp.csr_array, outcomes: np.ndarray, extras: np.ndarray, fin
         threshold = share.astype(np.float32).view(np.uint32) if fine else np.rint(share * 2.0**32)
         part = table[1 + bounds[begin] : 1 + bounds[end]]
         part[:, 0], part[:, 1], part[:, 2], part[:, 3] = threshold, below, above, extras[begin:end][row]
+
+    with futures.ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as threads:
+        list(threads.map(fill, cuts, cuts[1:]))
     return table
 
 

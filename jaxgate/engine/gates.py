@@ -67,14 +67,14 @@ class ManyStates(eqx.Module):
         closed = self.absorbing.shape[1] - 1
         return chance(words[0], sum(shares[closed:]), sum(shares[:closed])), _choose(
             shares[:closed], words[1]
-        )  # type: ignore[arg-type]
+        )
 
     def wait(self, gate: Array, dwell: Array, words: Words) -> tuple[Array, Array, Array]:
         # Bisection for the time at which the chance of having opened passes a uniform number.
-        def advance(carry: tuple[Array, ...], level: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+        def advance(carry: Values, level: tuple[Array, Array]) -> tuple[Values, None]:
             (shares, left, time, opened), (span, matrix) = carry, level
             later = _times(shares, matrix)
-            fits, passes = left >= span, chance(words[2], later[-1], sum(later[:-1]))  # type: ignore[arg-type]
+            fits, passes = left >= span, chance(words[2], later[-1], sum(later[:-1]))
             goes = fits & ~passes
             shares = jnp.where(goes[None], later, shares)
             return (

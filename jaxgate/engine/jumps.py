@@ -105,7 +105,7 @@ def typical_leg(walk: Walk) -> float:
     if isinstance(walk.network, Line):
         return 4.0
     arrivals = np.isin(walk.network._topology.indices, walk._places.targets, kind="table")
-    return arrivals.size / max(1, np.count_nonzero(arrivals))
+    return arrivals.size / max(1, int(np.count_nonzero(arrivals)))
 
 
 def network_jumps(walk: Walk, extras: np.ndarray, longest: int) -> NetworkJumps:

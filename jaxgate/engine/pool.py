@@ -2,6 +2,7 @@
 no one, and the pool shrinks for the last few."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -59,11 +60,11 @@ def work(plan: Plan, program: Program, order: Order, pool: Pool) -> Pool:
         started = jnp.minimum(started + rank[-1], order.size)
         return Pool(lanes, results, started, jnp.sum(walker != idle, dtype=jnp.uint32)), rounds + 1
 
-    return jax.lax.while_loop(unfinished, one_round, (pool, np.uint32(0)))[0]
+    return jax.lax.while_loop(unfinished, one_round, (pool, jnp.uint32(0)))[0]
 
 
 def empty_pool(lanes: int, capacity: int) -> Pool:
-    def full(value: float, dtype: Any) -> Any:
+    def full(value: Any, dtype: Any) -> Any:
         return np.full(lanes, value, dtype)
 
     words = (full(capacity, np.uint32), full(0, np.uint32), full(STOPPED, np.uint32), full(0, np.int32))
@@ -113,7 +114,7 @@ class Worker:
     def pools(self, size: int) -> list[int]:
         """A few walkers do not repay the compilation of a large pool."""
         pools = self._plan.pools
-        return [pool for pool, smaller in zip(pools, pools[1:]) if size > 4 * smaller] + [pools[-1]]
+        return [pool for pool, smaller in itertools.pairwise(pools) if size > 4 * smaller] + [pools[-1]]
 
     def compile(self, size: int) -> None:
         self._call(_no_order(), empty_pool(self.pools(size)[0], self._plan.chunk))

@@ -4,8 +4,6 @@ import weakref
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import Values
@@ -78,7 +76,8 @@ def _build(walk: Walk, least_hops: int, reach: int, count_only: bool) -> Motion:
     waiting, transit = walk._waiting, walk._transit
     shared = Deterministic(1.0) if count_only else waiting.shared(transit)
     summed = single_precision(shared) if shared is not None and _has_sum(shared) else None
-    each, extras = None, np.zeros(transit.size, np.uint32)
+    each = None
+    extras: np.ndarray = np.zeros(transit.size, np.uint32)
     if summed is None:
         rates = waiting.rates(transit)
         if rates is not None and 1e-30 <= np.min(rates, initial=1) <= np.max(rates, initial=1) <= 1e30:
@@ -102,5 +101,4 @@ def _build(walk: Walk, least_hops: int, reach: int, count_only: bool) -> Motion:
 
 
 def _has_sum(law: Law) -> bool:
-    words = [jax.ShapeDtypeStruct((1,), jnp.uint32)] * 4
-    return jax.eval_shape(lambda w: law._draw_sum(jnp.ones(1, jnp.float32), w), words) is not None
+    return type(law)._draw_sum is not Law._draw_sum

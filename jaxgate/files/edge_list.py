@@ -194,7 +194,7 @@ def _weight_column(table: Table, layout: Layout, options: Options, konect: bool)
     ignored = (*ends, *columns_named(layout.header, _NOT_WEIGHTS))
     for column in (column for column in range(width) if column not in ignored):
         if not named or any(column < len(cells) and is_number(cells[column]) for cells in rows):
-            name = repr(layout.header[column]) if column < len(layout.header) else column + 1
+            name = repr(layout.header[column]) if column < len(layout.header) else str(column + 1)
             raise LineError(
                 layout.first_line,
                 f"it is not clear which of the {width} columns is the weight. Give --weight {name}, another "
@@ -262,7 +262,8 @@ def read_edge_list(table: Table, options: Options) -> Listing:
     if len(pairs) < (preamble.edges or 0):
         raise LineError(
             block.lines[-1],
-            f"the file is truncated: it ends after {len(pairs)} of the {preamble.edges} edges that its header counts.",
+            f"the file is truncated: it ends after {len(pairs)} of the {preamble.edges} edges "
+            "that its header counts.",
         )
     if directions and sum(map(len, directions)) != len(pairs):
         raise InputError("Only some edges state their direction. Give --directed or --undirected.")
@@ -284,7 +285,8 @@ def _check_labels(table: Table, layout: Layout, nodes: NodeIndex, notes: list[st
         and not table.spelling.header
     ):
         raise InputError(
-            f"The headings {header[layout.source]!r} and {header[layout.target]!r} are nodes too. If the header is repeated, remove it; else give --header or --no-header."
+            f"The headings {header[layout.source]!r} and {header[layout.target]!r} are nodes too. "
+            "If the header is repeated, remove it; else give --header or --no-header."
         )
     among = 0
     for line, comment in table.comments.items():
@@ -292,7 +294,8 @@ def _check_labels(table: Table, layout: Layout, nodes: NodeIndex, notes: list[st
         if len(cells) == table.width and cells[0] in nodes.positions:
             raise LineError(
                 line,
-                f"this may be a comment, or an edge from the node {cells[0]!r}. Put quotes around the label, or remove the line.",
+                f"this may be a comment, or an edge from the node {cells[0]!r}. "
+                "Put quotes around the label, or remove the line.",
             )
         among += line > layout.first_line
     if among:

@@ -1,4 +1,5 @@
-"""GML, GraphML and Pajek. NetworkX refuses common files of these kinds, and merges nodes that share a label."""
+"""GML, GraphML and Pajek. NetworkX refuses common files of these kinds, and merges nodes that share a
+label."""
 
 import html
 import io
@@ -166,7 +167,8 @@ def read_pajek(text: str, options: Options) -> Listing:
         elif table is not None:
             for sources, targets, weights in _pajek_edges(kind, table, len(names), numbers, options):
                 found.append((sources, targets, weights, np.full(sources.size, not kind.startswith("edges"))))
-    return Listing(tuple(names or ()), *map(np.concatenate, zip(*found)))
+    sources, targets, weights, directed = map(np.concatenate, zip(*found))
+    return Listing(tuple(names or ()), sources, targets, weights, directed)
 
 
 def _pajek_edges(

@@ -4,7 +4,8 @@ import collections
 import dataclasses
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +13,7 @@ import scipy.sparse as sp
 from .._errors import InputError
 from ..model.edges import assemble
 from ..model.network import Network, build, from_square
+from .cells import Cells, LabelCache
 from .numbers import Numbers
 from .source import MOST_NODES, LineError, check_size
 from .table import Spelling, plain_name
@@ -75,13 +77,22 @@ class NodeIndex:
 
     def __init__(self) -> None:
         self.positions: dict[str, int] = collections.defaultdict(itertools.count().__next__)
+        self._cache = LabelCache()
 
     def of_pairs(self, sources: Sequence[str], targets: Sequence[str]) -> np.ndarray:
-        both: list[str] = [""] * (2 * len(sources))
-        both[::2], both[1::2] = sources, targets
-        ends = np.fromiter(map(self.positions.__getitem__, both), np.int32, len(both))
-        check_size(len(self.positions), MOST_NODES, "nodes")
+        both = sources.beside(targets) if isinstance(sources, Cells) and isinstance(targets, Cells) else None
+        if both is None or (words := both.words()) is None:
+            return self._look_up(itertools.chain.from_iterable(zip(sources, targets))).reshape(-1, 2)
+        ends = self._cache.find(words)
+        missed = np.flatnonzero(ends < 0)
+        ends[missed] = self._look_up(both[missed])
+        self._cache.remember(words[missed], ends[missed])
         return ends.reshape(-1, 2)
+
+    def _look_up(self, labels: Iterable[str]) -> np.ndarray:
+        found = np.fromiter(map(self.positions.__getitem__, labels), np.int32)
+        check_size(len(self.positions), MOST_NODES, "nodes")
+        return found
 
     def ordered(self, ends: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
         """The labels and the ends, in numerical order if all labels are whole numbers."""
@@ -110,7 +121,7 @@ class Declared:
     def __init__(self, options: Options):
         self.ids: dict[str, int] = {}
         self._options, self._labels = options, list[str]()
-        self._edges: list[tuple[int, str, str, bool | None]] = []
+        self._edges: list[tuple[Any, ...]] = []
         self._values: dict[str, dict[int, str]] = {name: {} for name in options.weight_names()}
         self._attributes: set[str] = set()
 
@@ -139,7 +150,7 @@ class Declared:
                     raise LineError(line, f"an edge names the node {end!r}, which is not declared.")
         sources, targets = (
             np.array([self.ids[edge[side]] for edge in self._edges], np.int32) for side in (1, 2)
-        )  # type: ignore[index]
+        )
         stated: bool | np.ndarray | None = directed
         if any(edge[3] is not None for edge in self._edges):
             stated = np.array([bool(directed) if edge[3] is None else edge[3] for edge in self._edges])

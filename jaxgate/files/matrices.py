@@ -37,9 +37,9 @@ def _parts(table: Table) -> tuple[Row | None, list[Row], bool]:
                 and len(set(firsts)) > 1
                 and set(firsts) <= set(labels)
                 and all(is_number(cell) or not cell for later in below for cell in later.cells[1:])
+                and (row.cells[0] == "" or labels is not row.cells or width > len(labels))
             ):
-                if row.cells[0] == "" or labels is not row.cells or width > len(labels):
-                    return Row(row.line, labels), below, True
+                return Row(row.line, labels), below, True
     first, *rest = rows = body_of(table)
     numeric = all(is_number(cell) or not cell for cell in first.cells[1:])
     counts_up = first.cells in (list(map(str, range(start, start + table.width))) for start in (0, 1))
@@ -91,7 +91,9 @@ def dense_listing(rows: Iterable[Row], size: int, numbers: Numbers, rates: bool)
         if len(cells) > size or source == size:
             raise LineError(
                 line,
-                f"the matrix is not square: it has {size} {'columns but more rows' if source == size else 'nodes but a longer row'}. If these are edges, give --format edges and --weight.",
+                f"the matrix is not square: it has {size} "
+                f"{'columns but more rows' if source == size else 'nodes but a longer row'}. "
+                "If these are edges, give --format edges and --weight.",
             )
         values = numbers.non_negative(
             [cell or "0" for cell in cells],
@@ -147,7 +149,8 @@ def read_matrix_market(text: str, options: Options) -> Listing:
     if not banner:
         raise LineError(
             1,
-            "a network needs a Matrix Market matrix that is real, integer or pattern, and general or symmetric.",
+            "a network needs a Matrix Market matrix that is real, integer or pattern, "
+            "and general or symmetric.",
         )
     storage, field, symmetry = map(str.lower, banner.groups())
     table = TextTable(text, Spelling(delimiter=BLANKS, decimal=options.spelling.decimal))
@@ -219,7 +222,8 @@ def read_array(array: np.ndarray, options: Options, as_edges: bool) -> Listing:
         (np.abs(array[:, :2]) < 2**53) & (array[:, :2] == np.floor(array[:, :2]))
     ):
         raise InputError(
-            f"An array of shape {array.shape} is neither a square matrix nor rows of source, target and weight."
+            f"An array of shape {array.shape} is neither a square matrix nor rows of source, "
+            "target and weight."
         )
     names, ends = index_numbers(array[:, :2].astype(np.int64))
     options.notes.append("its rows are edges")

@@ -77,7 +77,8 @@ def read_node_table(
         columns = {plain_name(header[place]): place for place in columns_named(header, known)}
         if not columns or len(columns) < len(columns_named(header, known)):
             raise InputError(
-                f"The table needs a heading for the nodes, and one for each parameter among {', '.join(sorted(known))}."
+                "The table needs a heading for the nodes, "
+                f"and one for each parameter among {', '.join(sorted(known))}."
             )
         label = next(
             (
@@ -111,7 +112,8 @@ def read_node_table(
                 if node in rows or not given:
                     raise LineError(
                         line,
-                        f"the node {network.labels[node]!r} {'is listed twice' if given else 'has no parameter'}.",
+                        f"the node {network.labels[node]!r} "
+                        f"{'is listed twice' if given else 'has no parameter'}.",
                     )
                 rows[node] = (line, "" if kind is None else block.column(kind)[row], given)
         if not rows:
@@ -181,9 +183,9 @@ def read_gate(path: PathLike) -> Gate:
 
 
 def _generator(table: Any, states: list[str] | None) -> tuple[np.ndarray, list[str]]:
-    rates = {}
+    rates: dict[tuple[str, ...], Any] = {}
     for key, value in table.items() if isinstance(table, dict) else [("rates", None)]:
-        entries = (
+        entries: list[Any] = (
             [([key, to], rate) for to, rate in value.items()]
             if isinstance(value, dict)
             else [(re.split(r"\s*->\s*", key.strip()), value)]
@@ -197,7 +199,8 @@ def _generator(table: Any, states: list[str] | None) -> tuple[np.ndarray, list[s
                 or not 0 <= rate < np.inf
             ):
                 raise InputError(
-                    f'Write each rate once under [rates], as "open -> closed" = 2.0, and not {" -> ".join(ends)} = {rate!r}.'
+                    'Write each rate once under [rates], as "open -> closed" = 2.0, '
+                    f"and not {' -> '.join(ends)} = {rate!r}."
                 )
             rates[tuple(ends)] = rate
     names = states or list(dict.fromkeys(name for ends in rates for name in ends))

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .cells import Cells
 from .source import LineError
 
 _LOOKS_NUMERIC = re.compile(
@@ -33,6 +34,8 @@ class Numbers:
         self._what, self._decimal, self._semicolons = what, decimal, delimiter == ";"
 
     def parse(self, cells: Sequence[str], lines: np.ndarray) -> np.ndarray:
+        if isinstance(cells, Cells) and (values := self._plain(cells)) is not None:
+            return values
         if self._decimal is None:
             self._decimal = self._evident_mark(cells, lines)
         if self._decimal != "," or not any("." in cell for cell in cells):
@@ -52,6 +55,18 @@ class Numbers:
             raise LineError(lines[wrong[0]], cause)
         return values
 
+    def _plain(self, cells: Cells) -> np.ndarray | None:
+        if (words := cells.words()) is None or b"," in (data := words.tobytes()) or b"_" in data:
+            return None
+        if b"." in data:
+            if self._decimal == "," or (self._decimal is None and self._semicolons):
+                return None
+            self._decimal = "."
+        try:
+            return np.frombuffer(data, f"S{len(data) // len(cells)}").astype(float)
+        except ValueError:
+            return None
+
     def _evident_mark(self, cells: Sequence[str], lines: np.ndarray) -> str | None:
         joined = "".join(cells)
         marks = [mark for mark in ".," if mark in joined]
@@ -70,7 +85,8 @@ class Numbers:
             if is_number(cell) and ("," in cell or "." in cell):
                 raise LineError(
                     line,
-                    f"in {cell!r} the mark may set off decimals or thousands. Give --decimal , or --decimal .",
+                    f"in {cell!r} the mark may set off decimals or thousands. Give --decimal , "
+                    "or --decimal .",
                 )
         return None
 

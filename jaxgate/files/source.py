@@ -142,7 +142,8 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         ):
             raise LineError(
                 data.count(b"\n", 0, start) + 1,
-                f"the text is not valid {stated or 'UTF-8'}. It is truncated or binary, or it needs --encoding.",
+                f"the text is not valid {stated or 'UTF-8'}. It is truncated or binary, "
+                "or it needs --encoding.",
             ) from None
         text = data.decode("cp1252")
         notes.append("not UTF-8, so read as Windows-1252 (see --encoding)")

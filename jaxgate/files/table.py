@@ -16,6 +16,7 @@ import numpy as np
 
 from .._errors import InputError, suggest
 from . import delimiters
+from .cells import regular_columns
 from .delimiters import BLANKS, COMMENT
 from .numbers import Numbers, is_number, is_whole
 from .source import LineError, check_size, decode, is_zip, open_zip
@@ -117,17 +118,14 @@ class TextTable(Table):
         return self._rows(lines, self._first_line)
 
     def blocks(self, first_line: int) -> Iterator[Block]:
-        if self._quoted:
-            yield from super().blocks(first_line)
-            return
         for line, piece in self._pieces():
-            if line < first_line:
-                piece, line = (
-                    piece.split("\n", first_line - line)[-1],
-                    max(line, min(first_line, line + piece.count("\n"))),
-                )
-            if block := self._regular(piece, line):
-                yield block
+            if (above := first_line - line) > 0:
+                piece, line = piece.split("\n", above)[-1], first_line
+            if columns := regular_columns(piece, str(self.delimiter)):
+                yield Block(np.arange(line, line + len(columns[0])), list(columns))
+            elif self._quoted and '"' in piece:
+                yield from super().blocks(line)
+                return
             else:
                 yield from _in_blocks(self._rows(piece.split("\n"), line))
 
@@ -137,25 +135,6 @@ class TextTable(Table):
             end = self._text.find("\n", begin + _BLOCK_CHARACTERS) + 1 or len(self._text)
             yield line, self._text[begin:end]
             begin, line = end, line + self._text.count("\n", begin, end)
-
-    def _regular(self, piece: str, line: int) -> Block | None:
-        """The quick way, with one split for all lines, where they have the same number of plain cells."""
-        if not piece or any(mark in piece for mark in ('"', "#", "%", "//")):
-            return None
-        if self.delimiter == BLANKS:
-            if not piece.isascii() and re.search(r"[^\S \t\n]", piece):
-                return None
-            cells = piece.replace("\n", " \0 ").split()
-        else:
-            cells = piece.replace("\n", f"{self.delimiter}\0{self.delimiter}").split(self.delimiter)[:-1]
-            if " " in piece or not piece.isascii() or ("\t" in piece and self.delimiter != "\t"):
-                cells = list(map(str.strip, cells))
-        count, step = piece.count("\n"), cells.index("\0") + 1
-        if step == 1 or len(cells) != count * step or cells[step - 1 :: step].count("\0") != count:
-            return None
-        check_size(step - 1, _MOST_COLUMNS, "columns", line)
-        columns: list[Sequence[str]] = [cells[position::step] for position in range(step - 1)]
-        return None if "" in columns[0] else Block(np.arange(line, line + count), columns)
 
     def _rows(self, lines: Iterable[str], first_line: int) -> Iterator[Row]:
         assert self.delimiter is not None

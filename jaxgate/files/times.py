@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,35 +12,16 @@ from .runs import CSV_FORMAT_COLUMN, check_format, is_run, run_from
 from .source import LineError, PathLike, is_npy, is_zip, naming, open_zip, read_bytes, read_npy, read_npz
 from .table import (
     Block,
-    Row,
     Spelling,
     Table,
     TextTable,
     columns_named,
-    find_column,
     is_workbook,
     open_table,
     plain_name,
 )
+from .time_columns import Column, Wanted, choose_columns, layout, numeric_columns
 
-Column = str | int | None
-_TIME_NAMES = [
-    stem + unit
-    for stem in (
-        "time",
-        "times",
-        "t",
-        "reactiontime",
-        "reactiontimes",
-        "dwelltime",
-        "dwell",
-        "duration",
-        "lifetime",
-        "waitingtime",
-        "fpt",
-    )
-    for unit in ("", "s", "sec", "seconds", "ms", "us", "\u03bcs", "ns", "ps", "min")
-]
 _YES, _NO = ("1", "1.0", "true", "yes", "y", "t", "x"), ("0", "0.0", "false", "no", "n", "f", "")
 _SUMMARIES = {
     word + end
@@ -49,15 +29,6 @@ _SUMMARIES = {
     for end in ("", ":")
 }
 _STATUS_WORDS = {"censored": True, "lost": True, "reacted": False, "event": False, "observed": False}
-_CENSORED_NAMES, _EVENT_NAMES = ("censored", "iscensored", "rightcensored"), ("event", "observed", "reacted")
-
-
-class Wanted(NamedTuple):
-    time: Column
-    censored: Column
-    event: Column
-    count: Column  # type: ignore[assignment]
-    skip_invalid: bool
 
 
 def read_times(
@@ -123,7 +94,7 @@ def _from_columns(
     header: list[str], columns: list[np.ndarray], wanted: Wanted, notes: list[str]
 ) -> Measurements:
     numeric = [place for place, values in enumerate(columns) if values.dtype.kind in "iuf"]
-    time, flag, is_event, count = _choose(header, len(columns), numeric, wanted, notes)
+    time, flag, is_event, count = choose_columns(header, len(columns), numeric, wanted, notes)
     if time not in numeric:
         raise InputError(f"The times must be real numbers, not {columns[time].dtype}.")
     kept = ~np.isnan(columns[time]) if wanted.skip_invalid else slice(None)
@@ -176,100 +147,6 @@ def _open(data: bytes, spelling: Spelling, wanted: Wanted, notes: list[str]) -> 
     return table
 
 
-def _layout(table: Table, wanted: Wanted) -> tuple[list[str], list[Row]]:
-    """The headings, and the first rows of data."""
-    head, names = (
-        table.head,
-        [
-            *_TIME_NAMES,
-            *(plain_name(name) for name in wanted[:4] if isinstance(name, str) and not is_number(name)),
-        ],
-    )
-    if table.spelling.header is False:
-        return [], head
-    numeric = _numeric_columns(head[len(head) // 2 :])
-
-    def is_data(row: Row) -> bool:
-        return any(is_number(cell) for place, cell in enumerate(row.cells) if place in numeric)
-
-    named = [
-        place
-        for place, row in enumerate(head[:50])
-        if len(row.cells) >= min(2, table.width) and columns_named(row.cells, names) and not is_data(row)
-    ]
-    first = next(
-        (place for place, row in enumerate(head) if is_data(row) and place > (named or [-1])[0]), len(head)
-    )
-    # Pandas numbers its columns, and leaves the heading of its index empty.
-    if first == 0 and (table.spelling.header or (head[0].cells[:2] == ["", "0"] and len(head) > 1)):
-        first = 1
-    if first == 0:
-        return table.comment_as_header(), head
-    header = head[max([place for place in named if place < first] or [first - 1])].cells
-    if table.width == 1 and table.delimiter == " ":
-        return [" ".join(header)], head[first:]
-    if table.delimiter == " " and len(header) > table.width:
-        header = [cell for cell in header if plain_name(cell)]
-        if len(header) > table.width:
-            return [], head[first:]
-    # R leaves out the heading of its row names.
-    has_row_names = len(header) + 1 == table.width and head[-1].cells[0] == str(len(head) - first)
-    return [""] * has_row_names + header, head[first:]
-
-
-def _numeric_columns(rows: Sequence[Row]) -> list[int]:
-    filled: dict[int, list[bool]] = {}
-    for row in rows:
-        for place, cell in enumerate(row.cells):
-            filled.setdefault(place, []).extend([is_number(cell)] * bool(cell))
-    return [place for place, numbers in filled.items() if any(numbers) and 2 * sum(numbers) >= len(numbers)]
-
-
-def _choose(
-    header: list[str], width: int, numeric: list[int], wanted: Wanted, notes: list[str]
-) -> tuple[int, int | None, bool, int | None]:
-    """The columns of times and of flags, whether a flag marks an event, and the column of counts."""
-
-    def title(place: int) -> str:
-        return repr(header[place]) if place < len(header) and header[place] else str(place + 1)
-
-    time, censored, event, count = (
-        None if name is None else find_column(header, width, name) for name in wanted[:4]
-    )
-    if censored is None and event is None:
-        worded = [
-            place
-            for place in columns_named(header, ["status"])
-            if columns_named(header, [plain_name(CSV_FORMAT_COLUMN)])
-        ]
-        censored = next(iter(columns_named(header, _CENSORED_NAMES) + worded), None)
-    if time is None:
-        free = [
-            place
-            for place in numeric
-            if place not in (censored, event, count) and (place >= len(header) or header[place])
-        ]
-        found = columns_named(header, _TIME_NAMES) or ([0] if width == 1 else free)
-        if len(found) != 1:
-            raise InputError(
-                f"Choose the column of times with --column, among {', '.join(map(title, found or range(min(width, 20))))}."
-            )
-        time = found[0]
-    if time in (censored, event, count):
-        raise InputError(f"The column {title(time)} cannot hold both the times and their flags or counts.")
-    notes.append(f"times from column {title(time)}")
-    flag = event if censored is None else censored
-    for place, role, names, option in (
-        (flag, "censoring", (*_EVENT_NAMES, "status"), "--censored-column and --event-column"),
-        (count, "counts", ("count", "counts", "frequency", "n"), "--count-column"),
-    ):
-        if place is not None:
-            notes.append(f"{role} from column {title(place)}")
-        elif unused := columns_named(header, names):
-            notes.append(f"column {title(unused[0])} is not used (see {option})")
-    return time, flag, censored is None, count
-
-
 def _flags(cells: Sequence[str], lines: np.ndarray, is_event: bool) -> np.ndarray:
     words = dict.fromkeys(_YES, not is_event) | dict.fromkeys(_NO, is_event) | _STATUS_WORDS
     meaning = {cell: words.get(cell.casefold().replace(",", ".")) for cell in set(cells)}
@@ -282,14 +159,14 @@ def _flags(cells: Sequence[str], lines: np.ndarray, is_event: bool) -> np.ndarra
 
 
 def _from_table(table: Table, wanted: Wanted, notes: list[str]) -> Measurements:
-    header, head = _layout(table, wanted)
+    header, head = layout(table, wanted)
     if not head:
         raise LineError(table.head[-1].line, "the file has no times: no row holds a number.")
     blocks, width = table.blocks(head[0].line), max(len(header), table.width)
-    numeric = _numeric_columns(head)
+    numeric = numeric_columns(head)
     if len(table.head) == 1 and not header and wanted.time is None:
         blocks, width, numeric = iter([Block(np.full(width, head[0].line), [head[0].cells])]), 1, [0]
-    time, flag, is_event, count = _choose(header, width, numeric, wanted, notes)
+    time, flag, is_event, count = choose_columns(header, width, numeric, wanted, notes)
     for place in columns_named(header, [plain_name(CSV_FORMAT_COLUMN)]):
         check_format("".join(head[0].cells[place : place + 1]))
     times, counts, found, skipped = table.numbers("time"), table.numbers("count"), [], 0

@@ -65,7 +65,7 @@ class Objective(abc.ABC):
 
 @compiled
 def _term_slopes(
-    slots: tuple[Slot, ...], values: Array, passage: Passage, gate: Gate, terms: Terms, rule: Rule
+    slots: tuple[Slot, ...], values: Values, passage: Passage, gate: Gate, terms: Terms, rule: Rule
 ) -> Any:
     def evaluate(changed: Array) -> Any:
         value, doubtful = log_terms(with_values(slots, changed, passage, gate), terms, rule)
@@ -135,7 +135,10 @@ class TimesObjective(Objective):
         for which, measured in enumerate(self.data):
             terms = terms_of(measured, FINE)
             if np.any((self._evaluate(values, which, terms)[0] == -np.inf) & (terms.times == 0)):
-                cause = "the time is {:g}, which this walk cannot give. If times are rounded, give a frame or a dead time"
+                cause = (
+                    "the time is {:g}, which this walk cannot give. If times are rounded, "
+                    "give a frame or a dead time"
+                )
                 measured._refuse((measured.times == 0) & ~measured.censored, measured.times, cause)
 
     def goodness(self, values: np.ndarray) -> tuple[Goodness, list[Comparison]]:
@@ -168,7 +171,7 @@ def _chi_squared(statistic: float, degrees: int) -> Goodness:
 
 
 @compiled
-def _mean_slopes(slots: tuple[Slot, ...], values: Array, passage: Passage, gate: Gate) -> Any:
+def _mean_slopes(slots: tuple[Slot, ...], values: Values, passage: Passage, gate: Gate) -> Any:
     return log_derivatives(
         lambda changed: (with_values(slots, changed, passage, gate).mean_if_reacted(),) * 2, values
     )

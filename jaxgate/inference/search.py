@@ -1,4 +1,5 @@
-"""From an objective to a `Fit`: find the best maximum, profile around it, and say what the data leave open."""
+"""From an objective to a `Fit`: find the best maximum, profile around it, and say what the data leave
+open."""
 
 from collections.abc import Sequence
 
@@ -108,7 +109,8 @@ def best_fit(
         doubts.append("The fit did not converge, so its estimates and intervals are not reliable.")
     if final.doubtful:
         doubts.append(
-            f"About {final.doubtful:.0f} of the times lie where the model is too unlikely to resolve. They may be outliers."
+            f"About {final.doubtful:.0f} of the times lie where the model is too unlikely to "
+            "resolve. They may be outliers."
         )
     if any(slot.name.endswith(".shape") and value > 16 for slot, value in zip(space.slots, values)):
         doubts.append(
@@ -206,7 +208,8 @@ def _open_ends(
     for name, (_, low, high) in parameters.items():
         if sides := [side for side, is_open in (("below", low == 0), ("above", high == np.inf)) if is_open]:
             notes.append(
-                f"The data do not bound {name} from {' or '.join(sides)}: its interval is open, and its estimate means little."
+                f"The data do not bound {name} from {' or '.join(sides)}: its interval is open, "
+                "and its estimate means little."
             )
     loose = [name for name, (_, low, high) in parameters.items() if not high < 30 * low]
     for name, (_, low, high) in derived.items():

@@ -1,7 +1,8 @@
 """Measurements as a short list of weighted terms, so that a likelihood costs the same for any amount of data.
 
 The log-density is smooth, so its sum over the times in a narrow range is given by the Gauss rule of those
-very times. Unlike interpolation weights, Gauss weights are positive: an optimiser cannot gain from a bad point.
+very times. Unlike interpolation weights, Gauss weights are positive: an optimiser cannot gain from a bad
+point.
 """
 
 from typing import NamedTuple
@@ -26,7 +27,8 @@ _NARROW_FRAME = 1e-4
 
 
 class Terms(NamedTuple):
-    """Each is weight * log(factor * curve(time)). Where `paired`, the next one's curve is subtracted first."""
+    """Each is weight * log(factor * curve(time)). Where `paired`, the next one's curve is subtracted
+    first."""
 
     kinds: Values
     times: Values
@@ -88,7 +90,9 @@ def terms_of(data: Measurements, resolution: Resolution) -> Terms:
         return data._terms[resolution]
     seen = seen_in(data)
     pairs: list[tuple[float, ...]] = []
-    singles = [(SURVIVAL, t, w, 1, 0) for t, w in compressed(seen.stops, seen.stop_counts, resolution)]
+    singles: list[tuple[float, ...]] = [
+        (SURVIVAL, t, w, 1, 0) for t, w in compressed(seen.stops, seen.stop_counts, resolution)
+    ]
 
     def difference(kind: int, larger: float, smaller: float, weight: float) -> None:
         pairs.extend([(kind, larger, weight, 1, 1), (kind, smaller, 0, 1, 0)])

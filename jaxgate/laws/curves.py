@@ -1,7 +1,7 @@
 """Densities, distribution functions and quantiles of any law: edge cases, refinement and warnings."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import jax
@@ -27,8 +27,8 @@ def evaluate(law: "Law", kind: int, t: Values, logarithm: bool) -> Array:
         return _closed_form(law, kind, t, logarithm)
     if is_eager((law, t)):
         with float64():
-            log_value = _refine(law, kind, np.asarray(t))
-        return rounded(log_value if logarithm else np.exp(log_value))
+            refined = _refine(law, kind, np.asarray(t))
+        return rounded(refined if logarithm else np.exp(refined))
     traits = law._traits()
     _warn_if_sharp(traits, _SMOOTH)
     t = floats(t)
@@ -69,7 +69,7 @@ def log_at_ends(law: "Law") -> tuple[Array, Array]:
 
 
 @compiled
-def log_curve(law: "Law", kind: Array, t: Array, rule: Rule) -> tuple[Array, Array]:
+def log_curve(law: "Law", kind: Values, t: Values, rule: Rule) -> tuple[Array, Array]:
     """`invert`, extended to every real time."""
     inside = (t > 0) & (t < jnp.inf)
     log_value, log_error = invert(law, kind, jnp.where(inside, t, 1), decay_rate(law), rule)
@@ -202,7 +202,7 @@ def _bisect(law: "Law", q: Values) -> Array:
             cdf = survival = invert(law, kind, t, decay, default_rule(law._traits()))[0]
         return jnp.where(lower, jnp.exp(cdf) - q, 1 - q - jnp.exp(survival))
 
-    def solve(function: "jax.tree_util.Partial", middle: Array) -> Array:
+    def solve(function: Callable[[Array], Array], middle: Array) -> Array:
         reach = 100.0 if in_float64() else 40.0
 
         def halve(step: int, middle: Array) -> Array:
@@ -210,7 +210,7 @@ def _bisect(law: "Law", q: Values) -> Array:
 
         return jax.lax.fori_loop(0, 52 if in_float64() else 26, halve, middle)
 
-    def tangent(linear: "jax.tree_util.Partial", y: Array) -> Array:
+    def tangent(linear: Callable[[Array], Array], y: Array) -> Array:
         slope = linear(jnp.ones_like(y))
         return y / jnp.where(slope > 0, slope, jnp.inf)
 

@@ -75,7 +75,7 @@ def invert(law: "Law", kind: Array, t: Array, decay: Array, rule: Rule) -> tuple
     defective = jax.lax.stop_gradient(floats(law.tail().exponent)) == 0
     edge = jnp.where((kind == PDF) | ((kind == SURVIVAL) & ~defective), -decay, 0)
     size = max(1, 2**13 // (rule.terms + rule.averaged))
-    return map_in_batches(lambda batch: _invert(law, *batch, rule), (kind, t, edge), size)
+    return map_in_batches(lambda batch: _invert(law, rule, *batch), (kind, t, edge), size)
 
 
 def _transforms(law: "Law", kind: Array, t: Array, x: Array) -> tuple[Array, Array]:
@@ -99,7 +99,7 @@ def _saddle(law: "Law", kind: Array, t: Array, edge: Array) -> Array:
     return jnp.take_along_axis(x, jnp.argmin(height, axis=1)[:, None], axis=1)[:, 0]
 
 
-def _invert(law: "Law", kind: Array, t: Array, edge: Array, rule: Rule) -> tuple[Array, Array]:
+def _invert(law: "Law", rule: Rule, kind: Array, t: Array, edge: Array) -> tuple[Array, Array]:
     saddle = jax.lax.stop_gradient(_saddle(law, kind, t, edge)) if rule.follows_saddle else jnp.ones_like(t)
     abscissa = _off_zero(saddle + rule.damping / 2)
     k = np.arange(rule.terms + rule.averaged + 1)

@@ -155,10 +155,8 @@ def _log_incomplete_gamma(a: Array, x: Array, upper: bool) -> Array:
     z = jnp.where(deep, x, 2 * a + 80 if upper else a / 4)
     fraction = jnp.zeros_like(z)
     for n in range(24, 0, -1):
-        if upper:
-            fraction = n * (a - n) / (z - a + 2 * n + 1 + fraction)
-        else:
-            fraction = n * z / (a - z + n + fraction)
+        top, bottom = (a - n, z - a + 2 * n + 1) if upper else (z, a - z + n)
+        fraction = n * top / (bottom + fraction)
     denominator = z - a + 1 + fraction if upper else a - z + fraction
     far = a * jnp.log(z) - z - special.gammaln(a) - jnp.log(denominator)
     return jnp.where(deep, far, jnp.log(jnp.where(deep, 1, direct)))

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._arrays import Values
+
 Words = Sequence[Array]
 
 _WORD = np.float32(2.0**-32)
@@ -45,7 +47,7 @@ def fine_exponential(word: Array) -> Array:
     return jnp.where(word < np.uint32(2**31), -jnp.log1p(-uniform(word)), exponential(~word))
 
 
-def chance(word: Array, yes: Array, no: Array) -> Array:
+def chance(word: Array, yes: Values, no: Values) -> Array:
     """True with probability `yes`. Giving `no` = 1 - `yes` apart keeps the rarer of the two precise."""
     return jnp.where(yes < no, uniform(word) < yes, uniform(~word) >= no)
 

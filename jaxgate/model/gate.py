@@ -79,7 +79,8 @@ class Gate(eqx.Module):
         size = len(generator) if generator.ndim else 0
         if generator.shape != (size, size) or not 2 <= size <= _MOST_STATES:
             raise InputError(
-                f"The generator must be square, with 2 to {_MOST_STATES} states, but has shape {generator.shape}."
+                f"The generator must be square, with 2 to {_MOST_STATES} states, "
+                f"but has shape {generator.shape}."
             )
         names = tuple(map(str, range(size) if states is None else states))
         if len(set(names)) != size or len(names) != size:

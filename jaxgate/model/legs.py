@@ -59,7 +59,8 @@ class Legs(eqx.Module):
         return 256
 
     def drop(self, s: Array, shift: Array) -> tuple[Array, Array, Array, Array]:
-        """F(s), 1 - F(s) over all targets, F(s + shift) and F(s) - F(s + shift), for the shifts on a last axis."""
+        """F(s), 1 - F(s) over all targets, F(s + shift) and F(s) - F(s + shift), for the shifts on a last
+        axis."""
         values, falls = self.split(jnp.concatenate([s[..., None], s[..., None] + shift], axis=-1))
         value, fall = values[..., :1, :, :], falls[..., :1, :, :]
         # The smaller of the two forms loses fewer digits.

@@ -1,4 +1,5 @@
-"""A walk on a network as one table of probabilities, which the engine and the exact solver both start from."""
+"""A walk on a network as one table of probabilities, which the engine and the exact solver both start
+from."""
 
 from typing import NamedTuple
 
@@ -43,7 +44,8 @@ def moves_of(walk: Walk) -> Moves:
     if (sources < 0).any():
         used = np.flatnonzero(sources >= 0)
         sources, destinations, chances = sources[used], destinations[used], chances[used]
-    # To stay on a target with no way out is to hop from it to itself. Only traced weights hide other dead ends.
+    # To stay on a target with no way out is to hop from it to itself. Only traced weights hide other dead
+    # ends.
     ends = np.append(targets, transit) if is_traced(chances) else targets
     stays = (network._strengths()[ends] == 0) * 1.0
     starts = walk._places.starts

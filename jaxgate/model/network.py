@@ -147,7 +147,11 @@ class Network(eqx.Module):
         """The total weight out of each node."""
         if is_traced(self.weights):
             return jnp.zeros(self.nodes).at[self._topology.sources].add(self.weights)
-        return np.bincount(self._topology.sources, np.asarray(self.weights), self.nodes)
+        strengths, filled = np.zeros(self.nodes), np.diff(self._topology.indptr) > 0
+        strengths[filled] = np.add.reduceat(
+            np.asarray(self.weights, float), self._topology.indptr[:-1][filled]
+        )
+        return strengths
 
     def _probabilities(self) -> Values:
         """The chance of each hop, given its source."""

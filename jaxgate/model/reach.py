@@ -28,12 +28,16 @@ class Reach:
         self._graph = network._matrix(np.ones(network.weights.size, bool) if weights is None else weights > 0)
         self._graph.eliminate_zeros()
         self._starts, self._targets = starts, targets
-        self.alive = reachable(sp.csr_array(self._graph.T), targets)
+        mutual = not network.directed and self._graph.nnz == network.weights.size
+        self.alive = reachable(self._graph if mutual else sp.csr_array(self._graph.T), targets)
         self.stuck = np.diff(self._graph.indptr)[targets] == 0
-        seen = reachable(self._graph, np.append(starts, targets))
+        connected = mutual and self.alive[starts].all()
+        seen = self.alive if connected else reachable(self._graph, np.append(starts, targets))
         self.can_lose = bool(np.any(seen & ~self.alive))
         # The nodes on which a walker waits between visits to a target. A derivative may open a way to more.
-        self.transit = np.setdiff1d(np.flatnonzero(self.alive & (seen | is_traced(network.weights))), targets)
+        waits = self.alive & (seen | is_traced(network.weights))
+        waits[targets] = False
+        self.transit = np.flatnonzero(waits)
 
     def visited(self, leg: int) -> np.ndarray:
         """Which nodes a leg can enter, the targets that can end it included."""
@@ -57,4 +61,6 @@ class Reach:
 
     def used(self) -> np.ndarray:
         """By leg, whether a walker that is never reactive can come to take it."""
+        if self._targets.size == 1:
+            return np.ones(2, bool)
         return np.append(True, reachable(self._graph, self._starts)[self._targets])

@@ -49,12 +49,15 @@ class Waiting(eqx.Module):
     def kind(self, nodes: Values) -> np.ndarray:
         return np.zeros(np.shape(nodes), np.int32) if self.kinds is None else self.kinds.of_node[nodes]
 
+    def _used(self, nodes: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(np.bincount(self.kind(nodes)))
+
     def at(self, node: int) -> Law:
         return self.laws[self.kind(node)]._at(node)
 
     def shared(self, nodes: np.ndarray) -> Law | None:
         """The one law that holds on all these nodes, if there is one."""
-        used = np.unique(self.kind(nodes))
+        used = self._used(nodes)
         law = self.laws[used[0] if used.size else 0]
         if nodes.size == 0 and has_node_parameters(law):
             return law._at(0)
@@ -63,7 +66,7 @@ class Waiting(eqx.Module):
     def rates(self, nodes: np.ndarray) -> Values | None:
         """The rate on each of these nodes, if all their waits are exponential."""
         kinds, rates = self.kind(nodes), np.ones(nodes.size)
-        for kind in np.unique(kinds):
+        for kind in self._used(nodes):
             law = self.laws[kind]._at(nodes)
             if not isinstance(law, Exponential):
                 return None
@@ -73,7 +76,7 @@ class Waiting(eqx.Module):
     def gather(self, nodes: np.ndarray, quantity: Callable[[Law], Any]) -> Any:
         """`quantity` of each node's law: a tree of numbers becomes a tree of arrays over the nodes."""
         kinds, result = self.kind(nodes), None
-        for kind in np.unique(kinds) if nodes.size else [0]:
+        for kind in self._used(nodes) if nodes.size else [0]:
             value = jax.tree.map(
                 lambda x: jnp.broadcast_to(floats(x), nodes.shape), quantity(self.laws[kind]._at(nodes))
             )
@@ -90,7 +93,7 @@ class Waiting(eqx.Module):
 
     def traits(self, nodes: np.ndarray) -> Traits:
         traits = Traits()
-        for kind in np.unique(self.kind(nodes)):
+        for kind in self._used(nodes):
             traits |= self.laws[kind]._traits()
         return traits
 

@@ -213,4 +213,4 @@ def _line_waiting(
         raise InputError(
             "The line takes one waiting law for all sites, and in waiting_at one for the target."
         )
-    return Waiting.of(waiting, {1: law for law in waiting_at.values()}, 2)
+    return Waiting.of(waiting, dict(zip([1], waiting_at.values())), 2)

@@ -68,6 +68,7 @@ class Collector:
     def _allocate(self, size: int) -> Outcomes:
         if hasattr(os, "sysconf") and 10 * size > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
             raise InputError(
-                f"The times of {size:,} walkers do not fit in memory. Use keep_times=False, or leave out --out."
+                f"The times of {size:,} walkers do not fit in memory. Use keep_times=False, "
+                "or leave out --out."
             )
         return Outcomes.empty(size, self._targets)

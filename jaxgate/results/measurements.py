@@ -21,6 +21,14 @@ class Measurements:
     Where no run is censored and there is no `max_time`, the times are those of the walkers that reacted.
     """
 
+    times: np.ndarray
+    censored: np.ndarray
+    counts: np.ndarray
+    dead_time: float
+    frame: float | None
+    frame_start: bool
+    only_reacted: bool
+
     def __init__(
         self,
         times: Any,

@@ -34,7 +34,8 @@ def lower_bound(passage: Passage, gate: Gate) -> Array:
 
 
 def small_lambda_mean(passage: Passage, gate: Gate) -> Array:
-    """1 / beta + (1 + CV^2) <excursion> / (2 pi_R), which the paper gives, and its correction for the dwell."""
+    """1 / beta + (1 + CV^2) <excursion> / (2 pi_R), which the paper gives, and its correction for the
+    dwell."""
     (beta, _, reactive), mean = rates(gate), passage.excursion.mean()
     expansion = 1 / beta + (passage.excursion.variance() + mean**2) / (
         2 * reactive * (mean + passage.dwell.mean())

@@ -5,6 +5,8 @@ An eigendecomposition gives such a sum, but some generators have none. So the ro
 formula that is the value at z = 0, with an error of radius^points.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,7 +49,7 @@ def _eigen(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 @_eigen.defjvp
-def _eigen_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+def _eigen_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     values, right, left = _eigen(*primals)
     change = matmul(left, matmul(tangents[0], right))
     mixing = change * divide(jnp.ones_like(change), values[None, :] - values[:, None])

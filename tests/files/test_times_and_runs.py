@@ -144,7 +144,10 @@ def test_resuming_gives_the_unbroken_run_and_refuses_another_model():
             jg.simulate(walk, gate, 200, seed, resume=earlier)
 
 
-GATE = 'reactive = ["open"]\ninitial = "open"\n[rates]\n"open -> shut" = 2\nshut.open = 1\nshut.deep = 0.5\ndeep.shut = 0.1\n'
+GATE = (
+    'reactive = ["open"]\ninitial = "open"\n[rates]\n"open -> shut" = 2\nshut.open = 1\nshut.deep = '
+    "0.5\ndeep.shut = 0.1\n"
+)
 
 
 def test_a_gate_file():

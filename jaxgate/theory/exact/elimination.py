@@ -43,7 +43,7 @@ class Elimination(eqx.Module):
         rows: np.ndarray, columns: np.ndarray, size: int, largest_core: int, most_paths: float
     ) -> "Elimination | None":
         """None if the fill-in passes the limits."""
-        levels, sizes = [], []
+        levels, sizes = list[Level](), list[int]()
         generator = np.random.default_rng(0)
         while size > 128 and rows.size < size**2 / 8 and len(levels) < 48:
             cost = np.bincount(rows, minlength=size) * np.bincount(columns, minlength=size)

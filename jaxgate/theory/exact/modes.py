@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arrays import Values, einsum, floats
+from ..._arrays import Values, einsum, floats, matmul
 from ...laws.base import Law
 from ...model.legs import Hops, Legs
 
@@ -49,7 +49,11 @@ def _resolved(psi: Array, complement: Array, poles: Array, weights: Array) -> Ar
     scale /= real**2 + imaginary**2
 
     def summed(part: Array) -> Array:
-        return jax.lax.complex(*(einsum("...j,wrkj->w...rk", x * scale, part) for x in (real, -imaginary)))
+        flat = part.reshape(-1, len(poles)).T
+        sums = jax.lax.complex(
+            *(matmul((x * scale).reshape(-1, len(poles)), flat) for x in (real, -imaginary))
+        )
+        return jnp.moveaxis(sums.reshape(psi.shape[:-1] + part.shape[:-1]), -3, 0)
 
     return summed(weights.real) + 1j * summed(weights.imag) if jnp.iscomplexobj(weights) else summed(weights)
 

@@ -115,7 +115,9 @@ class Reduction:
         decades = np.log10(self._fast / self._slow)
         shifts = np.geomspace(self._slow, self._fast, 2 + int(min(6, np.ceil(decades / 2))))[1:-1]
         systems = [self._at_zero, *map(self._system, shifts)]
-        steps = [lambda v, system=system: system.solve(self._waits * v) for system in systems]
+        steps: list[Callable[..., np.ndarray]] = [
+            lambda v, system=system: system.solve(self._waits * v) for system in systems
+        ]
         steps.append(lambda v: self._at_zero.apply(v) / self._waits)
         block = extend(list(self._arrival.T))
         while True:

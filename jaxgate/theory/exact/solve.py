@@ -54,8 +54,9 @@ def _reduced(walk: Walk, parts: Parts, chain: SparseChain) -> Legs | None:
     transit, network = walk._transit, walk.network
     if is_traced(parts) or chain.size == 0 or len(walk.targets) > _MOST_REDUCED_TARGETS:
         return None
-    shared, rates = walk._waiting.shared(transit), np.ones(chain.size)
-    if shared is None and ((rates := walk._waiting.rates(transit)) is None or is_traced(rates)):
+    shared = walk._waiting.shared(transit)
+    rates = walk._waiting.rates(transit) if shared is None else np.ones(chain.size)
+    if rates is None or is_traced(rates):
         return None
     if shared is not None and shared._traits().sharpness > _SHARPEST_REDUCED and chain.size <= 2000:
         return None

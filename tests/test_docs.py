@@ -1,0 +1,53 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import jaxgate as jg
+from jaxgate import cli
+
+ROOT = Path(__file__).parents[1]
+PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+
+
+def blocks(name, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[name].read_text(), re.M | re.S)
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
+def test_python_examples_hold_their_own_assertions(name):
+    code = "\n".join(blocks(name, "python"))
+    assert "assert " in code
+    exec(compile(code, name, "exec"), {"__name__": __name__})
+
+
+def test_the_tutorials_commands_run():
+    (commands,) = blocks("tutorial.md", "sh")
+    assert [cli.run(shlex.split(line)[1:]) for line in commands.splitlines()] == [0] * 5
+
+
+def test_the_example_files_are_read():
+    Path("gate.toml").write_text(*blocks("files.md", "toml"))
+    Path("nodes.csv").write_text(*blocks("files.md", "text"))
+    assert jg.read_gate("gate.toml").states == ("open", "closed", "inactive")
+    assert cli.run(["solve", "karate", "--start=33", "--target=0", "--node-table=nodes.csv"]) == 0
+
+
+def test_the_references_name_everything():
+    flags = {
+        flag
+        for command in cli.jaxgate.commands.values()
+        for p in command.params
+        for flag in p.opts + p.secondary_opts
+    }
+    assert {flag for flag in flags if flag.startswith("--")} <= set(
+        re.findall(r"--[\w-]+", PAGES["commands.md"].read_text())
+    )
+    assert set(jg.__all__) <= set(re.findall(r"`(\w+)", PAGES["python.md"].read_text()))
+
+
+def test_links_lead_somewhere():
+    for page in PAGES.values():
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
