@@ -3,7 +3,7 @@
 JAX's own is a rolled loop on a CPU and discards half its output.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,11 @@ import numpy as np
 from jax import Array
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def once(values: Any) -> Any:
+    """Compute these once. XLA would copy their whole computation into each loop that reads them."""
+    return jax.lax.optimization_barrier(values)
 
 
 def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -40,13 +45,13 @@ class Stream(NamedTuple):
         """`pairs` as the halves of complex numbers. A loop of XLA's on a CPU has one output, so for two
         arrays it would run the cipher twice."""
         halves = (jax.lax.bitcast_convert_type(half, jnp.float32) for half in self.pairs(numbers))
-        return jax.lax.optimization_barrier(jax.lax.complex(*halves))
+        return once(jax.lax.complex(*halves))
 
     def words(self, first: int, count: int, stored: bool) -> list[Array]:
         """`count` words a lane, from the pairs that begin at number `first`."""
         numbers = jnp.arange((count + 1) // 2, dtype=jnp.uint32) + first
         pairs = unpacked(self.packed(numbers)) if stored else self.pairs(numbers)
-        return jax.lax.optimization_barrier([pairs[word % 2][word // 2] for word in range(count)])
+        return once([pairs[word % 2][word // 2] for word in range(count)])
 
 
 def unpacked(pairs: Array) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from .._arrays import Values
 from .._errors import InputError
 from ..laws.variates import Words, chance, fine_exponential, uniform
 from ..model.gate import Gate
+from .bits import once
 from .clock import END_OF_TIME
 
 
@@ -71,11 +72,16 @@ class ManyStates(eqx.Module):
 
     def wait(self, gate: Array, dwell: Array, words: Words) -> tuple[Array, Array, Array]:
         # Bisection for the time at which the chance of having opened passes a uniform number.
+        level_low, level_high = once((uniform(words[2]), uniform(~words[2])))
+
         def advance(carry: Values, level: tuple[Array, Array]) -> tuple[Values, None]:
             (shares, left, time, opened), (span, matrix) = carry, level
-            later = _times(shares, matrix)
-            fits, passes = left >= span, chance(words[2], later[-1], sum(later[:-1]))
-            goes = fits & ~passes
+            later = once(_times(shares, matrix))
+            fits, passes = (
+                left >= span,
+                once(jnp.where(later[-1] < 0.5, level_low < later[-1], level_high >= sum(later[:-1]))),
+            )
+            goes = once(fits & ~passes)
             shares = jnp.where(goes[None], later, shares)
             return (
                 shares,

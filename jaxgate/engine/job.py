@@ -17,14 +17,14 @@ from .clock import END_OF_TIME
 from .gates import ManyStates, TwoStates
 from .plan import Plan
 from .pool import Worker
-from .program import ROUND_COST, Limits, Motion, Program
+from .program import Limits, Motion, Program
 from .rounds import CENSORED, LOST
 
 _PILOTS = 64
 _PILOT_KEY = np.array([1, 2], np.uint32)
 # These are in steps, with the bookkeeping counted as steps.
 _PILOT_WORK = 2**21
-_HOPELESS_WORK = 2**28
+_HOPELESS_WORK = 2**26
 _CHUNK_WORK = 2**28
 
 
@@ -45,7 +45,7 @@ class Job:
         max_time: float,
         max_hops: float,
     ):
-        self._plan, self._targets, self._cost = plan, len(motion.stuck), motion.block + ROUND_COST
+        self._plan, self._targets = plan, len(motion.stuck)
         self._max_time, self._rounds_a_walker = min(max_time, float(END_OF_TIME)), 1.0
         # The host makes the exact comparison with max_time; the device must only not stop too soon.
         time = np.nextafter(np.float32(self._max_time), np.float32(np.inf))
@@ -53,6 +53,7 @@ class Job:
             time, np.float32(min(max_hops, 1e38)), np.uint32(min(4 * max_hops + 64, 2**32 - 2))
         )
         self.program = Program(motion, gate, np.int32(leg), self._limits)
+        self._cost = self.program.round_cost
         self._workers = [Worker(self.program, plan, device) for device in devices]
         self.hopeless, self.over_budget = False, 0
 
@@ -66,7 +67,7 @@ class Job:
             compiled.result()
         self.hopeless = bool(np.count_nonzero(taken > rounds) >= _PILOTS // 4)
         budget = (
-            min(rounds, max(64, _HOPELESS_WORK // walkers // self._cost)) if self.hopeless else 32 * rounds
+            min(rounds, max(4, _HOPELESS_WORK // walkers // self._cost)) if self.hopeless else 32 * rounds
         )
         self._rounds_a_walker = float(np.minimum(taken, budget).mean())
         self.limit_rounds(budget)

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
-from scipy.stats import binom
 
 from .._arrays import Values, float64
 from .._errors import InputError
@@ -117,9 +116,9 @@ def network_jumps(walk: Walk, extras: np.ndarray, longest: int) -> NetworkJumps:
         raise InputError("A simulation takes at most 500,000 targets.")
     chances = moves_of(walk).matrix()
     fine, stride = bool(chances.data.min() < _RARE), 1
-    longest = int(min(longest, room, _LONGEST_STRIDE, max(32, 16 * typical_leg(walk))))
+    longest = min(longest, room, _LONGEST_STRIDE)
     if longest > 1 and chances.nnz < 2**20:
-        onward, ended, stride = strided(chances, transit, longest)
+        onward, ended, stride = strided(chances, transit, int(max(32, 16 * typical_leg(walk))), longest)
         chances, fine = sp.hstack([onward, ended], format="csr"), fine or stride > 1
     rows = row_words(chances.indptr)
     move, stop = np.divmod(np.arange(stride * stops), stops)
@@ -131,6 +130,8 @@ def network_jumps(walk: Walk, extras: np.ndarray, longest: int) -> NetworkJumps:
 def line_jumps(walk: Walk, longest: int) -> LineJumps:
     """A walker that drifts away is lost at once with the chance that it never returns. Given that it does
     return, it moves exactly as if the drift were reversed."""
+    from scipy.stats import binom  # It is slow to import, and only the line needs it.
+
     assert isinstance(walk.network, Line)
     bias, levels = float(walk.network.bias), min(_LINE_LEVELS, longest.bit_length())
     beginnings = [

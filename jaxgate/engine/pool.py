@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 
 from .._compiler import compiler_options
-from .bits import Stream, folded
+from .bits import Stream, folded, once
 from .clock import Clock
 from .jumps import STOPPED
 from .plan import Plan
-from .program import ROUND_COST, Program
-from .rounds import Lanes, newborn, once, play, where
+from .program import Program
+from .rounds import Lanes, newborn, play, where
 
 
 class Pool(NamedTuple):
@@ -103,7 +103,7 @@ class Worker:
     def __init__(self, program: Program, plan: Plan, device: Any):
         arrays, self._static = eqx.partition(program, eqx.is_array)
         self._arrays, self._plan, self._device = jax.device_put(arrays, device), plan, device
-        self._rounds = max(1, plan.rounds_a_call // (program.motion.block + ROUND_COST))
+        self._rounds = max(1, plan.rounds_a_call // program.round_cost)
 
     def with_limits(self, limits: Any) -> "Worker":
         other = object.__new__(Worker)

@@ -54,6 +54,12 @@ class Program(eqx.Module):
     leg: Values  # The one with which walkers begin.
     limits: Limits
 
+    @property
+    def round_cost(self) -> int:
+        """In steps. A general gate takes a few matrix products for each of its levels."""
+        levels = len(self.gate.spans) if isinstance(self.gate, ManyStates) else 0
+        return self.motion.block + ROUND_COST + levels
+
 
 _motions: dict[int, tuple[tuple, Motion]] = {}
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from ..laws.variates import GAMMA_WORDS, Words, exponential
 from .alias import Settle
-from .bits import Stream, unpacked
+from .bits import Stream, once, unpacked
 from .clock import END_OF_TIME, Clock, capped
 from .jumps import is_stopped
 from .plan import Plan
@@ -36,11 +36,6 @@ class Lanes(NamedTuple):
     untimed: Array  # Hops that are counted but not yet on the clock.
     leg: Clock  # Since the last departure. The gate needs it to full precision.
     before: Clock
-
-
-def once(values: Any) -> Any:
-    """Compute these once. XLA would copy their whole computation into each loop that reads them."""
-    return jax.lax.optimization_barrier(values)
 
 
 def where(condition: Array, chosen: Any, other: Any) -> Any:

@@ -20,10 +20,14 @@ class Strided(NamedTuple):
     stride: int
 
 
-def strided(moves: sp.csr_array, transit: int, longest: int) -> Strided:
-    """Double the stride, up to `longest`, while the table stays small. Only the pattern of moves decides."""
+def strided(moves: sp.csr_array, transit: int, usual: int, longest: int) -> Strided:
+    """Double the stride while the table stays small: up to `usual`, and on to `longest` while some leg
+    mostly outlasts it."""
     table = Strided(sp.csr_array(moves[:, :transit]), sp.csr_array(moves[:, transit:]), 1)
-    while 2 * table.stride <= longest and transit and (longer := _doubled(table, transit)) is not None:
+    while transit and 2 * table.stride <= longest:
+        worthwhile = 2 * table.stride <= usual or table.onward[transit:].sum(axis=1).max() > 0.5
+        if not worthwhile or (longer := _doubled(table, transit)) is None:
+            break
         table = longer
     return table
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
-from scipy import stats
+from scipy import special
 
 from .._arrays import Values, compiled
 from .._errors import InputError
@@ -166,7 +166,7 @@ class TimesObjective(Objective):
 
 def _chi_squared(statistic: float, degrees: int) -> Goodness:
     return Goodness(
-        float(statistic), max(degrees, 0), float(stats.chi2.sf(statistic, degrees)) if degrees > 0 else None
+        float(statistic), max(degrees, 0), float(special.chdtrc(degrees, statistic)) if degrees > 0 else None
     )
 
 

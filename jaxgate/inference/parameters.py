@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
-from scipy.stats import qmc
 
 from .._arrays import Values, namespace
 from .._errors import InputError, suggest
@@ -128,6 +127,8 @@ class Space:
 
     def starts(self, present: np.ndarray) -> np.ndarray:
         """Points spread over the plausible range. Half of them keep the walk's own parameters."""
+        from scipy.stats import qmc  # It is slow to import.
+
         size = len(self.slots)
         spread = qmc.Sobol(size, scramble=False).random_base2(min(7, 3 + size)) + 2.0 ** -(4 + size)
         of_gate = np.array([slot.role == "gate" for slot in self.slots])

@@ -4,7 +4,7 @@ open."""
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from .._errors import SolverError, warn
 from ..laws.compression import BATCHES
@@ -18,7 +18,7 @@ from .profiles import HigherGround, limit
 from .result import Estimate, Fit, Rival
 from .terms import COARSE, FINE, STANDARD, Resolution
 
-_DROP = stats.chi2.ppf(0.95, 1) / 2
+_DROP = special.chdtri(1, 0.05) / 2
 _TOLERANCE, _CONVERGED = 1e-7, 0.02
 _WALL_STIFFNESS = 10.0
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.stats import binom
+from scipy import special
 
 from .._arrays import floats, in_float64, map_in_batches
 
@@ -109,7 +109,9 @@ def _invert(law: "Law", rule: Rule, kind: Array, t: Array, edge: Array) -> tuple
     terms = jnp.where(smaller[:, None], -complement, terms).real
 
     def euler_sum(shorter: int) -> Array:
-        weights = (-1.0) ** k * binom.sf(k - rule.terms + shorter - 1, rule.averaged, 0.5)
+        weights = (-1.0) ** k * special.bdtrc(
+            np.clip(k - rule.terms + shorter - 1, -1, rule.averaged), rule.averaged, 0.5
+        )
         weights[0] /= 2
         return jnp.sum(terms * floats(weights)[None], axis=1)
 

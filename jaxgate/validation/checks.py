@@ -4,7 +4,7 @@ from concurrent import futures
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from .._arrays import float64
 from ..engine.passage import sample_passage
@@ -88,4 +88,4 @@ def _p_value(run: Run, edges: np.ndarray, shares: np.ndarray) -> float:
     )
     group = np.where(expected < 10, np.argmax(expected), np.arange(shares.size))
     counts, expected = (np.bincount(group, x)[np.unique(group)] for x in (counts, expected))
-    return float(stats.chi2.sf(np.sum((counts - expected) ** 2 / expected), expected.size - 1))
+    return float(special.chdtrc(expected.size - 1, np.sum((counts - expected) ** 2 / expected)))

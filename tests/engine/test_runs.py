@@ -107,7 +107,9 @@ def test_walkers_past_two_to_the_32_are_new_ones():
 
 @pytest.mark.parametrize("rate", [1.0, np.linspace(1, 2, 34)])
 def test_the_accelerator_plan_gives_the_same_distribution(rate, monkeypatch):
-    monkeypatch.setattr(plan, "cpu_plan", lambda devices: plan.accelerator_plan()._replace(chunk=2**15))
+    monkeypatch.setattr(
+        plan, "cpu_plan", lambda devices: plan.accelerator_plan()._replace(chunk=2**15, unroll=4)
+    )
     run = jg.simulate(karate.walk(waiting=jg.Exponential(rate)), karate.GATE, 20_000, 0, lanes=256)
     assert Chain(karate.weights(), 33, 0, two_states(2, 0.3), [1, 0], rate).p_value(run.times) > P_VALUE
 
