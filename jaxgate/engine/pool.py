@@ -103,6 +103,7 @@ class Worker:
     def __init__(self, program: Program, plan: Plan, device: Any):
         arrays, self._static = eqx.partition(program, eqx.is_array)
         self._arrays, self._plan, self._device = jax.device_put(arrays, device), plan, device
+        self._compiled = _compiled(device.platform)
         self._rounds = max(1, plan.rounds_a_call // program.round_cost)
 
     def with_limits(self, limits: Any) -> "Worker":
@@ -144,6 +145,6 @@ class Worker:
         # These settings belong to the thread, and the caller's must not reach the engine.
         with jax.enable_x64(False), jax.numpy_rank_promotion("allow"), jax.default_device(self._device):
             shape = self._plan._replace(pools=(), threads=0)
-            return _compiled(self._device.platform)(
+            return self._compiled(
                 shape, self._static, self._arrays, order, jax.device_put(pool, self._device)
             )

@@ -49,6 +49,9 @@ class Record:
     streamed: Summary | None = None
     complete: bool = True
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Record, (self.settings, self.model.copy, self.outcomes, self.streamed, self.complete)
+
     @functools.cached_property
     def model(self) -> dict[str, Any]:
         return self.describe()

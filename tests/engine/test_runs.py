@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import karate
 import numpy as np
@@ -128,3 +130,9 @@ def test_the_accelerator_plan_gives_the_same_distribution(rate, monkeypatch):
 def test_bad_arguments(options, cause):
     with pytest.raises(jg.InputError, match=cause):
         jg.simulate(karate.walk(), karate.GATE, **options)
+
+
+def test_runs_and_passages_can_be_sent_to_other_processes():
+    run, passage = pickle.loads(pickle.dumps((jg.simulate(karate.walk(), karate.GATE, 100), karate.exact())))
+    assert (run.walkers, run.model["targets"].tolist()) == (100, [0])
+    assert_allclose(jg.ReactionTime(passage, karate.GATE).mean(), karate.MEAN)

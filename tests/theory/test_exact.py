@@ -77,6 +77,17 @@ def test_a_large_lattice_obeys_kac_and_its_gradient_goes_through_sparse_solves()
     assert_allclose(jax.grad(mean)(0.0), slope(mean, 0.0, 1e-4), rtol=1e-5)
 
 
+def test_a_network_too_tangled_to_factorise_obeys_kac():
+    network = jg.Network.from_networkx(nx.random_regular_graph(6, 8000, seed=0))
+    passage = jg.solve_passage(jg.Walk(network, 1, 0))
+    assert_allclose(passage.excursion.mean(), 7999, rtol=1e-10)
+    # The chance of being on the target, from powers of the jump matrix, gives the transform of a return.
+    hop, state, visits = network.adjacency() / 6, np.eye(1, 8000, network.index(0))[0], 0
+    for k in range(400):
+        visits, state = visits + state[network.index(0)] / 1.1**k, hop @ state
+    assert_allclose(passage.excursion.laplace(0.1), 1.1 * (1 - 1 / visits), rtol=1e-9)
+
+
 def test_a_target_with_no_way_out_waits_for_the_gate():
     walk = jg.Walk(jg.Network.from_edges([(0, 1)], directed=True), 0, 1)
     chain = Chain([[0, 1], [0, 0]], 0, 1, two_states(2, 0.3), [1, 0])

@@ -25,8 +25,11 @@ class Fallback:
     another passage's instance, which `poles` gives away.
     """
 
-    def __init__(self, poles: np.ndarray, build: Callable[[Law], Legs | None]):
+    def __init__(self, poles: np.ndarray, build: Callable[[Law], Legs | None] | None):
         self.poles, self.build = poles, build
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fallback, (self.poles, None)
 
     def __eq__(self, other: Any) -> bool:
         return isinstance(other, Fallback)
@@ -93,4 +96,5 @@ class Modes(Hops):
         return self.error
 
     def refined(self, waiting: Law) -> Legs | None:
-        return self.fallback.build(waiting) if self.poles is self.fallback.poles else None
+        build = self.fallback.build
+        return build(waiting) if build and self.poles is self.fallback.poles else None

@@ -35,7 +35,7 @@ class Reduction:
 
     def __init__(self, parts: Parts, chain: SparseChain, waits: np.ndarray, strengths: np.ndarray | None):
         """`strengths` makes A symmetric, where the network is undirected."""
-        self._parts, self._chain, self._waits = parts, chain, waits
+        self._parts, self._chain, self._waits, self._strengths = parts, chain, waits, strengths
         self._at_zero = self._system(0.0)
         if not 0 < (hops := self._at_zero.solve(np.ones(chain.size))).min() <= hops.max() < METASTABLE:
             raise SolverError(f"The network is too metastable to reduce. {HYBRID}")
@@ -52,7 +52,8 @@ class Reduction:
         )
 
     def _system(self, u: complex) -> SparseSystem:
-        return SparseSystem(self._chain, self._parts.chances, self._parts.exits.sum(axis=1) + u * self._waits)
+        leak = self._parts.exits.sum(axis=1) + u * self._waits
+        return SparseSystem(self._chain, self._parts.chances, leak, None if np.imag(u) else self._strengths)
 
     def modes(self, fallback: Callable[[Law], Legs | None]) -> Modes:
         reduced, error = self._converged()
@@ -71,12 +72,13 @@ class Reduction:
         # Real and imaginary s, and the arc on which a sharply peaked waiting law takes u.
         arc = (1 + 1j * np.linspace(0.02, 0.6, 12)) ** 16 - 1
         points = np.concatenate([sizes, 1j * sizes, arc, [-self._slow / 2]])
-        previous, change = None, np.inf
+        # Iterative solves are dear, so they stop nearer to the tolerance.
+        previous, change, enough = None, np.inf, 1e-13 if self._chain.factorises else 3e-12
         for reduced, complete in self._projections():
             falls = reduced.fall(points)
             if complete:
                 return reduced, 0.0
-            if previous is not None and (change := self._relative(falls - previous)) < 1e-13:
+            if previous is not None and (change := self._relative(falls - previous)) < enough:
                 break
             previous = falls
         return reduced, change

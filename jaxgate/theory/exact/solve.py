@@ -20,7 +20,7 @@ from .direct import Direct, Parts, Solver
 from .elimination import Elimination
 from .line import LineHops
 from .reduction import METASTABLE, Reduction
-from .sparse import HYBRID, SparseChain, SparseSystem
+from .sparse import HYBRID, SparseChain, SparseSystem, one_thread
 
 _MOST_TARGETS = 128
 _MOST_REDUCED_TARGETS = 16
@@ -44,7 +44,7 @@ def solve_passage(walk: Walk) -> Passage:
         raise SolverError(f"The exact solver takes at most {_MOST_TARGETS} targets. Use simulate.")
     parts = Parts.of(moves_of(walk))
     chain = SparseChain(parts.rows, parts.columns, walk._transit.size)
-    with contextlib.suppress(SolverError):
+    with contextlib.suppress(SolverError), one_thread():
         if (legs := _reduced(walk, parts, chain)) is not None:
             return passage_of(walk, legs)
     return passage_of(walk, _direct(walk, parts, _solver(parts, chain), walk._waiting))

@@ -1,7 +1,11 @@
 """Sparse solves on the host, by factorisation or by iteration, refined until they check."""
 
+import functools
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
+import threadpoolctl
 from scipy.sparse import csgraph, linalg
 
 from ..._errors import SolverError
@@ -10,6 +14,14 @@ HYBRID = "Use the hybrid method: sample_passage, or sweep --method hybrid."
 _MOST_EDGES = 3 * 10**7
 # Matrix entries touched in one iterative solve: a few seconds.
 _MOST_WORK = 3e9
+
+
+_thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
+
+
+def one_thread() -> Any:
+    """BLAS's threads gain nothing on vectors, and on a busy machine they cost a factor of ten."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 class SparseChain:
@@ -33,7 +45,11 @@ class SparseChain:
 
 
 class SparseSystem:
-    def __init__(self, chain: SparseChain, chances: np.ndarray, leak: np.ndarray):
+    def __init__(
+        self, chain: SparseChain, chances: np.ndarray, leak: np.ndarray, strengths: np.ndarray | None = None
+    ):
+        """`strengths` makes A symmetric, where the network is undirected and the leak is real."""
+        self._strengths = strengths
         self._chain, self._chances, self._leak = chain, chances, leak
         self._factors: linalg.SuperLU | None = None
         moves = sp.csr_array((chances, (chain.rows, chain.columns)), shape=(chain.size,) * 2)
@@ -93,14 +109,23 @@ class SparseSystem:
                 raise SolverError(f"The factorisation failed: {error}. {HYBRID}") from None
         return self._factors.solve(side, "T" if transposed else "N")
 
+    @functools.cached_property
+    def _symmetrised(self) -> tuple[sp.csr_array, np.ndarray]:
+        roots = np.sqrt(self._strengths * self._diagonal)
+        return sp.csr_array(sp.diags_array(roots) @ self._matrix @ sp.diags_array(1 / roots)), roots
+
     def _iterated(self, side: np.ndarray, transposed: bool) -> np.ndarray:
-        matrix, scale = self._matrix.T if transposed else self._matrix, np.abs(side).max()
-        # From zero, the method breaks down on the sparse right-hand sides of bipartite networks.
-        guess = np.random.default_rng(0).random(side.size) * 1e-3
-        with np.errstate(all="ignore"):
-            x, unfinished = linalg.bicgstab(
-                matrix, side / scale, guess, rtol=1e-9, maxiter=int(_MOST_WORK / 2 / matrix.nnz)
-            )
+        scale, products = np.abs(side).max(), int(_MOST_WORK / self._matrix.nnz)
+        with np.errstate(all="ignore"), one_thread():
+            if self._strengths is not None and not transposed:
+                matrix, roots = self._symmetrised
+                x, unfinished = linalg.cg(matrix, roots * side / scale, rtol=1e-8, maxiter=products)
+                x /= roots
+            else:
+                # From zero, the method breaks down on the sparse right-hand sides of bipartite networks.
+                guess = np.random.default_rng(0).random(side.size) * 1e-3
+                matrix = self._matrix.T if transposed else self._matrix
+                x, unfinished = linalg.bicgstab(matrix, side / scale, guess, rtol=1e-9, maxiter=products // 2)
         if unfinished > 0 or not np.isfinite(x).all():
             raise SolverError(f"The exact solver does not converge in good time on this network. {HYBRID}")
         return x * scale
