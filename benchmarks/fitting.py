@@ -8,7 +8,7 @@ from scipy import optimize
 
 import jaxgate as jg
 
-TIMES, STEPS = 10**6, 4000
+TIMES, STEPS = 10**6, 1000
 MODELS = {
     "karate club, 34 nodes": (nx.karate_club_graph, 0.05, 0.02),
     "scale-free, 1000 nodes": (lambda: nx.barabasi_albert_graph(1000, 3, seed=0), 0.005, 0.002),
