@@ -43,11 +43,12 @@ def compare(name):
     walk = jg.Walk(network, network.nodes - 1, 0)
     times = jg.simulate(walk, jg.Gate(alpha, beta), TIMES).times
     ours, result = seconds(lambda: jg.fit(jg.solve_passage(walk), times))
+    again, _ = seconds(lambda: jg.fit(jg.solve_passage(walk), times))
     theirs, rates = seconds(nelder_mead, network.adjacency().toarray(), times, [2 * alpha, beta / 2])
     for (_, low, high), rate in zip(result.parameters.values(), rates):
         if not low < rate < high:
             raise SystemExit(f"The two fits disagree: {rates} and\n{result}")
-    return theirs, ours, theirs / ours
+    return theirs, ours, again, theirs / ours
 
 
 def main():
@@ -55,8 +56,9 @@ def main():
         "A fit to 1e6 times",
         "Model",
         "Nelder-Mead (s)",
-        "jaxgate, with intervals and compilation (s)",
-        "Ratio",
+        "jaxgate (s)",
+        "jaxgate again (s)",
+        "Ratio, with compilation",
     )
     for name in MODELS:
         row(name, *in_new_process(compare, name))

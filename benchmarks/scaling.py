@@ -59,7 +59,7 @@ def large_solve():
     def work():
         passage = jg.solve_passage(jg.Walk(jg.lattice(317, 317), (100, 100), (158, 158)))
         rates = np.geomspace(1e-6, 1e3, 1000)
-        return jg.ReactionTime(passage, GATE).pdf(np.geomspace(1e3, 1e7, 200)), jg.ReactionTime(
+        return jg.ReactionTime(passage, GATE).pdf(np.geomspace(2e3, 1e7, 200)), jg.ReactionTime(
             passage, jg.Gate(rates, rates)
         ).mean()
 

@@ -63,13 +63,13 @@ class Job:
         with futures.ThreadPoolExecutor(1) as background:
             compiled = background.submit(self._workers[0].compile, -(-walkers // self._lanes_of_work()))
             pilot = self._workers[0].with_limits(self._limits._replace(rounds=np.uint32(rounds)))
-            taken = pilot.run(_PILOT_KEY, 0, _PILOTS, lambda _: None)[:, 3]
+            taken = pilot.run(_PILOT_KEY, 0, _PILOTS, lambda _: None, spare=_PILOTS // 4 - 1)[:, 3]
             compiled.result()
         self.hopeless = bool(np.count_nonzero(taken > rounds) >= _PILOTS // 4)
         budget = (
             min(rounds, max(4, _HOPELESS_WORK // walkers // self._cost)) if self.hopeless else 32 * rounds
         )
-        self._rounds_a_walker = float(np.minimum(taken, budget).mean())
+        self._rounds_a_walker = float(np.minimum(np.where(taken > 0, taken, 2 * taken.max()), budget).mean())
         self.limit_rounds(budget)
 
     def limit_rounds(self, rounds: int) -> None:

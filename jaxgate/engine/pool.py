@@ -120,11 +120,16 @@ class Worker:
     def compile(self, size: int) -> None:
         self._call(_no_order(), empty_pool(self.pools(size)[0], self._plan.chunk))
 
-    def run(self, key: np.ndarray, first: int, size: int, report: Callable[[int], None]) -> np.ndarray:
-        """The results of `size` walkers from number `first`. `report` is told how many have finished."""
+    def run(
+        self, key: np.ndarray, first: int, size: int, report: Callable[[int], None], spare: int = 0
+    ) -> np.ndarray:
+        """The results of `size` walkers from number `first`. `report` is told how many have finished.
+
+        Up to `spare` of the slowest are left unfinished, with results of 0.
+        """
         pools, capacity = self.pools(size), self._plan.chunk
         pool = empty_pool(pools[0], capacity)
-        for lanes, fewest in zip(pools, [*pools[1:], 0]):
+        for lanes, fewest in zip(pools, [*pools[1:], spare]):
             if lanes < pools[0]:
                 host = jax.device_get(pool.lanes)
                 busiest = np.argsort(host.walker, kind="stable")[:lanes]

@@ -20,7 +20,7 @@ from .plan import Plan
 from .program import Motion, Program
 
 # Steps whose bits are made together. More would push them out of the fastest cache.
-_STORED_STEPS = 16
+_STORED_STEPS = 8
 # The steps use the first pairs of a round's bits, and the visit uses those from here on.
 _VISIT_BITS = 2**16
 LOST, CENSORED = -1, -2
