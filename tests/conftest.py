@@ -12,7 +12,10 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 @pytest.fixture(autouse=True, scope="session")
 def _private_cache(tmp_path_factory):
-    os.environ["JAXGATE_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    """The commands that tests launch must not write to the home folder."""
+    base = tmp_path_factory.getbasetemp()
+    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
+    os.environ["JAXGATE_CACHE"] = folder
 
 
 @pytest.fixture(autouse=True)

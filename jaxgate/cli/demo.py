@@ -10,8 +10,10 @@ from .._arrays import float64
 from ..engine.passage import sample_passage
 from ..engine.simulate import simulate
 from ..inference.fit import fit
+from ..inference.result import Fit
 from ..model.gate import Gate
 from ..model.walk import Walk
+from ..results.run import Run
 from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
 from ..validation.cases import karate_club
@@ -36,27 +38,24 @@ def command(report: Report, walkers: int, seed: int, device: Any) -> None:
         "Zachary's karate club: a walker hops from member 33 to member 0, with alpha = beta = lambda / 2."
     )
 
-    def direct(place: int) -> Any:
+    def direct(place: int) -> Run:
         return simulate(
             walk, Gate(lambdas[place] / 2, lambdas[place] / 2), walkers, keys[1 + place], device=device
         )
 
+    def recover() -> tuple[Run, Fit]:
+        return (run := direct(_FITTED)), fit(solve_passage(walk), run)
+
     # The fit compiles on one core while the rest runs on another.
     with report.progress("Running"), futures.ThreadPoolExecutor(1) as background, float64():
-        runs = {_FITTED: direct(_FITTED)}
-        fitting = background.submit(lambda: fit(solve_passage(walk), runs[_FITTED]))
+        recovering = background.submit(recover)
         time = ReactionTime(
             sample_passage(walk, walkers, keys[0], device=device), Gate(_LAMBDAS / 2, _LAMBDAS / 2)
         )
         mean, stderr = np.asarray(time.mean()), np.asarray(time.stderr())
-        points = np.array(
-            [
-                (run.mean(), run.stderr())
-                for place in range(lambdas.size)
-                if (run := runs.get(place) or direct(place))
-            ]
-        )
-        result = fitting.result()
+        runs = {place: direct(place) for place in range(lambdas.size) if place != _FITTED}
+        runs[_FITTED], result = recovering.result()
+    points = np.array([(runs[place].mean(), runs[place].stderr()) for place in sorted(runs)])
     scores = (mean[_SIMULATED] - points[:, 0]) / np.hypot(stderr[_SIMULATED], points[:, 1])
     rows = list(zip(lambdas, mean[_SIMULATED], stderr[_SIMULATED], *points.T, scores))
     names = ("lambda", "hybrid", "hybrid_stderr", "direct", "direct_stderr", "z")

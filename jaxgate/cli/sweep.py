@@ -1,14 +1,14 @@
 """jaxgate sweep"""
 
+import functools
 from typing import Any
 
 import click
 import numpy as np
 
 from .._errors import InputError
-from ..laws.compression import BATCHES
 from ..laws.parametric import Exponential
-from ..laws.sample import emphasised, samples_in
+from ..laws.sample import jackknife_by_loop, samples_in
 from ..model.gate import Gate
 from ..model.passage import Passage
 from ..theory.limits import lambda_star
@@ -122,12 +122,11 @@ def _report_lambda_star(report: Report, passages: list[Passage], gammas: list[An
     report.values["lambda_star"], found = None, []
     for gamma, passage in zip(gammas, passages):
         try:
-            star, error = float(lambda_star(passage, fraction)), 0.0
-            if samples_in(passage):
-                replicates = [
-                    lambda_star(emphasised(passage, left), fraction) for left in 1 - np.eye(BATCHES)
-                ]
-                error = float(np.sqrt(BATCHES - 1) * np.std(replicates))
+            locate = functools.partial(lambda_star, reactive_fraction=fraction)
+            star, error = (
+                float(locate(passage)),
+                jackknife_by_loop(locate, passage) if samples_in(passage) else 0.0,
+            )
         except InputError as reason:
             report.note(str(reason))
             continue

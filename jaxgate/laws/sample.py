@@ -120,3 +120,9 @@ def jackknife_error(statistic: Callable[[Tree], Array], tree: Tree) -> Array:
     variance = (BATCHES - 1) * jnp.var(replicates, axis=0)
     error = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
     return jnp.where(jnp.isfinite(variance), error, jnp.inf)
+
+
+def jackknife_by_loop(statistic: Callable[[Tree], Any], tree: Tree) -> float:
+    """`jackknife_error` of one number, from the code that is already compiled for the number itself."""
+    replicates = [float(statistic(emphasised(tree, left))) for left in 1 - np.eye(BATCHES)]
+    return float(np.sqrt(BATCHES - 1) * np.std(replicates))

@@ -1,5 +1,6 @@
 """Direct simulation and the hybrid method against analytics, for one case."""
 
+import functools
 from concurrent import futures
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from scipy import special
 from .._arrays import float64
 from ..engine.passage import sample_passage
 from ..engine.simulate import simulate
+from ..laws.sample import jackknife_by_loop
 from ..results.run import Run
 from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
@@ -39,14 +41,11 @@ def check(case: Case, walkers: int, seed: Any, device: Any = None, analytic: Cas
         theory = background.submit(_analytics, analytic or case)
         run = simulate(case.walk, case.gate, walkers, keys[0], max_time=case.max_time, device=device)
         passage = sample_passage(case.walk, walkers, keys[1], max_time=case.max_time, device=device)
+        terms = run.times if case.s is None else np.exp(-case.s * run.times)
+        direct = terms.mean(), terms.std() / np.sqrt(walkers)
         with float64():
-            sampled = ReactionTime(passage, case.gate)
-            if case.s is None:
-                direct, hybrid = (run.mean(), run.stderr()), (sampled.mean(), sampled.stderr())
-            else:
-                terms = np.exp(-case.s * run.times)
-                direct = terms.mean(), terms.std() / np.sqrt(walkers)
-                hybrid = sampled.laplace(case.s), sampled.stderr(lambda time: time.laplace(case.s))
+            sampled, quantity_of = ReactionTime(passage, case.gate), functools.partial(_quantity, case)
+            hybrid = quantity_of(sampled), jackknife_by_loop(quantity_of, sampled)
         expected, edges, shares = theory.result()
     scores = [
         (float(value) - expected) / max(float(error), _MEAN_TOLERANCE * expected)
@@ -70,11 +69,15 @@ def check(case: Case, walkers: int, seed: Any, device: Any = None, analytic: Cas
     )
 
 
+def _quantity(case: Case, time: ReactionTime) -> float:
+    return float(time.mean() if case.s is None else time.laplace(case.s))
+
+
 def _analytics(case: Case) -> tuple[float, np.ndarray, np.ndarray]:
     """The compared quantity, and the probability of each of some log-spaced bins."""
     with float64():
         time = ReactionTime(solve_passage(case.walk), case.gate)
-        expected = float(time.mean() if case.s is None else time.laplace(case.s))
+        expected = _quantity(case, time)
         last = 5 * expected if case.max_time is None else case.max_time / 2
         edges = np.geomspace(last / (200 if case.max_time is None else 2e4), last, 16)
         return expected, edges, np.diff(np.asarray(time.cdf(edges)), prepend=0, append=1)
