@@ -16,7 +16,7 @@ from .._arrays import Values
 from .._errors import InputError
 from ..laws.variates import Words, chance, fine_exponential, uniform
 from ..model.gate import Gate
-from .bits import once
+from .alias import Settle
 from .clock import END_OF_TIME
 
 
@@ -34,7 +34,7 @@ class TwoStates(eqx.Module):
         closed = jnp.where(gate < 0, self.initial[1], 1) * kept + self.equilibrium[1] * forgotten
         return chance(words[0], opened, closed), jnp.zeros_like(gate)
 
-    def wait(self, gate: Array, dwell: Array, words: Words) -> tuple[Array, Array, Array]:
+    def wait(self, gate: Array, dwell: Array, words: Words, settle: Settle) -> tuple[Array, Array, Array]:
         """Whether a closed gate opens within `dwell`, when it does, and its state if it does not."""
         opening = fine_exponential(words[1]) / self.beta
         return opening < dwell, opening, gate
@@ -70,18 +70,18 @@ class ManyStates(eqx.Module):
             shares[:closed], words[1]
         )
 
-    def wait(self, gate: Array, dwell: Array, words: Words) -> tuple[Array, Array, Array]:
+    def wait(self, gate: Array, dwell: Array, words: Words, settle: Settle) -> tuple[Array, Array, Array]:
         # Bisection for the time at which the chance of having opened passes a uniform number.
-        level_low, level_high = once((uniform(words[2]), uniform(~words[2])))
+        level_low, level_high = settle((uniform(words[2]), uniform(~words[2])))
 
         def advance(carry: Values, level: tuple[Array, Array]) -> tuple[Values, None]:
             (shares, left, time, opened), (span, matrix) = carry, level
-            later = once(_times(shares, matrix))
+            later = settle(_times(shares, matrix))
             fits, passes = (
                 left >= span,
-                once(jnp.where(later[-1] < 0.5, level_low < later[-1], level_high >= sum(later[:-1]))),
+                settle(jnp.where(later[-1] < 0.5, level_low < later[-1], level_high >= sum(later[:-1]))),
             )
-            goes = once(fits & ~passes)
+            goes = settle(fits & ~passes)
             shares = jnp.where(goes[None], later, shares)
             return (
                 shares,

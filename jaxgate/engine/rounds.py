@@ -49,6 +49,11 @@ def newborn(program: Program, walker: Array) -> Lanes:
     return Lanes(walker, np.uint32(0), *launch, Clock(zero, zero), Clock(zero, zero))  # type: ignore[arg-type]
 
 
+def _settling(plan: Plan) -> Settle:
+    """An accelerator would sooner compute twice than launch another kernel."""
+    return once if plan.stored_bits else lambda values: values
+
+
 def _step(motion: Motion, settle: Settle, place: Place, words: Words) -> tuple[Place, Array | None]:
     """The next place, and the wait before it or, if that is exponential, its mean."""
     moved, counted, extra = motion.jumps.step(*place, words, settle)
@@ -66,7 +71,7 @@ def _block(motion: Motion, plan: Plan, lanes: Lanes, stream: Stream) -> Lanes:
     # Two steps share a pair of words where one would waste half.
     group = 2 if motion.words % 2 and motion.block > 1 else 1
     pairs, groups = -(-group * motion.words // 2), motion.block // group
-    settle = once if plan.stored_bits else lambda values: values
+    settle = _settling(plan)
 
     def by_step(bits: Any) -> list[Words]:
         words = [bits[word % 2][word // 2] for word in range(2 * pairs)]
@@ -144,7 +149,7 @@ def play(program: Program, plan: Plan, lanes: Lanes, stream: Stream) -> tuple[La
         jnp.broadcast_to(target, stop.shape), words[gate.words : visit_words] or words
     )
     dwell, accepted = once((jnp.where(motion.stuck[target], 2 * END_OF_TIME, capped(dwell)), accepted))
-    opens, opening, later = once(gate.wait(closed, dwell, words))
+    opens, opening, later = once(gate.wait(closed, dwell, words, _settling(plan)))
     stays = visits & ~is_open & accepted
     reacts, leaves = (visits & is_open) | (stays & opens), stays & ~opens
 
