@@ -24,9 +24,9 @@ def compiler_options(platform: str, engine: bool = False) -> dict[str, Any]:
 
 @functools.cache
 def _is_known(name: str, value: Any) -> bool:
-    sharding = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
     try:
-        jax.jit(abs).lower(jax.ShapeDtypeStruct((), np.float32, sharding=sharding)).compile({name: value})
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.jit(abs).lower(jax.ShapeDtypeStruct((), np.float32)).compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -47,7 +47,7 @@ def a100():
     config = f'gpu_device_info {{ {fields} }} platform_name: "CUDA" device_description_str: "A100"'
     config += " dnn_version_info { major: 9 minor: 10 }"
     topology = topologies.get_topology_desc("a100", "cuda", target_config=config, topology="1x1x1")
-    return jax.sharding.SingleDeviceSharding(topology.devices[0])
+    return jax.NamedSharding(jax.sharding.Mesh(topology.devices[:1], "device"), jax.P())
 
 
 def launches(bodies, name):

@@ -31,7 +31,7 @@ _FITTED = 1
 @click.option("--plot", metavar="FILE", default="jaxgate-demo.png", show_default=True, help="The figure.")
 @reporting
 def command(report: Report, walkers: int, seed: int, device: Any) -> None:
-    """Run the paper's Fig. S1 experiment on the karate club, and recover the rates from its times."""
+    """Sweep, simulate and fit on the karate club, with a figure."""
     walk, lambdas = Walk(karate_club(), 33, 0), _LAMBDAS[_SIMULATED]
     keys = np.random.default_rng(seed).integers(2**63, size=1 + lambdas.size)
     report.state(
