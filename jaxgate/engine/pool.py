@@ -46,7 +46,7 @@ def work(plan: Plan, program: Program, order: Order, pool: Pool) -> Pool:
     def one_round(carry: tuple[Pool, Array]) -> tuple[Pool, Array]:
         (lanes, results, started, _), rounds = carry
         free = lanes.walker == idle
-        rank = once(jnp.cumsum(free, dtype=jnp.uint32))
+        rank = once(_running_count(free))
         walker = started + rank - 1
         lanes = once(where(free & (walker < order.size), newborn(program, walker), lanes))
         lanes, finished, how = play(
@@ -61,6 +61,14 @@ def work(plan: Plan, program: Program, order: Order, pool: Pool) -> Pool:
         return Pool(lanes, results, started, jnp.sum(walker != idle, dtype=jnp.uint32)), rounds + 1
 
     return jax.lax.while_loop(unfinished, one_round, (pool, jnp.uint32(0)))[0]
+
+
+def _running_count(flags: Array) -> Array:
+    # From JAX 0.12, cumsum lowers for a GPU with a 64-bit counter. XLA turns this form into a tree.
+    padding = [(flags.size - 1, 0)]
+    return jax.lax.reduce_window(
+        flags.astype(jnp.uint32), np.uint32(0), jax.lax.add, flags.shape, (1,), padding
+    )
 
 
 def empty_pool(lanes: int, capacity: int) -> Pool:
