@@ -1,14 +1,11 @@
-"""Precision, tracing and the checks on numbers that every part shares.
-
-Parameters are kept as NumPy float64 and cast where they are used, so one object serves callers of
-either precision.
-"""
+"""Precision, tracing, and the few array operations that every part shares."""
 
 import contextlib
 import functools
-import numbers
+import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias, TypeVar, cast
+from types import ModuleType
+from typing import Generic, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -17,32 +14,37 @@ import numpy as np
 from jax import Array
 
 from ._compiler import compiler_options
-from ._errors import InputError
+from ._errors import warn
+from ._types import Flags, Numeric, Points, Reals, Stored, Tree
 
-# A NumPy array, or a JAX array while it is traced.
-Values: TypeAlias = Any
-Function = TypeVar("Function", bound=Callable[..., Any])
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
 
-def floats(x: Values) -> Array:
+def floats(x: Numeric) -> Points:
     """`x` in the caller's precision, complex if it was."""
     return jnp.asarray(x, dtype=complex if jnp.iscomplexobj(x) else float)
 
 
-def aligned(*values: Values) -> list[Array]:
+def aligned(*values: Numeric) -> list[Points]:
     return list(jnp.broadcast_arrays(*map(floats, values)))
 
 
 def in_float64() -> bool:
-    return jnp.result_type(float) == jnp.float64
+    return bool(jnp.result_type(float) == jnp.float64)
 
 
-def is_traced(tree: Any) -> bool:
+def epsilon() -> float:
+    """The rounding error of the caller's precision."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def is_traced(tree: Tree) -> bool:
     for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, jax.Array):
+        if isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             try:
                 np.asarray(leaf)
             except jax.errors.TracerArrayConversionError:
@@ -50,21 +52,21 @@ def is_traced(tree: Any) -> bool:
     return False
 
 
-def _holds_tracer(x: Any) -> bool:
-    # A long list of plain numbers is not worth flattening as a tree.
-    return (isinstance(x, jax.Array) or len(x) < 10_000) and is_traced(x)
-
-
-def is_eager(tree: Any) -> bool:
+def is_eager(tree: Tree) -> bool:
     """Whether work on `tree` runs now: nothing in it is traced, and no `jit` encloses the call."""
-    return not is_traced((tree, jnp.zeros(())))
+    return not is_traced((tree, jax.device_put(np.zeros((), bool))))
 
 
-def known_value(x: Values) -> np.ndarray | None:
+def known_value(x: Numeric) -> np.ndarray | None:
     """The value of `x` where there is one: outside any transformation, or under `grad` alone."""
     if is_traced(x):
         x = jax.lax.stop_gradient(x)
     return None if is_traced(x) else np.asarray(x)
+
+
+def namespace(*values: Tree) -> ModuleType:
+    """NumPy, which keeps float64, unless a value is traced."""
+    return jnp if is_traced(values) else np
 
 
 @contextlib.contextmanager
@@ -77,122 +79,187 @@ def float64() -> Iterator[None]:
         yield
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`filter_jit`, with compiler options where they are allowed: outside any transformation."""
-    plain = eqx.filter_jit(function)
-    jit: Any = eqx.filter_jit
-    tuned = functools.cache(lambda: jit(function, compiler_options=compiler_options(jax.default_backend())))
+    plain, lock = eqx.filter_jit(function), threading.Lock()
+
+    @functools.cache
+    def tuned() -> Callable[Arguments, Result]:
+        options: Tree = {"compiler_options": compiler_options(jax.default_backend())}
+        return cast(Callable[Arguments, Result], eqx.filter_jit(function, **options))
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return (tuned() if is_eager(arguments) else plain)(*arguments)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with lock:
+            chosen = tuned() if is_eager(arguments) else plain
+        return chosen(*arguments, **keywords)
 
-    return cast(Function, call)
+    return call
 
 
-def precise(function: Function) -> Function:
+def precise(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Compile `function`. An untraced call works in float64 and rounds to the caller's precision."""
     run = compiled(function)
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         if not is_eager(arguments):
-            return run(*arguments)
+            return run(*arguments, **keywords)
         with float64():
-            result = jax.device_get(run(*arguments))
-        return jax.tree.map(rounded, result)
+            result = jax.device_get(run(*arguments, **keywords))
+        return cast(Result, jax.tree.map(rounded, result))
 
-    return cast(Function, call)
-
-
-def rounded(x: np.ndarray) -> Array:
-    with np.errstate(over="ignore"):
-        return jnp.asarray(x)
+    return call
 
 
-def argument(x: Values, name: str) -> Values:
-    """`x` as an array, so that a new value never compiles again."""
-    if isinstance(x, jax.Array | list | tuple) and _holds_tracer(x):
-        return jnp.asarray(x)
-    try:
-        if x is None:
-            raise TypeError
-        copy = np.array(x, dtype=complex if np.iscomplexobj(x) else float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a number or an array of numbers, not {x!r}.") from None
-    # Tables are cached by object, so an edit in place must fail rather than go unseen.
-    copy.flags.writeable = False
-    return copy
+def rounded(x: Numeric) -> Array:
+    """A float64 result in the caller's precision."""
+    x = np.asarray(x)
+    if x.dtype == np.float64 and not in_float64():
+        with np.errstate(over="ignore"):
+            narrow = x.astype(np.float32)
+        if np.any(np.isinf(narrow) & np.isfinite(x)):
+            warn("A result is too large for float32. Use jax.enable_x64, or a longer unit of time.")
+        x = narrow
+    return jax.device_put(x)
 
 
-def namespace(*values: Values) -> Any:
-    """NumPy, which keeps float64, unless a value is traced."""
-    return jnp if is_traced(values) else np
+def caution(doubtful: Flags | bool, message: str) -> Reals | float:
+    """Zero, to add to a result, after a warning if any entry is doubtful.
 
+    Under `jit` that takes a trip to the host, which an accelerator is spared.
+    """
 
-def checked(x: Values, name: str, rule: str, holds: Callable[[Values], Values]) -> Values:
-    """`x` as a real array whose entries are finite and satisfy `holds`, which `rule` puts in words."""
-    x = argument(x, name)
-    if np.iscomplexobj(x):
-        raise InputError(f"{name} must be real, not complex.")
-    value = known_value(x)
-    if value is None:
-        return _when_run(x, jnp.isfinite(x) & holds(x), f"{name} must be finite and {rule}.")
-    wrong = np.flatnonzero(~(np.isfinite(value) & holds(value)))
-    if wrong.size:
-        where = f" at position {wrong[0]}" if value.ndim else ""
-        raise InputError(f"{name} must be finite and {rule}, but is {value.flat[wrong[0]]:g}{where}.")
-    return x
+    def report(flags: np.ndarray) -> np.ndarray:
+        if np.any(flags):
+            warn(message)
+        return np.zeros(np.shape(flags), np.float32)
 
+    def on_host(flag: Flags) -> Reals:
+        shape = jax.ShapeDtypeStruct((), np.float32)
+        return cast(Array, jax.pure_callback(report, shape, flag, vmap_method="expand_dims"))
 
-def positive(x: Values, name: str) -> Values:
-    return checked(x, name, "positive", lambda v: v > 0)
+    def silent(_: Flags) -> Reals:
+        return jnp.zeros((), jnp.float32)
 
-
-def non_negative(x: Values, name: str) -> Values:
-    return checked(x, name, "not negative", lambda v: v >= 0)
-
-
-def require(x: Values, holds: Values, message: str) -> Values:
-    """`x`, or an error where `holds` is false: at once if that is known, else when the program runs."""
-    known = known_value(holds)
-    if known is None:
-        return _when_run(x, holds, message)
-    if not known.all():
-        raise InputError(message)
-    return x
-
-
-def _when_run(x: Values, holds: Array, message: str) -> Array:
-    """An error needs a trip to the host, which stalls an accelerator and cannot be exported. There it is
-    NaN."""
-    return jax.lax.platform_dependent(
-        jnp.asarray(x),
-        jnp.all(holds),
-        cpu=lambda x, good: eqx.error_if(x, ~good, message),
-        default=lambda x, good: jnp.where(good, x, jnp.nan),
+    if (known := known_value(doubtful)) is not None:
+        return float(report(np.any(known)))
+    return cast(
+        Array,
+        jax.lax.platform_dependent(
+            jnp.any(doubtful), cpu=lambda flag: jax.lax.cond(flag, on_host, silent, flag), default=silent
+        ),
     )
 
 
-def whole_number(x: Any, name: str, least: int = 1) -> int:
-    """`x` as an int. A float such as 1e6 is welcome if it is whole."""
-    if isinstance(x, jax.Array | np.ndarray) and x.shape == ():
-        x = x.item()
-    if isinstance(x, bool) or not isinstance(x, numbers.Real) or x % 1 != 0 or x < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {x!r}.")
-    return int(cast(float, x))
+@jax.custom_jvp
+def _reciprocal(x: Points) -> Points:
+    return 1 / x
 
 
-def divide(numerator: Array, denominator: Array) -> Array:
-    """A quotient that is 0, with a finite gradient, where the denominator is."""
+@_reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Points], tangents: tuple[Points]) -> tuple[Points, Points]:
+    inverse = _reciprocal(*primals)
+    return inverse, -(tangents[0] * inverse) * inverse
+
+
+def ratio(numerator: Points | float, denominator: Points) -> Points:
+    """A quotient whose derivatives hold in any unit. JAX's own square the denominator, which overflows."""
+    return numerator * cast(Array, _reciprocal(denominator))
+
+
+def divide(numerator: Points, denominator: Points) -> Points:
+    """A `ratio` that is 0, with a finite gradient, where the denominator is."""
     zero = denominator == 0
-    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+    return jnp.where(zero, 0, ratio(numerator, jnp.where(zero, 1, denominator)))
 
 
-def map_in_batches(function: Callable[[Any], Any], inputs: Any, size: int) -> Any:
+def safe_log(x: Reals) -> Reals:
+    """The logarithm, which is -inf with a finite gradient where `x` is not positive."""
+    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), -jnp.inf)
+
+
+def frozen(tree: Result) -> Result:
+    """`tree` with no gradient."""
+    return cast(Result, jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree))
+
+
+def replaced(module: Result, **fields: Tree) -> Result:
+    """A copy of an Equinox module with other values in these fields, which are not checked again."""
+    return cast(
+        Result,
+        eqx.tree_at(
+            lambda m: [getattr(m, name) for name in fields],
+            module,
+            list(fields.values()),
+            is_leaf=lambda x: x is None,
+        ),
+    )
+
+
+def map_in_batches(function: Callable[[Tree], Result], inputs: Tree, size: int) -> Result:
     """Apply a vectorised `function` to 1D `inputs`, `size` entries at a time, to bound its memory."""
     count = len(jax.tree.leaves(inputs)[0])
     if count <= size:
         return function(inputs)
     batches = jax.tree.map(lambda x: jnp.pad(x, (0, -count % size), "edge").reshape(-1, size), inputs)
-    return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:count], jax.lax.map(function, batches))
+    results = jax.lax.map(function, batches)
+    return cast(Result, jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:count], results))
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_batch(flag: Flags) -> Flags:
+    return flag
+
+
+@_in_any_batch.def_vmap
+def _over_the_batch(size: int, batched: list[bool], flag: Flags) -> tuple[Flags, bool]:
+    return _in_any_batch(jnp.any(flag, axis=0) if batched[0] else flag), False
+
+
+def scan_while(
+    wanted: Callable[[Result, Tree], Flags], step: Callable[[Result, Tree], Result], carry: Result, inputs: Tree
+) -> Result:
+    """A scan that skips the steps that are not wanted. Unlike a `while_loop`, it has a gradient.
+
+    Under `vmap` a step is taken by all or none, so one more than was wanted must do no harm.
+    """
+
+    @jax.checkpoint
+    def maybe(carry: Result, entry: Tree) -> tuple[Result, None]:
+        return jax.lax.cond(_in_any_batch(wanted(carry, entry)), step, lambda same, _: same, carry, entry), None
+
+    return jax.lax.scan(maybe, carry, inputs)[0]
+
+
+class Identity:
+    """An array as a static field: `jit` compiles once for each content."""
+
+    def __init__(self, array: Stored):
+        self.array = np.asarray(array)
+        self._hash = hash(self.array.tobytes())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identity) and np.array_equal(self.array, other.array)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+class Aside(Generic[Result]):
+    """Data for the host, as a static field that is never traced and never makes `jit` compile again.
+
+    All instances are equal, so `jit` may hand back another's. `anchor`, a leaf beside it, gives that away.
+    """
+
+    def __init__(self, content: Result | None = None, anchor: object = None):
+        self._content, self._anchor = content, anchor
+
+    def beside(self, anchor: object) -> Result | None:
+        return self._content if anchor is self._anchor else None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Aside)
+
+    def __hash__(self) -> int:
+        return 0

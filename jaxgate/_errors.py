@@ -1,12 +1,51 @@
 """The errors and the warning that jaxgate raises."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
+from typing import NamedTuple
+
+
+class Argument(NamedTuple):
+    """An argument that a message names. Python spells it as a keyword, and the command line as a flag."""
+
+    name: str
+    value: str | bool | None = None
+    advised: bool = False  # The message tells the reader to give it, and does not blame it.
+
+    def flag(self) -> str:
+        if self.name == "directed" and self.value is False:
+            return "--undirected"
+        word = "--" + "no-" * (self.value is False) + self.name.replace("_", "-")
+        return f"{word} {self.value}" if isinstance(self.value, str) else word
+
+    def __str__(self) -> str:
+        keyword = self.name if self.value is None else f"{self.name}={self.value!r}"
+        return f"{keyword} ({self.flag()})" if self.advised else keyword
+
+
+Part = str | Argument
+
+
+def option(name: str, value: str | bool | None = None) -> Argument:
+    """An argument that would settle the matter."""
+    return Argument(name, value, advised=True)
 
 
 class InputError(ValueError):
-    """A model, an argument or a file cannot be used. The message names the cause."""
+    """A model, an argument or a file cannot be used. The message names the cause.
+
+    `argument` is the name of the argument that is at fault or would settle the matter, or None.
+    """
+
+    def __init__(self, *parts: Part):
+        super().__init__("".join(map(str, parts)))
+        self.parts = parts
+        self.argument = next((part.name for part in parts if isinstance(part, Argument)), None)
+
+    def spelled(self, spell: Callable[[Argument], str]) -> str:
+        """The message, with each argument written by `spell`."""
+        return "".join(spell(part) if isinstance(part, Argument) else str(part) for part in self.parts)
 
 
 class SolverError(RuntimeError):

@@ -1,14 +1,14 @@
 """Figures. Each function draws on the axes that it is given, or on new ones, and returns them."""
 
 import warnings
-from typing import Any
+from collections.abc import Sequence
 
 import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
 
-from ._arrays import Values
 from ._errors import AccuracyWarning, InputError
+from ._types import Foreign, Label, Numeric, Vector
 from .engine.trajectories import Trajectory
 from .inference.result import Fit
 from .laws.base import Law
@@ -28,20 +28,20 @@ def _axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def _literal(text: Any) -> str:
+def _literal(text: Label) -> str:
     """Matplotlib would set what stands between dollar signs as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def density(law: Law, times: Values = None, *, ax: Axes | None = None, **style: Any) -> Axes:
+def density(law: Law, times: Numeric | None = None, *, ax: Axes | None = None, **style: Foreign) -> Axes:
     """A `Run` as circles from its histogram, and any other law as a line, on logarithmic axes."""
     ax = _axes(ax)
     if isinstance(law, Run):
         counts, edges = law.histogram(6)
         seen = counts >= min(5, counts.max(initial=1))
         # A bin that censoring cuts short would look too low.
-        seen &= (edges[1:] <= (law._record.settings.max_time or np.inf)) | (counts.size == 1)
-        circles: dict[str, Any] = {"marker": "o", "ls": "", "ms": 4} | style
+        seen &= (edges[1:] <= (law.record.settings.max_time or np.inf)) | (counts.size == 1)
+        circles: dict[str, Foreign] = {"marker": "o", "ls": "", "ms": 4} | style
         heights = counts / np.diff(edges) / law.walkers
         ax.plot(np.sqrt(edges[1:] * edges[:-1])[seen], heights[seen], **circles)
     else:
@@ -51,7 +51,7 @@ def density(law: Law, times: Values = None, *, ax: Axes | None = None, **style: 
     return ax
 
 
-def _usual_times(law: Law) -> np.ndarray:
+def _usual_times(law: Law) -> Vector:
     # Only a range is wanted, so its accuracy does not matter.
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         at_once, ever = np.asarray(law.cdf([0, np.inf]), float)
@@ -60,13 +60,13 @@ def _usual_times(law: Law) -> np.ndarray:
 
 
 def sweep(
-    x: Values,
-    mean: Values,
-    stderr: Values = None,
+    x: Numeric,
+    mean: Numeric,
+    stderr: Numeric | None = None,
     *,
     ax: Axes | None = None,
     xlabel: str = "rate",
-    **style: Any,
+    **style: Foreign,
 ) -> Axes:
     """Means over a rate, with a band of two standard errors."""
     ax, x, mean = _axes(ax), np.asarray(x), np.asarray(mean)
@@ -118,8 +118,8 @@ def network(subject: Walk | Network, *, ax: Axes | None = None) -> Axes:
     ax.scatter(points[:, 0], points[:, 1], s=130 if small else 8, color="0.88" if small else "0.5", zorder=2)
     if isinstance(subject, Walk):
         for nodes, colour, label in (
-            (subject._places.starts, "tab:green", "start"),
-            (subject._places.targets, "tab:red", "target"),
+            (subject.layout.places.starts, "tab:green", "start"),
+            (subject.layout.places.targets, "tab:red", "target"),
         ):
             ax.scatter(
                 points[nodes, 0],
@@ -136,17 +136,17 @@ def network(subject: Walk | Network, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def fit(result: Fit, *, axes: Any = None) -> Any:
+def fit(result: Fit, *, axes: Sequence[Axes] | Foreign = None) -> Foreign:
     """The data and the fit on log time, above the residuals. `axes` is a pair."""
-    if not result._comparisons:
+    if not result.comparisons:
         raise InputError("Only a fit to times can be drawn.")
     if axes is None:
         from matplotlib import pyplot
 
         axes = pyplot.subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")[1]
-    for number, part in enumerate(result._comparisons):
+    for number, part in enumerate(result.comparisons):
         colour, decades = f"C{number}", np.diff(np.log10(part.grid))
-        suffix = f" {number + 1}" * (len(result._comparisons) > 1)
+        suffix = f" {number + 1}" * (len(result.comparisons) > 1)
         if decades.size:
             axes[0].stairs(
                 part.observed / decades, part.grid, fill=True, alpha=0.3, color=colour, label="data" + suffix

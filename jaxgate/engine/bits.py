@@ -1,69 +1,89 @@
-"""Counter-based random bits: Threefry-2x32 with 20 rounds, as in JAX, but unrolled.
+"""Counter-based random bits: Threefry-2x32 with 13 rounds, which passes BigCrush (Salmon et al., 2011).
 
-JAX's own is a rolled loop on a CPU and discards half its output.
+JAX's own has 20 rounds, is a rolled loop on a CPU, and discards half its output.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import UInt32
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+from .._types import Stored, Words
+
+Result = TypeVar("Result")
+Word = TypeVar("Word", bound=Stored)
+RawKey = UInt32[Stored, " 2"]
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 
 
-def once(values: Any) -> Any:
-    """Compute these once. XLA would copy their whole computation into each loop that reads them."""
-    return jax.lax.optimization_barrier(values)
+def computed_once(values: Result) -> Result:
+    """XLA would copy the whole computation of these into each loop that reads them."""
+    return cast(Result, jax.lax.optimization_barrier(values))
 
 
-def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
+def threefry(key: tuple[Word, Word], counter: tuple[Word, Word], rounds: int = 13) -> tuple[Word, Word]:
     keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     x, y = counter[0] + keys[0], counter[1] + keys[1]
-    for group in range(5):
-        for rotation in _ROTATIONS[group % 2]:
-            x += y
-            y = x ^ ((y << rotation) | (y >> (32 - rotation)))
-        x += keys[(group + 1) % 3]
-        y += keys[(group + 2) % 3] + np.uint32(group + 1)
-    return x, y
+    for done in range(1, rounds + 1):
+        x, rotation = x + y, np.uint32(_ROTATIONS[(done - 1) % 8])
+        y = x ^ ((y << rotation) | (y >> (np.uint32(32) - rotation)))
+        if done % 4 == 0:
+            x, y = x + keys[done // 4 % 3], y + (keys[(done // 4 + 1) % 3] + np.uint32(done // 4))
+    return cast(tuple[Word, Word], (x, y))
 
 
-class Stream(NamedTuple):
+@jax.jit
+def _pairs(key: RawKey, walker: Words, round: Words, numbers: Words) -> tuple[Words, Words]:
+    counter = walker[None], (round << 16)[None] | numbers[:, None]
+    return threefry((key[0], key[1] + (round >> 16)[None]), counter)
+
+
+class RoundBits(NamedTuple):
     """The bits of each lane in one round. They depend on the key, the walker and its round alone."""
 
-    key: Array
-    walker: Array
-    round: Array
+    key: RawKey
+    walker: Words
+    round: Words
+    stored: bool  # Made ahead, which suits a CPU, or else where they are used.
 
-    def pairs(self, numbers: Array) -> tuple[Array, Array]:
-        """Two words for each (number, lane)."""
-        return threefry((self.key[0], self.key[1] + numbers[:, None]), (self.walker[None], self.round[None]))
+    def pairs(self, first: Array | int, count: int) -> tuple[UInt32[Array, "count lanes"], UInt32[Array, "count lanes"]]:
+        """Two words for each number from `first`. A round has 2^16 numbers."""
+        halves = _pairs(self.key, self.walker, self.round, np.arange(count, dtype=np.uint32) + jnp.uint32(first))
+        if not self.stored:
+            return cast(tuple[Array, Array], halves)
+        # A loop of XLA's on a CPU has one output, so for two arrays it would run the cipher twice.
+        packed = computed_once(jax.lax.complex(*(jax.lax.bitcast_convert_type(x, jnp.float32) for x in halves)))
+        return jax.lax.bitcast_convert_type(packed.real, jnp.uint32), jax.lax.bitcast_convert_type(packed.imag, jnp.uint32)
 
-    def packed(self, numbers: Array) -> Array:
-        """`pairs` as the halves of complex numbers. A loop of XLA's on a CPU has one output, so for two
-        arrays it would run the cipher twice."""
-        halves = (jax.lax.bitcast_convert_type(half, jnp.float32) for half in self.pairs(numbers))
-        return once(jax.lax.complex(*halves))
+    def words(self, first: Array | int, count: int) -> list[Words]:
+        halves = self.pairs(first, (count + 1) // 2) if count else ()
+        return [halves[word % 2][word // 2] for word in range(count)]
 
-    def words(self, first: int, count: int, stored: bool) -> list[Array]:
-        """`count` words a lane, from the pairs that begin at number `first`."""
-        numbers = jnp.arange((count + 1) // 2, dtype=jnp.uint32) + first
-        pairs = unpacked(self.packed(numbers)) if stored else self.pairs(numbers)
-        return once([pairs[word % 2][word // 2] for word in range(count)])
+    def planes(self, first: Array | int, rows: int) -> Iterator[UInt32[Array, "rows lanes"]]:
+        """As many arrays of words as are taken. Each takes up `rows` numbers."""
+        for plane in range(2**8):
+            # Where only one is taken, it should not waste half of each pair.
+            yield jnp.concatenate(self.pairs(first + plane * rows, rows // 2))
 
-
-def unpacked(pairs: Array) -> tuple[Array, Array]:
-    first, second = (jax.lax.bitcast_convert_type(half, jnp.uint32) for half in (pairs.real, pairs.imag))
-    return first, second
+    def settled(self, values: Result) -> Result:
+        """On a CPU this keeps what comes before a gather in a vectorised loop of its own. An accelerator would
+        sooner compute twice than launch another kernel."""
+        return computed_once(values) if self.stored else values
 
 
-def base_key(key: Array) -> np.ndarray:
-    return np.asarray(jax.random.bits(key, (2,), jnp.uint32))
+def raw_key(key: Array) -> RawKey:
+    """Two words that depend on all of a key of any kind."""
+    raw = np.zeros(2, np.uint32)
+    for word in np.asarray(jax.random.key_data(key)).tolist():
+        raw = folded(raw, word)
+    return raw
 
 
-def folded(key: np.ndarray, number: int) -> np.ndarray:
+def folded(key: RawKey, number: int) -> np.ndarray:
     """An independent key for each number."""
-    counter = np.array([[number & 0xFFFFFFFF], [number >> 32]], np.uint32)
-    return np.concatenate(threefry((key[:1], key[1:]), (counter[0], counter[1])))  # type: ignore[arg-type]
+    words, counter = np.asarray(key), np.array([[number & 0xFFFFFFFF], [number >> 32]], np.uint32)
+    return np.concatenate(threefry((words[:1], words[1:]), (counter[0], counter[1]), 20))

@@ -3,147 +3,166 @@
 A lane's gate is the closed state in which it was last seen, or -1 before the first visit.
 """
 
-from typing import ClassVar
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax import Array
+from jaxtyping import Float, Float32, Int32
 
-from .._arrays import Values
 from .._errors import InputError
-from ..laws.variates import Words, chance, fine_exponential, uniform
-from ..model.gate import Gate
-from .alias import Settle
+from .._types import Flags, Matrix, Reals, Stored
+from ..laws.variates import chance, fine_exponential
+from ..model.gate import Kinetics
+from .alias import AliasRows
+from .bits import RoundBits
 from .clock import END_OF_TIME
+from .hopping import Counts
+
+Carry = TypeVar("Carry")
+Number = Float32[Stored | np.generic, ""]
+# A float32 has bits in this many hexadecimal digits.
+_DIGITS = 7
+# How many numbers of a round's bits a visit may take.
+VISIT_NUMBERS = 128
+
+
+class Visit(NamedTuple):
+    """What the gate does on a walker's arrival, and in the dwell after it."""
+
+    is_open: Flags
+    on_arrival: Counts  # Its state, if it is closed.
+    opens: Flags
+    opening: Reals  # When, if it opens.
+    on_leaving: Counts
 
 
 class TwoStates(eqx.Module):
-    beta: Values
-    relaxation: Values
-    equilibrium: Values
-    initial: Values
-    words: ClassVar[int] = 2
+    beta: Number
+    relaxation: Number
+    equilibrium: Float32[Stored, " 2"]
+    initial: Float32[Stored, " 2"]
 
-    def arrive(self, gate: Array, elapsed: Array, words: Words) -> tuple[Array, Array]:
-        """Whether it is open after `elapsed`, and its state if not."""
-        kept, forgotten = jnp.exp(-self.relaxation * elapsed), -jnp.expm1(-self.relaxation * elapsed)
-        opened = jnp.where(gate < 0, self.initial[0], 0) * kept + self.equilibrium[0] * forgotten
-        closed = jnp.where(gate < 0, self.initial[1], 1) * kept + self.equilibrium[1] * forgotten
-        return chance(words[0], opened, closed), jnp.zeros_like(gate)
-
-    def wait(self, gate: Array, dwell: Array, words: Words, settle: Settle) -> tuple[Array, Array, Array]:
-        """Whether a closed gate opens within `dwell`, when it does, and its state if it does not."""
-        opening = fine_exponential(words[1]) / self.beta
-        return opening < dwell, opening, gate
+    def visit(self, gate: Counts, elapsed: Reals, dwell: Reals, bits: RoundBits, first: int) -> Visit:
+        words, forgotten = bits.words(first, 2), bits.settled(-jnp.expm1(-elapsed * self.relaxation))
+        kept = jnp.exp(-elapsed * self.relaxation)
+        opened = jnp.where(gate < 0, self.initial[0], 0) * kept + forgotten * self.equilibrium[0]
+        closed = jnp.where(gate < 0, self.initial[1], 1) * kept + forgotten * self.equilibrium[1]
+        is_open, opening = bits.settled((chance(words[0], opened, closed), fine_exponential(words[1]) / self.beta))
+        return Visit(is_open, jnp.zeros_like(gate), opening < dwell, opening, jnp.zeros_like(gate))
 
 
 class ManyStates(eqx.Module):
-    """A time is a sum of powers of two, so its propagator is a product of a few tabulated matrices.
+    """A time is a sum of its hexadecimal digits, and the gate's state is drawn after each of them.
 
-    The closed states come first. In `absorbing`, one last state stands for "has opened".
+    Rows are by (level, digit, state), where level k counts in units of 2^(4 k + lowest). Closed states are first.
     """
 
-    spans: Values  # Powers of two, falling.
-    propagators: Values
-    absorbing: Values
-    initial: Values
-    words: ClassVar[int] = 4
+    free: AliasRows  # The next state. Its last row is for a gate that was not seen yet.
+    held: AliasRows  # The next closed state or, one past them, "has opened".
+    within: AliasRows  # Given that it opens in digit + 1 units: the unit in which it does, and its state then.
+    lowest: Int32[Stored | np.generic, ""]
+    levels: Int32[Stored | np.generic, ""]
+    states: int = eqx.field(static=True)
+    closed: int = eqx.field(static=True)
+    most_levels: int = eqx.field(static=True)
 
-    def arrive(self, gate: Array, elapsed: Array, words: Words) -> tuple[Array, Array]:
-        def advance(
-            carry: tuple[Array, Array], level: tuple[Array, Array]
-        ) -> tuple[tuple[Array, Array], None]:
-            (shares, left), (span, matrix) = carry, level
-            fits = left >= span
-            return (
-                jnp.where(fits[None], _times(shares, matrix), shares),
-                jnp.where(fits, left - span, left),
-            ), None
+    def _unit(self, level: Array) -> Reals:
+        return jax.lax.bitcast_convert_type(jnp.clip(4 * level + self.lowest + 127, 0, 254) << 23, jnp.float32)
 
-        shares = jnp.where(gate[None] < 0, self.initial[:, None], _certainly(gate, len(self.initial)))
-        (shares, _), _ = jax.lax.scan(advance, (shares, elapsed), (self.spans, self.propagators))
-        closed = self.absorbing.shape[1] - 1
-        return chance(words[0], sum(shares[closed:]), sum(shares[:closed])), _choose(
-            shares[:closed], words[1]
-        )
+    def _digits(self, time: Reals) -> Callable[[Array], tuple[Counts, Counts]]:
+        """The level and the value of each digit, from the highest. Past the last level nothing changes."""
+        raw = jax.lax.bitcast_convert_type(jnp.minimum(time, 15 * self._unit(self.levels - 1)), jnp.int32)
+        last = (raw >> 23) - 150 - self.lowest
+        digits = ((raw & 0x7FFFFF) | 0x800000) << (last & 3)
 
-    def wait(self, gate: Array, dwell: Array, words: Words, settle: Settle) -> tuple[Array, Array, Array]:
-        # Bisection for the time at which the chance of having opened passes a uniform number.
-        level_low, level_high = settle((uniform(words[2]), uniform(~words[2])))
+        def digit(rank: Array) -> tuple[Counts, Counts]:
+            level, value = (last >> 2) + _DIGITS - 1 - rank, (digits >> 4 * (_DIGITS - 1 - rank)) & 15
+            return jnp.clip(level, 0, self.levels - 1), jnp.where((level < 0) | (raw == 0), 0, value)
 
-        def advance(carry: Values, level: tuple[Array, Array]) -> tuple[Values, None]:
-            (shares, left, time, opened), (span, matrix) = carry, level
-            later = settle(_times(shares, matrix))
-            fits, passes = (
-                left >= span,
-                settle(jnp.where(later[-1] < 0.5, level_low < later[-1], level_high >= sum(later[:-1]))),
-            )
-            goes = settle(fits & ~passes)
-            shares = jnp.where(goes[None], later, shares)
-            return (
-                shares,
-                jnp.where(goes, left - span, left),
-                jnp.where(goes, time + span, time),
-                opened | (fits & passes),
-            ), None
+        return digit
 
-        start = (
-            _certainly(gate, self.absorbing.shape[1]),
-            dwell,
-            jnp.zeros_like(dwell),
-            jnp.zeros(dwell.shape, bool),
-        )
-        (shares, _, time, opened), _ = jax.lax.scan(advance, start, (self.spans, self.absorbing))
-        return opened, time, _choose(shares[:-1], words[3])
+    def visit(self, gate: Counts, elapsed: Reals, dwell: Reals, bits: RoundBits, first: int) -> Visit:
+        def repeated(count: int | Array, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+            return cast(Carry, jax.lax.fori_loop(np.int32(0), jnp.int32(count), step, carry)) if bits.stored else _unrolled(count, step, carry)
 
+        def fly(rank: Array, state: Counts) -> Counts:
+            level, digit = of_leg(rank)
+            return self.free.pick((level * 16 + digit) * (self.states + 1) + state, bits.words(first + rank, 2), bits)
 
-def _certainly(state: Array, states: int) -> Array:
-    return (jnp.arange(states)[:, None] == state[None]).astype(jnp.float32)
+        def hold(rank: Array, carry: tuple[Counts, Reals, Counts]) -> tuple[Counts, Reals, Counts]:
+            (state, time, piece), (level, digit) = carry, of_dwell(rank)
+            later = self.held.pick((level * 16 + digit) * self.closed + state, bits.words(first + _DIGITS + rank, 2), bits)
+            goes = (piece < 0) & (later < self.closed)
+            piece = jnp.where((piece < 0) & ~goes, level * 16 + digit - 1, piece)
+            return jnp.where(goes, later, state), jnp.where(goes, time + digit * self._unit(level), time), piece
+
+        def narrow(rank: Array, carry: tuple[Counts, Reals, Counts]) -> tuple[Counts, Reals, Counts]:
+            state, time, piece = carry
+            outcome = self.within.pick(piece * self.closed + state, bits.words(first + 2 * _DIGITS + rank, 2), bits)
+            time = jnp.where(piece < 0, time, time + (outcome & 15) * self._unit(piece >> 4))
+            return outcome >> 4, time, (piece & ~15) - 1
+
+        of_leg, of_dwell = self._digits(elapsed), self._digits(dwell)
+        arrived = repeated(_DIGITS, fly, jnp.where(gate < 0, self.states, gate))
+        closed = jnp.minimum(arrived, self.closed - 1)
+        leaving, time, piece = repeated(_DIGITS, hold, (closed, jnp.zeros_like(dwell), jnp.full_like(gate, -1)))
+        _, opening, _ = repeated(jnp.asarray(self.levels) if bits.stored else self.most_levels, narrow, (leaving, time, piece))
+        return Visit(arrived >= self.closed, closed, piece >= 0, opening + self._unit(jnp.int32(0)) / 2, leaving)
 
 
-def _times(shares: Array, matrix: Array) -> Array:
-    # Written out, so that the order of the sum does not depend on the number of lanes.
-    return sum(matrix[state][:, None] * shares[state][None] for state in range(len(matrix)))  # type: ignore[return-value]
+def _unrolled(count: int | Array, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+    for rank in range(count):
+        carry = step(jnp.int32(rank), carry)
+    return carry
 
 
-def _choose(shares: Array, word: Array) -> Array:
-    level, state = uniform(word) * sum(shares), jnp.zeros(word.shape, jnp.int32)
-    for share in shares[:-1]:
-        level -= share
-        state += level > 0
-    return state
-
-
-def tabulated(gate: Gate) -> TwoStates | ManyStates:
-    rates = np.asarray(gate._rates, float)
-    if rates.any() and not 1e-30 <= rates[rates > 0].min() <= rates.max() <= 1e30:
-        raise InputError("A simulation needs gate rates between 1e-30 and 1e30. Change the unit of time.")
-    if gate._two_state:
-        alpha, beta = rates[0, 1], rates[1, 0] or 1.0
-        equilibrium = np.array([beta, alpha]) / (alpha + beta)
-        parts = (beta, alpha + beta, equilibrium, equilibrium if gate._initial is None else gate._initial)
+def tabulated(gate: Kinetics) -> TwoStates | ManyStates:
+    order, closed = np.append(gate.closed, gate.reactive), gate.closed.size
+    rates, initial = np.asarray(gate.rates, float)[order][:, order], gate.initial_on_host()[order]
+    if rates.any() and not 1e-25 <= rates[rates > 0].min() <= rates.max() <= 1e25:
+        raise InputError("A simulation needs gate rates between 1e-25 and 1e25. Change the unit of time.")
+    if order.size == 2:
+        alpha, beta = rates[1, 0], rates[0, 1] or 1.0
+        parts = beta, alpha + beta, np.array([beta, alpha]) / (alpha + beta), initial[::-1]
         return TwoStates(*(np.asarray(part, np.float32) for part in parts))
-    order, closed = np.append(gate._closed, gate.reactive), gate._closed.size
-    rates = rates[order][:, order]
     absorbing = np.pad(rates[:closed, :closed], (0, 1))
     absorbing[:closed, -1] = rates[:closed, closed:].sum(axis=1)
     # From far below the fastest flip up to where nothing changes any more.
-    span = 2.0 ** np.floor(np.log2(2.0**-30 / rates.sum(axis=1).max()))
-    levels = [(span, *(scipy.linalg.expm((q - np.diag(q.sum(axis=1))) * span) for q in (rates, absorbing)))]
-    while len(levels) % 16 or not (_has_settled(levels, rates) or levels[-1][0] > END_OF_TIME):
-        span, *matrices = levels[-1]
-        squares = [matrix @ matrix for matrix in matrices]
-        levels.append((2 * span, *(square / square.sum(axis=1, keepdims=True) for square in squares)))
-    spans, propagators, absorbed = (np.array(part[::-1]) for part in zip(*levels))
-    initial = propagators[0, 0] if gate._initial is None else np.asarray(gate._initial)[order]
-    with np.errstate(over="ignore"):
-        return ManyStates(*(part.astype(np.float32) for part in (spans, propagators, absorbed, initial)))
+    lowest = int(np.floor(np.log2(2.0**-30 / rates.sum(axis=1).max())))
+    free, held = ([_powers(np.eye(len(q)) + (q - np.diag(q.sum(axis=1))) * 2.0**lowest)] for q in (rates, absorbing))
+    while not _has_settled(free[-1], held[-1], unit := 2.0 ** (lowest + 4 * len(free) - 4), rates) and 16 * unit < END_OF_TIME:
+        free.append(_powers(free[-1][16]))
+        held.append(_powers(held[-1][16]))
+    flying, holding, room = np.array(free)[:, :16], np.array(held)[:, :, :closed], 16 << max(0, (len(free) - 1).bit_length() - 4)
+    flying = np.concatenate([flying, (initial @ flying)[:, :, None]], axis=2)
+    # By (level, state before, unit, state then): the chance to be there, and to open within that unit.
+    opens = np.einsum("luab,lb->laub", holding[:, :16, :, :closed], holding[:, 1, :, -1])
+    within = opens[:, None] * np.tri(16)[None, :, None, :, None]
+    outcomes = np.arange(16)[:, None] | np.arange(closed)[None] << 4
+    return ManyStates(
+        AliasRows.of(flying.reshape(-1, order.size), np.arange(order.size)[None], room * 16 * (order.size + 1) * 2),
+        AliasRows.of(holding[:, :16].reshape(-1, closed + 1), np.arange(closed + 1)[None], room * 16 * closed * 2),
+        AliasRows.of(within.reshape(-1, 16 * closed), outcomes.reshape(1, -1), room * 16 * closed * 2),
+        np.int32(lowest),
+        np.int32(len(free)),
+        order.size,
+        closed,
+        room,
+    )
 
 
-def _has_settled(levels: list, rates: np.ndarray) -> bool:
-    (_, before, _), (span, after, absorbed) = levels[-2:]
-    steady = np.allclose(before, after, rtol=1e-9, atol=1e-20) and absorbed[:, :-1].max() < 1e-20
-    return bool(steady and span * rates[rates > 0].min() > 64)
+def _powers(propagator: Matrix) -> Float[np.ndarray, "17 states states"]:
+    powers = [np.eye(len(propagator))]
+    for _ in range(16):
+        product = powers[-1] @ propagator
+        powers.append(product / product.sum(axis=1, keepdims=True))
+    return np.array(powers)
+
+
+def _has_settled(free: np.ndarray, held: np.ndarray, unit: float, rates: Matrix) -> bool:
+    steady = np.allclose(free[7], free[15], rtol=1e-9, atol=1e-20) and held[15, :, :-1].max() < 1e-20
+    return bool(steady and unit * rates[rates > 0].min() > 4)

@@ -1,22 +1,27 @@
 """The hybrid method's one simulation: the legs of the ungated walk."""
 
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from .._arrays import whole_number
+from .._checks import switch, whole_number
 from .._errors import InputError
+from .._types import Devices, Key, Progress
 from ..laws.compression import BATCHES, batches_of
-from ..laws.sample import Sample
-from ..model.gate import single
+from ..laws.sample import Sample, measured_stages
+from ..model.gate import ALWAYS_OPEN
 from ..model.legs import Legs, Subordinated
 from ..model.line import Line
 from ..model.passage import Passage, passage_of
 from ..model.sampled import SampledHops, SampledTimes
-from ..model.walk import Walk
-from ..results.summary import Outcomes, Status
-from .bits import base_key, folded
-from .request import DEFAULT_WALKERS, Progress, Request
+from ..model.walk import Walk, outlook
+from ..results.summary import Moments, Outcomes, Status
+from .bits import folded, raw_key
+from .ensemble import Ensemble, warn_of_budget
+from .method import Model
+from .options import DEFAULT_WALKERS, run_options
+from .scheduler import Scheduler, over_budget
+from .traps import Estimate, check_for_traps
 
 _MOST_TARGETS = 48
 # Samples are compressed this many at a time, so that memory stays flat.
@@ -26,11 +31,11 @@ _SLICE = 2**20
 def sample_passage(
     walk: Walk,
     walkers: int = DEFAULT_WALKERS,
-    key: Any = 0,
+    key: Key = 0,
     *,
     max_time: float | None = None,
     max_hops: float | None = None,
-    device: Any = None,
+    device: Devices = None,
     distributed: bool = False,
     progress: Progress | None = None,
 ) -> Passage:
@@ -39,53 +44,57 @@ def sample_passage(
     With one waiting law away from the targets and no `max_time`, only hops are counted. That has less
     variance, and lets `Passage.with_waiting` change the law. Other arguments are those of `simulate`.
     """
-    request, walkers = (
-        Request(walk, key, max_time, max_hops, device),
-        whole_number(walkers, "walkers", BATCHES),
-    )
-    targets = len(walk.targets)
-    if targets > _MOST_TARGETS:
+    options, walkers = run_options(walk, key, max_time, max_hops, device), whole_number(walkers, "walkers", BATCHES)
+    if (targets := len(walk.targets)) > _MOST_TARGETS:
         raise InputError(f"The hybrid method takes at most {_MOST_TARGETS} targets. Use simulate.")
-    shared = walk._waiting.shared(walk._transit) if request.max_time == np.inf else None
-    pieces, held, horizon, over_budget, hopeless = [], [], np.inf, 0, False
-    for leg in range(1 + targets):
-        job = request.job(single(None), walkers, leg, count_only=shared is not None)
+    shared = walk.layout.waits().shared() if options.max_time == np.inf else None
+    counted, legs = shared is not None, 1 + targets
+    ensemble = Ensemble(Model(walk, ALWAYS_OPEN, counted), options, walkers * min(legs, 2))
+    pieces, moments, stages, stopped = [], [Moments()] * legs, 1.0, 0
+    for leg in range(legs):
 
         def report(done: int, leg: int = leg) -> None:
             if progress is not None:
-                progress(leg * walkers + done, (1 + targets) * walkers)
+                progress(leg * walkers + done, legs * walkers)
 
-        taken = 0
-        for outcomes in job.outcomes(
-            folded(base_key(request.key), leg), 0, walkers, report, distributed=distributed
-        ):
-            horizon = min(horizon, outcomes.times[outcomes.status == Status.CENSORED].min(initial=np.inf))
-            held.append(outcomes)
-            size = sum(part.times.size for part in held)
-            while size >= _SLICE or (size and taken + size == walkers):
-                joined = Outcomes(*map(np.concatenate, zip(*held)))
-                pieces.append((leg, _compressed(joined.part(0, _SLICE), targets, shared is not None)))
-                held, taken, size = [joined.part(_SLICE)], taken + min(size, _SLICE), max(0, size - _SLICE)
-        over_budget, hopeless = over_budget + job.over_budget, hopeless or job.hopeless
-    request.warn_of_budget(over_budget, (1 + targets) * walkers, hopeless)
-    losing, exponents = walk._outlook()
-    observed = (Sample.stacked(pieces, 1 + targets), losing * 1.0)
-    limit = (np.array(horizon), bool(horizon < np.inf))
+        scheduler = Scheduler(ensemble, folded(raw_key(options.key), leg), leg)
+        for outcomes in _in_slices(scheduler.outcomes(0, walkers, report, distributed=switch(distributed, "distributed"))):
+            ended = outcomes.times[outcomes.status == Status.REACTED]
+            stages = stages if moments[leg].size else max(stages, measured_stages(ended, counted))
+            moments[leg] = moments[leg].merged(Moments.of(ended))
+            stopped += over_budget(outcomes, options.max_time)
+            pieces.append((leg, _compressed(outcomes, targets, counted)))
+    warn_of_budget(stopped, legs * walkers, ensemble.choice.is_hopeless)
+    sample, (losing, exponents) = Sample.stacked(pieces, legs), outlook(walk)
+    if not sample.censored and (counted or exponents.min() > 2):
+        estimates = [Estimate(one.mean, one.stderr() if one.size > 1 else 0.0, walkers) for one in moments]
+        check_for_traps(ensemble.model, estimates, ensemble.cost * walkers, counted)
     if shared is None:
-        sharpness = walk._waiting.traits(walk._transit).sharpness
-        legs: Legs = SampledTimes(*observed, exponents, *limit, sharpness)
+        observed: Legs = SampledTimes(sample, losing * 1.0, exponents, np.array(stages))
     else:
         unbiased = isinstance(walk.network, Line) and walk.network.bias == 0
-        legs = Subordinated(
-            SampledHops(*observed, np.where(unbiased & (exponents < np.inf), 0.5, np.inf), *limit), shared
-        )
-    return passage_of(walk, legs)
+        of_hops = np.where(unbiased & (exponents < np.inf), 0.5, np.inf)
+        observed = Subordinated(SampledHops(sample, losing * 1.0, of_hops, np.array(stages)), shared)
+    return passage_of(walk, observed)
+
+
+def _in_slices(chunks: Iterator[Outcomes]) -> Iterator[Outcomes]:
+    """The same walkers in slices of one size, so that no result depends on how the work was divided."""
+    held: list[Outcomes] = []
+    for outcomes in chunks:
+        held.append(outcomes)
+        while sum(part.times.size for part in held) >= _SLICE:
+            joined = Outcomes(*map(np.concatenate, zip(*held)))
+            yield joined.part(0, _SLICE)
+            held = [joined.part(_SLICE)]
+    if any(part.times.size for part in held):
+        yield Outcomes(*map(np.concatenate, zip(*held)))
 
 
 def _compressed(outcomes: Outcomes, targets: int, counted: bool) -> Sample:
-    lost = outcomes.status == Status.LOST
-    values = np.where(lost, 0, outcomes.times)
-    outcome = np.where(lost, -1, np.where(outcomes.status == Status.CENSORED, targets, outcomes.targets))
-    return Sample.of(
-        values.astype(np.int64) if counted else values, batches_of(values.size), outcome, targets + 1
-    )
+    values, outcome = outcomes.times, outcomes.targets.astype(np.int32)
+    if outcomes.status.any():
+        lost = outcomes.status == Status.LOST
+        values = np.where(lost, 0, values)
+        outcome = np.where(lost, -1, np.where(outcomes.status == Status.CENSORED, targets, outcome))
+    return Sample.of(values.astype(np.int64) if counted else values, batches_of(values.size), outcome, targets + 1)

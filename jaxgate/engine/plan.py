@@ -1,40 +1,66 @@
 """How the work is shaped for a device."""
 
+import contextlib
+import math
 import os
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
+from jax import Device
 
-from .._arrays import whole_number
-from .._errors import InputError
+from .._checks import whole_number
+from .._errors import Argument, InputError
+from .._types import Devices
 
 # Narrower vectors would leave lanes to a scalar loop, whose functions may round differently.
 _LANE_GRAIN = 64
 _BYTES_A_LANE = 1024
 
 
-class Plan(NamedTuple):
+class DevicePlan(NamedTuple):
     pools: tuple[int, ...]  # The numbers of lanes: a pool shrinks to the next for its last walkers.
     chunk: int  # The most walkers whose results are on a device at once.
     threads: int  # For each device.
-    least_hops: int  # In one round. An accelerator's host waits once a round.
-    unroll: int
-    stored_bits: bool  # Made ahead for several steps, which suits a CPU's caches, or else in the step.
-    rounds_a_call: int  # Times one step's cost; it bounds the time between progress reports.
+    # An accelerator's host waits at every turn of a loop or a branch, so its rounds are long and fixed.
+    is_accelerator: bool
+    steps_a_call: int  # It bounds the time between progress reports.
 
 
-def cpu_plan(devices: int = 1) -> Plan:
+def usable_cores() -> int:
+    """Those that the affinity allows, within the quota of a container."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return Plan((1024, 64), 2**18, max(1, cores // devices), 1, 1, True, 2**15)
+    return max(1, min([cores, *map(math.ceil, _quotas(Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")))]))
 
 
-def accelerator_plan(memory: int = 8 * 2**30) -> Plan:
+def _quotas(root: Path, membership: Path) -> list[float]:
+    """In cores, of this process's control group and those above it, in either version of cgroups."""
+    found, lines = [], list[str]()
+    with contextlib.suppress(OSError):
+        lines = membership.read_text().splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+        for group in (Path(path.lstrip("/")), *Path(path.lstrip("/")).parents):
+            with contextlib.suppress(OSError, ValueError):
+                quota, period = map(int, " ".join((root / controllers / group / name).read_text() for name in names).split())
+                found += [quota / period] * (quota > 0)
+    return found
+
+
+def cpu_plan(devices: int = 1) -> DevicePlan:
+    return DevicePlan((256, 64), 2**18, max(1, usable_cores() // devices), False, 2**15)
+
+
+def accelerator_plan(memory: int = 8 * 2**30) -> DevicePlan:
     """Uses about a tenth of `memory`."""
     lanes = min(2**19, 1 << max(14, (memory // 10 // _BYTES_A_LANE).bit_length() - 1))
-    return Plan((lanes, 2**12), 16 * lanes, 1, 128, 32, False, 2**14)
+    pools = (*(lanes >> shift for shift in (0, 2, 4) if lanes >> shift > 2**12), 2**12)
+    return DevicePlan(pools, 16 * lanes, 1, True, 2**14)
 
 
-def plan_for(devices: list[Any], lanes: int | None, threads: int | None) -> Plan:
+def plan_for(devices: list[Device], lanes: int | None, threads: int | None) -> DevicePlan:
     if devices[0].platform == "cpu":
         plan = cpu_plan(len(devices))
     else:
@@ -45,14 +71,15 @@ def plan_for(devices: list[Any], lanes: int | None, threads: int | None) -> Plan
     return plan if threads is None else plan._replace(threads=whole_number(threads, "threads"))
 
 
-def find_devices(device: Any) -> list[Any]:
+def find_devices(device: Devices) -> list[Device]:
     """All local devices of a back end ("cpu", "gpu", "tpu" or the default), or the ones given."""
-    if isinstance(device, jax.Device):
-        return [device]
-    if isinstance(device, list | tuple) and device:
-        return list(device)
+    devices = [device] if isinstance(device, Device) else device
+    if isinstance(devices, list | tuple) and devices and all(isinstance(one, Device) for one in devices):
+        return list(devices)
+    if not (device is None or isinstance(device, str)):
+        raise InputError(Argument("device"), f' must be "cpu", "gpu", "tpu" or JAX devices, not {device!r}.')
     try:
-        return jax.local_devices(backend=device)
+        return list(jax.local_devices(backend=device))
     except (RuntimeError, AssertionError):
         raise InputError(
             f"JAX finds no {device!r} device here; its default is {jax.default_backend()!r}. An accelerator "

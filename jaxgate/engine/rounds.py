@@ -1,170 +1,191 @@
-"""One round of a pool of lanes: a block of steps, then the visits to targets.
+"""One round of a pool of lanes: a block of steps, their time, and then the visits to targets.
 
-A lane whose random proposal is rejected simply tries again with the next bits, so nothing here loops.
+A lane whose random proposal is rejected simply tries again with the next bits, so nothing here waits for one.
 """
 
 import functools
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..laws.variates import GAMMA_WORDS, Words, exponential
-from .alias import Settle
-from .bits import Stream, once, unpacked
+from .._types import Flags, Reals, Words
+from ..laws.variates import Randomness
+from ..model.waiting import at_nodes
+from .bits import RoundBits, computed_once
 from .clock import END_OF_TIME, Clock, capped
-from .jumps import is_stopped
-from .plan import Plan
-from .program import Motion, Program
+from .gates import VISIT_NUMBERS
+from .hopping import GROUP, IDLE, Counts, Path, Places, fetch, is_stopped, stop_of, stop_place, unused_moves
+from .tables import Budget, NodeLaws, Setting, WalkTables, words_taken
 
-# Steps whose bits are made together. More would push them out of the fastest cache.
-_STORED_STEPS = 8
-# The steps use the first pairs of a round's bits, and the visit uses those from here on.
-_VISIT_BITS = 2**16
+Result = TypeVar("Result")
+# Where in a round's bits each use begins. Each group of steps has its own stretch from 0 on.
+_A_GROUP, _DECIDING, _SUMMING, _DWELLING, _VISITING = 2**9, 2**15, 2**15 + 1, 2**15 + 2**8, 2**16 - VISIT_NUMBERS
 LOST, CENSORED = -1, -2
-Place = tuple[Array, Any]  # The state and the tally of `Jumps`.
 
 
-class Lanes(NamedTuple):
-    walker: Array  # Its place in the chunk; the chunk's capacity marks an idle lane.
-    round: Array
-    state: Array
-    gate: Array
-    hops: Array
-    untimed: Array  # Hops that are counted but not yet on the clock.
+class LaneState(NamedTuple):
+    walker: Words  # Its place in the chunk; the chunk's capacity marks an idle lane.
+    round: Words
+    place: Places
+    gate: Counts
+    visits: Reals
+    untimed: Counts  # Moves that are counted but not yet on the clock.
+    hops: Clock
     leg: Clock  # Since the last departure. The gate needs it to full precision.
     before: Clock
 
 
-def where(condition: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, other)
+def where(condition: Flags, chosen: Result, other: Result) -> Result:
+    return cast(Result, jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, other))
 
 
-def newborn(program: Program, walker: Array) -> Lanes:
-    zero = np.float32(0)
-    # The move that launches a leg takes no time.
-    launch = (program.motion.jumps.launches[program.leg], np.int32(-1), zero, np.float32(-1))
-    return Lanes(walker, np.uint32(0), *launch, Clock(zero, zero), Clock(zero, zero))  # type: ignore[arg-type]
+def newborn(walker: Words, place: Array) -> LaneState:
+    zero, none = jnp.zeros((), jnp.float32), jnp.zeros((), jnp.int32)
+    return LaneState(walker, jnp.zeros((), jnp.uint32), place, none - 1, zero, none, *[Clock(zero, zero)] * 3)
 
 
-def _settling(plan: Plan) -> Settle:
-    """An accelerator would sooner compute twice than launch another kernel."""
-    return once if plan.stored_bits else lambda values: values
+class _Progress(NamedTuple):
+    """Through a block."""
+
+    place: Places
+    moves: Counts
+    leg: Clock
 
 
-def _step(motion: Motion, settle: Settle, place: Place, words: Words) -> tuple[Place, Array | None]:
-    """The next place, and the wait before it or, if that is exponential, its mean."""
-    moved, counted, extra = motion.jumps.step(*place, words, settle)
-    if motion.each is None:
-        return (moved, counted), None if motion.summed is not None else jax.lax.bitcast_convert_type(
-            extra, jnp.float32
-        )
-    entry = (jnp.maximum(extra, 1) - 1).astype(jnp.int32)
-    wait, accepted = settle(motion.each.draw(entry, settle(words[motion.jumps.words :])))
-    waits = extra > 0
-    return where(accepted | ~waits, (moved, counted), place), jnp.where(waits & accepted, capped(wait), 0)
+def _kept(path: Path, accepted: list[Flags | bool], allowed: Counts | None) -> Path:
+    """A path up to its first step whose wait was rejected, or that would begin past the budget."""
+    if allowed is None and all(flag is True for flag in accepted):
+        return path
+    going, end, moves = jnp.ones(path.end.shape, bool), path.end, list[Counts]()
+    for place, count, good in zip(path.places, path.moves, accepted):
+        within = True if allowed is None else sum(moves) < allowed
+        cut = going & (count > 0) & jnp.logical_not(good & within)
+        going, end = going & ~cut, jnp.where(cut, place, end)
+        moves.append(jnp.where(going, count, 0))
+    return Path(path.places, moves, end)
 
 
-def _block(motion: Motion, plan: Plan, lanes: Lanes, stream: Stream) -> Lanes:
-    # Two steps share a pair of words where one would waste half.
-    group = 2 if motion.words % 2 and motion.block > 1 else 1
-    pairs, groups = -(-group * motion.words // 2), motion.block // group
-    settle = _settling(plan)
+def _hop(tables: WalkTables, lanes: LaneState, allowed: Counts | None, bits: RoundBits) -> _Progress:
+    """A block of steps."""
 
-    def by_step(bits: Any) -> list[Words]:
-        words = [bits[word % 2][word // 2] for word in range(2 * pairs)]
-        return [words[step * motion.words : (step + 1) * motion.words] for step in range(group)]
+    def left(done: _Progress) -> Counts | None:
+        return None if allowed is None else allowed - done.moves
 
-    def steps(place: Place, bits: Any) -> tuple[Place, list[Array]]:
-        waits = []
-        for words in by_step(bits):
-            place, wait = _step(motion, settle, place, words)
-            waits += [] if wait is None else [wait]
-        return place, waits
+    def counted(group: Array, done: _Progress) -> _Progress:
+        path = _kept(tables.hopping.path(done.place, bits, group * _A_GROUP), [True] * GROUP, left(done))
+        return _Progress(path.end, done.moves + functools.reduce(operator.add, path.moves), done.leg)
 
-    def drawn(waits: list[Array], bits: Any) -> list[Array]:
-        if motion.each is not None:
-            return waits
-        return settle([mean * exponential(words[-1]) for mean, words in zip(waits, by_step(bits))])
+    def timed(group: Array, done: _Progress) -> _Progress:
+        path = tables.hopping.path(done.place, bits, group * _A_GROUP)
+        cells = jnp.stack([tables.hopping.cell(place) for place in path.places])
+        planes = functools.partial(bits.planes, group * _A_GROUP + GROUP, GROUP)
+        waits, accepted = cast(NodeLaws, tables.each).draw(cells, planes, bits)
+        path = _kept(path, [True] * GROUP if accepted is True else list(bits.settled(jnp.asarray(accepted))), left(done))
+        taken = [jnp.where(count > 0, wait, 0) for count, wait in zip(path.moves, bits.settled(capped(waits)))]
+        moves = done.moves + functools.reduce(operator.add, path.moves)
+        return _Progress(path.end, moves, functools.reduce(Clock.after, taken, done.leg))
 
-    def in_step(carry: tuple[Place, Clock], numbers: Array) -> tuple[Any, None]:
-        bits = list(zip(*([half[0] for half in stream.pairs(number[None])] for number in numbers)))
-        place, waits = steps(carry[0], bits)
-        return (place, functools.reduce(Clock.after, drawn(waits, bits), carry[1])), None
-
-    def stored(carry: tuple[Place, Clock], numbers: Array) -> tuple[Any, None]:
-        bits = stream.packed(numbers.ravel()).reshape(*numbers.shape, -1)
-        place, waits = jax.lax.scan(lambda place, some: steps(place, unpacked(some)), carry[0], bits)
-        waits = drawn(waits, unpacked(bits.swapaxes(0, 1)))
-        in_order = [wait[step] for step in range(len(numbers)) for wait in waits]
-        return (place, functools.reduce(Clock.after, in_order, carry[1])), None
-
-    numbers = jnp.arange(groups * pairs, dtype=jnp.uint32).reshape(groups, pairs)
-    carry = ((lanes.state, motion.jumps.new_tally(lanes.state)), lanes.leg)
-    if plan.stored_bits:
-        batches = numbers.reshape(-1, min(groups, _STORED_STEPS // group), pairs)
-        (state, tally), leg = once(jax.lax.scan(stored, carry, batches)[0])
-    else:
-        (state, tally), leg = once(
-            jax.lax.scan(in_step, carry, numbers, unroll=max(1, plan.unroll // group))[0]
-        )
-    moves = motion.jumps.moves(state, tally, motion.block).astype(jnp.float32)
-    return lanes._replace(state=state, hops=lanes.hops + moves, untimed=lanes.untimed + moves, leg=leg)
+    done = _Progress(lanes.place, jnp.zeros_like(lanes.place), lanes.leg)
+    if tables.summed is not None:
+        done = _repeated(tables.counted_groups, counted, done)
+    return done if tables.each is None else _repeated(tables.timed_groups, timed, done)
 
 
-def _timed(motion: Motion, lanes: Lanes, words: Words) -> Lanes:
-    """Put the counted hops on the clock, as one draw."""
-    if motion.summed is None:
-        return lanes._replace(untimed=jnp.zeros_like(lanes.untimed), leg=lanes.leg.balanced())
-    drawn = once(motion.summed._draw_sum(jnp.maximum(lanes.untimed, 1), words))
-    accepted = drawn[1] & (lanes.untimed > 0)
-    leg = lanes.leg.after(jnp.where(accepted, capped(drawn[0]), 0)).balanced()
-    return lanes._replace(untimed=jnp.where(accepted, 0, lanes.untimed), leg=leg)
+def _repeated(count: Setting, step: Callable[[Array, Result], Result], carry: Result) -> Result:
+    if isinstance(count, int):
+        return jax.lax.scan(lambda done, group: (step(group, done), None), carry, np.arange(count, dtype=np.int32), unroll=2)[0]
+    return cast(Result, jax.lax.fori_loop(np.int32(0), count, step, carry))
 
 
-def play(program: Program, plan: Plan, lanes: Lanes, stream: Stream) -> tuple[Lanes, Array, Array]:
+def _words(bits: RoundBits, first: int, draw: Callable[[Randomness], object]) -> Callable[[], Iterator[Words]]:
+    """As many as `draw` takes, for as often as they are wanted."""
+    return bits.words(first, words_taken(draw)).__iter__
+
+
+def _advance(tables: WalkTables, budget: Budget, lanes: LaneState, bits: RoundBits) -> LaneState:
+    """The lanes after a block, with the time of their moves on the clock wherever that can be drawn yet."""
+    allowed = None
+    if tables.is_strict:
+        allowed = jnp.minimum(jnp.round(1 / budget.hops) - lanes.hops.high - lanes.hops.low, 2.0**30).astype(jnp.int32)
+    place, moves, leg = computed_once(_hop(tables, lanes, allowed, bits))
+    place = computed_once(tables.hopping.decided(place, bits, _DECIDING))
+    moves -= unused_moves(place)
+    lanes = lanes._replace(
+        place=jnp.where(is_stopped(place), stop_place(stop_of(place)), place),
+        hops=lanes.hops.after(moves.astype(jnp.float32)).balanced(),
+    )
+    if (law := tables.summed) is None:
+        return lanes._replace(leg=leg.balanced())
+    untimed = lanes.untimed + jnp.where(tables.counted_groups > 0, moves, 0)
+    count = jnp.maximum(untimed, 1).astype(jnp.float32)
+    random = Randomness(_words(bits, _SUMMING, lambda random: law.draw_sum(jnp.ones(1, jnp.float32), random))())
+    wait = cast(Array, law.draw_sum(count, random))
+    # In the middle of a stride it is not yet known how many of its moves are used. Rejection is marked by -0.
+    wait = computed_once(jnp.where(random.accepted & (untimed > 0) & tables.hopping.is_resting(place), capped(wait), -0.0))
+    accepted = jax.lax.bitcast_convert_type(wait, jnp.int32) != np.int32(-(2**31))
+    return lanes._replace(untimed=jnp.where(accepted, 0, untimed), leg=leg.after(wait).balanced())
+
+
+class _Stay(NamedTuple):
+    """What a visit to a target comes to."""
+
+    reacts: Flags
+    leaves: Flags
+    lasts: Reals
+    gate: Counts
+    place: Places  # Where the next leg begins.
+
+
+def _stay(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> _Stay:
+    target = computed_once(jnp.where(is_stopped(lanes.place), stop_of(lanes.place), 0))
+    most = max(tables.dwells.laws, key=lambda law: words_taken(at_nodes(law, 0).draw_one))
+    dwell, accepted = tables.dwells.draw(target, _words(bits, _DWELLING, at_nodes(most, 0).draw_one), bits)
+    stuck, place = bits.settled((fetch(tables.stuck, target), fetch(tables.hopping.launches, target)))
+    dwell = computed_once(jnp.where(stuck, 2 * END_OF_TIME, capped(dwell)))
+    visit = tables.gate.visit(lanes.gate, lanes.leg.high, dwell, bits, _VISITING)
+    stays = ~visit.is_open & (accepted | stuck)
+    lasts, leaves = jnp.where(stays, jnp.where(visit.opens, visit.opening, dwell), 0), stays & ~visit.opens
+    gate = jnp.where(leaves, visit.on_leaving, visit.on_arrival)
+    return _Stay(visit.is_open | (stays & visit.opens), leaves, lasts, gate, place)
+
+
+def _no_stay(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> _Stay:
+    yes = jnp.ones(lanes.place.shape, bool)
+    return _Stay(yes, ~yes, jnp.zeros_like(lanes.visits), lanes.gate, lanes.place)
+
+
+def play(tables: WalkTables, budget: Budget, lanes: LaneState, bits: RoundBits) -> tuple[LaneState, Flags, Counts]:
     """The lanes after a round, which have finished, and how: a target, LOST or CENSORED.
 
     The time of a finished lane is its `before`.
     """
-    motion, gate, limits = program.motion, program.gate, program.limits
-    visit_words = gate.words + motion.dwells.words
-    words = stream.words(
-        _VISIT_BITS, visit_words + (GAMMA_WORDS if motion.summed is not None else 0), plan.stored_bits
-    )
-    lanes = once(_timed(motion, _block(motion, plan, lanes, stream), words[visit_words:]))
+    lanes = computed_once(_advance(tables, budget, lanes, bits))
+    if isinstance(tables.asks_gate, int):
+        stay = (_stay if tables.asks_gate else _no_stay)(tables, lanes, bits)
+    else:
+        stay = jax.lax.cond(tables.asks_gate > 0, *(functools.partial(f, tables, lanes, bits) for f in (_stay, _no_stay)))
+    timed, stop = (lanes.untimed == 0) & tables.hopping.is_resting(lanes.place), stop_of(lanes.place)
+    lost = timed & is_stopped(lanes.place) & (stop == tables.targets)
+    visits = timed & is_stopped(lanes.place) & ~lost
+    reacts, leaves = visits & stay.reacts, visits & stay.leaves
 
-    stopped, timed = is_stopped(lanes.state), lanes.untimed == 0
-    stop = lanes.state >> motion.jumps.stop_shift
-    lost = stopped & timed & (stop == len(motion.stuck))
-    visits = stopped & timed & ~lost
-    target = (
-        jnp.minimum(stop, len(motion.stuck) - 1).astype(jnp.int32) if len(motion.stuck) > 1 else np.int32(0)
-    )
-
-    is_open, closed = once(gate.arrive(lanes.gate, lanes.leg.high, words))
-    dwell, accepted = motion.dwells.draw(
-        jnp.broadcast_to(target, stop.shape), words[gate.words : visit_words] or words
-    )
-    dwell, accepted = once((jnp.where(motion.stuck[target], 2 * END_OF_TIME, capped(dwell)), accepted))
-    opens, opening, later = once(gate.wait(closed, dwell, words, _settling(plan)))
-    stays = visits & ~is_open & accepted
-    reacts, leaves = (visits & is_open) | (stays & opens), stays & ~opens
-
-    now = lanes.before.plus(lanes.leg).after(jnp.where(stays, jnp.where(opens, opening, dwell), 0)).balanced()
-    now = once(now)
-    spent = (now.high > limits.time) | (lanes.hops >= limits.hops) | (lanes.round >= limits.rounds)
-    finished = once(reacts | lost | (spent & timed))
+    now = computed_once(lanes.before.plus(lanes.leg).after(jnp.where(visits, stay.lasts, 0)).balanced())
+    hops = lanes.hops.after(leaves.astype(jnp.float32))
+    effort = (hops.high + 0.5) * budget.hops + lanes.visits * budget.visits
+    finished = computed_once(reacts | lost | (timed & (~(now.high <= budget.time) | (effort >= 1))))
     settled, zero = visits | finished, jnp.zeros_like(now.high)
-    parked = jnp.where(stopped, stop << motion.jumps.stop_shift | 31, lanes.state)
     lanes = lanes._replace(
         round=lanes.round + 1,
-        state=jnp.where(leaves, motion.jumps.launches[1 + target], parked),
-        gate=jnp.where(leaves, later, jnp.where(visits, closed, lanes.gate)),
-        untimed=jnp.where(leaves, -1, lanes.untimed),
+        place=jnp.where(finished, IDLE, jnp.where(leaves, stay.place, lanes.place)),
+        gate=jnp.where(visits, stay.gate, lanes.gate),
+        visits=lanes.visits + visits,
+        hops=hops,
         leg=where(settled, Clock(zero, zero), lanes.leg),
         before=where(settled, now, lanes.before),
     )
-    return lanes, finished, jnp.where(reacts, target, jnp.where(lost, np.int32(LOST), np.int32(CENSORED)))
+    return lanes, finished, jnp.where(reacts, stop, jnp.where(lost, np.int32(LOST), np.int32(CENSORED)))

@@ -4,25 +4,29 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
-from .._arrays import checked, whole_number
-from .._errors import InputError, warn
-from ..model.description import describe, digest
-from ..model.gate import Gate, single
+from .._checks import checked, of_type, one_number, switch, whole_number
+from .._errors import Argument, InputError, warn
+from .._types import Devices, Json, Key, Progress
+from ..model.description import describe, differences
+from ..model.gate import Gate, Kinetics, single
 from ..model.line import Line
-from ..model.walk import Walk
+from ..model.walk import Walk, outlook
 from ..results.collector import Collector
 from ..results.run import Record, Run, Settings
-from .bits import base_key
-from .job import Job
-from .request import DEFAULT_WALKERS, Progress, Request
+from ..results.summary import Moments, Status
+from .bits import raw_key
+from .ensemble import Choice, Ensemble, warn_of_budget
+from .method import Model
+from .options import DEFAULT_WALKERS, RunOptions, refuse_traced, run_options
+from .scheduler import Scheduler, over_budget
+from .traps import Estimate, check_for_traps
 
-# Raised whenever a change to the engine gives a key other walkers, so that old runs are not continued.
-_STREAM_VERSION = 1
+# Raised whenever a change to the engine gives a key other walkers.
+_STREAM_VERSION = "2"
 _MOST_WALKERS = 2**62
 
 
@@ -30,13 +34,13 @@ def simulate(
     walk: Walk,
     gate: Gate | None = None,
     walkers: int | None = None,
-    key: Any = 0,
+    key: Key = 0,
     *,
     max_time: float | None = None,
     max_hops: float | None = None,
     rtol: float | None = None,
     keep_times: bool = True,
-    device: Any = None,
+    device: Devices = None,
     distributed: bool = False,
     lanes: int | None = None,
     threads: int | None = None,
@@ -55,90 +59,105 @@ def simulate(
     `progress(done, total)` is called now and then. `checkpoint(run)` is given the walkers finished so
     far, and `resume=run` continues from them to the result of an unbroken run.
     """
-    gate, request = single(gate), Request(walk, key, max_time, max_hops, device, lanes, threads)
+    gate, options = single(gate), run_options(walk, key, max_time, max_hops, device, lanes, threads)
+    refuse_traced(gate)
     default = DEFAULT_WALKERS if rtol is None else _MOST_WALKERS
-    total = min(default if walkers is None else whole_number(walkers, "walkers"), _MOST_WALKERS)
+    planned = total = min(default if walkers is None else whole_number(walkers, "walkers"), _MOST_WALKERS)
     if rtol is not None:
-        rtol = float(checked(rtol, "rtol", "between 0 and 1", lambda v: (v > 0) & (v < 1)))
-    if not keep_times and checkpoint is not None:
+        rtol = one_number(checked(rtol, "rtol", "between 0 and 1", lambda v: (v > 0) & (v < 1)), "rtol")
+        planned = int(min(total, max(4096, rtol**-2), 1e9))
+    if not switch(keep_times, "keep_times") and checkpoint is not None:
         raise InputError("A checkpoint holds the times, so it needs keep_times=True.")
-    collector = Collector(total, len(walk.targets), keep_times, rtol)
-    job = request.job(gate, total if rtol is None else min(total, DEFAULT_WALKERS))
-    settings, model = _settings(request, gate, job), functools.cache(lambda: describe(walk, gate))
+    collector, settings = Collector(total, len(walk.targets), keep_times, rtol), _settings(walk, gate.kinetics, options)
     if rtol is not None and not settings.has_moment(2):
-        raise InputError(
-            "rtol cannot be met: the reaction time has a heavy tail, so its variance is infinite."
-        )
+        raise InputError(Argument("rtol"), " cannot be met: the reaction time has a heavy tail, so its variance is infinite.")
+    model = functools.cache(lambda: describe(walk, gate))
+    choice = None if resume is None else _resumed(resume, settings, model(), total)
+    ensemble = Ensemble(Model(walk, gate.kinetics), options, planned, choice)
+    settings, stopped = dataclasses.replace(settings, stream=f"{_STREAM_VERSION}:{ensemble.choice}"), 0
     if resume is not None:
-        _check_resumable(resume, settings, model(), total)
-        collector.add(resume._outcomes)
+        collector.add(resume.record.kept())
 
     def report(done: int) -> None:
         if progress is not None:
             progress(done, max(done, collector.expected()))
 
-    first = collector.size
-    chunks = job.outcomes(
-        base_key(request.key),
-        first,
-        first if collector.done else total,
-        report,
-        distributed=distributed,
-        cautious=rtol is not None,
+    first, scheduler = collector.size, Scheduler(ensemble, raw_key(options.key))
+    chunks = scheduler.outcomes(
+        first, first if collector.done else total, report, distributed=switch(distributed, "distributed"), cautious=rtol is not None
     )
-    with contextlib.closing(chunks):  # type: ignore[type-var]
+    with contextlib.closing(chunks):
         for outcomes in chunks:
             collector.add(outcomes)
-            if collector.done or (job.hopeless and rtol is not None):
+            stopped += over_budget(outcomes, options.max_time)
+            if collector.done or (ensemble.choice.is_hopeless and rtol is not None):
                 break
             if checkpoint is not None:
                 checkpoint(Run(Record(settings, model, collector.kept(), complete=False)))
     run = Run(Record(settings, model, collector.kept(), collector.summary))
-    if job.over_budget:
-        request.warn_of_budget(min(job.over_budget, run.censored), run.walkers, job.hopeless)
+    if stopped:
+        warn_of_budget(min(stopped, run.censored), run.walkers, ensemble.choice.is_hopeless)
     if rtol is not None and not collector.satisfied:
         warn(f"The run ended at {run.walkers} walkers, before the mean reached a relative error of {rtol:g}.")
+    if settings.has_moment(2) and (estimate := _estimate(run)) is not None:
+        check_for_traps(ensemble.model, [estimate], ensemble.cost * run.walkers)
     return run
 
 
-def _settings(request: Request, gate: Gate, job: Job) -> Settings:
-    walk, motion = request.walk, request.motion()
-    losing, exponents = walk._outlook()
-    used = np.array([True, True]) if isinstance(walk.network, Line) else walk._reach.used()
+def _estimate(run: Run) -> Estimate | None:
+    """None if the mean is already known to be only a bound. A million walkers tell the scale well enough."""
+    if (outcomes := run.record.outcomes) is None:
+        reacted, censored = run.record.summary.moments
+        return None if censored.size or reacted.size < 2 else Estimate(reacted.mean, reacted.stderr(), reacted.size)
+    reacted = Moments.of(outcomes.times[: 2**18][outcomes.status[: 2**18] == Status.REACTED])
+    if reacted.size < 2 or (outcomes.status.any() and np.any(outcomes.status == Status.CENSORED)):
+        return None
+    walkers = reacted.size * run.walkers // min(run.walkers, 2**18)
+    return Estimate(reacted.mean, float(np.sqrt(reacted.variance() / walkers)), walkers)
+
+
+def _settings(walk: Walk, gate: Kinetics, options: RunOptions) -> Settings:
+    losing, exponents = outlook(walk)
+    used = np.array([True, True])
+    if not isinstance(walk.network, Line) and (losing.any() or np.isfinite(exponents).any()):
+        used = walk.layout.reach.used()
+    used = np.resize(used, losing.size)
     used[1:] &= _can_arrive_closed(walk, gate)
     exponent = float(exponents[used].min())
     return Settings(
-        key=tuple(np.asarray(jax.random.key_data(request.key)).tolist()),
+        key=tuple(np.asarray(jax.random.key_data(options.key)).tolist()),
         targets=walk.targets,
-        device=request.devices[0].platform,
-        stream=f"{_STREAM_VERSION}:{motion.block}:{int(motion.jumps.stride)}:{job.rounds}",
-        max_time=None if request.max_time == np.inf else request.max_time,
-        max_hops=None if request.max_hops == np.inf else request.max_hops,
+        device=options.devices[0].platform,
+        stream="",
+        max_time=None if options.max_time == np.inf else options.max_time,
+        max_hops=None if options.max_hops == np.inf else options.max_hops,
         can_lose=bool(losing[used].any()),
         tail_exponent=None if exponent == np.inf else exponent,
     )
 
 
-def _can_arrive_closed(walk: Walk, gate: Gate) -> bool:
-    states = np.asarray(gate.initial()) > 0
-    if not np.isin(walk._places.starts, walk._places.targets).all():
-        for _ in gate.states:
-            states = states | (states @ (np.asarray(gate._rates) > 0))
-    return bool(states[gate._closed].any())
+def _can_arrive_closed(walk: Walk, gate: Kinetics) -> bool:
+    _, initial, is_open = gate.in_use()
+    begins_there = np.isin(walk.layout.places.starts, walk.layout.places.targets).all()
+    return bool(np.any(~is_open & ((initial > 0) | ~begins_there)))
 
 
-def _check_resumable(earlier: Run, settings: Settings, model: dict[str, Any], walkers: int) -> None:
-    before, now = dataclasses.asdict(earlier._record.settings), dataclasses.asdict(settings)
-    changed = [name for name in model if digest(model[name]) != digest(earlier.model.get(name))]
+def _resumed(earlier: Run, settings: Settings, model: dict[str, Json], walkers: int) -> Choice | None:
+    """The choice with which a run began, or None if that was in another version of the engine."""
+    of_type(earlier, Run, "resume")
+    before, now = dataclasses.asdict(earlier.record.settings), dataclasses.asdict(settings)
     names = {"key": "seed", "max_time": "max_time", "max_hops": "max_hops", "device": "device"}
-    changed += [word for name, word in names.items() if before[name] != now[name]]
-    if not changed and before["stream"] != now["stream"]:
-        changed = ["engine version or hop budget"]
+    changed = differences(model, earlier.model) + [word for name, word in names.items() if before[name] != now[name]]
     if changed:
-        raise InputError(
-            f"The saved run cannot be resumed: it is of another model. What differs: {', '.join(changed)}."
-        )
+        raise InputError(f"The saved run cannot be resumed: it is of another model. What differs: {', '.join(changed)}.")
     if earlier.walkers > walkers:
-        raise InputError(
-            f"The saved run already has {earlier.walkers} walkers, more than the {walkers} asked for."
+        raise InputError(f"The saved run already has {earlier.walkers} walkers, more than the {walkers} asked for.")
+    version, _, choice = before["stream"].partition(":")
+    if version == _STREAM_VERSION:
+        return Choice.parsed(choice)
+    if earlier.walkers < walkers:
+        warn(
+            f"The saved run was made by another version of the engine. Its {earlier.walkers} walkers are kept, and the "
+            "rest are drawn independently of them, so the times are not those of an unbroken run."
         )
+    return None

@@ -4,56 +4,71 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse import csgraph
 
-from .alias import log_widths
+from .hop_table import Steps
 
-_MOST_SLOTS = 2**21 + 2**17
-_MOST_PRODUCTS = 4e7
-_MOST_DENSE = 1500
-
-
-class Strided(NamedTuple):
-    """By row, where a walker is after `stride` moves, or at which move and stop it ended before that."""
-
-    onward: sp.csr_array
-    ended: sp.csr_array  # The column is move * stops + stop.
-    stride: int
+_PROBES = 12
 
 
-def strided(moves: sp.csr_array, transit: int, usual: int, longest: int) -> Strided:
-    """Double the stride while the table stays small: up to `usual`, and on to `longest` while some leg
-    mostly outlasts it."""
-    table = Strided(sp.csr_array(moves[:, :transit]), sp.csr_array(moves[:, transit:]), 1)
-    while transit and 2 * table.stride <= longest:
-        worthwhile = 2 * table.stride <= usual or table.onward[transit:].sum(axis=1).max() > 0.5
-        if not worthwhile or (longer := _doubled(table, transit)) is None:
-            break
-        table = longer
-    return table
-
-
-def _doubled(table: Strided, transit: int) -> Strided | None:
-    then = sp.hstack([table.onward[:transit], table.ended[:transit]], format="csr")
-    products = float(np.diff(then.indptr)[table.onward.indices].sum())
-    if (
-        transit <= _MOST_DENSE
-        and then.shape[1] <= 4 * _MOST_DENSE
-        and products > 0.002 * transit**2 * then.shape[1]
-    ):
-        both = sp.csr_array(table.onward.toarray() @ then.toarray())
-    elif products <= _MOST_PRODUCTS and (both := _product(table.onward, then)) is not None:
-        both.sort_indices()
+def doubled(steps: Steps) -> Steps:
+    """Two steps in one: where a walker is after both, or at which move and stop it ended before that."""
+    nodes, ended = steps.nodes, steps.stride * steps.stops
+    once, legs = steps.chances[:nodes], steps.chances[nodes:]
+    legs.resize(legs.shape[0], nodes + 2 * ended)
+    if _dense_cost(nodes, ended) < _sparse_cost(nodes, once.nnz / nodes):
+        table = once.toarray()
+        both = table[:, :nodes] @ table
+        twice = sp.csr_array(np.hstack([both[:, :nodes], table[:, nodes:], both[:, nodes:]]))
     else:
-        return None
-    if np.sum(1 << log_widths(both.indptr + table.ended.indptr)) > _MOST_SLOTS:
-        return None
-    return Strided(
-        both[:, :transit], sp.hstack([table.ended, both[:, transit:]], format="csr"), 2 * table.stride
+        # A walker that stopped in the first step stays so, and one that stops in the second did so later.
+        later = np.where(once.indices < nodes, once.indices, once.indices + ended)
+        second = sp.csr_array((once.data, later, once.indptr), shape=(nodes, nodes + 2 * ended))
+        twice = once @ sp.vstack([second, sp.eye_array(ended, nodes + 2 * ended, k=nodes, format="csr")], format="csr")
+    return Steps(sp.vstack([twice, legs], format="csr"), nodes, steps.stops, 2 * steps.stride)
+
+
+def _dense_cost(nodes: int, ended: int) -> float:
+    return nodes * (nodes + ended) * (nodes / 25 + 25)
+
+
+def _sparse_cost(nodes: int, outcomes: float) -> float:
+    return nodes * outcomes * (2 * outcomes + 40)
+
+
+class Forecast(NamedTuple):
+    """Of the table for one stride."""
+
+    stride: int
+    outcomes: float  # In all its rows.
+    cost: float  # In nanoseconds, of all the doublings up to it.
+
+
+def forecasts(steps: Steps, longest: int, most_outcomes: float) -> list[Forecast]:
+    """From how far a few nodes reach, without building any table."""
+    nodes, chances = steps.nodes, steps.chances
+    found = [Forecast(1, float(chances.nnz), 0.0)]
+    if longest < 2 or nodes == 0 or 2 * chances.nnz > most_outcomes:
+        return found
+    size = nodes + steps.stops
+    ends = chances.indptr[nodes]
+    graph = sp.csr_array(
+        (np.ones(ends), chances.indices[:ends], np.pad(chances.indptr[: nodes + 1], (0, steps.stops), "edge")), shape=(size, size)
     )
-
-
-def _product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array | None:
-    """None where a few rows already show that the product is far too large."""
-    if (left[::64] @ right).nnz * 64 > 1.5 * _MOST_SLOTS and left.shape[0] > 4096:
-        return None
-    return sp.csr_array(left @ right)
+    probes = np.unique((np.arange(_PROBES) * 0.618034 % 1 * nodes).astype(int))
+    # Further than this the table would be too large even on a chain, and much too large on a plane.
+    reach = min(longest, 2 * most_outcomes / nodes if nodes < 5000 else 2 * np.sqrt(most_outcomes / nodes))
+    depths = csgraph.dijkstra(graph, indices=probes, limit=reach)
+    level = np.minimum(depths[-1], reach + 1)
+    sources, targets = np.repeat(level[:nodes], np.diff(graph.indptr[: nodes + 1])), level[graph.indices]
+    # On a bipartite network only every other node can be reached in an even number of hops.
+    share = 1 if np.any(((sources - targets) % 2 == 0) & (np.maximum(sources, targets) <= reach)) else 2
+    while (stride := 2 * found[-1].stride) <= reach:
+        onward = np.count_nonzero((depths[:, :nodes] <= stride) & (np.minimum(depths[:, :nodes], 2**20) % share == 0))
+        outcomes = nodes * (onward + np.maximum(stride + 1 - depths[:, nodes:], 0).sum() / share) / probes.size
+        if outcomes > most_outcomes:
+            break
+        before = found[-1]
+        cost = min(_dense_cost(nodes, before.stride * steps.stops), _sparse_cost(nodes, before.outcomes / nodes))
+        found.append(Forecast(stride, max(float(outcomes), 1.0), before.cost + cost + 5e5))
+    return found

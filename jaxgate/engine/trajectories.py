@@ -5,19 +5,21 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Bool, Integer
 
-from .._arrays import float64, positive, whole_number
-from .._errors import InputError, warn
+from .._arrays import float64
+from .._checks import as_key, of_type, whole_number
+from .._errors import warn
+from .._types import Key, Label, Vector
 from ..model.gate import Gate, single
 from ..model.line import Line
 from ..model.walk import Walk
 from ..results.summary import Status
-from .request import as_key, refuse_traced
+from .options import refuse_traced, time_limit
 
 _draw_waits = eqx.filter_jit(lambda law, seed: law.sample(jax.random.key(seed), (1024,)))
 
@@ -26,13 +28,13 @@ _draw_waits = eqx.filter_jit(lambda law, seed: law.sample(jax.random.key(seed), 
 class Trajectory:
     """The node and the gate's state from each event on. An event is "start", "hop", "flip" or "stop"."""
 
-    times: np.ndarray
+    times: Vector
     events: tuple[str, ...]
-    nodes: tuple[Any, ...]
-    states: np.ndarray
-    reactive: np.ndarray
+    nodes: tuple[Label, ...]
+    states: Integer[np.ndarray, " events"]
+    reactive: Bool[np.ndarray, " events"]
     status: Status
-    targets: tuple[Any, ...]
+    targets: tuple[Label, ...]
 
     @property
     def time(self) -> float:
@@ -44,16 +46,15 @@ def trajectories(
     walk: Walk,
     gate: Gate | None = None,
     walkers: int = 1,
-    key: Any = 0,
+    key: Key = 0,
     *,
     max_time: float | None = None,
     max_events: int = 10**6,
 ) -> list[Trajectory]:
     """Record every hop and every flip of the gate, as in the paper's Fig. 2."""
-    if not isinstance(walk, Walk):
-        raise InputError(f"trajectories needs a Walk, not {type(walk).__name__}.")
+    of_type(walk, Walk, "walk")
     refuse_traced(walk, gate)
-    limit = np.inf if max_time is None else float(positive(max_time, "max_time"))
+    limit = time_limit(max_time)
     walker, events = _Walker(walk, single(gate), as_key(key)), whole_number(max_events, "max_events")
     paths = [walker.follow(limit, events) for _ in range(whole_number(walkers, "walkers"))]
     if cut := sum(path.status == Status.CENSORED and path.time < limit for path in paths):
@@ -67,14 +68,14 @@ class _Walker:
     def __init__(self, walk: Walk, gate: Gate, key: jax.Array):
         self._walk, self._gate = walk, gate
         self._random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        self._targets = set(walk._places.targets.tolist())
-        self._starts = np.cumsum(walk._shares).tolist()
-        self._initial = np.cumsum(np.asarray(gate.initial(), float)).tolist()
-        self._flips = np.cumsum(np.asarray(gate._rates, float), axis=1).tolist()
+        self._targets = set(walk.layout.places.targets.tolist())
+        self._starts = np.cumsum(walk.layout.shares).tolist()
+        self._initial = np.cumsum(gate.kinetics.initial_on_host()).tolist()
+        self._flips = np.cumsum(np.asarray(gate.kinetics.rates, float), axis=1).tolist()
         self._exits, self._waits = functools.cache(self._exits_of), functools.cache(self._waits_at)
 
     def follow(self, max_time: float, max_events: int) -> Trajectory:
-        node, state = int(self._walk._places.starts[self._choose(self._starts)]), self._choose(self._initial)
+        node, state = int(self._walk.layout.places.starts[self._choose(self._starts)]), self._choose(self._initial)
         log, status = [(0.0, "start", node, state)], Status.CENSORED
         hop, flip = self._wait(node), self._hold(state)
         while True:
@@ -116,20 +117,20 @@ class _Walker:
         return next(self._waits(place)) if self._exits(node)[0] else np.inf
 
     def _can_arrive(self, node: int) -> bool:
-        return isinstance(self._walk.network, Line) or bool(self._walk._reach.alive[node])
+        return isinstance(self._walk.network, Line) or bool(self._walk.layout.reach.alive[node])
 
     def _exits_of(self, node: int) -> tuple[list[int], list[float]]:
         network = self._walk.network
         if isinstance(network, Line):
             return [node - 1, node + 1], [(1 - float(network.bias)) / 2, 1.0]
-        entries = slice(*network._topology.indptr[node : node + 2])
+        entries = slice(*network.topology.indptr[node : node + 2])
         weights = np.asarray(network.weights)[entries]
-        return network._topology.indices[entries][weights > 0].tolist(), np.cumsum(
+        return network.topology.indices[entries][weights > 0].tolist(), np.cumsum(
             weights[weights > 0]
         ).tolist()
 
     def _waits_at(self, place: int) -> Iterator[float]:
-        law = self._walk._waiting.at(place)
+        law = self._walk.layout.waiting.at(place)
 
         def batch() -> list[float]:
             with float64():

@@ -3,14 +3,15 @@
 import inspect
 import re
 import tomllib
-from typing import Any
 
 import numpy as np
 
 from .._errors import InputError, suggest
+from .._types import Json, Label
 from ..laws.base import Law
 from ..laws.heavy import MittagLeffler, Pareto
 from ..laws.parametric import Deterministic, Exponential, Gamma, Parametric
+from ..laws.parametric import parameters as parameters_of
 from ..model.gate import Gate
 from ..model.network import Network
 from .source import LineError, PathLike, check_size, decode, naming, read_bytes
@@ -33,13 +34,13 @@ def _family(name: str) -> type[Parametric]:
     raise InputError(f"The waiting law {name!r} is not known. {suggest(name, [*_FAMILIES, 'empirical'])}")
 
 
-def _law(family: type[Parametric], parameters: dict[str, Any]) -> Law:
+def _law(family: type[Parametric], parameters: dict[str, float]) -> Law:
     try:
         inspect.signature(family.__init__).bind(None, **parameters)
     except TypeError:
         given = ", ".join(parameters) or "none"
         raise InputError(
-            f"The parameters of {family.__name__} are {', '.join(family._units)}; given: {given}."
+            f"The parameters of {family.__name__} are {', '.join(family.time_powers)}; given: {given}."
         ) from None
     return family(**parameters)
 
@@ -65,9 +66,9 @@ def parse_law(text: str) -> Law:
 
 def read_node_table(
     path: PathLike, network: Network, default: Law | None, spelling: Spelling, notes: list[str]
-) -> tuple[Law, dict[Any, Law]]:
+) -> tuple[Law, dict[Label, Law]]:
     """The `waiting` and `waiting_at` of a walk. Nodes and cells that are left out follow `default`."""
-    known = {name for family in _FAMILIES.values() for name in family._units}
+    known = {name for family in _FAMILIES.values() for name in family.time_powers}
     with naming(path):
         table = open_table(read_bytes(path), spelling, "nodes", notes)
         line, header = next(
@@ -124,13 +125,13 @@ def read_node_table(
 
 def _node_laws(
     rows: dict[int, tuple[int, str, dict[str, float]]], network: Network, default: Law | None
-) -> tuple[Law, dict[Any, Law]]:
+) -> tuple[Law, dict[Label, Law]]:
     base = default or Exponential(1.0)
-    shared = base._parameters() if isinstance(base, Parametric) else {}
+    shared = parameters_of(base) if isinstance(base, Parametric) else {}
     arrays, others = {name: np.full(network.nodes, value) for name, value in shared.items()}, {}
     for node, (line, name, given) in rows.items():
         try:
-            fitting = [family for family in _FAMILIES.values() if given.keys() <= family._units.keys()]
+            fitting = [family for family in _FAMILIES.values() if given.keys() <= family.time_powers.keys()]
             family = (
                 _family(name)
                 if name
@@ -147,7 +148,7 @@ def _node_laws(
                 for parameter, value in given.items():
                     arrays[parameter][node] = value
             else:
-                others[network._topology.labels.distinct(node)] = _law(
+                others[network.topology.labels.distinct(node)] = _law(
                     family, (shared if family is type(base) else {}) | given
                 )
         except InputError as error:
@@ -182,10 +183,10 @@ def read_gate(path: PathLike) -> Gate:
         )
 
 
-def _generator(table: Any, states: list[str] | None) -> tuple[np.ndarray, list[str]]:
-    rates: dict[tuple[str, ...], Any] = {}
+def _generator(table: Json, states: list[str] | None) -> tuple[np.ndarray, list[str]]:
+    rates: dict[tuple[str, ...], Json] = {}
     for key, value in table.items() if isinstance(table, dict) else [("rates", None)]:
-        entries: list[Any] = (
+        entries: list[Json] = (
             [([key, to], rate) for to, rate in value.items()]
             if isinstance(value, dict)
             else [(re.split(r"\s*->\s*", key.strip()), value)]

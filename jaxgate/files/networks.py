@@ -60,7 +60,7 @@ def read_network(
         format, listing, ids = _read(path, format, options)
         options.notes.insert(0, FORMATS[format])
         network = listing.network(options)
-    network._topology.labels.other_names.update(ids)
+    network.topology.labels.other_names.update(ids)
     return network
 
 

@@ -4,11 +4,12 @@ import dataclasses
 import json
 import time
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from .._errors import InputError
+from .._types import Json
 from ..results.run import Record, Run, Settings
 from ..results.summary import Outcomes, Status
 from .source import PathLike, is_zip, naming, open_zip, read_npz
@@ -42,9 +43,9 @@ def _is_csv(path: PathLike) -> bool:
 
 
 def _write_npz(run: Run, file: IO[bytes]) -> None:
-    arrays: dict[str, Any] = dict(zip(_COLUMNS, run._outcomes))
+    arrays: dict[str, Json] = dict(zip(_COLUMNS, run.record.kept()))
 
-    def stored(value: Any) -> Any:
+    def stored(value: Json) -> Json:
         if not isinstance(value, np.ndarray | np.generic):
             return str(value)
         if value.ndim == 0:
@@ -53,7 +54,7 @@ def _write_npz(run: Run, file: IO[bytes]) -> None:
         return {"array": name}
 
     about = {
-        "settings": dataclasses.asdict(run._record.settings),
+        "settings": dataclasses.asdict(run.record.settings),
         "complete": run.complete,
         "model": run.model,
     }
@@ -67,7 +68,7 @@ def _write_csv(run: Run, file: IO[bytes]) -> None:
     endings = [f",reacted,{csv_cell(str(label))},{FORMAT}\n" for label in run.targets]
     endings += [f",{status.name.lower()},,{FORMAT}\n" for status in (Status.LOST, Status.CENSORED)]
     for begin in range(0, run.walkers, 2**16):
-        times, status, targets = run._outcomes.part(begin, begin + 2**16)
+        times, status, targets = run.record.kept().part(begin, begin + 2**16)
         kinds = np.where(status == Status.REACTED, targets, -status).tolist()
         file.write("".join([repr(t) + endings[kind] for t, kind in zip(times.tolist(), kinds)]).encode())
 
@@ -84,7 +85,7 @@ def check_format(version: str) -> None:
 def run_from(arrays: dict[str, np.ndarray]) -> Run:
     check_format(str(arrays["jaxgate_format"]))
 
-    def as_tuples(value: Any) -> Any:
+    def as_tuples(value: Json) -> Json:
         return tuple(map(as_tuples, value)) if isinstance(value, list) else value
 
     try:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._errors import InputError
-from ..results.measurements import Measurements
+from ..results.measurements import Measurements, Rows
 from .numbers import is_number, is_whole
 from .runs import CSV_FORMAT_COLUMN, check_format, is_run, run_from
 from .source import LineError, PathLike, is_npy, is_zip, naming, open_zip, read_bytes, read_npy, read_npz
@@ -226,5 +226,5 @@ def _from_table(table: Table, wanted: Wanted, notes: list[str]) -> Measurements:
     ):
         notes.extend([f"{number} {what}"] * bool(number))
     measured = Measurements(values, censored=stopped, counts=weights)
-    measured._lines = lines
+    measured.rows = Rows(lines)
     return measured

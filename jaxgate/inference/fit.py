@@ -1,16 +1,18 @@
 """Infer gate rates, and parameters of the walk, from measurements."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from .._arrays import Values, float64, is_traced, non_negative, positive
-from .._errors import InputError
+from .._arrays import float64, is_traced
+from .._checks import non_negative, one_number, positive
+from .._errors import Argument, InputError
+from .._types import Label, Numeric, Stored, Vector
 from ..model.gate import Gate, single
 from ..model.passage import Passage
-from .likelihood import as_measurements
+from .likelihood import Data, Observation, as_measurements
 from .objectives import MeansObjective, TimesObjective
 from .parameters import Slot, available, find_slot, with_values
 from .result import Fit
@@ -25,21 +27,21 @@ class _Model(NamedTuple):
     slots: list[Slot]
     passages: list[Passage]
     gate: Gate
-    present: np.ndarray
-    guess: np.ndarray
+    present: Vector
+    guess: Vector
 
 
 def fit(
     passage: Passage | Sequence[Passage],
-    times: Any,
+    times: Data | Sequence[Data],
     *,
     gate: Gate | None = None,
-    initial: Any = None,
+    initial: Label = None,
     free: Names = None,
     fixed: Numbers = None,
     guess: Numbers = None,
-    censored: Values = None,
-    counts: Values = None,
+    censored: Numeric | None = None,
+    counts: Numeric | None = None,
     dead_time: float | None = None,
     max_time: float | None = None,
     frame: float | None = None,
@@ -61,14 +63,14 @@ def fit(
         raise InputError(f"A global fit over {len(passages)} passages needs a list of as many data sets.")
     if len(passages) > 1 and not (censored is None and counts is None):
         raise InputError("In a global fit, give each data set its flags and counts through Measurements.")
-    observed = {"dead_time": dead_time, "max_time": max_time, "frame": frame, "frame_start": frame_start}
-    data = [as_measurements(one, censored=censored, counts=counts, **observed) for one in sets]
+    observed = Observation(counts=counts, dead_time=dead_time, max_time=max_time, frame=frame, frame_start=frame_start)
+    data = [as_measurements(one, censored, observed) for one in sets]
     notes = []
     if missed := sum(seen_in(one).missed for one in data):
         notes.append(f"{missed} times below the dead time, or in a frame that it cuts, were left out.")
     with float64():
         model = _model(passages, gate, initial, free, fixed, guess)
-        if any(one.only_reacted and np.any(part._legs.defective()) for part, one in zip(passages, data)):
+        if any(one.only_reacted and np.any(part.ungated.legs.defective()) for part, one in zip(passages, data)):
             notes.append(
                 "Walkers can be lost and no run is censored, so the times are taken as those that reacted."
             )
@@ -78,12 +80,12 @@ def fit(
 
 def fit_means(
     passages: Passage | Sequence[Passage],
-    means: Values,
-    stderr: Values,
+    means: Numeric,
+    stderr: Numeric,
     *,
-    factors: Mapping[str, Values] | None = None,
+    factors: Mapping[str, Numeric] | None = None,
     gate: Gate | None = None,
-    initial: Any = None,
+    initial: Label = None,
     free: Names = None,
     fixed: Numbers = None,
     guess: Numbers = None,
@@ -93,15 +95,15 @@ def fit_means(
     `factors={"beta": concentrations}` multiplies a rate of the gate by a known number in each condition.
     The other keywords are those of `fit`.
     """
-    means, errors = positive(means, "Each mean"), positive(stderr, "Each standard error")
+    means, errors = np.asarray(positive(means, "Each mean")), np.asarray(positive(stderr, "Each standard error"))
     listed = _passages(passages) * (means.size if isinstance(passages, Passage) else 1)
     if means.shape != (len(listed),) or errors.shape not in ((), means.shape):
         raise InputError(f"Each of the {len(listed)} conditions needs one mean and one standard error.")
-    if any(passage._legs.traits().censored for passage in listed):
+    if any(passage.ungated.legs.traits().censored for passage in listed):
         raise InputError("A censored passage does not give means. Sample it for longer, or solve it.")
     with float64():
         model = _model(listed, gate, initial, free, fixed, guess)
-        table = np.ones((means.size, *model.gate._rates.shape))
+        table = np.ones((means.size, *model.gate.kinetics.rates.shape))
         for name, values in (factors or {}).items():
             slot, values = find_slot(name, available(listed[0], model.gate)), positive(values, "Each factor")
             if slot.role != "gate" or values.shape != means.shape:
@@ -119,11 +121,11 @@ def default_free(passage: Passage, gate: Gate | None) -> list[str]:
     return [
         slot.name
         for slot, value in available(passage, gate).items()
-        if slot.role == "gate" and (gate._two_state or value > 0)
+        if slot.role == "gate" and (gate.kinetics.two_state or value > 0)
     ]
 
 
-def _passages(passage: Any) -> list[Passage]:
+def _passages(passage: object) -> list[Passage]:
     passages = list(passage) if isinstance(passage, list | tuple) else [passage]
     if not passages or not all(isinstance(one, Passage) for one in passages):
         raise InputError("A fit needs a Passage, or a list of them. Make one with solve_passage(walk).")
@@ -133,7 +135,7 @@ def _passages(passage: Any) -> list[Passage]:
 
 
 def _model(
-    passages: list[Passage], gate: Gate | None, initial: Any, free: Names, fixed: Numbers, guess: Numbers
+    passages: list[Passage], gate: Gate | None, initial: Label, free: Names, fixed: Numbers, guess: Numbers
 ) -> _Model:
     if gate is not None and initial is not None:
         raise InputError("A gate has its own initial state, so give `gate` or `initial`, not both.")
@@ -141,17 +143,20 @@ def _model(
     each = [available(passage, template) for passage in passages]
     shared = {slot: value for slot, value in each[0].items() if all(slot in other for other in each)}
 
-    def by_slot(numbers: Numbers, least_rate: Any) -> dict[Slot, float]:
+    def by_slot(numbers: Numbers, least_rate: Callable[[object, str], Stored]) -> dict[Slot, float]:
+        if not (numbers is None or isinstance(numbers, Mapping)):
+            raise InputError(Argument("fixed"), " and ", Argument("guess"), " take a number for each name, as {'alpha': 2.0}.")
         found = {find_slot(name, shared): value for name, value in (numbers or {}).items()}
         for slot, value in found.items():
             check = least_rate if slot.role == "gate" and slot.name != "beta" else positive
-            if check(value, slot.name).ndim or (slot.below_one and value > 1):
-                raise InputError(f"{slot.name} must be one number within its range, not {value!r}.")
+            if one_number(value, f"The parameter {slot.name}", check) > 1 and slot.below_one:
+                raise InputError(f"{slot.name} must be within its range, not {value!r}.")
         return found
 
     held, guessed = by_slot(fixed, non_negative), by_slot(guess, positive)
     rates = [slot for slot in shared if slot.role == "gate" and slot not in held]
-    slots = [slot for slot in rates if slot.name in default_free(passages[0], gate)]
+    usual = default_free(passages[0], gate)
+    slots = [slot for slot in rates if slot.name in usual]
     if free is not None:
         slots = list(
             dict.fromkeys(find_slot(name, shared) for name in ([free] if isinstance(free, str) else free))

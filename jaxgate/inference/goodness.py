@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._types import Vector
 from ..results.measurements import Measurements
 from .terms import seen_in
 
@@ -16,15 +17,15 @@ _MOST_BINS, _EVENTS_A_BIN = 30, 15
 
 
 class Comparison(NamedTuple):
-    edges: np.ndarray
-    residuals: np.ndarray  # For all bins, but for a last one that must hold everything left.
+    edges: Vector
+    residuals: Vector  # For all bins, but for a last one that must hold everything left.
     # For a figure: log-spaced times, and the observed and the fitted share between them.
-    grid: np.ndarray
-    observed: np.ndarray
-    fitted: np.ndarray
+    grid: Vector
+    observed: Vector
+    fitted: Vector
 
 
-def compare(data: Measurements, later: Callable[[np.ndarray], np.ndarray]) -> Comparison:
+def compare(data: Measurements, later: Callable[[Vector], Vector]) -> Comparison:
     seen = seen_in(data)
     reacted = np.append(0, np.cumsum(seen.event_counts))
     stopped = np.append(0, np.cumsum(seen.stop_counts))[np.searchsorted(seen.stops, seen.events * (1 - 1e-9))]
@@ -32,7 +33,7 @@ def compare(data: Measurements, later: Callable[[np.ndarray], np.ndarray]) -> Co
     # A negative time stands before an atom at 0.
     begin = seen.dead_time or -1.0
 
-    def at(times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def at(times: Vector) -> tuple[Vector, Vector, Vector]:
         passed = np.append(0, np.searchsorted(seen.events, times[1:] * (1 + 1e-9), "right"))
         model = later(times)
         return reacted[passed], waiting[passed], model / model[0]

@@ -1,79 +1,87 @@
 """The log-likelihood of measured times under any law."""
 
-import contextlib
-from typing import Any
+from typing import TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
-from .._arrays import Values, float64, floats, is_eager, is_traced, precise
+from .._arrays import caution, floats, is_eager, is_traced, precise
+from .._checks import of_type
 from .._errors import InputError, warn
-from ..laws.base import Law
-from ..laws.curves import log_curve, rule_for
-from ..laws.inversion import PDF, SURVIVAL, Rule
+from .._types import Numeric, Reals, Scalar
+from ..laws.base import Law, transform_of
+from ..laws.curves import EFFORT, inverted
+from ..laws.inversion import rule_for
+from ..laws.transform import Curve, Transform
 from ..results.measurements import Measurements
 from ..results.run import Run
 from .terms import FINE, Terms, terms_of
 
-# A term is unresolved if its relative error may pass this.
-_DOUBTFUL = 0.05
+Data = Numeric | Run | Measurements
+# A term is unresolved if its relative error may pass this. A sample is no smoother than that.
+_DOUBTFUL = {False: 1e-3, True: 0.05}
 
 
-def log_likelihood(time: Law, times: Any, *, censored: Values = None, **observed: Any) -> Array:
+class Observation(TypedDict, total=False):
+    """The keywords of `Measurements`, but for `censored`."""
+
+    counts: Numeric | None
+    dead_time: float | None
+    max_time: float | None
+    frame: float | None
+    frame_start: bool
+
+
+def log_likelihood(time: Law, times: Data, *, censored: Numeric | None = None, **observed: Unpack[Observation]) -> Reals:
     """The log-likelihood of `times`, as a pure JAX function of the law `time`.
 
     `times` is an array, a `Run` or `Measurements`, and the keywords are those of `Measurements`. Its cost
     does not grow with the data, unless the times themselves are traced.
     """
-    if not isinstance(time, Law):
-        raise InputError(f"log_likelihood needs a Law, such as a ReactionTime, not {type(time).__name__}.")
-    time = time.empirical() if isinstance(time, Run) else time
+    of_type(time, Law, "time", " Give one such as a ReactionTime.")
+    transform = transform_of(time)
     if isinstance(times, jax.Array) and is_traced((times, censored)):
         if observed:
             raise InputError("With traced times only `censored` is allowed. Keep the data outside jit.")
-        return _of_traced(time, floats(times), censored)
-    data = as_measurements(times, censored=censored, **observed)
-    total, doubtful = _total(time, terms_of(data, FINE), _rule(time))
-    if is_eager(time) and doubtful:
-        warn(
-            f"The law is not resolved at about {float(doubtful):.0f} of the times, so this is an upper bound."
-        )
+        total, doubtful = _total(transform, _traced_terms(transform, floats(times), censored))
+    else:
+        total, doubtful = _total(transform, terms_of(as_measurements(times, censored, observed), FINE))
+    if not is_eager((transform, total)):
+        return total + caution(doubtful > 0, "The law is not resolved at some of the times.")
+    if doubtful:
+        warn(f"The law is not resolved at about {float(doubtful):.0f} of the times, so this is no more than a bound.")
     return total
 
 
-def as_measurements(times: Any, **observed: Any) -> Measurements:
-    given = {name: value for name, value in observed.items() if value is not None and value is not False}
-    return times if isinstance(times, Measurements) and not given else Measurements(times, **given)
+def as_measurements(times: Data, censored: Numeric | None, observed: Observation) -> Measurements:
+    plain = censored is None and all(value is None or value is False for value in observed.values())
+    return times if isinstance(times, Measurements) and plain else Measurements(times, censored=censored, **observed)
 
 
-def _of_traced(law: Law, times: Array, censored: Values) -> Array:
+def _traced_terms(transform: Transform, times: Reals, censored: Numeric | None) -> Terms:
     stopped = jnp.zeros(times.shape, bool) if censored is None else jnp.asarray(censored, bool)
-    reacted = jnp.where(jnp.any(stopped), 1, law.laplace(jnp.zeros(())))
-    ones = jnp.ones_like(times)
-    return _total(
-        law, Terms(jnp.where(stopped, SURVIVAL, PDF), times, ones, ones / reacted, ones == 0), _rule(law)
-    )[0]
-
-
-def _rule(law: Law) -> Rule:
-    with float64() if is_eager(law) else contextlib.nullcontext():
-        return rule_for(law._traits())
+    reacted, ones = jnp.where(jnp.any(stopped), 1, transform.pair(jnp.zeros(())).value), jnp.ones(times.size)
+    curves = jnp.select([stopped, times == 0], [int(Curve.SURVIVAL), int(Curve.CDF)], int(Curve.PDF))
+    return Terms(curves.ravel(), times.ravel(), ones, ones / reacted, ones == 0)
 
 
 @precise
-def _total(law: Law, terms: Terms, rule: Rule) -> tuple[Array, Array]:
-    values, doubtful = log_terms(law, terms, rule)
+def _total(transform: Transform, terms: Terms) -> tuple[Reals, Reals]:
+    values, doubtful = log_terms(transform, terms, EFFORT)
     weights = floats(terms.weights)
     return jnp.sum(weights * jnp.where(weights == 0, 0, values)), jnp.sum(jnp.abs(weights) * doubtful)
 
 
-def log_terms(law: Law, terms: Terms, rule: Rule) -> tuple[Array, Array]:
+def log_terms(transform: Transform, terms: Terms, effort: Scalar) -> tuple[Float[Array, " terms"], Bool[Array, " terms"]]:
     """Each term without its weight, and whether it is in doubt. A value below its own error is raised to
     that error, so that a far outlier gives a finite likelihood."""
-    value, error = log_curve(law, terms.kinds, floats(terms.times), rule)
-    doubtful = error > value + np.log(_DOUBTFUL)
+    rule = rule_for(transform.traits(), smooth=True)
+    (value, error), horizon, _ = inverted(transform, terms.curves, terms.times, rule, effort)
+    late = (terms.times > horizon) & (terms.times < jnp.inf)
+    doubtful = (error > value + np.log(_DOUBTFUL[rule.tolerance > 1e-3])) | late
     value = jnp.where(value >= error, value, error)
     subtracts = terms.paired & (jnp.roll(value, -1) > -jnp.inf) & (value > -jnp.inf)
     gap = jnp.where(subtracts, jnp.roll(value, -1), 0) - jnp.where(subtracts, value, 1)

@@ -4,11 +4,13 @@ The line search runs on the host. Optax's own would compile the likelihood sever
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import optax
+
+from .._types import Matrix, Tree, Vector
 
 # It bounds the step along a direction that the data leave flat.
 DAMPING = 1e-3
@@ -19,31 +21,31 @@ _begin, _update = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
 
 
 class Point(NamedTuple):
-    x: np.ndarray
+    x: Vector
     height: float
-    gradient: np.ndarray
-    information: np.ndarray
+    gradient: Vector
+    information: Matrix
 
 
-Surface = Callable[[np.ndarray], Point]
+Surface = Callable[[Vector], Point]
 
 
-def whitening(information: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def whitening(information: Matrix, basis: Matrix) -> Matrix:
     """Columns within the span of `basis` along which the information is the identity."""
     values, vectors = np.linalg.eigh(basis.T @ information @ basis)
     return basis @ vectors / np.sqrt(np.abs(values) + DAMPING)
 
 
-def expected_gain(point: Point, basis: np.ndarray) -> float:
+def expected_gain(point: Point, basis: Matrix) -> float:
     return float(np.sum((point.gradient @ whitening(point.information, basis)) ** 2) / 2)
 
 
-def climb(surface: Surface, point: Point, basis: np.ndarray, tolerance: float, steps: int = 150) -> Point:
+def climb(surface: Surface, point: Point, basis: Matrix, tolerance: float, steps: int = 150) -> Point:
     """Move within the span of `basis` until less than `tolerance` is left to gain."""
     while steps > 0 and np.isfinite(point.height) and expected_gain(point, basis) > tolerance:
         white, before = whitening(point.information, basis), point
         position = np.zeros(basis.shape[1])
-        state: Any = _begin(position)
+        state: Tree = _begin(position)
         for _ in range(min(steps, _STEPS_A_WHITENING)):
             steps -= 1
             descent, state = _update(-point.gradient @ white, state, position)
@@ -58,7 +60,7 @@ def climb(surface: Surface, point: Point, basis: np.ndarray, tolerance: float, s
     return point
 
 
-def _line_search(surface: Surface, point: Point, move: np.ndarray) -> tuple[Point, float] | None:
+def _line_search(surface: Surface, point: Point, move: Vector) -> tuple[Point, float] | None:
     slope = point.gradient @ move
     if not slope > 0:
         return None
@@ -81,7 +83,7 @@ def _line_search(surface: Surface, point: Point, move: np.ndarray) -> tuple[Poin
     return None
 
 
-def curvature(surface: Surface, top: Point) -> np.ndarray:
+def curvature(surface: Surface, top: Point) -> Matrix:
     """The observed information, from differences of the exact gradient. Flat directions get the damping."""
     step = 1e-3
     rows = np.array(

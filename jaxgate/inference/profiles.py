@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+from .._types import Vector
 from .optimiser import Point, Surface, climb, whitening
 
 _TOLERANCE = 2e-3
@@ -17,7 +18,7 @@ class HigherGround(Exception):
 
 
 def limit(
-    surface: Surface, start: Point, top: float, direction: np.ndarray, drop: float, edge: float
+    surface: Surface, start: Point, top: float, direction: Vector, drop: float, edge: float
 ) -> float | None:
     """The value of direction . x at which the profile has fallen by `drop` from `top`.
 
@@ -26,7 +27,7 @@ def limit(
     others = scipy.linalg.null_space(direction[None])
     inside, outside, latest = start, np.inf, start
 
-    def ridge(point: Point) -> np.ndarray:
+    def ridge(point: Point) -> Vector:
         """The move that adds 1 to direction . x while the rest follow."""
         white, unit = whitening(point.information, others), direction / (direction @ direction)
         return unit - white @ (white.T @ point.information @ unit)

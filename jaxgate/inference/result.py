@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._types import Matrix
 from ..model.gate import Gate
 from ..theory.reaction import ReactionTime
 from .goodness import Comparison
@@ -41,7 +42,7 @@ class Fit:
 
     parameters: dict[str, Estimate]
     derived: dict[str, Estimate]
-    covariance: np.ndarray
+    covariance: Matrix
     log_likelihood: float
     aic: float
     converged: bool
@@ -49,7 +50,7 @@ class Fit:
     goodness: Goodness
     notes: tuple[str, ...]
     models: tuple[ReactionTime, ...]
-    _comparisons: list[Comparison]
+    comparisons: list[Comparison]
 
     @property
     def gate(self) -> Gate:

@@ -7,9 +7,8 @@ import numpy as np
 from scipy import special
 
 from .._errors import SolverError, warn
-from ..laws.compression import BATCHES
-from ..laws.sample import emphasised, samples_in
-from ..model.gate import Gate
+from .._types import Matrix, Vector
+from ..laws.sample import jackknife_covariance, samples_in
 from ..model.passage import Passage
 from .objectives import Objective
 from .optimiser import Point, Surface, climb, curvature, expected_gain
@@ -24,7 +23,7 @@ _WALL_STIFFNESS = 10.0
 
 
 def _surface(objective: Objective, space: Space, resolution: Resolution) -> Surface:
-    def at(x: np.ndarray) -> Point:
+    def at(x: Vector) -> Point:
         height, gradient, information, _ = objective.score(space.natural(x), resolution)
         if not (np.isfinite(height) and np.isfinite(gradient).all() and np.isfinite(information).all()):
             return Point(x, -np.inf, np.zeros(x.size), np.eye(x.size))
@@ -40,7 +39,7 @@ def _surface(objective: Objective, space: Space, resolution: Resolution) -> Surf
 
 
 def _summits(
-    objective: Objective, space: Space, starts: np.ndarray, guess: np.ndarray | None, basis: np.ndarray
+    objective: Objective, space: Space, starts: Matrix, guess: Vector | None, basis: Matrix
 ) -> list[Point]:
     """Local maxima, the highest first."""
     rough, surface = _surface(objective, space, COARSE), _surface(objective, space, STANDARD)
@@ -60,8 +59,8 @@ def _summits(
 def best_fit(
     objective: Objective,
     passages: Sequence[Passage],
-    present: np.ndarray,
-    guess: np.ndarray,
+    present: Vector,
+    guess: Vector,
     notes: list[str],
 ) -> Fit:
     """`present` holds the model's own values, and `guess` the user's, with NaN where there is none."""
@@ -109,12 +108,8 @@ def best_fit(
         doubts.append("The fit did not converge, so its estimates and intervals are not reliable.")
     if final.doubtful:
         doubts.append(
-            f"About {final.doubtful:.0f} of the times lie where the model is too unlikely to "
-            "resolve. They may be outliers."
-        )
-    if any(slot.name.endswith(".shape") and value > 16 for slot, value in zip(space.slots, values)):
-        doubts.append(
-            "A fitted shape is above 16, where densities lose accuracy. Fix the shape and fit again."
+            f"About {final.doubtful:.0f} of the times lie where the model's density cannot be "
+            "resolved. They may be outliers, or the model may have fixed delays."
         )
     for doubt in doubts:
         warn(doubt)
@@ -146,7 +141,7 @@ def best_fit(
 
 
 def _interval(
-    surface: Surface, space: Space, summits: list[Point], direction: np.ndarray, drop: float
+    surface: Surface, space: Space, summits: list[Point], direction: Vector, drop: float
 ) -> list[float | None]:
     """It covers every maximum that is about as good as the best."""
     ends, top = [], summits[0].height
@@ -161,7 +156,7 @@ def _interval(
     return ends
 
 
-def _estimate(space: Space, top: Point, direction: np.ndarray, ends: list[float | None]) -> Estimate:
+def _estimate(space: Space, top: Point, direction: Vector, ends: list[float | None]) -> Estimate:
     """An end that was not found is left open."""
     low, high = (open_end if end is None else end for end, open_end in zip(ends, (-np.inf, np.inf)))
     position = int(np.argmax(direction))
@@ -170,39 +165,30 @@ def _estimate(space: Space, top: Point, direction: np.ndarray, ends: list[float 
     )
 
 
-def _sampling_scatter(objective: Objective, space: Space, top: Point) -> np.ndarray:
+def _sampling_scatter(objective: Objective, space: Space, top: Point) -> Matrix:
     """The jackknife covariance of the gradient, over the batches of a sampled passage."""
     if not samples_in(objective.passages):
         return np.zeros((top.x.size,) * 2)
-    replicates = (
-        objective.replace(passages=emphasised(objective.passages, left)) for left in 1 - np.eye(BATCHES)
+    return jackknife_covariance(
+        lambda passages: _surface(objective.with_passages(passages), space, STANDARD)(top.x).gradient, objective.passages
     )
-    gradients = np.array([_surface(replicate, space, STANDARD)(top.x).gradient for replicate in replicates])
-    return (BATCHES - 1) * np.atleast_2d(np.cov(gradients.T, bias=True))
 
 
 def _ungated(objective: Objective, space: Space, top: Point) -> Rival:
     """alpha = 0, with the walk's free parameters fitted again."""
-    of_walk = np.array([slot.role != "gate" for slot in space.slots])
-    same_form = objective.gate._two_state
-    gate = Gate(0.0, 1.0, "equilibrium" if same_form and objective.gate._initial is None else "reactive")
-    # A two-state gate keeps its slots, so that the compiled likelihood serves again.
-    slots = [slot for slot in space.slots if same_form or slot.role != "gate"]
-    kept = np.array([slot in slots for slot in space.slots])
-    plain, walk_space = objective.replace(gate=gate, slots=tuple(slots)), Space(slots, objective.log_times())
-    walk_space.muted = np.array([slot.name == "alpha" for slot in slots], bool)
-    x = top.x[kept]
+    plain = objective.ungated()
+    kept, walk_space = np.array([slot in plain.slots for slot in space.slots]), Space(plain.slots, plain.log_times())
+    x, of_walk = top.x[kept], np.array([slot.role != "gate" for slot in plain.slots], bool)
     if of_walk.any():
-        starts = np.where(of_walk[kept], walk_space.starts(space.natural(top.x)[kept])[:8], x)
-        x = _summits(plain, walk_space, starts, x, np.eye(x.size)[:, of_walk[kept]])[0].x
-    height = float(
-        np.nan_to_num(plain.score(walk_space.natural(x), FINE).log_likelihood, nan=-np.inf, neginf=-np.inf)
-    )
+        starts = np.where(of_walk, walk_space.starts(space.natural(top.x)[kept])[:8], x)
+        x = _summits(plain, walk_space, starts, x, np.eye(x.size)[:, of_walk])[0].x
+    height = plain.score(walk_space.natural(x), FINE).log_likelihood
+    height = float(np.nan_to_num(height, nan=-np.inf, neginf=-np.inf))
     return Rival(height, 2 * (int(of_walk.sum()) - height))
 
 
 def _open_ends(
-    parameters: dict[str, Estimate], derived: dict[str, Estimate], information: np.ndarray
+    parameters: dict[str, Estimate], derived: dict[str, Estimate], information: Matrix
 ) -> list[str]:
     notes = []
     for name, (_, low, high) in parameters.items():

@@ -5,23 +5,26 @@ very times. Unlike interpolation weights, Gauss weights are positive: an optimis
 point.
 """
 
+import weakref
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from jaxtyping import Bool, Float, Integer
 
-from .._arrays import Values
-from .._errors import InputError
-from ..laws.inversion import CDF, PDF, SURVIVAL
+from .._errors import InputError, option
+from .._types import Numeric, Stored, Vector
+from ..laws.transform import Curve
 from ..results.measurements import Measurements
 
 
 class Resolution(NamedTuple):
     octaves: float  # The width of a range.
     points: int
+    effort: float  # See `inversion.log_curve`.
 
 
-COARSE, STANDARD, FINE = Resolution(3.0, 2), Resolution(1.0, 4), Resolution(1 / 3, 4)
+COARSE, STANDARD, FINE = Resolution(3.0, 2, 1.0), Resolution(1.0, 4, 4.0), Resolution(1 / 3, 4, 24.0)
 # The difference of two survival values loses its digits in a frame this short, relative to its time.
 _NARROW_FRAME = 1e-4
 
@@ -30,20 +33,20 @@ class Terms(NamedTuple):
     """Each is weight * log(factor * curve(time)). Where `paired`, the next one's curve is subtracted
     first."""
 
-    kinds: Values
-    times: Values
-    weights: Values
-    factors: Values
-    paired: Values
+    curves: Integer[Stored, " terms"]
+    times: Float[Stored, " terms"]
+    weights: Float[Stored, " terms"]
+    factors: Float[Stored, " terms"]
+    paired: Bool[Stored, " terms"]
 
 
 class Seen(NamedTuple):
     """Distinct times in order, after the dead time. With frames, an event's time is the end of its frame."""
 
-    events: np.ndarray
-    event_counts: np.ndarray
-    stops: np.ndarray
-    stop_counts: np.ndarray
+    events: Vector
+    event_counts: Vector
+    stops: Vector
+    stop_counts: Vector
     dead_time: float
     missed: int
 
@@ -51,23 +54,25 @@ class Seen(NamedTuple):
     def total(self) -> float:
         return float(self.event_counts.sum() + self.stop_counts.sum())
 
-    def quantiles(self, levels: Values) -> np.ndarray:
+    def quantiles(self, levels: Numeric) -> np.ndarray:
         shares = np.cumsum(self.event_counts) / self.event_counts.sum()
-        return self.events[np.minimum(np.searchsorted(shares, levels), shares.size - 1)]
+        return np.asarray(self.events[np.minimum(np.searchsorted(shares, np.asarray(levels)), shares.size - 1)])
+
+
+_seen = weakref.WeakKeyDictionary[Measurements, Seen]()
+_terms = weakref.WeakKeyDictionary[Measurements, dict[Resolution, Terms]]()
 
 
 def seen_in(data: Measurements) -> Seen:
-    if Seen in data._terms:
-        return data._terms[Seen]
+    if data in _seen:
+        return _seen[data]
     times, dead = data.times, data.dead_time
     if data.frame:
         # The slack absorbs the rounding of times that were written as multiples of the frame.
         place = np.where(data.censored, 0, times / data.frame)
         ends = np.floor(place + 1e-6) + 1 if data.frame_start else np.ceil(place - 1e-6)
-        cause = (
-            "the time is {:g}, which ends no frame. If times mark the start of a frame, give --frame-start"
-        )
-        data._refuse((ends < 1) & ~data.censored & (data.counts > 0), times, cause)
+        cause = "which ends no frame. If times mark the start of a frame, give ", option("frame_start", True)
+        data.rows.refuse((ends < 1) & ~data.censored & (data.counts > 0), times, "the time", *cause)
         first = np.ceil(dead / data.frame - 1e-6)
         times, dead = np.where(data.censored, times, ends * data.frame), first * data.frame
         kept = np.where(data.censored, times >= dead, ends > first)
@@ -80,48 +85,48 @@ def seen_in(data: Measurements) -> Seen:
         parts += [values, np.bincount(place, data.counts[chosen], values.size)]
     if parts[0].size == 0:
         raise InputError("The data hold no reaction: every time is censored or below the dead time.")
-    data._terms[Seen] = Seen(parts[0], parts[1], parts[2], parts[3], dead, int(data.counts[~kept].sum()))
-    return data._terms[Seen]
+    _seen[data] = Seen(parts[0], parts[1], parts[2], parts[3], dead, int(data.counts[~kept].sum()))
+    return _seen[data]
 
 
 def terms_of(data: Measurements, resolution: Resolution) -> Terms:
     """A time of 0 is a reaction at once, and has a probability and not a density."""
-    if resolution in data._terms:
-        return data._terms[resolution]
+    if resolution in (known := _terms.setdefault(data, {})):
+        return known[resolution]
     seen = seen_in(data)
     pairs: list[tuple[float, ...]] = []
     singles: list[tuple[float, ...]] = [
-        (SURVIVAL, t, w, 1, 0) for t, w in compressed(seen.stops, seen.stop_counts, resolution)
+        (Curve.SURVIVAL, t, w, 1, 0) for t, w in compressed(seen.stops, seen.stop_counts, resolution)
     ]
 
-    def difference(kind: int, larger: float, smaller: float, weight: float) -> None:
-        pairs.extend([(kind, larger, weight, 1, 1), (kind, smaller, 0, 1, 0)])
+    def difference(curve: Curve, larger: float, smaller: float, weight: float) -> None:
+        pairs.extend([(curve, larger, weight, 1, 1), (curve, smaller, 0, 1, 0)])
 
     median, frame = seen.quantiles(0.5), data.frame
     for t, weight in compressed(seen.events, seen.event_counts, resolution):
         if not frame:
-            singles.append((CDF if t == 0 else PDF, t, weight, 1, 0))
+            singles.append((Curve.CDF if t == 0 else Curve.PDF, t, weight, 1, 0))
         elif frame < _NARROW_FRAME * t:
-            singles.append((PDF, t - frame / 2, weight, frame, 0))
+            singles.append((Curve.PDF, t - frame / 2, weight, frame, 0))
         elif t < 1.5 * frame:
-            singles.append((CDF, t, weight, 1, 0))
+            singles.append((Curve.CDF, t, weight, 1, 0))
         elif t <= median:
-            difference(CDF, t, t - frame, weight)
+            difference(Curve.CDF, t, t - frame, weight)
         else:
-            difference(SURVIVAL, t - frame, t, weight)
+            difference(Curve.SURVIVAL, t - frame, t, weight)
     # Divide by the chance of being in the data at all.
     if seen.dead_time and data.only_reacted:
-        difference(SURVIVAL, seen.dead_time, np.inf, -seen.total)
+        difference(Curve.SURVIVAL, seen.dead_time, np.inf, -seen.total)
     elif seen.dead_time:
-        singles.append((SURVIVAL, seen.dead_time, -seen.total, 1, 0))
+        singles.append((Curve.SURVIVAL, seen.dead_time, -seen.total, 1, 0))
     elif data.only_reacted:
-        singles.append((CDF, np.inf, -seen.total, 1, 0))
-    kinds, times, weights, factors, paired = np.array([*pairs, *singles], float).T
-    data._terms[resolution] = Terms(kinds.astype(int), times, weights, factors, paired == 1)
-    return data._terms[resolution]
+        singles.append((Curve.CDF, np.inf, -seen.total, 1, 0))
+    curves, times, weights, factors, paired = np.array([*pairs, *singles], float).T
+    known[resolution] = Terms(curves.astype(int), times, weights, factors, paired == 1)
+    return known[resolution]
 
 
-def compressed(times: np.ndarray, counts: np.ndarray, resolution: Resolution) -> list[tuple[float, float]]:
+def compressed(times: Vector, counts: Vector, resolution: Resolution) -> list[tuple[float, float]]:
     """Points and weights for distinct times in order. The ranges scale with the data, as must the fit."""
     inside = (times > 0) & (times < np.inf)
     rule, times, counts = list(zip(times[~inside], counts[~inside])), times[inside], counts[inside]
@@ -135,7 +140,7 @@ def compressed(times: np.ndarray, counts: np.ndarray, resolution: Resolution) ->
     return rule
 
 
-def _gauss(times: np.ndarray, counts: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
+def _gauss(times: Vector, counts: Vector, points: int) -> tuple[Vector, Vector]:
     """By the Lanczos recurrence and the method of Golub and Welsch."""
     if times.size <= points:
         return times, counts

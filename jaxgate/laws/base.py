@@ -1,188 +1,320 @@
 """The one interface for every random time."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+import threading
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._arrays import Values, argument, checked, floats, map_in_batches, non_negative, precise
-from .._errors import InputError
-from . import curves
-from .inversion import CDF, PDF, SURVIVAL, Traits
-from .variates import Words
+from .._arrays import caution, divide, epsilon, floats, frozen, in_float64, is_eager, map_in_batches, precise, rounded
+from .._checks import as_array, non_negative, probability, whole_number
+from .._errors import Argument, InputError, warn
+from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Stored, Tree
+from . import curves, near_zero
+from .near_zero import NearZero
+from .transform import Curve, Pair, Scales, Tail, Transform
+from .variates import Randomness
 
-
-class Tail(NamedTuple):
-    """survival(t) ~ amplitude * t^-exponent at long times. A light tail has an infinite exponent.
-
-    An exponent of 0 means that the time is infinite with probability `amplitude`.
-    """
-
-    exponent: Values
-    amplitude: Values
+_MOST_ORDERS = 8
 
 
 class Law(eqx.Module):
     """A random time. Laws are immutable and pass through `jit`, `vmap` and `grad`.
 
-    A law of your own needs `laplace`, and `sample` if it is to be simulated. Moments then come from
-    autodiff and distributions from Laplace inversion. Add `complement` to keep precision at small s,
-    and `tail` if the tail is a power law.
+    A law of your own needs only `laplace`. Moments and the tail then come from its values near s = 0, and
+    distributions from Laplace inversion. Override any other method to give what you know: the built-in
+    laws use nothing else.
     """
 
-    # How many random words `_draw` takes.
-    _words: ClassVar[int] = 2
+    # Whether `laplace` and `complement` keep their digits near s = 0, and can be differentiated there.
+    smooth_at_zero: ClassVar[bool] = False
+    # Whether an array among the fields has one entry a node.
+    parameters_by_node: ClassVar[bool] = False
 
     def __hash__(self) -> int:
         # The fields are arrays, which have no hash, and `jax.jit(law.pdf)` needs one.
         return hash(type(self))
 
     @abc.abstractmethod
-    def laplace(self, s: Values) -> Array:
+    def laplace(self, s: Numeric) -> Points:
         """E[exp(-s T)], for real or complex s."""
 
-    def complement(self, s: Values) -> Array:
+    def complement(self, s: Numeric) -> Points:
         """1 - laplace(s), without cancellation."""
-        return 1 - self.laplace(s)
+        return transform_pair(Formula(self), s).complement
 
-    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        """Independent draws."""
-        raise InputError(f"{type(self).__name__} cannot be simulated: it has no sample(key, shape) method.")
+    def laplace_converges(self, s: Reals) -> Flags:
+        """Whether `laplace` may be used at a real s < 0. Tails keep their relative accuracy that far."""
+        return jnp.zeros(s.shape, bool)
+
+    def laplace_bounds(self, s: Numeric) -> tuple[Reals, Reals]:
+        """The range of laplace(s), for real s, that censored samples leave open."""
+        s, transform = non_negative(s, "s"), transform_of(self)
+        low = self.laplace(s)
+        if not transform.traits().censored:
+            return low, low
+        return low, low + self.complement(0.0) * jnp.exp(-floats(s) * floats(transform.scales().horizon))
+
+    def mean(self) -> Reals:
+        return _examined_moment(self, 1)
+
+    def variance(self) -> Reals:
+        return _examined_moment(self, 2)
+
+    def moment(self, n: int) -> Reals:
+        """E[T^n], for n up to 8."""
+        if (n := whole_number(n, "n", 0)) > _MOST_ORDERS:
+            raise InputError(Argument("n"), f" must be at most {_MOST_ORDERS}, not {n}.")
+        if n < 2:
+            return floats(self.mean()) if n else jnp.ones_like(floats(self.mean()))
+        if transform_of(self).traits().censored:
+            raise InputError("Higher moments are unknown, because some samples are censored.")
+        return moment_of(transform_of(self), n) + doubt_moments(self, n)
 
     def tail(self) -> Tail:
         """The power law that the survival function follows at long times."""
-        return Tail(np.inf, 0.0)
+        return _examined_tail(self)
 
-    def mean(self) -> Array:
-        return _moment(self, 1)
+    def erlang_stages(self) -> Parameter | float:
+        """How sharp it is, as the number of equal exponential steps that are as regular."""
+        return _examined_stages(self)
 
-    def variance(self) -> Array:
-        if self._traits().censored:
-            raise InputError("The variance is unknown, because some samples are censored.")
-        return _moment(self, 2)
+    def pdf(self, t: Numeric) -> Reals:
+        return curves.evaluate(transform_of(self), Curve.PDF, as_times(t), False)
 
-    def pdf(self, t: Values) -> Array:
-        return self._curve(PDF, _times(t), False)
-
-    def survival(self, t: Values) -> Array:
+    def survival(self, t: Numeric) -> Reals:
         """P(T > t)."""
-        return self._curve(SURVIVAL, _times(t), False)
+        return curves.evaluate(transform_of(self), Curve.SURVIVAL, as_times(t), False)
 
-    def cdf(self, t: Values) -> Array:
+    def cdf(self, t: Numeric) -> Reals:
         """P(T <= t)."""
-        return self._curve(CDF, _times(t), False)
+        return curves.evaluate(transform_of(self), Curve.CDF, as_times(t), False)
 
-    def log_pdf(self, t: Values) -> Array:
-        return self._curve(PDF, _times(t), True)
+    def log_pdf(self, t: Numeric) -> Reals:
+        return curves.evaluate(transform_of(self), Curve.PDF, as_times(t), True)
 
-    def log_survival(self, t: Values) -> Array:
-        return self._curve(SURVIVAL, _times(t), True)
+    def log_survival(self, t: Numeric) -> Reals:
+        return curves.evaluate(transform_of(self), Curve.SURVIVAL, as_times(t), True)
 
-    def log_cdf(self, t: Values) -> Array:
-        return self._curve(CDF, _times(t), True)
+    def log_cdf(self, t: Numeric) -> Reals:
+        return curves.evaluate(transform_of(self), Curve.CDF, as_times(t), True)
 
-    def quantile(self, q: Values) -> Array:
+    def quantile(self, q: Numeric) -> Reals:
         """The least time t with cdf(t) >= q."""
-        return self._quantile(checked(q, "q", "between 0 and 1", lambda v: (v >= 0) & (v <= 1)))
+        return curves.quantile(transform_of(self), probability(q, "q"))
 
-    def laplace_bounds(self, s: Values) -> tuple[Array, Array]:
-        """The range of laplace(s), for real s, that censored samples leave open."""
-        s = non_negative(s, "s")
-        low = self.laplace(s)
-        if not self._traits().censored:
-            return low, low
-        return low, low + self.complement(0.0) * jnp.exp(-floats(s) * self._horizon())
+    def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
+        """Independent draws."""
+        raise InputError(f"{type(self).__name__} cannot be simulated: it has no sample(key, shape) method.")
 
-    def _curve(self, kind: int, t: Values, logarithm: bool) -> Array:
-        return curves.evaluate(self, kind, t, logarithm)
+    def draw_one(self, random: Randomness) -> Reals:
+        """One float32 draw in each lane of the engine. From `random`'s variates it is faster than `sample`."""
+        return random.by_key(lambda key: self.sample(key, ()))
 
-    def _quantile(self, q: Values) -> Array:
-        return curves.quantile(self, q)
-
-    def _log_curve(self, kind: int, t: Array) -> Array | None:
-        """The logarithm of a curve at t >= 0 in closed form, where there is one."""
-        return None
-
-    def _pair(self, s: Array) -> tuple[Array, Array]:
-        """The transform and its complement, for laws that get both from one computation."""
-        return self.laplace(s), self.complement(s)
-
-    def _mean_or_bound(self) -> Array:
-        """`mean`, without the warning that censored samples bring."""
-        return self.mean()
-
-    def _tail_if_ended(self) -> Tail:
-        """The tail of the part that ends, for laws that may never end."""
-        return self.tail()
-
-    def _converges(self, s: Array) -> Array:
-        """Whether the transform may be used at a real s < 0. The further, the deeper the tails reach."""
-        return jnp.zeros(s.shape, bool)
-
-    def _traits(self) -> Traits:
-        return Traits()
-
-    def _noise(self) -> Values:
-        """The absolute error of the transform, beyond rounding."""
-        return 0.0
-
-    def _horizon(self) -> Values:
-        """The earliest time at which a sample was censored."""
-        return np.inf
-
-    def _refined(self) -> "Law | None":
-        """A slower form of this law that has no `_noise`."""
-        return None
-
-    def _at(self, node: Values) -> "Law":
-        """The law on one node, or on an array of nodes, when parameters are given per node."""
-        return jax.tree.map(lambda x: x[node] if self._per_node(x) else x, self)
-
-    def _per_node(self, leaf: Any) -> bool:
-        # An array in a user's law may mean anything, so only the built-in laws say yes.
-        return False
-
-    def _draw(self, words: Words) -> tuple[Array, Array | bool]:
-        """One float32 proposal for each entry of the words, and whether it is accepted."""
-        data = jnp.stack([words[0].ravel(), words[1].ravel()], axis=-1)
-        keys = jax.random.wrap_key_data(data, impl="threefry2x32")
-        draws = jax.vmap(lambda key: self.sample(key, ()))(keys)
-        return draws.astype(jnp.float32).reshape(words[0].shape), True
-
-    def _draw_sum(self, count: Array, words: Words) -> tuple[Array, Array | bool] | None:
-        """Like `_draw` for a sum of `count` draws, where that has a closed form."""
+    def draw_sum(self, count: Reals, random: Randomness) -> Reals | None:
+        """Like `draw_one` for the sum of `count` draws. With it the engine only has to count hops."""
         return None
 
 
-def _times(t: Values) -> Values:
-    t = argument(t, "t")
+class Derived(Law):
+    """A law that jaxgate computes or estimates, and so knows more of than a formula tells."""
+
+    smooth_at_zero: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def as_transform(self) -> Transform:
+        """For jaxgate's own use."""
+
+    def laplace(self, s: Numeric) -> Points:
+        return transform_pair(self.as_transform(), s).value
+
+    def complement(self, s: Numeric) -> Points:
+        return transform_pair(self.as_transform(), s).complement
+
+    def mean(self) -> Reals:
+        if self.as_transform().traits().censored:
+            warn("Some samples are censored, so this mean is only a lower bound.")
+        return moment_of(self.as_transform(), 1) + doubt_moments(self, 1)
+
+    def variance(self) -> Reals:
+        if self.as_transform().traits().censored:
+            raise InputError("The variance is unknown, because some samples are censored.")
+        if is_eager(transform := self.as_transform()) and (mean := transform.known_moment(1)) is not None:
+            second = transform.known_moment(2) or 0.0
+            return rounded(max(second - mean * mean, 0.0) if second < np.inf else np.inf)
+        return _derived_variance(transform) + doubt_moments(self, 2)
+
+    def tail(self) -> Tail:
+        return _tail(self.as_transform())
+
+
+def transform_of(law: Law) -> Transform:
+    return law.as_transform() if isinstance(law, Derived) else Formula(law)
+
+
+def overrides(law: Law, method: str) -> bool:
+    return getattr(type(law), method) is not getattr(Law, method)
+
+
+class Formula(Transform):
+    """The transform of a law that is known by its methods."""
+
+    law: Law
+
+    def pair(self, s: Points) -> Pair:
+        law = self.law
+        if law.smooth_at_zero:
+            value = law.laplace(s)
+            return Pair(value, law.complement(s) if overrides(law, "complement") else 1 - value)
+        found = _examined(law)
+        fall, close = found.fall(s)
+        # At 0 a smooth formula serves for every order. Elsewhere nearby it would lose digits.
+        close = jnp.where(s == 0, ~found.smooth, close)
+        safe = jnp.where(close, found.rate, s)
+        value = floats(law.laplace(safe))
+        complement = law.complement(safe) if overrides(law, "complement") else 1 - value
+        complement -= frozen(jnp.where(s == 0, complement - found.lost, 0))
+        return Pair(jnp.where(close, 1 - found.lost - fall, value), jnp.where(close, found.lost + fall, complement))
+
+    def mean(self) -> Reals:
+        return floats(self.law.mean()) if overrides(self.law, "mean") else _examined(self.law).central_moment(1)
+
+    def variance(self) -> Reals:
+        return floats(self.law.variance()) if overrides(self.law, "variance") else _examined(self.law).central_moment(2)
+
+    def tail(self) -> Tail:
+        return self.law.tail()
+
+    def tail_if_ended(self) -> Tail:
+        return self.law.tail() if overrides(self.law, "tail") else _examined(self.law).tail
+
+    def converges(self, s: Reals) -> Flags:
+        return self.law.laplace_converges(s)
+
+    def scales(self) -> Scales:
+        law = frozen(self.law)
+        if not law.smooth_at_zero:
+            rate = _examined(law).rate
+        else:
+            # A law with no mean has its scale in its tail.
+            mean, (exponent, amplitude) = floats(law.mean()), map(floats, law.tail())
+            rate = jnp.where(jnp.isinf(mean), amplitude ** (-1 / exponent), divide(jnp.ones_like(mean), mean))
+        stages = floats(law.erlang_stages())
+        return Scales(jnp.max(rate), jnp.max(stages), jnp.max(rate * stages))
+
+
+def as_times(t: Numeric) -> Stored:
+    t = as_array(t, "t")
     if np.iscomplexobj(t) or (isinstance(t, np.ndarray) and np.isnan(t).any()):
         raise InputError("Times must be real numbers, not NaN or complex.")
     return t
 
 
-def transform_pair(law: Law, s: Values) -> tuple[Array, Array]:
-    """`law._pair`, compiled, for laws in which it is the one real computation."""
-    return _compiled_pair(law, argument(s, "s"))
+def transform_pair(transform: Transform, s: Numeric) -> Pair:
+    """`transform.pair`, checked and compiled."""
+    return _pair(transform, as_array(s, "s"))
+
+
+def doubt_moments(tree: Tree, order: int) -> Reals | float:
+    """Zero, after a warning for each formula in `tree` whose moment of this order is not sure."""
+
+    def is_formula(node: object) -> bool:
+        return isinstance(node, Law) and not isinstance(node, Derived)
+
+    total: Reals | float = 0.0
+    for law in jax.tree.leaves(tree, is_leaf=is_formula):
+        if is_formula(law) and not law.smooth_at_zero:
+            total += caution(
+                _is_unsure(law, order),
+                f"The moment of order {order} of {type(law).__name__} cannot be read off its transform near "
+                "s = 0 to the usual accuracy. Give it mean, variance and tail methods.",
+            )
+    return total
 
 
 @precise
-def _compiled_pair(law: Law, s: Values) -> tuple[Array, Array]:
-    s = floats(s)
-    return jax.tree.map(lambda x: x.reshape(s.shape), map_in_batches(law._pair, s.ravel(), 2**12))
+def _is_unsure(law: Law, order: int) -> Flags:
+    found = _examined(law)
+    if order > near_zero.ORDERS:
+        return ~found.smooth & (found.tail.exponent > order)
+    return found.errors[order - 1] > (1e-6 if in_float64() else 1e-2)
+
+
+_consulting = threading.local()
 
 
 @precise
-def _moment(law: Law, order: int) -> Array:
-    """The mean (order 1) or the variance (order 2), from the transform's derivatives at 0."""
+def _read_off(law: Law) -> NearZero:
+    return near_zero.examine(law.laplace)
 
-    def slope(s: Array) -> Array:
-        return jax.jvp(law.complement, (s,), (jnp.ones(()),))[1]
 
-    mean, curvature = jax.jvp(slope, (jnp.zeros(()),), (jnp.ones(()),))
-    value = mean if order == 1 else jnp.maximum(-curvature - mean**2, 0)
-    return jnp.where(floats(law.tail().exponent) > order, value, jnp.inf)
+def _examined(law: Law) -> NearZero:
+    """What the law's own methods state takes the place of what is read off its transform."""
+    found = _read_off(law)
+    # They may in turn call the defaults, which then must not ask them again.
+    if getattr(_consulting, "law", None) is type(law):
+        return found
+    outer, _consulting.law = getattr(_consulting, "law", None), type(law)
+    try:
+        if overrides(law, "tail"):
+            found = found._replace(tail=Tail(*map(floats, law.tail())))
+        for order, method in enumerate(("mean", "variance"), 1):
+            if overrides(law, method):
+                found = found.with_central_moment(order, floats(getattr(law, method)()))
+        return found
+    finally:
+        _consulting.law = outer
+
+
+@precise
+def _examined_tail(law: Law) -> Tail:
+    found = _examined(law)
+    return Tail(*(jnp.where(found.lost > 0, x, y) for x, y in zip((0, found.lost), found.tail)))
+
+
+def _examined_moment(law: Law, order: int) -> Reals:
+    return _central_moment(law, order) + doubt_moments(law, order)
+
+
+@precise
+def _central_moment(law: Law, order: int) -> Reals:
+    return _examined(law).central_moment(order)
+
+
+@precise
+def _examined_stages(law: Law) -> Reals:
+    found = frozen(_examined(law))
+    first, second, _ = found.coefficients
+    spread = jnp.maximum(2 * second - first**2, 0)
+    regular = jnp.where(second > 0, first**2 / jnp.where(spread > 1e5 * epsilon() * second, spread, 0), 1)
+    return jnp.maximum(regular, near_zero.stages(frozen(law).laplace, found.rate))
+
+
+@precise
+def _pair(transform: Transform, s: Parameter) -> Pair:
+    value, complement = map_in_batches(transform.prepared().pair, floats(s).ravel(), 2**12)
+    return Pair(value.reshape(s.shape), complement.reshape(s.shape))
+
+
+def moment_of(transform: Transform, order: int) -> Reals:
+    known = transform.known_moment(order) if is_eager(transform) else None
+    return _moment(transform, order) if known is None else rounded(known)
+
+
+@precise
+def _moment(transform: Transform, order: int) -> Reals:
+    return transform.prepared().mean() if order == 1 else transform.moment(order)
+
+
+@precise
+def _derived_variance(transform: Transform) -> Reals:
+    return transform.variance()
+
+
+@precise
+def _tail(transform: Transform) -> Tail:
+    exponent, amplitude = transform.tail()
+    return Tail(floats(exponent), floats(amplitude))

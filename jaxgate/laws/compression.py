@@ -6,6 +6,7 @@ of samples share the same times and can be left out one at a time.
 """
 
 import numpy as np
+from jaxtyping import Float, Integer, Num
 
 BATCHES = 64
 _BINS_PER_OCTAVE = 8
@@ -15,11 +16,9 @@ _SLICE = 2**18
 
 
 def compress(
-    values: np.ndarray, groups: np.ndarray, group_count: int, counts: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Times, and a (group, time) table of weights, for samples that each stand for `counts` of them."""
-    if counts is None:
-        counts = np.ones(values.size)
+    values: Num[np.ndarray, " size"], groups: Integer[np.ndarray, " size"], group_count: int, counts: Float[np.ndarray, " size"]
+) -> tuple[Float[np.ndarray, " times"], Float[np.ndarray, "groups times"]]:
+    """Times, and a table of weights, for samples that each stand for `counts` of them."""
     if values.dtype.kind in "iu" and values.size and (int(values.max()) + 1) * group_count <= values.size:
         width = int(values.max()) + 1
         tally = np.bincount(groups * width + values, counts)
@@ -41,8 +40,8 @@ def compress(
 
 
 def _interpolate(
-    values: np.ndarray, groups: np.ndarray, group_count: int, counts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    values: Float[np.ndarray, " size"], groups: Integer[np.ndarray, " size"], group_count: int, counts: Float[np.ndarray, " size"]
+) -> tuple[Float[np.ndarray, " times"], Float[np.ndarray, "groups times"]]:
     if values.size == 0:
         return np.zeros(0), np.zeros((group_count, 0))
     mantissa, octave = np.frexp(values)
@@ -64,6 +63,6 @@ def _interpolate(
     return times.ravel(), (moments @ _MOMENTS_TO_WEIGHTS).reshape(group_count, -1)
 
 
-def batches_of(size: int) -> np.ndarray:
+def batches_of(size: int) -> Integer[np.ndarray, " size"]:
     """The jackknife batch of each of `size` independent samples."""
     return np.arange(size) % BATCHES

@@ -1,146 +1,207 @@
 """The law of a list of measured or simulated times."""
 
-from typing import ClassVar
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._arrays import Values, argument, floats, non_negative, precise
-from .._errors import InputError, warn
+from .._arrays import Aside, floats, is_traced, known_value, namespace, precise, rounded
+from .._checks import as_array, as_key, non_negative, probability
+from .._errors import Argument, InputError, warn
+from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Scalar, Stored, Vector
 from . import variates
-from .base import Law, Tail, transform_pair
+from .base import Derived, as_times
 from .compression import BATCHES
-from .inversion import PDF, SURVIVAL, Traits
-from .sample import Sample, jackknife_error
-from .variates import Words
+from .sample import Sample, jackknife_error, measured_stages
+from .transform import LIGHT, Curve, LogCurve, Pair, Scales, Tail, Traits, Transform
+from .variates import Randomness
 
 
-class Empirical(Law):
+class Ranks(NamedTuple):
+    """Times in order, with those that were censored as infinite, and how many are at most each."""
+
+    times: Parameter
+    ended: Parameter | None  # None where each time counts once.
+
+    def up_to(self, t: Stored) -> tuple[Stored, Scalar]:
+        """How many have ended by `t`, and how many there are."""
+        xp = namespace(self, t)
+        largest = xp.finfo(float if xp is np else jnp.result_type(float)).max
+        rank = xp.searchsorted(self.times, xp.minimum(t, largest), "right")
+        if self.ended is None:
+            return rank * 1.0, float(self.times.size)
+        return xp.append(0.0, self.ended)[rank], self.ended[-1]
+
+
+class SampleTransform(Transform):
+    """That of a list of times."""
+
+    sample: Sample
+    stages: Scalar
+    defective: bool = eqx.field(static=True)
+    ranks: Aside[Ranks] = eqx.field(static=True)
+
+    def pair(self, s: Points) -> Pair:
+        value, fall = self.sample.split(s)
+        return Pair(value[..., 0, 0], fall[..., 0, 0] + self.sample.unfinished()[0])
+
+    def mean(self) -> Reals:
+        return jnp.where(self.defective, jnp.inf, self.sample.elapsed()[0])
+
+    def tail(self) -> Tail:
+        return Tail(0.0, self.sample.probabilities()[1][0]) if self.defective else LIGHT
+
+    def tail_if_ended(self) -> Tail:
+        return LIGHT
+
+    def converges(self, s: Reals) -> Flags:
+        return self.sample.converges(s)
+
+    def traits(self) -> Traits:
+        return Traits(sampled=True, censored=self.sample.censored)
+
+    def scales(self) -> Scales:
+        elapsed = self.sample.elapsed()[0]
+        pace = jnp.where(elapsed > 0, self.stages / elapsed, 0)
+        return Scales(self.sample.fastest(), self.stages, pace, 0.0, self.sample.horizon)
+
+    def confirmed(self, curve: Curve, t: Vector, inverted: LogCurve) -> LogCurve:
+        """Inversion smooths over about a tenth of t. Where counts in narrower windows contradict it, the
+        widest window that agrees with all narrower ones takes its place."""
+        if curve != Curve.PDF or (ranks := self.ranks.beside(self.stages)) is None:
+            return inverted
+        times = np.asarray(ranks.times)
+        ended = np.arange(1.0, times.size + 1) if ranks.ended is None else np.asarray(ranks.ended)
+        last = np.flatnonzero((times < np.append(times[1:], np.inf)) & (times > 0))
+        if last.size < 2:
+            return inverted
+        # Equal times were rounded, so they are spread towards their neighbours.
+        middles = (ended[last] + np.append(0, ended)[np.searchsorted(times, times[last])]) / 2
+        inside = np.where((t > 0) & (t < self.sample.horizon), t, times[last[0]])
+        reach = np.minimum(np.outer(0.5 ** np.arange(5, 13), inside), np.maximum(self.sample.horizon - inside, 1e-9 * inside))
+        counts = np.subtract(*(np.interp(inside + side * reach, times[last], middles) for side in (1, -1)))
+        exposure = 2 * reach * ended[-1]
+        density, smooth = counts / exposure, np.exp(np.minimum(inverted.value, 700))
+        noise = np.sqrt(np.maximum(counts, smooth * exposure) + 4) / exposure
+        refuted = np.any(np.abs(density - smooth) > 4.5 * noise + 0.02 * density, axis=0) & (inside == t)
+        noise = np.sqrt(counts + 4) / exposure
+        low, high = np.maximum.accumulate((density - 2.5 * noise)[::-1])[::-1], np.minimum.accumulate((density + 2.5 * noise)[::-1])[::-1]
+        widest = np.argmax((low <= density) & (density <= high), axis=0), np.arange(t.size)
+        with np.errstate(divide="ignore"):
+            counted = np.log(density[widest]), np.log(2 * noise[widest])
+        return LogCurve(*(np.where(refuted, x, y) for x, y in zip(counted, inverted)))
+
+
+class Empirical(Derived):
     """Every given time is equally likely. A time of `inf` never ends.
 
     `censored` marks times at which observation stopped before the event. `counts` gives how often each
     time was seen. The transform costs the same at any sample size; the density is a smoothed estimate.
     """
 
-    _sample: Sample
-    _sorted: Values  # None when the times alone do not define the distribution.
-    _first_censored: Values
-    _censored: bool = eqx.field(static=True)
-    _defective: bool = eqx.field(static=True)
-    _words: ClassVar[int] = 1
+    _transform: SampleTransform
+    ranks: Ranks
 
-    def __init__(self, times: Values, *, censored: Values = None, counts: Values = None):
-        times = np.asarray(argument(times, "The times"))
-        if times.ndim != 1 or times.size == 0:
+    def __init__(self, times: Numeric, *, censored: Numeric | None = None, counts: Numeric | None = None):
+        given = as_array(times, "The times")
+        if is_traced(given) or given.ndim != 1 or given.size == 0:
             raise InputError(
-                f"Empirical needs a list of at least one time, not an array of shape {times.shape}."
+                f"Empirical needs a list of at least one known time, not an array of shape {given.shape}."
             )
-        lost = times == np.inf
-        non_negative(np.where(lost, 0, times), "Each time")
-        stopped = _column(censored, times, "censored", 0).astype(bool) & ~lost
+        values, lost = np.asarray(given), np.asarray(given == np.inf)
+        non_negative(np.where(lost, 0, values), "Each time")
+        flags, tally = _column(censored, values, "censored", 0), _column(counts, values, "counts", 1)
+        if np.any((flags != 0) & (flags != 1)):
+            raise InputError(Argument("censored"), " must be true or false for each time.")
+        if np.any(tally % 1) or not tally.any():
+            raise InputError(Argument("counts"), " must be whole numbers, and not all 0.")
+        stopped = (flags == 1) & ~lost
+        outcome, known = np.where(lost, -1, stopped), np.where(stopped, np.inf, values)
         # A fixed shuffle, because sorted or drifting input would make the batches unlike independent ones.
         generator = np.random.default_rng(0)
         if counts is None:
-            batch, shares, rows = generator.permutation(times.size) % BATCHES, None, slice(None)
+            sample = Sample.of(values, generator.permutation(values.size) % BATCHES, outcome, 2)
         else:
-            counts = _column(counts, times, "counts", 1)
-            if np.any(counts % 1) or not counts.any():
-                raise InputError("counts must be whole numbers, and not all 0.")
-            shares = generator.multinomial(counts.astype(np.int64), np.full(BATCHES, 1 / BATCHES))
-            rows, batch = np.nonzero(shares)  # type: ignore[assignment]
-            shares = shares[rows, batch].astype(float)
-        outcome = np.where(lost, -1, stopped)
-        self._sample = Sample.of(times[rows], batch, outcome[rows], 2, shares)
-        self._censored, self._defective = bool(stopped.any()), bool(lost.any())
-        self._first_censored = np.array(times[stopped].min(initial=np.inf))
-        if counts is not None and counts.sum() <= 2**24:
-            times, counts = np.repeat(times, counts.astype(int)), None
-        self._sorted = None if self._censored or counts is not None else np.sort(times)
+            shares = generator.multinomial(tally.astype(np.int64), np.full(BATCHES, 1 / BATCHES))
+            rows, batch = np.nonzero(shares)
+            sample = Sample.of(values[rows], batch, outcome[rows], 2, shares[rows, batch].astype(float))
+        if counts is None or tally.sum() <= 2**24:
+            self.ranks = Ranks(np.sort(known if counts is None else np.repeat(known, tally.astype(int))), None)
+            typical = np.asarray(self.ranks.times)
+        else:
+            order = np.argsort(known)
+            self.ranks = Ranks(known[order], np.cumsum(tally[order]))
+            typical = generator.choice(known, 1000, p=tally / tally.sum())
+        stages = np.array(measured_stages(typical))
+        self._transform = SampleTransform(sample, stages, bool(lost[tally > 0].any()), Aside(self.ranks, stages))
 
-    def laplace(self, s: Values) -> Array:
-        return transform_pair(self, s)[0]
+    def as_transform(self) -> SampleTransform:
+        return self._transform
 
-    def complement(self, s: Values) -> Array:
-        return transform_pair(self, s)[1]
-
-    def mean(self) -> Array:
-        if self._censored:
-            warn("Some times are censored, so this mean is only a lower bound.")
-        return _mean(self)
-
-    def stderr(self) -> Array:
+    def stderr(self) -> Reals:
         """The standard error of the mean."""
-        return _stderr(self)
+        return _stderr(self._transform)
 
-    def tail(self) -> Tail:
-        return Tail(0.0, self._sample.probabilities()[1][0]) if self._defective else Tail(np.inf, 0.0)
+    def survival(self, t: Numeric) -> Reals:
+        ended, total = self._up_to(t, "survival function")
+        return _share(total - ended, total)
 
-    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        return jax.random.choice(key, floats(self._pool()), shape)
+    def cdf(self, t: Numeric) -> Reals:
+        return _share(*self._up_to(t, "distribution function"))
 
-    def _mean_or_bound(self) -> Array:
-        return _mean(self)
+    def log_survival(self, t: Numeric) -> Reals:
+        return jnp.log(self.survival(t))
 
-    def _tail_if_ended(self) -> Tail:
-        return Tail(np.inf, 0.0)
+    def log_cdf(self, t: Numeric) -> Reals:
+        return jnp.log(self.cdf(t))
 
-    def _pool(self) -> Values:
-        if self._sorted is None or self._defective:
+    def quantile(self, q: Numeric) -> Reals:
+        q, (times, ended) = probability(q, "q"), self.ranks
+        xp = namespace(q, self.ranks)
+        wanted = q * (times.size if ended is None else ended[-1]) * (1 - xp.finfo(q.dtype).eps)
+        rank = xp.maximum(xp.ceil(wanted).astype(int) - 1, 0) if ended is None else xp.searchsorted(ended, wanted)
+        self._warn_past_horizon(t := xp.asarray(times)[rank], "quantile")
+        return _share(t, 1.0)
+
+    def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
+        return jax.random.choice(as_key(key), floats(self._pool()), shape)
+
+    def draw_one(self, random: Randomness) -> Reals:
+        pool = jnp.asarray(self._pool())
+        return pool[variates.below(random.word(), jnp.uint32(pool.size))]
+
+    def _pool(self) -> Parameter:
+        if self.ranks.ended is not None or self._transform.defective or self._transform.sample.censored:
             raise InputError("An Empirical law can be simulated only from plain, finite, uncensored times.")
-        return self._sorted
+        return self.ranks.times
 
-    def _pair(self, s: Array) -> tuple[Array, Array]:
-        value, fall = self._sample.split(s)
-        weights, lost = self._sample.probabilities()
-        return value[..., 0, 0], fall[..., 0, 0] + lost[0] + jnp.sum(weights[0, 1])
+    def _up_to(self, t: Numeric, name: str) -> tuple[Stored, Scalar]:
+        self._warn_past_horizon(t := as_times(t), name)
+        return self.ranks.up_to(t)
 
-    def _curve(self, kind: int, t: Values, logarithm: bool) -> Array:
-        if kind == PDF or self._sorted is None:
-            return super()._curve(kind, t, logarithm)
-        size = self._sorted.size
-        ended = jnp.searchsorted(
-            floats(self._sorted), jnp.minimum(floats(t), jnp.finfo(jnp.result_type(float)).max), "right"
-        )
-        value = floats(size - ended if kind == SURVIVAL else ended) / size
-        return jnp.log(value) if logarithm else value
+    def _warn_past_horizon(self, t: Stored, name: str) -> None:
+        if self._transform.sample.censored:
+            horizon, times = known_value(self._transform.sample.horizon), known_value(t)
+            if horizon is None or times is None or np.any(times >= horizon):
+                where = "" if horizon is None else f" from t = {horizon:.4g}"
+                warn(f"The sample is censored{where}, so the {name} is unknown after that.")
 
-    def _quantile(self, q: Values) -> Array:
-        if self._sorted is None:
-            return super()._quantile(q)
-        rank = jnp.ceil(floats(q) * self._sorted.size * (1 - jnp.finfo(floats(q).dtype).eps)).astype(int)
-        return floats(self._sorted)[jnp.maximum(rank - 1, 0)]
 
-    def _converges(self, s: Array) -> Array:
-        return self._sample.converges(s) & (not self._censored)
-
-    def _traits(self) -> Traits:
-        return Traits(sampled=True, censored=self._censored)
-
-    def _horizon(self) -> Values:
-        return self._first_censored
-
-    def _draw(self, words: Words) -> tuple[Array, bool]:
-        pool = self._pool()
-        return pool[variates.below(words[0], jnp.uint32(pool.size))], True
+def _share(part: Parameter, total: Scalar) -> Reals:
+    return floats(part / total) if is_traced((part, total)) else rounded(part / total)
 
 
 @precise
-def _mean(law: Empirical) -> Array:
-    return jnp.where(law._defective, jnp.inf, law._sample.elapsed()[0])
+def _stderr(transform: SampleTransform) -> Reals:
+    return jackknife_error(SampleTransform.mean, transform)
 
 
-@precise
-def _stderr(law: Empirical) -> Array:
-    return jackknife_error(_mean, law)
-
-
-def _column(values: Values, times: np.ndarray, name: str, default: float) -> np.ndarray:
+def _column(values: Numeric | None, times: Vector, name: str, default: float) -> Vector:
     if values is None:
-        return np.full(times.shape, default)
-    values = non_negative(values, name)
-    if values.shape != times.shape:
-        raise InputError(f"{name} has shape {values.shape}, but the times have shape {times.shape}.")
-    return values
+        return np.full(times.shape, default, float)
+    column = np.asarray(non_negative(values, name, booleans=True))
+    if column.shape != times.shape:
+        raise InputError(Argument(name), f" has shape {column.shape}, but the times have shape {times.shape}.")
+    return column

@@ -1,154 +1,206 @@
 """Waiting laws with light tails. Each parameter is a number, or an array with one entry a node."""
 
-from typing import Any, ClassVar
+import abc
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy import special
 
-from .._arrays import Values, aligned, floats, known_value, non_negative, positive
+from .._arrays import aligned, floats, precise, ratio
+from .._checks import as_key, non_negative, positive, probability
 from .._errors import InputError, warn
-from . import variates
-from .base import Law
-from .inversion import PDF, SURVIVAL, Traits
-from .variates import Words
+from .._types import Flags, Key, Numeric, Parameter, Points, Reals
+from .base import Law, as_times
+from .curves import bisected
+from .transform import LIGHT, Curve, Tail
+from .variates import Randomness
 
 
 class Parametric(Law):
     """A built-in family, whose fields are all parameters."""
 
+    smooth_at_zero: ClassVar[bool] = True
+    parameters_by_node: ClassVar[bool] = True
     # Each argument of the constructor, with the power of time in its unit.
-    _units: ClassVar[dict[str, int]]
+    time_powers: ClassVar[dict[str, int]]
 
     def __check_init__(self) -> None:
         sizes = {np.shape(x) for x in jax.tree.leaves(self)} - {()}
         if len(sizes) > 1:
             raise InputError(f"The parameters of {type(self).__name__} have different lengths: {sizes}.")
 
-    def _per_node(self, leaf: Any) -> bool:
-        return np.ndim(leaf) > 0
+    def tail(self) -> Tail:
+        return LIGHT
 
-    def _parameters(self) -> dict[str, Values]:
-        return dict(zip(self._units, jax.tree.leaves(self)))
-
-    def _shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        return np.broadcast_shapes(shape, *map(np.shape, jax.tree.leaves(self)))
+    def erlang_stages(self) -> Parameter | float:
+        return 1.0
 
 
-def log_one_minus(log_x: Array) -> Array:
+def parameters(law: Parametric) -> dict[str, Parameter]:
+    return dict(zip(law.time_powers, jax.tree.leaves(law)))
+
+
+def shape_of_draws(law: Parametric, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return np.broadcast_shapes(shape, *map(np.shape, jax.tree.leaves(law)))
+
+
+class ClosedForm(Parametric):
+    """A family whose curves need no inversion."""
+
+    @abc.abstractmethod
+    def log_curve(self, curve: Curve, t: Reals) -> Reals:
+        """At finite t >= 0."""
+
+    def pdf(self, t: Numeric) -> Reals:
+        return _curve(self, Curve.PDF, as_times(t), False)
+
+    def survival(self, t: Numeric) -> Reals:
+        return _curve(self, Curve.SURVIVAL, as_times(t), False)
+
+    def cdf(self, t: Numeric) -> Reals:
+        return _curve(self, Curve.CDF, as_times(t), False)
+
+    def log_pdf(self, t: Numeric) -> Reals:
+        return _curve(self, Curve.PDF, as_times(t), True)
+
+    def log_survival(self, t: Numeric) -> Reals:
+        return _curve(self, Curve.SURVIVAL, as_times(t), True)
+
+    def log_cdf(self, t: Numeric) -> Reals:
+        return _curve(self, Curve.CDF, as_times(t), True)
+
+
+@precise
+def _curve(law: ClosedForm, curve: Curve, t: Parameter, logarithm: bool) -> Reals:
+    t = floats(t)
+    inside = law.log_curve(curve, jnp.where((t < 0) | (t == jnp.inf), 1, t))
+    t = jnp.broadcast_to(t, inside.shape)
+    log_value = jnp.where(t < 0, 0 if curve == Curve.SURVIVAL else -jnp.inf, inside)
+    log_value = jnp.where(t == jnp.inf, 0 if curve == Curve.CDF else -jnp.inf, log_value)
+    return log_value if logarithm else jnp.exp(log_value)
+
+
+def log_one_minus(log_x: Reals) -> Reals:
     """log(1 - x) from log(x)."""
     small = log_x < -0.7
     return jnp.where(small, jnp.log1p(-jnp.exp(jnp.where(small, log_x, -1))), jnp.log(-jnp.expm1(log_x)))
 
 
-class Exponential(Parametric):
+class Exponential(ClosedForm):
     """Memoryless waits with mean 1 / rate."""
 
-    rate: Values
-    _words: ClassVar[int] = 1
-    _units: ClassVar[dict[str, int]] = {"rate": -1}
+    rate: Parameter
+    time_powers: ClassVar[dict[str, int]] = {"rate": -1}
 
-    def __init__(self, rate: Values = 1.0):
+    def __init__(self, rate: Numeric = 1.0):
         self.rate = positive(rate, "The rate of an Exponential")
 
-    def laplace(self, s: Values) -> Array:
+    def laplace(self, s: Numeric) -> Points:
         s, rate = aligned(s, self.rate)
-        return rate / (rate + s)
+        return ratio(rate, rate + s)
 
-    def complement(self, s: Values) -> Array:
+    def complement(self, s: Numeric) -> Points:
         s, rate = aligned(s, self.rate)
-        return s / (rate + s)
+        return ratio(s, rate + s)
 
-    def mean(self) -> Array:
-        return 1 / floats(self.rate)
-
-    def variance(self) -> Array:
-        return self.mean() ** 2
-
-    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        draws, rate = aligned(jax.random.exponential(key, self._shape(shape)), self.rate)
-        return draws / rate
-
-    def _log_curve(self, kind: int, t: Array) -> Array:
-        t, rate = aligned(t, self.rate)
-        if kind == PDF:
-            return jnp.log(rate) - rate * t
-        return -rate * t if kind == SURVIVAL else log_one_minus(-rate * t)
-
-    def _quantile(self, q: Values) -> Array:
-        q, rate = aligned(q, self.rate)
-        return -jnp.log1p(-q) / rate
-
-    def _converges(self, s: Array) -> Array:
+    def laplace_converges(self, s: Reals) -> Flags:
         return s > -jnp.min(floats(self.rate))
 
-    def _draw(self, words: Words) -> tuple[Array, bool]:
-        return variates.exponential(words[0]) / self.rate, True
+    def mean(self) -> Reals:
+        return ratio(1.0, floats(self.rate))
 
-    def _draw_sum(self, count: Array, words: Words) -> tuple[Array, Array]:
-        draw, accepted = variates.gamma(count, words)
-        return draw / self.rate, accepted
+    def variance(self) -> Reals:
+        return self.mean() ** 2
+
+    def log_curve(self, curve: Curve, t: Reals) -> Reals:
+        t, rate = aligned(t, self.rate)
+        if curve == Curve.PDF:
+            return jnp.log(rate) - rate * t
+        return -rate * t if curve == Curve.SURVIVAL else log_one_minus(-rate * t)
+
+    def quantile(self, q: Numeric) -> Reals:
+        q, rate = aligned(probability(q, "q"), self.rate)
+        return ratio(-jnp.log1p(-q), rate)
+
+    def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
+        return ratio(*aligned(jax.random.exponential(as_key(key), shape_of_draws(self, shape)), self.rate))
+
+    def draw_one(self, random: Randomness) -> Reals:
+        return random.exponential() / self.rate
+
+    def draw_sum(self, count: Reals, random: Randomness) -> Reals:
+        return random.gamma(count, at_least_one=True) / self.rate
 
 
-class Gamma(Parametric):
+class Gamma(ClosedForm):
     """Gamma waits. The coefficient of variation is 1 / sqrt(shape)."""
 
-    shape: Values
-    _mean: Values
-    _words: ClassVar[int] = variates.GAMMA_WORDS
-    _units: ClassVar[dict[str, int]] = {"shape": 0, "mean": 1}
+    shape: Parameter
+    _mean: Parameter
+    time_powers: ClassVar[dict[str, int]] = {"shape": 0, "mean": 1}
 
-    def __init__(self, shape: Values, mean: Values = 1.0):
+    def __init__(self, shape: Numeric, mean: Numeric = 1.0):
         self.shape = positive(shape, "The shape of a Gamma")
         self._mean = positive(mean, "The mean of a Gamma")
 
-    def _log_laplace(self, s: Values) -> Array:
+    def _log_laplace(self, s: Numeric) -> Points:
         s, shape, mean = aligned(s, self.shape, self._mean)
         return -shape * jnp.log1p(s * (mean / shape))
 
-    def laplace(self, s: Values) -> Array:
+    def laplace(self, s: Numeric) -> Points:
         return jnp.exp(self._log_laplace(s))
 
-    def complement(self, s: Values) -> Array:
+    def complement(self, s: Numeric) -> Points:
         return -jnp.expm1(self._log_laplace(s))
 
-    def mean(self) -> Array:
-        return aligned(self._mean, self.shape)[0]
-
-    def variance(self) -> Array:
-        shape, mean = aligned(self.shape, self._mean)
-        return mean**2 / shape
-
-    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        _, order, mean = aligned(jnp.zeros(self._shape(shape)), self.shape, self._mean)
-        return jax.random.gamma(key, order) * mean / order
-
-    def _log_curve(self, kind: int, t: Array) -> Array:
-        t, shape, mean = aligned(t, self.shape, self._mean)
-        x = t * shape / mean
-        if kind == PDF:
-            return special.xlogy(shape - 1, x) - x - special.gammaln(shape) + jnp.log(shape / mean)
-        return _log_incomplete_gamma(shape, x, upper=kind == SURVIVAL)
-
-    def _converges(self, s: Array) -> Array:
+    def laplace_converges(self, s: Reals) -> Flags:
         shape, mean = aligned(self.shape, self._mean)
         return s > -jnp.min(shape / mean)
 
-    def _traits(self) -> Traits:
-        shape = known_value(self.shape)
-        return Traits(sharpness=1.0 if shape is None else float(shape.max()))
+    def mean(self) -> Reals:
+        return aligned(self._mean, self.shape)[0]
 
-    def _draw(self, words: Words) -> tuple[Array, Array]:
-        return self._draw_sum(jnp.ones(words[0].shape, jnp.float32), words)
+    def variance(self) -> Reals:
+        shape, mean = aligned(self.shape, self._mean)
+        return mean**2 / shape
 
-    def _draw_sum(self, count: Array, words: Words) -> tuple[Array, Array]:
-        draw, accepted = variates.gamma(count * self.shape, words)
-        return draw * (self._mean / self.shape), accepted
+    def erlang_stages(self) -> Reals:
+        return jnp.maximum(floats(self.shape), 1)
+
+    def log_curve(self, curve: Curve, t: Reals) -> Reals:
+        t, shape, mean = aligned(t, self.shape, self._mean)
+        x = ratio(t, mean) * shape
+        if curve == Curve.PDF:
+            return special.xlogy(shape - 1, x) - x - special.gammaln(shape) + jnp.log(ratio(shape, mean))
+        return _log_incomplete_gamma(shape, x, upper=curve == Curve.SURVIVAL)
+
+    def quantile(self, q: Numeric) -> Reals:
+        return _gamma_quantile(self, probability(q, "q"))
+
+    def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
+        _, order, mean = aligned(jnp.zeros(shape_of_draws(self, shape)), self.shape, self._mean)
+        return jax.random.gamma(as_key(key), order) * mean / order
+
+    def draw_one(self, random: Randomness) -> Reals:
+        return self.draw_sum(jnp.ones((), jnp.float32), random)
+
+    def draw_sum(self, count: Reals, random: Randomness) -> Reals:
+        return random.gamma(count * self.shape) * (self._mean / self.shape)
 
 
-def _log_incomplete_gamma(a: Array, x: Array, upper: bool) -> Array:
+@precise
+def _gamma_quantile(law: Gamma, levels: Parameter) -> Reals:
+    q, shape, mean = aligned(levels, law.shape, law.mean())
+
+    def log_share(x: Reals) -> Reals:
+        return jnp.where(q < 0.5, _log_incomplete_gamma(shape, x, False), _log_incomplete_gamma(shape, x, True))
+
+    return jnp.select([q == 0, q == 1], [0, jnp.inf], bisected(log_share, q) * mean / shape)
+
+
+def _log_incomplete_gamma(a: Reals, x: Reals, upper: bool) -> Reals:
     """The logarithm of the regularised function, from its continued fraction where it underflows."""
     direct = special.gammaincc(a, x) if upper else special.gammainc(a, x)
     deep = (direct < 1e-30) & (x > 0)
@@ -162,55 +214,56 @@ def _log_incomplete_gamma(a: Array, x: Array, upper: bool) -> Array:
     return jnp.where(deep, far, jnp.log(jnp.where(deep, 1, direct)))
 
 
-class Deterministic(Parametric):
+class Deterministic(ClosedForm):
     """A wait that always takes the same time."""
 
-    time: Values
-    _words: ClassVar[int] = 0
-    _units: ClassVar[dict[str, int]] = {"time": 1}
+    time: Parameter
+    time_powers: ClassVar[dict[str, int]] = {"time": 1}
 
-    def __init__(self, time: Values = 1.0):
+    def __init__(self, time: Numeric = 1.0):
         self.time = non_negative(time, "The time of a Deterministic")
 
-    def laplace(self, s: Values) -> Array:
+    def laplace(self, s: Numeric) -> Points:
         s, time = aligned(s, self.time)
         return jnp.exp(-s * time)
 
-    def complement(self, s: Values) -> Array:
+    def complement(self, s: Numeric) -> Points:
         s, time = aligned(s, self.time)
         return -jnp.expm1(-s * time)
 
-    def mean(self) -> Array:
-        return floats(self.time)
-
-    def variance(self) -> Array:
-        return jnp.zeros_like(self.mean())
-
-    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        return jnp.broadcast_to(self.mean(), self._shape(shape))
-
-    def _curve(self, kind: int, t: Values, logarithm: bool) -> Array:
-        if kind == PDF:
-            warn("A Deterministic time has no density: it is 0 everywhere and infinite at the time itself.")
-        t, time = aligned(t, self.time)
-        if kind == PDF:
-            value = jnp.where(t == time, jnp.inf, 0.0)
-        else:
-            value = floats(t < time if kind == SURVIVAL else t >= time)
-        return jnp.log(value) if logarithm else value
-
-    def _quantile(self, q: Values) -> Array:
-        return aligned(self.time, q)[0]
-
-    def _converges(self, s: Array) -> Array:
+    def laplace_converges(self, s: Reals) -> Flags:
         return s * jnp.max(floats(self.time)) > -30
 
-    def _traits(self) -> Traits:
-        time = known_value(self.time)
-        return Traits(sharpness=1.0 if time is not None and not time.any() else np.inf)
+    def mean(self) -> Reals:
+        return floats(self.time)
 
-    def _draw(self, words: Words) -> tuple[Array, bool]:
-        return jnp.asarray(self.time), True
+    def variance(self) -> Reals:
+        return jnp.zeros_like(self.mean())
 
-    def _draw_sum(self, count: Array, words: Words) -> tuple[Array, bool]:
-        return count * self.time, True
+    def erlang_stages(self) -> Reals:
+        return jnp.where(self.mean() > 0, jnp.inf, 1.0)
+
+    def log_curve(self, curve: Curve, t: Reals) -> Reals:
+        t, time = aligned(t, self.time)
+        if curve == Curve.PDF:
+            return jnp.where(t == time, jnp.inf, -jnp.inf)
+        return jnp.where(t < time if curve == Curve.SURVIVAL else t >= time, 0.0, -jnp.inf)
+
+    def pdf(self, t: Numeric) -> Reals:
+        return jnp.exp(self.log_pdf(t))
+
+    def log_pdf(self, t: Numeric) -> Reals:
+        warn("A Deterministic time has no density: it is 0 everywhere and infinite at the time itself.")
+        return super().log_pdf(t)
+
+    def quantile(self, q: Numeric) -> Reals:
+        return aligned(self.time, probability(q, "q"))[0]
+
+    def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
+        return jnp.broadcast_to(self.mean(), shape_of_draws(self, shape))
+
+    def draw_one(self, random: Randomness) -> Reals:
+        return jnp.asarray(self.time)
+
+    def draw_sum(self, count: Reals, random: Randomness) -> Reals:
+        return count * self.time

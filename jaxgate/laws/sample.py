@@ -1,128 +1,181 @@
 """A compressed sample, and jackknife errors for anything computed from one."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Inexact, Integer, Num
 
-from .._arrays import Values, divide, einsum, floats
+from .._arrays import divide, einsum, floats, frozen
+from .._types import Flags, Numeric, Parameter, Points, Reals, Scalar, Stored, Tree
 from .compression import BATCHES, compress
+from .transform import echo_stages
+from .variates import sine
 
-Tree = TypeVar("Tree")
+Holder = TypeVar("Holder")
 
 
 class Sample(eqx.Module):
-    """Weights by (batch, row, outcome, time). Each row is one experiment; its last outcome is censoring."""
+    """Each row is one experiment. Its last outcome is censoring."""
 
-    times: Values
-    weights: Values
-    lost: Values  # By (batch, row): how many never end.
-    emphasis: Values  # How much each batch counts; the jackknife zeroes one.
+    times: Float[Stored, " times"]
+    weights: Float[Stored, "batches rows outcomes times"]
+    lost: Float[Stored, "batches rows"]  # How many never end.
+    emphasis: Float[Stored, " batches"]  # How much each batch counts; the jackknife zeroes one.
+    horizon: Scalar  # The earliest time at which one was censored.
+    censored: bool = eqx.field(static=True)
 
     @staticmethod
     def of(
-        values: np.ndarray,
-        batch: np.ndarray,
-        outcome: np.ndarray,
+        values: Num[np.ndarray, " size"],
+        batch: Integer[np.ndarray, " size"],
+        outcome: Integer[np.ndarray, " size"],
         outcomes: int,
-        counts: np.ndarray | None = None,
+        counts: Float[np.ndarray, " size"] | None = None,
     ) -> "Sample":
         """Compress the samples of one experiment. An `outcome` of -1 means lost."""
         ends, groups = outcome >= 0, batch * outcomes + outcome
         counts = np.ones(values.size) if counts is None else counts
         lost = np.bincount(batch[~ends], counts[~ends], BATCHES).astype(float)
+        horizon = values[outcome == outcomes - 1].astype(float).min(initial=np.inf)
         if not ends.all():
             values, groups, counts = values[ends], groups[ends], counts[ends]
         times, weights = compress(values, groups, BATCHES * outcomes, counts)
         weights = weights.reshape(BATCHES, 1, outcomes, -1).astype(float)
-        return Sample(times, weights, lost[:, None], np.ones(BATCHES))
+        return Sample(times, weights, lost[:, None], np.ones(BATCHES), np.array(horizon), bool(horizon < np.inf))
 
     @staticmethod
     def stacked(pieces: list[tuple[int, "Sample"]], rows: int) -> "Sample":
         """Add up samples of one experiment each, given with their rows."""
         times = np.unique(np.concatenate([piece.times for _, piece in pieces]))
         weights = np.zeros((BATCHES, rows, pieces[0][1].weights.shape[2], times.size + -times.size % 64))
-        lost = np.zeros((BATCHES, rows))
+        lost, horizon = np.zeros((BATCHES, rows)), min(float(piece.horizon) for _, piece in pieces)
         for row, piece in pieces:
             np.add.at(weights[:, row].T, np.searchsorted(times, piece.times), piece.weights[:, 0].T)
             lost[:, row] += piece.lost[:, 0]
-        return Sample(np.pad(times, (0, -times.size % 64)), weights, lost, np.ones(BATCHES))
+        padded = np.pad(times, (0, -times.size % 64))
+        return Sample(padded, weights, lost, np.ones(BATCHES), np.array(horizon), horizon < np.inf)
 
-    def probabilities(self) -> tuple[Array, Array]:
-        """The weights by (row, outcome, time) and the lost by row, pooled so that each row sums to 1."""
+    def probabilities(self) -> tuple[Float[Array, "rows outcomes times"], Float[Array, " rows"]]:
+        """The weights and the lost, pooled so that each row sums to 1."""
         emphasis = floats(self.emphasis)
         weights = einsum("b,brot->rot", emphasis, floats(self.weights))
         lost = einsum("b,br->r", emphasis, floats(self.lost))
         total = jnp.sum(weights, axis=(1, 2)) + lost
         return divide(weights, total[:, None, None]), divide(lost, total)
 
-    def split(self, s: Array) -> tuple[Array, Array]:
-        """E[exp(-s T); outcome] and its fall from s = 0, by (..., row, outcome). Censored ones add 0."""
+    def split(self, s: Points) -> tuple[Inexact[Array, "... rows ends"], Inexact[Array, "... rows ends"]]:
+        """E[exp(-s T); outcome], and its fall from s = 0. Censored ones add 0."""
         weights = self.probabilities()[0][:, :-1]
         times = floats(self.times).reshape((1,) * s.ndim + (-1,))
         size, shortfall = jnp.exp(-s.real[..., None] * times), -jnp.expm1(-s.real[..., None] * times)
 
-        def summed(terms: Array) -> Array:
+        def summed(terms: Reals) -> Reals:
             return einsum("...t,rot->...ro", terms, weights)
 
         if not jnp.iscomplexobj(s):
             return summed(size), summed(shortfall)
         # exp(-2iy) - 1 = -2 sin(y) (sin(y) + i cos(y)): one sine and one cosine serve both sums.
-        sine, cosine = _up_to_a_sign(s.imag[..., None] * times / 2)
-        turn = -2 * jax.lax.complex(summed(size * sine * sine), summed(size * sine * cosine))
+        y = s.imag[..., None] * times / 2
+        y = jnp.clip(y - np.pi * jnp.round(y / np.pi), -2, 2)
+        sin, cos = sine(y, 21), sine(y, 20)
+        turn = -2 * jax.lax.complex(summed(size * sin * sin), summed(size * sin * cos))
         return summed(size) + turn, summed(shortfall) - turn
 
-    def elapsed(self) -> Array:
-        """By row, the mean time to the end or to censoring, with lost samples as 0."""
+    def unfinished(self) -> Float[Array, " rows"]:
+        """The chance of being lost or censored."""
+        weights, lost = self.probabilities()
+        return lost + jnp.sum(weights[:, -1], axis=-1)
+
+    def elapsed(self) -> Float[Array, " rows"]:
+        """The mean time to the end or to censoring, with lost samples as 0."""
         return einsum("rot,t->r", self.probabilities()[0], floats(self.times))
 
-    def converges(self, s: Array) -> Array:
+    def converges(self, s: Reals) -> Flags:
         # The sum converges everywhere, but further left its few largest samples are all that counts.
-        return s * jnp.max(floats(self.times)) > -12
+        return (s * jnp.max(floats(self.times)) > -12) & (not self.censored)
+
+    def fastest(self) -> Reals:
+        times = floats(self.times)
+        return 1 / jnp.min(jnp.where(times > 0, times, jnp.inf))
+
+    def continued(self) -> "Sample":
+        """With the density carried on past the horizon, at the same value and slope, by reflection.
+
+        Nothing before the horizon depends on what follows it, but inversion would smooth a step there.
+        """
+        times, weights, horizon = floats(self.times), floats(self.weights), floats(self.horizon)
+        gap, near = horizon - times, times <= 1.15 * horizon
+        pooled = self.probabilities()[0]
+        stopped = jnp.sum(pooled[:, -1] * near[None], axis=-1)
+        share = divide(stopped, stopped + jnp.sum(pooled * ~near[None, None], axis=(1, 2)))
+        taper = share[:, None] * (near * jnp.exp(-(divide(gap, 0.45 * horizon) ** 4)))[None]
+        mirrored = weights[:, :, :-1] * taper[None, :, None]
+        mirrored = jnp.concatenate([mirrored, -mirrored.sum(axis=2, keepdims=True)], axis=2)
+        gap = jnp.where(near, gap, 0)
+        return Sample(
+            jnp.concatenate([times, horizon + gap, horizon + gap / 2]),
+            jnp.concatenate([weights, 3 * mirrored, -mirrored], axis=-1),
+            self.lost,
+            self.emphasis,
+            self.horizon,
+            True,
+        )
 
 
-def _up_to_a_sign(x: Array) -> tuple[Array, Array]:
-    """(sin x, cos x) or their negatives, by series. XLA's own are scalar calls on a CPU."""
-    x = jnp.clip(x - np.pi * jnp.round(x / np.pi), -2, 2)
-    sine = cosine = jnp.ones_like(x)
-    for order in range(20, 0, -2):
-        sine = 1 - x * x * sine * (1 / (order * (order + 1)))
-        cosine = 1 - x * x * cosine * (1 / (order * (order - 1)))
-    return x * sine, cosine
+def measured_stages(values: Num[np.ndarray, " size"], counted: bool = False) -> float:
+    """`echo_stages` of a sample of times or, if they are `counted`, of that many exponential waits."""
+    values = values[:: 1 + values.size // 1024].astype(float)
+    values = values[(values > 0) & (values < np.inf)]
+    if values.size == 0:
+        return 1.0
+    frequencies = np.geomspace(1, 60, 48) / np.median(values)
+    turns = np.log1p(1j * frequencies) if counted else 1j * frequencies
+    echoes = np.exp(-np.outer(turns, values)).mean(axis=1).imag
+    return float(echo_stages(frequencies, echoes, max(0.2, 4 / np.sqrt(values.size))))
 
 
-def _is_sample(node: Any) -> bool:
+def _is_sample(node: object) -> bool:
     return isinstance(node, Sample)
 
 
-def samples_in(tree: Any) -> list[Sample]:
+def samples_in(tree: Tree) -> list[Sample]:
     return [node for node in jax.tree.leaves(tree, is_leaf=_is_sample) if _is_sample(node)]
 
 
-def emphasised(tree: Tree, emphasis: Values) -> Tree:
+def _with_samples(tree: Holder, change: Callable[[Sample], Sample]) -> Holder:
+    return cast(Holder, jax.tree.map(lambda x: change(x) if _is_sample(x) else x, tree, is_leaf=_is_sample))
+
+
+def continued(tree: Holder) -> Holder:
+    """`tree` with every censored sample in it carried on past its horizon."""
+    return _with_samples(tree, lambda sample: sample.continued() if sample.censored else sample)
+
+
+def emphasised(tree: Holder, emphasis: Parameter) -> Holder:
     """`tree` with the batches of every sample in it weighted by `emphasis`."""
-
-    def swap(node: Any) -> Any:
-        return Sample(node.times, node.weights, node.lost, emphasis) if _is_sample(node) else node
-
-    return jax.tree.map(swap, tree, is_leaf=_is_sample)
+    return _with_samples(tree, lambda s: Sample(s.times, s.weights, s.lost, emphasis, s.horizon, s.censored))
 
 
-def jackknife_error(statistic: Callable[[Tree], Array], tree: Tree) -> Array:
+def jackknife_error(statistic: Callable[[Holder], Reals], tree: Holder) -> Reals:
     """The standard error of `statistic(tree)` that comes from the samples in `tree`."""
-    if not samples_in(tree):
+    if not (samples := samples_in(tree)):
         return jnp.zeros_like(statistic(tree))
-    replicates = jax.vmap(lambda emphasis: statistic(emphasised(tree, emphasis)))(1 - jnp.eye(BATCHES))
-    variance = (BATCHES - 1) * jnp.var(replicates, axis=0)
+    batch = int(np.clip(2**24 * BATCHES // max(sample.weights.size for sample in samples), 1, BATCHES))
+    replicates = jax.lax.map(
+        lambda left: statistic(emphasised(tree, left)), 1 - jnp.eye(BATCHES), batch_size=1 << batch.bit_length() - 1
+    )
+    unit = frozen(jnp.max(jnp.abs(replicates), axis=0))
+    variance = (BATCHES - 1) * jnp.var(divide(replicates, unit[None]), axis=0)
     error = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
-    return jnp.where(jnp.isfinite(variance), error, jnp.inf)
+    return jnp.where(jnp.isfinite(variance), error * unit, jnp.inf)
 
 
-def jackknife_by_loop(statistic: Callable[[Tree], Any], tree: Tree) -> float:
-    """`jackknife_error` of one number, from the code that is already compiled for the number itself."""
-    replicates = [float(statistic(emphasised(tree, left))) for left in 1 - np.eye(BATCHES)]
-    return float(np.sqrt(BATCHES - 1) * np.std(replicates))
+def jackknife_covariance(statistic: Callable[[Holder], Numeric], tree: Holder) -> Float[np.ndarray, "n n"]:
+    """As `jackknife_error`, squared, from the code that is already compiled for the statistic itself."""
+    replicates = [np.ravel(np.asarray(statistic(emphasised(tree, left)), float)) for left in 1 - np.eye(BATCHES)]
+    return (BATCHES - 1) * np.atleast_2d(np.cov(np.transpose(replicates), bias=True))

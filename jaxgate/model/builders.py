@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from .._arrays import whole_number
+from .._checks import switch, whole_number
 from .._errors import InputError
 from .network import Network, build
 
@@ -32,7 +32,7 @@ def lattice(*sides: int | tuple[int, ...], periodic: bool = False) -> Network:
     ends = []
     for axis, side in enumerate(shape):
         pairs = np.stack([grid, np.roll(grid, -1, axis)])
-        ends.append(pairs.take(range(side if periodic and side > 1 else side - 1), axis + 1).reshape(2, -1))
+        ends.append(pairs.take(range(side if switch(periodic, "periodic") and side > 1 else side - 1), axis + 1).reshape(2, -1))
     sources, targets = np.sort(np.concatenate(ends, axis=1), axis=0)
     names = range(grid.size) if len(shape) == 1 else tuple(itertools.product(*map(range, shape)))
     return build(sources, targets, np.ones(sources.size), names, False, False)

@@ -2,24 +2,26 @@
 
 import hashlib
 import json
-from typing import Any
 
 import jax
 import numpy as np
 
+from .._types import Json
 from ..laws.base import Law
-from ..laws.parametric import Parametric
+from ..laws.empirical import Empirical
+from ..laws.parametric import Parametric, parameters
 from .gate import Gate
 from .line import Line
+from .network import Network
 from .walk import Walk
 
 
-def describe(walk: Walk, gate: Gate) -> dict[str, Any]:
+def describe(walk: Walk, gate: Gate) -> dict[str, Json]:
     """Dictionaries, lists, text and NumPy arrays. Nodes are positions in `labels`, or sites of the line."""
     if isinstance(walk.network, Line):
-        network: dict[str, Any] = {"line": True, "bias": float(walk.network.bias)}
+        network: dict[str, Json] = {"line": True, "bias": float(walk.network.bias)}
     else:
-        topology = walk.network._topology
+        topology = walk.network.topology
         network = {
             "labels": list(map(str, walk.network.labels)),
             "indptr": topology.indptr.astype(np.int64),
@@ -28,36 +30,52 @@ def describe(walk: Walk, gate: Gate) -> dict[str, Any]:
             "directed": topology.directed,
             "rates": topology.rates,
         }
-    kinds = walk._waiting.kinds
+    kinds, laws = walk.layout.waiting.kinds, [_law(law) for law in walk.layout.waiting.laws]
+    if isinstance(walk.network, Network) and walk.network.topology.rates:
+        # The wait on a node with no way out means nothing, and is written as 1.
+        rates = laws[0]["parameters"]
+        rates["rate"] = np.where(np.asarray(walk.network.adjacency().sum(axis=1)) > 0, rates["rate"], 1.0)
     return {
         "network": network,
-        "starts": walk._places.starts.astype(np.int64),
-        "start_probabilities": np.asarray(walk._shares, float),
-        "targets": walk._places.targets.astype(np.int64),
-        "waiting": [_law(law) for law in walk._waiting.laws],
-        "law_of_node": None if kinds is None else kinds.of_node,
+        "starts": walk.layout.places.starts.astype(np.int64),
+        "start_probabilities": np.asarray(walk.layout.shares, float),
+        "targets": walk.layout.places.targets.astype(np.int64),
+        "waiting": laws,
+        "law_of_node": None if kinds is None else kinds.array,
         "gate": {
             "generator": np.asarray(gate.generator, float),
             "states": list(gate.states),
             "reactive": list(gate.reactive),
-            "initial": "equilibrium" if gate._initial is None else np.asarray(gate._initial, float),
+            "initial": "equilibrium" if gate.kinetics.start is None else np.asarray(gate.kinetics.start, float),
         },
     }
 
 
-def _law(law: Law) -> dict[str, Any]:
+def _law(law: Law) -> dict[str, Json]:
     if isinstance(law, Parametric):
-        parameters = {name: np.asarray(value, float) for name, value in law._parameters().items()}
+        numbers = {name: np.asarray(value, float) for name, value in parameters(law).items()}
+    elif isinstance(law, Empirical):
+        numbers = {"sorted": np.asarray(law.ranks.times)}
     else:
         leaves = jax.tree_util.tree_flatten_with_path(law)[0]
         arrays = {jax.tree_util.keystr(path).lstrip("._"): np.asarray(leaf) for path, leaf in leaves}
-        parameters = {name: value for name, value in arrays.items() if value.dtype.kind in "biuf"}
-    return {"law": type(law).__name__, "parameters": parameters}
+        numbers = {name: value for name, value in arrays.items() if value.dtype.kind in "biuf"}
+    return {"law": type(law).__name__, "parameters": numbers}
 
 
-def digest(part: Any) -> str:
-    def of_array(x: np.ndarray) -> Any:
+def digest(part: Json) -> str:
+    def of_array(x: np.ndarray) -> Json:
         # A saved run holds single numbers as plain ones.
         return hashlib.sha256(np.ascontiguousarray(x).data).hexdigest() if x.ndim else x.item()
 
     return hashlib.sha256(json.dumps(part, default=of_array, sort_keys=True).encode()).hexdigest()
+
+
+def differences(model: dict[str, Json], saved: dict[str, Json]) -> list[str]:
+    """The parts in which a saved model is another. It may say more of a law than its parameters."""
+    laws = [
+        law | {"parameters": {name: law["parameters"].get(name) for name in own["parameters"]}}
+        for law, own in zip(saved.get("waiting", []), model["waiting"])
+    ]
+    saved = saved | {"waiting": laws} if len(laws) == len(saved.get("waiting", [])) else saved
+    return [name for name in model if digest(model[name]) != digest(saved.get(name))]

@@ -1,36 +1,36 @@
 """From a list of edges to a matrix: the rules for direction, repeats, self-loops and rates."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import InputError
+from .._errors import InputError, option
+from .._types import Label, Nodes, Vector
 
 
 def check_weights(
-    sources: np.ndarray, targets: np.ndarray, weights: np.ndarray, names: Sequence[Any], rates: bool
+    sources: Nodes, targets: Nodes, weights: Vector, names: Sequence[Label], rates: bool
 ) -> None:
     wrong = np.flatnonzero(~np.isfinite(weights) | ((weights < 0) & ~(rates & (sources == targets))))
     if wrong.size:
         i, j, value = sources[wrong[0]], targets[wrong[0]], weights[wrong[0]]
-        hint = " For a generator matrix, use from_rates or --rates." if i == j and value < 0 else ""
+        hint = (" For a generator matrix, use from_rates or ", option("rates", True), ".") * bool(i == j and value < 0)
         raise InputError(
             f"The {'rate' if rates else 'weight'} of the edge {names[i]} -> {names[j]} is {value:g}; "
-            f"it must be finite and not negative.{hint}"
+            "it must be finite and not negative.", *hint
         )
 
 
 def check_generator(
-    diagonal: np.ndarray, by_row: np.ndarray, by_column: np.ndarray, tolerance: float
+    diagonal: Vector, by_row: Vector, by_column: Vector, tolerance: float
 ) -> None:
     """A negative diagonal must balance the rates out of each state, up to the digits that people write."""
 
-    def unbalanced(total: np.ndarray) -> np.ndarray:
-        return np.abs(total + diagonal) > tolerance * np.maximum(total, -diagonal)
+    def unbalanced(total: Vector) -> np.ndarray:
+        return np.asarray(np.abs(total + diagonal) > tolerance * np.maximum(total, -diagonal))
 
-    def misfit(total: np.ndarray) -> float:
+    def misfit(total: Vector) -> float:
         return float(np.max(np.abs(total + diagonal) / np.maximum(np.maximum(total, -diagonal), 1e-300)))
 
     if not unbalanced(by_column).any() and misfit(by_row) > max(1e-9, 100 * misfit(by_column)):
@@ -55,10 +55,10 @@ def without_negative_diagonal(matrix: sp.csr_array) -> sp.csr_array:
 
 
 def assemble(
-    sources: np.ndarray,
-    targets: np.ndarray,
-    weights: np.ndarray,
-    names: Sequence[Any],
+    sources: Nodes,
+    targets: Nodes,
+    weights: Vector,
+    names: Sequence[Label],
     directed: bool | None,
     rates: bool,
 ) -> tuple[sp.csr_array, list[str]]:
@@ -87,7 +87,7 @@ def assemble(
     if mirrored and directed is None:
         raise InputError(
             "Every edge is listed in both directions, with different weights, and the direction is not "
-            "stated. Use --directed (directed=True) to keep them apart, or --undirected to add them up."
+            "stated. Use ", option("directed", True), " to keep them apart, or ", option("directed", False), " to add them up."
         )
     if both_ways := ((matrix != 0).multiply(reverse != 0).nnz - loops) // 2:
         notes.append(f"{both_ways} edges listed in both directions added up")

@@ -1,34 +1,67 @@
 """The internal state that decides whether a walker can react."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array
+from jaxtyping import Bool, Float
 
-from .._arrays import (
-    Values,
-    argument,
-    checked,
-    divide,
-    floats,
-    known_value,
-    matmul,
-    namespace,
-    non_negative,
-    precise,
-    require,
-)
-from .._errors import InputError, suggest
+from .._arrays import divide, floats, frozen, known_value, matmul, namespace, precise, ratio, replaced
+from .._checks import as_array, checked, non_negative, probability, require
+from .._errors import Argument, InputError, suggest
+from .._types import Label, Nodes, Numeric, Parameter, Reals, Scalar, Stored, Vector
+from ..markov.elimination import stationary
 from .edges import check_generator
 from .labels import plain
 
+Square = Float[Array, "states states"]
 TWO_STATES = ("reactive", "non-reactive")
-_MOST_STATES = 12
+_MOST_STATES = 32
 _MOST_SQUARINGS = 160
+
+
+class Kinetics(eqx.Module):
+    """A gate as the engine and the theory need it."""
+
+    rates: Float[Stored, "*sweep states states"]  # [i, j] is the rate of i -> j, and the diagonal is 0.
+    start: Float[Stored, " states"] | None  # None at equilibrium.
+    reactive: tuple[int, ...] = eqx.field(static=True)
+    states: tuple[str, ...] = eqx.field(static=True)
+    two_state: bool = eqx.field(static=True)  # Whether it was given as alpha and beta.
+
+    @property
+    def closed(self) -> Nodes:
+        return np.setdiff1d(np.arange(len(self.states)), self.reactive)
+
+    def flips(self) -> Square:
+        """The rates. Where beta is 0 the gate never closes, and any other value spares a 0 / 0."""
+        rates = floats(self.rates)
+        return rates.at[1, 0].set(jnp.where(rates[1, 0] == 0, 1, rates[1, 0])) if self.two_state else rates
+
+    def initial(self) -> Reals:
+        return _equilibrium(self) if self.start is None else floats(self.start)
+
+    def initial_on_host(self) -> Vector:
+        if self.start is not None:
+            return np.asarray(self.start, float)
+        # At equilibrium it is in the states that all others lead to. With no flips it is open.
+        rates = np.asarray(self.rates, float)
+        initial, home = np.zeros(len(rates)), np.flatnonzero(_paths(rates).all(axis=0)) if rates.any() else [0]
+        initial[home] = stationary(sp.csr_array(rates[home][:, home]))
+        return initial
+
+    def in_use(self) -> tuple[Float[np.ndarray, "used used"], Vector, Bool[np.ndarray, " used"]]:
+        """On the host, for the states that it can enter: the rates, the initial chances, and which react."""
+        rates, initial = np.asarray(self.rates, float), self.initial_on_host()
+        used = np.flatnonzero(_paths(rates)[initial > 0].any(axis=0))
+        return rates[used][:, used], initial[used], np.isin(used, self.reactive)
+
+
+ALWAYS_OPEN = Kinetics(np.array([[0, 0], [1.0, 0]]), np.array([1.0, 0]), (0,), TWO_STATES, True)
 
 
 class Gate(eqx.Module):
@@ -38,44 +71,40 @@ class Gate(eqx.Module):
     `alpha` and `beta` may be arrays, for a sweep of `ReactionTime.mean`.
     """
 
-    _rates: Values  # [..., i, j] is the rate of i -> j, and the diagonal is 0.
-    _initial: Values  # None at equilibrium.
-    reactive: tuple[int, ...] = eqx.field(static=True)
-    states: tuple[str, ...] = eqx.field(static=True)
-    _two_state: bool = eqx.field(static=True)
+    kinetics: Kinetics
 
-    def __init__(self, alpha: Values, beta: Values, initial: Any = "equilibrium"):
-        alpha, beta = non_negative(alpha, "alpha"), non_negative(beta, "beta")
-        xp = namespace(alpha, beta)
+    def __init__(self, alpha: Numeric, beta: Numeric, initial: Label = "equilibrium"):
+        closing, opening = non_negative(alpha, "alpha"), non_negative(beta, "beta")
+        xp = namespace(closing, opening)
         try:
-            alpha, beta = xp.broadcast_arrays(alpha, beta)
+            closing, opening = xp.broadcast_arrays(closing, opening)
         except (ValueError, TypeError):
-            raise InputError(f"alpha and beta have unlike shapes, {alpha.shape} and {beta.shape}.") from None
-        if not isinstance(initial, str) and np.ndim(initial) == 0:
-            chance = checked(initial, "initial", "between 0 and 1", lambda v: (v >= 0) & (v <= 1))
+            raise InputError(f"alpha and beta have unlike shapes, {closing.shape} and {opening.shape}.") from None
+        if not isinstance(initial, str | Mapping | list | tuple) and np.ndim(initial) == 0:
+            chance = probability(initial, "initial", booleans=True)
             initial = [chance, 1 - chance]
-        self._initial = _initial_distribution(initial, TWO_STATES)
-        stays_open = (alpha == 0) & (True if self._initial is None else self._initial[1] == 0)
+        start = _initial_distribution(initial, TWO_STATES)
+        stays_open = (closing == 0) & (True if start is None else start[1] == 0)
         message = "beta is 0, so a gate that is closed never opens. Make beta positive."
-        beta = require(beta, (beta > 0) | stays_open, message)
-        zero = xp.zeros_like(alpha)
-        self._rates = xp.stack([xp.stack([zero, alpha], -1), xp.stack([beta, zero], -1)], -2)
-        self.reactive, self.states, self._two_state = (0,), TWO_STATES, True
+        opening = require(opening, (opening > 0) | stays_open, message)
+        xp, zero = namespace(closing, opening), xp.zeros_like(closing)
+        rates = xp.stack([xp.stack([zero, closing], -1), xp.stack([opening, zero], -1)], -2)
+        self.kinetics = Kinetics(rates, start, (0,), TWO_STATES, True)
 
     @staticmethod
     def from_rates(
-        generator: Values,
-        reactive: Sequence[int | str],
-        initial: Any = "equilibrium",
+        generator: Numeric,
+        reactive: Label,
+        initial: Label = "equilibrium",
         *,
         states: Sequence[str] | None = None,
     ) -> "Gate":
         """`generator[i, j]` is the rate of i -> j, and each row sums to zero.
 
-        `reactive` lists states, by position or by their name in `states`. `initial` is a state, a
+        `reactive` lists states, by position or by their name in `states`, or is a mask. `initial` is a state, a
         distribution over the states, or "equilibrium".
         """
-        generator = argument(generator, "The generator")
+        generator = as_array(generator, "The generator")
         size = len(generator) if generator.ndim else 0
         if generator.shape != (size, size) or not 2 <= size <= _MOST_STATES:
             raise InputError(
@@ -85,8 +114,7 @@ class Gate(eqx.Module):
         names = tuple(map(str, range(size) if states is None else states))
         if len(set(names)) != size or len(names) != size:
             raise InputError(f"The gate needs {size} different names for its states, not {names}.")
-        listed = [reactive] if isinstance(reactive, str) or np.ndim(reactive) == 0 else reactive
-        opened = tuple(sorted({_state(state, names) for state in listed}))
+        opened = _reactive_states(reactive, names)
         if not 0 < len(opened) < size:
             raise InputError("A gate needs at least one reactive and one non-reactive state.")
         generator = checked(generator, "Each entry of the generator", "real", lambda v: v == v)
@@ -95,47 +123,48 @@ class Gate(eqx.Module):
         if (known := known_value(generator)) is not None:
             jumps = known * (1 - np.eye(size))
             check_generator(np.diag(known), jumps.sum(axis=1), jumps.sum(axis=0), 1e-5)
-            _check_connections(jumps, opened, start, names)
-        gate = object.__new__(Gate)
-        for field, value in zip(
-            ("_rates", "_initial", "reactive", "states", "_two_state"), (rates, start, opened, names, False)
-        ):
-            object.__setattr__(gate, field, value)
-        return gate
+            _check_connections(jumps, opened, start is None, names)
+        return replaced(Gate(1.0, 1.0), kinetics=Kinetics(rates, start, opened, names, False))
 
     @property
-    def alpha(self) -> Values:
+    def states(self) -> tuple[str, ...]:
+        return self.kinetics.states
+
+    @property
+    def reactive(self) -> tuple[int, ...]:
+        """The positions of the reactive states."""
+        return self.kinetics.reactive
+
+    @property
+    def alpha(self) -> Parameter:
         return self._paper_rate(0, 1)
 
     @property
-    def beta(self) -> Values:
+    def beta(self) -> Parameter:
         return self._paper_rate(1, 0)
 
     @property
-    def generator(self) -> Values:
-        identity = np.eye(len(self.states)).reshape((1,) * (self._rates.ndim - 2) + self._rates.shape[-2:])
-        return self._rates - identity * self._rates.sum(axis=-1, keepdims=True)
+    def generator(self) -> Parameter:
+        rates = self.kinetics.rates
+        identity = np.eye(len(self.states)).reshape((1,) * (rates.ndim - 2) + rates.shape[-2:])
+        return rates - rates.sum(axis=-1, keepdims=True) * identity
 
-    def equilibrium(self) -> Array:
+    def equilibrium(self) -> Reals:
         """The stationary probability of each state."""
-        return _equilibrium(self)
+        return _equilibrium(self.kinetics)
 
-    def initial(self) -> Array:
+    def initial(self) -> Reals:
         """The probability of each state at time 0."""
-        return self.equilibrium() if self._initial is None else floats(self._initial)
+        return self.kinetics.initial()
 
-    def propagator(self, t: Values) -> Array:
+    def propagator(self, t: Numeric) -> Reals:
         """[..., i, j] is the probability of state j at time `t`, given state i at time 0."""
-        return _propagator(single(self), non_negative(t, "t"))
+        return _propagator(single(self).kinetics, non_negative(t, "t"))
 
-    @property
-    def _closed(self) -> np.ndarray:
-        return np.setdiff1d(np.arange(len(self.states)), self.reactive)
-
-    def _paper_rate(self, source: int, target: int) -> Values:
-        if not self._two_state:
+    def _paper_rate(self, source: int, target: int) -> Parameter:
+        if not self.kinetics.two_state:
             raise AttributeError("A gate made by from_rates has a generator, not alpha and beta.")
-        return self._rates[..., source, target]
+        return self.kinetics.rates[..., source, target]
 
 
 def single(gate: Gate | None) -> Gate:
@@ -144,12 +173,27 @@ def single(gate: Gate | None) -> Gate:
         return Gate(0.0, 1.0, "reactive")
     if not isinstance(gate, Gate):
         raise InputError(f"The gate must be a Gate or None, not {type(gate).__name__}.")
-    if gate._rates.ndim > 2:
+    if gate.kinetics.rates.ndim > 2:
         raise InputError("This needs one alpha and one beta, not arrays. Use jax.vmap, or a loop.")
     return gate
 
 
-def _state(state: Any, names: tuple[str, ...]) -> int:
+def with_rates(gate: Gate, rates: Parameter) -> Gate:
+    """They are not checked again, which under `jit` would take a callback."""
+    return replaced(gate, kinetics=replaced(gate.kinetics, rates=rates))
+
+
+def _reactive_states(reactive: Label, names: tuple[str, ...]) -> tuple[int, ...]:
+    one = isinstance(reactive, str) or not hasattr(plain(reactive), "__iter__")
+    listed = [plain(state) for state in ([reactive] if one else reactive)]
+    if len(listed) == len(names) and all(isinstance(state, bool) for state in listed):
+        return tuple(np.flatnonzero(listed).tolist())
+    if len(listed) == len(names) > 2 and all(state in (0, 1) for state in listed):
+        raise InputError(Argument("reactive"), " may be a mask or a list of the states 0 and 1. Give a mask as booleans.")
+    return tuple(sorted({_state(state, names) for state in listed}))
+
+
+def _state(state: Label, names: tuple[str, ...]) -> int:
     state = plain(state)
     if isinstance(state, int) and not isinstance(state, bool) and 0 <= state < len(names):
         return state
@@ -160,15 +204,15 @@ def _state(state: Any, names: tuple[str, ...]) -> int:
     return names.index(state)
 
 
-def _initial_distribution(initial: Any, names: tuple[str, ...]) -> Values:
+def _initial_distribution(initial: Label, names: tuple[str, ...]) -> Stored | None:
     if isinstance(initial, str) and initial == "equilibrium":
         return None
-    if isinstance(initial, dict):
+    if isinstance(initial, Mapping):
         shares = {_state(state, names): share for state, share in initial.items()}
         initial = [shares.get(state, 0.0) for state in range(len(names))]
     if not isinstance(initial, list | tuple) and np.ndim(initial) == 0:
         return np.eye(len(names))[_state(initial, names)]
-    shares = non_negative(initial, "Each initial probability")
+    shares = non_negative(initial, "Each initial probability", booleans=True)
     if shares.shape != (len(names),):
         raise InputError(
             f"The initial distribution needs {len(names)} entries, but has shape {shares.shape}."
@@ -179,23 +223,25 @@ def _initial_distribution(initial: Any, names: tuple[str, ...]) -> Values:
     )
 
 
+def _paths(rates: Float[np.ndarray, "states states"]) -> Bool[np.ndarray, "states states"]:
+    return np.linalg.matrix_power((rates > 0) + np.eye(len(rates)), len(rates)) > 0
+
+
 def _check_connections(
-    jumps: np.ndarray, reactive: tuple[int, ...], start: Values, names: tuple[str, ...]
+    jumps: Float[np.ndarray, "states states"], reactive: tuple[int, ...], at_equilibrium: bool, names: tuple[str, ...]
 ) -> None:
-    paths = np.linalg.matrix_power((jumps > 0) + np.eye(len(names)), len(names)) > 0
+    paths = _paths(jumps)
     if (trapped := np.flatnonzero(~paths[:, reactive].any(axis=1))).size:
         raise InputError(f"The gate can never become reactive from its state {names[trapped[0]]!r}.")
-    if start is None and not paths.all(axis=0).any():
+    if at_equilibrium and not paths.all(axis=0).any():
         raise InputError("This gate has more than one equilibrium. Give its initial state.")
 
 
-def transition_matrix(rates: Array, t: Array) -> Array:
+def transition_matrix(rates: Square, t: Reals) -> Square:
     """exp(Q t) by a series and squarings in which no term is negative, so small entries keep their digits."""
     size, exits = len(rates), rates.sum(axis=1)
-    fastest = jax.lax.stop_gradient(jnp.max(exits))
-    halvings = jnp.clip(
-        jnp.ceil(jnp.log2(jax.lax.stop_gradient(fastest * t) + 1e-30)) + 1, 0, _MOST_SQUARINGS
-    )
+    fastest = frozen(jnp.max(exits))
+    halvings = jnp.clip(jnp.ceil(jnp.log2(frozen(fastest * t) + 1e-30)) + 1, 0, _MOST_SQUARINGS)
     step = (rates + jnp.diag(fastest - exits)) * (t * 0.5**halvings)
     series = jax.lax.fori_loop(
         0, 16 + size, lambda k, total: jnp.eye(size) + matmul(step, total) / (16 + size - k), jnp.eye(size)
@@ -203,34 +249,34 @@ def transition_matrix(rates: Array, t: Array) -> Array:
     return _squared(series, halvings)
 
 
-def _squared(matrix: Array, times: Values) -> Array:
+def normalised(matrix: Square) -> Square:
+    return ratio(matrix, matrix.sum(axis=1, keepdims=True))
+
+
+def _squared(matrix: Square, times: Scalar) -> Square:
     """A stochastic matrix to the power 2^times. Its rows are scaled to 1 anew, so errors do not grow."""
-
-    def normalised(p: Array) -> Array:
-        return p / p.sum(axis=1, keepdims=True)
-
-    return jax.lax.fori_loop(
-        0, _MOST_SQUARINGS, lambda k, p: jnp.where(k < times, normalised(matmul(p, p)), p), normalised(matrix)
+    return floats(
+        jax.lax.fori_loop(
+            0, _MOST_SQUARINGS, lambda k, p: jnp.where(k < times, normalised(matmul(p, p)), p), normalised(matrix)
+        )
     )
 
 
 @precise
-def _propagator(gate: Gate, t: Values) -> Array:
-    rates, t = floats(gate._rates), floats(t)
-    if not gate._two_state:
+def _propagator(gate: Kinetics, times: Parameter) -> Reals:
+    rates, t = floats(gate.rates), floats(times)
+    if not gate.two_state:
         return jax.vmap(transition_matrix, (None, 0))(rates, t.ravel()).reshape(*t.shape, *rates.shape)
     decay, lead = -rates.sum() * t[..., None, None], (None,) * t.ndim
-    return jnp.exp(decay) * jnp.eye(2)[lead] - jnp.expm1(decay) * gate.equilibrium()[(*lead, None)]
+    return jnp.exp(decay) * jnp.eye(2)[lead] - jnp.expm1(decay) * _equilibrium(gate)[(*lead, None)]
 
 
 @precise
-def _equilibrium(gate: Gate) -> Array:
-    rates = floats(gate._rates)
-    if gate._two_state:
+def _equilibrium(gate: Kinetics) -> Reals:
+    rates = floats(gate.rates)
+    if len(gate.states) == 2:
         alpha, beta = rates[..., 0, 1], rates[..., 1, 0]
-        return jnp.stack(
-            [jnp.where(alpha + beta == 0, 1, divide(beta, alpha + beta)), divide(alpha, alpha + beta)], -1
-        )
+        return jnp.stack([jnp.where(alpha + beta == 0, 1, divide(beta, alpha + beta)), divide(alpha, alpha + beta)], -1)
     # Squaring, unlike a linear solve, copes with stiff gates and with states that are left for good.
     exits = rates.sum(axis=1)
-    return _squared(rates + jnp.diag(2 * jnp.max(exits) - exits), _MOST_SQUARINGS)[0]
+    return _squared(rates + jnp.diag(2 * frozen(jnp.max(exits)) - exits), float(_MOST_SQUARINGS))[0]

@@ -1,27 +1,27 @@
 """The names of nodes."""
 
 import functools
-import numbers
 import unicodedata
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import jax
 import numpy as np
 
+from .._arrays import is_traced
 from .._errors import InputError, suggest
+from .._types import Label
 
 
-def plain(label: Any) -> Any:
+def plain(label: Label) -> Label:
     """An array scalar as the Python value that it holds."""
-    is_scalar = isinstance(label, np.generic | np.ndarray | jax.Array) and label.shape == ()
+    is_scalar = isinstance(label, np.generic | np.ndarray | jax.Array) and label.shape == () and not is_traced(label)
     return label.item() if is_scalar else label
 
 
 class Labels:
     """Finds nodes by label. Where several share one, "label#2" is the second of them."""
 
-    def __init__(self, names: Sequence[Any]):
+    def __init__(self, names: Sequence[Label]):
         self.names = names
         # Ids, in formats that give a node both an id and a label.
         self.other_names: dict[str, int] = {}
@@ -29,13 +29,14 @@ class Labels:
     def __len__(self) -> int:
         return len(self.names)
 
-    def matches(self, label: Any) -> list[int]:
+    def matches(self, label: Label) -> list[int]:
         """The nodes with this label or, failing that, with one that is written the same."""
         label = plain(label)
-        if not isinstance(label, Hashable):
+        # True equals 1, but is far more likely a stray entry of a mask.
+        if not isinstance(label, Hashable) or (isinstance(label, bool) and isinstance(self.names, range)):
             return []
         if isinstance(self.names, range):
-            text = str(int(label) if isinstance(label, numbers.Real) and label % 1 == 0 else label)  # type: ignore[call-overload]
+            text = str(int(label) if isinstance(label, float) and label % 1 == 0 else label)
             whole = text.isascii() and text.isdigit() and len(text) < 19 and str(int(text)) == text
             return [self.names.index(int(text))] if whole and int(text) in self.names else []
         written = self._by_text.get(
@@ -44,7 +45,7 @@ class Labels:
         written = [written] if isinstance(written, int) else written
         return [node for node in written if self.names[node] == label] or written
 
-    def find(self, label: Any, role: str = "node") -> int:
+    def find(self, label: Label, role: str = "node") -> int:
         found, label = self.matches(label), plain(label)
         if not found and isinstance(label, str):
             name, _, rank = label.rpartition("#")
@@ -61,20 +62,21 @@ class Labels:
             raise InputError(f"The {role} {label!r} is not a node of the network. {self._hint(str(label))}")
         return found[0]
 
-    def distinct(self, node: int) -> Any:
+    def distinct(self, node: int) -> Label:
         """A label that `find` resolves to this node alone."""
         label = plain(self.names[node])
         twins = self.matches(label)
         return label if len(twins) == 1 else f"{label}#{twins.index(node) + 1}"
 
     @functools.cached_property
-    def _by_text(self) -> dict[str, int | list[int]]:
-        table: dict[str, Any] = dict(zip(map(str, self.names), range(len(self))))
-        if len(table) < len(self):
-            table = {}
-            for node, name in enumerate(self.names):
-                table.setdefault(str(name), []).append(node)
-        return table
+    def _by_text(self) -> Mapping[str, int | list[int]]:
+        table = dict(zip(map(str, self.names), range(len(self))))
+        if len(table) == len(self):
+            return table
+        twins: dict[str, list[int]] = {}
+        for node, name in enumerate(self.names):
+            twins.setdefault(str(name), []).append(node)
+        return twins
 
     def _hint(self, text: str) -> str:
         if isinstance(self.names, range):

@@ -4,70 +4,80 @@ With K targets there are 1 + K legs: leg 0 begins at the start, and leg 1 + k on
 """
 
 import abc
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Inexact
 
-from .._arrays import Values, floats, precise
-from .._errors import warn
-from ..laws.base import Law, Tail, transform_pair
-from ..laws.inversion import Traits
+from .._arrays import floats
+from .._types import Flags, Points, Reals, Vector
+from ..laws.base import Derived, Law, transform_of
+from ..laws.parametric import Exponential
+from ..laws.transform import Curve, LogCurve, Pair, Scales, Tail, Traits, Transform
+from ..markov.solution import Solution
+from .joint import HostWalk
+
+ByLeg = Float[Array, " legs"]
+
+
+class Split(NamedTuple):
+    """E[exp(-s T); the leg ends on the target], and its fall from s = 0."""
+
+    value: Inexact[Array, "... legs targets"]
+    fall: Inexact[Array, "... legs targets"]
+
+
+class MarkovLegs(NamedTuple):
+    """Legs whose waits are all exponential, on the host."""
+
+    walk: HostWalk
+    rates: Vector  # Of the transit nodes.
 
 
 class Legs(eqx.Module):
     @abc.abstractmethod
-    def split(self, s: Array) -> tuple[Array, Array]:
-        """E[exp(-s T); the leg ends on the target], and its fall from s = 0, by (..., leg, target)."""
+    def split(self, s: Points) -> Split:
+        """Legs that keep their whole network give one column for all targets together."""
 
     @abc.abstractmethod
-    def unfinished(self) -> Array:
-        """By leg, the chance that it is lost or censored."""
+    def unfinished(self) -> ByLeg:
+        """The chance that it is lost or censored."""
 
     @abc.abstractmethod
-    def elapsed(self) -> Array:
-        """By leg, the mean duration. It has no meaning where `defective`, or where the tail is heavy."""
+    def elapsed(self) -> ByLeg:
+        """The mean duration. It has no meaning where `defective`, or where the tail is heavy."""
 
     @abc.abstractmethod
     def tail(self) -> Tail:
         """By leg, the tail of the trips that end."""
 
     @abc.abstractmethod
-    def converges(self, s: Array) -> Array:
+    def converges(self, s: Reals) -> Flags:
         """Whether `split` may be used at a real s < 0."""
 
     @abc.abstractmethod
     def traits(self) -> Traits: ...
 
-    def defective(self) -> Array:
-        """By leg, whether it can be lost."""
+    @abc.abstractmethod
+    def scales(self) -> Scales: ...
+
+    def defective(self) -> Bool[Array, " legs"]:
+        """Whether it can be lost."""
         return self.unfinished() > 0
 
-    def noise(self) -> Values:
-        return 0.0
+    def finer(self) -> "Legs | None":
+        """A slower form that has no noise."""
+        return None
 
-    def horizon(self) -> Values:
-        return np.inf
-
-    def refined(self) -> "Legs | None":
+    def markov(self) -> MarkovLegs | None:
         return None
 
     def batch(self) -> int:
-        """How many gates a sweep may evaluate at once."""
+        """How many values of s may be evaluated at once."""
         return 256
-
-    def drop(self, s: Array, shift: Array) -> tuple[Array, Array, Array, Array]:
-        """F(s), 1 - F(s) over all targets, F(s + shift) and F(s) - F(s + shift), for the shifts on a last
-        axis."""
-        values, falls = self.split(jnp.concatenate([s[..., None], s[..., None] + shift], axis=-1))
-        value, fall = values[..., :1, :, :], falls[..., :1, :, :]
-        # The smaller of the two forms loses fewer digits.
-        early = jnp.abs(fall) < jnp.abs(value)
-        drop = jnp.where(early, falls[..., 1:, :, :] - fall, value - values[..., 1:, :, :])
-        complement = fall[..., 0, :, :].sum(axis=-1) + self.unfinished()[(None,) * s.ndim]
-        return value[..., 0, :, :], complement, values[..., 1:, :, :], drop
 
 
 class Given(Legs):
@@ -76,72 +86,74 @@ class Given(Legs):
     first: Law
     excursion: Law
 
-    def split(self, s: Array) -> tuple[Array, Array]:
-        pairs = [law._pair(s) for law in (self.first, self.excursion)]
-        value, complement = (jnp.stack(part, axis=-1) for part in zip(*pairs))
-        return value[..., None], (complement - self.unfinished()[(None,) * s.ndim])[..., None]
+    @property
+    def _both(self) -> tuple[Transform, Transform]:
+        return transform_of(self.first), transform_of(self.excursion)
 
-    def unfinished(self) -> Array:
-        return jnp.stack([law.complement(jnp.zeros(())) for law in (self.first, self.excursion)])
+    def split(self, s: Points) -> Split:
+        value, complement = (jnp.stack(part, axis=-1) for part in zip(*(leg.pair(s) for leg in self._both)))
+        return Split(value[..., None], (complement - self.unfinished()[(None,) * s.ndim])[..., None])
 
-    def defective(self) -> Array:
-        return jnp.stack([floats(law.tail().exponent) == 0 for law in (self.first, self.excursion)])
+    def unfinished(self) -> ByLeg:
+        return jnp.stack([leg.pair(jnp.zeros(())).complement for leg in self._both])
 
-    def elapsed(self) -> Array:
-        means = jnp.stack([floats(law._mean_or_bound()) for law in (self.first, self.excursion)])
+    def defective(self) -> Bool[Array, " legs"]:
+        return jnp.stack([floats(leg.tail().exponent) == 0 for leg in self._both])
+
+    def elapsed(self) -> ByLeg:
+        means = jnp.stack([leg.mean() for leg in self._both])
         return jnp.where(jnp.isinf(means), 0, means)
 
     def tail(self) -> Tail:
-        tails = [law._tail_if_ended() for law in (self.first, self.excursion)]
+        tails = [leg.tail_if_ended() for leg in self._both]
         return Tail(*(jnp.stack([floats(x) for x in part]) for part in zip(*tails)))
 
-    def converges(self, s: Array) -> Array:
-        return self.first._converges(s) & self.excursion._converges(s)
+    def converges(self, s: Reals) -> Flags:
+        return self._both[0].converges(s) & self._both[1].converges(s)
 
     def traits(self) -> Traits:
-        return self.first._traits() | self.excursion._traits()
+        return self._both[0].traits() | self._both[1].traits()
 
-    def noise(self) -> Values:
-        return self.first._noise() + self.excursion._noise()
-
-    def horizon(self) -> Values:
-        return jnp.minimum(floats(self.first._horizon()), floats(self.excursion._horizon()))
+    def scales(self) -> Scales:
+        return self._both[0].scales() | self._both[1].scales()
 
 
 class Hops(eqx.Module):
     """How many waits each leg takes: all that a network contributes when it has one waiting law."""
 
     @abc.abstractmethod
-    def split(self, psi: Array, complement: Array) -> tuple[Array, Array]:
-        """`Legs.split`, given the transform of one wait and 1 minus it."""
+    def split(self, wait: Pair) -> Split:
+        """`Legs.split`, given the transform of one wait."""
 
     @abc.abstractmethod
-    def unfinished(self) -> Array: ...
+    def unfinished(self) -> ByLeg: ...
 
     @abc.abstractmethod
-    def mean(self) -> Array:
-        """By leg, the mean number of waits, with lost trips as 0."""
+    def mean(self) -> ByLeg:
+        """The mean number of waits, with lost trips as 0."""
 
     @abc.abstractmethod
-    def converges(self, psi: Array, complement: Array) -> Array: ...
+    def converges(self, wait: Pair) -> Flags: ...
 
-    def tail(self, waiting: Law) -> Tail:
-        exponent, amplitude = map(floats, waiting.tail())
+    def tail(self, wait: Transform) -> Tail:
+        exponent, amplitude = map(floats, wait.tail())
         return Tail(jnp.where(self.mean() > 0, exponent, jnp.inf), amplitude * self.mean())
 
-    def defective(self) -> Array:
+    def defective(self) -> Bool[Array, " legs"]:
         return self.unfinished() > 0
 
     def traits(self) -> Traits:
         return Traits()
 
-    def noise(self) -> Values:
-        return 0.0
+    def scales(self) -> Scales:
+        """With one hop as the unit of time, and as one stage."""
+        return Scales(stages=2.0)
 
-    def horizon(self) -> Values:
-        return np.inf
+    def finer(self, waiting: Law) -> Legs | None:
+        return None
 
-    def refined(self, waiting: Law) -> Legs | None:
+    def markov(self) -> MarkovLegs | None:
+        """With waits of unit rate."""
         return None
 
 
@@ -153,95 +165,117 @@ class Subordinated(Legs):
     # False where `waiting` is only a unit of time, because `hops` holds each node's own rate.
     replaceable: bool = eqx.field(static=True, default=True)
 
-    def split(self, s: Array) -> tuple[Array, Array]:
-        return self.hops.split(*self.waiting._pair(s))
+    @property
+    def _wait(self) -> Transform:
+        return transform_of(self.waiting)
 
-    def unfinished(self) -> Array:
+    def split(self, s: Points) -> Split:
+        return self.hops.split(self._wait.pair(s))
+
+    def unfinished(self) -> ByLeg:
         return self.hops.unfinished()
 
-    def defective(self) -> Array:
+    def defective(self) -> Bool[Array, " legs"]:
         return self.hops.defective()
 
-    def elapsed(self) -> Array:
-        wait = floats(self.waiting.mean())
+    def elapsed(self) -> ByLeg:
+        wait = self._wait.mean()
         return self.hops.mean() * jnp.where(jnp.isinf(wait), 0, wait)
 
     def tail(self) -> Tail:
-        return self.hops.tail(self.waiting)
+        return self.hops.tail(self._wait)
 
-    def converges(self, s: Array) -> Array:
-        return self.waiting._converges(s) & self.hops.converges(*self.waiting._pair(s))
+    def converges(self, s: Reals) -> Flags:
+        return self._wait.converges(s) & self.hops.converges(self._wait.pair(s))
 
     def traits(self) -> Traits:
-        return self.hops.traits() | self.waiting._traits()
+        return self.hops.traits() | self._wait.traits()
 
-    def noise(self) -> Values:
-        return self.hops.noise()
+    def scales(self) -> Scales:
+        hops, wait = self.hops.scales(), self._wait.scales()
+        horizon = floats(hops.horizon) / floats(wait.rate) if self.hops.traits().censored else wait.horizon
+        return wait.in_cycles_of(hops.stages)._replace(noise=hops.noise, horizon=horizon)
 
-    def horizon(self) -> Values:
-        return floats(self.hops.horizon()) * self.waiting.mean() if self.hops.traits().censored else np.inf
+    def finer(self) -> Legs | None:
+        return self.hops.finer(self.waiting)
 
-    def refined(self) -> Legs | None:
-        return self.hops.refined(self.waiting)
-
-
-def log_of_transform(psi: Array, complement: Array) -> Array:
-    near_one = jnp.abs(complement) < 0.5
-    far = jnp.where(near_one, 1, jnp.where(jnp.abs(psi) < 1e-36, 1e-36, psi))
-    return jnp.where(near_one, jnp.log1p(-jnp.where(near_one, complement, 0)), jnp.log(far))
+    def markov(self) -> MarkovLegs | None:
+        if type(self.waiting) is not Exponential or (unit := self.hops.markov()) is None:
+            return None
+        return MarkovLegs(unit.walk, unit.rates * float(self.waiting.rate))
 
 
-class Leg(Law):
+def log_of_transform(wait: Pair) -> Points:
+    near_one, smallest = jnp.abs(wait.complement) < 0.5, 100 * jnp.finfo(wait.value.dtype).tiny
+    far = jnp.where(near_one, 1, jnp.where(jnp.abs(wait.value) < smallest, smallest, wait.value))
+    return jnp.where(near_one, jnp.log1p(-jnp.where(near_one, wait.complement, 0)), jnp.log(far))
+
+
+def curve_in_time(solution: Solution, legs: Legs, curve: Curve, t: Vector, dear: bool) -> LogCurve:
+    """`Transform.in_time`. It is cheap if it takes about a second, or if inversion has no quick form."""
+    value, error = solution.log_curves(t, 6e11 if dear else 2e9 if isinstance(legs, Subordinated) else 6e11)
+    return LogCurve(value[curve], error[curve])
+
+
+class LegTransform(Transform):
     """The duration of one leg, whichever target ends it."""
 
-    _legs: Legs
-    _index: int = eqx.field(static=True)
+    legs: Legs
+    index: int = eqx.field(static=True)
 
-    def laplace(self, s: Values) -> Array:
-        return transform_pair(self, s)[0]
+    def pair(self, s: Points) -> Pair:
+        value, fall = (part[..., self.index, :].sum(axis=-1) for part in self.legs.split(s))
+        return Pair(value, fall + self.legs.unfinished()[self.index])
 
-    def complement(self, s: Values) -> Array:
-        return transform_pair(self, s)[1]
-
-    def mean(self) -> Array:
-        if self._traits().censored:
-            warn("Some samples are censored, so this mean is only a lower bound.")
-        return self._mean_or_bound()
+    def mean(self) -> Reals:
+        return jnp.where(floats(self.tail().exponent) > 1, self.legs.elapsed()[self.index], jnp.inf)
 
     def tail(self) -> Tail:
-        lost, ended = self._legs.defective()[self._index], self._tail_if_ended()
-        return Tail(
-            jnp.where(lost, 0, ended.exponent),
-            jnp.where(lost, self._legs.unfinished()[self._index], ended.amplitude),
-        )
+        lost, ended = self.legs.defective()[self.index], self.tail_if_ended()
+        never = self.legs.unfinished()[self.index]
+        return Tail(jnp.where(lost, 0, ended.exponent), jnp.where(lost, never, ended.amplitude))
 
-    def _mean_or_bound(self) -> Array:
-        return _leg_mean(self)
+    def tail_if_ended(self) -> Tail:
+        return Tail(*(floats(x)[self.index] for x in self.legs.tail()))
 
-    def _tail_if_ended(self) -> Tail:
-        return jax.tree.map(lambda x: x[self._index], self._legs.tail())
+    def converges(self, s: Reals) -> Flags:
+        return self.legs.converges(s)
 
-    def _pair(self, s: Array) -> tuple[Array, Array]:
-        value, fall = (part[..., self._index, :].sum(axis=-1) for part in self._legs.split(s))
-        return value, fall + self._legs.unfinished()[self._index]
+    def traits(self) -> Traits:
+        return self.legs.traits()
 
-    def _converges(self, s: Array) -> Array:
-        return self._legs.converges(s)
+    def scales(self) -> Scales:
+        return self.legs.scales()
 
-    def _traits(self) -> Traits:
-        return self._legs.traits()
+    def finer(self) -> Transform | None:
+        return None if (legs := self.legs.finer()) is None else LegTransform(legs, self.index)
 
-    def _noise(self) -> Values:
-        return self._legs.noise()
+    def solution(self) -> Solution | None:
+        return None if (markov := self.legs.markov()) is None else markov.walk.leg(markov.rates, self.index)
 
-    def _horizon(self) -> Values:
-        return self._legs.horizon()
+    def in_time(self, curve: Curve, t: Vector, dear: bool) -> LogCurve | None:
+        return None if (solution := self.solution()) is None else curve_in_time(solution, self.legs, curve, t, dear)
 
-    def _refined(self) -> Law | None:
-        legs = self._legs.refined()
-        return None if legs is None else Leg(legs, self._index)
+    def known_moment(self, order: int) -> float | None:
+        return moment_in_time(self.solution(), self.legs, order)
 
 
-@precise
-def _leg_mean(leg: Leg) -> Array:
-    return jnp.where(leg.tail().exponent > 1, leg._legs.elapsed()[leg._index], jnp.inf)
+def quick(solution: Solution | None, legs: Legs) -> Solution | None:
+    """`solution`, unless a reduced model of a large network gives moments sooner."""
+    return None if solution is None or (isinstance(legs, Subordinated) and solution.chain.size > 3000) else solution
+
+
+def moment_in_time(solution: Solution | None, legs: Legs, order: int) -> float | None:
+    """`Transform.known_moment`."""
+    if (solution := quick(solution, legs)) is None:
+        return None
+    return np.inf if solution.can_lose else solution.partial_moment(order)
+
+
+class Leg(Derived):
+    """`LegTransform` as a law."""
+
+    _transform: LegTransform
+
+    def as_transform(self) -> Transform:
+        return self._transform

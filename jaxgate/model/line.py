@@ -1,14 +1,14 @@
 """The unbounded one-dimensional lattice."""
 
 import re
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
-from .._arrays import Values, checked, floats
+from .._arrays import floats
+from .._checks import checked
 from .._errors import InputError
+from .._types import Label, Numeric, Parameter, Reals
 from .labels import plain
 
 FARTHEST = 2**24
@@ -17,22 +17,21 @@ FARTHEST = 2**24
 class Line(eqx.Module):
     """All the integers. A hop goes right with probability (1 + bias) / 2, and otherwise left."""
 
-    bias: Values
+    bias: Parameter
 
-    def __init__(self, bias: Values = 0.0):
+    def __init__(self, bias: Numeric = 0.0):
         self.bias = checked(bias, "The bias of a Line", "between -1 and 1", lambda v: abs(v) <= 1)
         if self.bias.ndim:
             raise InputError("The bias of a Line must be one number.")
 
-    def index(self, label: Any) -> int:
+    def index(self, label: Label) -> int:
         text = str(plain(label)).strip().removesuffix(".0")
         if not re.fullmatch(r"[+-]?[0-9]{1,9}", text) or abs(int(text)) > FARTHEST:
             raise InputError(f"A site of the line is a whole number within {FARTHEST} of 0, not {label!r}.")
         return int(text)
 
-    def _return_chance(self, offsets: Array) -> Array:
-        """The chance of ever reaching the target from these offsets."""
-        away = jnp.maximum(floats(self.bias) * jnp.sign(offsets), 0)
-        return jnp.where(
-            away < 1, jnp.exp(-2 * jnp.arctanh(jnp.where(away < 1, away, 0)) * jnp.abs(offsets)), 0
-        )
+
+def return_chance(line: Line, offsets: Reals) -> Reals:
+    """The chance of ever reaching the target from these offsets."""
+    away = jnp.maximum(floats(line.bias) * jnp.sign(offsets), 0)
+    return jnp.where(away < 1, jnp.exp(-2 * jnp.arctanh(jnp.where(away < 1, away, 0)) * jnp.abs(offsets)), 0)

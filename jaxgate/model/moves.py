@@ -5,56 +5,54 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from jaxtyping import Float, Integer
 
-from .._arrays import Values, is_traced, namespace
-from .network import Network
+from .._arrays import is_traced, namespace
+from .._types import Stored
+from .network import Network, hop_chances, strengths
 from .walk import Walk
 
 
 class Moves(NamedTuple):
-    """Rows are the transit nodes, then the legs. Columns are the transit nodes, the targets, and "lost".
+    """The transit nodes come first, then the targets. One more row is the start, and one more column "lost"."""
 
-    The row of a leg is a move that takes no time: to the start, or off a target after the dwell.
-    """
-
-    rows: np.ndarray
-    columns: np.ndarray
-    chances: Values
+    rows: Integer[Stored, " moves"]
+    columns: Integer[Stored, " moves"]
+    chances: Float[Stored, " moves"]
     transit: int
     targets: int
 
+    @property
+    def nodes(self) -> int:
+        return self.transit + self.targets
+
     def matrix(self) -> sp.csr_array:
-        size = self.transit + 1 + self.targets
-        matrix = sp.csr_array(
-            (np.asarray(self.chances, float), (self.rows, self.columns)), shape=(size, size)
-        )
+        entries = np.asarray(self.chances, float), (np.asarray(self.rows), np.asarray(self.columns))
+        matrix = sp.csr_array(entries, shape=(self.nodes + 1,) * 2)
         matrix.eliminate_zeros()
         return matrix
 
 
 def moves_of(walk: Walk) -> Moves:
-    network, transit, targets = walk.network, walk._transit, walk._places.targets
+    network, layout = walk.network, walk.layout
     assert isinstance(network, Network)
-    lost = transit.size + targets.size
-    column = np.full(network.nodes, lost, np.int32)
-    column[np.append(transit, targets)] = np.arange(lost)
-    row = np.where(column == lost, -1, column + (column >= transit.size)).astype(np.int32)
-    sources, destinations = row[network._topology.sources], column[network._topology.indices]
-    chances = network._probabilities()
-    if (sources < 0).any():
-        used = np.flatnonzero(sources >= 0)
+    transit, starts, targets = layout.transit, layout.places.starts, layout.places.targets
+    last = transit.size + targets.size
+    place = np.full(network.nodes, last, np.int32)
+    place[np.append(transit, targets)] = np.arange(last)
+    sources, destinations = place[network.topology.sources], place[network.topology.indices]
+    chances = hop_chances(network)
+    if last < network.nodes:
+        used = np.flatnonzero(sources < last)
         sources, destinations, chances = sources[used], destinations[used], chances[used]
     # To stay on a target with no way out is to hop from it to itself. Only traced weights hide other dead
     # ends.
     ends = np.append(targets, transit) if is_traced(chances) else targets
-    stays = (network._strengths()[ends] == 0) * 1.0
-    starts = walk._places.starts
+    stays = (strengths(network)[ends] == 0) * 1.0
     return Moves(
-        np.concatenate([sources, np.full(starts.size, transit.size, np.int32), row[ends]]),
-        np.concatenate(
-            [destinations, column[starts], np.where(row[ends] > transit.size, column[ends], lost)]
-        ),
-        namespace(chances, walk._shares).concatenate([chances, walk._shares, stays]),
+        np.concatenate([sources, np.full(starts.size, last, np.int32), place[ends]]),
+        np.concatenate([destinations, place[starts], np.where(place[ends] >= transit.size, place[ends], last)]),
+        namespace(chances, layout.shares).concatenate([chances, layout.shares, stays]),
         transit.size,
         targets.size,
     )

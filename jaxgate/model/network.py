@@ -1,16 +1,19 @@
 """A finite network: who can hop where, and how readily."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
-from typing import Any
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from jaxtyping import Float, Inexact, Integer
 
-from .._arrays import Values, argument, is_traced, known_value, namespace, non_negative
-from .._errors import InputError
+from .._arrays import divide, is_traced, known_value
+from .._checks import as_array, non_negative, optional_switch, switch
+from .._errors import Argument, InputError
+from .._types import Foreign, Label, Nodes, Numeric, Parameter, Stored
 from .edges import assemble
 from .labels import Labels, plain
 
@@ -21,16 +24,20 @@ _MOST_TRACED_NODES = 1000
 class Topology:
     """Everything but the weights, in compressed rows. It is static under `jit`, by identity."""
 
-    indptr: np.ndarray
-    indices: np.ndarray
+    indptr: Nodes
+    indices: Nodes
     labels: Labels
     directed: bool
     rates: bool
     notes: tuple[str, ...] = ()
 
     @property
-    def sources(self) -> np.ndarray:
+    def sources(self) -> Nodes:
         return np.repeat(np.arange(len(self.labels), dtype=self.indices.dtype), np.diff(self.indptr))
+
+    def matrix(self, values: np.ndarray) -> sp.csr_array:
+        """With a value for each edge."""
+        return sp.csr_array((values, self.indices.copy(), self.indptr.copy()), shape=(len(self.labels),) * 2)
 
 
 class Network(eqx.Module):
@@ -39,23 +46,23 @@ class Network(eqx.Module):
     `weights` has one entry for each direction of each edge, in the order of `edge_labels()`.
     """
 
-    weights: Values
-    _topology: Topology = eqx.field(static=True)
+    weights: Float[Stored, " edges"]
+    topology: Topology = eqx.field(static=True)
 
     @staticmethod
-    def from_adjacency(matrix: Any, *, labels: Sequence[Any] | None = None) -> "Network":
+    def from_adjacency(matrix: Foreign, *, labels: Sequence[Label] | None = None) -> "Network":
         """`matrix[i, j]` is the weight of the hop i -> j. It may be NumPy, SciPy sparse or JAX."""
         return _from_matrix(matrix, labels, rates=False)
 
     @staticmethod
-    def from_rates(matrix: Any, *, labels: Sequence[Any] | None = None) -> "Network":
+    def from_rates(matrix: Foreign, *, labels: Sequence[Label] | None = None) -> "Network":
         """`matrix[i, j]` is the rate of i -> j, so waits are exponential. A generator is accepted."""
         return _from_matrix(matrix, labels, rates=True)
 
     @staticmethod
     def from_edges(
-        edges: Iterable[Sequence[Any]],
-        weights: Values = None,
+        edges: Iterable[Label],
+        weights: Numeric | None = None,
         *,
         directed: bool | None = None,
         rates: bool = False,
@@ -65,19 +72,22 @@ class Network(eqx.Module):
         Nodes are in sorted order if `edges` is a numeric array, and else in order of appearance.
         """
         ends, names, listed = _index_edges(edges)
+        directed, rates = optional_switch(directed, "directed"), switch(rates, "rates")
         if listed is not None and weights is not None:
             raise InputError("The edges already have weights; give them once.")
         weights = listed if weights is None else weights
-        weights = np.ones(len(ends)) if weights is None else argument(weights, "The weights")
-        if weights.shape != (len(ends),):
-            raise InputError(f"There are {len(ends)} edges, but the weights have shape {weights.shape}.")
-        if is_traced(weights):
-            return _from_traced_edges(ends, weights, names, directed, rates)
-        return build(ends[:, 0], ends[:, 1], weights, names, directed, rates)
+        values = np.ones(len(ends)) if weights is None else as_array(weights, "The weights", booleans=True)
+        if values.shape != (len(ends),):
+            raise InputError(f"There are {len(ends)} edges, but the weights have shape {values.shape}.")
+        if is_traced(values):
+            return _from_traced_edges(ends, values, names, directed, rates)
+        return build(ends[:, 0], ends[:, 1], np.asarray(values), names, directed, rates)
 
     @staticmethod
-    def from_networkx(graph: Any, *, weight: str | None = "weight", rates: bool = False) -> "Network":
+    def from_networkx(graph: Foreign, *, weight: str | None = "weight", rates: bool = False) -> "Network":
         """Edges without the attribute `weight` have weight 1. Parallel edges add up."""
+        if not hasattr(graph, "is_directed"):
+            raise InputError(f"from_networkx needs a NetworkX graph, not {type(graph).__name__}.")
         names = list(graph.nodes)
         index = {name: node for node, name in enumerate(names)}
         edges = [(index[u], index[v], data.get(weight, 1.0)) for u, v, data in graph.edges(data=True)]
@@ -86,12 +96,12 @@ class Network(eqx.Module):
         ends = np.array([edge[:2] for edge in edges], int).reshape(-1, 2)
         if not graph.is_directed():
             ends.sort(axis=1)
-        weights = argument([edge[2] for edge in edges], "The weights")
-        return build(ends[:, 0], ends[:, 1], weights, names, graph.is_directed(), rates)
+        weights = as_array([edge[2] for edge in edges], "The weights", booleans=True)
+        return build(ends[:, 0], ends[:, 1], np.asarray(weights), names, graph.is_directed(), switch(rates, "rates"))
 
     @property
-    def labels(self) -> Sequence[Any]:
-        return self._topology.labels.names
+    def labels(self) -> Sequence[Label]:
+        return self.topology.labels.names
 
     @property
     def nodes(self) -> int:
@@ -101,69 +111,68 @@ class Network(eqx.Module):
     @property
     def edges(self) -> int:
         """The number of edges; an undirected one counts once."""
-        entries = self._topology.indices.size
+        entries = self.topology.indices.size
         if self.directed:
             return entries
-        return (entries + int(np.count_nonzero(self._topology.sources == self._topology.indices))) // 2
+        return (entries + int(np.count_nonzero(self.topology.sources == self.topology.indices))) // 2
 
     @property
     def directed(self) -> bool:
-        return self._topology.directed
+        return self.topology.directed
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What was assumed while it was read."""
-        return self._topology.notes
+        return self.topology.notes
 
-    def index(self, label: Any) -> int:
+    def index(self, label: Label) -> int:
         """The position of a node in `labels` and in per-node arrays."""
-        return self._topology.labels.find(label)
+        return self.topology.labels.find(label)
 
-    def edge_labels(self) -> list[tuple[Any, Any]]:
+    def edge_labels(self) -> list[tuple[Label, Label]]:
         """The (source, target) of each entry of `weights`."""
         return [
-            (self.labels[i], self.labels[j]) for i, j in zip(self._topology.sources, self._topology.indices)
+            (self.labels[i], self.labels[j]) for i, j in zip(self.topology.sources, self.topology.indices)
         ]
 
-    def with_weights(self, weights: Values) -> "Network":
+    def with_weights(self, weights: Numeric) -> "Network":
         """The same edges with other weights, which may be traced."""
-        weights = non_negative(weights, "Each weight")
+        weights = non_negative(weights, "Each weight", booleans=True)
         if weights.shape != self.weights.shape:
             raise InputError(f"The weights must have shape {self.weights.shape}, not {weights.shape}.")
-        return Network(weights, self._topology)
+        return Network(weights, self.topology)
 
     def adjacency(self) -> sp.csr_array:
         """The weights as a sparse matrix."""
         weights = known_value(self.weights)
         if weights is None:
             raise InputError("This needs the values of the weights, so it cannot run under jit or vmap.")
-        return self._matrix(np.array(weights, float))
+        return self.topology.matrix(np.array(weights, float))
 
-    def _matrix(self, values: np.ndarray) -> sp.csr_array:
-        parts = (values, self._topology.indices.copy(), self._topology.indptr.copy())
-        return sp.csr_array(parts, shape=(self.nodes, self.nodes))
 
-    def _strengths(self) -> Values:
-        """The total weight out of each node."""
-        if is_traced(self.weights):
-            return jnp.zeros(self.nodes).at[self._topology.sources].add(self.weights)
-        strengths, filled = np.zeros(self.nodes), np.diff(self._topology.indptr) > 0
-        strengths[filled] = np.add.reduceat(
-            np.asarray(self.weights, float), self._topology.indptr[:-1][filled]
-        )
-        return strengths
+def strengths(network: Network) -> Parameter:
+    """The total weight out of each node."""
+    topology = network.topology
+    if is_traced(network.weights):
+        return jnp.zeros(network.nodes).at[topology.sources].add(network.weights)
+    totals, filled = np.zeros(network.nodes), np.diff(topology.indptr) > 0
+    totals[filled] = np.add.reduceat(np.asarray(network.weights, float), topology.indptr[:-1][filled])
+    return totals
 
-    def _probabilities(self) -> Values:
-        """The chance of each hop, given its source."""
-        strengths = self._strengths()
-        return self.weights / namespace(strengths).where(strengths > 0, strengths, 1)[self._topology.sources]
+
+def hop_chances(network: Network) -> Parameter:
+    """The chance of each hop, given its source."""
+    totals = strengths(network)
+    if is_traced(totals):
+        return divide(jnp.asarray(network.weights), jnp.asarray(totals)[network.topology.sources])
+    return np.asarray(network.weights, float) / np.repeat(np.where(totals > 0, totals, 1), np.diff(network.topology.indptr))
 
 
 def build(
-    sources: np.ndarray,
-    targets: np.ndarray,
-    weights: np.ndarray,
-    names: Sequence[Any],
+    sources: Integer[np.ndarray, " edges"],
+    targets: Integer[np.ndarray, " edges"],
+    weights: Inexact[np.ndarray, " edges"],
+    names: Sequence[Label],
     directed: bool | None,
     rates: bool,
     notes: Sequence[str] = (),
@@ -185,7 +194,7 @@ def build(
     return Network(matrix.data, topology)
 
 
-def from_square(matrix: Any, names: Sequence[Any], rates: bool, notes: Sequence[str] = ()) -> Network:
+def from_square(matrix: Foreign, names: Sequence[Label], rates: bool, notes: Sequence[str] = ()) -> Network:
     """A matrix states its own direction: it is undirected if it is symmetric."""
     entries = sp.coo_array(matrix)
     weights = entries.data if np.iscomplexobj(entries.data) else entries.data.astype(float, copy=False)
@@ -193,12 +202,16 @@ def from_square(matrix: Any, names: Sequence[Any], rates: bool, notes: Sequence[
     del entries, weights
     merged = network.adjacency()
     directed = bool((merged != merged.T).nnz)
-    return Network(network.weights, dataclasses.replace(network._topology, directed=directed))
+    return Network(network.weights, dataclasses.replace(network.topology, directed=directed))
 
 
-def _from_matrix(matrix: Any, labels: Sequence[Any] | None, rates: bool) -> Network:
+def _from_matrix(matrix: Foreign, labels: Sequence[Label] | None, rates: bool) -> Network:
+    if isinstance(labels, set | frozenset):
+        raise InputError(Argument("labels"), " must be in the order of the matrix, which a set does not keep.")
+    if hasattr(matrix, "reindex") and set(matrix.index) == set(matrix.columns):
+        matrix = matrix.reindex(columns=matrix.index)  # A pandas frame names its columns in any order.
     if not sp.issparse(matrix):
-        matrix = argument(matrix, "The matrix")
+        matrix = as_array(matrix, "The matrix", booleans=True)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"The matrix must be square, but has shape {matrix.shape}.")
     size = matrix.shape[0]
@@ -222,8 +235,12 @@ def _from_matrix(matrix: Any, labels: Sequence[Any] | None, rates: bool) -> Netw
     return Network(non_negative(matrix.ravel(), "Each weight"), topology)
 
 
-def _index_edges(edges: Any) -> tuple[np.ndarray, Sequence[Any], Any]:
+def _index_edges(edges: Foreign) -> tuple[Integer[np.ndarray, "edges 2"], Sequence[Label], Stored | None]:
     """The ends as node positions, the labels, and the weights if the edges carry any."""
+    if hasattr(edges, "is_directed") or not hasattr(edges, "__iter__"):
+        raise InputError(f"from_edges needs edges, not a {type(edges).__name__}. For a graph, use from_networkx.")
+    if isinstance(edges, Mapping) and any(isinstance(plain(x), numbers.Real) for x in edges.values()):
+        edges = [(*edge, weight) if isinstance(edge, tuple) else edge for edge, weight in edges.items()]
     if hasattr(edges, "shape"):
         table = np.asarray(edges)
         if table.ndim != 2 or table.shape[1] not in (2, 3):
@@ -232,7 +249,7 @@ def _index_edges(edges: Any) -> tuple[np.ndarray, Sequence[Any], Any]:
             names, ends = index_numbers(table[:, :2].astype(np.int64, copy=False))
             return ends, tuple(names.tolist()), table[:, 2].astype(float) if table.shape[1] == 3 else None
         edges = table.tolist()
-    index: dict[Any, int] = {}
+    index: dict[Label, int] = {}
     pairs, weights, weighted = [], [], False
     for position, edge in enumerate(edges):
         if isinstance(edge, str) or not hasattr(edge, "__len__") or len(edge) not in (2, 3):
@@ -245,11 +262,11 @@ def _index_edges(edges: Any) -> tuple[np.ndarray, Sequence[Any], Any]:
     return (
         np.array(pairs, int).reshape(-1, 2),
         tuple(index),
-        argument(weights, "The weights") if weighted else None,
+        as_array(weights, "The weights", booleans=True) if weighted else None,
     )
 
 
-def index_numbers(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def index_numbers(ids: Integer[np.ndarray, "*ends"]) -> tuple[Nodes, Integer[np.ndarray, "*ends"]]:
     """The distinct ids in order, and the position of each id among them. Dense ids need no sort."""
     if ids.size and ids.min() >= 0 and ids.max() < 4 * ids.size:
         present = np.zeros(ids.max() + 1, bool)
@@ -260,7 +277,7 @@ def index_numbers(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _from_traced_edges(
-    ends: np.ndarray, weights: Values, names: Sequence[Any], directed: bool | None, rates: bool
+    ends: Integer[np.ndarray, "edges 2"], weights: Stored, names: Sequence[Label], directed: bool | None, rates: bool
 ) -> Network:
     weights = non_negative(weights, "Each weight")
     network = build(ends[:, 0], ends[:, 1], np.ones(len(ends)), names, directed, rates)
@@ -272,6 +289,6 @@ def _from_traced_edges(
         )
         weights = jnp.tile(weights * np.where(sources == targets, 0.5, share), 2)
         sources, targets = np.append(sources, targets), np.append(targets, sources)
-    entries = network._topology.sources.astype(np.int64) * len(names) + network._topology.indices
+    entries = network.topology.sources.astype(np.int64) * len(names) + network.topology.indices
     place = np.searchsorted(entries, sources * len(names) + targets)
     return network.with_weights(jnp.zeros(entries.size).at[place].add(weights))

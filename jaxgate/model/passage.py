@@ -1,19 +1,30 @@
 """The ungated walk, as the paper needs it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .._errors import InputError
+from .._arrays import replaced
+from .._errors import Argument, InputError
+from .._types import Foreign, Label
 from ..laws.base import Law
 from ..laws.empirical import Empirical
 from ..laws.parametric import Deterministic
-from .legs import Given, Leg, Legs, Subordinated
-from .waiting import has_node_parameters
-from .walk import Walk
+from .legs import Given, Leg, Legs, LegTransform, Subordinated
+from .waiting import Waiting, has_node_parameters
+from .walk import Walk, tail_exponents
+
+
+class Ungated(eqx.Module):
+    """A passage as the theory needs it."""
+
+    legs: Legs
+    dwells: Waiting  # By target.
+    targets: tuple[Label, ...] = eqx.field(static=True)
+    # Whether the dwell is the waiting law of all the other nodes too.
+    tied: bool = eqx.field(static=True)
 
 
 class Passage(eqx.Module):
@@ -23,73 +34,76 @@ class Passage(eqx.Module):
     With several targets, `excursion` and `dwell` are tuples with one law a target.
     """
 
-    _legs: Legs
-    _dwells: tuple[Law, ...]
-    targets: tuple[Any, ...] = eqx.field(static=True)
-    # Whether the dwell is the waiting law of all the other nodes too.
-    _tied: bool = eqx.field(static=True)
+    ungated: Ungated
 
-    def __init__(self, *, excursion: Any, dwell: Any, first: Any = None):
-        first = Deterministic(0.0) if first is None else _as_law(first, "first")
-        self._legs = Given(first, _as_law(excursion, "excursion"))
-        self._dwells, self.targets, self._tied = (_as_law(dwell, "dwell"),), (0,), False
+    def __init__(self, *, excursion: Foreign, dwell: Foreign, first: Foreign = None):
+        legs = Given(Deterministic(0.0) if first is None else _as_law(first, "first"), _as_law(excursion, "excursion"))
+        self.ungated = Ungated(legs, Waiting((_as_law(dwell, "dwell"),), 1), (0,), False)
+
+    @property
+    def targets(self) -> tuple[Label, ...]:
+        return self.ungated.targets
 
     @property
     def first(self) -> Law:
-        return self._legs.first if isinstance(self._legs, Given) else Leg(self._legs, 0)
+        legs = self.ungated.legs
+        return legs.first if isinstance(legs, Given) else Leg(LegTransform(legs, 0))
 
     @property
-    def excursion(self) -> Any:
-        if isinstance(self._legs, Given):
-            return self._legs.excursion
-        laws = tuple(Leg(self._legs, 1 + target) for target in range(len(self.targets)))
-        return laws[0] if len(laws) == 1 else laws
+    def excursion(self) -> Law | tuple[Law, ...]:
+        if isinstance(legs := self.ungated.legs, Given):
+            return legs.excursion
+        return _one_or_all([Leg(LegTransform(legs, 1 + target)) for target in range(len(self.targets))])
 
     @property
-    def dwell(self) -> Any:
-        return self._dwells[0] if len(self._dwells) == 1 else self._dwells
+    def dwell(self) -> Law | tuple[Law, ...]:
+        return _one_or_all([self.ungated.dwells.at(target) for target in range(len(self.targets))])
 
-    def with_dwell(self, dwell: Law | Sequence[Law]) -> "Passage":
+    def with_dwell(self, dwell: Law | Sequence[Law] | Foreign) -> "Passage":
         """Another wait on the target, such as `Exponential(rate=gamma)`, with no new simulation."""
-        each = isinstance(dwell, list | tuple) and all(isinstance(law, Law) for law in dwell)
-        laws: Any = dwell if each else [dwell] * len(self.targets)
-        if len(laws) != len(self.targets):
-            raise InputError(f"There are {len(laws)} dwell laws for {len(self.targets)} targets.")
-        return _assemble(self._legs, tuple(_as_law(law, "dwell") for law in laws), self.targets, False)
+        legs, size = self.ungated.legs, len(self.targets)
+        if not (isinstance(dwell, list | tuple) and all(isinstance(law, Law) for law in dwell)):
+            dwells = Waiting((_as_law(dwell, "dwell"),), size)
+        elif len(dwell) == size:
+            dwells = Waiting.of(None, {target: _as_law(law, "dwell") for target, law in enumerate(dwell)}, size)
+        else:
+            raise InputError(f"There are {len(dwell)} dwell laws for {size} targets.")
+        return replaced(self, ungated=Ungated(legs, dwells, self.targets, False))
 
     def with_waiting(self, waiting: Law) -> "Passage":
         """Another waiting law, for a walk that had one law away from the targets.
 
         The dwell follows if it was that same law.
         """
-        if not (isinstance(self._legs, Subordinated) and self._legs.replaceable):
+        legs, tied = self.ungated.legs, self.ungated.tied
+        if not (isinstance(legs, Subordinated) and legs.replaceable):
             raise InputError(
                 "This passage cannot take another waiting law: it did not come from a walk with one law "
                 "on all nodes, or it was sampled with max_time."
             )
         waiting = _as_law(waiting, "waiting")
-        dwells = (waiting,) * len(self.targets) if self._tied else self._dwells
-        return _assemble(Subordinated(self._legs.hops, waiting), dwells, self.targets, self._tied)
+        dwells = Waiting((waiting,), len(self.targets)) if tied else self.ungated.dwells
+        return replaced(self, ungated=Ungated(Subordinated(legs.hops, waiting), dwells, self.targets, tied))
 
 
 def passage_of(walk: Walk, legs: Legs) -> Passage:
-    return _assemble(legs, walk._dwells(), walk.targets, walk._has_one_law())
+    everywhere = walk.layout.everywhere()
+    tail_exponents(everywhere)  # It refuses a wait that may never end.
+    ungated = Ungated(legs, walk.layout.dwells(), walk.targets, everywhere.shared() is not None)
+    return replaced(Passage(excursion=Deterministic(), dwell=Deterministic()), ungated=ungated)
 
 
-def _assemble(legs: Legs, dwells: tuple[Law, ...], targets: tuple[Any, ...], tied: bool) -> Passage:
-    passage = object.__new__(Passage)
-    for field, value in zip(("_legs", "_dwells", "targets", "_tied"), (legs, dwells, targets, tied)):
-        object.__setattr__(passage, field, value)
-    return passage
+def _one_or_all(laws: list[Law]) -> Law | tuple[Law, ...]:
+    return laws[0] if len(laws) == 1 else tuple(laws)
 
 
-def _as_law(value: Any, role: str) -> Law:
+def _as_law(value: Foreign, role: str) -> Law:
     if hasattr(value, "empirical"):
-        return value.empirical()
+        value = value.empirical()
     if isinstance(value, list | tuple | np.ndarray | jax.Array):
         return Empirical(value)
     if not isinstance(value, Law):
-        raise InputError(f"{role} must be a Law or a list of times, not {value!r}.")
+        raise InputError(Argument(role), f" must be a Law or a list of times, not {value!r}.")
     if has_node_parameters(value):
         raise InputError(f"The parameters of {role} must be single numbers. For a sweep, use jax.vmap.")
     return value

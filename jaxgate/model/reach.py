@@ -2,65 +2,66 @@
 
 import numpy as np
 import scipy.sparse as sp
+from jaxtyping import Bool
 from scipy.sparse import csgraph
 
 from .._arrays import is_traced, known_value
+from .._types import Nodes, Vector
+from ..markov.chain import reachable
 from .network import Network
-
-
-def reachable(graph: sp.csr_array, seeds: np.ndarray) -> np.ndarray:
-    """Which nodes lie on a path from the seeds, these included."""
-    size = graph.shape[0]
-    indices = np.concatenate([graph.indices, seeds], dtype=np.int32, casting="unsafe")
-    indptr = np.append(graph.indptr, indices.size).astype(np.int32)
-    rooted = sp.csr_array((np.ones(indices.size), indices, indptr), shape=(size + 1, size + 1))
-    found = np.zeros(size + 1, bool)
-    found[csgraph.breadth_first_order(rooted, size, return_predecessors=False)] = True
-    return found[:size]
 
 
 class Reach:
     """Sorts the nodes of a walk. A leg is a trip to the next target: leg 0 begins at the start, and
     leg 1 + k on leaving target k. It is static under `jit`, by identity."""
 
-    def __init__(self, network: Network, starts: np.ndarray, targets: np.ndarray):
+    def __init__(self, network: Network, starts: Nodes, targets: Nodes):
         weights = known_value(network.weights)
-        self._graph = network._matrix(np.ones(network.weights.size, bool) if weights is None else weights > 0)
+        self._graph = network.topology.matrix(np.ones(network.weights.size, bool) if weights is None else weights > 0)
         self._graph.eliminate_zeros()
         self._starts, self._targets = starts, targets
         mutual = not network.directed and self._graph.nnz == network.weights.size
         self.alive = reachable(self._graph if mutual else sp.csr_array(self._graph.T), targets)
         self.stuck = np.diff(self._graph.indptr)[targets] == 0
         connected = mutual and self.alive[starts].all()
-        seen = self.alive if connected else reachable(self._graph, np.append(starts, targets))
+        # If every node leads to a target, those that are never entered do little harm, and are not looked for.
+        plain = connected or (self.alive.size > 10**5 and self.alive.all())
+        seen = self.alive if plain else reachable(self._graph, np.append(starts, targets))
         self.can_lose = bool(np.any(seen & ~self.alive))
-        # The nodes on which a walker waits between visits to a target. A derivative may open a way to more.
+        # A derivative may open a way to more nodes.
         waits = self.alive & (seen | is_traced(network.weights))
         waits[targets] = False
         self.transit = np.flatnonzero(waits)
 
-    def visited(self, leg: int) -> np.ndarray:
-        """Which nodes a leg can enter, the targets that can end it included."""
-        onward = np.ones(self.alive.size, bool)
-        onward[self._targets] = False
-        seeds = self._starts if leg == 0 else self._graph[[self._targets[leg - 1]]].indices
-        graph = sp.csr_array(self._graph.multiply(onward[:, None]))
-        graph.eliminate_zeros()
-        return reachable(graph, seeds)
+    def least(self, values: Vector) -> Vector:
+        """By leg, the least of the `values` of the transit nodes that it can enter."""
+        by_node = np.full(self.alive.size, np.inf)
+        by_node[self.transit] = values
+        return self._least(by_node)
 
-    def least(self, values: np.ndarray, default: float) -> np.ndarray:
-        """By leg, the least of the per-node `values` among the nodes that it can enter."""
-        legs = range(1 + self._targets.size)
-        if np.all(values == default):
-            return np.full(len(legs), default)
-        return np.array([values[self.visited(leg)].min(initial=default) for leg in legs])
-
-    def losing(self) -> np.ndarray:
+    def losing(self) -> Bool[np.ndarray, " legs"]:
         """By leg, whether it can end on a node from which no target can be reached."""
-        return self.least(np.where(self.alive | (not self.can_lose), 1, 0), 1) == 0
+        return np.isfinite(self._least(np.where(self.alive | (not self.can_lose), np.inf, 0)))
 
-    def used(self) -> np.ndarray:
+    def used(self) -> Bool[np.ndarray, " legs"]:
         """By leg, whether a walker that is never reactive can come to take it."""
         if self._targets.size == 1:
             return np.ones(2, bool)
         return np.append(True, reachable(self._graph, self._starts)[self._targets])
+
+    def _least(self, values: Vector) -> Vector:
+        marked, size = np.flatnonzero(values < np.inf), values.size
+        if marked.size == 0:
+            return np.full(1 + self._targets.size, np.inf)
+        levels, rank = np.unique(values[marked], return_inverse=True)
+        beginnings = [self._starts, *np.split((rows := self._graph[self._targets]).indices, rows.indptr[1:-1])]
+        if levels.size == 1 and np.array_equal(marked, self.transit):
+            return np.array([values[nodes].min(initial=np.inf) for nodes in beginnings])
+        # Backwards from a root whose edges are as long as the ranks, along edges that are almost nothing.
+        edges = sp.coo_array(self._graph)
+        onward = ~np.isin(edges.row, self._targets)
+        lengths = np.append(np.full(np.count_nonzero(onward), 0.1 / size), rank + 1.0)
+        ends = np.append(edges.col[onward], np.full(marked.size, size)), np.append(edges.row[onward], marked)
+        distance = csgraph.dijkstra(sp.csr_array((lengths, ends), shape=(size + 1,) * 2), indices=size)
+        nearest = np.array([distance[nodes].min(initial=levels.size + 1) for nodes in beginnings])
+        return np.asarray(np.append(levels, np.inf)[nearest.astype(int) - 1])

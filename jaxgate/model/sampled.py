@@ -3,80 +3,79 @@
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
-from .._arrays import Values, floats
-from ..laws.base import Law, Tail
-from ..laws.inversion import Traits
+from .._arrays import floats
+from .._types import Flags, Points, Reals, Scalar, Stored
 from ..laws.sample import Sample
-from .legs import Hops, Legs, log_of_transform
+from ..laws.transform import Pair, Scales, Tail, Traits, Transform
+from .legs import ByLeg, Hops, Legs, Split, log_of_transform
 
 
 class Observed(eqx.Module):
     """A sample of legs, with what the model proves and a finite sample could miss."""
 
     sample: Sample
-    losing: Values  # By leg, 1 if it can be lost.
-    exponent: Values  # By leg, that of the tail.
-    first_censored: Values
-    censored: bool = eqx.field(static=True)
+    losing: Float[Stored, " legs"]  # 1 if it can be lost.
+    exponent: Float[Stored, " legs"]  # That of the tail.
+    stages: Scalar  # See `measured_stages`.
 
-    def unfinished(self) -> Array:
-        weights, lost = self.sample.probabilities()
-        return lost + jnp.sum(weights[:, -1], axis=-1)
+    def unfinished(self) -> ByLeg:
+        return self.sample.unfinished()
 
-    def defective(self) -> Array:
+    def defective(self) -> Bool[Array, " legs"]:
         return floats(self.losing) > 0
 
     def traits(self) -> Traits:
-        return Traits(sampled=True, censored=self.censored)
-
-    def horizon(self) -> Values:
-        return self.first_censored
+        return Traits(sampled=True, censored=self.sample.censored)
 
     def _sampled_tail(self) -> Tail:
         # The amplitude of a power law is beyond a sample.
         return Tail(floats(self.exponent), jnp.where(jnp.isinf(floats(self.exponent)), 0, jnp.nan))
 
+    def _converges(self, s: Reals) -> Flags:
+        return self.sample.converges(s) & jnp.all(jnp.isinf(floats(self.exponent)))
+
 
 class SampledTimes(Observed, Legs):
-    sharpness: float = eqx.field(static=True)
+    def split(self, s: Points) -> Split:
+        return Split(*self.sample.split(s))
 
-    def split(self, s: Array) -> tuple[Array, Array]:
-        return self.sample.split(s)
-
-    def elapsed(self) -> Array:
+    def elapsed(self) -> ByLeg:
         return self.sample.elapsed()
 
     def tail(self) -> Tail:
         return self._sampled_tail()
 
-    def converges(self, s: Array) -> Array:
-        return self.sample.converges(s) & (not self.censored) & jnp.all(jnp.isinf(floats(self.exponent)))
+    def converges(self, s: Reals) -> Flags:
+        return self._converges(s)
 
-    def traits(self) -> Traits:
-        return super().traits() | Traits(sharpness=self.sharpness)
+    def scales(self) -> Scales:
+        lap = jnp.max(self.sample.elapsed()[1:])
+        pace = jnp.where(lap > 0, self.stages / lap, 0)
+        return Scales(self.sample.fastest(), self.stages, pace, 0.0, self.sample.horizon)
 
 
 class SampledHops(Observed, Hops):
     """Here `exponent` is that of the number of hops: 1/2 on the symmetric line, and otherwise infinite."""
 
-    def split(self, psi: Array, complement: Array) -> tuple[Array, Array]:
-        return self.sample.split(-log_of_transform(psi, complement))
+    def split(self, wait: Pair) -> Split:
+        return Split(*self.sample.split(-log_of_transform(wait)))
 
-    def mean(self) -> Array:
+    def mean(self) -> ByLeg:
         return self.sample.elapsed()
 
-    def tail(self, waiting: Law) -> Tail:
-        exponent, amplitude = map(floats, waiting.tail())
-        ended, own = self.mean(), self._sampled_tail()
-        light = jnp.isinf(own.exponent)
+    def tail(self, wait: Transform) -> Tail:
+        exponent, amplitude = map(floats, wait.tail())
+        ended, (own, own_amplitude) = self.mean(), map(floats, self._sampled_tail())
+        light = jnp.isinf(own)
         return Tail(
-            jnp.where(
-                light, jnp.where(ended > 0, exponent, jnp.inf), own.exponent * jnp.minimum(exponent, 1)
-            ),
-            jnp.where(light, amplitude * ended, own.amplitude),
+            jnp.where(light, jnp.where(ended > 0, exponent, jnp.inf), own * jnp.minimum(exponent, 1)),
+            jnp.where(light, amplitude * ended, own_amplitude),
         )
 
-    def converges(self, psi: Array, complement: Array) -> Array:
-        light = jnp.all(jnp.isinf(floats(self.exponent))) & (not self.censored)
-        return light & self.sample.converges(-log_of_transform(psi, complement))
+    def converges(self, wait: Pair) -> Flags:
+        return self._converges(-log_of_transform(wait))
+
+    def scales(self) -> Scales:
+        return Scales(stages=jnp.maximum(self.stages, 2), horizon=self.sample.horizon)

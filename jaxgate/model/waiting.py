@@ -1,150 +1,115 @@
 """Which waiting law holds on which node."""
 
+import functools
+import operator
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._arrays import Values, floats, namespace
+from .._arrays import Identity, floats, namespace
 from .._errors import InputError
-from ..laws.base import Law, Tail
-from ..laws.inversion import Traits
+from .._types import Flags, Nodes, Parameter, Points, Reals
+from ..laws.base import Law, transform_of
 from ..laws.parametric import Exponential, Parametric
-from ..laws.variates import Words
+from ..laws.transform import Pair, Scales, Tail, Traits, Transform
 
-
-class Kinds:
-    """The position of each node's law. It is static under `jit`, by identity."""
-
-    def __init__(self, of_node: np.ndarray):
-        self.of_node = of_node
+Quantity = TypeVar("Quantity")
 
 
 class Waiting(eqx.Module):
-    """A few laws, each with parameters that are shared or per node, and the law of each node."""
+    """The laws of `size` nodes: a few laws, each with parameters that are shared or by node."""
 
     laws: tuple[Law, ...]
-    kinds: Kinds | None = eqx.field(static=True, default=None)
+    size: int = eqx.field(static=True)
+    kinds: Identity | None = eqx.field(static=True, default=None)  # The position of each node's law.
 
     @staticmethod
     def of(default: Law | None, special: Mapping[int, Law], nodes: int) -> "Waiting":
         """`default` on all nodes but the `special` ones. Laws of one built-in family are merged."""
-        families: dict[Any, list[int]] = {}
+        families: dict[object, list[int]] = {}
         for node, law in special.items():
             if not isinstance(law, Law) or has_node_parameters(law):
-                raise InputError(
-                    f"The waiting law of one node must be a Law with single numbers, not {law!r}."
-                )
+                raise InputError(f"The waiting law of one node must be a Law with single numbers, not {law!r}.")
             families.setdefault(type(law) if isinstance(law, Parametric) else id(law), []).append(node)
         laws, kinds = [] if default is None else [default], np.zeros(nodes, np.int32)
         for members in families.values():
             kinds[members] = len(laws)
             laws.append(_merged([special[node] for node in members], members, nodes))
-        return Waiting(tuple(laws), Kinds(kinds) if len(laws) > 1 else None)
+        return Waiting(tuple(laws), nodes, Identity(kinds) if len(laws) > 1 else None)
 
-    def kind(self, nodes: Values) -> np.ndarray:
-        return np.zeros(np.shape(nodes), np.int32) if self.kinds is None else self.kinds.of_node[nodes]
-
-    def _used(self, nodes: np.ndarray) -> np.ndarray:
-        return np.flatnonzero(np.bincount(self.kind(nodes)))
+    def on(self, nodes: Nodes) -> "Waiting":
+        """The laws of these nodes alone."""
+        if nodes.size <= 1:
+            return Waiting((self.at(int(nodes[0]) if nodes.size else 0),), nodes.size)
+        if self.kinds is None:
+            return Waiting((at_nodes(self.laws[0], nodes),), nodes.size)
+        kinds = self.kinds.array[nodes]
+        present = np.bincount(kinds) > 0
+        laws = tuple(at_nodes(self.laws[kind], nodes) for kind in np.flatnonzero(present))
+        renamed = (np.cumsum(present, dtype=np.int32) - 1)[kinds]
+        return Waiting(laws, nodes.size, Identity(renamed) if len(laws) > 1 else None)
 
     def at(self, node: int) -> Law:
-        return self.laws[self.kind(node)]._at(node)
+        return at_nodes(self.laws[0 if self.kinds is None else self.kinds.array[node]], node)
 
-    def shared(self, nodes: np.ndarray) -> Law | None:
-        """The one law that holds on all these nodes, if there is one."""
-        used = self._used(nodes)
-        law = self.laws[used[0] if used.size else 0]
-        if nodes.size == 0 and has_node_parameters(law):
-            return law._at(0)
-        return None if used.size > 1 or has_node_parameters(law) else law
+    def shared(self) -> Law | None:
+        """The one law that holds on all the nodes, if there is one."""
+        return None if len(self.laws) > 1 or has_node_parameters(self.laws[0]) else self.laws[0]
 
-    def rates(self, nodes: np.ndarray) -> Values | None:
-        """The rate on each of these nodes, if all their waits are exponential."""
-        kinds, rates = self.kind(nodes), np.ones(nodes.size)
-        for kind in self._used(nodes):
-            law = self.laws[kind]._at(nodes)
-            if not isinstance(law, Exponential):
-                return None
-            rates = namespace(law.rate, rates).where(kinds == kind, law.rate, rates)
-        return rates
+    def rates(self) -> Parameter | None:
+        """The rate on each node, if all the waits are exponential."""
+        rates = [law.rate for law in self.laws if type(law) is Exponential]
+        if len(rates) < len(self.laws):
+            return None
+        xp = namespace(rates)
+        each = [xp.broadcast_to(rate, (self.size,)) for rate in rates]
+        return cast(Parameter, each[0] if self.kinds is None else xp.stack(each)[self.kinds.array, np.arange(self.size)])
 
-    def gather(self, nodes: np.ndarray, quantity: Callable[[Law], Any]) -> Any:
-        """`quantity` of each node's law: a tree of numbers becomes a tree of arrays over the nodes."""
-        kinds, result = self.kind(nodes), None
-        for kind in self._used(nodes) if nodes.size else [0]:
-            value = jax.tree.map(
-                lambda x: jnp.broadcast_to(floats(x), nodes.shape), quantity(self.laws[kind]._at(nodes))
-            )
-            mine = kinds == kind
-            result = (
-                value
-                if result is None
-                else jax.tree.map(lambda x, y, m=mine: jnp.where(m, x, y), value, result)
-            )
-        return result
+    def gather(self, quantity: Callable[[Transform], Quantity]) -> Quantity:
+        """`quantity` of each node's law. Each of its arrays must end in an axis of 1 or of `size`."""
 
-    def tail(self, nodes: np.ndarray) -> Tail:
-        return self.gather(nodes, lambda law: law.tail())
+        def widened(x: Parameter) -> Points:
+            return jnp.broadcast_to(floats(x), (*np.shape(x)[:-1], self.size))
 
-    def traits(self, nodes: np.ndarray) -> Traits:
-        traits = Traits()
-        for kind in self._used(nodes):
-            traits |= self.laws[kind]._traits()
-        return traits
+        result, *others = (jax.tree.map(widened, quantity(transform_of(law))) for law in self.laws)
+        for kind, value in enumerate(others, 1):
+            mine = cast(Identity, self.kinds).array == kind
+            result = jax.tree.map(lambda x, y, m=mine: jnp.where(np.broadcast_to(m, x.shape), x, y), value, result)
+        return cast(Quantity, result)
 
+    def pair(self, s: Points) -> Pair:
+        """By (..., node)."""
+        return self.gather(lambda transform: transform.pair(s[..., None]))
 
-class Draws(eqx.Module):
-    """Waiting laws as the engine holds them: float32 arrays alone, so new values never compile again."""
+    def converges(self, s: Reals) -> Flags:
+        return functools.reduce(operator.and_, (transform_of(law).converges(s) for law in self.laws))
 
-    laws: tuple[Law, ...]
-    kinds: Values
+    def mean(self) -> Reals:
+        return self.gather(lambda transform: transform.mean())
 
-    @staticmethod
-    def of(waiting: Waiting, nodes: np.ndarray) -> "Draws":
-        """Entry i of the result is the law of `nodes[i]`."""
-        used, kinds = np.unique(waiting.kind(nodes), return_inverse=True)
-        laws = tuple(single_precision(waiting.laws[kind]._at(nodes)) for kind in used)
-        return Draws(laws, kinds.astype(np.int32) if len(laws) > 1 else None)
+    def tail(self) -> Tail:
+        return self.gather(lambda transform: transform.tail())
 
-    @property
-    def words(self) -> int:
-        return max(law._words for law in self.laws)
+    def traits(self) -> Traits:
+        return functools.reduce(operator.or_, (transform_of(law).traits() for law in self.laws))
 
-    def draw(self, entry: Array, words: Words) -> tuple[Array, Array]:
-        wait, accepted = jnp.zeros(entry.shape, jnp.float32), jnp.ones(entry.shape, bool)
-        for kind, law in enumerate(self.laws):
-            proposal, good = law._at(entry)._draw(words)
-            mine = True if self.kinds is None else self.kinds[entry] == kind
-            wait, accepted = jnp.where(mine, proposal, wait), jnp.where(mine, good, accepted)
-        return wait, accepted
-
-
-def single_precision(law: Law) -> Law:
-    def narrow(x: Any) -> Any:
-        if not isinstance(x, float | np.ndarray | np.generic | jax.Array):
-            return x
-        x = np.asarray(x)
-        if x.dtype.kind != "f":
-            return x.astype(np.int32) if x.dtype == np.int64 else x
-        sizes = np.abs(x[np.isfinite(x) & (x != 0)])
-        if isinstance(law, Parametric) and sizes.size and not 1e-30 <= sizes.min() <= sizes.max() <= 1e30:
-            raise InputError(
-                f"A simulation needs the parameters of {type(law).__name__} between 1e-30 and 1e30. "
-                "Change the unit of time, or use solve."
-            )
-        with np.errstate(over="ignore"):
-            return x.astype(np.float32)
-
-    return jax.tree.map(narrow, law)
+    def scales(self) -> Scales:
+        return functools.reduce(operator.or_, (transform_of(law).scales() for law in self.laws))
 
 
 def has_node_parameters(law: Law) -> bool:
-    return any(law._per_node(leaf) for leaf in jax.tree.leaves(law))
+    return law.parameters_by_node and any(np.ndim(leaf) for leaf in jax.tree.leaves(law))
+
+
+def at_nodes(law: Law, nodes: int | Parameter | Nodes | jax.Array) -> Law:
+    """The law on one node, or on an array of nodes."""
+    if not has_node_parameters(law):
+        return law
+    return cast(Law, jax.tree.map(lambda x: x[nodes] if np.ndim(x) else x, law))
 
 
 def _merged(laws: list[Law], members: list[int], nodes: int) -> Law:
@@ -155,4 +120,4 @@ def _merged(laws: list[Law], members: list[int], nodes: int) -> Law:
     merged = jax.tree.map(lambda *values: namespace(values).stack(values), *laws)
     if all(isinstance(x, np.ndarray) and np.all(x == x[0]) for x in jax.tree.leaves(merged)):
         return laws[0]
-    return merged._at(place)
+    return at_nodes(merged, place)

@@ -1,14 +1,30 @@
 """Reaction times as an experiment gives them."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Integer
+from numpy.typing import DTypeLike
 
-from .._arrays import Values, argument, non_negative, positive
-from .._errors import InputError
+from .._arrays import is_traced
+from .._checks import as_array, non_negative, one_number, switch
+from .._errors import Argument, InputError, Part
+from .._types import Numeric, Vector
 from ..laws.empirical import Empirical
 from .run import Run
 from .summary import Status
+
+
+class Rows(NamedTuple):
+    """Where the data came from, to name a row that is at fault."""
+
+    lines: Integer[np.ndarray, " rows"] | None = None
+
+    def refuse(self, wrong: Bool[np.ndarray, " rows"], values: Vector, subject: str, *cause: Part) -> None:
+        if wrong.any():
+            row = int(np.argmax(wrong))
+            place = f"Row {row + 1} (index {row})" if self.lines is None else f"Line {self.lines[row]}"
+            raise InputError(f"{place}: {subject} is {values[row]:g}, ", *cause, ".")
 
 
 class Measurements:
@@ -21,9 +37,9 @@ class Measurements:
     Where no run is censored and there is no `max_time`, the times are those of the walkers that reacted.
     """
 
-    times: np.ndarray
-    censored: np.ndarray
-    counts: np.ndarray
+    times: Vector
+    censored: Bool[np.ndarray, " rows"]
+    counts: Vector
     dead_time: float
     frame: float | None
     frame_start: bool
@@ -31,73 +47,58 @@ class Measurements:
 
     def __init__(
         self,
-        times: Any,
+        times: "Numeric | Run | Measurements",
         *,
-        censored: Values = None,
-        counts: Values = None,
+        censored: Numeric | None = None,
+        counts: Numeric | None = None,
         dead_time: float | None = None,
         max_time: float | None = None,
         frame: float | None = None,
         frame_start: bool = False,
     ):
         self.notes: tuple[str, ...] = ()
-        self._lines: np.ndarray | None = None
-        self._terms: dict[Any, Any] = {}
-        counts_all = max_time is not None
+        self.rows = Rows()
+        counts_all, frame_start = max_time is not None, switch(frame_start, "frame_start")
         if isinstance(times, Run):
             counts_all = True
             times, censored = times.times, times.status != Status.REACTED if censored is None else censored
         elif isinstance(times, Measurements):
-            base, self.notes, self._lines, times = times, times.notes, times._lines, times.times
-            censored, counts = (
-                base.censored if censored is None else censored,
-                base.counts if counts is None else counts,
-            )
-            dead_time, frame = (
-                base.dead_time if dead_time is None else dead_time,
-                base.frame if frame is None else frame,
-            )
+            base, self.notes, self.rows, times = times, times.notes, times.rows, times.times
+            censored = base.censored if censored is None else censored
+            counts = base.counts if counts is None else counts
+            dead_time = base.dead_time if dead_time is None else dead_time
+            frame = base.frame if frame is None else frame
             counts_all, frame_start = counts_all or not base.only_reacted, frame_start or base.frame_start
-        self.times = np.array(argument(times, "The times"))
+        if is_traced(given := as_array(times, "The times")):
+            raise InputError("Measurements cannot be traced. Keep the data outside jit.")
+        self.times, refuse = np.array(given), self.rows.refuse
         if self.times.ndim != 1 or self.times.size == 0 or np.iscomplexobj(self.times):
-            raise InputError(
-                f"The data are empty or not a list of times: they have shape {self.times.shape}."
-            )
+            raise InputError(f"The data are empty or not a list of times: they have shape {self.times.shape}.")
         flags, self.counts = self._column(censored, "censored", 0), self._column(counts, "counts", 1)
-        self._refuse((flags != 0) & (flags != 1), flags, "censored is {:g}, but must be true or false")
-        self._refuse(
-            ~(self.counts >= 0) | (self.counts != np.floor(self.counts)) | np.isinf(self.counts),
-            self.counts,
-            "the count is {:g}, but must be a whole number",
-        )
-        self._refuse(
-            ~(self.times >= 0), self.times, "the time is {:g}, but must be a number that is not negative"
-        )
-        self.censored = flags == 1
+        refuse((flags != 0) & (flags != 1), flags, "censored", "but must be true or false")
+        whole = (self.counts >= 0) & (self.counts == np.floor(self.counts)) & np.isfinite(self.counts)
+        refuse(~whole, self.counts, "the count", "but must be a whole number")
+        refuse(~(self.times >= 0), self.times, "the time", "but must be a number that is not negative")
+        self.censored, limit = flags == 1, np.inf if max_time is None else one_number(max_time, "max_time")
         if max_time is not None:
-            limit = float(positive(max_time, "max_time"))
             # A frame that ends at the limit was still recorded.
             self.censored |= self.times > limit if frame and not frame_start else self.times >= limit
             self.times = np.minimum(self.times, limit)
-        self._refuse(
-            np.isinf(self.times) & ~self.censored,
-            self.times,
-            "the time is {:g}, but is not marked as censored",
-        )
-        self.dead_time = 0.0 if dead_time is None else float(non_negative(dead_time, "The dead time"))
-        self.frame = None if frame is None else float(positive(frame, "The frame"))
+        refuse(np.isinf(self.times) & ~self.censored, self.times, "the time", "but is not marked as censored")
+        self.dead_time = 0.0 if dead_time is None else one_number(dead_time, "dead_time", non_negative)
+        self.frame = None if frame is None else one_number(frame, "frame")
         self.frame_start, self.only_reacted = frame_start, not (counts_all or self.censored.any())
         for column in (self.times, self.censored, self.counts):
             column.flags.writeable = False
-        if max_time is not None and self.dead_time >= max_time:
-            raise InputError("The dead time must be shorter than max_time.")
+        if self.dead_time >= limit:
+            raise InputError(Argument("dead_time"), " must be shorter than ", Argument("max_time"), ".")
         if not self.counts.any():
             raise InputError("The data are empty: every count is 0.")
 
     def __len__(self) -> int:
         return self.times.size
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         if self.censored.any() or np.any(self.counts != 1):
             raise InputError("These times have censoring or counts. Use .times, .censored and .counts.")
         return np.array(self.times, dtype, copy=copy)
@@ -107,18 +108,10 @@ class Measurements:
 
     def empirical(self) -> Empirical:
         """The times as a `Law`."""
-        return Empirical(
-            self.times, censored=self.censored, counts=self.counts if np.any(self.counts != 1) else None
-        )
+        return Empirical(self.times, censored=self.censored, counts=self.counts if np.any(self.counts != 1) else None)
 
-    def _column(self, values: Values, name: str, default: float) -> np.ndarray:
-        values = np.full(self.times.shape, default, float) if values is None else argument(values, name)
-        if values.shape != self.times.shape:
-            raise InputError(f"{name} has shape {values.shape}, but the times have shape {self.times.shape}.")
-        return values
-
-    def _refuse(self, wrong: np.ndarray, values: np.ndarray, cause: str) -> None:
-        if wrong.any():
-            row = int(np.argmax(wrong))
-            place = f"Row {row + 1} (index {row})" if self._lines is None else f"Line {self._lines[row]}"
-            raise InputError(f"{place}: {cause.format(values[row])}.")
+    def _column(self, values: Numeric | None, name: str, default: float) -> Vector:
+        column = np.full(self.times.shape, default, float) if values is None else np.asarray(as_array(values, name, booleans=True))
+        if column.shape != self.times.shape:
+            raise InputError(Argument(name), f" has shape {column.shape}, but the times have shape {self.times.shape}.")
+        return column

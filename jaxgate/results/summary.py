@@ -5,6 +5,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Integer
+
+from .._types import Vector
 
 
 class Status(enum.IntEnum):
@@ -18,9 +21,9 @@ class Status(enum.IntEnum):
 class Outcomes(NamedTuple):
     """One entry a walker. `targets` is a position in `Walk.targets`, or -1."""
 
-    times: np.ndarray
-    status: np.ndarray
-    targets: np.ndarray
+    times: Float[np.ndarray, " walkers"]
+    status: Integer[np.ndarray, " walkers"]
+    targets: Integer[np.ndarray, " walkers"]
 
     def part(self, begin: int, end: int | None = None) -> "Outcomes":
         return Outcomes(*(column[begin:end] for column in self))
@@ -54,7 +57,7 @@ class Moments(NamedTuple):
     squares: float = 0.0  # Of the deviations from the mean.
 
     @staticmethod
-    def of(values: np.ndarray) -> "Moments":
+    def of(values: Vector) -> "Moments":
         if values.size == 0:
             return Moments()
         mean = float(values.mean())
@@ -94,12 +97,12 @@ class Summary:
                 self.sums[status] += np.bincount(bins, times, _BINS)
         self.by_target += np.bincount(block.targets[block.targets >= 0], minlength=self.by_target.size)
 
-    def grouped(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def grouped(self) -> tuple[Vector, Integer[np.ndarray, " bins"], Integer[np.ndarray, " bins"]]:
         """The mean time, the status and the count of each occupied bin."""
         occupied = np.nonzero(self.counts)
         return self.sums[occupied] / self.counts[occupied], occupied[0], self.counts[occupied]
 
-    def histogram(self, bins_per_decade: int) -> tuple[np.ndarray, np.ndarray]:
+    def histogram(self, bins_per_decade: int) -> tuple[Integer[np.ndarray, " bins"], Vector]:
         """Coarser bins of the reaction times. Their edges are edges of the fine bins, so counts are exact."""
         counts = self.counts[Status.REACTED]
         occupied = np.flatnonzero(counts[1:]) + 1

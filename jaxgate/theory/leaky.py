@@ -10,22 +10,22 @@ added to the first right-hand side.
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Inexact
 
-from .._arrays import matmul
+from .._arrays import matmul, ratio
 
+Square = Inexact[Array, "states states"]
 _BLOCK = 32
 
 
-def normalised(columns: Array, outflow: Array) -> tuple[Array, Array]:
-    """The pivots, and `columns` divided by them. A state with no way out becomes a pure leak."""
-    pivot = outflow + columns[..., 0]
-    closed = pivot == 0
-    trapped = (jnp.arange(columns.shape[-1]) < 2)[(None,) * closed.ndim]
-    pivot = jnp.where(closed, 1, pivot)
-    return pivot, jnp.where(closed[..., None], trapped, columns / pivot[..., None])
+def leaky_inverse(matrix: Square, leak: Inexact[Array, " states"]) -> tuple[Square, Inexact[Array, " states"]]:
+    """The inverse of the equations, and from each state the chance of falling into a closed set."""
+    sides = jnp.concatenate([leak[:, None], jnp.zeros_like(leak)[:, None], jnp.eye(leak.size)], axis=1)
+    solved = _by_rows(matrix, sides)
+    return solved[:, 2:], solved[:, 1]
 
 
-def solve_leaky(matrix: Array, columns: Array) -> Array:
+def solve_leaky(matrix: Square, columns: Inexact[Array, "states columns"]) -> Inexact[Array, "states columns-1"]:
     """The solution for each right-hand side. The diagonal of `matrix` is ignored."""
     size = len(matrix)
     if size <= 2 * _BLOCK:
@@ -38,10 +38,9 @@ def solve_leaky(matrix: Array, columns: Array) -> Array:
         elsewhere = (jnp.arange(table.shape[1]) // _BLOCK != first // _BLOCK)[None]
         rows = jax.lax.dynamic_slice_in_dim(table, first, _BLOCK)
         rest = jnp.where(elsewhere, rows, 0)
-        leak = rest[:, : total + 1].sum(axis=1, keepdims=True)
-        sides = jnp.concatenate([leak, jnp.zeros_like(leak), jnp.eye(_BLOCK)], axis=1)
-        inverse = _by_rows(jax.lax.dynamic_slice_in_dim(rows, first, _BLOCK, axis=1), sides)
-        rest = matmul(inverse[:, 2:], rest).at[:, total : total + 2].add(inverse[:, 1:2])
+        block = jax.lax.dynamic_slice_in_dim(rows, first, _BLOCK, axis=1)
+        inverse, trapped = leaky_inverse(block, rest[:, : total + 1].sum(axis=1))
+        rest = matmul(inverse, rest).at[:, total : total + 2].add(trapped[:, None])
         into = jax.lax.dynamic_slice_in_dim(table, first, _BLOCK, axis=1)
         table = jnp.where(elsewhere, table, 0) + matmul(into, rest)
         return jax.lax.dynamic_update_slice_in_dim(table, rest, first, axis=0), None
@@ -50,19 +49,22 @@ def solve_leaky(matrix: Array, columns: Array) -> Array:
     return table[:size, total + 1 :]
 
 
-def _by_rows(matrix: Array, columns: Array) -> Array:
+def _by_rows(matrix: Square, columns: Inexact[Array, "states columns"]) -> Inexact[Array, "states columns"]:
     size = len(matrix)
 
     def eliminate(state: tuple[Array, Array], node: Array) -> tuple[tuple[Array, Array], None]:
         matrix, columns = state
         here = jnp.arange(size) == node
         row, into = jnp.where(here, 0, matrix[node]), matrix[:, node, None]
-        pivot, sides = normalised(columns[node], row.sum())
-        row, sides = (row / pivot)[None], sides[None]
+        pivot = row.sum() + columns[node, 0]
+        # A state with no way out becomes a pure leak.
+        closed, scale = pivot == 0, ratio(1.0, jnp.where(pivot == 0, 1, pivot))
+        row, sides = (row * scale)[None], jnp.where(closed, jnp.arange(columns.shape[1]) < 2, columns[node] * scale)[None]
         matrix = jnp.where(here[:, None], row, jnp.where(here[None], 0, matrix) + into * row)
         return (matrix, jnp.where(here[:, None], sides, columns + into * sides)), None
 
     if size == 0:
         return columns
     dtype = jnp.result_type(matrix, columns)
-    return jax.lax.scan(eliminate, (matrix.astype(dtype), columns.astype(dtype)), jnp.arange(size))[0][1]
+    state = matrix.astype(dtype), columns.astype(dtype)
+    return (eliminate(state, jnp.zeros((), int)) if size == 1 else jax.lax.scan(eliminate, state, jnp.arange(size)))[0][1]

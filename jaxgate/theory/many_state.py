@@ -1,7 +1,7 @@
 """The renewal equations with matrices, for several targets and any gate. docs/theory.md derives them.
 
 The walk starts anew whenever it arrives on a target in a closed state, so the unknowns are indexed by
-(target, closed state).
+(target, closed state), which is called a pair here.
 """
 
 from typing import NamedTuple
@@ -10,94 +10,94 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Inexact
 
-from .._arrays import einsum, floats
-from ..model.gate import Gate
-from ..model.passage import Passage
+from .._arrays import einsum
+from .._types import Flags, Points, Reals
+from ..laws.transform import Pair
+from ..model.passage import Ungated
+from .equations import Equations, Totals, renewed
 from .leaky import solve_leaky
-from .spectrum import expansion
-from .two_state import dwell_terms, rates
+from .spectrum import Drops, Spectrum, of_whole_gate
+from .waits import Dwell, dwell_converges, dwell_spectrum, on_targets, propagator
+from .whole_network import WholeNetwork
 
 
 class Terms(NamedTuple):
-    """As in the two-state equations. The first axis runs over s, and "pair" is (target, closed state)."""
+    """As in the two-state equations."""
 
-    arrives_open: Array  # By target.
-    arrives_closed: Array  # By pair.
-    first_complement: Array
-    returns: Array  # By (pair, pair).
-    reacts: Array  # By (pair, target).
-    fails: Array  # By pair, like the next one.
-    dwell: Array
-    leaves: Array  # By (pair, target).
+    arrives_open: Inexact[Array, "s targets"]
+    arrives_closed: Inexact[Array, "s pairs"]
+    first_complement: Inexact[Array, " s"]
+    returns: Inexact[Array, "s pairs pairs"]
+    reacts: Inexact[Array, "s pairs targets"]
+    fails: Inexact[Array, "s pairs"]
+    dwell: Dwell
 
-
-def _generator(gate: Gate) -> Array:
-    if gate._two_state:
-        alpha, beta = floats(gate.alpha), rates(gate)[0]
-        return jnp.stack([jnp.stack([-alpha, alpha]), jnp.stack([beta, -beta])])
-    return floats(gate.generator)
+    def solve(self, *sides: Points) -> Inexact[Array, "s pairs sides"]:
+        leak = (self.reacts.sum(axis=-1) + self.fails)[..., None]
+        return jax.vmap(solve_leaky)(self.returns, jnp.concatenate([leak, *sides], axis=-1))
 
 
-def terms(passage: Passage, gate: Gate, s: Array) -> Terms:
-    generator, closed, reactive = _generator(gate), gate._closed, np.array(gate.reactive)
-    targets, count = len(passage.targets), s.size
-    pairs, same_target = targets * closed.size, jnp.eye(targets)
+class ManyStates(Equations):
+    spectra: tuple[Spectrum, Spectrum | None] | None = None  # Of the whole gate, and of its closed states.
 
-    # The gate's propagator over a leg is F(s I - Q).
-    shifts, weights = expansion(generator, conservative=True)
-    value, complement, _, drop = passage._legs.drop(s, shifts[None])
-    over_leg = einsum("srl,ab->srlab", value, jnp.eye(len(generator)))
-    over_leg -= einsum("sjrl,jab->srlab", drop, weights)
-    arrives = einsum("a,slab->slb", gate.initial(), over_leg[:, 0])
+    def prepared(self) -> "ManyStates":
+        return ManyStates(self.ungated, self.gate, self._spectra())
 
-    # On a target only the closed states survive.
-    shifts, weights = expansion(generator[closed][:, closed], conservative=False)
-    z = s[:, None] + shifts[None]
-    spent = jnp.stack([dwell_terms(law, z)[1] for law in passage._dwells], axis=1)
-    dwell = einsum("skj,jab->skab", spent, weights)
-    leaves = jnp.eye(closed.size)[None, None] - einsum("skj,jab->skab", spent * z[:, None], weights)
+    def _on_whole_network(self, ungated: Ungated) -> Equations:
+        return WholeNetwork(ungated, self.gate)
 
-    back = einsum("skab,sklbc->skalc", leaves, over_leg[:, 1:, :, closed])
-    opens = einsum("skab,b,kl->skal", dwell, generator[closed][:, reactive].sum(axis=1), same_target)
-    dwell, leaves = dwell.sum(axis=-1), leaves.sum(axis=-1)
-    result = Terms(
-        arrives_open=arrives[..., reactive].sum(axis=-1),
-        arrives_closed=arrives[..., closed].reshape(count, pairs),
-        first_complement=complement[:, 0],
-        returns=back[..., closed].reshape(count, pairs, pairs),
-        reacts=(opens + back[..., reactive].sum(axis=-1)).reshape(count, pairs, targets),
-        fails=(s[:, None, None] * dwell + leaves * complement[:, 1:, None]).reshape(count, pairs),
-        dwell=dwell.reshape(count, pairs),
-        leaves=einsum("ska,kl->skal", leaves, same_target).reshape(count, pairs, targets),
-    )
-    return result if jnp.iscomplexobj(s) else jax.tree.map(jnp.real, result)
+    def _spectra(self) -> tuple[Spectrum, Spectrum | None]:
+        return self.spectra or (
+            of_whole_gate(self.gate.flips(), jnp.max(self.ungated.legs.elapsed())),
+            dwell_spectrum(self.ungated.dwells, self.gate),
+        )
 
+    def _terms(self, s: Inexact[Array, " s"]) -> Terms:
+        (whole, of_closed), legs = self._spectra(), self.ungated.legs
+        closed, reactive, targets = self.gate.closed, np.array(self.gate.reactive), len(self.ungated.targets)
+        pairs = targets * closed.size
+        # The gate's propagator over a leg is F(s I - Q).
+        drops = Drops(lambda z: Pair(*legs.split(z)), s)
+        over_leg = propagator(drops, whole, not jnp.iscomplexobj(s))
+        complement = drops.fall.sum(axis=-1) + legs.unfinished()[None]
+        arrives = einsum("a,slab->slb", self.gate.initial(), over_leg[:, 0])
+        # On a target only the closed states survive.
+        dwell = on_targets(self.ungated.dwells, self.gate, of_closed, s)
+        back = einsum("skab,sklbc->skalc", dwell.leaves, over_leg[:, 1:, :, closed])
+        opens = einsum("ska,kl->skal", dwell.opens, jnp.eye(targets))
+        fails = s[:, None, None] * dwell.lasts + dwell.leaves.sum(axis=-1) * complement[:, 1:, None]
+        return Terms(
+            arrives_open=arrives[..., reactive].sum(axis=-1),
+            arrives_closed=arrives[..., closed].reshape(s.size, pairs),
+            first_complement=complement[:, 0],
+            returns=back[..., closed].reshape(s.size, pairs, pairs),
+            reacts=(opens + back[..., reactive].sum(axis=-1)).reshape(s.size, pairs, targets),
+            fails=fails.reshape(s.size, pairs),
+            dwell=dwell,
+        )
 
-def _solve(t: Terms, *sides: Array) -> Array:
-    leak = (t.reacts.sum(axis=-1) + t.fails)[..., None]
-    return jax.vmap(solve_leaky)(t.returns, jnp.concatenate([leak, *sides], axis=-1))
+    def pair(self, s: Points) -> Pair:
+        t = self._terms(s.ravel())
+        later = einsum("sp,spc->sc", t.arrives_closed, t.solve(t.fails[..., None], t.reacts.sum(axis=-1, keepdims=True)))
+        value, complement = t.arrives_open.sum(axis=-1) + later[:, 1], t.first_complement + later[:, 0]
+        return Pair(value.reshape(s.shape), complement.reshape(s.shape))
 
+    def splitting(self) -> Float[Array, " targets"]:
+        t = self._terms(jnp.zeros(1))
+        return t.arrives_open[0] + einsum("sp,spc->c", t.arrives_closed, t.solve(t.fails[..., None], t.reacts))[1:]
 
-def transform(passage: Passage, gate: Gate, s: Array) -> tuple[Array, Array]:
-    t = terms(passage, gate, s.ravel())
-    later = einsum("sp,spc->sc", t.arrives_closed, _solve(t, t.fails[..., None], t.reacts))
-    value, complement = t.arrives_open + later[:, 1:], t.first_complement + later[:, 0]
-    return value.reshape(*s.shape, -1), complement.reshape(s.shape)
+    def totals(self) -> Totals:
+        t, targets = self._terms(jnp.zeros(1)), len(self.ungated.targets)
+        lasts = t.dwell.lasts.reshape(1, -1, 1)
+        leaves = einsum("skab,kl->skal", t.dwell.leaves, jnp.eye(targets)).reshape(1, -1, targets)
+        sums = einsum("sp,spc->c", t.arrives_closed, t.solve(jnp.zeros_like(lasts), lasts, leaves))
+        return renewed(self.ungated, jnp.where(sums[0] > 0, jnp.inf, sums[1]), sums[2:])
 
-
-def visits(passage: Passage, gate: Gate) -> tuple[Array, Array]:
-    t = terms(passage, gate, jnp.zeros(1))
-    dwell = t.dwell[..., None]
-    totals = einsum("sp,spc->c", t.arrives_closed, _solve(t, jnp.zeros_like(dwell), dwell, t.leaves))
-    return jnp.where(totals[0] > 0, jnp.inf, totals[1]), totals[2:]
-
-
-def converges(passage: Passage, gate: Gate, s: Array) -> Array:
-    t = terms(passage, gate, s.ravel())
-    # The series of returns converges exactly when a positive source gives a positive solution.
-    renews = jnp.all(_solve(t, jnp.ones_like(t.fails)[..., None]) > 0, axis=(1, 2)).reshape(s.shape)
-    slowest = jnp.min(expansion(_generator(gate)[gate._closed][:, gate._closed], False)[0].real)
-    for law in passage._dwells:
-        renews &= law._converges(s + slowest) | (s + slowest >= 0)
-    return passage._legs.converges(s) & renews
+    def converges(self, s: Reals) -> Flags:
+        t = self._terms(s.ravel())
+        # The series of returns converges exactly when a positive source gives a positive solution.
+        renews = jnp.all(t.solve(jnp.ones_like(t.fails)[..., None]) > 0, axis=(1, 2))
+        renews &= dwell_converges(self.ungated.dwells, self._spectra()[1], t.dwell, s.ravel())
+        return self.ungated.legs.converges(s) & renews.reshape(s.shape)

@@ -6,99 +6,93 @@ gate that is 1e12 times slower than the walk.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from .._arrays import divide, floats, in_float64
-from ..laws.base import Law
-from ..model.gate import Gate
-from ..model.passage import Passage
+from .._arrays import divide, ratio
+from .._types import Flags, Points, Reals
+from ..laws.transform import Pair
+from .equations import Equations, Totals, renewed
+from .spectrum import difference, on_parabola, parabola_step
+from .waits import one_closed_state
+
+
+class Rates(NamedTuple):
+    beta: Reals
+    relaxation: Reals  # lambda = alpha + beta.
+    open: Reals  # pi_R.
+    closed: Reals
 
 
 class Terms(NamedTuple):
-    """Each is weighted by exp(-s t). The last three describe one dwell and the excursion after it."""
+    """Each is weighted by exp(-s t). The last four describe one dwell and the excursion after it."""
 
-    arrives_open: Array
-    arrives_closed: Array
-    first_complement: Array
-    reacts: Array
-    fails: Array
-    dwell: Array  # The time spent in it, until the walker leaves or the gate opens.
-    leaves: Array
-
-
-def dwell_terms(law: Law, z: Array) -> tuple[Array, Array]:
-    """psi(z) and (1 - psi(z)) / z."""
-    z = jnp.where(z == 0, jnp.finfo(z.dtype).tiny ** 0.5, z)
-    psi, complement = law._pair(z)
-    return psi, complement / z
+    arrives_open: Points
+    arrives_closed: Points
+    first_complement: Points
+    reacts: Points
+    fails: Points
+    dwell: Points  # The time spent in it, until the walker leaves or the gate opens.
+    leaves: Points
 
 
-def rates(gate: Gate) -> tuple[Array, Array, Array]:
-    """beta, lambda and pi_R. Where beta is 0 the gate never closes, so any value serves."""
-    alpha, beta = floats(gate.alpha), floats(gate.beta)
-    beta = jnp.where(beta == 0, 1, beta)
-    return beta, alpha + beta, beta / (alpha + beta)
+class TwoStates(Equations):
+    def rates(self) -> Rates:
+        flips = self.gate.flips()
+        closed, beta = flips[self.gate.reactive[0], self.gate.closed[0]], flips[self.gate.closed[0], self.gate.reactive[0]]
+        return Rates(beta, closed + beta, ratio(beta, closed + beta), ratio(closed, closed + beta))
 
+    def _legs_at(self, s: Points, *shifts: Reals) -> list[Pair]:
+        """At s and at each s + shift, by (..., leg)."""
+        value, fall = self.ungated.legs.split(jnp.stack([s, *(s + shift for shift in shifts)], axis=-1))
+        return [Pair(value[..., k, :, 0], fall[..., k, :, 0]) for k in range(1 + len(shifts))]
 
-def _drop(passage: Passage, s: Array, relaxation: Array) -> tuple[Array, Array, Array]:
-    """1 - F(s), F(s + lambda) and F(s) - F(s + lambda), by (..., leg)."""
-    # Where lambda is far below s their difference is all rounding, so it is read off a parabola.
-    step = jax.lax.stop_gradient(s.real * (1e-4 if in_float64() else 2e-2))
-    close = step > relaxation
-    shifts = jnp.stack([jnp.where(close, step, relaxation), jnp.where(close, -step, relaxation)], axis=-1)
-    value, complement, later, drop = passage._legs.drop(s, shifts)
-    ahead, behind, close = drop[..., 0, :, 0], drop[..., 1, :, 0], close[..., None]
-    x = relaxation / jnp.where(close, step[..., None], relaxation)
-    fitted = x * ((ahead - behind) + x * (ahead + behind)) / 2
-    return (
-        complement,
-        jnp.where(close, value[..., 0] - fitted, later[..., 0, :, 0]),
-        jnp.where(close, fitted, ahead),
-    )
+    def terms(self, s: Points | None = None) -> Terms:
+        """The terms at `s`, or at 0 with less work."""
+        rates = self.rates()
+        if s is None:
+            here, there = self._legs_at(s := jnp.zeros(()), rates.relaxation)
+            later, drop = there.value, difference(here, there)
+        else:
+            # Where lambda is far below s the drop is all rounding, so it is read off a parabola.
+            close = parabola_step(s) > rates.relaxation
+            step = jnp.where(close, parabola_step(s), rates.relaxation)
+            here, there, back = self._legs_at(s, step, jnp.where(close, -step, step))
+            ahead, close = difference(here, there), close[..., None]
+            fitted = on_parabola(ahead, difference(here, back), ratio(rates.relaxation, step)[..., None])
+            later, drop = jnp.where(close, here.value - fitted, there.value), jnp.where(close, fitted, ahead)
+        complement = here.complement + self.ungated.legs.unfinished()[(None,) * s.ndim]
+        psi, dwell = (part[..., 0] for part in one_closed_state(self.ungated.dwells, s + rates.beta, rates.beta))
+        initial = self.gate.initial()
+        return Terms(
+            arrives_open=initial[self.gate.reactive[0]] * later[..., 0] + rates.open * drop[..., 0],
+            arrives_closed=initial[self.gate.closed[0]] * later[..., 0] + rates.closed * drop[..., 0],
+            first_complement=complement[..., 0],
+            reacts=rates.beta * dwell + psi * rates.open * drop[..., 1],
+            fails=s * dwell + psi * complement[..., 1],
+            dwell=dwell,
+            leaves=psi,
+        )
 
+    def pair(self, s: Points) -> Pair:
+        """Eq. 3 with Eq. 7."""
+        t = self.terms(s)
+        rounds = divide(t.arrives_closed, t.reacts + t.fails)
+        return Pair(t.arrives_open + rounds * t.reacts, t.first_complement + rounds * t.fails)
 
-def terms(passage: Passage, gate: Gate, s: Array | None = None) -> Terms:
-    """The terms at `s`, or at 0 with half the work."""
-    beta, relaxation, reactive = rates(gate)
-    if s is None:
-        s = jnp.zeros(())
-        _, complement, later, drop = passage._legs.drop(s, relaxation[None])
-        later, drop = later[0, :, 0], drop[0, :, 0]
-    else:
-        complement, later, drop = _drop(passage, s, relaxation)
-    psi, dwell = dwell_terms(passage.dwell, s + beta)
-    open_at_first, closed_at_first = gate.initial()
-    return Terms(
-        arrives_open=open_at_first * later[..., 0] + reactive * drop[..., 0],
-        arrives_closed=closed_at_first * later[..., 0] + floats(gate.alpha) / relaxation * drop[..., 0],
-        first_complement=complement[..., 0],
-        reacts=beta * dwell + psi * reactive * drop[..., 1],
-        fails=s * dwell + psi * complement[..., 1],
-        dwell=dwell,
-        leaves=psi,
-    )
+    def totals(self) -> Totals:
+        """Eq. 2 with Eq. 5."""
+        t = self.terms()
+        rounds = divide(t.arrives_closed, t.reacts + t.fails)
+        # If neither the dwell nor the excursion takes any time, the gate never gets to open.
+        endless = (t.arrives_closed > 0) & (t.reacts + t.fails == 0)
+        return renewed(self.ungated, jnp.where(endless, jnp.inf, rounds * t.dwell), (rounds * t.leaves)[None])
 
+    def splitting(self) -> Float[Array, " targets"]:
+        return self.pair(jnp.zeros(())).value[None]
 
-def transform(passage: Passage, gate: Gate, s: Array) -> tuple[Array, Array]:
-    """Eq. 3 with Eq. 7: the transform of the reaction time by (..., target), and 1 minus it."""
-    t = terms(passage, gate, s)
-    rounds = divide(t.arrives_closed, t.reacts + t.fails)
-    return (t.arrives_open + rounds * t.reacts)[..., None], t.first_complement + rounds * t.fails
-
-
-def visits(passage: Passage, gate: Gate) -> tuple[Array, Array]:
-    """Eq. 2 with Eq. 5, in parts: the mean time on the target, and the mean number of excursions."""
-    t = terms(passage, gate)
-    rounds = divide(t.arrives_closed, t.reacts + t.fails)
-    # If neither the dwell nor the excursion takes any time, the gate never gets to open.
-    endless = (t.arrives_closed > 0) & (t.reacts + t.fails == 0)
-    return jnp.where(endless, jnp.inf, rounds * t.dwell), (rounds * t.leaves)[None]
-
-
-def converges(passage: Passage, gate: Gate, s: Array) -> Array:
-    t = terms(passage, gate, s)
-    z = s + rates(gate)[0]
-    renews = (passage.dwell._converges(z) | (z >= 0)) & (t.reacts + t.fails > 0)
-    return passage._legs.converges(s) & (renews | (t.arrives_closed == 0))
+    def converges(self, s: Reals) -> Flags:
+        t, z = self.terms(s), s + self.rates().beta
+        renews = (self.ungated.dwells.converges(z) | (z >= 0)) & (t.reacts + t.fails > 0)
+        return self.ungated.legs.converges(s) & (renews | (t.arrives_closed == 0))

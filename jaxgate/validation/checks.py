@@ -1,16 +1,18 @@
 """Direct simulation and the hybrid method against analytics, for one case."""
 
 import functools
+from collections.abc import Sequence
 from concurrent import futures
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .._arrays import float64
+from .._types import Devices, Vector
 from ..engine.passage import sample_passage
 from ..engine.simulate import simulate
-from ..laws.sample import jackknife_by_loop
+from ..laws.sample import jackknife_covariance
 from ..results.run import Run
 from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
@@ -33,7 +35,7 @@ class Verdict(NamedTuple):
     passed: bool
 
 
-def check(case: Case, walkers: int, seed: Any, device: Any = None, analytic: Case | None = None) -> Verdict:
+def check(case: Case, walkers: int, seed: Sequence[int], device: Devices = None, analytic: Case | None = None) -> Verdict:
     """`analytic` is the model that the theory is given, if it is not the one that is simulated."""
     keys = np.random.default_rng(seed).integers(2**63, size=2)
     # The theory compiles while the engine does.
@@ -45,7 +47,7 @@ def check(case: Case, walkers: int, seed: Any, device: Any = None, analytic: Cas
         direct = terms.mean(), terms.std() / np.sqrt(walkers)
         with float64():
             sampled, quantity_of = ReactionTime(passage, case.gate), functools.partial(_quantity, case)
-            hybrid = quantity_of(sampled), jackknife_by_loop(quantity_of, sampled)
+            hybrid = quantity_of(sampled), np.sqrt(jackknife_covariance(quantity_of, sampled).item())
         expected, edges, shares = theory.result()
     scores = [
         (float(value) - expected) / max(float(error), _MEAN_TOLERANCE * expected)
@@ -73,7 +75,7 @@ def _quantity(case: Case, time: ReactionTime) -> float:
     return float(time.mean() if case.s is None else time.laplace(case.s))
 
 
-def _analytics(case: Case) -> tuple[float, np.ndarray, np.ndarray]:
+def _analytics(case: Case) -> tuple[float, Vector, Vector]:
     """The compared quantity, and the probability of each of some log-spaced bins."""
     with float64():
         time = ReactionTime(solve_passage(case.walk), case.gate)
@@ -83,7 +85,7 @@ def _analytics(case: Case) -> tuple[float, np.ndarray, np.ndarray]:
         return expected, edges, np.diff(np.asarray(time.cdf(edges)), prepend=0, append=1)
 
 
-def _p_value(run: Run, edges: np.ndarray, shares: np.ndarray) -> float:
+def _p_value(run: Run, edges: Vector, shares: Vector) -> float:
     """Pearson's test, with the bins that expect few walkers added to the fullest."""
     counts, expected = (
         np.bincount(np.searchsorted(edges, run.times), minlength=shares.size),

@@ -94,7 +94,7 @@ def test_a_saved_run_comes_back_whole():
     assert min(run.reacted, run.censored, run.lost) > 0
     assert (loaded.seed, loaded.version, loaded.targets) == (7, jg.__version__, run.targets)
     np.testing.assert_equal(loaded.model, run.model)
-    np.testing.assert_equal(tuple(loaded._outcomes), tuple(run._outcomes))
+    np.testing.assert_equal(tuple(loaded.record.kept()), tuple(run.record.kept()))
     for path in ("run.npz", "run.csv"):
         data = jg.read_times(path)
         assert_array_equal(data.times, run.times)

@@ -8,6 +8,7 @@ from oracle import P_VALUE, slope
 from scipy import stats
 
 import jaxgate as jg
+from jaxgate.laws.variates import Randomness
 
 KNOWN = [
     (jg.Exponential(2.0), stats.expon(scale=0.5)),
@@ -31,8 +32,10 @@ def test_against_scipy(law, known):
 
 @pytest.mark.parametrize("law", [*(law for law, _ in KNOWN), jg.MittagLeffler(0.6, 2.0)])
 def test_the_engines_draws_have_the_right_transform(law):
-    words = list(jax.random.bits(jax.random.key(0), (4, 200_000), jnp.uint32))
-    draws, accepted = jax.jit(law._draw)(words)
+    def draw(words):
+        return law.draw_one(random := Randomness(words)), random.accepted
+
+    draws, accepted = jax.jit(draw)(jax.random.bits(jax.random.key(0), (4, 200_000), jnp.uint32))
     terms = np.exp(-0.7 * np.asarray(draws, float)[np.broadcast_to(accepted, draws.shape)])
     assert stats.ttest_1samp(terms, float(law.laplace(0.7))).pvalue > P_VALUE
 
@@ -71,7 +74,7 @@ def test_the_compressed_transform_is_the_samples(seed):
     assert_allclose(law.complement(s), -np.expm1(-s[:, None] * times).mean(axis=1), rtol=1e-6)
     assert_allclose(law.mean(), times.mean(), rtol=1e-12)
     assert_allclose(law.cdf(1.0), np.mean(times <= 1))
-    assert law._sample.times.size < 2000
+    assert law.as_transform().sample.times.size < 2000
 
 
 def test_censored_samples_bound_the_transform():

@@ -6,166 +6,176 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array
+from jaxtyping import Float, Inexact, Integer
 
-from ..._arrays import Values, compiled, float64, floats, is_eager, map_in_batches, namespace
+from ..._arrays import Aside, compiled, float64, floats, is_eager, is_traced, map_in_batches, namespace
 from ..._errors import SolverError
-from ...laws.base import Tail
-from ...laws.inversion import Traits
-from ...model.legs import Legs
+from ..._types import Flags, Parameter, Points, Reals, Scalar, Stored, Vector
+from ...laws.transform import Scales, Tail, Traits
+from ...markov.chain import without_diagonal
+from ...markov.sparse import solver_for
+from ...model.joint import HostWalk
+from ...model.legs import ByLeg, Legs, MarkovLegs, Split
 from ...model.moves import Moves
 from ...model.waiting import Waiting
-from .callback import HostSolver
+from .callback import solve_on_host
 from .elimination import Elimination
-from .sparse import HYBRID
 
-Solver = Elimination | HostSolver
+_LARGEST_CORE = 2000
+_MOST_HOST_WORK = 2e7
 
 
-class Parts(NamedTuple):
+def _added(places: Parameter | Integer[Stored, " entries"], values: Parameter, size: int) -> Parameter:
+    """The sum of the `values` at each place."""
+    if is_traced((places, values)):
+        return jax.ops.segment_sum(values, places, size)
+    total = np.zeros((size, *values.shape[1:]))
+    np.add.at(total, places, values)
+    return total
+
+
+class Graph(NamedTuple):
     """`Moves`, sorted by kind."""
 
-    rows: Values
-    columns: Values
-    chances: Values  # These three are the moves from one transit node to another.
-    exits: Values  # By (transit node, target), with "lost" as the last target.
-    launches: tuple[Values, Values, Values]  # The leg, the transit node and the chance.
-    instant: Values  # By (leg, target): ends with no wait at all.
+    rows: Integer[Stored, " edges"]
+    columns: Integer[Stored, " edges"]
+    chances: Float[Stored, " edges"]
+    lost: Float[Stored, " nodes"]
+    begin: Float[Stored, " nodes+1"]  # The last entry is the chance of being lost at once.
 
     @staticmethod
-    def of(moves: Moves) -> "Parts":
-        rows, columns, size = moves.rows, moves.columns, moves.transit
+    def of(moves: Moves) -> "Graph":
+        rows, columns, chances, size = np.asarray(moves.rows), np.asarray(moves.columns), moves.chances, moves.nodes
+        starts, inner = rows == size, (rows < size) & (columns < size)
+        lost = _added(rows[~starts & ~inner], chances[~starts & ~inner], size)
+        return Graph(rows[inner], columns[inner], chances[inner], lost, _added(columns[starts], chances[starts], size + 1))
 
-        def table(chosen: np.ndarray, offset: int, height: int) -> Values:
-            place, zeros = (
-                (rows[chosen] - offset, columns[chosen] - size),
-                np.zeros((height, moves.targets + 1)),
-            )
-            if namespace(moves.chances) is np:
-                np.add.at(zeros, place, moves.chances[chosen])
-                return zeros
-            return floats(zeros).at[place].add(moves.chances[chosen])
-
-        inner = (rows < size) & (columns < size) & (rows != columns)
-        launch = (rows >= size) & (columns < size)
-        return Parts(
-            rows[inner],
-            columns[inner],
-            moves.chances[inner],
-            table((rows < size) & (columns >= size), 0, size),
-            (rows[launch] - size, columns[launch], moves.chances[launch]),
-            table((rows >= size) & (columns >= size), size, moves.targets + 1),
-        )
-
-    def by_leg(self, x: Array) -> Array:
+    def by_leg(self, x: Inexact[Stored, "nodes sides"], transit: int) -> Inexact[Stored, "legs sides"]:
         """The mean of a quantity over the node on which each leg begins."""
-        leg, node, chance = self.launches
-        return jax.ops.segment_sum(floats(chance)[:, None] * x[node], leg, len(self.instant))
+        first = (self.begin[:-1, None] * x).sum(axis=0, keepdims=True)
+        later = _added(self.rows, self.chances[:, None] * x[self.columns], len(x))[transit:]
+        return namespace(first, later).concatenate([first, later])  # type: ignore[no-any-return]
 
 
-class Nodes:
-    """The transit nodes. Static under `jit`."""
-
-    def __init__(self, positions: np.ndarray):
-        self.positions, self._hash = positions, hash(positions.tobytes())
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Nodes) and np.array_equal(self.positions, other.positions)
-
-    def __hash__(self) -> int:
-        return self._hash
+def cheap_plan(graph: Graph) -> Elimination | None:
+    return Elimination.plan(np.asarray(graph.rows), np.asarray(graph.columns), len(graph.lost), 600, 2e6)
 
 
-class Totals(NamedTuple):
-    arrival: Values  # By (transit node, target): the chance of ending there.
-    lost: Values
-    elapsed: Values
+class AtZero(NamedTuple):
+    arrival: Float[Stored, " nodes"]  # The chance of ever reaching a target.
+    lost: Float[Stored, " legs"]
+    elapsed: Float[Stored, " legs"]
     tail: Tail
 
 
 class Direct(Legs):
-    parts: Parts
-    solver: Solver
-    waiting: Waiting
-    nodes: Nodes = eqx.field(static=True)
-    totals: Totals
-    _traits: Traits = eqx.field(static=True)
+    graph: Graph
+    plan: Elimination | None  # Without one, the host solves.
+    waiting: Waiting  # Of the transit nodes.
+    cycle: Scalar  # The longest that can ripple, in hops.
+    at_zero: AtZero
+    _host: Aside[HostWalk] = eqx.field(static=True)
 
-    def __init__(self, parts: Parts, solver: Solver, waiting: Waiting, nodes: np.ndarray, exponents: Values):
-        """`exponents` has that of each leg's tail, or is None where the laws are traced."""
-        self.parts, self.solver, self.waiting, self.nodes = parts, solver, waiting, Nodes(nodes)
-        self._traits = waiting.traits(nodes)
-        arguments = (parts, solver, waiting, self.nodes, exponents)
-        if not is_eager(arguments):
-            self.totals = _totals(*arguments)
-            return
-        with float64():
-            self.totals = jax.device_get(_totals(*arguments))
+    def __init__(
+        self, walk: HostWalk, graph: Graph, plan: Elimination | None, waiting: Waiting, cycle: float, exponents: Vector | None
+    ):
+        """`exponents` has that of each leg's tail, or is None where the heaviest law serves for all."""
+        self.graph, self.plan, self.waiting, self.cycle = graph, plan, waiting, np.array(cycle)
+        self._host = Aside(walk, graph.chances)
+        if is_eager((graph, waiting)):
+            with float64():
+                self.at_zero = self._at_zero(exponents, True)
+        else:
+            self.at_zero = self._at_zero(exponents, False)
 
-    def _solve(self, s: Array, unit_source: bool = False) -> Array:
-        psi, complement = self.waiting.gather(self.nodes.positions, lambda law: law._pair(s))
-        exits = floats(self.parts.exits)
-        leak = (psi * exits.sum(axis=1) + complement)[:, None]
-        sides = [psi[:, None] * exits[:, :-1], complement[:, None] * floats(self.totals.arrival)]
-        sides = [jnp.ones_like(leak)] if unit_source else [jnp.zeros_like(leak), *sides]
-        chances = psi[self.parts.rows] * floats(self.parts.chances)
-        return self.solver.solve(chances, jnp.concatenate([leak, *sides], axis=1))
+    def _at_zero(self, exponents: Vector | None, eager: bool) -> AtZero:
+        graph, transit, xp = self.graph, self.waiting.size, np if eager else jnp
+        waits = np.arange(len(graph.lost)) < transit
+        leak = xp.where(waits, graph.lost, 1.0)
+        if eager:
+            rates = sp.csr_array((graph.chances * waits[graph.rows], (graph.rows, graph.columns)), shape=(waits.size,) * 2)
+            on_host = solver_for(without_diagonal(rates), leak)
 
-    def split(self, s: Array) -> tuple[Array, Array]:
-        if isinstance(self.solver, HostSolver) and s.size * self.nodes.positions.size > 2e7:
-            raise SolverError(
-                f"On a network this large, each of {s.size} points needs its own solve. {HYBRID}"
-            )
+        def solve(*sides: Parameter) -> Stored:
+            if eager:
+                return on_host.solve(np.stack(sides, axis=1))
+            return self.solve(floats(waits)[:, None, None], jnp.stack([leak, *sides], axis=1)[:, None])[:, 0]
 
-        def at(point: Array) -> tuple[Array, Array]:
-            value, fall = jnp.split(self.parts.by_leg(self._solve(point)[:, 1:]), 2, axis=1)
-            return value + floats(self.parts.instant)[:, :-1], fall
+        described = _described(self.waiting) if not eager or self.waiting.rates() is None else (1 / self.waiting.rates(), np.inf, 0.0)
+        mean, exponent, amplitude = (xp.pad(xp.broadcast_to(xp.asarray(x), transit), (0, waits.size - transit)) for x in described)
+        lost, arrival = solve(xp.where(waits, graph.lost, 0), 1.0 - waits).T
+        levels, level = (xp.min(exponent[:transit], initial=np.inf)[None], 0) if exponents is None else np.unique(exponents, return_inverse=True)
+        heavy = [xp.where(waits & xp.isclose(exponent, one, rtol=1e-6), amplitude, 0) for one in levels]
+        costs = solve(0 * leak, *(arrival * cost for cost in (xp.where(xp.isinf(mean), 0, mean), *heavy)))
+        sums = graph.by_leg(xp.concatenate([lost[:, None], costs[:, 1:]], axis=1), transit)
+        amplitudes = sums[np.arange(len(sums)), 2 + level]
+        tail = Tail(xp.where((sums[:, 1] > 0) | (amplitudes > 0), levels[level], np.inf), amplitudes)
+        return AtZero(arrival, sums[:, 0] + xp.append(graph.begin[-1], graph.lost[transit:]), sums[:, 1], tail)
 
-        result = map_in_batches(jax.vmap(at), s.ravel(), self.batch())
-        return jax.tree.map(lambda x: x.reshape(s.shape + x.shape[1:]), result)
+    def on_host(self, states: int) -> bool:
+        return self.plan is None or self.plan.core_size * states > _LARGEST_CORE
 
-    def batch(self) -> int:
-        return int(np.clip(2**18 // (1 + self.solver.work()), 1, 256))
+    def solve(
+        self, hops: Inexact[Array, "nodes states states"], columns: Inexact[Array, "nodes states columns"]
+    ) -> Inexact[Array, "nodes states columns-1"]:
+        """As `solve_leaky`, where `hops` takes the gate from a walker's arrival on a node to its next hop."""
+        blocks = hops[self.graph.rows] * floats(self.graph.chances)[:, None, None]
+        if self.plan is None or self.on_host(hops.shape[1]):
+            return solve_on_host(jnp.asarray(self.graph.rows), jnp.asarray(self.graph.columns), blocks, columns)
+        return self.plan.solve(blocks, columns)
 
-    def unfinished(self) -> Array:
-        return floats(self.totals.lost)
+    def afford(self, points: int) -> None:
+        if self.plan is None and points * len(self.graph.lost) > _MOST_HOST_WORK:
+            raise SolverError(f"On a network this large, each of {points} points needs its own solve. Ask for fewer times.")
 
-    def elapsed(self) -> Array:
-        return floats(self.totals.elapsed)
+    def _ungated(self, s: Points, *sources: Points) -> Inexact[Array, "nodes sides"]:
+        """Without `sources`, the fall and the value."""
+        transit, arrival = self.waiting.size, floats(self.at_zero.arrival)
+        psi, complement = (jnp.pad(part, (0, arrival.size - transit)) for part in self.waiting.pair(s))
+        ends = floats(np.arange(arrival.size) >= transit)
+        leak = complement + psi * floats(self.graph.lost) + ends
+        columns = jnp.stack([leak, *(sources or (jnp.zeros_like(leak), complement * arrival, ends))], axis=1)
+        return self.solve(psi[:, None, None], columns[:, None])[:, 0]
+
+    def split(self, s: Points) -> Split:
+        def at(point: Points) -> Points:
+            return jnp.asarray(self.graph.by_leg(self._ungated(point)[:, 1:], self.waiting.size))
+
+        self.afford(s.size)
+        solved = map_in_batches(jax.vmap(at), s.ravel(), self.batch()).reshape(*s.shape, -1, 2)
+        return Split(solved[..., 1:], solved[..., :1])
+
+    def batch(self, states: int = 1) -> int:
+        return 1 if self.plan is None else int(np.clip(2**18 // (1 + self.plan.work() * states**2), 1, 256))
+
+    def unfinished(self) -> ByLeg:
+        return floats(self.at_zero.lost)
+
+    def elapsed(self) -> ByLeg:
+        return floats(self.at_zero.elapsed)
 
     def tail(self) -> Tail:
-        return jax.tree.map(floats, self.totals.tail)
+        return Tail(*map(floats, self.at_zero.tail))
 
-    def converges(self, s: Array) -> Array:
-        if isinstance(self.solver, HostSolver):
+    def converges(self, s: Reals) -> Flags:
+        if self.plan is None:
             return jnp.zeros(s.shape, bool)
-
-        def at(point: Array) -> Array:
-            laws = self.waiting.gather(self.nodes.positions, lambda law: law._converges(point))
-            return jnp.all(laws > 0) & jnp.all(self._solve(point, unit_source=True) > 0)
-
-        return jax.vmap(at)(s.ravel()).reshape(s.shape)
+        positive = jax.vmap(lambda point: jnp.all(self._ungated(point, jnp.ones(len(self.graph.lost))) > 0))(s.ravel())
+        return positive.reshape(s.shape) & (self.waiting.converges(s) | (self.waiting.size == 0))
 
     def traits(self) -> Traits:
-        return self._traits
+        return self.waiting.traits()
+
+    def scales(self) -> Scales:
+        return self.waiting.scales().in_cycles_of(self.cycle)
+
+    def markov(self) -> MarkovLegs | None:
+        walk, rates = self._host.beside(self.graph.chances), self.waiting.rates()
+        return None if walk is None or rates is None else MarkovLegs(walk, np.asarray(rates, float))
 
 
 @compiled
-def _totals(parts: Parts, solver: Solver, waiting: Waiting, nodes: Nodes, exponents: Values) -> Totals:
-    exits, chances = floats(parts.exits), floats(parts.chances)
-    leak = exits.sum(axis=1, keepdims=True)
-    ends = solver.solve(chances, jnp.concatenate([leak, exits[:, -1:], exits[:, :-1]], axis=1))
-    tail = waiting.tail(nodes.positions)
-    if exponents is None:
-        exponents = jnp.full(len(parts.instant), jnp.min(tail.exponent, initial=jnp.inf))
-    exponents = floats(exponents)
-    mean = waiting.gather(nodes.positions, lambda law: law.mean())[:, None]
-    heaviest = jnp.isclose(tail.exponent[:, None], exponents[None], rtol=1e-6)
-    costs = jnp.concatenate([jnp.where(jnp.isinf(mean), 0, mean), heaviest * tail.amplitude[:, None]], axis=1)
-    costs *= ends[:, 1:].sum(axis=1, keepdims=True)
-    sums = parts.by_leg(solver.solve(chances, jnp.concatenate([leak, jnp.zeros_like(leak), costs], axis=1)))
-    lost = parts.by_leg(ends[:, :1])[:, 0] + floats(parts.instant)[:, -1]
-    waits = (sums[:, 1] > 0) | (jnp.diag(sums[:, 2:]) > 0)
-    return Totals(
-        ends[:, 1:], lost, sums[:, 1], Tail(jnp.where(waits, exponents, jnp.inf), jnp.diag(sums[:, 2:]))
-    )
+def _described(waiting: Waiting) -> tuple[Reals, Parameter | float, Parameter | float]:
+    return waiting.mean(), *waiting.tail()

@@ -11,43 +11,47 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Inexact, Integer
 
-from ..._arrays import Values
-from ..leaky import normalised, solve_leaky
+from ..._types import Nodes, Points, Stored
+from ...markov.elimination import independent_set
+from ..leaky import leaky_inverse, solve_leaky
+
+Positions = Integer[Stored, "_"]
 
 
 class Edges(NamedTuple):
-    position: Values
-    source: Values
-    target: Values
+    position: Positions
+    source: Positions
+    target: Positions
 
 
 class Level(NamedTuple):
-    gone: Values
-    kept: Values
+    gone: Positions
+    kept: Positions
+    loops: Edges  # On the nodes that go. A gate may have changed on the way round.
     outgoing: Edges  # From the nodes that go to those that are kept.
     incoming: Edges
-    surviving: Values
-    paths: tuple[Values, Values]  # An incoming and an outgoing edge that make a new one.
-    merged: Values  # The new edge that each surviving edge and each path adds to.
+    surviving: Positions
+    paths: tuple[Positions, Positions]  # An incoming and an outgoing edge that make a new one.
+    merged: Positions  # The new edge that each surviving edge and each path adds to.
 
 
 class Elimination(eqx.Module):
     levels: tuple[Level, ...]
-    core: tuple[Values, Values]
+    core: tuple[Positions, Positions]
     sizes: tuple[int, ...] = eqx.field(static=True)  # The number of edges after each level.
     core_size: int = eqx.field(static=True)
 
     @staticmethod
     def plan(
-        rows: np.ndarray, columns: np.ndarray, size: int, largest_core: int, most_paths: float
+        rows: Nodes, columns: Nodes, size: int, largest_core: int, most_paths: float
     ) -> "Elimination | None":
         """None if the fill-in passes the limits."""
         levels, sizes = list[Level](), list[int]()
-        generator = np.random.default_rng(0)
-        while size > 128 and rows.size < size**2 / 8 and len(levels) < 48:
+        while size > 40 and rows.size < size**2 / 6 and len(levels) < 48:
             cost = np.bincount(rows, minlength=size) * np.bincount(columns, minlength=size)
-            chosen = _independent_set(rows, columns, cost, generator)
+            chosen = independent_set(rows[rows != columns], columns[rows != columns], cost)
             # Each level takes time to compile, which a small dense block does not repay.
             if size <= largest_core and chosen.sum() < size / 12:
                 break
@@ -66,55 +70,50 @@ class Elimination(eqx.Module):
         """About how many numbers one solve holds."""
         return self.core_size**2 + sum(level.merged.size + 4 * level.kept.size for level in self.levels)
 
-    def solve(self, chances: Array, columns: Array) -> Array:
-        """As `solve_leaky`, with the matrix given by edge."""
-        trail = []
+    def solve(
+        self, blocks: Inexact[Array, "edges states states"], columns: Inexact[Array, "nodes states columns"]
+    ) -> Inexact[Array, "nodes states columns-1"]:
+        """As `solve_leaky`, with the matrix given by edge, as a block over the gate's states."""
+        trail, states, dtype = [], blocks.shape[1], jnp.result_type(blocks, columns)
+        blocks, columns = blocks.astype(dtype), columns.astype(dtype)
         for level, edges in zip(self.levels, self.sizes):
-            out, into = level.outgoing, level.incoming
-            outflow = jax.ops.segment_sum(chances[out.position], out.source, level.gone.size)
-            pivot, sides = normalised(columns[level.gone], outflow)
-            onward, inward = chances[out.position] / pivot[out.source], chances[into.position]
-            columns = columns[level.kept].at[into.source].add(inward[:, None] * sides[into.target])
-            through = inward[level.paths[0]] * onward[level.paths[1]]
-            chances = jax.ops.segment_sum(jnp.append(chances[level.surviving], through), level.merged, edges)
-            trail.append((level, onward, sides[:, 1:]))
-        x = solve_leaky(jnp.zeros((self.core_size,) * 2, chances.dtype).at[self.core].add(chances), columns)
+            out, into, count = level.outgoing, level.incoming, level.gone.size
+            outflow = jax.ops.segment_sum(blocks[out.position].sum(axis=-1), out.source, count)
+            loops = jax.ops.segment_sum(blocks[level.loops.position], level.loops.source, count)
+            inverse, trapped = jax.vmap(leaky_inverse)(loops, outflow + columns[level.gone, :, 0])
+            sides = _product(inverse, columns[level.gone]).at[..., :2].add(trapped[..., None])
+            onward, inward = _product(inverse[out.source], blocks[out.position]), blocks[into.position]
+            columns = columns[level.kept].at[into.source].add(_product(inward, sides[into.target]))
+            through = _product(inward[level.paths[0]], onward[level.paths[1]])
+            blocks = jax.ops.segment_sum(jnp.concatenate([blocks[level.surviving], through]), level.merged, edges)
+            trail.append((level, onward, sides[..., 1:]))
+        size = self.core_size * states
+        core = jnp.zeros((self.core_size,) * 2 + (states,) * 2, dtype).at[self.core].add(blocks)
+        x = solve_leaky(core.swapaxes(1, 2).reshape(size, size), columns.reshape(size, -1))
+        x = x.reshape(self.core_size, states, -1)
         for level, onward, sides in reversed(trail):
-            gone = sides.at[level.outgoing.source].add(onward[:, None] * x[level.outgoing.target])
+            gone = sides.at[level.outgoing.source].add(_product(onward, x[level.outgoing.target]))
             x = jnp.concatenate([gone, x])
             x = jnp.zeros_like(x).at[jnp.append(level.gone, level.kept)].set(x)
         return x
 
 
-def _independent_set(
-    rows: np.ndarray, columns: np.ndarray, cost: np.ndarray, generator: np.random.Generator
-) -> np.ndarray:
-    """Cheap nodes, no two of them neighbours."""
-    rank = cost + generator.random(cost.size)
-    free, chosen = cost <= max(9, np.median(cost)), np.zeros(cost.size, bool)
-    for _ in range(3):
-        rivals = free[rows] & free[columns]
-        i, j = rows[rivals], columns[rivals]
-        winners = free.copy()
-        winners[np.where(rank[i] > rank[j], i, j)] = False
-        chosen |= winners
-        free &= ~winners
-        free[columns[winners[rows]]] = free[rows[winners[columns]]] = False
-    chosen[np.argmax(rank)] = False
-    return chosen
+def _product(left: Points, right: Points) -> Points:
+    # The blocks are too small for a matrix product to pay.
+    return jnp.sum(left[..., None] * right[:, None], axis=2)
 
 
-def _level(rows: np.ndarray, columns: np.ndarray, chosen: np.ndarray) -> tuple[Level, np.ndarray, np.ndarray]:
+def _level(rows: Nodes, columns: Nodes, chosen: Bool[np.ndarray, " nodes"]) -> tuple[Level, Nodes, Nodes]:
     gone, kept = np.flatnonzero(chosen), np.flatnonzero(~chosen)
     renamed = np.where(chosen, np.cumsum(chosen), np.cumsum(~chosen)) - 1
 
-    def edges(position: np.ndarray) -> Edges:
+    def edges(position: Nodes) -> Edges:
         return Edges(position, renamed[rows[position]], renamed[columns[position]])
 
-    leaving = np.flatnonzero(chosen[rows])
+    leaving = np.flatnonzero(chosen[rows] & ~chosen[columns])
     out = edges(leaving[np.argsort(rows[leaving], kind="stable")])
     into, surviving = (
-        edges(np.flatnonzero(chosen[columns])),
+        edges(np.flatnonzero(chosen[columns] & ~chosen[rows])),
         edges(np.flatnonzero(~chosen[rows] & ~chosen[columns])),
     )
     degree = np.bincount(out.source, minlength=gone.size)
@@ -123,13 +122,10 @@ def _level(rows: np.ndarray, columns: np.ndarray, chosen: np.ndarray) -> tuple[L
     second = (
         np.arange(first.size) + ((np.cumsum(degree) - degree)[into.target] - (np.cumsum(fan) - fan))[first]
     )
-    # A path back to its own source changes nothing: pivots count only what flows out.
-    apart = into.source[first] != out.target[second]
-    first, second = first[apart], second[apart]
     sources, targets = (
         np.append(surviving.source, into.source[first]),
         np.append(surviving.target, out.target[second]),
     )
     pairs, merged = np.unique(sources * kept.size + targets, return_inverse=True)
-    level = Level(gone, kept, out, into, surviving.position, (first, second), merged)
+    level = Level(gone, kept, edges(np.flatnonzero(chosen[rows] & chosen[columns])), out, into, surviving.position, (first, second), merged)
     return jax.tree.map(lambda x: x.astype(np.int32), level), pairs // kept.size, pairs % kept.size

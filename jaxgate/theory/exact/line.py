@@ -4,56 +4,59 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy import special
+from jaxtyping import Float
 
-from ..._arrays import Values, divide, einsum, floats
-from ...laws.base import Law, Tail
-from ...model.legs import Hops, log_of_transform
-from ...model.line import Line
+from ..._arrays import divide, einsum, floats
+from ..._types import Flags, Stored
+from ...laws.transform import Pair, Tail, Transform
+from ...model.legs import ByLeg, Hops, Split, log_of_transform
+from ...model.line import Line, return_chance
 
 
 class LineHops(Hops):
     """One step towards the target takes the transform (1 - sqrt(1 - 4 p q psi^2)) / (2 q psi)."""
 
     line: Line
-    offsets: Values  # Those of the starts from the target.
-    shares: Values
+    offsets: Float[Stored, " starts"]  # From the target.
+    shares: Float[Stored, " starts"]
 
-    def _beginnings(self) -> tuple[Array, Array]:
+    def _beginnings(self) -> tuple[Float[Array, " sites"], Float[Array, "2 sites"]]:
         """Distances, and by (leg, distance) the chance to begin there and to reach the target."""
         bias, offsets = floats(self.line.bias), jnp.append(floats(self.offsets), floats(np.array([1, -1])))
         first = jnp.pad(floats(self.shares), (0, 2))
         excursion = jnp.pad(jnp.stack([1 + bias, 1 - bias]) / 2, (len(self.offsets), 0))
-        return jnp.abs(offsets), jnp.stack([first, excursion]) * self.line._return_chance(offsets)[None]
+        return jnp.abs(offsets), jnp.stack([first, excursion]) * return_chance(self.line, offsets)[None]
 
-    def split(self, psi: Array, complement: Array) -> tuple[Array, Array]:
+    def split(self, wait: Pair) -> Split:
+        psi, complement = wait
         drift, (distances, weights) = jnp.abs(floats(self.line.bias)), self._beginnings()
         gain = (1 - drift**2) * complement * (1 + psi)
         square = drift**2 + gain
         root = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
-        step = log_of_transform(psi, complement) - jnp.log1p(divide(gain, root + drift) / (1 + drift))
+        step = log_of_transform(wait) - jnp.log1p(divide(gain, root + drift) / (1 + drift))
         exponent = step[..., None] * distances[(None,) * step.ndim]
         value, fall = (einsum("...d,rd->...r", x, weights) for x in (jnp.exp(exponent), -jnp.expm1(exponent)))
-        return value[..., None], fall[..., None]
+        return Split(value[..., None], fall[..., None])
 
-    def unfinished(self) -> Array:
-        missed = 1 - self.line._return_chance(floats(self.offsets))
+    def unfinished(self) -> ByLeg:
+        missed = 1 - return_chance(self.line, floats(self.offsets))
         return jnp.stack([jnp.sum(floats(self.shares) * missed), jnp.abs(floats(self.line.bias))])
 
-    def _distance(self) -> Array:
+    def _distance(self) -> ByLeg:
         distances, weights = self._beginnings()
         return einsum("rd,d->r", weights, distances)
 
-    def mean(self) -> Array:
+    def mean(self) -> ByLeg:
         return divide(self._distance(), jnp.abs(floats(self.line.bias)))
 
-    def tail(self, waiting: Law) -> Tail:
+    def tail(self, wait: Transform) -> Tail:
         # Without bias, 1 - F(s) ~ distance * sqrt(2 (1 - psi(s))), and a Tauberian theorem gives the rest.
-        exponent, amplitude = map(floats, waiting.tail())
+        exponent, amplitude = map(floats, wait.tail())
         heavy = exponent < 1
         power = jnp.where(heavy, exponent, 1)
-        slope = jnp.where(heavy, amplitude * special.gamma(jnp.where(heavy, 1 - exponent, 1)), waiting.mean())
+        slope = jnp.where(heavy, amplitude * special.gamma(jnp.where(heavy, 1 - exponent, 1)), wait.mean())
         unbiased, distance = floats(self.line.bias) == 0, self._distance()
-        biased = super().tail(waiting)
+        biased = super().tail(wait)
         return Tail(
             jnp.where(unbiased & (distance > 0), power / 2, biased.exponent),
             jnp.where(
@@ -61,6 +64,6 @@ class LineHops(Hops):
             ),
         )
 
-    def converges(self, psi: Array, complement: Array) -> Array:
+    def converges(self, wait: Pair) -> Flags:
         bias = floats(self.line.bias)
-        return (bias != 0) & (bias**2 + (1 - bias**2) * complement * (1 + psi) > 0)
+        return (bias != 0) & (bias**2 + (1 - bias**2) * wait.complement * (1 + wait.value) > 0)

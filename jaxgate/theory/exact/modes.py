@@ -4,41 +4,36 @@ With one waiting law, or with exponential waits, the transform depends on s only
 as F(u) = sum_j residue_j pole_j / (u + pole_j).
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Inexact
 
-from ..._arrays import Values, einsum, floats, matmul
+from ..._arrays import Aside, einsum, floats, matmul, ratio
+from ..._types import Flags, Points, Scalar, Stored, Vector
 from ...laws.base import Law
-from ...model.legs import Hops, Legs
+from ...laws.parametric import Exponential
+from ...laws.transform import Pair, Scales
+from ...model.joint import HostWalk
+from ...model.legs import ByLeg, Hops, Legs, MarkovLegs, Split
+from ...model.waiting import Waiting
+from .direct import Direct, Graph, cheap_plan
 
 
-class Fallback:
-    """Builds slower legs that have no reduction error.
+class Origin(NamedTuple):
+    """The network that was reduced."""
 
-    All instances are equal, so that passages of one shape share compiled code. `jit` may then hand back
-    another passage's instance, which `poles` gives away.
-    """
-
-    def __init__(self, poles: np.ndarray, build: Callable[[Law], Legs | None] | None):
-        self.poles, self.build = poles, build
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Fallback, (self.poles, None)
-
-    def __eq__(self, other: Any) -> bool:
-        return isinstance(other, Fallback)
-
-    def __hash__(self) -> int:
-        return 0
+    walk: HostWalk
+    rates: Vector  # Of the transit nodes, relative to the one waiting law.
+    by_node: bool
+    cycle: float
 
 
-def _resolved(psi: Array, complement: Array, poles: Array, weights: Array) -> Array:
+def _resolved(psi: Points, complement: Points, poles: Inexact[Array, " modes"], weights: Inexact[Array, "2 legs targets modes"]) -> Points:
     """sum_j weights_j / (psi poles_j + complement), in real numbers: XLA does not vectorise complex ones."""
     lead, psi, complement = (None,) * psi.ndim, psi[..., None], complement[..., None]
     real, imaginary = (
@@ -51,7 +46,7 @@ def _resolved(psi: Array, complement: Array, poles: Array, weights: Array) -> Ar
     real, imaginary = real * scale, imaginary * scale
     scale /= real**2 + imaginary**2
 
-    def summed(part: Array) -> Array:
+    def summed(part: Points) -> Points:
         flat = part.reshape(-1, len(poles)).T
         sums = jax.lax.complex(
             *(matmul((x * scale).reshape(-1, len(poles)), flat) for x in (real, -imaginary))
@@ -62,39 +57,46 @@ def _resolved(psi: Array, complement: Array, poles: Array, weights: Array) -> Ar
 
 
 class Modes(Hops):
-    poles: Values
-    residues: Values  # By (leg, target, mode).
-    instant: Values  # By (leg, target).
-    lost: Values
-    waits: Values
-    error: Values
-    fallback: Fallback = eqx.field(static=True)
+    poles: Inexact[Stored, " modes"]
+    residues: Inexact[Stored, "legs targets modes"]
+    instant: Float[Stored, "legs targets"]
+    lost: Float[Stored, " legs"]
+    waits: Float[Stored, " legs"]
+    error: Scalar
+    cycle: Scalar  # The longest that can ripple, in hops.
+    origin: Aside[Origin] = eqx.field(static=True)
 
-    def split(self, psi: Array, complement: Array) -> tuple[Array, Array]:
-        lead, poles, residues = (None,) * psi.ndim, floats(self.poles), floats(self.residues)
+    def split(self, wait: Pair) -> Split:
+        (psi, complement), lead = wait, (None,) * wait.value.ndim
+        poles, residues, instant = floats(self.poles), floats(self.residues), floats(self.instant)[lead]
         if jnp.iscomplexobj(psi):
-            stays, leaves = _resolved(
-                psi, complement, poles, jnp.stack([residues * poles[None, None], residues])
-            )
-            return psi[..., None, None] * stays + floats(self.instant)[lead], complement[
-                ..., None, None
-            ] * leaves
+            stays, leaves = _resolved(psi, complement, poles, jnp.stack([residues * poles[None, None], residues]))
+            return Split(psi[..., None, None] * stays + instant, complement[..., None, None] * leaves)
         stay, leave = psi[..., None] * poles[lead], complement[..., None]
-        value, fall = (einsum("...j,rkj->...rk", x / (stay + leave), residues).real for x in (stay, leave))
-        return value + floats(self.instant)[lead], fall
+        value, fall = (einsum("...j,rkj->...rk", ratio(x, stay + leave), residues).real for x in (stay, leave))
+        return Split(value + instant, fall)
 
-    def unfinished(self) -> Array:
+    def unfinished(self) -> ByLeg:
         return floats(self.lost)
 
-    def mean(self) -> Array:
+    def mean(self) -> ByLeg:
         return floats(self.waits)
 
-    def converges(self, psi: Array, complement: Array) -> Array:
-        return (psi > 0) & (complement + psi * jnp.min(floats(self.poles).real) > 0)
+    def converges(self, wait: Pair) -> Flags:
+        return (wait.value > 0) & (wait.complement + wait.value * jnp.min(floats(self.poles).real) > 0)
 
-    def noise(self) -> Values:
-        return self.error
+    def scales(self) -> Scales:
+        return Scales(stages=self.cycle, noise=self.error)
 
-    def refined(self, waiting: Law) -> Legs | None:
-        build = self.fallback.build
-        return build(waiting) if build and self.poles is self.fallback.poles else None
+    def markov(self) -> MarkovLegs | None:
+        origin = self.origin.beside(self.poles)
+        return None if origin is None else MarkovLegs(origin.walk, origin.rates)
+
+    def finer(self, waiting: Law) -> Legs | None:
+        if (origin := self.origin.beside(self.poles)) is None:
+            return None
+        if origin.by_node:
+            assert isinstance(waiting, Exponential)
+            waiting = Exponential(origin.rates * np.asarray(waiting.rate))
+        graph = Graph.of(origin.walk.moves)
+        return Direct(origin.walk, graph, cheap_plan(graph), Waiting((waiting,), origin.rates.size), origin.cycle, None)

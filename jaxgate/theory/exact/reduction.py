@@ -5,67 +5,82 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
+from jaxtyping import Inexact
 
+from ..._arrays import Aside
 from ..._errors import SolverError
-from ...laws.base import Law
-from ...model.legs import Legs
-from .direct import Parts
-from .modes import Fallback, Modes
-from .sparse import HYBRID, SparseChain, SparseSystem
+from ..._progress import advance
+from ..._types import Vector
+from ...laws.transform import echo_stages
+from ...markov.chain import without_diagonal
+from ...markov.sparse import METASTABLE, SparseSystem, factorises
+from ...model.joint import HostWalk
+from .modes import Modes, Origin
 
 TOLERANCE = 1e-10
-# Past this many hops, rounding in a factorisation hides the way out.
-METASTABLE = 1e11
 _MOST_VECTORS = 400
 _MOST_ENTRIES = 1.2e8
 
 
 class Reduced(NamedTuple):
-    poles: np.ndarray
-    residues: np.ndarray
+    poles: Inexact[np.ndarray, " modes"]
+    residues: Inexact[np.ndarray, "legs targets modes"]
 
-    def fall(self, u: np.ndarray) -> np.ndarray:
-        """F(0) - F(u), by (point, leg, target)."""
-        return np.einsum("uj,rkj->urk", u[:, None] / (u[:, None] + self.poles), self.residues)
+    def fall(self, u: Inexact[np.ndarray, " points"]) -> Inexact[np.ndarray, "points legs targets"]:
+        """F(0) - F(u)."""
+        return np.asarray(np.einsum("uj,rkj->urk", u[:, None] / (u[:, None] + self.poles), self.residues))
+
+    def longest_cycle(self) -> float:
+        """From the poles that ring, and from the legs that are sharp enough to ring when they are repeated."""
+        frequencies = np.geomspace(self.poles.real.min(), 2 * np.abs(self.poles).max(), 200)
+        echoes = -self.fall(1j * frequencies).imag.reshape(frequencies.size, -1)
+        legs = max(float(echo_stages(frequencies, echo, 1e-3)) for echo in echoes.T)
+        matters = np.abs(self.residues).max(axis=(0, 1)) > 1e-9
+        quality = np.max(np.abs(self.poles.imag) / self.poles.real, initial=0, where=matters)
+        return max(np.pi * float(quality), 2 * self.residues.shape[1] * legs)
 
 
 class Reduction:
     """The equations (u D + A) x = b, in which D holds each node's mean wait."""
 
-    def __init__(self, parts: Parts, chain: SparseChain, waits: np.ndarray, strengths: np.ndarray | None):
+    def __init__(self, walk: HostWalk, rates: Vector, strengths: Vector | None):
         """`strengths` makes A symmetric, where the network is undirected."""
-        self._parts, self._chain, self._waits, self._strengths = parts, chain, waits, strengths
+        self._walk, self._rates, self._waits, self._strengths = walk, rates, 1 / rates, strengths
+        self._size = size = rates.size
+        # The start is the last row of the moves, and the first leg.
+        legs = walk.matrix[np.roll(np.arange(size, walk.moves.nodes + 1), 1)]
+        self._by_leg, self._instant = legs[:, :size], legs[:, size:].toarray()
+        self._moves, self._exits = without_diagonal(walk.matrix[:size, :size]), walk.matrix[:size, size:].toarray()
+        self._direct = factorises(self._moves)
         self._at_zero = self._system(0.0)
-        if not 0 < (hops := self._at_zero.solve(np.ones(chain.size))).min() <= hops.max() < METASTABLE:
-            raise SolverError(f"The network is too metastable to reduce. {HYBRID}")
-        leg, node, chance = parts.launches
-        self._by_leg = sp.csr_array((chance, (leg, node)), shape=(len(parts.instant), chain.size))
-        ends = self._at_zero.solve(parts.exits)
-        self._arrival, self._lost = ends[:, :-1], self._by_leg @ ends[:, -1] + parts.instant[:, -1]
-        self._elapsed = self._at_zero.solve(waits * self._arrival.sum(axis=1))
-        self._slow, self._fast = 1 / np.max(self._at_zero.solve(waits)), 2 / waits.min()
+        if not 0 < (hops := self._at_zero.solve(np.ones(size))).min() <= hops.max() < METASTABLE:
+            raise SolverError("The network is too metastable to reduce.")
+        ends = self._at_zero.solve(self._exits)
+        self._arrival, self._lost = ends[:, :-1], self._by_leg @ ends[:, -1] + self._instant[:, -1]
+        self._elapsed = self._at_zero.solve(self._waits * self._arrival.sum(axis=1))
+        self._slow, self._fast = 1 / np.max(self._at_zero.solve(self._waits)), 2 / self._waits.min()
         self._symmetric = strengths is not None
         # With these weights the projection is stable: A's field of values stays in the right half-plane.
-        self._weights = (
-            self._at_zero.solve(np.ones(chain.size), transposed=True) if strengths is None else strengths
-        )
+        self._weights = self._at_zero.solve(np.ones(size), transposed=True) if strengths is None else strengths
 
-    def _system(self, u: complex) -> SparseSystem:
-        leak = self._parts.exits.sum(axis=1) + u * self._waits
-        return SparseSystem(self._chain, self._parts.chances, leak, None if np.imag(u) else self._strengths)
+    def _system(self, u: complex | float) -> SparseSystem:
+        leak = self._exits.sum(axis=1) + u * self._waits
+        return SparseSystem(self._moves, leak, self._direct, None if np.imag(u) else self._strengths)
 
-    def modes(self, fallback: Callable[[Law], Legs | None]) -> Modes:
-        reduced, error = self._converged()
-        error = max(error, self._error_at_probes(reduced))
+    def modes(self, cycle: float, by_node: bool) -> Modes:
+        with np.errstate(all="ignore"):
+            reduced, error = self._converged()
+            error = max(error, self._error_at_probes(reduced))
         if not error < TOLERANCE:
-            raise SolverError(f"The reduced model of this network is off by {error:.0e}. {HYBRID}")
+            raise SolverError(f"The reduced model of this network is off by {error:.0e}.")
         # Passages of about one size then share compiled code.
         spare = -reduced.poles.size % 16
         poles = np.pad(reduced.poles, (0, spare), "edge")
         residues = np.pad(reduced.residues, ((0, 0), (0, 0), (0, spare)))
-        waits, instant = self._by_leg @ self._elapsed, self._parts.instant[:, :-1]
-        return Modes(poles, residues, instant, self._lost, waits, np.array(error), Fallback(poles, fallback))
+        ripples = np.array(cycle if cycle == 2 else min(cycle, reduced.longest_cycle()))
+        origin = Aside(Origin(self._walk, self._rates, by_node, cycle), poles)
+        waits = self._by_leg @ self._elapsed
+        return Modes(poles, residues, self._instant[:, :-1], self._lost, waits, np.array(error), ripples, origin)
 
     def _converged(self) -> tuple[Reduced, float]:
         sizes = np.geomspace(self._slow / 10, self._fast * 100, 30)
@@ -73,7 +88,7 @@ class Reduction:
         arc = (1 + 1j * np.linspace(0.02, 0.6, 12)) ** 16 - 1
         points = np.concatenate([sizes, 1j * sizes, arc, [-self._slow / 2]])
         # Iterative solves are dear, so they stop nearer to the tolerance.
-        previous, change, enough = None, np.inf, 1e-13 if self._chain.factorises else 3e-12
+        previous, change, enough = None, np.inf, 1e-13 if self._direct else 3e-12
         for reduced, complete in self._projections():
             falls = reduced.fall(points)
             if complete:
@@ -85,12 +100,12 @@ class Reduction:
 
     def _relative(self, difference: np.ndarray) -> float:
         """Against each leg's chance of ending, which may be tiny."""
-        ends = (self._by_leg @ self._arrival + self._parts.instant[:, :-1]).sum(axis=1)
+        ends = (self._by_leg @ self._arrival + self._instant[:, :-1]).sum(axis=1)
         return float(np.max(np.abs(difference) / np.maximum(ends, 1e-300)[:, None]))
 
     def _projections(self) -> Iterator[tuple[Reduced, bool]]:
         """Ever larger models, and whether each spans all that the walk can excite."""
-        size, inner = self._chain.size, self._weights * self._waits
+        size, inner = self._size, self._weights * self._waits
         capacity = int(min(size, _MOST_VECTORS, max(40, _MOST_ENTRIES / size)))
         basis, projected, count = np.zeros((capacity, size)), np.zeros((capacity, capacity)), 0
         images = np.zeros((0 if self._symmetric else capacity, size))
@@ -123,6 +138,7 @@ class Reduction:
         steps.append(lambda v: self._at_zero.apply(v) / self._waits)
         block = extend(list(self._arrival.T))
         while True:
+            advance("Reducing", count, capacity)
             for step in steps:
                 block = extend([step(vector) for vector in block])
             complete = count == size or (not block and count < capacity)
@@ -133,13 +149,13 @@ class Reduction:
     def _diagonalised(self, basis: np.ndarray, projected: np.ndarray) -> Reduced:
         # Inverted about the middle of the spectrum, its two ends lose equally few digits.
         middle = np.sqrt(self._slow * self._fast)
-        inverse = np.linalg.inv(projected + middle * np.eye(len(projected)))
-        values, vectors = scipy.linalg.eigh(inverse) if self._symmetric else np.linalg.eig(inverse)
         coordinates = basis @ ((self._weights * self._waits)[:, None] * self._arrival)
         try:
+            inverse = np.linalg.inv(projected + middle * np.eye(len(projected)))
+            values, vectors = scipy.linalg.eigh(inverse) if self._symmetric else np.linalg.eig(inverse)
             right = np.linalg.solve(vectors, coordinates)
-        except np.linalg.LinAlgError:
-            raise SolverError(f"This network has no expansion in modes. {HYBRID}") from None
+        except (np.linalg.LinAlgError, ValueError):
+            raise SolverError("This network has no expansion in modes.") from None
         left = np.array([self._by_leg @ vector for vector in basis]).T @ vectors
         return Reduced(1 / values - middle, np.einsum("rj,jk->rkj", left, right))
 
@@ -155,7 +171,7 @@ class Reduction:
             self._relative(reduced.residues.sum(axis=2) - self._by_leg @ self._arrival),
             self._relative(4e-16 * np.abs(reduced.residues).sum(axis=2)),
         ]
-        for share in (0.6,) if self._chain.size > 5000 else (0.1, 0.4, 0.7, 1.0):
+        for share in (0.6,) if self._size > 5000 else (0.1, 0.4, 0.7, 1.0):
             u = (1 + 1j) * self._slow ** (1 - share) * self._fast**share
             fall = self._by_leg @ self._system(u).solve(u * self._waits[:, None] * self._arrival)
             errors.append(self._relative(reduced.fall(np.array([u]))[0] - fall))

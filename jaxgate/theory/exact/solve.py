@@ -1,28 +1,30 @@
 """The exact ungated passage: choose the cheapest method that reaches the accuracy."""
 
 import contextlib
-import functools
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..._arrays import is_traced, known_value
-from ..._errors import InputError, SolverError
+from ..._arrays import float64, is_traced, known_value
+from ..._checks import of_type
+from ..._errors import SolverError
 from ...laws.base import Law
-from ...laws.parametric import Exponential
+from ...laws.heavy import MittagLeffler, Pareto
+from ...laws.parametric import Exponential, Gamma
+from ...markov.chain import log_balance, without_diagonal
+from ...markov.sparse import METASTABLE, SparseSystem, factorises, one_thread
+from ...model.joint import HostWalk
 from ...model.legs import Legs, Subordinated
 from ...model.line import Line
 from ...model.moves import moves_of
+from ...model.network import Network, strengths
 from ...model.passage import Passage, passage_of
-from ...model.waiting import Waiting
-from ...model.walk import Walk
-from .callback import HostSolver
-from .direct import Direct, Parts, Solver
+from ...model.walk import Walk, tail_exponents
+from .direct import Direct, Graph, cheap_plan
 from .elimination import Elimination
 from .line import LineHops
-from .reduction import METASTABLE, Reduction
-from .sparse import HYBRID, SparseChain, SparseSystem, one_thread
+from .reduction import Reduction
 
-_MOST_TARGETS = 128
 _MOST_REDUCED_TARGETS = 16
 # Sharper waiting laws take the transform to points at which a reduction is not checked.
 _SHARPEST_REDUCED = 16
@@ -33,82 +35,72 @@ def solve_passage(walk: Walk) -> Passage:
 
     Raises `SolverError` where it cannot reach its accuracy in reasonable time and memory.
     """
-    if not isinstance(walk, Walk):
-        raise InputError(f"solve_passage needs a Walk, not {type(walk).__name__}.")
-    if isinstance(walk.network, Line):
-        offsets = (walk._places.starts - walk._places.targets[0]).astype(float)
-        return passage_of(
-            walk, Subordinated(LineHops(walk.network, offsets, walk._shares), walk._waiting.at(0))
-        )
-    if len(walk.targets) > _MOST_TARGETS:
-        raise SolverError(f"The exact solver takes at most {_MOST_TARGETS} targets. Use simulate.")
-    parts = Parts.of(moves_of(walk))
-    chain = SparseChain(parts.rows, parts.columns, walk._transit.size)
+    of_type(walk, Walk, "walk")
+    network, layout = walk.network, walk.layout
+    if isinstance(network, Line):
+        offsets = (layout.places.starts - layout.places.targets[0]).astype(float)
+        return passage_of(walk, Subordinated(LineHops(network, offsets, layout.shares), layout.waiting.at(0)))
+    host, waiting = HostWalk(moves_of(walk)), layout.waits()
+    cycle = _longest_cycle(network, host)
     with contextlib.suppress(SolverError), one_thread():
-        if (legs := _reduced(walk, parts, chain)) is not None:
+        if (legs := _reduced(walk, network, host, cycle)) is not None:
             return passage_of(walk, legs)
-    return passage_of(walk, _direct(walk, parts, _solver(parts, chain), walk._waiting))
+    graph, exponents = Graph.of(host.moves), tail_exponents(waiting)
+    by_leg = None if exponents is None else layout.reach.least(exponents)
+    return passage_of(walk, Direct(host, graph, _plan(graph, waiting.size), waiting, cycle, by_leg))
 
 
-def _reduced(walk: Walk, parts: Parts, chain: SparseChain) -> Legs | None:
-    transit, network = walk._transit, walk.network
-    if is_traced(parts) or chain.size == 0 or len(walk.targets) > _MOST_REDUCED_TARGETS:
+def _longest_cycle(network: Network, host: HostWalk) -> float:
+    """In hops. A walk with detailed balance has no drive, and only goes to and fro."""
+    weights = known_value(network.weights)
+    if weights is not None:
+        matrix = without_diagonal(network.topology.matrix(np.array(weights, float)))
+        if log_balance(matrix) is not None:
+            return 2.0
+    return float(max(2, host.moves.nodes))
+
+
+def _reduced(walk: Walk, network: Network, host: HostWalk, cycle: float) -> Legs | None:
+    waiting = walk.layout.waits()
+    if is_traced(host.moves) or waiting.size == 0 or len(walk.targets) > _MOST_REDUCED_TARGETS:
         return None
-    shared = walk._waiting.shared(transit)
-    rates = walk._waiting.rates(transit) if shared is None else np.ones(chain.size)
+    shared = waiting.shared()
+    rates = waiting.rates() if shared is None else np.ones(waiting.size)
     if rates is None or is_traced(rates):
         return None
-    if shared is not None and shared._traits().sharpness > _SHARPEST_REDUCED and chain.size <= 2000:
+    if shared is not None and waiting.size <= 2000 and _is_sharp(shared):
         return None
-    assert not isinstance(network, Line)
-    strengths, weights = network._strengths()[transit], network.adjacency()
-    reduction = Reduction(
-        parts, chain, 1 / np.asarray(rates), None if (weights != weights.T).nnz else strengths
-    )
-    plan = functools.cache(lambda: _cheap_plan(parts, chain))
-
-    def fallback(waiting: Law) -> Legs | None:
-        solver = plan() if chain.size <= 5000 else None
-        if solver is None or (shared is None and waiting is not unit):
-            return None
-        return _direct(walk, parts, solver, walk._waiting if shared is None else Waiting((waiting,)))
-
-    unit = Exponential(1.0)
-    return Subordinated(reduction.modes(fallback), unit if shared is None else shared, shared is not None)
+    weights, unit = network.adjacency(), float(rates.max())
+    balance = None if (weights != weights.T).nnz else np.asarray(strengths(network))[walk.layout.transit]
+    modes = Reduction(host, np.asarray(rates, float) / unit, balance).modes(cycle, shared is None)
+    return Subordinated(modes, Exponential(unit) if shared is None else shared, shared is not None)
 
 
-def _cheap_plan(parts: Parts, chain: SparseChain) -> Elimination | None:
-    return Elimination.plan(parts.rows, parts.columns, chain.size, 600, 2e6)
+def _is_sharp(law: Law) -> bool:
+    if type(law) in (Exponential, MittagLeffler, Pareto):
+        return False
+    with float64():
+        stages = known_value(law.shape if isinstance(law, Gamma) else law.erlang_stages())
+    return stages is not None and bool(stages > _SHARPEST_REDUCED)
 
 
-def _solver(parts: Parts, chain: SparseChain) -> Solver:
+def _plan(graph: Graph, transit: int) -> Elimination | None:
+    """An elimination in JAX, or None where the host is to solve."""
+    size, chances, lost = len(graph.lost), known_value(graph.chances), known_value(graph.lost)
     # The derivative of a long elimination takes far longer to compile than a factorisation takes to run.
-    if not (is_traced(parts) and chain.size > 1000) and (plan := _cheap_plan(parts, chain)) is not None:
+    if not (is_traced(graph) and size > 1000) and (plan := cheap_plan(graph)) is not None:
         return plan
-    chances, exits = known_value(parts.chances), known_value(parts.exits)
-    trouble = SolverError(
-        f"This network is too metastable to factorise, and too large to eliminate. {HYBRID}"
-    )
-    try:
-        if chances is None or exits is None:
-            if chain.size > 1000:
-                return HostSolver(chain)
-        else:
-            system = SparseSystem(chain, chances.astype(float), exits.sum(axis=1, dtype=float))
-            # Derivatives through a factorisation lose as many digits as there are in the number of hops.
-            if 0 < system.solve(np.ones(chain.size)).max() < METASTABLE / 100:
-                return HostSolver(chain)
-    except SolverError as error:
-        trouble = error
-    if (plan := Elimination.plan(parts.rows, parts.columns, chain.size, 2000, 2e7)) is None:
-        raise trouble
+    if not is_traced(graph) or (chances is None and size > 1000):
+        return None
+    if chances is not None and lost is not None:
+        waits = np.arange(size) < transit
+        rates = without_diagonal(sp.csr_array((chances * waits[graph.rows], (graph.rows, graph.columns)), shape=(size, size)))
+        # Derivatives in the weights lose as many digits on the host as there are in the number of hops.
+        if SparseSystem(rates.astype(float), np.where(waits, lost, 1.0), factorises(rates)).hops() < METASTABLE / 100:
+            return None
+    if (plan := Elimination.plan(np.asarray(graph.rows), np.asarray(graph.columns), size, 2000, 2e7)) is None:
+        raise SolverError(
+            "This network is too metastable and too large for derivatives in its weights. Solve it outside "
+            "jit and grad."
+        )
     return plan
-
-
-def _direct(walk: Walk, parts: Parts, solver: Solver, waiting: Waiting) -> Direct:
-    exponents = known_value(waiting.tail(walk._transit).exponent)
-    if exponents is not None:
-        by_node = np.full(walk._reach.alive.size, np.inf)
-        by_node[walk._transit] = exponents
-        exponents = walk._reach.least(by_node, np.inf)
-    return Direct(parts, solver, waiting, walk._transit, exponents)

@@ -1,0 +1,119 @@
+"""Walkers that are ready to run: trial walkers have chosen their method and their budget."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._errors import warn
+from ..model.line import Line
+from .clock import END_OF_TIME
+from .method import FOLDED, HOPS, Method, Model, Workload, cheapest, first_guess
+from .options import RunOptions
+from .plan import cpu_plan
+from .pool import Worker
+from .rounds import CENSORED, LaneState
+from .tables import Budget, TableBuilder, block_on
+
+_TRIALS = 64
+_TRIAL_KEY = np.array([1, 2], np.uint32)
+# Efforts are in steps, and a visit to a target counts as this many.
+_VISIT = 16
+_GLIMPSE, _TRIAL_EFFORT, _HOPELESS_EFFORT = 2**16, 2**22, 2**28
+# On the line some walkers outlast any budget, so it is fixed. Counted hops are far cheaper than timed ones.
+_LINE_HOPS = {True: 2e9, False: 2.0**20}
+_LINE_VISITS = 2**18
+
+
+class Choice(NamedTuple):
+    """With the key, the model and the kind of device, this fixes every walker."""
+
+    method: Method
+    effort: int  # The most that a walker may take, or 0 for no limit.
+    is_hopeless: bool
+
+    def __str__(self) -> str:
+        return ":".join(map(str, (*self.method, self.effort, int(self.is_hopeless))))
+
+    @staticmethod
+    def parsed(text: str) -> "Choice":
+        way, *numbers = text.split(":")
+        stride, levels, block, effort, is_hopeless = map(int, numbers)
+        return Choice(Method(way, stride, levels, block), effort, bool(is_hopeless))
+
+
+class Ensemble:
+    """Legs are numbered as in the hop table: the targets', and then that of the start."""
+
+    def __init__(self, model: Model, options: RunOptions, walkers: int, choice: Choice | None = None):
+        """`choice` is that of a run that is being resumed."""
+        self.model, self.options, self._walkers = model, options, walkers
+        self._builder = TableBuilder(model, options.plan, options.max_hops < np.inf)
+        self._ready: tuple[Method, list[Worker]] | None = None
+        self.cost = 1e3  # Of one walker, in nanoseconds on one core.
+        self.choice = choice or self._choose()
+        self.workers = self._workers(self.choice.method)
+        self.budget = self._budget(self.choice.method, self.choice.effort)
+
+    def launch(self, leg: int) -> int:
+        """The row of a leg, where leg 0 is that from the start."""
+        return leg - 1 if leg else 0 if self.choice.method.way == FOLDED else len(self.model.walk.targets)
+
+    def _workers(self, method: Method) -> list[Worker]:
+        if self._ready is None or self._ready[0] != method:
+            self._ready, plan = None, self.options.plan
+            tables = self._builder.tables(method)
+            self._ready = method, [Worker(tables, plan, device, block_on(plan, method)) for device in self.options.devices]
+        return self._ready[1]
+
+    def _budget(self, method: Method, effort: int) -> Budget:
+        # The host makes the exact comparison with max_time; the device must only not stop too soon.
+        time = np.nextafter(np.float32(min(self.options.max_time, float(END_OF_TIME))), np.float32(np.inf))
+        if (max_hops := self.options.max_hops) < np.inf:
+            shares = 1 / min(max_hops, 1e30), 0.0
+        elif isinstance(self.model.walk.network, Line):
+            shares = 1 / _LINE_HOPS[self.model.summed is not None], 1 / _LINE_VISITS
+        else:
+            shares = 1 / (effort * method.stride), _VISIT / effort
+        return Budget(time, *np.array(shares, np.float32))
+
+    def _choose(self) -> Choice:
+        model, max_hops = self.model, self.options.max_hops
+        if isinstance(model.walk.network, Line):
+            stride = 1 if model.summed is None else int(np.clip(max_hops / 16, 1, 2**14))
+            return Choice(Method(HOPS, stride, 1, 32 if model.summed is None else 8), 0, False)
+        guess = first_guess(model)
+        plain = cheapest(model, guess, self._walkers, max_hops, None).method
+        lanes, finished = self._trial(plain, _GLIMPSE, _TRIALS // 8)
+        times = lanes.before.high.astype(float) + lanes.leg.high
+        totals = (float(x.sum(dtype=float)) / max(finished, 0.1) for x in (lanes.hops.high, lanes.visits, times))
+        hops, visits, time = totals
+        price = cheapest(model, Workload(max(hops, 1.0), max(visits, 1.0), min(time, 1e37)), self._walkers, max_hops, plain)
+        self.cost, method = price.sampling / self._walkers, price.method
+        if max_hops < np.inf:
+            return Choice(method, 0, False)
+        # If a quarter of the trial walkers do not finish, the whole run would not either.
+        effort = int(max(_TRIAL_EFFORT, 32 * guess.hops / method.stride))
+        if self._trial(method, effort, _TRIALS * 3 // 4 + 1)[1] > _TRIALS * 3 // 4:
+            return Choice(method, 32 * effort, False)
+        return Choice(method, min(effort, max(4 * _VISIT, _HOPELESS_EFFORT // max(self._walkers, 256))), True)
+
+    def _trial(self, method: Method, effort: int, enough: int) -> tuple[LaneState, int]:
+        """The lanes of trial walkers when `enough` have ended, and how many did so within their `effort`."""
+        budget, plan = self._budget(method, effort), self.options.plan
+        if self.options.max_hops < np.inf:
+            budget = budget._replace(hops=max(budget.hops, np.float32(1 / effort)))
+        leg, pools = 0 if method.way == FOLDED else len(self.model.walk.targets), (2**12,) if plan.is_accelerator else cpu_plan().pools[:1]
+        pool = self._workers(method)[0].run(_TRIAL_KEY, leg, budget, 0, _TRIALS, lambda _: None, pools, _TRIALS - enough)
+        lanes = jax.tree.map(lambda x: np.asarray(x)[:_TRIALS], pool.lanes)
+        stopped = (np.asarray(pool.results)[:_TRIALS, 2] == CENSORED) & (lanes.before.high <= budget.time)
+        return lanes, int(np.count_nonzero((lanes.walker >= _TRIALS) & ~stopped))
+
+
+def warn_of_budget(stopped: int, walkers: int, is_hopeless: bool) -> None:
+    if stopped:
+        cause = "This simulation cannot finish: the reaction takes too many hops. " * is_hopeless
+        warn(
+            f"{cause}{stopped} of {walkers} walkers hit the hop budget and are censored. Use solve "
+            "(solve_passage) for the exact answer, or raise the budget with --max-hops (max_hops)."
+        )

@@ -1,0 +1,141 @@
+"""A hop on a network as one look-up, with a few random bits.
+
+Each node has a row of 2^k slots, in which every neighbour owns as many as its probability fills whole. The
+slots that are left over lead to a like row for the remainders, and so on for a few levels. After the last,
+the hop is undecided, and is drawn from the remainders by rejection. So probabilities are exact at any size.
+
+A row's place is its first slot plus half its width. Rows are aligned, so the lowest set bit gives the width.
+"""
+
+import os
+from concurrent import futures
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+from jaxtyping import Float32, Int32, Integer
+
+from .._errors import InputError
+from .._types import Flags, Nodes, Stored
+from ..laws.variates import below, uniform
+from .bits import RoundBits
+from .hopping import GROUP, IDLE, UNDECIDED, Counts, Hopping, Path, Places, blank, fetch, is_stopped, roomy, stop_place
+
+Number = Int32[Stored | np.generic, ""]
+SLOTS_AN_OUTCOME = 4
+_WIDEST = 16  # A step takes half a word.
+_SMALLEST_TABLE, _FEWEST_OUTCOMES, _FEWEST_ROWS = 2**24, 2**21, 2**17
+_PIECE = 2**15
+
+
+class Steps(NamedTuple):
+    """Where one step takes a walker. The rows are the nodes, and then the legs, which take no time to begin.
+    The columns are the nodes, and then move * stops + stop for a walker that stops at that move."""
+
+    chances: sp.csr_array
+    nodes: int
+    stops: int
+    stride: int = 1
+
+
+class HopTable(Hopping):
+    slots: Int32[Stored, " slots"]
+    # The remainders after the last level, by row in the order of the table.
+    bounds: Int32[Stored, " rows"]
+    outcomes: Int32[Stored, " outcomes"]
+    remainders: Float32[Stored, " outcomes"]
+    first_node: Number  # The first level of the nodes' rows comes last, from this slot on.
+    cell_bits: Number
+    stride: Number
+
+    def path(self, place: Places, bits: RoundBits, first: Array) -> Path:
+        words, places = bits.words(first, GROUP // 2), [place]
+        for step in range(GROUP):
+            here, random = places[-1], (words[step // 2] >> (16 * (step % 2))).astype(jnp.int32)
+            slot = here ^ ((here ^ random) & (here ^ (here - 1)))
+            # A parked lane reads slot 0, and idles from there on.
+            places.append(bits.settled(fetch(self.slots, bits.settled(slot))))
+        lowest = places[0]
+        for later in places[1:]:
+            lowest = jnp.minimum(lowest, later)
+        moves = [jnp.where(here >= self.first_node, self.stride, 0) for here in places[:-1]]
+        return Path(places[:-1], moves, jnp.where(lowest < 0, lowest, places[-1]))
+
+    def is_resting(self, place: Places) -> Flags:
+        return (place >= self.first_node) | is_stopped(place)
+
+    def decided(self, place: Places, bits: RoundBits, first: int) -> Places:
+        undecided, (which, whether) = (place < 0) & ~is_stopped(place), bits.words(first, 2)
+        row = jnp.where(undecided, (place - UNDECIDED) >> 1, 0)
+        begin, end = bits.settled(fetch(self.bounds, bits.settled(jnp.stack([row, row + 1]))))
+        # The last entry of a row is its way down to the next level.
+        entry = bits.settled(begin + below(which, (end - begin - 1).astype(jnp.uint32)).astype(jnp.int32))
+        remainder, outcome = bits.settled((fetch(self.remainders, entry), fetch(self.outcomes, entry)))
+        return jnp.where(undecided & (uniform(whether) < remainder), outcome, place)
+
+    def cell(self, place: Places) -> Counts:
+        return (place - self.first_node) >> self.cell_bits
+
+
+def log_widths(outcomes: Integer[np.ndarray, " rows"]) -> Integer[np.ndarray, " rows"]:
+    """Rows are wider where memory is plentiful, which keeps the parameters of their laws close together."""
+    narrowest = 5 if outcomes.size < 2**17 else 2
+    return np.asarray(np.clip(np.frexp(SLOTS_AN_OUTCOME * outcomes - 1)[1], narrowest, _WIDEST), np.int8)
+
+
+def hop_table(steps: Steps, levels: int) -> tuple[HopTable, Nodes]:
+    """With it comes the cell of each node."""
+    chances, nodes = steps.chances, steps.nodes
+    codes = log_widths(np.diff(chances.indptr))
+    # The legs and then the nodes, each from the widest row down, so that all are aligned.
+    order = np.argsort(np.where(np.arange(codes.size) < nodes, 32, 0).astype(np.int8) - codes, kind="stable")
+    widths, legs, grain = 1 << codes[order].astype(np.int64), codes.size - nodes, 1 << int(codes.max())
+    offsets = np.cumsum(widths) - widths
+    offsets[legs:] += -offsets[legs : legs + 1] % grain
+    span = -(-int(offsets[-1] + widths[-1]) // grain) * grain
+    if grain + levels * span > 2**31:
+        raise InputError("The network is too large to simulate: the limit is about 2e8 directed edges.")
+    top, rows = grain + (levels - 1) * span, np.empty(codes.size, np.int32)
+    rows[order] = top + offsets + widths // 2
+    move, stop = np.divmod(np.arange(chances.shape[1] - nodes), steps.stops)
+    places = np.append(rows[:nodes], stop_place(stop, steps.stride - 1 - move)).astype(np.int32)
+    bounds = np.append(0, np.cumsum(np.diff(chances.indptr)[order] + 1))
+    room = max(_FEWEST_OUTCOMES, 1 << int(bounds[-1]).bit_length())
+    slots = blank(max(_SMALLEST_TABLE, 1 << (top + span - 1).bit_length()), np.int32)
+    slots[:2], outcomes, remainders = IDLE, blank(room, np.int32), blank(room, np.float32)
+
+    def fill(begin: int, end: int) -> None:
+        entries, width, counts = slice(bounds[begin], bounds[end]), widths[begin:end], np.diff(bounds[begin : end + 1])
+        firsts = bounds[begin:end] - bounds[begin]
+        lasts, outcome = firsts + counts - 1, outcomes[entries]
+        source = np.arange(outcome.size) + np.repeat(chances.indptr[order[begin:end]] - firsts, counts)
+        source[lasts] = 0
+        left, outcome[:] = chances.data[source], places[chances.indices[source]]
+        left[lasts] = 0
+        for level in range(levels):
+            if not (totals := np.add.reduceat(left, firsts)).any():
+                break
+            left *= np.repeat(width / np.where(totals > 0, totals, 1), counts)
+            whole = left.astype(np.intp)
+            left -= whole
+            whole[lasts] = width - np.add.reduceat(whole, firsts)
+            deeper = rows[order[begin:end]] - (level + 1) * span
+            outcome[lasts] = deeper if level + 1 < levels else UNDECIDED + 2 * np.arange(begin, end)
+            first = top - level * span + offsets[begin]
+            slots[first : first + width.sum()] = np.repeat(outcome, whole)
+        remainders[entries] = left / np.repeat(np.maximum(np.maximum.reduceat(left, firsts), 1e-300), counts)
+
+    cuts = np.unique([*np.searchsorted(bounds, np.arange(0, bounds[-1], _PIECE)), legs, codes.size]).tolist()
+    if len(cuts) < 5:
+        list(map(fill, cuts, cuts[1:]))
+    else:
+        with futures.ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as threads:
+            list(threads.map(fill, cuts, cuts[1:]))
+    first_node, cell_bits = top + (int(offsets[legs]) if nodes else span), int(codes.min())
+    numbers = (np.int32(x) for x in (first_node, cell_bits, steps.stride))
+    table = HopTable(
+        roomy(rows[nodes:], 16), slots, roomy(bounds.astype(np.int32), _FEWEST_ROWS), outcomes, remainders, *numbers
+    )
+    return table, (rows[:nodes] - first_node) >> cell_bits

@@ -1,0 +1,92 @@
+"""What the engine asks of a network or of the line: where each lane goes in a few steps.
+
+A lane's place is one int32. If it is negative the lane is parked until the end of the round: it has stopped,
+on a target or lost, or its hop is undecided. A stop also says how many moves of its stride it left unused.
+"""
+
+import abc
+from typing import NamedTuple, TypeVar, cast
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Int32
+
+from .._types import Flags, Stored
+from .bits import RoundBits
+
+Places = Int32[Array, " lanes"]
+Counts = Int32[Array, " lanes"]
+Whole = TypeVar("Whole", np.ndarray, Array)
+
+GROUP = 8  # Steps whose bits are made together.
+LONGEST_STRIDE = 1024
+MOST_STOPS = 2**19
+IDLE = np.int32(1)
+_PARKED, UNDECIDED = -(2**31) + 1, -(2**30) + 1
+
+
+def stop_place(stop: Whole, unused: Whole | int = 0) -> Whole:
+    """`stop` is a target's position, or their number for "lost"."""
+    return cast(Whole, (stop << 11 | unused << 1) + _PARKED)
+
+
+def is_stopped(place: Places) -> Flags:
+    return place < UNDECIDED
+
+
+def stop_of(place: Places) -> Counts:
+    return (place >> 11) & (MOST_STOPS - 1)
+
+
+def unused_moves(place: Places) -> Counts:
+    return jnp.where(is_stopped(place), (place >> 1) & (LONGEST_STRIDE - 1), 0)
+
+
+class Path(NamedTuple):
+    """`GROUP` steps."""
+
+    places: list[Places]  # Before each step.
+    moves: list[Counts]  # How many waits each step stands for.
+    end: Places
+
+
+class Hopping(eqx.Module):
+    # Where the leg from each target begins, and then that from the start. The move from there takes no time.
+    launches: Int32[Stored, " legs"]
+
+    @abc.abstractmethod
+    def path(self, place: Places, bits: RoundBits, first: Array) -> Path:
+        """It takes at most `GROUP` numbers of the bits, from `first`."""
+
+    @abc.abstractmethod
+    def is_resting(self, place: Places) -> Flags:
+        """Whether a lane is on a node or has stopped, and so not in the middle of a hop."""
+
+    def decided(self, place: Places, bits: RoundBits, first: int) -> Places:
+        """One try at the hops that are undecided."""
+        return place
+
+    def cell(self, place: Places) -> Counts:
+        """Where the parameters of a node's waiting law are kept."""
+        return jnp.zeros_like(place)
+
+
+def fetch(table: Stored, index: Int32[Array, "..."]) -> Array:
+    """A gather in which a negative index reads entry 0."""
+    return jnp.asarray(table).at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def roomy(values: np.ndarray, least: int) -> np.ndarray:
+    """`values` in an array of one of a few sizes, so that other models share the compiled code."""
+    padded = blank(max(least, 1 << (len(values) - 1).bit_length()), values.dtype, values.shape[1:])
+    padded[: len(values)] = values
+    return padded
+
+
+def blank(size: int, dtype: np.dtype | type, more: tuple[int, ...] = ()) -> np.ndarray:
+    """Zeros that cost nothing until they are written, aligned so that a CPU device need not copy them."""
+    raw = np.zeros(size * int(np.prod(more)) * np.dtype(dtype).itemsize + 64, np.uint8)
+    skipped = -raw.ctypes.data % 64
+    return raw[skipped : skipped + raw.size - 64].view(dtype).reshape(size, *more)

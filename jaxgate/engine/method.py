@@ -1,0 +1,173 @@
+"""The ways to step, and the cost model that chooses among them. All are exact in distribution.
+
+- "hops": the network as it is. With one law that has a closed-form sum, hops are only counted, and their time
+  is drawn once a round. Otherwise each wait is drawn.
+- "one clock": with exponential waits, each node gets a self-loop that brings its rate up to the largest
+  (uniformisation). The ticks are then counted.
+- "folded": the same for the chain of (node, gate state), so that a walker never stops to ask the gate.
+
+Counted steps may take a stride of many moves. The choice depends on the model, the number of walkers and the
+kind of device, and never on a timing.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple, cast
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..laws.base import Law, overrides
+from ..laws.parametric import Deterministic, Exponential
+from ..markov.chain import without_diagonal
+from ..model.gate import Kinetics
+from ..model.joint import joint_chain
+from ..model.moves import moves_of
+from ..model.walk import Walk
+from .hop_table import SLOTS_AN_OUTCOME, Steps
+from .hopping import GROUP, LONGEST_STRIDE
+from .strides import Forecast, forecasts
+
+HOPS, ONE_CLOCK, FOLDED = "hops", "one clock", "folded"
+
+# Nanoseconds on one core of an AVX2 CPU. Only their ratios matter.
+_STEP_BY_TABLE_BYTES = ((2**17, 2**19, 2**22, 2**24, 2**26, 2**28), (1.7, 2.0, 2.6, 3.4, 6.5, 10.0))
+_WAIT = 3.0
+_ROUND, _TWO_STATE_VISIT, _MANY_STATE_VISIT = 40.0, 15.0, 150.0
+# Set-up, which keeps other cores waiting: an outcome, an outcome on each level, and an entry of a rewritten chain.
+_OUTCOME, _LEVEL, _ENTRY = 30.0, 45.0, 250.0
+# Set-up below this is not weighed, so that a small model steps alike for any number of walkers.
+_FREE = 1.2e7
+# Of the steps on a level, those that go down to the next; and the tries at the remainders for each on the last.
+_DEEPER, _TRIES = 0.09, 0.2
+_MOST_OUTCOMES, _MOST_SLOTS, _LONGEST_BLOCK = 2e6, 2**27, 512
+
+
+class Method(NamedTuple):
+    way: str
+    stride: int
+    levels: int  # Of the hop table.
+    block: int  # Steps a round.
+
+
+class Workload(NamedTuple):
+    """Estimates for one walker."""
+
+    hops: float
+    visits: float
+    time: float | None = None  # Only trial walkers tell it.
+
+
+class Rewritten(NamedTuple):
+    """A walk as single steps, with the one law of their waits if they are counted."""
+
+    steps: Steps
+    summed: Law | None
+
+
+class Model:
+    """A walk and a gate, in each form that the engine can take."""
+
+    def __init__(self, walk: Walk, gate: Kinetics, count_only: bool = False):
+        """With `count_only` every wait is 1, so that times are numbers of hops."""
+        self.walk, self.gate, self.waits = walk, gate, walk.layout.waits()
+        shared = Deterministic(1.0) if count_only else self.waits.shared()
+        self.summed = shared if shared is not None and overrides(shared, "draw_sum") else None
+        self.is_gated = not gate.in_use()[2].all()
+        self.ways = [HOPS]
+        if not count_only and walk.layout.places.reach is not None and self.waits.rates() is not None:
+            self.ways += [ONE_CLOCK] * (shared is None)
+            self.ways += [FOLDED] * (self.is_gated and walk.layout.dwells().rates() is not None)
+        self._rewritten: dict[str, Rewritten] = {}
+
+    def rewritten(self, way: str) -> Rewritten:
+        if way not in self._rewritten:
+            self._rewritten[way] = {HOPS: self._hops, ONE_CLOCK: self._one_clock, FOLDED: self._folded}[way]()
+        return self._rewritten[way]
+
+    def _hops(self) -> Rewritten:
+        moves = moves_of(self.walk)
+        return Rewritten(Steps(moves.matrix(), moves.transit, moves.targets + 1), self.summed)
+
+    def _one_clock(self) -> Rewritten:
+        chances, nodes, stops, _ = self.rewritten(HOPS).steps
+        rates = without_diagonal(sp.diags_array(np.asarray(self.waits.rates(), float)) @ chances[:nodes])
+        return _uniformised(rates, chances[nodes:], stops)
+
+    def _folded(self) -> Rewritten:
+        chances, _, stops, _ = self.rewritten(HOPS).steps
+        rates = np.asarray(self.walk.layout.everywhere().rates(), float)
+        chain, _ = joint_chain(chances, stops - 1, rates, self.gate, chances[[rates.size]].toarray()[0])
+        launch = sp.csr_array(np.append(chain.begin, chain.instant)[None])
+        return _uniformised(sp.hstack([chain.rates, chain.exits], format="csr"), launch, stops)
+
+
+def _uniformised(rates: sp.csr_array, legs: sp.csr_array, stops: int) -> Rewritten:
+    totals = rates.sum(axis=1)
+    clock = float(totals.max(initial=0)) or 1.0
+    ticks = (rates + sp.diags_array(clock - totals, shape=rates.shape)) / clock
+    chances = sp.vstack([ticks, legs], format="csr")
+    chances.eliminate_zeros()
+    return Rewritten(Steps(chances, totals.size, stops), Exponential(clock))
+
+
+def first_guess(model: Model) -> Workload:
+    """From Kac's formula, as if all edges had one weight."""
+    chances, nodes, stops, _ = model.rewritten(HOPS).steps
+    arrivals = np.count_nonzero((chances.indices >= nodes) & (chances.indices < nodes + stops - 1))
+    return Workload(chances.nnz / max(1, int(arrivals)), 1.0)
+
+
+class Price(NamedTuple):
+    """In nanoseconds."""
+
+    total: float
+    sampling: float
+    method: Method
+
+
+def cheapest(model: Model, load: Workload, walkers: int, max_hops: float, built: Method | None) -> Price:
+    """Without trial walkers only single hops are considered. `built` is a method whose table exists."""
+    best: Price | None = None
+    # Ticks are not hops, so they cannot keep a budget of hops.
+    for way in model.ways if load.time is not None and max_hops == np.inf else [HOPS]:
+        entries = model.rewritten(HOPS).steps.chances.nnz * (len(model.gate.states) if way == FOLDED else 1)
+        if best is not None and (entries > _MOST_OUTCOMES or 4 * entries * _ENTRY > max(best.total, _FREE)):
+            continue
+        for price in _prices(model, way, load, walkers, max_hops, built):
+            best = price if best is None else min(best, price)
+    assert best is not None
+    return best
+
+
+def _prices(model: Model, way: str, load: Workload, walkers: int, max_hops: float, built: Method | None) -> Iterator[Price]:
+    steps, summed = model.rewritten(way)
+    moves = load.hops if way == HOPS else (load.time or 0) * float(cast(Exponential, summed).rate)
+    visits, visit = (1.0, 0.0) if way == FOLDED or not model.is_gated else (load.visits, _TWO_STATE_VISIT)
+    visit = _MANY_STATE_VISIT if visit and len(model.gate.states) > 2 else visit
+    longest = 1 if summed is None or load.time is None else int(min(LONGEST_STRIDE, max_hops / 16, max(2, 4 * moves / visits)))
+    # No table can repay more than the whole of the sampling.
+    most_outcomes = min(_MOST_OUTCOMES, max(3 * walkers * moves, _FREE) / (_OUTCOME + _LEVEL))
+    for table in forecasts(steps, longest, most_outcomes):
+        slots = max(1.4 * SLOTS_AN_OUTCOME * table.outcomes, 32.0 * min(steps.nodes, 2**16))
+        step = float(np.interp(np.log(4 * slots + 1), np.log(_STEP_BY_TABLE_BYTES[0]), _STEP_BY_TABLE_BYTES[1]))
+        for levels in range(1, 2 + int(np.clip(_MOST_SLOTS // slots - 1, 0, 3))):
+            strides = moves / table.stride + visits
+            parks = visits + strides * _TRIES * _DEEPER ** (levels - 1)
+            cost, block = _per_walker(strides * (1 + _DEEPER), parks, step + _WAIT * (summed is None), _ROUND + visit)
+            method = Method(way, table.stride, levels, block)
+            set_up = 0 if built and built[:3] == method[:3] else _set_up(table, levels)
+            # Ties go to the smaller table.
+            free = min(set_up, _FREE)
+            yield Price(walkers * (cost + 3 * free / _FREE) + set_up - free, walkers * cost, method)
+
+
+def _set_up(table: Forecast, levels: int) -> float:
+    return 2 * table.cost + table.outcomes * (_OUTCOME + _LEVEL * levels)
+
+
+def _per_walker(steps: float, parks: float, step: float, bookkeeping: float) -> tuple[float, int]:
+    """The cost and the best block. A lane that parks idles for the rest of its block."""
+    blocks = GROUP << np.arange(int(np.log2(_LONGEST_BLOCK // GROUP)) + 1)
+    rounds = parks / -np.expm1(-blocks * parks / steps)
+    costs = rounds * (blocks * step + bookkeeping)
+    return float(costs.min()), int(blocks[np.argmin(costs)])

@@ -1,0 +1,52 @@
+"""The arguments that `simulate` and `sample_passage` share, checked."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, Device
+
+from .._arrays import is_traced
+from .._checks import as_key, of_type, one_number, whole_number
+from .._errors import InputError
+from .._types import Devices, Key, Tree
+from ..model.walk import Walk
+from .plan import DevicePlan, find_devices, plan_for
+
+DEFAULT_WALKERS = 100_000
+
+
+class RunOptions(NamedTuple):
+    key: Array
+    max_time: float
+    max_hops: float
+    devices: list[Device]
+    plan: DevicePlan
+
+
+def run_options(
+    walk: Walk,
+    key: Key,
+    max_time: float | None,
+    max_hops: float | None,
+    device: Devices,
+    lanes: int | None = None,
+    threads: int | None = None,
+) -> RunOptions:
+    of_type(walk, Walk, "walk")
+    refuse_traced(walk, jax.random.key_data(key := as_key(key)))
+    devices = find_devices(device)
+    hops = np.inf if max_hops is None else float(whole_number(max_hops, "max_hops"))
+    return RunOptions(key, time_limit(max_time), hops, devices, plan_for(devices, lanes, threads))
+
+
+def time_limit(max_time: float | None) -> float:
+    return np.inf if max_time is None or np.array_equal(max_time, np.inf) else one_number(max_time, "max_time")
+
+
+def refuse_traced(*arguments: Tree) -> None:
+    if is_traced(arguments):
+        raise InputError(
+            "A simulation cannot run under jit, vmap or grad. Call sample_passage outside, and "
+            "transform ReactionTime(passage, gate)."
+        )

@@ -1,0 +1,118 @@
+"""Check a sample against its network: a rare, deep trap can carry the mean and never be entered.
+
+The waits are taken as exponential with their own means, which is enough to tell where the time is spent.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import linalg
+
+from .._arrays import float64, precise
+from .._errors import warn
+from .._types import Reals, Vector
+from ..markov.chain import Chain
+from ..markov.elimination import Dense, Peeled
+from ..model.joint import joint_chain
+from ..model.network import Network, strengths
+from ..model.waiting import Waiting
+from .method import HOPS, Model
+
+# Nanoseconds for an entry of the chain. The check may take a tenth of the sampling, or a moment.
+_CHECKING, _MOMENT, _IF_SUSPECT = 1500.0, 1.5e7, 4e9
+# A trap is missed if fewer walkers than this are expected in it.
+_FEW = 8
+
+
+class Estimate(NamedTuple):
+    """What a sample says of the mean of one leg."""
+
+    mean: float
+    stderr: float
+    walkers: int
+
+
+def check_for_traps(model: Model, estimates: Sequence[Estimate], cost: float, counted: bool = False) -> None:
+    """`estimates` are by leg, from the start's on. With `counted` they are of hops. `cost` is the sampling's."""
+    if not isinstance(model.walk.network, Network) or not all(0 <= one.stderr < np.inf for one in estimates):
+        return
+    chances, _, stops, _ = model.rewritten(HOPS).steps
+    nodes, flips = chances.shape[0] - 1, model.gate.in_use()[0]
+    means, residuals = (np.ones(nodes),) * 2 if counted else _waits(model.walk.layout.everywhere())
+    # A trap matters only if it holds a walker about this long.
+    deep = min((one.mean * np.sqrt(one.walkers) / 10 for one in estimates if one.mean > 0), default=0.0)
+    suspect = max(residuals.max(), means.max() / chances.data.min(), 1 / flips[flips > 0].min(initial=np.inf)) > deep
+    suspect = suspect or _return_time(model, means) > max(deep, 10 * max(one.mean for one in estimates))
+    allowed = max(cost / 10, _IF_SUSPECT if suspect else _MOMENT)
+    if (entries := (chances.nnz + nodes * (len(flips) - 1)) * len(flips)) * _CHECKING > allowed * (4 if suspect else 1):
+        return
+    rows = [nodes, *range(nodes - stops + 1, nodes)][: len(estimates)]
+    begins = chances[rows].toarray()
+    rates = 1 / np.maximum(means, 1e-12 * means.max(initial=0) or 1.0)
+    chain, states = joint_chain(chances, stops - 1, rates, model.gate, begins.mean(axis=0))
+    if chain.size == 0 or entries == 0:
+        return
+    with np.errstate(all="ignore"):
+        solve = _rough_solver(chain, allowed)
+        remaining = solve(np.ones(chain.size), False) + (residuals - means)[states // len(flips)]
+        for leg, (estimate, begin) in enumerate(zip(estimates, begins)):
+            if np.any(trapped := remaining > 10 * estimate.mean):
+                spent = solve(chain.begin if len(estimates) == 1 else begin[states], True)
+                _warn_if_missed(spent[trapped], remaining[trapped], estimate, leg)
+
+
+def _warn_if_missed(spent: Vector, remaining: Vector, estimate: Estimate, leg: int) -> None:
+    order = np.argsort(-remaining)
+    # The time spent in a state, over the time that is left from it, is the chance of being caught there.
+    unseen = order[estimate.walkers * np.cumsum((spent / remaining)[order]) < _FEW]
+    if (missed := float(spent[unseen].sum())) > max(2 * estimate.stderr, 1e-6 * estimate.mean):
+        what = "the mean" if leg == 0 else "the mean excursion"
+        warn(
+            f"A rare, deep trap carries about {missed / (missed + estimate.mean):.0%} of {what}, and only about "
+            f"{estimate.walkers * np.sum((spent / remaining)[unseen]):.2g} of {estimate.walkers} walkers would enter it. "
+            "So means from this sample, and their errors, cannot be trusted. Use solve (solve_passage)."
+        )
+
+
+def _waits(waiting: Waiting) -> tuple[Vector, Vector]:
+    """By node, the mean wait, and the mean of what is left of it at a random moment."""
+    if (rates := waiting.rates()) is not None:
+        return (1 / np.asarray(rates, float),) * 2
+    with float64():
+        means, variances = (np.asarray(x, float) for x in _moments(waiting))
+    # Heavy tails are known from the laws, and are reported as such.
+    means = np.where(np.isfinite(means), means, 0)
+    return means, np.where(np.isfinite(variances) & (means > 0), np.maximum(means, (variances / np.where(means > 0, means, 1) + means) / 2), means)
+
+
+@precise
+def _moments(waiting: Waiting) -> tuple[Reals, Reals]:
+    return waiting.mean(), waiting.gather(lambda transform: transform.variance())
+
+
+def _return_time(model: Model, means: Vector) -> float:
+    """On an undirected network, the mean time between visits to the targets (Kac). It shows a heavy well."""
+    network, layout = model.walk.network, model.walk.layout
+    if not isinstance(network, Network) or network.directed:
+        return 0.0
+    weights = np.asarray(strengths(network))[np.append(layout.transit, layout.places.targets)]
+    return float(weights @ means / max(weights[layout.transit.size :].sum(), 1e-300))
+
+
+def _rough_solver(chain: Chain, allowed: float) -> Callable[[Vector, bool], Vector]:
+    """Elimination turns small traps into single slow states. If much is left, a few iterations serve for it."""
+    peeled = Peeled(chain.rates, chain.leak, allowed / 40)
+    if peeled.leak.size**3 / 30 < allowed and peeled.leak.size < 5000:
+        dense = Dense(peeled.rates, peeled.leak)
+        return lambda side, back: peeled.solve(side, lambda rest: dense.solve(rest, back), back)
+    totals = peeled.leak + peeled.rates.sum(axis=1)
+    matrix = sp.csr_array(sp.eye_array(totals.size) - sp.diags_array(1 / totals) @ peeled.rates)
+
+    def iterate(side: Vector, back: bool) -> Vector:
+        side, steps = side if back else side / totals, int(allowed / (8 * matrix.nnz + 4e4)) + 1
+        x, _ = linalg.lgmres(matrix.T if back else matrix, side / side.max(), rtol=1e-9 if back else 1e-4, maxiter=steps // 30 + 1)
+        return np.asarray(np.abs(x) * side.max() / (totals if back else 1))
+
+    return lambda side, back: peeled.solve(side, lambda rest: iterate(rest, back), back)

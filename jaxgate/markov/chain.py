@@ -1,0 +1,72 @@
+"""A continuous-time Markov chain that ends."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Bool
+from scipy.sparse import csgraph
+
+from .._types import Nodes, Vector
+
+
+class Chain(NamedTuple):
+    """Every state leads to an end. The last end is "lost", and the others are reactions."""
+
+    rates: sp.csr_array  # From state to state, with an empty diagonal.
+    exits: sp.csr_array  # From state to end.
+    begin: Vector
+    instant: Vector  # By end, the chance of being there at time 0.
+
+    @property
+    def size(self) -> int:
+        return self.begin.size
+
+    @property
+    def leak(self) -> Vector:
+        return np.asarray(self.exits.sum(axis=1), float)
+
+    def reacts_and_lost(self) -> tuple[Vector, Vector]:
+        """The rates from each state."""
+        return np.asarray(self.exits[:, :-1].sum(axis=1), float), self.exits[:, [-1]].toarray()[:, 0]
+
+    def only(self, kept: Nodes) -> "Chain":
+        return Chain(self.rates[kept][:, kept], self.exits[kept], self.begin[kept], self.instant)
+
+
+def reachable(graph: sp.csr_array, seeds: Nodes) -> Bool[np.ndarray, " nodes"]:
+    """Which nodes lie on a path from the seeds, these included."""
+    size = graph.shape[0]
+    indices = np.concatenate([graph.indices, seeds], dtype=np.int32, casting="unsafe")
+    indptr = np.append(graph.indptr, indices.size).astype(np.int32)
+    rooted = sp.csr_array((np.ones(indices.size), indices, indptr), shape=(size + 1, size + 1))
+    found = np.zeros(size + 1, bool)
+    found[csgraph.breadth_first_order(rooted, size, return_predecessors=False)] = True
+    return found[:size]
+
+
+def without_diagonal(matrix: sp.sparray) -> sp.csr_array:
+    matrix = sp.csr_array(matrix)
+    matrix.data[matrix.indices == np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))] = 0
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def log_balance(weights: sp.csr_array) -> Vector | None:
+    """The logarithms of numbers p with p_i w_ij = p_j w_ji on every edge, if there are any."""
+    back = sp.csr_array(weights.T)
+    weights.sort_indices()
+    if not (np.array_equal(weights.indptr, back.indptr) and np.array_equal(weights.indices, back.indices)):
+        return None
+    size = weights.shape[0]
+    if np.array_equal(weights.data, back.data):
+        return np.zeros(size)
+    rise, sources = np.log(weights.data) - np.log(back.data), np.repeat(np.arange(size), np.diff(weights.indptr))
+    roots = np.unique(csgraph.connected_components(weights, directed=False)[1], return_index=True)[1]
+    parent = csgraph.dijkstra(weights, indices=roots, unweighted=True, min_only=True, return_predecessors=True)[1]
+    parent[roots] = roots
+    level, in_tree = np.zeros(size), parent[weights.indices] == sources
+    level[weights.indices[in_tree]] = rise[in_tree]
+    while not np.array_equal(parent, parent[parent]):
+        level, parent = level + level[parent], parent[parent]
+    return level if np.abs(level[weights.indices] - level[sources] - rise).max() < 1e-11 else None

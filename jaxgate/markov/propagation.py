@@ -1,0 +1,185 @@
+"""The density, survival and distribution function of a chain, in the time domain.
+
+No term is negative, so each keeps its relative precision from the first moments to the far tail, however
+stiff, driven or peaked the chain is. Results are logarithms, by (curve, time), with their absolute errors.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Float
+from scipy import special
+
+from .._progress import advance
+from .._types import Vector
+from .chain import Chain
+
+Logs = Float[np.ndarray, "3 times"]
+_SMALLEST = 1e-290
+_ACCURACY = np.log(1e-8)
+# Up to this many steps of the fastest state, the series serves. The ladder is exact from there on.
+_EARLY = 256.0
+LARGEST_LADDER = 6000
+
+
+def _log(x: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(x))
+
+
+class _Steps:
+    """The chain with one clock: each tick is a hop or a stay (uniformisation)."""
+
+    def __init__(self, chain: Chain):
+        total = chain.leak + chain.rates.sum(axis=1)
+        self.clock = float(total.max())
+        self.matrix = sp.csr_array((chain.rates + sp.diags_array(self.clock - total)) / self.clock)
+        self.exits = np.column_stack(chain.reacts_and_lost()) / self.clock
+        self.begin, self.instant = chain.begin, np.array([chain.instant[:-1].sum(), chain.instant[-1]])
+
+
+class _Series:
+    """A Poisson mixture over the number of ticks. Its cost is in proportion to the time."""
+
+    def __init__(self, steps: _Steps):
+        self._steps, self._forward = steps, sp.csr_array(steps.matrix.T)
+        self._readout = np.vstack([steps.exits.T, np.ones(steps.begin.size)])
+        self._state, self._log_scale = steps.begin, 0.0
+        self._raw, self._logs = np.zeros((3, 0)), np.zeros((3, 0))
+
+    def cost(self, ticks: float) -> float:
+        """About in nanoseconds."""
+        return max(0.0, ticks - self._raw.shape[1]) * (1.5 * self._forward.nnz + 8000.0)
+
+    def _extend(self, ticks: int) -> None:
+        rows, state, log_scale = np.zeros((ticks - self._raw.shape[1], 4)), self._state, self._log_scale
+        for tick, row in enumerate(rows):
+            if tick % 1024 == 0:
+                advance("Propagating", tick, len(rows))
+            row[:3], row[3] = self._readout @ state, log_scale
+            if 0 < row[2] < 1e-20:
+                state, log_scale = state / row[2], log_scale + np.log(row[2])
+            state = self._forward @ state
+        self._state, self._log_scale = state, log_scale
+        self._raw = np.hstack([self._raw, _log(rows[:, :3].T) + rows[:, 3]])
+        reacted, lost = np.logaddexp.accumulate(np.column_stack([_log(self._steps.instant), self._raw[:2, :-1]]), axis=1)
+        self._logs = np.stack([self._raw[0] + np.log(self._steps.clock), np.logaddexp(self._raw[2], lost), reacted])
+        self._log_factorials = special.gammaln(np.arange(ticks) + 1)
+
+    def at(self, t: Vector, budget: float) -> tuple[Logs, Logs]:
+        value, error = np.full((3, t.size), -np.inf), np.full((3, t.size), np.inf)
+        for place in np.argsort(-t):
+            mean = t[place] * self._steps.clock
+            margin = 8 * np.sqrt(mean) + 32
+            while (cost := self.cost(mean + margin)) <= budget:
+                first, last = int(max(0, mean - 40 * np.sqrt(mean))), int(mean + margin)
+                if last > self._raw.shape[1]:
+                    budget -= cost
+                    self._extend(last)
+                poisson = np.arange(first, last) * np.log(mean) - mean - self._log_factorials[first:last]
+                terms = self._logs[:, first:last] + poisson
+                top = np.maximum(terms.max(axis=1), -1e300)
+                value[:, place] = top + _log(np.exp(terms - top[:, None]).sum(axis=1))
+                # The terms that are left out, with the most that each curve can be there.
+                most = np.array([np.log(self._steps.clock), 0, 0])
+                later = poisson[-1] + np.log(mean / (last - mean)) + most + [self._raw[2, last - 1], self._logs[1, last - 1], 0]
+                error[:, place] = np.maximum(later, most - 780 if first else -np.inf)
+                if np.all(later < np.maximum(value[:, place] + _ACCURACY, -800)):
+                    break
+                margin *= 2
+        # A front that has underflowed may have carried this much.
+        floor = np.where(np.isfinite(value), -np.inf, np.log(_SMALLEST) - 100)
+        return value, np.maximum(np.maximum(error, floor), value + np.log(1e-9))
+
+
+class _Ladder:
+    """The propagator, squared again and again. Each rung adds an octave of evenly spaced times to a table,
+    which is interpolated. Its cost is in proportion to the logarithm of the time."""
+
+    def __init__(self, steps: _Steps, points: int):
+        size, orders = steps.begin.size, np.arange(20)
+        # The two ends are states too, which are never left.
+        tick = sp.block_array([[steps.matrix, sp.csr_array(steps.exits)], [None, sp.eye_array(2)]], format="csr")
+        propagator = np.eye(size + 2)
+        for order in orders[:0:-1]:
+            propagator = tick @ propagator / (4 * order)
+            propagator[np.diag_indices(size + 2)] += 1
+        self._propagator, self._span = propagator * np.exp(-0.25), 0.25 / steps.clock
+        states, ticks = [np.append(steps.begin, steps.instant)], np.arange(1, points + 1)[:, None] / (4 * points)
+        for _ in orders[1:]:
+            states.append(states[-1] @ tick)
+        self._states = (np.exp(-ticks) * ticks**orders / special.factorial(orders)) @ np.array(states)
+        self._flux, self._times, self._logs = steps.exits[:, 0] * steps.clock, np.zeros(0), np.zeros((3, 0))
+        self._fresh, self.ended = True, False
+
+    @staticmethod
+    def cost(size: int, ticks: float) -> float:
+        return float((np.log2(4 * ticks) + 4) * (size**3 / 20 + 8 * size**2 + 1e5))
+
+    def _climb(self) -> None:
+        propagator = self._propagator
+        if not self._fresh:
+            propagator = propagator @ propagator
+        # Rounding must not act as a leak. While little has ended, what is left is known best as 1 minus that.
+        ended, left = propagator[:-2, -2:].sum(axis=1), propagator[:-2, :-2].sum(axis=1)
+        propagator[:-2, :-2] *= np.where(ended < 0.5, (1 - ended) / np.maximum(left, 0.25), 1)[:, None]
+        propagator[-2:, -2:] = np.eye(2)
+        propagator[propagator < 1e-305] = 0
+        earlier = self._states[1::2]
+        later = earlier @ propagator
+        self._propagator, self._states, self._fresh = propagator, np.vstack([earlier, later]), False
+        alive = later[:, :-2].sum(axis=1)
+        logs = _log(np.stack([later[:, :-2] @ self._flux, alive + later[:, -1], later[:, -2]]))
+        self._times = np.append(self._times, self._span * (1 + np.arange(1, len(later) + 1) / len(later)))
+        self._logs, self._span = np.hstack([self._logs, logs]), 2 * self._span
+        self.ended = bool(alive[-1] < _SMALLEST)
+        self._log_floor = np.log(_SMALLEST) + _log(np.array([self._flux.max(), 1, 1]))
+
+    def at(self, t: Vector) -> tuple[Logs, Logs]:
+        while self._span < min(1.05 * t.max(), 1e307) and not self.ended:
+            advance("Propagating", self._times.size, self._times.size + len(self._states) // 2 * int(np.log2(t.max() / self._span) + 2))
+            self._climb()
+        within = np.minimum(t, self._times[-1])
+        fine, coarse = (self._interpolated(within, count) for count in (10, 8))
+        with np.errstate(invalid="ignore"):
+            error = fine + _log(np.abs(fine - coarse) + 1e-10)
+        nearest = self._logs[:, np.searchsorted(self._times, within)]
+        # Entries below the smallest float were dropped.
+        lost = ~(np.minimum(nearest, fine) > self._log_floor[:, None]) | ~np.isfinite(fine)
+        bound = np.where(nearest > self._log_floor[:, None], np.inf, self._log_floor[:, None] - 100 * (t > within))
+        return np.where(lost, -np.inf, fine), np.where(lost, bound, error)
+
+    def _interpolated(self, t: Vector, count: int) -> Logs:
+        first = np.clip(np.searchsorted(self._times, t) - count // 2, 0, self._times.size - count)
+        near = first[:, None] + np.arange(count)
+        x, table = self._times[near] / t[:, None] - 1, self._logs[:, near]
+        with np.errstate(invalid="ignore"):
+            for gap in range(1, count):
+                table = (x[:, gap:] * table[..., :-1] - x[:, :-gap] * table[..., 1:]) / (x[:, gap:] - x[:, :-gap])
+        return table[..., 0]
+
+
+class Propagation:
+    """Keeps what it has worked out, so that further calls are quick."""
+
+    def __init__(self, chain: Chain):
+        self._steps = _Steps(chain)
+        self._series, self._ladders = _Series(self._steps), dict[int, _Ladder]()
+
+    def at(self, t: Vector, budget: float) -> tuple[Logs, Logs]:
+        """At finite t > 0. The error is infinite where that would take more than `budget` nanoseconds."""
+        value, error = np.full((3, t.size), -np.inf), np.full((3, t.size), np.inf)
+        ticks, size = np.minimum(t, 1e300 / max(self._steps.clock, 1)) * self._steps.clock, self._steps.begin.size
+        ladder = _Ladder.cost(size, max(ticks.max(), 1)) if size <= LARGEST_LADDER else np.inf
+        series = self._series.cost(ticks.max()) + 400 * np.sqrt(ticks).sum()
+        late = (ticks > _EARLY) & bool(self._ladders or ladder < min(series, budget))
+        for points in (128, 2048):
+            if late.any():
+                if points not in self._ladders:
+                    self._ladders[points] = _Ladder(self._steps, points)
+                value[:, late], error[:, late] = self._ladders[points].at(t[late])
+                late &= np.any((error > value + _ACCURACY) & (error > np.log(_SMALLEST) + 80), axis=0)
+        rest = np.flatnonzero(np.any(error == np.inf, axis=0) | late)
+        again = self._series.at(ticks[rest] / self._steps.clock, budget)
+        better = again[1] < error[:, rest]
+        value[:, rest], error[:, rest] = (np.where(better, new, old[:, rest]) for new, old in zip(again, (value, error)))
+        return value, error

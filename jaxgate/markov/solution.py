@@ -1,0 +1,68 @@
+"""Everything that is asked of one chain."""
+
+import functools
+
+import numpy as np
+
+from .._types import Vector
+from .chain import Chain
+from .propagation import Logs, Propagation
+from .sparse import Solver, solver_for
+
+
+class Solution:
+    """Each part is worked out when it is first wanted, and kept."""
+
+    def __init__(self, chain: Chain):
+        self.chain = chain
+
+    @functools.cached_property
+    def _solver(self) -> Solver:
+        return solver_for(self.chain.rates, self.chain.leak)
+
+    @functools.cached_property
+    def _propagation(self) -> Propagation:
+        return Propagation(self.chain)
+
+    @functools.cached_property
+    def can_lose(self) -> bool:
+        return bool(self.chain.instant[-1] > 0 or self.chain.reacts_and_lost()[1].any())
+
+    def solve(self, sources: Vector) -> Vector:
+        """From each state, the sum over time of a quantity that accrues at these rates."""
+        return self._solver.solve(sources)
+
+    @functools.cached_property
+    def reacts(self) -> Vector:
+        """From each state, the chance of a reaction."""
+        return self.solve(self.chain.reacts_and_lost()[0]) if self.can_lose else np.ones(self.chain.size)
+
+    @functools.cached_property
+    def ends(self) -> Vector:
+        """The chance of each end."""
+        if self.chain.instant.size == 2 and not self.can_lose:
+            return np.array([1.0, 0.0])
+        return np.asarray(self.chain.instant + self._solver.solve(self.chain.begin, True) @ self.chain.exits)
+
+    def partial_moment(self, order: int) -> float:
+        """E[T^order; the walker reacts]."""
+        x = self.reacts
+        for power in range(1, order + 1):
+            x = power * self.solve(x)
+        return float(self.chain.begin @ x)
+
+    def log_curves(self, t: Vector, budget: float) -> tuple[Logs, Logs]:
+        """As `Propagation.at`, at any real times."""
+        inside, at_once = (t > 0) & (t < np.inf) & (self.chain.size > 0), self.chain.instant[:-1].sum()
+        first = np.inf if at_once else self.chain.begin @ self.chain.reacts_and_lost()[0]
+        ends = np.zeros((3, t.size))
+        ends[1, t < 0] = 1
+        ends[:, t == 0] = [[first], [self.chain.begin.sum() + self.chain.instant[-1]], [at_once]]
+        if (last := (t > 0) & ~inside).any():
+            ends[:, last] = [[0], [self.ends[-1]], [self.ends[:-1].sum()]]
+        with np.errstate(divide="ignore"):
+            value, error = np.log(ends), np.full(ends.shape, -np.inf)
+        if inside.any():
+            value[:, inside], error[:, inside] = self._propagation.at(t[inside], budget)
+        value[1:] = np.minimum(value[1:], 0)
+        return value, error

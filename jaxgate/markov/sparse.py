@@ -1,0 +1,163 @@
+"""Sparse solves of (A x)_i = leak_i x_i + sum_j R_ij (x_i - x_j), by whichever method suits the network.
+
+Factorisation and iteration are quick, and are refined until they check. Where rounding hides the way out
+they cannot be, and elimination takes over.
+"""
+
+import contextlib
+import functools
+
+import numpy as np
+import scipy.sparse as sp
+import threadpoolctl
+from jaxtyping import Inexact
+from scipy.sparse import csgraph, linalg
+
+from .._errors import SolverError
+from .._types import Vector
+from .elimination import Factors, Sides
+
+Leak = Inexact[np.ndarray, " states"]
+_MOST_EDGES = 3 * 10**7
+# Matrix entries touched in one iterative solve: a few seconds.
+_MOST_WORK = 3e9
+# Elimination is as quick as anything up to this size.
+_SMALL = 1500
+# Past this many hops, rounding in a factorisation hides the way out.
+METASTABLE = 1e11
+
+_thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
+
+
+def one_thread() -> contextlib.AbstractContextManager[object]:
+    """BLAS's threads gain nothing on vectors, and on a busy machine they cost a factor of ten."""
+    limit: contextlib.AbstractContextManager[object] = _thread_pools().limit(limits=1, user_api="blas")
+    return limit
+
+
+def factorises(rates: sp.csr_array) -> bool:
+    """Whether fill-in will be light. The widest ring around a node estimates the largest separator."""
+    size = rates.shape[0]
+    if size <= 1000:
+        return True
+    graph = sp.csr_array((np.ones(rates.nnz), rates.indices, rates.indptr), shape=rates.shape)
+    # A tree has wide rings but no fill-in. Each independent cycle can add a node to the dense part.
+    if (graph + graph.T).nnz // 2 - size < 2000:
+        return True
+    parts, part = csgraph.connected_components(graph, directed=False)
+    seeds = np.unique(part, return_index=True)[1]
+    depth = csgraph.dijkstra(graph, directed=False, indices=seeds, unweighted=True, min_only=True)
+    largest = np.argmax(np.bincount(part, minlength=parts))
+    width = np.bincount(depth[part == largest].astype(int)).max()
+    return bool(width <= max(700, 4 * np.sqrt(size)) and width * size <= 6e8)
+
+
+class SparseSystem:
+    """Factorises if `direct`, and else iterates. `balance` makes A symmetric, where that is known."""
+
+    def __init__(self, rates: sp.csr_array, leak: Leak, direct: bool, balance: Vector | None = None):
+        if rates.nnz > _MOST_EDGES:
+            raise SolverError(f"The exact solver takes at most {_MOST_EDGES:,} edges.")
+        size = leak.size
+        self._leak, self._direct, self._balance, self._columns = leak, direct, balance, rates.indices
+        self._rows = np.repeat(np.arange(size, dtype=rates.indices.dtype), np.diff(rates.indptr))
+        self._diagonal = leak + rates.sum(axis=1)
+        self._matrix = sp.csr_array(sp.eye_array(size) - sp.diags_array(1 / self._diagonal) @ rates)
+        self._by_row = sp.csr_array((rates.data, np.arange(rates.nnz), rates.indptr), shape=(size, rates.nnz))
+
+    def apply(self, x: Leak) -> Leak:
+        """A x for one vector. Differences are taken first, so a leak far below rounding still counts."""
+        return np.asarray(self._leak * x + self._by_row @ (x[self._rows] - x[self._columns]))
+
+    def hops(self) -> float:
+        """The largest mean number of hops to the end, or infinity where rounding hides it."""
+        with contextlib.suppress(SolverError):
+            hops = self.solve(np.abs(self._diagonal)).real
+            return float(hops.max()) if hops.min() > 0 or np.iscomplexobj(self._diagonal) else np.inf
+        return np.inf
+
+    def solve(self, sides: Sides, transposed: bool = False) -> Sides:
+        if sides.ndim == 2:
+            return np.stack([self.solve(side, transposed) for side in sides.T], axis=1)
+        x = np.zeros(sides.shape, np.result_type(sides, self._diagonal))
+        residual, previous = sides.astype(x.dtype), np.inf
+        for attempt in range(12):
+            if not residual.any():
+                return x
+            correction = self._rough(residual, transposed)
+            x += correction
+            change = np.abs(correction).max() / max(np.abs(x).max(), 1e-300)
+            # The error left is about the last change times the rate at which the changes fall.
+            if attempt and change * min(1, change / previous) < 1e-14:
+                return x
+            if attempt > 1 and not change < previous / 2:
+                break
+            previous = change
+            residual = sides - (self._matrix.T @ (self._diagonal * x) if transposed else self.apply(x))
+        if change < (1e-10 if transposed else 1e-11):
+            return x
+        raise SolverError("The equations of this network are too ill-conditioned to solve.")
+
+    def _rough(self, side: Leak, transposed: bool) -> Leak:
+        scaled = side if transposed else side / self._diagonal
+        if not self._direct:
+            x = self._iterated(scaled, transposed)
+        elif np.iscomplexobj(scaled) and not np.iscomplexobj(self._diagonal):
+            return self._rough(side.real, transposed) + 1j * self._rough(side.imag, transposed)
+        else:
+            x = self._factors.solve(scaled, "T" if transposed else "N")
+        return np.asarray(x / self._diagonal if transposed else x)
+
+    @functools.cached_property
+    def _factors(self) -> linalg.SuperLU:
+        try:
+            # The matrix is diagonally dominant, so it needs no pivoting, which would spoil the ordering.
+            matrix = sp.csc_array(self._matrix)
+            return linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        except (RuntimeError, MemoryError) as error:
+            raise SolverError(f"The factorisation failed: {error}.") from None
+
+    @functools.cached_property
+    def _symmetrised(self) -> tuple[sp.csr_array, Vector]:
+        roots = np.sqrt(self._balance * self._diagonal)
+        return sp.csr_array(sp.diags_array(roots) @ self._matrix @ sp.diags_array(1 / roots)), roots
+
+    def _iterated(self, side: Leak, transposed: bool) -> Leak:
+        scale, products = np.abs(side).max(), min(int(_MOST_WORK / self._matrix.nnz), 3000)
+        with np.errstate(all="ignore"), one_thread():
+            if self._balance is not None and not transposed:
+                matrix, roots = self._symmetrised
+                x, unfinished = linalg.cg(matrix, roots * side / scale, rtol=1e-8, maxiter=products)
+                x /= roots
+            else:
+                # From zero, the method breaks down on the sparse right-hand sides of bipartite networks.
+                guess = np.random.default_rng(0).random(side.size) * 1e-3
+                matrix = self._matrix.T if transposed else self._matrix
+                x, unfinished = linalg.bicgstab(matrix, side / scale, guess, rtol=1e-9, maxiter=products // 2)
+        if unfinished > 0 or not np.isfinite(x).all():
+            raise SolverError("The exact solver does not converge in good time on this network.")
+        return np.asarray(x * scale)
+
+
+class Solver:
+    """A `SparseSystem` for as long as it can be trusted, and then `Factors`."""
+
+    def __init__(self, rates: sp.csr_array, leak: Leak, quick: SparseSystem | None):
+        self._rates, self._leak, self._quick = rates, leak, quick
+
+    @functools.cached_property
+    def _factors(self) -> Factors:
+        return Factors(self._rates, self._leak)
+
+    def solve(self, sides: Sides, transposed: bool = False) -> Sides:
+        if self._quick is not None:
+            with contextlib.suppress(SolverError):
+                return self._quick.solve(sides, transposed)
+        return self._factors.solve(sides, transposed)
+
+
+def solver_for(rates: sp.csr_array, leak: Leak) -> Solver:
+    if leak.size <= _SMALL:
+        return Solver(rates, leak, None)
+    quick = SparseSystem(rates, leak, factorises(rates))
+    return Solver(rates, leak, quick if quick.hops() < METASTABLE else None)
