@@ -13,7 +13,6 @@ from ._version import __version__
 if TYPE_CHECKING:
     from . import plots as plots
     from .engine.passage import sample_passage
-    from .engine.simulate import simulate
     from .engine.trajectories import Trajectory, trajectories
     from .files.models import read_gate
     from .files.networks import read_network
@@ -23,10 +22,10 @@ if TYPE_CHECKING:
     from .inference.likelihood import log_likelihood
     from .inference.result import Fit
     from .laws.base import Law
-    from .laws.transform import Tail
     from .laws.empirical import Empirical
     from .laws.heavy import MittagLeffler, Pareto
     from .laws.parametric import Deterministic, Exponential, Gamma
+    from .laws.transform import Tail
     from .model.builders import chain, lattice, ring
     from .model.gate import Gate
     from .model.line import Line
@@ -36,38 +35,41 @@ if TYPE_CHECKING:
     from .results.measurements import Measurements
     from .results.run import Run
     from .results.summary import Status
+    from .simulation.simulate import simulate
     from .theory.exact.solve import solve_passage
     from .theory.limits import lambda_star
+    from .theory.nodes import solve_nodes
     from .theory.reaction import ReactionTime
 
 _HOMES = {
-    "engine.passage": ('sample_passage',),
-    "engine.simulate": ('simulate',),
-    "engine.trajectories": ('Trajectory', 'trajectories'),
-    "files.models": ('read_gate',),
-    "files.networks": ('read_network',),
-    "files.runs": ('load_run', 'save_run'),
-    "files.times": ('read_times',),
-    "inference.fit": ('fit', 'fit_means'),
-    "inference.likelihood": ('log_likelihood',),
-    "inference.result": ('Fit',),
-    "laws.base": ('Law',),
-    "laws.empirical": ('Empirical',),
-    "laws.heavy": ('MittagLeffler', 'Pareto'),
-    "laws.parametric": ('Deterministic', 'Exponential', 'Gamma'),
-    "laws.transform": ('Tail',),
-    "model.builders": ('chain', 'lattice', 'ring'),
-    "model.gate": ('Gate',),
-    "model.line": ('Line',),
-    "model.network": ('Network',),
-    "model.passage": ('Passage',),
-    "model.walk": ('Walk',),
-    "results.measurements": ('Measurements',),
-    "results.run": ('Run',),
-    "results.summary": ('Status',),
-    "theory.exact.solve": ('solve_passage',),
-    "theory.limits": ('lambda_star',),
-    "theory.reaction": ('ReactionTime',),
+    "engine.passage": ("sample_passage",),
+    "simulation.simulate": ("simulate",),
+    "engine.trajectories": ("Trajectory", "trajectories"),
+    "files.models": ("read_gate",),
+    "files.networks": ("read_network",),
+    "files.runs": ("load_run", "save_run"),
+    "files.times": ("read_times",),
+    "inference.fit": ("fit", "fit_means"),
+    "inference.likelihood": ("log_likelihood",),
+    "inference.result": ("Fit",),
+    "laws.base": ("Law",),
+    "laws.empirical": ("Empirical",),
+    "laws.heavy": ("MittagLeffler", "Pareto"),
+    "laws.parametric": ("Deterministic", "Exponential", "Gamma"),
+    "laws.transform": ("Tail",),
+    "model.builders": ("chain", "lattice", "ring"),
+    "model.gate": ("Gate",),
+    "model.line": ("Line",),
+    "model.network": ("Network",),
+    "model.passage": ("Passage",),
+    "model.walk": ("Walk",),
+    "results.measurements": ("Measurements",),
+    "results.run": ("Run",),
+    "results.summary": ("Status",),
+    "theory.exact.solve": ("solve_passage",),
+    "theory.limits": ("lambda_star",),
+    "theory.nodes": ("solve_nodes",),
+    "theory.reaction": ("ReactionTime",),
 }
 __all__ = [
     "AccuracyWarning",
@@ -107,6 +109,7 @@ __all__ = [
     "sample_passage",
     "save_run",
     "simulate",
+    "solve_nodes",
     "solve_passage",
     "trajectories",
 ]
@@ -119,7 +122,9 @@ if not TYPE_CHECKING:
             return importlib.import_module(".plots", __name__)
         for home, names in _HOMES.items():
             if name in names:
-                return globals().setdefault(name, getattr(importlib.import_module(f".{home}", __name__), name))
+                return globals().setdefault(
+                    name, getattr(importlib.import_module(f".{home}", __name__), name)
+                )
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -5,7 +5,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import Generic, ParamSpec, TypeVar, cast
+from typing import Generic, ParamSpec, TypeGuard, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -42,9 +42,13 @@ def epsilon() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
+def is_key(x: object) -> TypeGuard[Array]:
+    return isinstance(x, Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
 def is_traced(tree: Tree) -> bool:
     for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if isinstance(leaf, jax.Array) and not is_key(leaf):
             try:
                 np.asarray(leaf)
             except jax.errors.TracerArrayConversionError:
@@ -121,7 +125,7 @@ def rounded(x: Numeric) -> Array:
         if np.any(np.isinf(narrow) & np.isfinite(x)):
             warn("A result is too large for float32. Use jax.enable_x64, or a longer unit of time.")
         x = narrow
-    return jax.device_put(x)
+    return cast(Array, jax.device_put(x))
 
 
 def caution(doubtful: Flags | bool, message: str) -> Reals | float:
@@ -143,7 +147,7 @@ def caution(doubtful: Flags | bool, message: str) -> Reals | float:
         return jnp.zeros((), jnp.float32)
 
     if (known := known_value(doubtful)) is not None:
-        return float(report(np.any(known)))
+        return float(report(np.array(known.any())))
     return cast(
         Array,
         jax.lax.platform_dependent(
@@ -165,7 +169,7 @@ def _reciprocal_jvp(primals: tuple[Points], tangents: tuple[Points]) -> tuple[Po
 
 def ratio(numerator: Points | float, denominator: Points) -> Points:
     """A quotient whose derivatives hold in any unit. JAX's own square the denominator, which overflows."""
-    return numerator * cast(Array, _reciprocal(denominator))
+    return numerator * _reciprocal(denominator)
 
 
 def divide(numerator: Points, denominator: Points) -> Points:
@@ -218,7 +222,10 @@ def _over_the_batch(size: int, batched: list[bool], flag: Flags) -> tuple[Flags,
 
 
 def scan_while(
-    wanted: Callable[[Result, Tree], Flags], step: Callable[[Result, Tree], Result], carry: Result, inputs: Tree
+    wanted: Callable[[Result, Tree], Flags],
+    step: Callable[[Result, Tree], Result],
+    carry: Result,
+    inputs: Tree,
 ) -> Result:
     """A scan that skips the steps that are not wanted. Unlike a `while_loop`, it has a gradient.
 
@@ -227,7 +234,9 @@ def scan_while(
 
     @jax.checkpoint
     def maybe(carry: Result, entry: Tree) -> tuple[Result, None]:
-        return jax.lax.cond(_in_any_batch(wanted(carry, entry)), step, lambda same, _: same, carry, entry), None
+        return jax.lax.cond(
+            _in_any_batch(wanted(carry, entry)), step, lambda same, _: same, carry, entry
+        ), None
 
     return jax.lax.scan(maybe, carry, inputs)[0]
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import is_traced, known_value
+from ._arrays import is_key, is_traced, known_value
 from ._errors import Argument, InputError, Part
 from ._types import Foreign, Stored
 
@@ -41,7 +41,9 @@ def as_array(x: object, name: str, *, booleans: bool = False) -> Stored:
     except InputError:
         raise
     except (TypeError, ValueError, OverflowError):
-        raise InputError(_subject(name), f" must be a number or an array of numbers, not {x!r:.200}.") from None
+        raise InputError(
+            _subject(name), f" must be a number or an array of numbers, not {x!r:.200}."
+        ) from None
     # Tables are cached by object, so an edit in place must fail rather than go unseen.
     copy.flags.writeable = False
     return copy
@@ -67,7 +69,9 @@ def checked(x: object, name: str, rule: str, holds: Rule, *, booleans: bool = Fa
     wrong = np.flatnonzero(~(np.isfinite(value) & holds(value)))
     if wrong.size:
         where = f" at position {wrong[0]}" if value.ndim else ""
-        raise InputError(_subject(name), f" must be finite and {rule}, but is {value.flat[wrong[0]]:g}{where}.")
+        raise InputError(
+            _subject(name), f" must be finite and {rule}, but is {value.flat[wrong[0]]:g}{where}."
+        )
     return x
 
 
@@ -116,7 +120,7 @@ def of_type(x: object, kind: type, name: str, hint: str = "") -> None:
         raise InputError(_subject(name), f" must be a {kind.__name__}, not {type(x).__name__}.{hint}")
 
 
-def require(x: Stored, holds: Stored | np.generic | bool, message: str) -> Stored:
+def require(x: Stored, holds: Stored | np.bool_ | bool, message: str) -> Stored:
     """`x`, or an error where `holds` is false: at once if that is known, else when the program runs."""
     known = known_value(holds)
     if known is None:
@@ -141,13 +145,18 @@ def _when_run(x: Stored, holds: Array, message: str) -> Array:
 def as_key(key: object) -> Array:
     """One JAX key, from a key of either kind or a seed."""
     if isinstance(key, Array | np.ndarray) and key.shape == (2,) and key.dtype == np.uint32:
-        key = jax.random.wrap_key_data(key)
-    if not (isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)):
+        key = jax.random.wrap_key_data(jnp.asarray(key))
+    if not is_key(key):
         if isinstance(key, bool) or not isinstance(key, int | np.integer) or not 0 <= key < 2**64:
             raise InputError(
                 Argument("key"), f" must be jax.random.key(seed), or a seed from 0 to 2^64 - 1, not {key!r}."
             )
-        return jax.random.wrap_key_data(np.array(divmod(int(key), 2**32), np.uint32), impl="threefry2x32")
+        return cast(
+            Array,
+            jax.random.wrap_key_data(
+                jax.device_put(np.array(divmod(int(key), 2**32), np.uint32)), impl="threefry2x32"
+            ),
+        )
     if key.shape:
         raise InputError(Argument("key"), f" must be one key, not an array of shape {key.shape}.")
     return key

@@ -49,7 +49,7 @@ class InputError(ValueError):
 
 
 class SolverError(RuntimeError):
-    """A method cannot give a trustworthy answer here. The message names one that can."""
+    """A method cannot give a trustworthy answer here. The message names another only if that can."""
 
 
 class AccuracyWarning(UserWarning):

@@ -7,8 +7,9 @@ import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
 
-from ._errors import AccuracyWarning, InputError
-from ._types import Foreign, Label, Numeric, Vector
+from ._checks import as_array
+from ._errors import AccuracyWarning, Argument, InputError
+from ._types import Foreign, Label, Matrix, Numeric, Vector
 from .engine.trajectories import Trajectory
 from .inference.result import Fit
 from .laws.base import Law
@@ -103,8 +104,13 @@ def trajectory(path: Trajectory, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def network(subject: Walk | Network, *, ax: Axes | None = None) -> Axes:
-    """A network and, for a walk, its starts and targets."""
+def network(
+    subject: Walk | Network, *, ax: Axes | None = None, values: Numeric | None = None, label: str = ""
+) -> Axes:
+    """A network and, for a walk, its starts and targets.
+
+    `values` colours the nodes, for instance by a mean or a committor of `solve_nodes`. `label` names them.
+    """
     drawn = subject.network if isinstance(subject, Walk) else subject
     if not isinstance(drawn, Network) or drawn.nodes > _MOST_DRAWN_NODES:
         raise InputError(f"Only a network of at most {_MOST_DRAWN_NODES} nodes can be drawn.")
@@ -116,8 +122,10 @@ def network(subject: Walk | Network, *, ax: Axes | None = None) -> Axes:
         graph if arrows else graph.to_undirected(), layout, ax=ax, edge_color="0.75", width=0.6
     )
     ax.scatter(points[:, 0], points[:, 1], s=130 if small else 8, color="0.88" if small else "0.5", zorder=2)
+    if values is not None:
+        _colour(ax, points, np.asarray(as_array(values, "values")), label, 130 if small else 14)
     if isinstance(subject, Walk):
-        for nodes, colour, label in (
+        for nodes, colour, role in (
             (subject.layout.places.starts, "tab:green", "start"),
             (subject.layout.places.targets, "tab:red", "target"),
         ):
@@ -125,15 +133,38 @@ def network(subject: Walk | Network, *, ax: Axes | None = None) -> Axes:
                 points[nodes, 0],
                 points[nodes, 1],
                 s=170 if small else 50,
-                color=colour,
-                label=label,
+                facecolor=colour if values is None else "none",
+                edgecolor=colour,
+                label=role,
                 zorder=3,
             )
         ax.legend(frameon=False, markerscale=0.6)
-    for (x, y), label in zip(points, drawn.labels) if small else ():
-        ax.text(x, y, _literal(label), ha="center", va="center", size=7, zorder=4)
+    for (x, y), name in zip(points, drawn.labels) if small else ():
+        ax.text(x, y, _literal(name), ha="center", va="center", size=7, zorder=4)
     ax.set_axis_off()
     return ax
+
+
+def _colour(ax: Axes, points: Matrix, values: Vector, label: str, size: float) -> None:
+    """On a logarithmic scale if they span decades. Infinite values stay grey."""
+    if values.shape != (len(points),):
+        raise InputError(
+            Argument("values"),
+            f" needs one number for each of {len(points)} nodes, not shape {values.shape}.",
+        )
+    positive = values[np.isfinite(values) & (values > 0)]
+    is_wide = positive.size and values.min() >= 0 and positive.max() > max(1.0, 100 * positive.min())
+    shown = np.isfinite(values) & ((values > 0) | (not is_wide))
+    marks = ax.scatter(
+        points[shown, 0],
+        points[shown, 1],
+        size,
+        values[shown],
+        norm="log" if is_wide else None,
+        cmap="YlOrBr",
+        zorder=2.5,
+    )
+    ax.figure.colorbar(marks, ax=ax, label=_literal(label), shrink=0.8)
 
 
 def fit(result: Fit, *, axes: Sequence[Axes] | Foreign = None) -> Foreign:

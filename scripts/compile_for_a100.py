@@ -13,11 +13,11 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 import jax
 import numpy as np
 from jax.experimental import topologies
+from jaxgate.engine.request import Request
 
 import jaxgate as jg
 from jaxgate.engine.plan import accelerator_plan
 from jaxgate.engine.pool import abstract_call
-from jaxgate.engine.request import Request
 
 A100 = {
     "threads_per_block_limit": 1024,

@@ -1,7 +1,10 @@
 """Describes the public interface as plain data, to compare it with released-interface.json."""
 
 import dataclasses
+import functools
 import inspect
+import json
+from pathlib import Path
 
 import click
 
@@ -24,6 +27,11 @@ COMMAND_LINES = [
 ]
 
 
+@functools.cache
+def released():
+    return json.loads(Path(__file__).with_name("released-interface.json").read_text())
+
+
 def parameters(function):
     """Each as "name", "name=default", or with a leading * if it is keyword-only."""
     return [
@@ -41,10 +49,16 @@ def python_interface():
     for name, value in public.items():
         plain = not callable(value) or name in ("Status", "InputError", "SolverError", "AccuracyWarning")
         built = name not in ("Network", "Run", "Fit", "Law")
-        found[name] = parameters(value.__init__ if inspect.isclass(value) and name != "Tail" else value) if built and not plain else None
+        found[name] = (
+            parameters(value.__init__ if inspect.isclass(value) and name != "Tail" else value)
+            if built and not plain
+            else None
+        )
         if not inspect.isclass(value):
             continue
-        fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+        fields = (
+            [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+        )
         inherited = {*dir(int), *dir(tuple), *dir(Exception)} - {"index"} if name != "Tail" else dir(tuple)
         for member in sorted({*dir(value), *fields, *inspect.get_annotations(value)} - set(inherited)):
             if not member.startswith("_"):
@@ -65,5 +79,7 @@ def flags(group):
 
 def json_keys(value, path=""):
     if isinstance(value, dict):
-        return {key for name, entry in value.items() for key in {path + name} | json_keys(entry, f"{path}{name}.")}
+        return {
+            key for name, entry in value.items() for key in {path + name} | json_keys(entry, f"{path}{name}.")
+        }
     return {key for entry in value for key in json_keys(entry, path)} if isinstance(value, list) else set()

@@ -1,37 +1,41 @@
 """jaxgate demo"""
 
+import dataclasses
 from concurrent import futures
-from typing import Any
+from types import ModuleType
 
-import click
 import numpy as np
 
 from .._arrays import float64
+from .._types import Foreign
 from ..engine.passage import sample_passage
-from ..engine.simulate import simulate
 from ..inference.fit import fit
 from ..inference.result import Fit
+from ..model.builders import karate_club
 from ..model.gate import Gate
 from ..model.walk import Walk
 from ..results.run import Run
+from ..simulation.simulate import simulate
 from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
-from ..validation.cases import karate_club
-from . import options
 from .fit import as_values
-from .output import Report, reporting, with_error
+from .output import Report
+from .text import with_error
 
 _LAMBDAS = np.geomspace(0.01, 100, 201)
 _SIMULATED = slice(0, None, 50)
 _FITTED = 1
 
 
-@click.command("demo")
-@options.sampling(100_000)
-@click.option("--plot", metavar="FILE", default="jaxgate-demo.png", show_default=True, help="The figure.")
-@reporting
-def command(report: Report, walkers: int, seed: int, device: Any) -> None:
-    """Sweep, simulate and fit on the karate club, with a figure."""
+@dataclasses.dataclass(frozen=True)
+class Options:
+    walkers: int
+    seed: int
+    device: str | None
+
+
+def run(report: Report, options: Options) -> None:
+    walkers, seed, device = options.walkers, options.seed, options.device
     walk, lambdas = Walk(karate_club(), 33, 0), _LAMBDAS[_SIMULATED]
     keys = np.random.default_rng(seed).integers(2**63, size=1 + lambdas.size)
     report.state(
@@ -44,7 +48,7 @@ def command(report: Report, walkers: int, seed: int, device: Any) -> None:
         )
 
     def recover() -> tuple[Run, Fit]:
-        return (run := direct(_FITTED)), fit(solve_passage(walk), run)
+        return (times := direct(_FITTED)), fit(solve_passage(walk), times)
 
     # The fit compiles on one core while the rest runs on another.
     with report.progress("Running"), futures.ThreadPoolExecutor(1) as background, float64():
@@ -77,7 +81,7 @@ def command(report: Report, walkers: int, seed: int, device: Any) -> None:
         f"{lambdas[_FITTED] / 2:g}:\n\n{result}"
     )
 
-    def paint(plots: Any, figure: Any) -> None:
+    def paint(plots: ModuleType, figure: Foreign) -> None:
         axes = figure.subplot_mosaic("nsf\nnsr", height_ratios=(3, 1))
         axes["r"].sharex(axes["f"])
         plots.network(walk, ax=axes["n"])

@@ -1,72 +1,77 @@
 """jaxgate fit"""
 
-from typing import Any
+import dataclasses
 
-import click
 import numpy as np
 
-from .._errors import InputError
+from .._errors import Argument, InputError
+from .._types import Json
+from ..files.table import Spelling
 from ..files.times import read_times
 from ..inference.fit import default_free, fit
 from ..inference.result import Fit
-from . import options
-from .model import SPELLING, gate_file_from, network_from, passage_from, walk_from
-from .output import Report, plot_option, reporting
+from ..model.line import Line
+from ..model.network import Network
+from .model import GateOptions, NetworkOptions, Sampling, WalkOptions, gate_file_from, network_from, walk_from
+from .output import Report
+from .passage import passage_from
 
 
-@click.command("fit")
-@options.network
-@click.argument("times")
-@options.walk
-@options.gate(float, "; a first guess if it is free")
-@click.option("--free", multiple=True, metavar="NAME", help="Also fit this, such as gamma or waiting.rate.")
-@click.option("--fix", multiple=True, metavar="NAME=VALUE", help="Hold a parameter, such as alpha=2.")
-@click.option("--column", metavar="C", help="That of the times: a heading, or a position from 1.")
-@click.option("--censored-column", metavar="C", help="True where a run was stopped before it reacted.")
-@click.option("--event-column", metavar="C", help="True where a run reacted.")
-@click.option("--count-column", metavar="C", help="How often each row was seen.")
-@click.option("--skip-invalid", is_flag=True, help="Skip rows whose time is text or NaN.")
-@click.option("--dead-time", type=float, help="Reactions before this time were missed.")
-@click.option("--max-time", type=float, help="Times that reach this one are censored.")
-@click.option("--frame", type=float, help="Times are known only to a camera frame of this length.")
-@click.option("--frame-start", is_flag=True, help="A time marks the start of its frame, not the end.")
-@click.option("--method", type=click.Choice(["exact", "hybrid"]), default="exact", show_default=True)
-@options.sampling(1_000_000)
-@options.max_hops
-@options.spelling("", "the times")
-@options.spelling("network-")
-@plot_option
-@reporting
-def command(report: Report, **given: Any) -> None:
-    """Infer the gate's rates from a file of reaction TIMES."""
-    try:
-        network = network_from(report, given, "network_")
-    except InputError as error:
-        message = str(error)
-        for name in SPELLING:
-            message = message.replace(f"--{name}", f"--network-{name}").replace(
-                f"--no-{name}", f"--no-network-{name}"
-            )
-        raise InputError(message) from None
-    reading = (*SPELLING, "column", "censored_column", "event_column", "count_column", "skip_invalid")
-    data = read_times(given["times"], **{name: given[name] for name in reading})
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    column: str | None
+    censored_column: str | None
+    event_column: str | None
+    count_column: str | None
+    skip_invalid: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Observed:
+    dead_time: float | None
+    max_time: float | None
+    frame: float | None
+    frame_start: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    walk: WalkOptions
+    gate: GateOptions[float]
+    sampling: Sampling
+    times: str
+    columns: Columns
+    spelling: Spelling
+    observed: Observed
+    free: tuple[str, ...]
+    fix: tuple[str, ...]
+
+
+def run(report: Report, options: Options) -> None:
+    network = _network(report, options.walk.source)
+    data = read_times(
+        options.times, **dataclasses.asdict(options.columns), **dataclasses.asdict(options.spelling)
+    )
     facts = [f"{data.counts.sum():.0f} times, {data.counts[data.censored].sum():.0f} censored", *data.notes]
-    report.state(f"Read {given['times']}: {'; '.join(facts)}.")
-    gate, fixed = gate_file_from(given), dict(map(_assignment, given["fix"]))
-    passage = passage_from(report, given, walk_from(report, given, network, given["gamma"]))
+    report.state(f"Read {options.times}: {'; '.join(facts)}.")
+    gate, fixed = gate_file_from(options.gate), dict(map(_assignment, options.fix))
+    passage = passage_from(
+        report, options.sampling, walk_from(report, options.walk, network, options.gate.gamma)
+    )
+    guesses = {"alpha": options.gate.alpha, "beta": options.gate.beta}
     with report.progress("Fitting"):
         result = fit(
             passage,
             data,
             gate=gate,
-            initial=None if gate else given["initial"],
+            initial=None if gate else options.gate.initial,
             free=[
                 *(name for name in default_free(passage, gate) if name.replace(" ", "") not in fixed),
-                *given["free"],
+                *options.free,
             ],
             fixed=fixed,
-            guess={name: given[name] for name in ("alpha", "beta") if given[name] and name not in fixed},
-            **{name: given[name] for name in ("dead_time", "max_time", "frame", "frame_start")},
+            guess={name: rate for name, rate in guesses.items() if rate and name not in fixed},
+            **dataclasses.asdict(options.observed),
         )
     report.values |= as_values(result)
     report.notes += [note for note in result.notes if note not in report.notes]
@@ -80,6 +85,21 @@ def command(report: Report, **given: Any) -> None:
     )
 
 
+def _network(report: Report, options: NetworkOptions) -> Network | Line:
+    """Here the plain flags for a file's spelling are those of the times."""
+    try:
+        return network_from(report, options)
+    except InputError as error:
+        own = dataclasses.asdict(options.network_spelling)
+        parts = (
+            part._replace(name=f"network_{part.name}")
+            if isinstance(part, Argument) and part.name in own
+            else part
+            for part in error.parts
+        )
+        raise InputError(*parts) from None
+
+
 def _assignment(text: str) -> tuple[str, float]:
     name, _, value = text.rpartition("=")
     try:
@@ -88,7 +108,7 @@ def _assignment(text: str) -> tuple[str, float]:
         raise InputError(f"--fix needs NAME=VALUE, such as alpha=2, and not {text!r}.") from None
 
 
-def as_values(result: Fit) -> dict[str, Any]:
+def as_values(result: Fit) -> dict[str, Json]:
     return {
         "parameters": {name: estimate._asdict() for name, estimate in result.parameters.items()},
         "derived": {name: estimate._asdict() for name, estimate in result.derived.items()},

@@ -1,28 +1,19 @@
 """jaxgate info"""
 
-from typing import Any
-
-import click
 import numpy as np
 from scipy.sparse import csgraph
 
 from .._errors import InputError
 from ..model.line import Line
-from . import options
-from .model import network_from
-from .output import Report, plot_option, reporting
+from .model import NetworkOptions, network_from
+from .output import Report
 
+Options = NetworkOptions
 _LISTED = 8
 
 
-@click.command("info")
-@options.network
-@options.spelling()
-@plot_option
-@reporting
-def command(report: Report, **given: Any) -> None:
-    """Say what was read from a network file."""
-    network = network_from(report, given)
+def run(report: Report, options: Options) -> None:
+    network = network_from(report, options)
     if isinstance(network, Line):
         if report.plot:
             raise InputError("The line cannot be drawn.")

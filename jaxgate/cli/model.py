@@ -1,41 +1,88 @@
 """From a command's options to a network, a walk and a gate."""
 
+import dataclasses
 import os
 import re
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from .._errors import InputError
-from ..engine.passage import sample_passage
-from ..engine.plan import find_devices
+from .._errors import Argument, InputError
+from .._types import Label, Numeric, Vector
 from ..files.models import parse_law, read_gate, read_node_table
-from ..files.networks import read_network
+from ..files.node_sets import read_labels
 from ..files.table import Spelling
+from ..laws.base import Law
 from ..laws.parametric import Exponential
-from ..model.builders import lattice
+from ..model.builders import karate_club, lattice
 from ..model.gate import Gate
 from ..model.line import Line
-from ..model.network import Network
-from ..model.passage import Passage
+from ..model.network import Network, stationary_logs
 from ..model.walk import Walk
-from ..theory.exact.solve import solve_passage
-from ..validation.cases import karate_club
 from .output import Report
 
-Options = dict[str, Any]
-SPELLING = ("header", "delimiter", "decimal", "encoding", "sheet")
+Rate = TypeVar("Rate", float, Vector)
+_MOST_LISTED = 20
 
 
-def network_from(report: Report, options: Options, prefix: str = "") -> Network | Line:
-    name, bias = options["network"], options.get("bias")
-    reading = {key: options[key] for key in ("rates", "directed", "format", "weight")}
-    reading |= {key: options[prefix + key] for key in SPELLING}
+@dataclasses.dataclass(frozen=True)
+class NetworkOptions:
+    network: str
+    rates: bool
+    directed: bool | None
+    format: str | None
+    weight: str | None
+    temperature: float | None
+    bias: float | None
+    network_spelling: Spelling
+
+
+@dataclasses.dataclass(frozen=True)
+class WalkOptions:
+    source: NetworkOptions
+    start: tuple[str, ...]
+    start_file: str | None
+    start_weights: Vector | str | None
+    target: tuple[str, ...]
+    target_file: str | None
+    waiting: str | None
+    dwell: str | None
+    node_table: str | None
+    spelling: Spelling
+
+
+@dataclasses.dataclass(frozen=True)
+class GateOptions(Generic[Rate]):
+    """The rates are grids in a sweep."""
+
+    alpha: Rate | None
+    beta: Rate | None
+    gamma: Rate | None
+    relaxation: Rate | None
+    initial: str | None
+    gate: str | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampling:
+    walkers: int | None
+    seed: int
+    device: str | None
+    method: str
+    max_hops: int | None
+
+
+def network_from(report: Report, options: NetworkOptions) -> Network | Line:
+    name, bias = options.network, options.bias
+    reading = {key: getattr(options, key) for key in ("rates", "directed", "format", "weight", "temperature")}
+    reading |= dataclasses.asdict(options.network_spelling)
     built = re.fullmatch(r"karate|line|(chain|ring|lattice|torus):(\d{1,9}(?:x\d{1,9}){0,7})", name)
     if os.path.isfile(name) or not built:
+        from ..files.networks import read_network
+
         built, network = None, read_network(name, **reading)
     elif given := [key for key, value in reading.items() if value not in (None, False)]:
-        raise InputError(f"--{given[0]} is for a file, and {name} is a built-in network.")
+        raise InputError(Argument(given[0]), f" is for a file, and {name} is a built-in network.")
     elif name == "line":
         report.state(f"The unbounded line, with a bias of {bias or 0:g}.")
         report.values["nodes"] = None
@@ -50,7 +97,7 @@ def network_from(report: Report, options: Options, prefix: str = "") -> Network 
     if bias is not None:
         raise InputError("--bias is for the network `line`.")
     facts = ["directed" if network.directed else "undirected", *(() if built else network.notes)]
-    facts += ["the weights are rates"] * options["rates"]
+    facts += ["the weights are rates"] * network.topology.rates
     report.state(
         f"{'Built' if built else 'Read'} {name}: {network.nodes} nodes, {network.edges} edges; "
         f"{'; '.join(facts)}."
@@ -68,78 +115,109 @@ def _with_plain_labels(network: Network) -> Network:
     )
 
 
-def walk_from(report: Report, options: Options, network: Network | Line, gamma: float | None = None) -> Walk:
-    waiting = None if options["waiting"] is None else parse_law(options["waiting"])
-    waiting_at: dict[Any, Any] = {}
-    if options["node_table"] is not None:
-        if isinstance(network, Line) or options["rates"]:
-            raise InputError(
-                "--node-table cannot go with the line or with --rates, whose waits are already set."
-            )
-        notes, spelling = list[str](), Spelling(options["encoding"], None, options["decimal"])
-        waiting, waiting_at = read_node_table(options["node_table"], network, waiting, spelling, notes)
-        report.state(f"Read {options['node_table']}: {'; '.join(notes)}.")
-    if options["dwell"] is not None and options["gamma"] is not None:
-        raise InputError("--gamma and --dwell both set the wait on the target. Give one.")
-    if options["dwell"] is not None or gamma is not None:
-        dwell = parse_law(options["dwell"]) if gamma is None else Exponential(gamma)
-        waiting_at = {label: law for label, law in waiting_at.items() if str(label) not in options["target"]}
-        waiting_at |= dict.fromkeys(options["target"], dwell)
-    start, weights = list(options["start"]), options["start_weights"]
+def _nodes(
+    report: Report, network: Network | Line, role: str, typed: tuple[str, ...], path: str | None
+) -> list[str]:
+    if not typed and path is None:
+        raise InputError(f"Missing option '--{role}'. Give it, or --{role}-file.")
+    if path is None:
+        return list(typed)
+    listed = read_labels(
+        path,
+        lambda text: isinstance(network, Network) and network.topology.labels.knows(text),
+        notes := list[str](),
+    )
+    report.state(f"Read {path}: {'; '.join([f'{len(listed)} {role}s', *notes])}.")
+    return list(dict.fromkeys([*typed, *listed]))
+
+
+def _starts(report: Report, options: WalkOptions, network: Network | Line) -> Label:
+    start, weights = (
+        _nodes(report, network, "start", options.start, options.start_file),
+        options.start_weights,
+    )
+    if isinstance(weights, str):
+        if isinstance(network, Line):
+            raise InputError("The line has no stationary chances.")
+        start = list(dict.fromkeys(start))
+        logs = stationary_logs(
+            network, np.array([network.topology.labels.find(label, "start") for label in start])
+        )
+        weights = np.exp(logs - logs.max())
     if weights is not None and (weights.size != len(start) or len(set(start)) < len(start)):
         raise InputError(f"--start-weights needs one number for each of {len(start)} different starts.")
-    starts = start if weights is None else dict(zip(start, weights))
-    return Walk(network, starts, list(options["target"]), waiting, waiting_at=waiting_at)
+    return start if weights is None else dict(zip(start, weights))
 
 
-def gate_file_from(options: Options) -> Gate | None:
-    if options["gate"] is None:
+def walk_from(
+    report: Report, options: WalkOptions, network: Network | Line, gamma: float | None = None
+) -> Walk:
+    waiting, waiting_at = None if options.waiting is None else parse_law(options.waiting), dict[Label, Law]()
+    starts, targets = (
+        _starts(report, options, network),
+        _nodes(report, network, "target", options.target, options.target_file),
+    )
+    if options.node_table is not None:
+        if isinstance(network, Line) or network.topology.rates:
+            raise InputError(
+                "--node-table cannot go with the line or with rates, whose waits are already set."
+            )
+        notes, spelling = list[str](), Spelling(options.spelling.encoding, None, options.spelling.decimal)
+        waiting, waiting_at = read_node_table(options.node_table, network, waiting, spelling, notes)
+        report.state(f"Read {options.node_table}: {'; '.join(notes)}.")
+    if options.dwell is not None and gamma is not None:
+        raise InputError("--gamma and --dwell both set the wait on the target. Give one.")
+    if dwell := Exponential(gamma) if gamma is not None else options.dwell and parse_law(options.dwell):
+        waiting_at = {label: law for label, law in waiting_at.items() if str(label) not in targets}
+        waiting_at |= dict.fromkeys(targets, dwell)
+    walk = Walk(network, starts, targets, waiting, waiting_at=waiting_at)
+    if (
+        isinstance(options.start_weights, str)
+        and walk.layout.waiting.shared() is None
+        and isinstance(network, Network)
+        and not network.topology.rates
+    ):
+        report.note(
+            "The stationary chances are those of the edges alone, as if every node had the same wait."
+        )
+    return walk
+
+
+def gate_file_from(options: GateOptions[Rate]) -> Gate | None:
+    if options.gate is None:
         return None
-    if any(options.get(name) is not None for name in ("alpha", "beta", "relaxation")):
+    if any(rate is not None for rate in (options.alpha, options.beta, options.relaxation)):
         raise InputError("--gate holds the rates, so it cannot go with --alpha, --beta or --lambda.")
-    gate = read_gate(options["gate"])
-    if options["initial"] is None:
-        return gate
-    return Gate.from_rates(gate.generator, gate.reactive, options["initial"], states=gate.states)
+    gate = read_gate(options.gate)
+    return (
+        gate
+        if options.initial is None
+        else Gate.from_rates(gate.generator, gate.reactive, options.initial, states=gate.states)
+    )
 
 
-def rates_from(report: Report, options: Options) -> tuple[Any, Any]:
-    alpha, beta = options["alpha"], options["beta"]
-    if alpha is None and beta is None and options["initial"] in (None, "reactive", "equilibrium"):
+def rates_from(report: Report, options: GateOptions[Rate]) -> tuple[Numeric, Numeric]:
+    alpha, beta = options.alpha, options.beta
+    if alpha is None and beta is None and options.initial in (None, "reactive", "equilibrium"):
         report.state("No gate is given, so the walker is always reactive.")
         return 0.0, 1.0
-    if beta is None and alpha is not None and not np.any(alpha) and options["initial"] != "non-reactive":
+    if beta is None and alpha is not None and not np.any(alpha) and options.initial != "non-reactive":
         return alpha, 1.0
     if alpha is None or beta is None:
         raise InputError("A gate needs both --alpha and --beta.")
     return alpha, beta
 
 
-def gate_from(report: Report, options: Options) -> Gate:
-    return gate_file_from(options) or Gate(*rates_from(report, options), options["initial"] or "equilibrium")
+def gate_from(report: Report, options: GateOptions[float]) -> Gate:
+    return gate_file_from(options) or Gate(*rates_from(report, options), options.initial or "equilibrium")
 
 
-def passage_from(report: Report, options: Options, walk: Walk) -> Passage:
-    """By `--method`."""
-    platform = find_devices(options["device"])[0].platform
-    report.values["method"] = options["method"]
-    if options["method"] == "exact":
-        with report.progress("Solving"):
-            return solve_passage(walk)
-    report.values |= {"walkers": options["walkers"], "seed": options["seed"], "device": platform}
-    report.state(
-        f"Sampling {options['walkers']:,} ungated walkers a leg on the {platform}, "
-        f"with seed {options['seed']}."
-    )
-    with report.progress("Sampling") as progress:
-        return sample_passage(
-            walk,
-            options["walkers"],
-            options["seed"],
-            max_hops=options["max_hops"],
-            device=options["device"],
-            progress=progress,
-        )
+def shares(report: Report, verb: str, by_target: dict[str, float]) -> dict[str, float]:
+    """The rows of a table for several targets."""
+    if len(by_target) > _MOST_LISTED:
+        report.note(f"Only the {_MOST_LISTED} likeliest targets are listed. --json gives them all.")
+        by_target = dict(sorted(by_target.items(), key=lambda entry: -entry[1])[:_MOST_LISTED])
+    return {f"{verb} at {label}": share for label, share in by_target.items() if len(by_target) > 1}
 
 
 def explain_infinite_mean(report: Report, exponent: float) -> None:

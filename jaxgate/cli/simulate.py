@@ -1,8 +1,8 @@
 """jaxgate simulate"""
 
+import dataclasses
 import signal
 import warnings
-from typing import Any
 
 import click
 import jax
@@ -10,48 +10,50 @@ import numpy as np
 
 from .._errors import InputError
 from ..engine.plan import find_devices
-from ..engine.simulate import simulate
 from ..files.runs import Checkpoints
 from ..results.run import Run
-from . import options
-from .model import Options, explain_infinite_mean, gate_from, network_from, walk_from
-from .output import Report, number, plot_option, reporting, with_error
-
-
-@click.command("simulate")
-@options.network
-@options.walk
-@options.gate()
-@options.sampling(None)
-@click.option("--rtol", type=float, help="Run until the mean has this relative standard error.")
-@click.option("--max-time", type=float, help="Censor a walker at this time.")
-@options.max_hops
-@click.option("--out", metavar="FILE", help="Save the times as .npz or .csv, as the run goes.")
-@click.option("--resume", is_flag=True, help="Continue the run in --out.")
-@click.option("--distributed", is_flag=True, help="Share the work among the processes of a cluster job.")
-@click.option(
-    "--coordinator", metavar="HOST:PORT", help="With the next two, where JAX cannot detect the job."
+from ..simulation.simulate import simulate
+from .model import (
+    GateOptions,
+    Sampling,
+    WalkOptions,
+    explain_infinite_mean,
+    gate_from,
+    network_from,
+    shares,
+    walk_from,
 )
-@click.option("--processes", type=click.IntRange(1), metavar="N", help="How many there are.")
-@click.option("--process-id", type=click.IntRange(0), metavar="I", help="Which this is, from 0.")
-@options.spelling()
-@plot_option
-@reporting
-def command(report: Report, **given: Any) -> None:
-    """Simulate gated walkers directly."""
-    if given["resume"] and given["out"] is None:
+from .output import Report
+from .text import Cell, number, with_error
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    walk: WalkOptions
+    gate: GateOptions[float]
+    sampling: Sampling
+    rtol: float | None
+    max_time: float | None
+    out: str | None
+    resume: bool
+    distributed: bool
+    coordinator: str | None
+    processes: int | None
+    process_id: int | None
+
+
+def run(report: Report, options: Options) -> None:
+    if options.resume and options.out is None:
         raise InputError("--resume needs --out, the file to continue.")
-    saved = None if given["out"] is None else Checkpoints(given["out"])
-    if saved and not given["resume"] and saved.holds_unfinished_run():
-        raise InputError(f"{given['out']} holds an unfinished run. Add --resume, or delete it.")
-    earlier = saved.earlier() if saved and given["resume"] else None
-    _join_cluster(given)
-    devices, report.silent = find_devices(given["device"]), jax.process_index() > 0
-    walk, gate = (
-        walk_from(report, given, network_from(report, given), given["gamma"]),
-        gate_from(report, given),
-    )
-    if given["resume"]:
+    saved = None if options.out is None else Checkpoints(options.out)
+    if saved and not options.resume and saved.holds_unfinished_run():
+        raise InputError(f"{options.out} holds an unfinished run. Add --resume, or delete it.")
+    earlier = saved.earlier() if saved and options.resume else None
+    _join_cluster(options)
+    devices, report.silent = find_devices(options.sampling.device), jax.process_index() > 0
+    walk = walk_from(report, options.walk, network_from(report, options.walk.source), options.gate.gamma)
+    gate = gate_from(report, options.gate)
+    if options.resume:
         report.state(
             f"Resuming after {earlier.walkers:,} walkers."
             if earlier
@@ -60,12 +62,16 @@ def command(report: Report, **given: Any) -> None:
     writer = None if report.silent else saved
     try:
         with report.progress("Simulating") as progress:
-            run = simulate(
+            result = simulate(
                 walk,
                 gate,
-                given["walkers"],
-                given["seed"],
-                **{name: given[name] for name in ("max_time", "max_hops", "rtol", "distributed")},
+                options.sampling.walkers,
+                options.sampling.seed,
+                max_time=options.max_time,
+                max_hops=options.sampling.max_hops,
+                rtol=options.rtol,
+                distributed=options.distributed,
+                method=options.sampling.method,
                 keep_times=saved is not None,
                 device=devices,
                 progress=progress,
@@ -74,29 +80,30 @@ def command(report: Report, **given: Any) -> None:
             )
     except KeyboardInterrupt:
         if writer and writer.flush():
-            click.echo(f"The finished walkers are in {given['out']}. Add --resume to go on.", err=True)
+            click.echo(f"The finished walkers are in {options.out}. Add --resume to go on.", err=True)
         raise
     if writer:
-        writer.finish(run)
-        report.note(f"The times are in {given['out']}.")
-    _describe(report, run, len(devices))
-    if run.reacted and run.histogram()[0].size:
-        report.draw(lambda plots, figure: plots.density(run, ax=figure.subplots()))
+        writer.finish(result)
+        report.note(f"The times are in {options.out}.")
+    _describe(report, result, len(devices))
+    if result.reacted and result.histogram()[0].size:
+        report.draw(lambda plots, figure: plots.density(result, ax=figure.subplots()))
     elif report.plot:
         report.note("There is no figure, because no walker reacted after t = 0.")
 
 
-def _join_cluster(given: Options) -> None:
-    manual = [given[name] for name in ("coordinator", "processes", "process_id")]
-    if manual.count(None) not in (0, 3) or (manual[0] and not given["distributed"]):
+def _join_cluster(options: Options) -> None:
+    manual = options.coordinator, options.processes, options.process_id
+    if manual.count(None) not in (0, 3) or (manual[0] and not options.distributed):
         raise InputError("--coordinator, --processes and --process-id go together, and with --distributed.")
-    if not given["distributed"]:
+    if not options.distributed:
         return
-    explicit = (
-        {"cluster_detection_method": "deactivate", "coordinator_bind_address": manual[0]} if manual[0] else {}
-    )
     try:
-        jax.distributed.initialize(*manual, **explicit)
+        jax.distributed.initialize(
+            *manual,
+            cluster_detection_method="deactivate" if manual[0] else None,
+            coordinator_bind_address=manual[0],
+        )
     except (ValueError, RuntimeError) as error:
         raise InputError(
             f"--distributed found no cluster job ({error}). Outside one, give --coordinator, "
@@ -123,16 +130,19 @@ def _describe(report: Report, run: Run, devices: int) -> None:
         "splitting": dict(zip(map(str, run.targets), splitting)),
         "seed": run.seed,
         "device": run.device,
+        "method": run.method,
     }
     at_least = "at least " * (run.censored > 0)
-    rows = counts | {
+    rows: dict[str, Cell] = {
+        **counts,
         "reaction probability": at_least + with_error(probability, chance_error),
         "mean": f"at least {number(mean)}" if bounded else with_error(mean, run.stderr()),
     }
     if run.reacted < run.walkers or not np.isfinite(mean):
         rows["mean if reacted"] = if_reacted and with_error(if_reacted, run.stderr_if_reacted())
-    if len(run.targets) > 1:
-        rows |= {f"reacted at {label}": number(share) for label, share in zip(run.targets, splitting)}
+    rows |= {
+        name: number(share) for name, share in shares(report, "reacted", report.values["splitting"]).items()
+    }
     report.pairs(
         rows
         | {
@@ -150,7 +160,7 @@ def _describe(report: Report, run: Run, devices: int) -> None:
             "known only as lower bounds, and mean_if_reacted leaves out the slowest."
         )
     if not np.isfinite(mean):
-        explain_infinite_mean(report, run.tail().exponent)
+        explain_infinite_mean(report, float(run.tail().exponent))
     elif not np.isfinite(run.stderr()):
         report.note("There is no standard error: the variance is infinite, or there is one walker.")
     if if_reacted is None or not np.isfinite(if_reacted):

@@ -1,37 +1,41 @@
 """jaxgate solve"""
 
-from typing import Any
+import dataclasses
 
-import click
 import numpy as np
 
+from .._types import Vector
+from ..files.writing import check_writable, write_table
+from ..model.gate import Gate
+from ..model.walk import Walk
 from ..theory.exact.solve import solve_passage
+from ..theory.nodes import solve_nodes
 from ..theory.reaction import ReactionTime
-from . import options
-from .model import explain_infinite_mean, gate_from, network_from, walk_from
-from .output import Report, plot_option, reporting
+from .model import GateOptions, WalkOptions, explain_infinite_mean, gate_from, network_from, shares, walk_from
+from .output import Report
+
+_MOST_COMMITTORS = 200
 
 
-@click.command("solve")
-@options.network
-@options.walk
-@options.gate()
-@click.option("--times", type=options.Grid(), help="Also give the density and the survival at these times.")
-@options.spelling()
-@plot_option
-@reporting
-def command(report: Report, times: np.ndarray | None, **given: Any) -> None:
-    """Solve for the reaction time exactly."""
-    walk, gate = (
-        walk_from(report, given, network_from(report, given), given["gamma"]),
-        gate_from(report, given),
-    )
+@dataclasses.dataclass(frozen=True)
+class Options:
+    walk: WalkOptions
+    gate: GateOptions[float]
+    times: Vector | None
+    by_node: str | None
+
+
+def run(report: Report, options: Options) -> None:
+    if options.by_node is not None:
+        check_writable(options.by_node, (".csv",))
+    walk = walk_from(report, options.walk, network_from(report, options.walk.source), options.gate.gamma)
+    gate, times = gate_from(report, options.gate), options.times
     with report.progress("Solving"):
         time = ReactionTime(solve_passage(walk), gate)
         mean = float(time.mean())
         # A finite mean proves that every walker reacts.
         probability = 1.0 if mean < np.inf else float(time.reaction_probability())
-        splitting = np.asarray(time.splitting()) if len(walk.targets) > 1 else [probability]
+        splitting = np.asarray(time.splitting()) if len(walk.targets) > 1 else np.array([probability])
         results = {
             "reaction_probability": probability,
             "mean": mean,
@@ -48,8 +52,10 @@ def command(report: Report, times: np.ndarray | None, **given: Any) -> None:
         )
     by_target = dict(zip(map(str, walk.targets), splitting))
     report.values |= results | {"splitting": by_target} | curves
-    shares = {f"reacts at {label}": share for label, share in by_target.items() if len(by_target) > 1}
-    report.pairs({name.replace("_", " "): value for name, value in results.items()} | shares)
+    report.pairs(
+        {name.replace("_", " "): value for name, value in results.items()}
+        | shares(report, "reacts", by_target)
+    )
     if curves:
         report.say("")
         report.table(("time", "pdf", "survival"), list(zip(*curves.values())))
@@ -57,5 +63,22 @@ def command(report: Report, times: np.ndarray | None, **given: Any) -> None:
         explain_infinite_mean(report, float(time.tail().exponent))
     if results["mean_if_reacted"] == np.inf:
         report.note("mean_if_reacted is infinite: the tail is heavy.")
+    if options.by_node is not None:
+        _save_by_node(report, walk, gate, options.by_node)
     drawn = np.sort(times[times > 0]) if times is not None and np.count_nonzero(times) >= 10 else None
     report.draw(lambda plots, figure: plots.density(time, drawn, ax=figure.subplots()))
+
+
+def _save_by_node(report: Report, walk: Walk, gate: Gate, path: str) -> None:
+    with report.progress("Solving from every node"):
+        nodes = solve_nodes(walk, gate)
+        columns = {"mean": nodes.mean, "reaction_probability": nodes.reaction_probability}
+        if len(walk.targets) > _MOST_COMMITTORS:
+            report.note(
+                f"With more than {_MOST_COMMITTORS} targets, {path} has no committors. Use solve_nodes in "
+                f"Python."
+            )
+        elif len(walk.targets) > 1:
+            columns |= {f"committor {label}": nodes.committor([label]) for label in walk.targets}
+    write_table(path, nodes.labels, columns)
+    report.note(f"The values by node are in {path}.")

@@ -1,56 +1,55 @@
 """jaxgate sweep"""
 
+import dataclasses
 import functools
-from typing import Any
+from types import ModuleType
 
-import click
 import numpy as np
 
 from .._errors import InputError
+from .._types import Foreign, Vector
 from ..laws.parametric import Exponential
-from ..laws.sample import jackknife_by_loop, samples_in
+from ..laws.sample import jackknife_covariance, samples_in
 from ..model.gate import Gate
 from ..model.passage import Passage
 from ..theory.limits import lambda_star
-from ..theory.reaction import ReactionTime
-from . import options
+from ..theory.reaction import ReactionTime, is_censored
+from .flags import MOST_POINTS
 from .model import (
-    Options,
+    GateOptions,
+    Sampling,
+    WalkOptions,
     explain_infinite_mean,
     gate_file_from,
     network_from,
-    passage_from,
     rates_from,
     walk_from,
 )
-from .output import Report, plot_option, reporting, with_error
+from .output import Report
+from .passage import passage_from
+from .text import with_error
 
-Columns = dict[str, np.ndarray]
+Columns = dict[str, Vector]
 _MOST_CURVES = 12
 
 
-@click.command("sweep")
-@options.network
-@options.walk
-@options.gate(options.Grid(), ", as a grid")
-@click.option(
-    "--lambda", "relaxation", type=options.Grid(), help="A grid of alpha + beta, in place of those two."
-)
-@click.option(
-    "--reactive-fraction", type=click.FloatRange(0, 1, min_open=True), help="beta / lambda. [default: 0.5]"
-)
-@click.option("--method", type=click.Choice(["hybrid", "exact"]), default="hybrid", show_default=True)
-@options.sampling(100_000)
-@options.max_hops
-@options.spelling()
-@plot_option
-@reporting
-def command(report: Report, **given: Any) -> None:
-    """The mean reaction time over grids of rates. A GRID is 1,2,5 or 1e-3:1e3:200 (log-spaced)."""
-    gate, rates = _gates(report, given)
-    gammas = [None] if given["gamma"] is None else given["gamma"].tolist()
+@dataclasses.dataclass(frozen=True)
+class Options:
+    walk: WalkOptions
+    gate: GateOptions[Vector]
+    sampling: Sampling
+    reactive_fraction: float | None
+
+
+def run(report: Report, options: Options) -> None:
+    gate, rates = _gates(report, options)
+    gammas: list[float | None] = [None] if options.gate.gamma is None else options.gate.gamma.tolist()
+    if options.walk.dwell is not None and options.gate.gamma is not None:
+        raise InputError("--gamma and --dwell both set the wait on the target. Give one.")
     dwells = [gamma if gamma is None else Exponential(gamma) for gamma in gammas]
-    passage = passage_from(report, given, walk_from(report, given, network_from(report, given)))
+    passage = passage_from(
+        report, options.sampling, walk_from(report, options.walk, network_from(report, options.walk.source))
+    )
     passages = [passage if dwell is None else passage.with_dwell(dwell) for dwell in dwells]
     parts = []
     with report.progress("Sweeping") as progress:
@@ -71,33 +70,36 @@ def command(report: Report, **given: Any) -> None:
     blank = dict.fromkeys(("alpha", "beta", "mean", "stderr"))
     report.values["rows"] = [blank | dict(zip(columns, row)) for row in rows]
     report.table([name.replace("_", " ") for name in columns], rows)
-    if given["relaxation"] is not None:
-        _report_lambda_star(report, passages, gammas, given["reactive_fraction"] or 0.5)
+    if options.gate.relaxation is not None:
+        _report_lambda_star(report, passages, gammas, options.reactive_fraction or 0.5)
     report.draw(lambda plots, figure: _paint(plots, figure.subplots(), columns))
 
 
-def _gates(report: Report, given: Options) -> tuple[Gate, Columns]:
-    if given["relaxation"] is None and given["reactive_fraction"] is not None:
+def _gates(report: Report, options: Options) -> tuple[Gate, Columns]:
+    if options.gate.relaxation is None and options.reactive_fraction is not None:
         raise InputError("--reactive-fraction goes with --lambda.")
-    if (gate := gate_file_from(given)) is not None:
+    if (gate := gate_file_from(options.gate)) is not None:
         report.notes.append("alpha and beta are null, because the gate comes from a file.")
         return gate, {}
-    if given["relaxation"] is None:
-        grids = [np.atleast_1d(grid) for grid in rates_from(report, given)]
-    elif given["alpha"] is None and given["beta"] is None and given["relaxation"].all():
-        grids = [given["relaxation"]]
+    if options.gate.relaxation is None:
+        grids = [np.array(grid, ndmin=1) for grid in rates_from(report, options.gate)]
+    elif options.gate.alpha is None and options.gate.beta is None and options.gate.relaxation.all():
+        grids = [options.gate.relaxation]
     else:
         raise InputError("--lambda must be positive, and takes the place of --alpha and --beta.")
-    if np.prod([float(np.size(grid)) for grid in (*grids, given["gamma"])]) > options.MOST_POINTS:
-        raise InputError(f"A sweep takes at most {options.MOST_POINTS:,} points.")
-    if given["relaxation"] is None:
+    if (
+        np.prod([float(np.size(grid)) for grid in (*grids, options.gate.gamma) if grid is not None])
+        > MOST_POINTS
+    ):
+        raise InputError(f"A sweep takes at most {MOST_POINTS:,} points.")
+    if options.gate.relaxation is None:
         rates = {
             name: grid.ravel() for name, grid in zip(("alpha", "beta"), np.meshgrid(*grids, indexing="ij"))
         }
     else:
-        fraction = given["reactive_fraction"] or 0.5
+        fraction = options.reactive_fraction or 0.5
         rates = {"lambda": grids[0], "alpha": grids[0] * (1 - fraction), "beta": grids[0] * fraction}
-    return Gate(rates["alpha"], rates["beta"], given["initial"] or "equilibrium"), rates
+    return Gate(rates["alpha"], rates["beta"], options.gate.initial or "equilibrium"), rates
 
 
 def _means(report: Report, time: ReactionTime) -> Columns:
@@ -111,21 +113,23 @@ def _means(report: Report, time: ReactionTime) -> Columns:
     if np.any(exponents == 0):
         columns["reaction_probability"] = np.atleast_1d(time.reaction_probability())
         columns["mean_if_reacted"] = np.atleast_1d(time.mean_if_reacted())
-    if time._traits().censored and np.isfinite(mean).any():
+    if is_censored(time.passage) and np.isfinite(mean).any():
         report.note("The mean is unknown, because the sample is censored. See mean_lower_bound.")
         columns["mean_lower_bound"] = columns.pop("mean")
         del columns["stderr"]
     return columns
 
 
-def _report_lambda_star(report: Report, passages: list[Passage], gammas: list[Any], fraction: float) -> None:
+def _report_lambda_star(
+    report: Report, passages: list[Passage], gammas: list[float | None], fraction: float
+) -> None:
     report.values["lambda_star"], found = None, []
     for gamma, passage in zip(gammas, passages):
         try:
             locate = functools.partial(lambda_star, reactive_fraction=fraction)
             star, error = (
                 float(locate(passage)),
-                jackknife_by_loop(locate, passage) if samples_in(passage) else 0.0,
+                float(np.sqrt(jackknife_covariance(locate, passage).item())) if samples_in(passage) else 0.0,
             )
         except InputError as reason:
             report.note(str(reason))
@@ -141,7 +145,7 @@ def _report_lambda_star(report: Report, passages: list[Passage], gammas: list[An
         report.values |= {"lambda_star": found[0]["lambda_star"], "lambda_star_stderr": found[0]["stderr"]}
 
 
-def _paint(plots: Any, ax: Any, columns: Columns) -> None:
+def _paint(plots: ModuleType, ax: Foreign, columns: Columns) -> None:
     names = [
         name
         for name in (("lambda", "gamma") if "lambda" in columns else ("alpha", "beta", "gamma"))

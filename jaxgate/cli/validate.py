@@ -1,23 +1,24 @@
 """jaxgate validate"""
 
-from typing import Any
-
-import click
+import dataclasses
 
 from .._errors import InputError, suggest
 from ..engine.plan import find_devices
 from ..validation.cases import cases
 from ..validation.checks import LEAST_P_VALUE, MOST_SIGMAS, check
-from . import options
-from .output import Report, reporting
+from .output import Report
 
 
-@click.command("validate")
-@options.sampling(100_000)
-@click.option("--case", "names", multiple=True, metavar="NAME", help="Run only these cases.")
-@reporting
-def command(report: Report, walkers: int, seed: int, device: Any, names: tuple[str, ...]) -> int:
-    """Check simulation against analytics on this device. The exit status is 1 on disagreement."""
+@dataclasses.dataclass(frozen=True)
+class Options:
+    walkers: int
+    seed: int
+    device: str | None
+    names: tuple[str, ...]
+
+
+def run(report: Report, options: Options) -> int:
+    walkers, seed, device, names = options.walkers, options.seed, options.device, options.names
     devices, known, verdicts = find_devices(device), {case.name: case for case in cases()}, []
     if walkers < 1000:
         raise InputError("The tests need at least 1000 walkers.")

@@ -22,18 +22,24 @@ class AliasRows(eqx.Module):
 
     @staticmethod
     def of(
-        chances: Float[np.ndarray, "rows outcomes"], outcomes: Integer[np.ndarray, "#rows outcomes"], room: int = 1
+        chances: Float[np.ndarray, "rows outcomes"],
+        outcomes: Integer[np.ndarray, "#rows outcomes"],
+        room: int = 1,
     ) -> "AliasRows":
         """A row with no chance at all is never used. There is `room` for at least that many rows."""
         log_width = max(1, (chances.shape[1] - 1).bit_length())
         width, spare = 1 << log_width, ((0, 0), (0, (1 << log_width) - chances.shape[1]))
         outcome = np.pad(np.broadcast_to(outcomes, chances.shape), spare).ravel()
         totals = chances.sum(axis=1, keepdims=True)
-        mass = np.where(totals > 0, np.pad(chances, spare) / np.where(totals > 0, totals, 1) * width, 1).ravel()
+        mass = np.where(
+            totals > 0, np.pad(chances, spare) / np.where(totals > 0, totals, 1) * width, 1
+        ).ravel()
         keep, other = _sweep(mass, np.arange(mass.size) >> log_width, np.arange(0, mass.size, width))
         # The rarer side goes below the threshold, where it keeps its relative precision.
         swap, share = keep > 0.5, np.minimum(keep, 1 - keep).astype(np.float32).view(np.int32)
-        records = np.stack([share, np.where(swap, outcome[other], outcome), np.where(swap, outcome, outcome[other])], axis=1)
+        records = np.stack(
+            [share, np.where(swap, outcome[other], outcome), np.where(swap, outcome, outcome[other])], axis=1
+        )
         return AliasRows(roomy(records.astype(np.int32), room * width), log_width)
 
     def pick(self, row: Counts, words: Sequence[Words], bits: RoundBits) -> Counts:

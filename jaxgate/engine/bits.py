@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import UInt32
+from jaxtyping import Int32, UInt32
 
-from .._types import Stored, Words
+from .._types import Stored, Tree, Words
 
 Result = TypeVar("Result")
 Word = TypeVar("Word", bound=Stored)
@@ -23,6 +23,29 @@ _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 def computed_once(values: Result) -> Result:
     """XLA would copy the whole computation of these into each loop that reads them."""
     return cast(Result, jax.lax.optimization_barrier(values))
+
+
+def stacked(values: Tree) -> Int32[Array, "fields lanes"]:
+    """Arrays of one shape as the rows of one, which one kernel makes. A CPU would hand several to other
+    threads."""
+    leaves = jax.tree.leaves(values)
+    rows = [
+        x.astype(jnp.int32) if x.dtype == bool else jax.lax.bitcast_convert_type(x, jnp.int32) for x in leaves
+    ]
+    return computed_once(jnp.stack(rows))
+
+
+def unstacked(rows: Int32[Array, "fields lanes"], like: Result) -> Result:
+    leaves, structure = jax.tree.flatten(like)
+    fields = [
+        rows[k] != 0 if x.dtype == bool else jax.lax.bitcast_convert_type(rows[k], x.dtype)
+        for k, x in enumerate(leaves)
+    ]
+    return cast(Result, jax.tree.unflatten(structure, fields))
+
+
+def computed_together(values: Result) -> Result:
+    return unstacked(stacked(values), values)
 
 
 def threefry(key: tuple[Word, Word], counter: tuple[Word, Word], rounds: int = 13) -> tuple[Word, Word]:
@@ -50,14 +73,22 @@ class RoundBits(NamedTuple):
     round: Words
     stored: bool  # Made ahead, which suits a CPU, or else where they are used.
 
-    def pairs(self, first: Array | int, count: int) -> tuple[UInt32[Array, "count lanes"], UInt32[Array, "count lanes"]]:
+    def pairs(
+        self, first: Array | int, count: int
+    ) -> tuple[UInt32[Array, "count lanes"], UInt32[Array, "count lanes"]]:
         """Two words for each number from `first`. A round has 2^16 numbers."""
-        halves = _pairs(self.key, self.walker, self.round, np.arange(count, dtype=np.uint32) + jnp.uint32(first))
+        halves = _pairs(
+            self.key, self.walker, self.round, np.arange(count, dtype=np.uint32) + jnp.uint32(first)
+        )
         if not self.stored:
             return cast(tuple[Array, Array], halves)
         # A loop of XLA's on a CPU has one output, so for two arrays it would run the cipher twice.
-        packed = computed_once(jax.lax.complex(*(jax.lax.bitcast_convert_type(x, jnp.float32) for x in halves)))
-        return jax.lax.bitcast_convert_type(packed.real, jnp.uint32), jax.lax.bitcast_convert_type(packed.imag, jnp.uint32)
+        packed = computed_once(
+            jax.lax.complex(*(jax.lax.bitcast_convert_type(x, jnp.float32) for x in halves))
+        )
+        return jax.lax.bitcast_convert_type(packed.real, jnp.uint32), jax.lax.bitcast_convert_type(
+            packed.imag, jnp.uint32
+        )
 
     def words(self, first: Array | int, count: int) -> list[Words]:
         halves = self.pairs(first, (count + 1) // 2) if count else ()
@@ -67,11 +98,12 @@ class RoundBits(NamedTuple):
         """As many arrays of words as are taken. Each takes up `rows` numbers."""
         for plane in range(2**8):
             # Where only one is taken, it should not waste half of each pair.
-            yield jnp.concatenate(self.pairs(first + plane * rows, rows // 2))
+            even, odd = self.pairs(first + plane * rows, rows // 2)
+            yield jnp.where(np.array([True, False])[:, None, None], even[None], odd[None]).reshape(rows, -1)
 
     def settled(self, values: Result) -> Result:
-        """On a CPU this keeps what comes before a gather in a vectorised loop of its own. An accelerator would
-        sooner compute twice than launch another kernel."""
+        """On a CPU this keeps what comes before a gather in a vectorised loop of its own. An accelerator
+        would sooner compute twice than launch another kernel."""
         return computed_once(values) if self.stored else values
 
 

@@ -16,16 +16,25 @@ class Clock(NamedTuple):
     low: Reals
 
     def after(self, wait: Reals) -> "Clock":
-        total = self.high + wait
-        return Clock(total, self.low + (jnp.minimum(self.high, wait) - (total - jnp.maximum(self.high, wait))))
+        total, (larger, smaller) = self.high + wait, _in_order(self.high, wait)
+        return Clock(total, self.low + (smaller - (total - larger)))
+
+    def roughly_after(self, wait: Reals) -> "Clock":
+        """Quicker, for a few waits: it keeps the longest apart, so that it does not swallow the others."""
+        longest, shorter = _in_order(self.high, wait)
+        return Clock(longest, self.low + shorter)
 
     def plus(self, other: "Clock") -> "Clock":
         return Clock(self.high, self.low + other.low).after(other.high).balanced()
 
     def balanced(self) -> "Clock":
-        total = self.high + self.low
-        return Clock(total, self.low - (total - self.high))
+        return Clock(self.high, jnp.zeros_like(self.low)).after(self.low)
+
+
+def _in_order(x: Reals, y: Reals) -> tuple[Reals, Reals]:
+    # XLA's maximum and minimum take several instructions each.
+    return jnp.where(x > y, x, y), jnp.where(x > y, y, x)
 
 
 def capped(wait: Reals) -> Reals:
-    return jnp.minimum(wait, 2 * END_OF_TIME)
+    return jnp.where(wait > 2 * END_OF_TIME, 2 * END_OF_TIME, wait)

@@ -8,14 +8,13 @@ import numpy as np
 from .._errors import warn
 from ..model.line import Line
 from .clock import END_OF_TIME
-from .method import FOLDED, HOPS, Method, Model, Workload, cheapest, first_guess
+from .method import FOLDED, HOPS, TRIALS, Method, Model, Workload, cheapest, first_guess, is_solvable
 from .options import RunOptions
 from .plan import cpu_plan
-from .pool import Worker
+from .pool import Worker, lanes_on_host
 from .rounds import CENSORED, LaneState
 from .tables import Budget, TableBuilder, block_on
 
-_TRIALS = 64
 _TRIAL_KEY = np.array([1, 2], np.uint32)
 # Efforts are in steps, and a visit to a target counts as this many.
 _VISIT = 16
@@ -63,7 +62,10 @@ class Ensemble:
         if self._ready is None or self._ready[0] != method:
             self._ready, plan = None, self.options.plan
             tables = self._builder.tables(method)
-            self._ready = method, [Worker(tables, plan, device, block_on(plan, method)) for device in self.options.devices]
+            self._ready = (
+                method,
+                [Worker(tables, plan, device, block_on(plan, method)) for device in self.options.devices],
+            )
         return self._ready[1]
 
     def _budget(self, method: Method, effort: int) -> Budget:
@@ -84,17 +86,21 @@ class Ensemble:
             return Choice(Method(HOPS, stride, 1, 32 if model.summed is None else 8), 0, False)
         guess = first_guess(model)
         plain = cheapest(model, guess, self._walkers, max_hops, None).method
-        lanes, finished = self._trial(plain, _GLIMPSE, _TRIALS // 8)
+        lanes, finished = self._trial(plain, _GLIMPSE, TRIALS // 8)
         times = lanes.before.high.astype(float) + lanes.leg.high
-        totals = (float(x.sum(dtype=float)) / max(finished, 0.1) for x in (lanes.hops.high, lanes.visits, times))
+        totals = (
+            float(x.sum(dtype=float)) / max(finished, 0.1) for x in (lanes.hops.high, lanes.visits, times)
+        )
         hops, visits, time = totals
-        price = cheapest(model, Workload(max(hops, 1.0), max(visits, 1.0), min(time, 1e37)), self._walkers, max_hops, plain)
+        price = cheapest(
+            model, Workload(max(hops, 1.0), max(visits, 1.0), min(time, 1e37)), self._walkers, max_hops, plain
+        )
         self.cost, method = price.sampling / self._walkers, price.method
         if max_hops < np.inf:
             return Choice(method, 0, False)
         # If a quarter of the trial walkers do not finish, the whole run would not either.
         effort = int(max(_TRIAL_EFFORT, 32 * guess.hops / method.stride))
-        if self._trial(method, effort, _TRIALS * 3 // 4 + 1)[1] > _TRIALS * 3 // 4:
+        if self._trial(method, effort, TRIALS * 3 // 4 + 1)[1] > TRIALS * 3 // 4:
             return Choice(method, 32 * effort, False)
         return Choice(method, min(effort, max(4 * _VISIT, _HOPELESS_EFFORT // max(self._walkers, 256))), True)
 
@@ -102,18 +108,30 @@ class Ensemble:
         """The lanes of trial walkers when `enough` have ended, and how many did so within their `effort`."""
         budget, plan = self._budget(method, effort), self.options.plan
         if self.options.max_hops < np.inf:
-            budget = budget._replace(hops=max(budget.hops, np.float32(1 / effort)))
-        leg, pools = 0 if method.way == FOLDED else len(self.model.walk.targets), (2**12,) if plan.is_accelerator else cpu_plan().pools[:1]
-        pool = self._workers(method)[0].run(_TRIAL_KEY, leg, budget, 0, _TRIALS, lambda _: None, pools, _TRIALS - enough)
-        lanes = jax.tree.map(lambda x: np.asarray(x)[:_TRIALS], pool.lanes)
-        stopped = (np.asarray(pool.results)[:_TRIALS, 2] == CENSORED) & (lanes.before.high <= budget.time)
-        return lanes, int(np.count_nonzero((lanes.walker >= _TRIALS) & ~stopped))
+            budget = budget._replace(hops=np.maximum(budget.hops, np.float32(1 / effort)))
+        leg, pools = (
+            0 if method.way == FOLDED else len(self.model.walk.targets),
+            (2**12,) if plan.is_accelerator else cpu_plan().pools[:1],
+        )
+        pool = self._workers(method)[0].run(
+            _TRIAL_KEY, leg, budget, 0, TRIALS, lambda _: None, pools, TRIALS - enough
+        )
+        lanes = jax.tree.map(lambda x: x[:TRIALS], lanes_on_host(pool))
+        stopped = (np.asarray(pool.results)[:TRIALS, 2] == CENSORED) & (lanes.before.high <= budget.time)
+        return lanes, int(np.count_nonzero((lanes.walker >= TRIALS) & ~stopped))
 
 
-def warn_of_budget(stopped: int, walkers: int, is_hopeless: bool) -> None:
+def warn_of_budget(stopped: int, walkers: int, ensemble: Ensemble) -> None:
     if stopped:
-        cause = "This simulation cannot finish: the reaction takes too many hops. " * is_hopeless
+        cause = (
+            "This simulation cannot finish: the reaction takes too many hops. " * ensemble.choice.is_hopeless
+        )
+        exact = (
+            " For the exact answer use solve (solve_passage), or --method exact (method='exact')."
+            * is_solvable(ensemble.model)
+        )
         warn(
-            f"{cause}{stopped} of {walkers} walkers hit the hop budget and are censored. Use solve "
-            "(solve_passage) for the exact answer, or raise the budget with --max-hops (max_hops)."
+            f"{cause}{stopped} of {walkers} walkers hit the hop budget and are censored. --max-hops "
+            f"(max_hops) sets "
+            f"the budget.{exact}"
         )

@@ -20,10 +20,10 @@ from ..model.gate import Kinetics
 from .alias import AliasRows
 from .bits import RoundBits
 from .clock import END_OF_TIME
-from .hopping import Counts
+from .hopping import Counts, int32
 
 Carry = TypeVar("Carry")
-Number = Float32[Stored | np.generic, ""]
+Number = Float32[Stored, ""]
 # A float32 has bits in this many hexadecimal digits.
 _DIGITS = 7
 # How many numbers of a round's bits a visit may take.
@@ -51,27 +51,34 @@ class TwoStates(eqx.Module):
         kept = jnp.exp(-elapsed * self.relaxation)
         opened = jnp.where(gate < 0, self.initial[0], 0) * kept + forgotten * self.equilibrium[0]
         closed = jnp.where(gate < 0, self.initial[1], 1) * kept + forgotten * self.equilibrium[1]
-        is_open, opening = bits.settled((chance(words[0], opened, closed), fine_exponential(words[1]) / self.beta))
+        is_open, opening = bits.settled(
+            (chance(words[0], opened, closed), fine_exponential(words[1]) / self.beta)
+        )
         return Visit(is_open, jnp.zeros_like(gate), opening < dwell, opening, jnp.zeros_like(gate))
 
 
 class ManyStates(eqx.Module):
     """A time is a sum of its hexadecimal digits, and the gate's state is drawn after each of them.
 
-    Rows are by (level, digit, state), where level k counts in units of 2^(4 k + lowest). Closed states are first.
+    Rows are by (level, digit, state), where level k counts in units of 2^(4 k + lowest). Closed states are
+    first.
     """
 
     free: AliasRows  # The next state. Its last row is for a gate that was not seen yet.
     held: AliasRows  # The next closed state or, one past them, "has opened".
-    within: AliasRows  # Given that it opens in digit + 1 units: the unit in which it does, and its state then.
-    lowest: Int32[Stored | np.generic, ""]
-    levels: Int32[Stored | np.generic, ""]
+    within: (
+        AliasRows  # Given that it opens in digit + 1 units: the unit in which it does, and its state then.
+    )
+    lowest: Int32[Stored, ""]
+    levels: Int32[Stored, ""]
     states: int = eqx.field(static=True)
     closed: int = eqx.field(static=True)
     most_levels: int = eqx.field(static=True)
 
-    def _unit(self, level: Array) -> Reals:
-        return jax.lax.bitcast_convert_type(jnp.clip(4 * level + self.lowest + 127, 0, 254) << 23, jnp.float32)
+    def _unit(self, level: Stored) -> Reals:
+        return jax.lax.bitcast_convert_type(
+            jnp.clip(4 * level + self.lowest + 127, 0, 254) << 23, jnp.float32
+        )
 
     def _digits(self, time: Reals) -> Callable[[Array], tuple[Counts, Counts]]:
         """The level and the value of each digit, from the highest. Past the last level nothing changes."""
@@ -87,31 +94,51 @@ class ManyStates(eqx.Module):
 
     def visit(self, gate: Counts, elapsed: Reals, dwell: Reals, bits: RoundBits, first: int) -> Visit:
         def repeated(count: int | Array, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
-            return cast(Carry, jax.lax.fori_loop(np.int32(0), jnp.int32(count), step, carry)) if bits.stored else _unrolled(count, step, carry)
+            return (
+                cast(Carry, jax.lax.fori_loop(np.int32(0), jnp.int32(count), step, carry))
+                if bits.stored
+                else _unrolled(count, step, carry)
+            )
 
         def fly(rank: Array, state: Counts) -> Counts:
             level, digit = of_leg(rank)
-            return self.free.pick((level * 16 + digit) * (self.states + 1) + state, bits.words(first + rank, 2), bits)
+            return self.free.pick(
+                (level * 16 + digit) * (self.states + 1) + state, bits.words(first + rank, 2), bits
+            )
 
         def hold(rank: Array, carry: tuple[Counts, Reals, Counts]) -> tuple[Counts, Reals, Counts]:
             (state, time, piece), (level, digit) = carry, of_dwell(rank)
-            later = self.held.pick((level * 16 + digit) * self.closed + state, bits.words(first + _DIGITS + rank, 2), bits)
+            later = self.held.pick(
+                (level * 16 + digit) * self.closed + state, bits.words(first + _DIGITS + rank, 2), bits
+            )
             goes = (piece < 0) & (later < self.closed)
             piece = jnp.where((piece < 0) & ~goes, level * 16 + digit - 1, piece)
-            return jnp.where(goes, later, state), jnp.where(goes, time + digit * self._unit(level), time), piece
+            return (
+                jnp.where(goes, later, state),
+                jnp.where(goes, time + digit * self._unit(level), time),
+                piece,
+            )
 
         def narrow(rank: Array, carry: tuple[Counts, Reals, Counts]) -> tuple[Counts, Reals, Counts]:
             state, time, piece = carry
-            outcome = self.within.pick(piece * self.closed + state, bits.words(first + 2 * _DIGITS + rank, 2), bits)
+            outcome = self.within.pick(
+                piece * self.closed + state, bits.words(first + 2 * _DIGITS + rank, 2), bits
+            )
             time = jnp.where(piece < 0, time, time + (outcome & 15) * self._unit(piece >> 4))
             return outcome >> 4, time, (piece & ~15) - 1
 
         of_leg, of_dwell = self._digits(elapsed), self._digits(dwell)
         arrived = repeated(_DIGITS, fly, jnp.where(gate < 0, self.states, gate))
         closed = jnp.minimum(arrived, self.closed - 1)
-        leaving, time, piece = repeated(_DIGITS, hold, (closed, jnp.zeros_like(dwell), jnp.full_like(gate, -1)))
-        _, opening, _ = repeated(jnp.asarray(self.levels) if bits.stored else self.most_levels, narrow, (leaving, time, piece))
-        return Visit(arrived >= self.closed, closed, piece >= 0, opening + self._unit(jnp.int32(0)) / 2, leaving)
+        leaving, time, piece = repeated(
+            _DIGITS, hold, (closed, jnp.zeros_like(dwell), jnp.full_like(gate, -1))
+        )
+        _, opening, _ = repeated(
+            jnp.asarray(self.levels) if bits.stored else self.most_levels, narrow, (leaving, time, piece)
+        )
+        return Visit(
+            arrived >= self.closed, closed, piece >= 0, opening + self._unit(jnp.int32(0)) / 2, leaving
+        )
 
 
 def _unrolled(count: int | Array, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
@@ -133,22 +160,35 @@ def tabulated(gate: Kinetics) -> TwoStates | ManyStates:
     absorbing[:closed, -1] = rates[:closed, closed:].sum(axis=1)
     # From far below the fastest flip up to where nothing changes any more.
     lowest = int(np.floor(np.log2(2.0**-30 / rates.sum(axis=1).max())))
-    free, held = ([_powers(np.eye(len(q)) + (q - np.diag(q.sum(axis=1))) * 2.0**lowest)] for q in (rates, absorbing))
-    while not _has_settled(free[-1], held[-1], unit := 2.0 ** (lowest + 4 * len(free) - 4), rates) and 16 * unit < END_OF_TIME:
+    free, held = (
+        [_powers(np.eye(len(q)) + (q - np.diag(q.sum(axis=1))) * 2.0**lowest)] for q in (rates, absorbing)
+    )
+    while (
+        not _has_settled(free[-1], held[-1], unit := 2.0 ** (lowest + 4 * len(free) - 4), rates)
+        and 16 * unit < END_OF_TIME
+    ):
         free.append(_powers(free[-1][16]))
         held.append(_powers(held[-1][16]))
-    flying, holding, room = np.array(free)[:, :16], np.array(held)[:, :, :closed], 16 << max(0, (len(free) - 1).bit_length() - 4)
+    flying, holding, room = (
+        np.array(free)[:, :16],
+        np.array(held)[:, :, :closed],
+        16 << max(0, (len(free) - 1).bit_length() - 4),
+    )
     flying = np.concatenate([flying, (initial @ flying)[:, :, None]], axis=2)
     # By (level, state before, unit, state then): the chance to be there, and to open within that unit.
     opens = np.einsum("luab,lb->laub", holding[:, :16, :, :closed], holding[:, 1, :, -1])
     within = opens[:, None] * np.tri(16)[None, :, None, :, None]
     outcomes = np.arange(16)[:, None] | np.arange(closed)[None] << 4
     return ManyStates(
-        AliasRows.of(flying.reshape(-1, order.size), np.arange(order.size)[None], room * 16 * (order.size + 1) * 2),
-        AliasRows.of(holding[:, :16].reshape(-1, closed + 1), np.arange(closed + 1)[None], room * 16 * closed * 2),
+        AliasRows.of(
+            flying.reshape(-1, order.size), np.arange(order.size)[None], room * 16 * (order.size + 1) * 2
+        ),
+        AliasRows.of(
+            holding[:, :16].reshape(-1, closed + 1), np.arange(closed + 1)[None], room * 16 * closed * 2
+        ),
         AliasRows.of(within.reshape(-1, 16 * closed), outcomes.reshape(1, -1), room * 16 * closed * 2),
-        np.int32(lowest),
-        np.int32(len(free)),
+        int32(lowest),
+        int32(len(free)),
         order.size,
         closed,
         room,

@@ -21,12 +21,25 @@ from .._errors import InputError
 from .._types import Flags, Nodes, Stored
 from ..laws.variates import below, uniform
 from .bits import RoundBits
-from .hopping import GROUP, IDLE, UNDECIDED, Counts, Hopping, Path, Places, blank, fetch, is_stopped, roomy, stop_place
+from .hopping import (
+    GROUP,
+    IDLE,
+    UNDECIDED,
+    Counts,
+    Hopping,
+    Path,
+    Places,
+    blank,
+    fetch,
+    int32,
+    is_stopped,
+    roomy,
+    stop_place,
+)
 
-Number = Int32[Stored | np.generic, ""]
-SLOTS_AN_OUTCOME = 4
+Number = Int32[Stored, ""]
 _WIDEST = 16  # A step takes half a word.
-_SMALLEST_TABLE, _FEWEST_OUTCOMES, _FEWEST_ROWS = 2**24, 2**21, 2**17
+_SMALLEST_TABLE, _FEWEST_OUTCOMES, _FEWEST_ROWS = 2**25, 2**22, 2**17
 _PIECE = 2**15
 
 
@@ -79,16 +92,21 @@ class HopTable(Hopping):
         return (place - self.first_node) >> self.cell_bits
 
 
-def log_widths(outcomes: Integer[np.ndarray, " rows"]) -> Integer[np.ndarray, " rows"]:
-    """Rows are wider where memory is plentiful, which keeps the parameters of their laws close together."""
-    narrowest = 5 if outcomes.size < 2**17 else 2
-    return np.asarray(np.clip(np.frexp(SLOTS_AN_OUTCOME * outcomes - 1)[1], narrowest, _WIDEST), np.int8)
+def slots_an_outcome(outcomes: float, stride: int) -> float:
+    """Most outcomes of a long stride are too rare to fill a slot, and a large table must spare the cache."""
+    return 2.5 if stride > 1 and outcomes > 2**17 else 4.0
+
+
+def _log_widths(steps: Steps) -> Integer[np.ndarray, " rows"]:
+    outcomes = np.diff(steps.chances.indptr)
+    wanted = np.ceil(slots_an_outcome(steps.chances.nnz, steps.stride) * outcomes)
+    return np.asarray(np.clip(np.frexp(wanted - 1)[1], 4 if outcomes.size < 2**17 else 2, _WIDEST), np.int8)
 
 
 def hop_table(steps: Steps, levels: int) -> tuple[HopTable, Nodes]:
     """With it comes the cell of each node."""
     chances, nodes = steps.chances, steps.nodes
-    codes = log_widths(np.diff(chances.indptr))
+    codes = _log_widths(steps)
     # The legs and then the nodes, each from the widest row down, so that all are aligned.
     order = np.argsort(np.where(np.arange(codes.size) < nodes, 32, 0).astype(np.int8) - codes, kind="stable")
     widths, legs, grain = 1 << codes[order].astype(np.int64), codes.size - nodes, 1 << int(codes.max())
@@ -107,7 +125,11 @@ def hop_table(steps: Steps, levels: int) -> tuple[HopTable, Nodes]:
     slots[:2], outcomes, remainders = IDLE, blank(room, np.int32), blank(room, np.float32)
 
     def fill(begin: int, end: int) -> None:
-        entries, width, counts = slice(bounds[begin], bounds[end]), widths[begin:end], np.diff(bounds[begin : end + 1])
+        entries, width, counts = (
+            slice(bounds[begin], bounds[end]),
+            widths[begin:end],
+            np.diff(bounds[begin : end + 1]),
+        )
         firsts = bounds[begin:end] - bounds[begin]
         lasts, outcome = firsts + counts - 1, outcomes[entries]
         source = np.arange(outcome.size) + np.repeat(chances.indptr[order[begin:end]] - firsts, counts)
@@ -134,8 +156,13 @@ def hop_table(steps: Steps, levels: int) -> tuple[HopTable, Nodes]:
         with futures.ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as threads:
             list(threads.map(fill, cuts, cuts[1:]))
     first_node, cell_bits = top + (int(offsets[legs]) if nodes else span), int(codes.min())
-    numbers = (np.int32(x) for x in (first_node, cell_bits, steps.stride))
+    numbers = map(int32, (first_node, cell_bits, steps.stride))
     table = HopTable(
-        roomy(rows[nodes:], 16), slots, roomy(bounds.astype(np.int32), _FEWEST_ROWS), outcomes, remainders, *numbers
+        roomy(rows[nodes:], 16),
+        slots,
+        roomy(bounds.astype(np.int32), _FEWEST_ROWS),
+        outcomes,
+        remainders,
+        *numbers,
     )
     return table, (rows[:nodes] - first_node) >> cell_bits

@@ -5,7 +5,7 @@ on a target or lost, or its hop is undecided. A stop also says how many moves of
 """
 
 import abc
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,13 +23,14 @@ Whole = TypeVar("Whole", np.ndarray, Array)
 GROUP = 8  # Steps whose bits are made together.
 LONGEST_STRIDE = 1024
 MOST_STOPS = 2**19
-IDLE = np.int32(1)
+IDLE = 1
 _PARKED, UNDECIDED = -(2**31) + 1, -(2**30) + 1
 
 
 def stop_place(stop: Whole, unused: Whole | int = 0) -> Whole:
     """`stop` is a target's position, or their number for "lost"."""
-    return cast(Whole, (stop << 11 | unused << 1) + _PARKED)
+    place: Whole = (stop << 11 | unused << 1) + _PARKED
+    return place
 
 
 def is_stopped(place: Places) -> Flags:
@@ -76,6 +77,11 @@ class Hopping(eqx.Module):
 def fetch(table: Stored, index: Int32[Array, "..."]) -> Array:
     """A gather in which a negative index reads entry 0."""
     return jnp.asarray(table).at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def int32(value: int) -> Int32[np.ndarray, ""]:
+    """As an array, which compiled code reads as it runs."""
+    return np.array(value, np.int32)
 
 
 def roomy(values: np.ndarray, least: int) -> np.ndarray:

@@ -4,15 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Int32
 from scipy import special
 
 from .._arrays import float64
-from .._types import Flags
+from .._types import Flags, Stored, Words
 from ..model.line import Line, return_chance
 from ..model.walk import Layout
 from .alias import AliasRows
 from .bits import RoundBits
-from .hopping import GROUP, IDLE, Counts, Hopping, Path, Places, roomy, stop_place
+from .hopping import GROUP, IDLE, Counts, Hopping, Path, Places, int32, roomy, stop_place
 
 _LEVELS = 15
 # Beyond this many from its mean, a number of steps away has a chance below 1e-14.
@@ -25,18 +26,19 @@ class LineHopping(Hopping):
     """From the distance d up to d hops can be taken at once, since only the last can arrive."""
 
     rows: AliasRows  # The two legs, then by level the change of the distance in 2^level hops.
-    top: np.ndarray | np.generic | Array
+    top: Int32[Stored, ""]
 
     def path(self, place: Places, bits: RoundBits, first: Array) -> Path:
-        def step(here: Places, words: tuple[Array, Array]) -> tuple[Places, tuple[Places, Counts]]:
+        def step(here: Places, words: tuple[Words, Words]) -> tuple[Places, tuple[Places, Counts]]:
             on_line, level = here > _NEAR, jnp.minimum(31 - jax.lax.clz(here - _NEAR), self.top)
             outcome = self.rows.pick(jnp.where(on_line, level + 2, here - 2), words, bits)
             after = jnp.where(on_line, here + outcome, jnp.where(here > IDLE, outcome, here))
             arrived = jnp.where(after == _NEAR, stop_place(jnp.zeros_like(here)), after)
             return arrived, (here, jnp.where(on_line, 1 << level, 0))
 
-        end, (places, moves) = jax.lax.scan(step, place, bits.pairs(first, GROUP), unroll=not bits.stored)
-        return Path(list(places), list(moves), end)
+        taken: tuple[Array, Array]
+        end, taken = jax.lax.scan(step, place, bits.pairs(first, GROUP), unroll=not bits.stored)
+        return Path(list(taken[0]), list(taken[1]), end)
 
     def is_resting(self, place: Places) -> Flags:
         return (place > _NEAR) | (place < 0)
@@ -58,7 +60,14 @@ def line_hopping(line: Line, layout: Layout, longest: int) -> LineHopping:
     for hops in 1 << np.arange(levels):
         away = np.arange(max(0, int(hops * outward) - _SPREAD), min(hops, int(hops * outward) + _SPREAD) + 1)
         ways = special.gammaln(hops + 1) - special.gammaln(away + 1) - special.gammaln(hops - away + 1)
-        rows.append((np.exp(ways + special.xlogy(away, outward) + special.xlog1py(hops - away, -outward)), 2 * away - hops))
+        rows.append(
+            (
+                np.exp(ways + special.xlogy(away, outward) + special.xlog1py(hops - away, -outward)),
+                2 * away - hops,
+            )
+        )
     width = max(2 * _SPREAD + 1 if levels > 1 else 2, *(chances.size for chances, _ in rows))
     chances, outcomes = (np.stack([np.pad(x, (0, width - x.size)) for x in part]) for part in zip(*rows))
-    return LineHopping(roomy(np.array([3, 2], np.int32), 16), AliasRows.of(chances, outcomes, 32), np.int32(levels - 1))
+    return LineHopping(
+        roomy(np.array([3, 2], np.int32), 16), AliasRows.of(chances, outcomes, 32), int32(levels - 1)
+    )

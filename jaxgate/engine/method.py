@@ -4,7 +4,8 @@
   is drawn once a round. Otherwise each wait is drawn.
 - "one clock": with exponential waits, each node gets a self-loop that brings its rate up to the largest
   (uniformisation). The ticks are then counted.
-- "folded": the same for the chain of (node, gate state), so that a walker never stops to ask the gate.
+- "few clocks": the same up to the largest rate in the node's class, of eight. Ticks are counted by class.
+- "folded": one clock for the chain of (node, gate state), so that a walker never stops to ask the gate.
 
 Counted steps may take a stride of many moves. The choice depends on the model, the number of walkers and the
 kind of device, and never on a timing.
@@ -16,28 +17,35 @@ from typing import NamedTuple, cast
 import numpy as np
 import scipy.sparse as sp
 
+from .._types import Vector
 from ..laws.base import Law, overrides
 from ..laws.parametric import Deterministic, Exponential
 from ..markov.chain import without_diagonal
+from ..markov.elimination import can_eliminate
 from ..model.gate import Kinetics
 from ..model.joint import joint_chain
 from ..model.moves import moves_of
 from ..model.walk import Walk
-from .hop_table import SLOTS_AN_OUTCOME, Steps
+from .hop_table import Steps, slots_an_outcome
 from .hopping import GROUP, LONGEST_STRIDE
+from .plan import DevicePlan
 from .strides import Forecast, forecasts
 
-HOPS, ONE_CLOCK, FOLDED = "hops", "one clock", "folded"
+HOPS, ONE_CLOCK, FEW_CLOCKS, FOLDED = "hops", "one clock", "few clocks", "folded"
+CLASSES = 8
+TRIALS = 64  # Walkers that run ahead, to tell the workload.
 
 # Nanoseconds on one core of an AVX2 CPU. Only their ratios matter.
-_STEP_BY_TABLE_BYTES = ((2**17, 2**19, 2**22, 2**24, 2**26, 2**28), (1.7, 2.0, 2.6, 3.4, 6.5, 10.0))
-_WAIT = 3.0
-_ROUND, _TWO_STATE_VISIT, _MANY_STATE_VISIT = 40.0, 15.0, 150.0
-# Set-up, which keeps other cores waiting: an outcome, an outcome on each level, and an entry of a rewritten chain.
+_STEP_BY_TABLE_BYTES = ((2**17, 2**19, 2**21, 2**23, 2**25, 2**28), (2.0, 2.3, 3.8, 4.6, 7.5, 20.0))
+_WAIT, _CLASS, _CLASS_TIMES = 3.3, 0.8, 150.0
+_ROUND, _TWO_STATE_VISIT, _MANY_STATE_VISIT = 45.0, 18.0, 150.0
+# Set-up, which keeps other cores waiting: an outcome, an outcome on each level, and an entry of a rewritten
+# chain.
 _OUTCOME, _LEVEL, _ENTRY = 30.0, 45.0, 250.0
 # Set-up below this is not weighed, so that a small model steps alike for any number of walkers.
 _FREE = 1.2e7
-# Of the steps on a level, those that go down to the next; and the tries at the remainders for each on the last.
+# Of the steps on a level, those that go down to the next; and the tries at the remainders for each on the
+# last.
 _DEEPER, _TRIES = 0.09, 0.2
 _MOST_OUTCOMES, _MOST_SLOTS, _LONGEST_BLOCK = 2e6, 2**27, 512
 
@@ -62,12 +70,13 @@ class Rewritten(NamedTuple):
 
     steps: Steps
     summed: Law | None
+    clocks: Vector | None = None  # By node, where there are a few.
 
 
 class Model:
     """A walk and a gate, in each form that the engine can take."""
 
-    def __init__(self, walk: Walk, gate: Kinetics, count_only: bool = False):
+    def __init__(self, walk: Walk, gate: Kinetics, plan: DevicePlan, count_only: bool = False):
         """With `count_only` every wait is 1, so that times are numbers of hops."""
         self.walk, self.gate, self.waits = walk, gate, walk.layout.waits()
         shared = Deterministic(1.0) if count_only else self.waits.shared()
@@ -75,13 +84,20 @@ class Model:
         self.is_gated = not gate.in_use()[2].all()
         self.ways = [HOPS]
         if not count_only and walk.layout.places.reach is not None and self.waits.rates() is not None:
-            self.ways += [ONE_CLOCK] * (shared is None)
+            self.ways += [ONE_CLOCK] * (shared is None) + [FEW_CLOCKS] * (
+                shared is None and not plan.is_accelerator
+            )
             self.ways += [FOLDED] * (self.is_gated and walk.layout.dwells().rates() is not None)
         self._rewritten: dict[str, Rewritten] = {}
 
     def rewritten(self, way: str) -> Rewritten:
         if way not in self._rewritten:
-            self._rewritten[way] = {HOPS: self._hops, ONE_CLOCK: self._one_clock, FOLDED: self._folded}[way]()
+            self._rewritten[way] = {
+                HOPS: self._hops,
+                ONE_CLOCK: self._one_clock,
+                FEW_CLOCKS: self._few_clocks,
+                FOLDED: self._folded,
+            }[way]()
         return self._rewritten[way]
 
     def _hops(self) -> Rewritten:
@@ -92,6 +108,19 @@ class Model:
         chances, nodes, stops, _ = self.rewritten(HOPS).steps
         rates = without_diagonal(sp.diags_array(np.asarray(self.waits.rates(), float)) @ chances[:nodes])
         return _uniformised(rates, chances[nodes:], stops)
+
+    def _few_clocks(self) -> Rewritten:
+        (chances, nodes, stops, _), rates = self.rewritten(HOPS).steps, np.asarray(self.waits.rates(), float)
+        spread = np.log(rates / rates.min())
+        rank, tops = (
+            (spread * (CLASSES * (1 - 1e-9) / max(spread.max(), 1e-9))).astype(int),
+            np.zeros(CLASSES),
+        )
+        np.maximum.at(tops, rank, rates)
+        hops = np.append(rates / tops[rank], np.ones(chances.shape[0] - nodes))
+        ticks = sp.csr_array(sp.diags_array(hops) @ chances + sp.diags_array(1 - hops))
+        ticks.eliminate_zeros()
+        return Rewritten(Steps(ticks, nodes, stops), None, tops[rank])
 
     def _folded(self) -> Rewritten:
         chances, _, stops, _ = self.rewritten(HOPS).steps
@@ -108,6 +137,14 @@ def _uniformised(rates: sp.csr_array, legs: sp.csr_array, stops: int) -> Rewritt
     chances = sp.vstack([ticks, legs], format="csr")
     chances.eliminate_zeros()
     return Rewritten(Steps(chances, totals.size, stops), Exponential(clock))
+
+
+def is_solvable(model: Model) -> bool:
+    """Whether the exact solver can take it at any stiffness, so that advice may name it."""
+    if model.walk.layout.places.reach is None:
+        return True
+    chances = model.rewritten(HOPS).steps.chances
+    return can_eliminate(chances[:-1, :-1], len(model.gate.in_use()[0]))
 
 
 def first_guess(model: Model) -> Workload:
@@ -139,21 +176,40 @@ def cheapest(model: Model, load: Workload, walkers: int, max_hops: float, built:
     return best
 
 
-def _prices(model: Model, way: str, load: Workload, walkers: int, max_hops: float, built: Method | None) -> Iterator[Price]:
-    steps, summed = model.rewritten(way)
-    moves = load.hops if way == HOPS else (load.time or 0) * float(cast(Exponential, summed).rate)
+def _prices(
+    model: Model, way: str, load: Workload, walkers: int, max_hops: float, built: Method | None
+) -> Iterator[Price]:
+    steps, summed, clocks = model.rewritten(way)
+    moves, timing, bookkeeping = load.hops, _WAIT * (summed is None), _ROUND
+    if clocks is not None:
+        # A node is visited about in proportion to its edges.
+        ticks = np.average(clocks / model.waits.rates(), weights=np.diff(steps.chances.indptr)[: steps.nodes])
+        moves, timing, bookkeeping = load.hops * ticks, _CLASS, _ROUND + _CLASS_TIMES
+    elif way != HOPS:
+        # The trial walkers may have missed the state that takes the most ticks to leave.
+        leaving = without_diagonal(steps.chances[: steps.nodes]).sum(axis=1).min(initial=1)
+        moves = (load.time or 0) * float(cast(Exponential, summed).rate) + 1 / (TRIALS * max(leaving, 1e-300))
     visits, visit = (1.0, 0.0) if way == FOLDED or not model.is_gated else (load.visits, _TWO_STATE_VISIT)
     visit = _MANY_STATE_VISIT if visit and len(model.gate.states) > 2 else visit
-    longest = 1 if summed is None or load.time is None else int(min(LONGEST_STRIDE, max_hops / 16, max(2, 4 * moves / visits)))
+    longest = (
+        1
+        if summed is None or load.time is None
+        else int(min(LONGEST_STRIDE, max_hops / 16, max(2, 4 * moves / visits)))
+    )
     # No table can repay more than the whole of the sampling.
     most_outcomes = min(_MOST_OUTCOMES, max(3 * walkers * moves, _FREE) / (_OUTCOME + _LEVEL))
     for table in forecasts(steps, longest, most_outcomes):
-        slots = max(1.4 * SLOTS_AN_OUTCOME * table.outcomes, 32.0 * min(steps.nodes, 2**16))
-        step = float(np.interp(np.log(4 * slots + 1), np.log(_STEP_BY_TABLE_BYTES[0]), _STEP_BY_TABLE_BYTES[1]))
+        slots = max(
+            1.4 * slots_an_outcome(table.outcomes, table.stride) * table.outcomes,
+            16.0 * min(steps.nodes, 2**16),
+        )
+        step = float(
+            np.interp(np.log(4 * slots + 1), np.log(_STEP_BY_TABLE_BYTES[0]), _STEP_BY_TABLE_BYTES[1])
+        )
         for levels in range(1, 2 + int(np.clip(_MOST_SLOTS // slots - 1, 0, 3))):
             strides = moves / table.stride + visits
             parks = visits + strides * _TRIES * _DEEPER ** (levels - 1)
-            cost, block = _per_walker(strides * (1 + _DEEPER), parks, step + _WAIT * (summed is None), _ROUND + visit)
+            cost, block = _per_walker(strides * (1 + _DEEPER), parks, step + timing, bookkeeping + visit)
             method = Method(way, table.stride, levels, block)
             set_up = 0 if built and built[:3] == method[:3] else _set_up(table, levels)
             # Ties go to the smaller table.

@@ -41,7 +41,9 @@ def run_options(
 
 
 def time_limit(max_time: float | None) -> float:
-    return np.inf if max_time is None or np.array_equal(max_time, np.inf) else one_number(max_time, "max_time")
+    return (
+        np.inf if max_time is None or np.array_equal(max_time, np.inf) else one_number(max_time, "max_time")
+    )
 
 
 def refuse_traced(*arguments: Tree) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from .._checks import switch, whole_number
 from .._errors import InputError
 from .._types import Devices, Key, Progress
-from ..laws.compression import BATCHES, batches_of
+from ..laws.compression import BATCHES
 from ..laws.sample import Sample, measured_stages
 from ..model.gate import ALWAYS_OPEN
 from ..model.legs import Legs, Subordinated
@@ -18,12 +18,13 @@ from ..model.walk import Walk, outlook
 from ..results.summary import Moments, Outcomes, Status
 from .bits import folded, raw_key
 from .ensemble import Ensemble, warn_of_budget
-from .method import Model
+from .method import Model, is_solvable
 from .options import DEFAULT_WALKERS, run_options
 from .scheduler import Scheduler, over_budget
 from .traps import Estimate, check_for_traps
 
-_MOST_TARGETS = 48
+# The sample grows with their square. Past the first number it is kept in fewer batches.
+_MANY_TARGETS, _MOST_TARGETS = 32, 160
 # Samples are compressed this many at a time, so that memory stays flat.
 _SLICE = 2**20
 
@@ -44,12 +45,21 @@ def sample_passage(
     With one waiting law away from the targets and no `max_time`, only hops are counted. That has less
     variance, and lets `Passage.with_waiting` change the law. Other arguments are those of `simulate`.
     """
-    options, walkers = run_options(walk, key, max_time, max_hops, device), whole_number(walkers, "walkers", BATCHES)
+    options, walkers = (
+        run_options(walk, key, max_time, max_hops, device),
+        whole_number(walkers, "walkers", BATCHES),
+    )
     if (targets := len(walk.targets)) > _MOST_TARGETS:
-        raise InputError(f"The hybrid method takes at most {_MOST_TARGETS} targets. Use simulate.")
+        raise InputError(
+            f"The hybrid method takes at most {_MOST_TARGETS} targets, since it samples the trips between "
+            f"each pair. "
+            "simulate takes any number for one gate at a time"
+            + ", and solve_passage for every gate" * is_solvable(Model(walk, ALWAYS_OPEN, options.plan))
+            + "."
+        )
     shared = walk.layout.waits().shared() if options.max_time == np.inf else None
     counted, legs = shared is not None, 1 + targets
-    ensemble = Ensemble(Model(walk, ALWAYS_OPEN, counted), options, walkers * min(legs, 2))
+    ensemble = Ensemble(Model(walk, ALWAYS_OPEN, options.plan, counted), options, walkers * min(legs, 2))
     pieces, moments, stages, stopped = [], [Moments()] * legs, 1.0, 0
     for leg in range(legs):
 
@@ -58,13 +68,15 @@ def sample_passage(
                 progress(leg * walkers + done, legs * walkers)
 
         scheduler = Scheduler(ensemble, folded(raw_key(options.key), leg), leg)
-        for outcomes in _in_slices(scheduler.outcomes(0, walkers, report, distributed=switch(distributed, "distributed"))):
+        for outcomes in _in_slices(
+            scheduler.outcomes(0, walkers, report, distributed=switch(distributed, "distributed"))
+        ):
             ended = outcomes.times[outcomes.status == Status.REACTED]
             stages = stages if moments[leg].size else max(stages, measured_stages(ended, counted))
             moments[leg] = moments[leg].merged(Moments.of(ended))
             stopped += over_budget(outcomes, options.max_time)
             pieces.append((leg, _compressed(outcomes, targets, counted)))
-    warn_of_budget(stopped, legs * walkers, ensemble.choice.is_hopeless)
+    warn_of_budget(stopped, legs * walkers, ensemble)
     sample, (losing, exponents) = Sample.stacked(pieces, legs), outlook(walk)
     if not sample.censored and (counted or exponents.min() > 2):
         estimates = [Estimate(one.mean, one.stderr() if one.size > 1 else 0.0, walkers) for one in moments]
@@ -97,4 +109,11 @@ def _compressed(outcomes: Outcomes, targets: int, counted: bool) -> Sample:
         lost = outcomes.status == Status.LOST
         values = np.where(lost, 0, values)
         outcome = np.where(lost, -1, np.where(outcomes.status == Status.CENSORED, targets, outcome))
-    return Sample.of(values.astype(np.int64) if counted else values, batches_of(values.size), outcome, targets + 1)
+    batches = BATCHES if targets <= _MANY_TARGETS else 16
+    return Sample.of(
+        values.astype(np.int64) if counted else values,
+        np.arange(values.size) % batches,
+        outcome,
+        targets + 1,
+        batches=batches,
+    )

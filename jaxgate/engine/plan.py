@@ -30,10 +30,12 @@ class DevicePlan(NamedTuple):
 def usable_cores() -> int:
     """Those that the affinity allows, within the quota of a container."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, min([cores, *map(math.ceil, _quotas(Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")))]))
+    return max(
+        1, min([cores, *map(math.ceil, core_quotas(Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")))])
+    )
 
 
-def _quotas(root: Path, membership: Path) -> list[float]:
+def core_quotas(root: Path, membership: Path) -> list[float]:
     """In cores, of this process's control group and those above it, in either version of cgroups."""
     found, lines = [], list[str]()
     with contextlib.suppress(OSError):
@@ -44,13 +46,15 @@ def _quotas(root: Path, membership: Path) -> list[float]:
         names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
         for group in (Path(path.lstrip("/")), *Path(path.lstrip("/")).parents):
             with contextlib.suppress(OSError, ValueError):
-                quota, period = map(int, " ".join((root / controllers / group / name).read_text() for name in names).split())
+                quota, period = map(
+                    int, " ".join((root / controllers / group / name).read_text() for name in names).split()
+                )
                 found += [quota / period] * (quota > 0)
     return found
 
 
 def cpu_plan(devices: int = 1) -> DevicePlan:
-    return DevicePlan((256, 64), 2**18, max(1, usable_cores() // devices), False, 2**15)
+    return DevicePlan((512, 64), 2**18, max(1, usable_cores() // devices), False, 2**14)
 
 
 def accelerator_plan(memory: int = 8 * 2**30) -> DevicePlan:

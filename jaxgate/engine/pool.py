@@ -15,21 +15,21 @@ from jaxtyping import Int32, UInt32
 
 from .._compiler import compiler_options
 from .._types import Flags, Stored, Tree, Words
-from .bits import RawKey, RoundBits, computed_once, folded
+from .bits import RawKey, RoundBits, computed_once, computed_together, folded, stacked, unstacked
 from .clock import Clock
-from .hopping import IDLE, blank
+from .hopping import IDLE, blank, int32
 from .plan import DevicePlan
 from .rounds import LaneState, newborn, play, where
 from .tables import Budget, WalkTables
 
-Count = UInt32[Stored | np.generic, ""]
+Count = UInt32[Stored, ""]
 Results = Int32[Stored, "walkers 3"]  # The bits of the two parts of its time, and how it ended.
 # Calls that a pool spends on its last few walkers before a smaller one is worth compiling.
 _PATIENCE = 24
 
 
 class Pool(NamedTuple):
-    lanes: LaneState
+    lanes: Int32[Stored, "fields lanes"]  # A stacked `LaneState`.
     results: Results
     started: Count
     busy: Count
@@ -39,7 +39,7 @@ class Chunk(NamedTuple):
     """The walkers that a pool is to work through, and when it is to report back."""
 
     key: RawKey
-    launch: Int32[Stored | np.generic, ""]  # The place where they begin.
+    launch: Int32[Stored, ""]  # The place where they begin.
     budget: Budget
     first: Count  # The low word of the first walker's number.
     size: Count
@@ -55,19 +55,24 @@ def work(is_accelerator: bool, tables: WalkTables, chunk: Chunk, pool: Pool) -> 
         return (rounds < chunk.rounds) & ((pool.started < chunk.size) | (pool.busy > chunk.fewest))
 
     def one_round(carry: tuple[Pool, Array]) -> tuple[Pool, Array]:
-        (lanes, results, started, _), rounds = carry
+        (rows, results, started, _), rounds = carry
+        lanes = unstacked(jnp.asarray(rows), _idle(0))
         free = lanes.walker == idle
         rank = computed_once(_running_count(free))
         walker = started + rank - 1
-        lanes = computed_once(where(free & (walker < chunk.size), newborn(walker, jnp.asarray(chunk.launch)), lanes))
-        bits = RoundBits(chunk.key, chunk.first + lanes.walker, lanes.round, not is_accelerator)
+        lanes = computed_together(
+            where(free & (walker < chunk.size), newborn(walker, jnp.asarray(chunk.launch)), lanes)
+        )
+        bits = RoundBits(chunk.key, lanes.walker + chunk.first, lanes.round, not is_accelerator)
         lanes, finished, how = play(tables, chunk.budget, lanes, bits)
         words = jnp.stack([*(jax.lax.bitcast_convert_type(x, jnp.int32) for x in lanes.before), how], axis=1)
         place = jnp.where(finished, lanes.walker, idle).astype(jnp.int32)
         results = jnp.asarray(results).at[place].set(words, mode="drop", wrap_negative_indices=False)
-        lanes = lanes._replace(walker=jnp.where(finished, idle, lanes.walker))
+        rows = stacked(lanes._replace(walker=jnp.where(finished, idle, lanes.walker)))
         started = jnp.minimum(started + rank[-1], chunk.size)
-        return Pool(lanes, results, started, jnp.sum(lanes.walker != idle, dtype=jnp.uint32)), rounds + 1
+        return Pool(
+            rows, results, started, jnp.sum(rows[0] != idle.astype(np.int32), dtype=jnp.uint32)
+        ), rounds + 1
 
     return jax.lax.while_loop(unfinished, one_round, (pool, jnp.uint32(0)))[0]
 
@@ -75,32 +80,50 @@ def work(is_accelerator: bool, tables: WalkTables, chunk: Chunk, pool: Pool) -> 
 def _running_count(flags: Flags) -> Words:
     # From JAX 0.12, cumsum lowers for a GPU with a 64-bit counter. XLA turns this form into a tree.
     padding = [(flags.size - 1, 0)]
-    counts = jax.lax.reduce_window(flags.astype(jnp.uint32), np.uint32(0), jax.lax.add, flags.shape, (1,), padding)
+    counts = jax.lax.reduce_window(
+        flags.astype(jnp.uint32), np.uint32(0), jax.lax.add, flags.shape, (1,), padding
+    )
     return cast(Array, counts)
 
 
-def empty_pool(lanes: int, capacity: int) -> Pool:
-    def full(value: float, dtype: type = np.float32) -> Tree:
-        return np.full(lanes, value, dtype)
+def _idle(capacity: int) -> LaneState:
+    zero: Tree = np.float32(0)
+    numbers: Tree = np.uint32(capacity), np.uint32(0), int32(IDLE), np.int32(0), zero, np.int32(0)
+    return LaneState._make([*numbers, *[Clock(zero, zero)] * 3])
 
-    words = full(capacity, np.uint32), full(0, np.uint32), full(int(IDLE), np.int32), full(0, np.int32)
-    idle = LaneState(*words, full(0), full(0, np.int32), *(Clock(full(0), full(0)) for _ in range(3)))
-    return Pool(idle, blank(capacity, np.int32, (3,)), np.uint32(0), np.uint32(0))
+
+def empty_pool(lanes: int, capacity: int) -> Pool:
+    lane = np.array([np.asarray(field).view(np.int32) for field in jax.tree.leaves(_idle(capacity))])
+    return Pool(
+        np.repeat(lane[:, None], lanes, axis=1), blank(capacity, np.int32, (3,)), *np.zeros(2, np.uint32)
+    )
+
+
+def lanes_on_host(pool: Pool) -> LaneState:
+    fields, structure = jax.tree.flatten(_idle(0))
+    return cast(
+        LaneState,
+        jax.tree.unflatten(structure, [row.view(x.dtype) for row, x in zip(np.array(pool.lanes), fields)]),
+    )
 
 
 def abstract_call(tables: WalkTables, plan: DevicePlan) -> tuple[Callable[..., Pool], Tree]:
     """The engine as a function, and the shapes of its arguments, to compile it for an absent device."""
     arrays, static = eqx.partition(tables, eqx.is_array)
-    chunk = Chunk(np.zeros(2, np.uint32), IDLE, Budget(*np.zeros(3, np.float32)), *np.zeros(4, np.uint32))
+    chunk = Chunk(
+        np.zeros(2, np.uint32), int32(IDLE), Budget(*np.zeros(3, np.float32)), *np.zeros(4, np.uint32)
+    )
     shapes = jax.eval_shape(lambda: (arrays, chunk, empty_pool(plan.pools[0], plan.chunk)))
     return lambda arrays, *rest: work(plan.is_accelerator, eqx.combine(arrays, static), *rest), shapes
 
 
-_compiling = threading.Lock()
+_compiling, _compiled_pools = threading.Lock(), set[tuple[WalkTables, int]]()
 
 
 @functools.lru_cache(256)
-def compiled_work(device: Device, is_accelerator: bool, static: WalkTables, shapes: Tree) -> Callable[..., Pool]:
+def compiled_work(
+    device: Device, is_accelerator: bool, static: WalkTables, shapes: Tree
+) -> Callable[..., Pool]:
     """`shapes` are the flattened arguments."""
 
     def call(arrays: WalkTables, chunk: Chunk, pool: Pool) -> Pool:
@@ -108,7 +131,9 @@ def compiled_work(device: Device, is_accelerator: bool, static: WalkTables, shap
 
     sharding = jax.NamedSharding(jax.sharding.Mesh(np.array([device]), "device"), jax.P())
     leaves, structure = shapes
-    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf, sharding=sharding) for leaf in leaves])
+    arguments = jax.tree.unflatten(
+        structure, [jax.ShapeDtypeStruct(*leaf, sharding=sharding) for leaf in leaves]
+    )
     # These settings belong to the thread, and the caller's must not reach the engine.
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         lowered = jax.jit(call, donate_argnums=2).lower(*arguments)
@@ -122,25 +147,40 @@ class Worker:
         arrays, self._static = eqx.partition(tables, eqx.is_array)
         self._arrays, self._plan, self._device = jax.device_put(arrays, device), plan, device
         self._launches = np.asarray(tables.hopping.launches)
+        self._waited = 0
         self._rounds = max(1, plan.steps_a_call // (block + 24))
 
     def run(
-        self, key: RawKey, leg: int, budget: Budget, first: int, size: int, report: Callable[[int], None], pools: tuple[int, ...], spare: int = 0
+        self,
+        key: RawKey,
+        leg: int,
+        budget: Budget,
+        first: int,
+        size: int,
+        report: Callable[[int], None],
+        pools: tuple[int, ...],
+        spare: int = 0,
     ) -> Pool:
-        """`size` walkers from number `first`, but for the `spare` slowest. `report` is told how many have finished."""
-        pool, lanes, patience = empty_pool(pools[0], self._plan.chunk), pools[0], _PATIENCE
+        """`size` walkers from number `first`, but for the `spare` slowest. `report` is told how many have
+        finished."""
+        pool, lanes = empty_pool(pools[0], self._plan.chunk), pools[0]
         key, started, busy = folded(key, first >> 32), 0, 0
         while started < size or busy > spare:
-            numbers = np.array([first & 0xFFFFFFFF, size, self._rounds * min(8, pools[0] // lanes), spare], np.uint32)
+            numbers = np.array(
+                [first & 0xFFFFFFFF, size, self._rounds * min(8, pools[0] // lanes), spare], np.uint32
+            )
             pool = self._call(Chunk(key, self._launches[leg], budget, *numbers), pool)
             started, busy = map(int, jax.device_get((pool.started, pool.busy)))
             report(started - busy)
             fitting = min((one for one in pools if one >= busy), default=lanes)
-            patience -= started == size and fitting < lanes
-            if patience <= 0 and fitting < lanes and busy > spare:
-                host, lanes = jax.device_get(pool.lanes), fitting
-                busiest = np.argsort(host.walker, kind="stable")[:lanes]
-                pool = pool._replace(lanes=jax.tree.map(lambda x, keep=busiest: x[keep], host))
+            self._waited += started == size and fitting < lanes and busy > spare
+            if (
+                (self._waited > _PATIENCE or (self._static, fitting) in _compiled_pools)
+                and fitting < lanes
+                and busy > spare
+            ):
+                rows, lanes = np.asarray(pool.lanes), fitting
+                pool = pool._replace(lanes=rows[:, np.argsort(rows[0], kind="stable")[:lanes]])
         return pool
 
     def _call(self, chunk: Chunk, pool: Pool) -> Pool:
@@ -148,4 +188,5 @@ class Worker:
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves), structure
         with _compiling:
             call = compiled_work(self._device, self._plan.is_accelerator, self._static, shapes)
+            _compiled_pools.add((self._static, pool.lanes.shape[1]))
         return call(self._arrays, chunk, pool)

@@ -1,6 +1,6 @@
 """One round of a pool of lanes: a block of steps, their time, and then the visits to targets.
 
-A lane whose random proposal is rejected simply tries again with the next bits, so nothing here waits for one.
+A lane whose random proposal is rejected simply tries again with the next bits, so no lane waits for another.
 """
 
 import functools
@@ -16,15 +16,23 @@ from jax import Array
 from .._types import Flags, Reals, Words
 from ..laws.variates import Randomness
 from ..model.waiting import at_nodes
-from .bits import RoundBits, computed_once
+from .bits import RoundBits, computed_once, computed_together, stacked, unstacked
 from .clock import END_OF_TIME, Clock, capped
 from .gates import VISIT_NUMBERS
 from .hopping import GROUP, IDLE, Counts, Path, Places, fetch, is_stopped, stop_of, stop_place, unused_moves
-from .tables import Budget, NodeLaws, Setting, WalkTables, words_taken
+from .method import CLASSES
+from .tables import Budget, Classes, NodeLaws, Setting, WalkTables, words_taken
 
 Result = TypeVar("Result")
 # Where in a round's bits each use begins. Each group of steps has its own stretch from 0 on.
-_A_GROUP, _DECIDING, _SUMMING, _DWELLING, _VISITING = 2**9, 2**15, 2**15 + 1, 2**15 + 2**8, 2**16 - VISIT_NUMBERS
+_A_GROUP, _DECIDING, _SUMMING, _DWELLING, _VISITING = (
+    2**9,
+    2**15,
+    2**15 + 1,
+    2**15 + 2**8,
+    2**16 - VISIT_NUMBERS,
+)
+_BY_CLASS = 2**15 + 2**12
 LOST, CENSORED = -1, -2
 
 
@@ -54,7 +62,7 @@ class _Progress(NamedTuple):
 
     place: Places
     moves: Counts
-    leg: Clock
+    waited: Clock
 
 
 def _kept(path: Path, accepted: list[Flags | bool], allowed: Counts | None) -> Path:
@@ -78,31 +86,87 @@ def _hop(tables: WalkTables, lanes: LaneState, allowed: Counts | None, bits: Rou
 
     def counted(group: Array, done: _Progress) -> _Progress:
         path = _kept(tables.hopping.path(done.place, bits, group * _A_GROUP), [True] * GROUP, left(done))
-        return _Progress(path.end, done.moves + functools.reduce(operator.add, path.moves), done.leg)
+        return _Progress(path.end, done.moves + functools.reduce(operator.add, path.moves), done.waited)
 
     def timed(group: Array, done: _Progress) -> _Progress:
         path = tables.hopping.path(done.place, bits, group * _A_GROUP)
         cells = jnp.stack([tables.hopping.cell(place) for place in path.places])
         planes = functools.partial(bits.planes, group * _A_GROUP + GROUP, GROUP)
         waits, accepted = cast(NodeLaws, tables.each).draw(cells, planes, bits)
-        path = _kept(path, [True] * GROUP if accepted is True else list(bits.settled(jnp.asarray(accepted))), left(done))
-        taken = [jnp.where(count > 0, wait, 0) for count, wait in zip(path.moves, bits.settled(capped(waits)))]
+        path = _kept(
+            path,
+            [True] * GROUP if accepted is True else list(bits.settled(jnp.asarray(accepted))),
+            left(done),
+        )
+        taken = [
+            jnp.where(count > 0, wait, 0) for count, wait in zip(path.moves, bits.settled(capped(waits)))
+        ]
         moves = done.moves + functools.reduce(operator.add, path.moves)
-        return _Progress(path.end, moves, functools.reduce(Clock.after, taken, done.leg))
+        return _Progress(path.end, moves, functools.reduce(Clock.roughly_after, taken, done.waited))
 
-    done = _Progress(lanes.place, jnp.zeros_like(lanes.place), lanes.leg)
+    done = _Progress(lanes.place, jnp.zeros_like(lanes.place), Clock(*[jnp.zeros_like(lanes.visits)] * 2))
     if tables.summed is not None:
         done = _repeated(tables.counted_groups, counted, done)
-    return done if tables.each is None else _repeated(tables.timed_groups, timed, done)
+    if tables.each is not None:
+        done = _repeated(tables.timed_groups, timed, done)
+    if tables.classes is not None:
+        rows = jax.lax.cond(
+            tables.classed_groups > 0,
+            lambda: stacked(_hop_by_class(tables, lanes, bits)),
+            lambda: stacked(done),
+        )
+        done = unstacked(rows, done)
+    return done
+
+
+def _hop_by_class(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> _Progress:
+    """A block of steps under a few clocks, and one draw for the time of each clock's ticks."""
+    classes, shifts = cast(Classes, tables.classes), 4 * np.arange(CLASSES, dtype=np.int32)[:, None]
+
+    def count(group: Array, done: tuple[Places, Array]) -> tuple[Places, Array]:
+        path = tables.hopping.path(done[0], bits, group * _A_GROUP)
+        ticks = computed_once(
+            fetch(classes.ticks, computed_once(jnp.stack([tables.hopping.cell(x) for x in path.places])))
+        )
+        packed = computed_once(
+            functools.reduce(
+                operator.add, (jnp.where(moves > 0, tick, 0) for moves, tick in zip(path.moves, ticks))
+            )
+        )
+        return path.end, done[1] + ((packed[None] >> shifts) & 15)
+
+    def draw(state: tuple[Array, Reals]) -> tuple[Array, Reals]:
+        random = Randomness(bits.planes(_BY_CLASS + state[0] * 4 * CLASSES, CLASSES))
+        waits = random.gamma(jnp.maximum(counts, 1).astype(jnp.float32), at_least_one=True)
+        return state[0] + 1, jnp.where((state[1] < 0) & random.accepted, waits, state[1])
+
+    none = jnp.zeros((CLASSES, lanes.place.size), jnp.int32)
+    place, counts = jax.lax.fori_loop(np.int32(0), tables.classed_groups, count, (lanes.place, none))
+    _, waits = jax.lax.while_loop(
+        lambda state: jnp.min(state[1]) < 0, draw, (jnp.int32(0), jnp.where(counts > 0, np.float32(-1), 0))
+    )
+    waited = functools.reduce(
+        Clock.roughly_after,
+        capped(waits / classes.rates[:, None]),
+        Clock(*[jnp.zeros_like(lanes.visits)] * 2),
+    )
+    return _Progress(place, functools.reduce(operator.add, counts), waited)
 
 
 def _repeated(count: Setting, step: Callable[[Array, Result], Result], carry: Result) -> Result:
     if isinstance(count, int):
-        return jax.lax.scan(lambda done, group: (step(group, done), None), carry, np.arange(count, dtype=np.int32), unroll=2)[0]
-    return cast(Result, jax.lax.fori_loop(np.int32(0), count, step, carry))
+        return jax.lax.scan(
+            lambda done, group: (step(group, done), None), carry, jnp.arange(count, dtype=jnp.int32), unroll=2
+        )[0]
+    rows = jax.lax.fori_loop(
+        np.int32(0), count, lambda group, rows: stacked(step(group, unstacked(rows, carry))), stacked(carry)
+    )
+    return unstacked(rows, carry)
 
 
-def _words(bits: RoundBits, first: int, draw: Callable[[Randomness], object]) -> Callable[[], Iterator[Words]]:
+def _words(
+    bits: RoundBits, first: int, draw: Callable[[Randomness], object]
+) -> Callable[[], Iterator[Words]]:
     """As many as `draw` takes, for as often as they are wanted."""
     return bits.words(first, words_taken(draw)).__iter__
 
@@ -111,8 +175,11 @@ def _advance(tables: WalkTables, budget: Budget, lanes: LaneState, bits: RoundBi
     """The lanes after a block, with the time of their moves on the clock wherever that can be drawn yet."""
     allowed = None
     if tables.is_strict:
-        allowed = jnp.minimum(jnp.round(1 / budget.hops) - lanes.hops.high - lanes.hops.low, 2.0**30).astype(jnp.int32)
-    place, moves, leg = computed_once(_hop(tables, lanes, allowed, bits))
+        allowed = jnp.minimum(jnp.round(1 / budget.hops) - lanes.hops.high - lanes.hops.low, 2.0**30).astype(
+            jnp.int32
+        )
+    place, moves, waited = _hop(tables, lanes, allowed, bits)
+    leg = lanes.leg if tables.each is None else lanes.leg.plus(waited.balanced())
     place = computed_once(tables.hopping.decided(place, bits, _DECIDING))
     moves -= unused_moves(place)
     lanes = lanes._replace(
@@ -120,13 +187,17 @@ def _advance(tables: WalkTables, budget: Budget, lanes: LaneState, bits: RoundBi
         hops=lanes.hops.after(moves.astype(jnp.float32)).balanced(),
     )
     if (law := tables.summed) is None:
-        return lanes._replace(leg=leg.balanced())
+        return lanes._replace(leg=leg)
     untimed = lanes.untimed + jnp.where(tables.counted_groups > 0, moves, 0)
     count = jnp.maximum(untimed, 1).astype(jnp.float32)
-    random = Randomness(_words(bits, _SUMMING, lambda random: law.draw_sum(jnp.ones(1, jnp.float32), random))())
+    random = Randomness(
+        _words(bits, _SUMMING, lambda random: law.draw_sum(jnp.ones(1, jnp.float32), random))()
+    )
     wait = cast(Array, law.draw_sum(count, random))
     # In the middle of a stride it is not yet known how many of its moves are used. Rejection is marked by -0.
-    wait = computed_once(jnp.where(random.accepted & (untimed > 0) & tables.hopping.is_resting(place), capped(wait), -0.0))
+    wait = computed_once(
+        jnp.where(random.accepted & (untimed > 0) & tables.hopping.is_resting(place), capped(wait), -0.0)
+    )
     accepted = jax.lax.bitcast_convert_type(wait, jnp.int32) != np.int32(-(2**31))
     return lanes._replace(untimed=jnp.where(accepted, 0, untimed), leg=leg.after(wait).balanced())
 
@@ -159,22 +230,30 @@ def _no_stay(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> _Stay:
     return _Stay(yes, ~yes, jnp.zeros_like(lanes.visits), lanes.gate, lanes.place)
 
 
-def play(tables: WalkTables, budget: Budget, lanes: LaneState, bits: RoundBits) -> tuple[LaneState, Flags, Counts]:
+def play(
+    tables: WalkTables, budget: Budget, lanes: LaneState, bits: RoundBits
+) -> tuple[LaneState, Flags, Counts]:
     """The lanes after a round, which have finished, and how: a target, LOST or CENSORED.
 
     The time of a finished lane is its `before`.
     """
-    lanes = computed_once(_advance(tables, budget, lanes, bits))
+    lanes = computed_together(_advance(tables, budget, lanes, bits))
     if isinstance(tables.asks_gate, int):
         stay = (_stay if tables.asks_gate else _no_stay)(tables, lanes, bits)
     else:
-        stay = jax.lax.cond(tables.asks_gate > 0, *(functools.partial(f, tables, lanes, bits) for f in (_stay, _no_stay)))
+        none = _no_stay(tables, lanes, bits)
+        stay = unstacked(
+            jax.lax.cond(
+                tables.asks_gate > 0, lambda: stacked(_stay(tables, lanes, bits)), lambda: stacked(none)
+            ),
+            none,
+        )
     timed, stop = (lanes.untimed == 0) & tables.hopping.is_resting(lanes.place), stop_of(lanes.place)
     lost = timed & is_stopped(lanes.place) & (stop == tables.targets)
     visits = timed & is_stopped(lanes.place) & ~lost
     reacts, leaves = visits & stay.reacts, visits & stay.leaves
 
-    now = computed_once(lanes.before.plus(lanes.leg).after(jnp.where(visits, stay.lasts, 0)).balanced())
+    now = computed_together(lanes.before.plus(lanes.leg).after(jnp.where(visits, stay.lasts, 0)).balanced())
     hops = lanes.hops.after(leaves.astype(jnp.float32))
     effort = (hops.high + 0.5) * budget.hops + lanes.visits * budget.visits
     finished = computed_once(reacts | lost | (timed & (~(now.high <= budget.time) | (effort >= 1))))

@@ -8,14 +8,18 @@ from scipy.sparse import csgraph
 
 from .hop_table import Steps
 
-_PROBES = 12
+_PROBES = 8
 
 
 def doubled(steps: Steps) -> Steps:
     """Two steps in one: where a walker is after both, or at which move and stop it ended before that."""
     nodes, ended = steps.nodes, steps.stride * steps.stops
     once, legs = steps.chances[:nodes], steps.chances[nodes:]
-    legs.resize(legs.shape[0], nodes + 2 * ended)
+    # A leg that begins on a stop leaves no move unused, like a walker that stops at the last.
+    legs = sp.csr_array(
+        (legs.data, legs.indices + ended * (legs.indices >= nodes), legs.indptr),
+        shape=(legs.shape[0], nodes + 2 * ended),
+    )
     if _dense_cost(nodes, ended) < _sparse_cost(nodes, once.nnz / nodes):
         table = once.toarray()
         both = table[:, :nodes] @ table
@@ -24,11 +28,14 @@ def doubled(steps: Steps) -> Steps:
         # A walker that stopped in the first step stays so, and one that stops in the second did so later.
         later = np.where(once.indices < nodes, once.indices, once.indices + ended)
         second = sp.csr_array((once.data, later, once.indptr), shape=(nodes, nodes + 2 * ended))
-        twice = once @ sp.vstack([second, sp.eye_array(ended, nodes + 2 * ended, k=nodes, format="csr")], format="csr")
+        twice = once @ sp.vstack(
+            [second, sp.eye_array(ended, nodes + 2 * ended, k=nodes, format="csr")], format="csr"
+        )
     return Steps(sp.vstack([twice, legs], format="csr"), nodes, steps.stops, 2 * steps.stride)
 
 
 def _dense_cost(nodes: int, ended: int) -> float:
+    """In nanoseconds."""
     return nodes * (nodes + ended) * (nodes / 25 + 25)
 
 
@@ -48,27 +55,43 @@ def forecasts(steps: Steps, longest: int, most_outcomes: float) -> list[Forecast
     """From how far a few nodes reach, without building any table."""
     nodes, chances = steps.nodes, steps.chances
     found = [Forecast(1, float(chances.nnz), 0.0)]
-    if longest < 2 or nodes == 0 or 2 * chances.nnz > most_outcomes:
+    if (
+        longest < 2
+        or nodes == 0
+        or chances.nnz * max(2, min(chances.nnz / nodes, nodes**2 / chances.nnz) / 2) > 2 * most_outcomes
+    ):
         return found
     size = nodes + steps.stops
     ends = chances.indptr[nodes]
     graph = sp.csr_array(
-        (np.ones(ends), chances.indices[:ends], np.pad(chances.indptr[: nodes + 1], (0, steps.stops), "edge")), shape=(size, size)
+        (
+            np.ones(ends),
+            chances.indices[:ends],
+            np.pad(chances.indptr[: nodes + 1], (0, steps.stops), "edge"),
+        ),
+        shape=(size, size),
     )
     probes = np.unique((np.arange(_PROBES) * 0.618034 % 1 * nodes).astype(int))
-    # Further than this the table would be too large even on a chain, and much too large on a plane.
-    reach = min(longest, 2 * most_outcomes / nodes if nodes < 5000 else 2 * np.sqrt(most_outcomes / nodes))
-    depths = csgraph.dijkstra(graph, indices=probes, limit=reach)
-    level = np.minimum(depths[-1], reach + 1)
-    sources, targets = np.repeat(level[:nodes], np.diff(graph.indptr[: nodes + 1])), level[graph.indices]
-    # On a bipartite network only every other node can be reached in an even number of hops.
-    share = 1 if np.any(((sources - targets) % 2 == 0) & (np.maximum(sources, targets) <= reach)) else 2
-    while (stride := 2 * found[-1].stride) <= reach:
-        onward = np.count_nonzero((depths[:, :nodes] <= stride) & (np.minimum(depths[:, :nodes], 2**20) % share == 0))
-        outcomes = nodes * (onward + np.maximum(stride + 1 - depths[:, nodes:], 0).sum() / share) / probes.size
+    reach, depths, share = 0, np.zeros(0, np.int32), 1
+    while (stride := 2 * found[-1].stride) <= longest:
+        if stride > reach:
+            reach = max(4, 4 * reach)
+            depths = np.minimum(csgraph.dijkstra(graph, indices=probes, limit=reach), 2**20).astype(np.int32)
+            near = np.flatnonzero(depths[-1, :nodes] < reach)
+            rows = graph[near]
+            # On a bipartite network only every other node can be reached in an even number of hops.
+            share = 1 + bool(
+                np.all((np.repeat(depths[-1, near], np.diff(rows.indptr)) - depths[-1, rows.indices]) % 2)
+            )
+        onward = np.count_nonzero((depths[:, :nodes] <= stride) & (depths[:, :nodes] & (share - 1) == 0))
+        outcomes = (
+            nodes * (onward + np.maximum(stride + 1 - depths[:, nodes:], 0).sum() / share) / probes.size
+        )
         if outcomes > most_outcomes:
             break
         before = found[-1]
-        cost = min(_dense_cost(nodes, before.stride * steps.stops), _sparse_cost(nodes, before.outcomes / nodes))
+        cost = min(
+            _dense_cost(nodes, before.stride * steps.stops), _sparse_cost(nodes, before.outcomes / nodes)
+        )
         found.append(Forecast(stride, max(float(outcomes), 1.0), before.cost + cost + 5e5))
     return found

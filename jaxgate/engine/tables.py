@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float32, Int32
 
 from .._errors import InputError
-from .._types import Flags, Nodes, Reals, Stored, Words
+from .._types import Flags, Nodes, Reals, Stored, Vector, Words
 from ..laws.base import Law
 from ..laws.parametric import Exponential, Parametric
 from ..laws.variates import Randomness
@@ -21,15 +21,16 @@ from ..model.waiting import Waiting, has_node_parameters
 from .bits import RoundBits
 from .gates import ManyStates, TwoStates, tabulated
 from .hop_table import hop_table
-from .hopping import GROUP, MOST_STOPS, Counts, Hopping, blank, fetch, roomy
+from .hopping import GROUP, MOST_STOPS, Counts, Hopping, blank, fetch, int32, roomy
 from .line import line_hopping
-from .method import FOLDED, ONE_CLOCK, Method, Model
+from .method import CLASSES, FEW_CLOCKS, FOLDED, ONE_CLOCK, Method, Model
 from .plan import DevicePlan
 from .strides import doubled
 
-Number = Float32[Stored | np.generic, ""]
-# A CPU reads these as it runs, so that one compiled program serves all methods. An accelerator compiles them in.
-Setting = Int32[Stored | np.generic, ""] | int
+Number = Float32[Stored, ""]
+# A CPU reads these as it runs, so that one compiled program serves all methods. An accelerator compiles them
+# in.
+Setting = Int32[Stored, ""] | int
 _FEWEST_CELLS = 2**18
 _ACCELERATOR_BLOCK = 128
 
@@ -45,7 +46,7 @@ class NodeLaws(eqx.Module):
         def spread(values: np.ndarray) -> np.ndarray:
             if values.ndim == 0:
                 return values
-            table = blank(max(least, 1 << int(cells.max(initial=0)).bit_length()), values.dtype)
+            table = blank(_room(cells, least), values.dtype)
             table[0], table[cells] = values[0], values
             return table
 
@@ -53,7 +54,9 @@ class NodeLaws(eqx.Module):
         laws = [jax.tree.map(spread, law) if has_node_parameters(law) else law for law in laws]
         return NodeLaws(tuple(laws), None if waiting.kinds is None else spread(waiting.kinds.array))
 
-    def draw(self, cell: Counts | Array, words: Callable[[], Iterator[Words]], bits: RoundBits) -> tuple[Reals, Flags | bool]:
+    def draw(
+        self, cell: Counts | Array, words: Callable[[], Iterator[Words]], bits: RoundBits
+    ) -> tuple[Reals, Flags | bool]:
         """A wait for each cell, and whether it is accepted."""
         cell = bits.settled(cell)
         wait, accepted = jnp.zeros(cell.shape, jnp.float32), cast(Flags | bool, True)
@@ -63,7 +66,9 @@ class NodeLaws(eqx.Module):
             proposal = law.draw_one(random := Randomness(words()))
             mine = True if self.kinds is None else fetch(self.kinds, cell) == kind
             wait = jnp.where(mine, proposal, wait)
-            accepted = accepted if random.accepted is True else accepted & (random.accepted | jnp.logical_not(mine))
+            accepted = (
+                accepted if random.accepted is True else accepted & (random.accepted | jnp.logical_not(mine))
+            )
         return wait, accepted
 
 
@@ -98,6 +103,25 @@ def words_taken(draw: Callable[[Randomness], object]) -> int:
     return taken
 
 
+class Classes(NamedTuple):
+    """A few clocks."""
+
+    ticks: Int32[Stored, " cells"]  # 1 in the four bits of the node's class.
+    rates: Float32[Stored, " classes"]
+
+    @staticmethod
+    def of(clocks: Vector | None, cells: Nodes) -> "Classes":
+        ticks, rates = blank(_room(cells, _FEWEST_CELLS), np.int32), np.ones(CLASSES, np.float32)
+        if clocks is not None:
+            used, rank = np.unique(clocks, return_inverse=True)
+            ticks[cells], rates[: used.size] = 1 << 4 * rank, used
+        return Classes(ticks, rates)
+
+
+def _room(cells: Nodes, least: int) -> int:
+    return max(least, 1 << int(cells.max(initial=0)).bit_length())
+
+
 class Budget(NamedTuple):
     """A walker is censored when its time passes `time`, or its effort reaches 1."""
 
@@ -110,13 +134,15 @@ class WalkTables(eqx.Module):
     hopping: Hopping
     summed: Law | None  # The law of the steps that are counted.
     each: NodeLaws | None  # The laws of the steps that are timed one by one.
+    classes: Classes | None
     dwells: NodeLaws
     stuck: Bool[Stored, " targets"]  # Whether it has no way out.
-    targets: Int32[Stored | np.generic, ""]
+    targets: Int32[Stored, ""]
     gate: TwoStates | ManyStates
-    # Groups of steps in a round. One of the two is 0.
+    # Groups of steps in a round. Only one of the three is not 0.
     counted_groups: Setting
     timed_groups: Setting
+    classed_groups: Setting
     asks_gate: Setting
     # Whether no step may begin past the budget of hops. It is otherwise checked once a round.
     is_strict: bool = eqx.field(static=True)
@@ -139,22 +165,40 @@ class TableBuilder:
     def tables(self, method: Method) -> WalkTables:
         model, layout, fixed = self._model, self._model.walk.layout, self._plan.is_accelerator
         hopping, cells, summed = self._hopping(*method[:3])
-        groups, is_timed, targets = block_on(self._plan, method) // GROUP, summed is None, len(model.walk.targets)
-        each = NodeLaws.of(model.waits, cells, _FEWEST_CELLS) if is_timed or (model.summed is None and not fixed) else None
+        groups, is_timed, targets = (
+            block_on(self._plan, method) // GROUP,
+            summed is None,
+            len(model.walk.targets),
+        )
+        each = (
+            NodeLaws.of(model.waits, cells, _FEWEST_CELLS)
+            if is_timed or (model.summed is None and not fixed)
+            else None
+        )
         if is_timed and ONE_CLOCK in model.ways and not fixed:
             summed = Exponential()
-        settings = (groups * (not is_timed), groups * is_timed, int(model.is_gated and method.way != FOLDED))
-        counted, timed, asks = settings if fixed else map(np.int32, settings)
+        is_classed, asks_gate = method.way == FEW_CLOCKS, model.is_gated and method.way != FOLDED
+        settings = (
+            groups * (not is_timed),
+            groups * (is_timed and not is_classed),
+            groups * is_classed,
+            int(asks_gate),
+        )
+        counted, timed, classed, asks = (cast(Setting, x if fixed else int32(x)) for x in settings)
         return WalkTables(
             hopping,
             None if summed is None else single_precision(summed),
             each,
+            Classes.of(model.rewritten(FEW_CLOCKS).clocks if is_classed else None, cells)
+            if FEW_CLOCKS in model.ways
+            else None,
             NodeLaws.of(layout.dwells(), np.arange(targets), 16),
             roomy(np.zeros(1, bool) if layout.places.reach is None else layout.reach.stuck, 16),
-            np.int32(targets),
+            int32(targets),
             self._gate,
             counted,
             timed,
+            classed,
             asks,
             self._is_strict,
         )
@@ -164,7 +208,7 @@ def _hopping(model: Model, way: str, stride: int, levels: int) -> tuple[Hopping,
     """With it come the cell of each transit node, and the law of the steps if they are counted."""
     if isinstance(line := model.walk.network, Line):
         return line_hopping(line, model.walk.layout, stride), np.zeros(1, int), model.summed
-    steps, summed = model.rewritten(way)
+    steps, summed, _ = model.rewritten(way)
     while steps.stride < stride:
         steps = doubled(steps)
     table, cells = hop_table(steps, levels)

@@ -75,7 +75,10 @@ class _Walker:
         self._exits, self._waits = functools.cache(self._exits_of), functools.cache(self._waits_at)
 
     def follow(self, max_time: float, max_events: int) -> Trajectory:
-        node, state = int(self._walk.layout.places.starts[self._choose(self._starts)]), self._choose(self._initial)
+        node, state = (
+            int(self._walk.layout.places.starts[self._choose(self._starts)]),
+            self._choose(self._initial),
+        )
         log, status = [(0.0, "start", node, state)], Status.CENSORED
         hop, flip = self._wait(node), self._hold(state)
         while True:
@@ -134,6 +137,6 @@ class _Walker:
 
         def batch() -> list[float]:
             with float64():
-                return np.asarray(_draw_waits(law, np.asarray(self._random.integers(2**62)))).tolist()
+                return list(np.asarray(_draw_waits(law, np.asarray(self._random.integers(2**62)))).tolist())
 
         return itertools.chain.from_iterable(iter(batch, None))

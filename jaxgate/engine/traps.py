@@ -18,10 +18,10 @@ from ..markov.elimination import Dense, Peeled
 from ..model.joint import joint_chain
 from ..model.network import Network, strengths
 from ..model.waiting import Waiting
-from .method import HOPS, Model
+from .method import HOPS, Model, is_solvable
 
-# Nanoseconds for an entry of the chain. The check may take a tenth of the sampling, or a moment.
-_CHECKING, _MOMENT, _IF_SUSPECT = 1500.0, 1.5e7, 4e9
+# Nanoseconds for an entry of the chain. The check may take a twentieth of the sampling, or a moment.
+_CHECKING, _MOMENT, _IF_SUSPECT = 3000.0, 1.5e7, 4e9
 # A trap is missed if fewer walkers than this are expected in it.
 _FEW = 8
 
@@ -35,7 +35,8 @@ class Estimate(NamedTuple):
 
 
 def check_for_traps(model: Model, estimates: Sequence[Estimate], cost: float, counted: bool = False) -> None:
-    """`estimates` are by leg, from the start's on. With `counted` they are of hops. `cost` is the sampling's."""
+    """`estimates` are by leg, from the start's on. With `counted` they are of hops. `cost` is the
+    sampling's."""
     if not isinstance(model.walk.network, Network) or not all(0 <= one.stderr < np.inf for one in estimates):
         return
     chances, _, stops, _ = model.rewritten(HOPS).steps
@@ -43,10 +44,15 @@ def check_for_traps(model: Model, estimates: Sequence[Estimate], cost: float, co
     means, residuals = (np.ones(nodes),) * 2 if counted else _waits(model.walk.layout.everywhere())
     # A trap matters only if it holds a walker about this long.
     deep = min((one.mean * np.sqrt(one.walkers) / 10 for one in estimates if one.mean > 0), default=0.0)
-    suspect = max(residuals.max(), means.max() / chances.data.min(), 1 / flips[flips > 0].min(initial=np.inf)) > deep
+    suspect = (
+        max(residuals.max(), means.max() / chances.data.min(), 1 / flips[flips > 0].min(initial=np.inf))
+        > deep
+    )
     suspect = suspect or _return_time(model, means) > max(deep, 10 * max(one.mean for one in estimates))
-    allowed = max(cost / 10, _IF_SUSPECT if suspect else _MOMENT)
-    if (entries := (chances.nnz + nodes * (len(flips) - 1)) * len(flips)) * _CHECKING > allowed * (4 if suspect else 1):
+    allowed = max(cost / 40, _IF_SUSPECT if suspect else _MOMENT)
+    if (entries := (chances.nnz + nodes * (len(flips) - 1)) * len(flips)) * _CHECKING > allowed * (
+        4 if suspect else 1
+    ):
         return
     rows = [nodes, *range(nodes - stops + 1, nodes)][: len(estimates)]
     begins = chances[rows].toarray()
@@ -60,19 +66,23 @@ def check_for_traps(model: Model, estimates: Sequence[Estimate], cost: float, co
         for leg, (estimate, begin) in enumerate(zip(estimates, begins)):
             if np.any(trapped := remaining > 10 * estimate.mean):
                 spent = solve(chain.begin if len(estimates) == 1 else begin[states], True)
-                _warn_if_missed(spent[trapped], remaining[trapped], estimate, leg)
+                _warn_if_missed(model, spent[trapped], remaining[trapped], estimate, leg)
 
 
-def _warn_if_missed(spent: Vector, remaining: Vector, estimate: Estimate, leg: int) -> None:
+def _warn_if_missed(model: Model, spent: Vector, remaining: Vector, estimate: Estimate, leg: int) -> None:
     order = np.argsort(-remaining)
     # The time spent in a state, over the time that is left from it, is the chance of being caught there.
     unseen = order[estimate.walkers * np.cumsum((spent / remaining)[order]) < _FEW]
     if (missed := float(spent[unseen].sum())) > max(2 * estimate.stderr, 1e-6 * estimate.mean):
         what = "the mean" if leg == 0 else "the mean excursion"
         warn(
-            f"A rare, deep trap carries about {missed / (missed + estimate.mean):.0%} of {what}, and only about "
-            f"{estimate.walkers * np.sum((spent / remaining)[unseen]):.2g} of {estimate.walkers} walkers would enter it. "
-            "So means from this sample, and their errors, cannot be trusted. Use solve (solve_passage)."
+            f"A rare, deep trap carries about {missed / (missed + estimate.mean):.0%} of {what}, and only "
+            f"about "
+            f"{estimate.walkers * np.sum((spent / remaining)[unseen]):.2g} of {estimate.walkers} walkers "
+            f"would enter it. "
+            "So means from this sample, and their errors, cannot be trusted."
+            + " Use solve (solve_passage)."
+            * is_solvable(model)
         )
 
 
@@ -84,7 +94,11 @@ def _waits(waiting: Waiting) -> tuple[Vector, Vector]:
         means, variances = (np.asarray(x, float) for x in _moments(waiting))
     # Heavy tails are known from the laws, and are reported as such.
     means = np.where(np.isfinite(means), means, 0)
-    return means, np.where(np.isfinite(variances) & (means > 0), np.maximum(means, (variances / np.where(means > 0, means, 1) + means) / 2), means)
+    return means, np.where(
+        np.isfinite(variances) & (means > 0),
+        np.maximum(means, (variances / np.where(means > 0, means, 1) + means) / 2),
+        means,
+    )
 
 
 @precise
@@ -102,7 +116,8 @@ def _return_time(model: Model, means: Vector) -> float:
 
 
 def _rough_solver(chain: Chain, allowed: float) -> Callable[[Vector, bool], Vector]:
-    """Elimination turns small traps into single slow states. If much is left, a few iterations serve for it."""
+    """Elimination turns small traps into single slow states. If much is left, a few iterations serve for
+    it."""
     peeled = Peeled(chain.rates, chain.leak, allowed / 40)
     if peeled.leak.size**3 / 30 < allowed and peeled.leak.size < 5000:
         dense = Dense(peeled.rates, peeled.leak)
@@ -112,7 +127,12 @@ def _rough_solver(chain: Chain, allowed: float) -> Callable[[Vector, bool], Vect
 
     def iterate(side: Vector, back: bool) -> Vector:
         side, steps = side if back else side / totals, int(allowed / (8 * matrix.nnz + 4e4)) + 1
-        x, _ = linalg.lgmres(matrix.T if back else matrix, side / side.max(), rtol=1e-9 if back else 1e-4, maxiter=steps // 30 + 1)
+        x, _ = linalg.lgmres(
+            matrix.T if back else matrix,
+            side / side.max(),
+            rtol=1e-9 if back else 1e-4,
+            maxiter=steps // 30 + 1,
+        )
         return np.asarray(np.abs(x) * side.max() / (totals if back else 1))
 
     return lambda side, back: peeled.solve(side, lambda rest: iterate(rest, back), back)

@@ -6,9 +6,10 @@ A Python string for each cell, and a dictionary look-up for each label, take 50 
 import functools
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
+
+from .._types import Foreign
 
 _WORD, _MOST_WORDS, _MOST_COLUMNS = 8, 8, 256
 _MASKS = np.array([256**length - 1 for length in range(_WORD + 1)], np.uint64)
@@ -20,46 +21,45 @@ class Cells(Sequence[str]):
     """One column."""
 
     def __init__(self, data: bytes, starts: np.ndarray, ends: np.ndarray):
-        self._data, self._starts, self._ends = data, starts, ends
+        self._data, self.starts, self.ends = data, starts, ends
 
     def __len__(self) -> int:
-        return self._starts.size
+        return self.starts.size
 
-    def __getitem__(self, row: Any) -> Any:
+    def __getitem__(self, row: Foreign) -> Foreign:
         if isinstance(row, slice | np.ndarray):
-            return Cells(self._data, self._starts[row], self._ends[row])
-        return self._data[self._starts[row] : self._ends[row]].decode()
+            return Cells(self._data, self.starts[row], self.ends[row])
+        return self._data[self.starts[row] : self.ends[row]].decode()
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._strings)
 
     def __contains__(self, text: object) -> bool:
-        return bool(np.any(self._starts == self._ends)) if text == "" else text in self._strings
+        return bool(np.any(self.starts == self.ends)) if text == "" else text in self._strings
 
     @functools.cached_property
     def _strings(self) -> list[str]:
         return [
-            self._data[start:end].decode() for start, end in zip(self._starts.tolist(), self._ends.tolist())
+            self._data[start:end].decode() for start, end in zip(self.starts.tolist(), self.ends.tolist())
         ]
 
     def beside(self, other: "Cells") -> "Cells":
         """The two columns, row by row."""
         starts, ends = (
-            np.stack(pair, axis=1).ravel()
-            for pair in ((self._starts, other._starts), (self._ends, other._ends))
+            np.stack(pair, axis=1).ravel() for pair in ((self.starts, other.starts), (self.ends, other.ends))
         )
         return Cells(self._data, starts, ends)
 
     def words(self) -> np.ndarray | None:
         """Each cell as a row of 64-bit words, padded with zeros, unless some are too long."""
-        lengths = self._ends - self._starts
+        lengths = self.ends - self.starts
         count = max(1, -(-int(lengths.max()) // _WORD))
         if count > _MOST_WORDS:
             return None
         windows: np.ndarray = np.ndarray(len(self._data) - _WORD, "<u8", self._data, strides=(1,))
         offsets = _WORD * np.arange(count)
-        return (
-            windows[self._starts[:, None] + offsets] & _MASKS[np.clip(lengths[:, None] - offsets, 0, _WORD)]
+        return np.asarray(
+            windows[self.starts[:, None] + offsets] & _MASKS[np.clip(lengths[:, None] - offsets, 0, _WORD)]
         )
 
 
@@ -123,8 +123,10 @@ class LabelCache:
     def _slot(self, words: np.ndarray) -> np.ndarray:
         factors = np.cumprod(np.full(words.shape[1], 0x9E3779B97F4A7C15, np.uint64))
         mixed = (words ^ (words >> np.uint64(29))) @ factors
-        return (((mixed ^ (mixed >> np.uint64(32))) * factors[0]) >> np.uint64(64 - self._SLOT_BITS)).astype(
-            np.intp
+        return np.asarray(
+            (((mixed ^ (mixed >> np.uint64(32))) * factors[0]) >> np.uint64(64 - self._SLOT_BITS)).astype(
+                np.intp
+            )
         )
 
     def _widened(self, words: np.ndarray, rows: int = 0) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, option
 from . import delimiters
 from .listing import NO_WEIGHT, Listing, NodeIndex, Options
 from .numbers import is_number
@@ -197,8 +197,11 @@ def _weight_column(table: Table, layout: Layout, options: Options, konect: bool)
             name = repr(layout.header[column]) if column < len(layout.header) else str(column + 1)
             raise LineError(
                 layout.first_line,
-                f"it is not clear which of the {width} columns is the weight. Give --weight {name}, another "
-                f"column, or --weight {NO_WEIGHT}.",
+                f"it is not clear which of the {width} columns is the weight. Give ",
+                option("weight", str(name)),
+                ", another column, or ",
+                option("weight", NO_WEIGHT),
+                ".",
             )
     return None
 
@@ -221,7 +224,10 @@ def read_edge_list(table: Table, options: Options) -> Listing:
     layout = headed_layout(table) or _plain_layout(table, notes)
     if table.width < 2:
         raise LineError(
-            layout.first_line, "an edge needs two nodes. If the cells run together, give --delimiter."
+            layout.first_line,
+            "an edge needs two nodes. If the cells run together, give ",
+            option("delimiter"),
+            ".",
         )
     if skipped := sum(row.line < layout.first_line for row in table.head):
         notes.append(f"{skipped} {'line' if skipped == 1 else 'lines'} above the data taken as a header")
@@ -266,13 +272,19 @@ def read_edge_list(table: Table, options: Options) -> Listing:
             "that its header counts.",
         )
     if directions and sum(map(len, directions)) != len(pairs):
-        raise InputError("Only some edges state their direction. Give --directed or --undirected.")
+        raise InputError(
+            "Only some edges state their direction. Give ",
+            option("directed", True),
+            " or ",
+            option("directed", False),
+            ".",
+        )
     return Listing(
         names,
         *pairs.T,
         np.concatenate(weights),
         np.concatenate(directions) if directions else preamble.directed,
-    )  # type: ignore[call-arg,arg-type]
+    )  # type: ignore[call-arg]
 
 
 def _check_labels(table: Table, layout: Layout, nodes: NodeIndex, notes: list[str]) -> None:
@@ -286,7 +298,11 @@ def _check_labels(table: Table, layout: Layout, nodes: NodeIndex, notes: list[st
     ):
         raise InputError(
             f"The headings {header[layout.source]!r} and {header[layout.target]!r} are nodes too. "
-            "If the header is repeated, remove it; else give --header or --no-header."
+            "If the header is repeated, remove it; else give ",
+            option("header", True),
+            " or ",
+            option("header", False),
+            ".",
         )
     among = 0
     for line, comment in table.comments.items():

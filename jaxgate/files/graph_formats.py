@@ -6,13 +6,13 @@ import io
 import re
 import xml.sax
 from collections.abc import Iterator
-from typing import Any
 
 import defusedxml
 import defusedxml.sax
 import numpy as np
 
 from .._errors import InputError
+from .._types import Foreign
 from . import delimiters
 from .listing import NO_WEIGHT, Declared, Listing, Options, numbered, positions_from_one
 from .matrices import dense_listing
@@ -63,7 +63,7 @@ class _GraphML(xml.sax.ContentHandler):
         self._defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
         self._open: list[tuple[int, dict[str, str], dict[str, str]]] = []
 
-    def startElement(self, name: str, attrs: Any) -> None:
+    def startElement(self, name: str, attrs: Foreign) -> None:
         tag, line, attributes = name.rpartition(":")[2], self._locator.getLineNumber(), dict(attrs)  # type: ignore[attr-defined]
         if tag == "graph":
             self._graphs += 1

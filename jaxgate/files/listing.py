@@ -5,7 +5,6 @@ import dataclasses
 import itertools
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -65,7 +64,7 @@ class Listing:
                 notes.append("the direction that the file states is overridden")
             stated = options.directed
         if isinstance(stated, np.ndarray):
-            mutual = sp.coo_array(assemble(*(x[~stated] for x in edges), self.names, False, options.rates)[0])  # type: ignore[call-arg,arg-type]
+            mutual = sp.coo_array(assemble(*(x[~stated] for x in edges), self.names, False, options.rates)[0])  # type: ignore[call-arg]
             edges = tuple(np.append(x[stated], y) for x, y in zip(edges, (*mutual.coords, mutual.data)))  # type: ignore[assignment]
             notes.append("it mixes directed and undirected edges")
             stated = True
@@ -121,7 +120,7 @@ class Declared:
     def __init__(self, options: Options):
         self.ids: dict[str, int] = {}
         self._options, self._labels = options, list[str]()
-        self._edges: list[tuple[Any, ...]] = []
+        self._edges: list[tuple[int, str, str, bool | None]] = []
         self._values: dict[str, dict[int, str]] = {name: {} for name in options.weight_names()}
         self._attributes: set[str] = set()
 
@@ -144,12 +143,12 @@ class Declared:
         self._edges.append((line, ends["source"], ends["target"], directed))
 
     def listing(self, directed: bool | None) -> Listing:
-        for line, *ends, _ in self._edges:
-            for end in ends:
+        for line, source, target, _ in self._edges:
+            for end in (source, target):
                 if end not in self.ids:
                     raise LineError(line, f"an edge names the node {end!r}, which is not declared.")
         sources, targets = (
-            np.array([self.ids[edge[side]] for edge in self._edges], np.int32) for side in (1, 2)
+            np.array([self.ids[str(edge[side])] for edge in self._edges], np.int32) for side in (1, 2)
         )
         stated: bool | np.ndarray | None = directed
         if any(edge[3] is not None for edge in self._edges):

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import InputError
+from .._errors import InputError, option
 from ..model.network import index_numbers
 from .delimiters import BLANKS
 from .edge_list import body_of, headed_layout, read_preamble
@@ -15,8 +15,6 @@ from .listing import Listing, Options, numbered, positions_from_one
 from .numbers import Numbers, is_number, is_whole
 from .source import MOST_NODES, MOST_ROWS, LineError, check_size
 from .table import HEAD_ROWS, Row, Spelling, Table, TextTable
-
-_EITHER = "Give --format edges or --format matrix."
 
 
 def _parts(table: Table) -> tuple[Row | None, list[Row], bool]:
@@ -79,7 +77,13 @@ def looks_like_matrix(table: Table, options: Options) -> bool:
         or any(np.allclose(values.sum(axis=1), total) for total in (0, 1))
     )
     if as_edges and as_matrix and values.tolist() != [[0, 1], [1, 0]]:
-        raise InputError(f"These {len(rows)} rows could be edges or a matrix. {_EITHER}")
+        raise InputError(
+            f"These {len(rows)} rows could be edges or a matrix. Give ",
+            option("format", "edges"),
+            " or ",
+            option("format", "matrix"),
+            ".",
+        )
     return not as_edges
 
 
@@ -93,7 +97,11 @@ def dense_listing(rows: Iterable[Row], size: int, numbers: Numbers, rates: bool)
                 line,
                 f"the matrix is not square: it has {size} "
                 f"{'columns but more rows' if source == size else 'nodes but a longer row'}. "
-                "If these are edges, give --format edges and --weight.",
+                "If these are edges, give ",
+                option("format", "edges"),
+                " and ",
+                option("weight"),
+                ".",
             )
         values = numbers.non_negative(
             [cell or "0" for cell in cells],
@@ -244,7 +252,7 @@ def read_arrays(arrays: dict[str, np.ndarray], options: Options) -> Listing:
             raise ValueError(f"it must be square, but is {size} by {columns}")
         names = numbered(size, 0)
         if kind == "coo":
-            parts: tuple = (
+            parts: tuple[object, ...] = (
                 data,
                 tuple(arrays["coords"]) if "coords" in arrays else (arrays["row"], arrays["col"]),
             )

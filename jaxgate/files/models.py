@@ -3,11 +3,12 @@
 import inspect
 import re
 import tomllib
+from collections.abc import Mapping
 
 import numpy as np
 
 from .._errors import InputError, suggest
-from .._types import Json, Label
+from .._types import Json, Label, Numeric
 from ..laws.base import Law
 from ..laws.heavy import MittagLeffler, Pareto
 from ..laws.parametric import Deterministic, Exponential, Gamma, Parametric
@@ -16,7 +17,6 @@ from ..model.gate import Gate
 from ..model.network import Network
 from .source import LineError, PathLike, check_size, decode, naming, read_bytes
 from .table import Spelling, columns_named, open_table, plain_name
-from .times import read_times
 
 _FAMILIES: dict[str, type[Parametric]] = {
     "exponential": Exponential,
@@ -34,7 +34,7 @@ def _family(name: str) -> type[Parametric]:
     raise InputError(f"The waiting law {name!r} is not known. {suggest(name, [*_FAMILIES, 'empirical'])}")
 
 
-def _law(family: type[Parametric], parameters: dict[str, float]) -> Law:
+def _law(family: type[Parametric], parameters: Mapping[str, Numeric]) -> Law:
     try:
         inspect.signature(family.__init__).bind(None, **parameters)
     except TypeError:
@@ -49,6 +49,8 @@ def parse_law(text: str) -> Law:
     """Such as "gamma:shape=3,mean=1" or "empirical:file=waits.csv"."""
     name, _, rest = text.partition(":")
     if plain_name(name) == "empirical":
+        from .times import read_times
+
         return read_times(rest.removeprefix("file=")).empirical()
     family, parameters = _family(name), dict[str, float]()
     for item in rest.split(",") if rest.strip() else ():
@@ -97,7 +99,7 @@ def read_node_table(
             dict[int, tuple[int, str, dict[str, float]]](),
         )
         for block in table.blocks(line + 1):
-            block.refuse_wider(len(header), "Check --delimiter and --decimal.")
+            block.refuse_wider(len(header))
             values = {
                 name: numbers[name].non_negative([cell or "0" for cell in block.column(place)], block.lines)
                 for name, place in columns.items()
@@ -109,7 +111,7 @@ def read_node_table(
                 try:
                     node = network.index(block.column(label)[row])
                 except InputError as error:
-                    raise LineError(line, str(error)) from None
+                    raise LineError(line, *error.parts) from None
                 if node in rows or not given:
                     raise LineError(
                         line,
@@ -152,7 +154,7 @@ def _node_laws(
                     family, (shared if family is type(base) else {}) | given
                 )
         except InputError as error:
-            raise LineError(line, str(error)) from None
+            raise LineError(line, *error.parts) from None
     return (type(base)(**arrays) if len(others) < len(rows) else base), others
 
 

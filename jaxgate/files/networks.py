@@ -1,12 +1,16 @@
 """Recognise a network file and read it."""
 
 import io
+import os
 import re
+from pathlib import Path
 
-from .._errors import InputError, suggest
+from .._checks import one_number, optional_switch, switch
+from .._errors import Argument, InputError, option, suggest
 from ..model.network import Network
 from . import graph_formats, matrices
 from .edge_list import read_edge_list, without_dictionaries
+from .landscape import is_database, read_landscape
 from .listing import Listing, Options
 from .source import PathLike, decode, is_npy, is_zip, naming, open_zip, read_bytes, read_npy, read_npz
 from .table import SheetTable, Spelling, Table, TextTable, is_workbook
@@ -47,12 +51,50 @@ def read_network(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    temperature: float | None = None,
 ) -> Network:
     """Read a network in any format of docs/files.md. `network.notes` says what was read and assumed.
 
     With `rates` the weights are rates. `weight` names a column or an attribute, or is "none". The other
-    arguments settle what a file leaves ambiguous, and override what it states.
+    arguments settle what a file leaves ambiguous, and override what it states. A PATHSAMPLE database, given
+    as its folder or its ts.data, needs a `temperature` in the unit of its energies.
     """
+    directed, header, rates = (
+        optional_switch(directed, "directed"),
+        optional_switch(header, "header"),
+        switch(rates, "rates"),
+    )
+    if isinstance(weight, bool):
+        raise InputError(
+            Argument("weight"), ' names a column or an attribute, or is "none". It is not true or false.'
+        )
+    if isinstance(path, str | os.PathLike) and (
+        temperature is not None or (format is None and is_database(path))
+    ):
+        if temperature is None:
+            raise InputError(
+                f"{path}: A PATHSAMPLE database holds energies, so its rates need ",
+                option("temperature"),
+                ".",
+            )
+        if not is_database(path) and not Path(path).with_name("min.data").is_file():
+            raise InputError(
+                Argument("temperature"),
+                f" is for a PATHSAMPLE database, and {path} has no min.data beside it.",
+            )
+        spelling = {
+            "format": format,
+            "weight": weight,
+            "header": header,
+            "delimiter": delimiter,
+            "decimal": decimal,
+            "sheet": sheet,
+        }
+        for name in (name for name, value in spelling.items() if value is not None):
+            raise InputError(Argument(name), " does not apply to a PATHSAMPLE database.")
+        if directed is False:
+            raise InputError("The rates of a PATHSAMPLE database are directed.")
+        return read_landscape(path, one_number(temperature, "temperature"))
     if format is not None and (format := _OTHER_NAMES.get(format.lower(), format.lower())) not in FORMATS:
         raise InputError(f"The format {format!r} is not known. {suggest(format, FORMATS)}")
     options = Options(directed, rates, weight, Spelling(encoding, delimiter, decimal, header, sheet), [])

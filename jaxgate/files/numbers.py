@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._errors import option
 from .cells import Cells
 from .source import LineError
 
@@ -85,8 +86,10 @@ class Numbers:
             if is_number(cell) and ("," in cell or "." in cell):
                 raise LineError(
                     line,
-                    f"in {cell!r} the mark may set off decimals or thousands. Give --decimal , "
-                    "or --decimal .",
+                    f"in {cell!r} the mark may set off decimals or thousands. Give ",
+                    option("decimal", ","),
+                    " or ",
+                    option("decimal", "."),
                 )
         return None
 

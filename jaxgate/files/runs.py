@@ -13,11 +13,10 @@ from .._types import Json
 from ..results.run import Record, Run, Settings
 from ..results.summary import Outcomes, Status
 from .source import PathLike, is_zip, naming, open_zip, read_npz
-from .writing import atomically, check_writable, csv_cell, remove_drafts
+from .writing import CSV_FORMAT_COLUMN, atomically, check_writable, csv_cell, remove_drafts
 
 FORMAT = 1
 SUFFIXES = (".npz", ".csv")
-CSV_FORMAT_COLUMN = "jaxgate_format"
 _COLUMNS = ("times", "status", "reacted_at")
 
 

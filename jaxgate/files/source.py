@@ -14,7 +14,7 @@ from typing import IO
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, Part, option
 
 PathLike = str | os.PathLike[str]
 MOST_BYTES = 2**31
@@ -33,8 +33,9 @@ _MARKS = (
 class LineError(InputError):
     """A fault at one line or row. `naming` adds the file."""
 
-    def __init__(self, line: int, cause: str):
-        super().__init__(f"line {line}: {cause}")
+    def __init__(self, line: int | np.integer, *cause: Part):
+        super().__init__(f"line {line}: ", *cause)
+        self.line = line
 
 
 @contextlib.contextmanager
@@ -45,7 +46,7 @@ def naming(path: PathLike) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}{',' if isinstance(error, LineError) else ':'} {error}") from None
+        raise InputError(f"{path}{',' if isinstance(error, LineError) else ':'} ", *error.parts) from None
     except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, NotImplementedError) as error:
         raise InputError(f"{path}: The file is truncated or damaged ({error}).") from None
     except OSError as error:
@@ -142,8 +143,9 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         ):
             raise LineError(
                 data.count(b"\n", 0, start) + 1,
-                f"the text is not valid {stated or 'UTF-8'}. It is truncated or binary, "
-                "or it needs --encoding.",
+                f"the text is not valid {stated or 'UTF-8'}. It is truncated or binary, or it needs ",
+                option("encoding"),
+                ".",
             ) from None
         text = data.decode("cp1252")
         notes.append("not UTF-8, so read as Windows-1252 (see --encoding)")

@@ -10,11 +10,11 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, suggest
+from .._errors import InputError, Part, option, suggest
 from . import delimiters
 from .cells import regular_columns
 from .delimiters import BLANKS, COMMENT
@@ -60,11 +60,14 @@ class Block(NamedTuple):
     def column(self, position: int) -> Sequence[str]:
         return self.columns[position] if position < len(self.columns) else [""] * self.lines.size
 
-    def refuse_wider(self, width: int, hint: str) -> None:
+    def refuse_wider(self, width: int, *hint: Part) -> None:
         for cells in self.columns[width:]:
             for cell, line in zip(cells, self.lines):
                 if cell:
-                    raise LineError(line, f"this row has more than the {width} cells of the others. {hint}")
+                    advice = hint or ("Check ", option("delimiter"), " and ", option("decimal"), ".")
+                    raise LineError(
+                        line, f"this row has more than the {width} cells of the others. ", *advice
+                    )
 
     def only(self, kept: np.ndarray) -> "Block":
         return Block(self.lines[kept], [list(itertools.compress(cells, kept)) for cells in self.columns])
@@ -185,7 +188,9 @@ class SheetTable(Table):
             raise InputError("The workbook is empty.")
         found = [name for name in sheets if plain_name(name) == plain_name(spelling.sheet or preferred)]
         if not found and (spelling.sheet is not None or len(sheets) > 1):
-            raise InputError(f"Choose one of the sheets {', '.join(map(repr, sheets))} with --sheet.")
+            raise InputError(
+                f"Choose one of the sheets {', '.join(map(repr, sheets))} with ", option("sheet"), "."
+            )
         self._sheet = sheets[(found or list(sheets))[0]]
         notes.append(f"sheet {self._sheet.title!r}")
         super().__init__(spelling)
@@ -215,7 +220,7 @@ def _spreadsheet_errors() -> Iterator[None]:
         raise InputError(f"The workbook is damaged or unsafe ({type(error).__name__}).") from None
 
 
-def _cell_text(value: Any) -> str:
+def _cell_text(value: object) -> str:
     if isinstance(value, float) and value % 1 == 0 and abs(value) < 1e16:
         value = int(value)
     return "" if value is None else unicodedata.normalize("NFC", str(value))

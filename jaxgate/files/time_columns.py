@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._errors import InputError
+from .._errors import InputError, option
 from .numbers import is_number
-from .runs import CSV_FORMAT_COLUMN
 from .table import Row, Table, columns_named, find_column, plain_name
+from .writing import CSV_FORMAT_COLUMN
 
 Column = str | int | None
 _TIME_NAMES = [
@@ -113,20 +113,21 @@ def choose_columns(
         found = columns_named(header, _TIME_NAMES) or ([0] if width == 1 else free)
         if len(found) != 1:
             raise InputError(
-                "Choose the column of times with --column, "
-                f"among {', '.join(map(title, found or range(min(width, 20))))}."
+                "Choose the column of times with ",
+                option("column"),
+                f", among {', '.join(map(title, found or range(min(width, 20))))}.",
             )
         time = found[0]
     if time in (censored, event, count):
         raise InputError(f"The column {title(time)} cannot hold both the times and their flags or counts.")
     notes.append(f"times from column {title(time)}")
     flag = event if censored is None else censored
-    for place, role, names, option in (
+    for place, role, names, flags in (
         (flag, "censoring", (*_EVENT_NAMES, "status"), "--censored-column and --event-column"),
         (count, "counts", ("count", "counts", "frequency", "n"), "--count-column"),
     ):
         if place is not None:
             notes.append(f"{role} from column {title(place)}")
         elif unused := columns_named(header, names):
-            notes.append(f"column {title(unused[0])} is not used (see {option})")
+            notes.append(f"column {title(unused[0])} is not used (see {flags})")
     return time, flag, censored is None, count

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import InputError
+from .._checks import optional_switch, switch
+from .._errors import InputError, option
 from ..results.measurements import Measurements, Rows
 from .numbers import is_number, is_whole
-from .runs import CSV_FORMAT_COLUMN, check_format, is_run, run_from
+from .runs import check_format, is_run, run_from
 from .source import LineError, PathLike, is_npy, is_zip, naming, open_zip, read_bytes, read_npy, read_npz
 from .table import (
     Block,
@@ -21,6 +22,7 @@ from .table import (
     plain_name,
 )
 from .time_columns import Column, Wanted, choose_columns, layout, numeric_columns
+from .writing import CSV_FORMAT_COLUMN
 
 _YES, _NO = ("1", "1.0", "true", "yes", "y", "t", "x"), ("0", "0.0", "false", "no", "n", "f", "")
 _SUMMARIES = {
@@ -53,8 +55,13 @@ def read_times(
     """
     if censored_column is not None and event_column is not None:
         raise InputError("Give a censored column or an event column, not both.")
-    wanted, notes = Wanted(column, censored_column, event_column, count_column, skip_invalid), list[str]()
-    spelling = Spelling(encoding, delimiter, decimal, header, sheet)
+    if any(isinstance(one, bool) for one in (column, censored_column, event_column, count_column)):
+        raise InputError("A column is a heading or a position from 1, not true or false.")
+    wanted, notes = (
+        Wanted(column, censored_column, event_column, count_column, switch(skip_invalid, "skip_invalid")),
+        list[str](),
+    )
+    spelling = Spelling(encoding, delimiter, decimal, optional_switch(header, "header"), sheet)
     with naming(path):
         data = read_bytes(path)
         if is_npy(data):
@@ -142,7 +149,12 @@ def _open(data: bytes, spelling: Spelling, wanted: Wanted, notes: list[str]) -> 
         return open_table(data, Spelling(spelling.encoding, ";", ",", spelling.header), "", [])
     if wanted[:4] == (None,) * 4:
         raise LineError(
-            rows[0].line, f"{','.join(rows[0].cells)} may be one number or two. Give --decimal , or --column."
+            rows[0].line,
+            f"{','.join(rows[0].cells)} may be one number or two. Give ",
+            option("decimal", ","),
+            " or ",
+            option("column"),
+            ".",
         )
     return table
 
@@ -176,7 +188,7 @@ def _from_table(table: Table, wanted: Wanted, notes: list[str]) -> Measurements:
         if table.delimiter != " " or max(time, flag or 0, count or 0) >= min(
             set(range(width)) - set(numeric), default=0
         ):
-            block.refuse_wider(width, "Check --delimiter and --decimal.")
+            block.refuse_wider(width)
         if time and (totals := _SUMMARIES.intersection(map(str.casefold, block.column(0)[-8:]))):
             kept = np.array([cell.casefold() not in totals for cell in block.column(0)])
             block, summaries = block.only(kept), summaries + int(np.sum(~kept))
@@ -197,8 +209,13 @@ def _from_table(table: Table, wanted: Wanted, notes: list[str]) -> Measurements:
         try:
             values = times.parse(block.column(time), block.lines)
         except LineError as error:
-            error.args = (f"{error} --skip-invalid skips rows whose time is not a number.",)
-            raise
+            raise LineError(
+                error.line,
+                *error.parts[1:],
+                " ",
+                option("skip_invalid", True),
+                " skips rows whose time is not a number.",
+            ) from None
         if (wrong := np.flatnonzero(~(values >= 0) | (np.isinf(values) & ~stopped))).size:
             raise LineError(
                 block.lines[wrong[0]],

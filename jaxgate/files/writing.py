@@ -3,12 +3,16 @@
 import contextlib
 import os
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO
 
 from .._errors import InputError
+from .._types import Vector
 from .source import PathLike
+
+CSV_FORMAT_COLUMN = "jaxgate_format"
+_TABLE_FORMAT = 1
 
 
 def check_writable(path: PathLike, suffixes: Sequence[str]) -> None:
@@ -63,3 +67,13 @@ def csv_cell(text: str) -> str:
     if text.lstrip().startswith(("=", "+", "-", "@")) and not text.removeprefix("-").isdigit():
         text = "'" + text
     return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',";\t\r\n') else text
+
+
+def write_table(path: PathLike, labels: Sequence[object], columns: Mapping[str, Vector]) -> None:
+    """A CSV with a row for each node."""
+    with atomically(path) as file:
+        file.write((",".join(map(csv_cell, ["node", *columns, CSV_FORMAT_COLUMN])) + "\n").encode())
+        for label, *values in zip(labels, *(column.tolist() for column in columns.values())):
+            file.write(
+                (",".join([csv_cell(str(label)), *map(repr, values), str(_TABLE_FORMAT)]) + "\n").encode()
+            )

@@ -63,14 +63,18 @@ def fit(
         raise InputError(f"A global fit over {len(passages)} passages needs a list of as many data sets.")
     if len(passages) > 1 and not (censored is None and counts is None):
         raise InputError("In a global fit, give each data set its flags and counts through Measurements.")
-    observed = Observation(counts=counts, dead_time=dead_time, max_time=max_time, frame=frame, frame_start=frame_start)
+    observed = Observation(
+        counts=counts, dead_time=dead_time, max_time=max_time, frame=frame, frame_start=frame_start
+    )
     data = [as_measurements(one, censored, observed) for one in sets]
     notes = []
     if missed := sum(seen_in(one).missed for one in data):
         notes.append(f"{missed} times below the dead time, or in a frame that it cuts, were left out.")
     with float64():
         model = _model(passages, gate, initial, free, fixed, guess)
-        if any(one.only_reacted and np.any(part.ungated.legs.defective()) for part, one in zip(passages, data)):
+        if any(
+            one.only_reacted and np.any(part.ungated.legs.defective()) for part, one in zip(passages, data)
+        ):
             notes.append(
                 "Walkers can be lost and no run is censored, so the times are taken as those that reacted."
             )
@@ -95,7 +99,10 @@ def fit_means(
     `factors={"beta": concentrations}` multiplies a rate of the gate by a known number in each condition.
     The other keywords are those of `fit`.
     """
-    means, errors = np.asarray(positive(means, "Each mean")), np.asarray(positive(stderr, "Each standard error"))
+    means, errors = (
+        np.asarray(positive(means, "Each mean")),
+        np.asarray(positive(stderr, "Each standard error")),
+    )
     listed = _passages(passages) * (means.size if isinstance(passages, Passage) else 1)
     if means.shape != (len(listed),) or errors.shape not in ((), means.shape):
         raise InputError(f"Each of the {len(listed)} conditions needs one mean and one standard error.")
@@ -125,8 +132,8 @@ def default_free(passage: Passage, gate: Gate | None) -> list[str]:
     ]
 
 
-def _passages(passage: object) -> list[Passage]:
-    passages = list(passage) if isinstance(passage, list | tuple) else [passage]
+def _passages(passage: Passage | Sequence[Passage]) -> list[Passage]:
+    passages = list(passage) if isinstance(passage, Sequence) else [passage]
     if not passages or not all(isinstance(one, Passage) for one in passages):
         raise InputError("A fit needs a Passage, or a list of them. Make one with solve_passage(walk).")
     if is_traced(passages):
@@ -145,7 +152,12 @@ def _model(
 
     def by_slot(numbers: Numbers, least_rate: Callable[[object, str], Stored]) -> dict[Slot, float]:
         if not (numbers is None or isinstance(numbers, Mapping)):
-            raise InputError(Argument("fixed"), " and ", Argument("guess"), " take a number for each name, as {'alpha': 2.0}.")
+            raise InputError(
+                Argument("fixed"),
+                " and ",
+                Argument("guess"),
+                " take a number for each name, as {'alpha': 2.0}.",
+            )
         found = {find_slot(name, shared): value for name, value in (numbers or {}).items()}
         for slot, value in found.items():
             check = least_rate if slot.role == "gate" and slot.name != "beta" else positive

@@ -35,7 +35,9 @@ class Observation(TypedDict, total=False):
     frame_start: bool
 
 
-def log_likelihood(time: Law, times: Data, *, censored: Numeric | None = None, **observed: Unpack[Observation]) -> Reals:
+def log_likelihood(
+    time: Law, times: Data, *, censored: Numeric | None = None, **observed: Unpack[Observation]
+) -> Reals:
     """The log-likelihood of `times`, as a pure JAX function of the law `time`.
 
     `times` is an array, a `Run` or `Measurements`, and the keywords are those of `Measurements`. Its cost
@@ -52,13 +54,20 @@ def log_likelihood(time: Law, times: Data, *, censored: Numeric | None = None, *
     if not is_eager((transform, total)):
         return total + caution(doubtful > 0, "The law is not resolved at some of the times.")
     if doubtful:
-        warn(f"The law is not resolved at about {float(doubtful):.0f} of the times, so this is no more than a bound.")
+        warn(
+            f"The law is not resolved at about {float(doubtful):.0f} of the times, so this is no more than "
+            f"a bound."
+        )
     return total
 
 
 def as_measurements(times: Data, censored: Numeric | None, observed: Observation) -> Measurements:
     plain = censored is None and all(value is None or value is False for value in observed.values())
-    return times if isinstance(times, Measurements) and plain else Measurements(times, censored=censored, **observed)
+    return (
+        times
+        if isinstance(times, Measurements) and plain
+        else Measurements(times, censored=censored, **observed)
+    )
 
 
 def _traced_terms(transform: Transform, times: Reals, censored: Numeric | None) -> Terms:
@@ -75,7 +84,9 @@ def _total(transform: Transform, terms: Terms) -> tuple[Reals, Reals]:
     return jnp.sum(weights * jnp.where(weights == 0, 0, values)), jnp.sum(jnp.abs(weights) * doubtful)
 
 
-def log_terms(transform: Transform, terms: Terms, effort: Scalar) -> tuple[Float[Array, " terms"], Bool[Array, " terms"]]:
+def log_terms(
+    transform: Transform, terms: Terms, effort: Scalar
+) -> tuple[Float[Array, " terms"], Bool[Array, " terms"]]:
     """Each term without its weight, and whether it is in doubt. A value below its own error is raised to
     that error, so that a far outlier gives a finite likelihood."""
     rule = rule_for(transform.traits(), smooth=True)

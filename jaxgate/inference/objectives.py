@@ -60,7 +60,9 @@ class Objective(abc.ABC):
     def ungated(self) -> Self:
         """With a gate that never closes."""
         other, kinetics = copy.copy(self), self.gate.kinetics
-        other.gate = Gate(0.0, 1.0, "equilibrium" if kinetics.two_state and kinetics.start is None else "reactive")
+        other.gate = Gate(
+            0.0, 1.0, "equilibrium" if kinetics.two_state and kinetics.start is None else "reactive"
+        )
         # A two-state gate keeps its slots, so that the compiled likelihood serves again.
         other.slots = tuple(slot for slot in self.slots if kinetics.two_state or slot.role != "gate")
         other.factors = np.array([float(slot.name != "alpha") for slot in other.slots])
@@ -91,13 +93,19 @@ class TimesObjective(Objective):
         self.data = data
         for passage, measured in zip(passages, data):
             legs = passage.ungated.legs
-            if legs.traits().censored and seen_in(measured).events[-1] > (horizon := float(legs.scales().horizon)):
+            if legs.traits().censored and seen_in(measured).events[-1] > (
+                horizon := float(legs.scales().horizon)
+            ):
                 raise InputError(
                     f"The sampled passage is censored from t = {horizon:.4g}, before the last measured time. "
-                    "Sample it for longer, or censor the data there with ", option("max_time"), "."
+                    "Sample it for longer, or censor the data there with ",
+                    option("max_time"),
+                    ".",
                 )
 
-    def _evaluate(self, values: Vector, which: int, terms: Terms, resolution: Resolution = FINE) -> list[np.ndarray]:
+    def _evaluate(
+        self, values: Vector, which: int, terms: Terms, resolution: Resolution = FINE
+    ) -> list[np.ndarray]:
         size = terms.times.size
         padded = Terms(*(np.pad(column, (0, -size % _CHUNK), "edge") for column in terms))
         chunks = [
@@ -117,7 +125,9 @@ class TimesObjective(Objective):
         parts = []
         for which, measured in enumerate(self.data):
             terms = terms_of(measured, resolution)
-            value, slopes, doubtful = (x[terms.weights != 0] for x in self._evaluate(values, which, terms, resolution))
+            value, slopes, doubtful = (
+                x[terms.weights != 0] for x in self._evaluate(values, which, terms, resolution)
+            )
             weights, seen = (
                 terms.weights[terms.weights != 0],
                 np.maximum(terms.weights[terms.weights != 0], 0),
@@ -142,7 +152,9 @@ class TimesObjective(Objective):
             terms = terms_of(measured, FINE)
             if np.any((self._evaluate(values, which, terms)[0] == -np.inf) & (terms.times == 0)):
                 cause = "which this walk cannot give. If times are rounded, give a frame or a dead time"
-                measured.rows.refuse((measured.times == 0) & ~measured.censored, measured.times, "the time", cause)
+                measured.rows.refuse(
+                    (measured.times == 0) & ~measured.censored, measured.times, "the time", cause
+                )
 
     def goodness(self, values: Vector) -> tuple[Goodness, list[Comparison]]:
         comparisons, statistic = [], 0.0
@@ -153,7 +165,7 @@ class TimesObjective(Objective):
                 points, ones = np.append(times, np.inf), np.ones(times.size + 1)
                 terms = Terms(np.full(points.size, Curve.SURVIVAL), points, ones, ones, ones == 0)
                 survival = np.exp(self._evaluate(values, which, terms)[0])
-                return survival[:-1] - survival[-1] * measured.only_reacted
+                return np.asarray(survival[:-1] - survival[-1] * measured.only_reacted)
 
             comparisons.append(compare(measured, later))
             # A sampled passage scatters too, about as a sample of its size would.
@@ -197,7 +209,11 @@ class MeansObjective(Objective):
     def _predict(self, values: Vector) -> tuple[Vector, Matrix]:
         results = []
         for passage, factors in zip(self.passages, self._conditions):
-            scaled = values * self.factors * [factors[slot.place] if slot.role == "gate" else 1 for slot in self.slots]
+            scaled = (
+                values
+                * self.factors
+                * [factors[slot.place] if slot.role == "gate" else 1 for slot in self.slots]
+            )
             size = len(self.gate.states)
             gate = with_rates(self.gate, self.gate.kinetics.rates * factors[:size, :size])
             results.append(_mean_slopes(self.slots, scaled, passage, gate))

@@ -33,7 +33,7 @@ Surface = Callable[[Vector], Point]
 def whitening(information: Matrix, basis: Matrix) -> Matrix:
     """Columns within the span of `basis` along which the information is the identity."""
     values, vectors = np.linalg.eigh(basis.T @ information @ basis)
-    return basis @ vectors / np.sqrt(np.abs(values) + DAMPING)
+    return np.asarray(basis @ vectors / np.sqrt(np.abs(values) + DAMPING))
 
 
 def expected_gain(point: Point, basis: Matrix) -> float:
@@ -93,4 +93,4 @@ def curvature(surface: Surface, top: Point) -> Matrix:
         ]
     )
     values, vectors = np.linalg.eigh((rows + rows.T) / (4 * step))
-    return vectors * np.maximum(values, DAMPING) @ vectors.T
+    return np.asarray(vectors * np.maximum(values, DAMPING) @ vectors.T)

@@ -44,13 +44,19 @@ def available(passage: Passage, gate: Gate) -> dict[Slot, float]:
     """Every parameter, with its present value."""
     found = {}
     for place in zip(*np.nonzero(1 - np.eye(len(gate.states)))):
-        name = ("alpha", "beta")[place[0]] if gate.kinetics.two_state else "->".join(gate.states[i] for i in place)
+        name = (
+            ("alpha", "beta")[place[0]]
+            if gate.kinetics.two_state
+            else "->".join(gate.states[i] for i in place)
+        )
         found[Slot(name, "gate", tuple(map(int, place)), -1)] = float(gate.kinetics.rates[place])
     for role in _ROLES[1:-1]:
         if isinstance(law := _law_in(passage, role), Parametric):
             for position, (name, value) in enumerate(parameters(law).items()):
                 bounded = isinstance(law, MittagLeffler) and name == "exponent"
-                found[Slot(f"{role}.{name}", role, (position,), law.time_powers[name], bounded)] = float(value)
+                found[Slot(f"{role}.{name}", role, (position,), law.time_powers[name], bounded)] = float(
+                    value
+                )
     dwell = passage.ungated.dwells.at(0)
     found[Slot("gamma", "gamma", (), -1)] = float(dwell.rate) if isinstance(dwell, Exponential) else 0.0
     return found
@@ -112,7 +118,7 @@ class Space:
         self.walls = self.edges + np.where(self._units != 0, 14.0, 1.0)[:, None] * np.array([-1, 1])
 
     def natural(self, x: Vector) -> Vector:
-        return np.where(self._bounded, special.expit(x), np.exp(x))
+        return np.asarray(np.where(self._bounded, special.expit(x), np.exp(x)))
 
     def slopes(self, x: Vector) -> Vector:
         """d log(value) / dx."""
@@ -121,7 +127,7 @@ class Space:
     def coordinates(self, values: Vector) -> Vector:
         with np.errstate(divide="ignore"):
             x = np.where(self._bounded, special.logit(np.clip(values, 0.01, 0.99)), np.log(values))
-        return np.clip(x, *self.edges.T)
+        return np.asarray(np.clip(x, *self.edges.T))
 
     def starts(self, present: Vector) -> Matrix:
         """Points spread over the plausible range. Half of them keep the walk's own parameters."""
@@ -139,4 +145,4 @@ class Space:
 
 def log_derivatives(function: Callable[[Reals], Tree], values: Parameter) -> Tree:
     """The Jacobian of `function` in the logarithms of `values`, and its own auxiliary result."""
-    return jax.jacfwd(lambda x: function(values * jnp.exp(x)), has_aux=True)(jnp.zeros_like(values))
+    return jax.jacfwd(lambda x: function(jnp.exp(x) * values), has_aux=True)(jnp.zeros_like(values))

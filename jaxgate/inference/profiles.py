@@ -30,7 +30,7 @@ def limit(
     def ridge(point: Point) -> Vector:
         """The move that adds 1 to direction . x while the rest follow."""
         white, unit = whitening(point.information, others), direction / (direction @ direction)
-        return unit - white @ (white.T @ point.information @ unit)
+        return np.asarray(unit - white @ (white.T @ point.information @ unit))
 
     def reach(place: float) -> Point:
         base = min((inside, latest), key=lambda point: abs(direction @ point.x - place))
@@ -54,7 +54,7 @@ def limit(
         if fallen < -0.05:
             raise HigherGround(latest)
         if abs(fallen - drop) < 0.005 * drop:
-            return place
+            return float(place)
         if fallen < drop:
             if place >= edge:
                 return np.inf

@@ -170,14 +170,18 @@ def _sampling_scatter(objective: Objective, space: Space, top: Point) -> Matrix:
     if not samples_in(objective.passages):
         return np.zeros((top.x.size,) * 2)
     return jackknife_covariance(
-        lambda passages: _surface(objective.with_passages(passages), space, STANDARD)(top.x).gradient, objective.passages
+        lambda passages: _surface(objective.with_passages(passages), space, STANDARD)(top.x).gradient,
+        objective.passages,
     )
 
 
 def _ungated(objective: Objective, space: Space, top: Point) -> Rival:
     """alpha = 0, with the walk's free parameters fitted again."""
     plain = objective.ungated()
-    kept, walk_space = np.array([slot in plain.slots for slot in space.slots]), Space(plain.slots, plain.log_times())
+    kept, walk_space = (
+        np.array([slot in plain.slots for slot in space.slots]),
+        Space(plain.slots, plain.log_times()),
+    )
     x, of_walk = top.x[kept], np.array([slot.role != "gate" for slot in plain.slots], bool)
     if of_walk.any():
         starts = np.where(of_walk, walk_space.starts(space.natural(top.x)[kept])[:8], x)

@@ -56,7 +56,9 @@ class Seen(NamedTuple):
 
     def quantiles(self, levels: Numeric) -> np.ndarray:
         shares = np.cumsum(self.event_counts) / self.event_counts.sum()
-        return np.asarray(self.events[np.minimum(np.searchsorted(shares, np.asarray(levels)), shares.size - 1)])
+        return np.asarray(
+            self.events[np.minimum(np.searchsorted(shares, np.asarray(levels)), shares.size - 1)]
+        )
 
 
 _seen = weakref.WeakKeyDictionary[Measurements, Seen]()

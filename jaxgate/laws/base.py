@@ -9,12 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import caution, divide, epsilon, floats, frozen, in_float64, is_eager, map_in_batches, precise, rounded
-from .._checks import as_array, non_negative, probability, whole_number
+from .._arrays import (
+    caution,
+    divide,
+    epsilon,
+    floats,
+    frozen,
+    in_float64,
+    is_eager,
+    is_traced,
+    map_in_batches,
+    precise,
+    rounded,
+)
+from .._checks import as_array, as_key, non_negative, probability, whole_number
 from .._errors import Argument, InputError, warn
 from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Stored, Tree
 from . import curves, near_zero
 from .near_zero import NearZero
+from .quantile_table import quantile_table
 from .transform import Curve, Pair, Scales, Tail, Transform
 from .variates import Randomness
 
@@ -111,7 +124,8 @@ class Law(eqx.Module):
         raise InputError(f"{type(self).__name__} cannot be simulated: it has no sample(key, shape) method.")
 
     def draw_one(self, random: Randomness) -> Reals:
-        """One float32 draw in each lane of the engine. From `random`'s variates it is faster than `sample`."""
+        """One float32 draw in each lane of the engine. From `random`'s variates it is faster than
+        `sample`."""
         return random.by_key(lambda key: self.sample(key, ()))
 
     def draw_sum(self, count: Reals, random: Randomness) -> Reals | None:
@@ -150,6 +164,15 @@ class Derived(Law):
     def tail(self) -> Tail:
         return _tail(self.as_transform())
 
+    def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
+        """Independent draws, from a table of quantiles. They are differentiable only if the law is traced."""
+        keys, transform = jax.random.split(as_key(key)), self.as_transform()
+        if is_traced(transform):
+            return self.quantile(jax.random.uniform(keys[0], shape))
+        with jax.ensure_compile_time_eval():
+            table = quantile_table(transform)
+        return floats(table.times(jax.random.uniform(keys[0], shape), jax.random.logistic(keys[1], shape)))
+
 
 def transform_of(law: Law) -> Transform:
     return law.as_transform() if isinstance(law, Derived) else Formula(law)
@@ -177,13 +200,21 @@ class Formula(Transform):
         value = floats(law.laplace(safe))
         complement = law.complement(safe) if overrides(law, "complement") else 1 - value
         complement -= frozen(jnp.where(s == 0, complement - found.lost, 0))
-        return Pair(jnp.where(close, 1 - found.lost - fall, value), jnp.where(close, found.lost + fall, complement))
+        return Pair(
+            jnp.where(close, 1 - found.lost - fall, value), jnp.where(close, found.lost + fall, complement)
+        )
 
     def mean(self) -> Reals:
-        return floats(self.law.mean()) if overrides(self.law, "mean") else _examined(self.law).central_moment(1)
+        return (
+            floats(self.law.mean()) if overrides(self.law, "mean") else _examined(self.law).central_moment(1)
+        )
 
     def variance(self) -> Reals:
-        return floats(self.law.variance()) if overrides(self.law, "variance") else _examined(self.law).central_moment(2)
+        return (
+            floats(self.law.variance())
+            if overrides(self.law, "variance")
+            else _examined(self.law).central_moment(2)
+        )
 
     def tail(self) -> Tail:
         return self.law.tail()
@@ -272,7 +303,10 @@ def _examined(law: Law) -> NearZero:
 @precise
 def _examined_tail(law: Law) -> Tail:
     found = _examined(law)
-    return Tail(*(jnp.where(found.lost > 0, x, y) for x, y in zip((0, found.lost), found.tail)))
+    return Tail(
+        jnp.where(found.lost > 0, 0, found.tail.exponent),
+        jnp.where(found.lost > 0, found.lost, found.tail.amplitude),
+    )
 
 
 def _examined_moment(law: Law, order: int) -> Reals:

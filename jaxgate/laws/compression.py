@@ -16,7 +16,10 @@ _SLICE = 2**18
 
 
 def compress(
-    values: Num[np.ndarray, " size"], groups: Integer[np.ndarray, " size"], group_count: int, counts: Float[np.ndarray, " size"]
+    values: Num[np.ndarray, " size"],
+    groups: Integer[np.ndarray, " size"],
+    group_count: int,
+    counts: Float[np.ndarray, " size"],
 ) -> tuple[Float[np.ndarray, " times"], Float[np.ndarray, "groups times"]]:
     """Times, and a table of weights, for samples that each stand for `counts` of them."""
     if values.dtype.kind in "iu" and values.size and (int(values.max()) + 1) * group_count <= values.size:
@@ -40,7 +43,10 @@ def compress(
 
 
 def _interpolate(
-    values: Float[np.ndarray, " size"], groups: Integer[np.ndarray, " size"], group_count: int, counts: Float[np.ndarray, " size"]
+    values: Float[np.ndarray, " size"],
+    groups: Integer[np.ndarray, " size"],
+    group_count: int,
+    counts: Float[np.ndarray, " size"],
 ) -> tuple[Float[np.ndarray, " times"], Float[np.ndarray, "groups times"]]:
     if values.size == 0:
         return np.zeros(0), np.zeros((group_count, 0))
@@ -61,8 +67,3 @@ def _interpolate(
     within = (used % _BINS_PER_OCTAVE)[:, None] + (_POINTS + 1) / 2
     times = np.ldexp(1 + within / _BINS_PER_OCTAVE, (used // _BINS_PER_OCTAVE - 1)[:, None])
     return times.ravel(), (moments @ _MOMENTS_TO_WEIGHTS).reshape(group_count, -1)
-
-
-def batches_of(size: int) -> Integer[np.ndarray, " size"]:
-    """The jackknife batch of each of `size` independent samples."""
-    return np.arange(size) % BATCHES

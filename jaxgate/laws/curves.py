@@ -20,8 +20,8 @@ _FIXED_DELAYS = (
     " This law has fixed or nearly fixed delays. Laplace inversion smooths the atoms, jumps and ripples "
     "that they cause. Means are exact; for the distribution, use simulate."
 )
-# What is certainly below 1e-260 counts as 0, unless its logarithm is wanted.
-_NEGLIGIBLE = -600
+# An error this small does not count, unless a logarithm is wanted.
+_NEGLIGIBLE = 1e-260
 # Blocks of terms, where the error alone asks for them.
 EFFORT = 24.0
 
@@ -40,9 +40,9 @@ def evaluate(transform: Transform, curve: Curve, t: Parameter, logarithm: bool) 
     """A curve, or its logarithm, at times of any shape."""
     if is_eager((transform, t)):
         with float64():
-            refined = _Refinement(transform, curve, np.ravel(t), logarithm)
-            refined.report()
-        return rounded((refined.value if logarithm else np.exp(refined.value)).reshape(t.shape))
+            found = _Refinement(transform, curve, np.ravel(t), 0.0 if logarithm else _NEGLIGIBLE)
+            found.report()
+        return rounded((found.value if logarithm else np.exp(found.value)).reshape(t.shape))
     rule, flat = rule_for(transform.traits()), floats(t).ravel()
     (value, error), horizon, _ = inverted(transform, np.full(t.size, curve), flat, rule, EFFORT)
     doubtful = ~(error <= value + np.log(rule.tolerance)) | ((flat >= horizon) & jnp.isfinite(horizon))
@@ -51,12 +51,19 @@ def evaluate(transform: Transform, curve: Curve, t: Parameter, logarithm: bool) 
     return log_value if logarithm else jnp.exp(log_value)
 
 
+def refined(transform: Transform, curve: Curve, t: Vector, floor: float = _NEGLIGIBLE) -> LogCurve:
+    """A curve outside `jit` and in float64, with its error in place of any warning."""
+    found = _Refinement(transform, curve, t, floor)
+    return LogCurve(found.value, found.error)
+
+
 class _Refinement:
     """Tries ever dearer methods on the times that are not yet within the tolerance."""
 
-    def __init__(self, transform: Transform, curve: Curve, t: Vector, logarithm: bool = False):
+    def __init__(self, transform: Transform, curve: Curve, t: Vector, floor: float = _NEGLIGIBLE):
+        """An absolute error below `floor` is good enough."""
         self._curve, self._t, self._rule = curve, t, rule_for(transform.traits())
-        self._logarithm = logarithm
+        self._floor = floor
         self.value, self.error = np.full(t.size, -np.inf), np.full(t.size, np.inf)
         self.horizon, self._stages, pending = np.inf, 1.0, np.arange(t.size)
         for method in self._methods(transform) if t.size else ():
@@ -89,8 +96,11 @@ class _Refinement:
         return LogCurve(value[: t.size], error[: t.size])
 
     def doubtful(self) -> np.ndarray:
-        vanishes = (np.maximum(self.error, self.value) < _NEGLIGIBLE) & (not self._logarithm)
-        return np.asarray(~(self.error <= self.value + np.log(self._rule.tolerance)) & ~vanishes)
+        return np.asarray(
+            ~(self.error <= self.value + np.log(self._rule.tolerance))
+            & ~(np.exp(np.minimum(self.error, 709)) < self._floor)
+            | (self.error == np.inf)
+        )
 
     def report(self) -> None:
         name, t, doubtful = _NAMES[self._curve], self._t, self.doubtful()
@@ -101,7 +111,8 @@ class _Refinement:
                 f"The {name} is not resolved to a relative error of {self._rule.tolerance:g} at "
                 f"{doubtful.sum()} of {t.size} times, between t = {t[doubtful].min():.4g} and "
                 f"{t[doubtful].max():.4g}. Its absolute error there is about {error:.1e}."
-                + _FIXED_DELAYS * (self._stages > 100)
+                + _FIXED_DELAYS
+                * (self._stages > 100)
             )
         if self._curve == Curve.PDF and (self.value == np.inf).any():
             warn("The density at t = 0 is infinite. cdf(0) gives the probability of reacting at once.")
@@ -115,24 +126,36 @@ def quantile(transform: Transform, q: Parameter) -> Reals:
         with float64():
             t = _quantile_on_host(transform, np.ravel(q))
         return rounded(t.reshape(q.shape))
-    t, doubtful = _traced_quantile(transform, q)
-    return t + caution(doubtful, "Some quantiles are not resolved. Call it outside jit and grad to refine them.")
+    traced, doubtful = _traced_quantile(transform, q)
+    return traced + caution(
+        doubtful, "Some quantiles are not resolved. Call it outside jit and grad to refine them."
+    )
 
 
 def _quantile_on_host(transform: Transform, q: Vector) -> Vector:
     from scipy.optimize import elementwise  # It is slow to import.
 
-    ends, tolerance = _Refinement(transform, Curve.CDF, np.array([0, np.inf])), rule_for(transform.traits()).tolerance
+    ends, tolerance = (
+        _Refinement(transform, Curve.CDF, np.array([0, np.inf])),
+        rule_for(transform.traits()).tolerance,
+    )
     at_once, ever = np.exp(ends.value)
     t, poor = np.where(q <= at_once, 0, np.inf), np.zeros(q.size, bool)
-    inside, guess = (q > at_once) & (q < ever * (1 - 1e-15)), float(np.log(_typical_time(transform)))
+    inside, guess = (q > at_once) & (q < ever * (1 - 1e-15)), float(np.log(typical_time(transform)))
     # Each side takes the curve that is small there, and so keeps its digits.
-    for curve, sign, chosen in ((Curve.CDF, 1, inside & (q < 0.5)), (Curve.SURVIVAL, -1, inside & (q >= 0.5))):
+    for curve, sign, chosen in (
+        (Curve.CDF, 1, inside & (q < 0.5)),
+        (Curve.SURVIVAL, -1, inside & (q >= 0.5)),
+    ):
         if not chosen.any():
             continue
 
         def excess(x: Vector, level: Vector, curve: Curve = curve, sign: int = sign) -> Vector:
-            value = _Refinement(transform, curve, np.exp(np.clip(x.ravel(), -700, 700))).value
+            value = np.asarray(
+                refined(
+                    transform, curve, np.exp(np.clip(x.ravel(), -700, 700)), 1e-8 * float(np.exp(level.min()))
+                ).value
+            )
             return np.asarray(np.arcsinh(sign * (np.maximum(value.reshape(x.shape), -1e4) - level)))
 
         level = np.log(q[chosen]) if sign > 0 else np.log1p(-q[chosen])
@@ -157,7 +180,7 @@ def _quantile_on_host(transform: Transform, q: Vector) -> Vector:
     return t
 
 
-def _typical_time(transform: Transform) -> float:
+def typical_time(transform: Transform) -> float:
     if 0 < (known := transform.known_moment(1) or 0.0) < np.inf:
         return known
     mean, rate = map(float, _mean_and_rate(transform))

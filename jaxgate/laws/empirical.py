@@ -80,14 +80,19 @@ class SampleTransform(Transform):
         # Equal times were rounded, so they are spread towards their neighbours.
         middles = (ended[last] + np.append(0, ended)[np.searchsorted(times, times[last])]) / 2
         inside = np.where((t > 0) & (t < self.sample.horizon), t, times[last[0]])
-        reach = np.minimum(np.outer(0.5 ** np.arange(5, 13), inside), np.maximum(self.sample.horizon - inside, 1e-9 * inside))
+        reach = np.minimum(
+            np.outer(0.5 ** np.arange(5, 13), inside), np.maximum(self.sample.horizon - inside, 1e-9 * inside)
+        )
         counts = np.subtract(*(np.interp(inside + side * reach, times[last], middles) for side in (1, -1)))
         exposure = 2 * reach * ended[-1]
         density, smooth = counts / exposure, np.exp(np.minimum(inverted.value, 700))
         noise = np.sqrt(np.maximum(counts, smooth * exposure) + 4) / exposure
         refuted = np.any(np.abs(density - smooth) > 4.5 * noise + 0.02 * density, axis=0) & (inside == t)
         noise = np.sqrt(counts + 4) / exposure
-        low, high = np.maximum.accumulate((density - 2.5 * noise)[::-1])[::-1], np.minimum.accumulate((density + 2.5 * noise)[::-1])[::-1]
+        low, high = (
+            np.maximum.accumulate((density - 2.5 * noise)[::-1])[::-1],
+            np.minimum.accumulate((density + 2.5 * noise)[::-1])[::-1],
+        )
         widest = np.argmax((low <= density) & (density <= high), axis=0), np.arange(t.size)
         with np.errstate(divide="ignore"):
             counted = np.log(density[widest]), np.log(2 * noise[widest])
@@ -128,14 +133,18 @@ class Empirical(Derived):
             rows, batch = np.nonzero(shares)
             sample = Sample.of(values[rows], batch, outcome[rows], 2, shares[rows, batch].astype(float))
         if counts is None or tally.sum() <= 2**24:
-            self.ranks = Ranks(np.sort(known if counts is None else np.repeat(known, tally.astype(int))), None)
+            self.ranks = Ranks(
+                np.sort(known if counts is None else np.repeat(known, tally.astype(int))), None
+            )
             typical = np.asarray(self.ranks.times)
         else:
             order = np.argsort(known)
             self.ranks = Ranks(known[order], np.cumsum(tally[order]))
             typical = generator.choice(known, 1000, p=tally / tally.sum())
         stages = np.array(measured_stages(typical))
-        self._transform = SampleTransform(sample, stages, bool(lost[tally > 0].any()), Aside(self.ranks, stages))
+        self._transform = SampleTransform(
+            sample, stages, bool(lost[tally > 0].any()), Aside(self.ranks, stages)
+        )
 
     def as_transform(self) -> SampleTransform:
         return self._transform
@@ -161,7 +170,11 @@ class Empirical(Derived):
         q, (times, ended) = probability(q, "q"), self.ranks
         xp = namespace(q, self.ranks)
         wanted = q * (times.size if ended is None else ended[-1]) * (1 - xp.finfo(q.dtype).eps)
-        rank = xp.maximum(xp.ceil(wanted).astype(int) - 1, 0) if ended is None else xp.searchsorted(ended, wanted)
+        rank = (
+            xp.maximum(xp.ceil(wanted).astype(int) - 1, 0)
+            if ended is None
+            else xp.searchsorted(ended, wanted)
+        )
         self._warn_past_horizon(t := xp.asarray(times)[rank], "quantile")
         return _share(t, 1.0)
 
@@ -203,5 +216,7 @@ def _column(values: Numeric | None, times: Vector, name: str, default: float) ->
         return np.full(times.shape, default, float)
     column = np.asarray(non_negative(values, name, booleans=True))
     if column.shape != times.shape:
-        raise InputError(Argument(name), f" has shape {column.shape}, but the times have shape {times.shape}.")
+        raise InputError(
+            Argument(name), f" has shape {column.shape}, but the times have shape {times.shape}."
+        )
     return column

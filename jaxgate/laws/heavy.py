@@ -70,7 +70,7 @@ class Pareto(ClosedForm):
         return scale * jnp.exp(draws / exponent)
 
     def draw_one(self, random: Randomness) -> Reals:
-        return jnp.exp(variates.minus_log(random.uniform()) / self.exponent) * self.scale
+        return variates.exp(variates.minus_log(random.uniform()) * (1 / self.exponent)) * self.scale
 
 
 def _moment(exponent: Reals, order: int) -> Reals:
@@ -159,4 +159,8 @@ class MittagLeffler(Parametric):
             turns = jnp.minimum(part * self.exponent, other * self.exponent + (1 - self.exponent))
             return variates.sine(turns * np.float32(np.pi))
 
-        return random.exponential() * jnp.exp(jnp.log(sine(rest, v) / sine(v, rest)) / self.exponent) * self.scale
+        return (
+            random.exponential()
+            * jnp.exp(jnp.log(sine(rest, v) / sine(v, rest)) / self.exponent)
+            * self.scale
+        )

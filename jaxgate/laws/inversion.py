@@ -60,6 +60,8 @@ def log_curve(transform: Transform, curves: Curves, t: Times, rule: Rule, effort
     transform = transform.prepared()
     curves, inside, scales = jnp.asarray(curves), (t > 0) & (t < jnp.inf), frozen(transform.scales())
     at_zero, at_infinity = log_at_ends(transform, scales)
+    # Where every time is 0 or infinite, the curves are flat.
+    inside &= ~jnp.all(jnp.isclose(at_zero[1:], at_infinity[1:], 0, 8 * epsilon()))
     # A survival that levels off has a pole at 0, as a distribution function has.
     decays = (curves == Curve.PDF) | ((curves == Curve.SURVIVAL) & (at_infinity[Curve.SURVIVAL] == -jnp.inf))
     edge, transform = jnp.where(decays, -decay_rate(transform), 0), continued(transform)
@@ -108,7 +110,9 @@ def _integrands(transform: Transform, curves: Curves, t: Times, x: Points) -> tu
     """The curve's transform at s = x / t, made dimensionless, and the law's complement there."""
     value, complement = transform.pair(ratio(x, t[:, None]))
     curves = curves[:, None]
-    return jnp.where(curves == Curve.PDF, value, jnp.where(curves == Curve.CDF, value, complement) / x), complement
+    return jnp.where(
+        curves == Curve.PDF, value, jnp.where(curves == Curve.CDF, value, complement) / x
+    ), complement
 
 
 def _off_zero(x: Reals) -> Reals:

@@ -41,7 +41,11 @@ class NearZero(NamedTuple):
 
     def with_central_moment(self, order: int, stated: Reals) -> "NearZero":
         """With a mean or a variance that is known."""
-        scaled = stated * self.rate if order == 1 else (stated * self.rate * self.rate + self.coefficients[0] ** 2) / 2
+        scaled = (
+            stated * self.rate
+            if order == 1
+            else (stated * self.rate * self.rate + self.coefficients[0] ** 2) / 2
+        )
         exponent = jnp.minimum(self.tail.exponent, jnp.where(jnp.isinf(stated), order, jnp.inf))
         return self._replace(
             coefficients=self.coefficients.at[order - 1].set(jnp.where(jnp.isfinite(scaled), scaled, 0)),
@@ -90,7 +94,10 @@ def examine(laplace: Callable[[Points], Points]) -> NearZero:
         jnp.where(smooth, own(jnp.where(smooth, 0.0, 1.0)), coefficients),
         jnp.where(smooth, 0, errors),
         smooth,
-        Tail(jnp.where(smooth, jnp.inf, exponent), jnp.where(smooth, 0, amplitude * rate ** -jnp.minimum(exponent, ORDERS))),
+        Tail(
+            jnp.where(smooth, jnp.inf, exponent),
+            jnp.where(smooth, 0, amplitude * rate ** -jnp.minimum(exponent, ORDERS)),
+        ),
     )
 
 
@@ -99,33 +106,44 @@ def _interpolated(fall: Callable[[Points], Points]) -> tuple[Reals, Reals, Tail]
     count, orders = 11 if in_float64() else 5, np.arange(1, ORDERS + 1)
     points = (1 - np.cos(np.pi * np.arange(count + 1) / count)) / 2
     basis = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * points - 1, count))
-    slopes = [np.polynomial.chebyshev.chebval(-1, np.polynomial.chebyshev.chebder(basis, k, 2)) for k in orders]
+    slopes = [
+        np.polynomial.chebyshev.chebval(-1, np.polynomial.chebyshev.chebder(basis, k, 2)) for k in orders
+    ]
     weights = (np.array(slopes) * -np.cumprod(-1 / orders)[:, None])[:, 1:]
     ranges = 2 * _SHRINK ** -np.arange(_RANGES if in_float64() else 6)
     scale = floats(ranges[:, None] ** -orders[None])
     estimates = matmul(fall(floats(np.outer(ranges, points[1:]))), floats(weights.T)) * scale
-    drift, noise = frozen(jnp.diff(estimates, axis=0)), epsilon() * floats(np.abs(weights).sum(axis=1))[None] * scale[1:]
+    drift, noise = (
+        frozen(jnp.diff(estimates, axis=0)),
+        epsilon() * floats(np.abs(weights).sum(axis=1))[None] * scale[1:],
+    )
     errors = jnp.nan_to_num((jnp.abs(drift) + noise / _SHRINK) / jnp.abs(frozen(estimates[:-1])), nan=jnp.inf)
     best = jnp.argmin(errors, axis=0)
     coefficients, errors = estimates[best, orders - 1], errors[best, orders - 1]
 
     exponents = 1 - jnp.log(drift[1:, 0] / drift[:-1, 0]) / np.log(_SHRINK)
     wobble = jnp.where(drift[2:, 0] > 100 * noise[2:, 0], jnp.abs(jnp.diff(exponents)), jnp.inf)
-    wobble = jnp.where((exponents[1:] > 0.02) & (exponents[1:] < ORDERS + 0.1) & (wobble < 0.02), wobble, jnp.inf)
+    wobble = jnp.where(
+        (exponents[1:] > 0.02) & (exponents[1:] < ORDERS + 0.1) & (wobble < 0.02), wobble, jnp.inf
+    )
     steady = jnp.argmin(wobble) + 1
     heavy = jnp.isfinite(jnp.min(wobble)) & ~(errors[-1] < 1e-4)
     # An exponent that cannot be told from a whole number makes that moment infinite, as the number would.
     exponent = jnp.where(heavy, exponents[steady], 0.5)
     exponent = jnp.where(jnp.abs(exponent - jnp.round(exponent)) < 5e-3, jnp.round(exponent), exponent)
     power = jnp.where(exponent % 1 == 0, exponent - 1e-3, exponent)
-    response = jnp.sum(floats(weights[0]) * floats(points[1:]) ** power) * floats(ranges)[steady] ** (power - 1)
+    response = jnp.sum(floats(weights[0]) * floats(points[1:]) ** power) * floats(ranges)[steady] ** (
+        power - 1
+    )
     growth = _SHRINK ** (1 - power)
     amplitude = drift[steady, 0] / (response * (growth - 1) * special.gamma(1 - power))
     # The drift of the slope is a geometric series, whose sum is the rest of the mean.
     mean = estimates[steady, 0] + divide(estimates[steady + 1, 0] - estimates[steady, 0], 1 - growth)
     summed = heavy & (orders == 1)
     coefficients = jnp.where(summed, mean, coefficients)
-    errors = jnp.where(summed, jnp.abs(jnp.min(wobble) * drift[steady, 0] / frozen(mean)) / (1 - growth) ** 2, errors)
+    errors = jnp.where(
+        summed, jnp.abs(jnp.min(wobble) * drift[steady, 0] / frozen(mean)) / (1 - growth) ** 2, errors
+    )
     exists = ~heavy | (orders < exponent)
     tail = Tail(jnp.where(heavy, exponent, jnp.inf), jnp.where(heavy, amplitude, 0))
     return jnp.where(exists, coefficients, 0), jnp.where(exists, errors, 0), tail
@@ -134,4 +152,6 @@ def _interpolated(fall: Callable[[Points], Points]) -> tuple[Reals, Reals, Tail]
 def stages(laplace: Callable[[Points], Points], rate: Reals) -> Reals:
     """See `echo_stages`. Moments would miss a sharp peak that is mixed with something broad."""
     frequencies = floats(np.geomspace(1e-4, 1e4, 160))
-    return floats(echo_stages(frequencies, jnp.nan_to_num(frozen(laplace(1j * frequencies * rate).imag)), 0.02))
+    return floats(
+        echo_stages(frequencies, jnp.nan_to_num(frozen(laplace(1j * frequencies * rate).imag)), 0.02)
+    )

@@ -195,7 +195,9 @@ def _gamma_quantile(law: Gamma, levels: Parameter) -> Reals:
     q, shape, mean = aligned(levels, law.shape, law.mean())
 
     def log_share(x: Reals) -> Reals:
-        return jnp.where(q < 0.5, _log_incomplete_gamma(shape, x, False), _log_incomplete_gamma(shape, x, True))
+        return jnp.where(
+            q < 0.5, _log_incomplete_gamma(shape, x, False), _log_incomplete_gamma(shape, x, True)
+        )
 
     return jnp.select([q == 0, q == 1], [0, jnp.inf], bisected(log_share, q) * mean / shape)
 

@@ -36,29 +36,34 @@ class Sample(eqx.Module):
         outcome: Integer[np.ndarray, " size"],
         outcomes: int,
         counts: Float[np.ndarray, " size"] | None = None,
+        batches: int = BATCHES,
     ) -> "Sample":
         """Compress the samples of one experiment. An `outcome` of -1 means lost."""
         ends, groups = outcome >= 0, batch * outcomes + outcome
         counts = np.ones(values.size) if counts is None else counts
-        lost = np.bincount(batch[~ends], counts[~ends], BATCHES).astype(float)
+        lost = np.bincount(batch[~ends], counts[~ends], batches).astype(float)
         horizon = values[outcome == outcomes - 1].astype(float).min(initial=np.inf)
         if not ends.all():
             values, groups, counts = values[ends], groups[ends], counts[ends]
-        times, weights = compress(values, groups, BATCHES * outcomes, counts)
-        weights = weights.reshape(BATCHES, 1, outcomes, -1).astype(float)
-        return Sample(times, weights, lost[:, None], np.ones(BATCHES), np.array(horizon), bool(horizon < np.inf))
+        times, weights = compress(values, groups, batches * outcomes, counts)
+        weights = weights.reshape(batches, 1, outcomes, -1).astype(float)
+        return Sample(
+            times, weights, lost[:, None], np.ones(batches), np.array(horizon), bool(horizon < np.inf)
+        )
 
     @staticmethod
     def stacked(pieces: list[tuple[int, "Sample"]], rows: int) -> "Sample":
         """Add up samples of one experiment each, given with their rows."""
         times = np.unique(np.concatenate([piece.times for _, piece in pieces]))
-        weights = np.zeros((BATCHES, rows, pieces[0][1].weights.shape[2], times.size + -times.size % 64))
-        lost, horizon = np.zeros((BATCHES, rows)), min(float(piece.horizon) for _, piece in pieces)
+        batches, _, outcomes, _ = pieces[0][1].weights.shape
+        weights = np.zeros((batches, rows, outcomes, times.size + -times.size % 64))
+        lost, horizon = np.zeros((batches, rows)), min(float(piece.horizon) for _, piece in pieces)
         for row, piece in pieces:
-            np.add.at(weights[:, row].T, np.searchsorted(times, piece.times), piece.weights[:, 0].T)
+            used = np.flatnonzero(piece.weights.any(axis=(0, 1, 2)))
+            weights[:, row][..., np.searchsorted(times, piece.times[used])] += piece.weights[:, 0][..., used]
             lost[:, row] += piece.lost[:, 0]
         padded = np.pad(times, (0, -times.size % 64))
-        return Sample(padded, weights, lost, np.ones(BATCHES), np.array(horizon), horizon < np.inf)
+        return Sample(padded, weights, lost, np.ones(batches), np.array(horizon), horizon < np.inf)
 
     def probabilities(self) -> tuple[Float[Array, "rows outcomes times"], Float[Array, " rows"]]:
         """The weights and the lost, pooled so that each row sums to 1."""
@@ -158,24 +163,35 @@ def continued(tree: Holder) -> Holder:
 
 def emphasised(tree: Holder, emphasis: Parameter) -> Holder:
     """`tree` with the batches of every sample in it weighted by `emphasis`."""
-    return _with_samples(tree, lambda s: Sample(s.times, s.weights, s.lost, emphasis, s.horizon, s.censored))
+    return _with_samples(
+        tree,
+        lambda s: Sample(
+            s.times, s.weights, s.lost, emphasis.repeat(len(s.lost) // emphasis.size), s.horizon, s.censored
+        ),
+    )
 
 
 def jackknife_error(statistic: Callable[[Holder], Reals], tree: Holder) -> Reals:
     """The standard error of `statistic(tree)` that comes from the samples in `tree`."""
     if not (samples := samples_in(tree)):
         return jnp.zeros_like(statistic(tree))
-    batch = int(np.clip(2**24 * BATCHES // max(sample.weights.size for sample in samples), 1, BATCHES))
+    count = min(len(sample.lost) for sample in samples)
+    batch = int(np.clip(2**24 * count // max(sample.weights.size for sample in samples), 1, count))
     replicates = jax.lax.map(
-        lambda left: statistic(emphasised(tree, left)), 1 - jnp.eye(BATCHES), batch_size=1 << batch.bit_length() - 1
+        lambda left: statistic(emphasised(tree, left)),
+        1 - jnp.eye(count),
+        batch_size=1 << batch.bit_length() - 1,
     )
     unit = frozen(jnp.max(jnp.abs(replicates), axis=0))
-    variance = (BATCHES - 1) * jnp.var(divide(replicates, unit[None]), axis=0)
+    variance = (count - 1) * jnp.var(divide(replicates, unit[None]), axis=0)
     error = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
     return jnp.where(jnp.isfinite(variance), error * unit, jnp.inf)
 
 
 def jackknife_covariance(statistic: Callable[[Holder], Numeric], tree: Holder) -> Float[np.ndarray, "n n"]:
     """As `jackknife_error`, squared, from the code that is already compiled for the statistic itself."""
-    replicates = [np.ravel(np.asarray(statistic(emphasised(tree, left)), float)) for left in 1 - np.eye(BATCHES)]
-    return (BATCHES - 1) * np.atleast_2d(np.cov(np.transpose(replicates), bias=True))
+    count = min(len(sample.lost) for sample in samples_in(tree))
+    replicates = [
+        np.ravel(np.asarray(statistic(emphasised(tree, left)), float)) for left in 1 - np.eye(count)
+    ]
+    return np.asarray((count - 1) * np.atleast_2d(np.cov(np.transpose(replicates), bias=True)))

@@ -133,7 +133,9 @@ class Transform(eqx.Module):
     def variance(self) -> Reals:
         transform = self.prepared()
         mean, second = transform.mean(), transform.moment(2)
-        return jnp.where(jnp.isinf(second), jnp.inf, jnp.maximum(second - jnp.where(jnp.isinf(second), 0, mean) ** 2, 0))
+        return jnp.where(
+            jnp.isinf(second), jnp.inf, jnp.maximum(second - jnp.where(jnp.isinf(second), 0, mean) ** 2, 0)
+        )
 
     def moment(self, order: int) -> Reals:
         """E[T^order], in units of the mean until the last step, so that no derivative overflows."""
@@ -157,5 +159,7 @@ def echo_stages(frequencies: Parameter, echoes: Parameter, floor: float) -> Para
     at s = i * frequencies. That is never positive for a smooth law, and a peak turns it round and round."""
     xp = jnp if isinstance(echoes, jax.Array) else np
     loud = echoes > xp.maximum(0.3 * xp.max(echoes), floor)
-    first, last = (extreme(xp.where(loud, frequencies, other)) for extreme, other in ((xp.min, np.inf), (xp.max, 0)))
+    first, last = (
+        extreme(xp.where(loud, frequencies, other)) for extreme, other in ((xp.min, np.inf), (xp.max, 0))
+    )
     return xp.maximum(9 * (last / first) ** 2, 1.0)  # type: ignore[no-any-return]

@@ -20,12 +20,16 @@ _ROOT_HALF = np.float32(np.sqrt(0.5)).view(np.int32)
 
 def uniform(word: Words) -> Reals:
     """Uniform on (0, 1), down to 1e-10."""
-    return jnp.minimum((word.astype(jnp.float32) + 0.5) * _WORD, _BELOW_ONE)
+    return _below_one((word.astype(jnp.float32) + 0.5) * _WORD)
 
 
 def fine_uniform(word: Words, extra: Words) -> Reals:
     """Uniform on (0, 1), down to 3e-20."""
-    return jnp.minimum((word.astype(jnp.float32) + uniform(extra)) * _WORD, _BELOW_ONE)
+    return _below_one((word.astype(jnp.float32) + uniform(extra)) * _WORD)
+
+
+def _below_one(x: Reals) -> Reals:
+    return jnp.where(x < _BELOW_ONE, x, _BELOW_ONE)
 
 
 def exponential(word: Words) -> Reals:
@@ -41,6 +45,15 @@ def minus_log(x: Reals) -> Reals:
     square = ratio * ratio
     series = 2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7 + square * (2 / 9))))
     return power.astype(jnp.float32) * np.float32(-np.log(2)) - ratio * series
+
+
+def exp(x: Reals) -> Reals:
+    """For a float32 that is not negative. It too is shorter than XLA's."""
+    power = jnp.floor(jnp.where(x < 88, x, 88) * np.float32(1 / np.log(2)) + 0.5)
+    rest, series = x - power * np.float32(0.693359375) + power * np.float32(2.12194440e-4), jnp.ones_like(x)
+    for order in range(7, 0, -1):
+        series = 1 + rest * series * (1 / order)
+    return series * jax.lax.bitcast_convert_type((power.astype(jnp.int32) + 127) << 23, jnp.float32)
 
 
 def fine_exponential(word: Words) -> Reals:

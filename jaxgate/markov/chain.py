@@ -39,7 +39,8 @@ def reachable(graph: sp.csr_array, seeds: Nodes) -> Bool[np.ndarray, " nodes"]:
     size = graph.shape[0]
     indices = np.concatenate([graph.indices, seeds], dtype=np.int32, casting="unsafe")
     indptr = np.append(graph.indptr, indices.size).astype(np.int32)
-    rooted = sp.csr_array((np.ones(indices.size), indices, indptr), shape=(size + 1, size + 1))
+    # The search reads no values, so one number stands for them all.
+    rooted = sp.csr_array((np.broadcast_to(1.0, indices.size), indices, indptr), shape=(size + 1, size + 1))
     found = np.zeros(size + 1, bool)
     found[csgraph.breadth_first_order(rooted, size, return_predecessors=False)] = True
     return found[:size]
@@ -61,9 +62,14 @@ def log_balance(weights: sp.csr_array) -> Vector | None:
     size = weights.shape[0]
     if np.array_equal(weights.data, back.data):
         return np.zeros(size)
-    rise, sources = np.log(weights.data) - np.log(back.data), np.repeat(np.arange(size), np.diff(weights.indptr))
+    rise, sources = (
+        np.log(weights.data) - np.log(back.data),
+        np.repeat(np.arange(size), np.diff(weights.indptr)),
+    )
     roots = np.unique(csgraph.connected_components(weights, directed=False)[1], return_index=True)[1]
-    parent = csgraph.dijkstra(weights, indices=roots, unweighted=True, min_only=True, return_predecessors=True)[1]
+    parent = csgraph.dijkstra(
+        weights, indices=roots, unweighted=True, min_only=True, return_predecessors=True
+    )[1]
     parent[roots] = roots
     level, in_tree = np.zeros(size), parent[weights.indices] == sources
     level[weights.indices[in_tree]] = rise[in_tree]

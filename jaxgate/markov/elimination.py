@@ -28,7 +28,9 @@ class TooTangled(SolverError):
 
 
 def independent_set(
-    rows: Integer[np.ndarray, " edges"], columns: Integer[np.ndarray, " edges"], cost: Num[np.ndarray, " nodes"]
+    rows: Integer[np.ndarray, " edges"],
+    columns: Integer[np.ndarray, " edges"],
+    cost: Num[np.ndarray, " nodes"],
 ) -> Bool[np.ndarray, " nodes"]:
     """Cheap nodes, no two of them neighbours. The edges hold no self-loop."""
     rank = cost + np.random.default_rng(cost.size).random(cost.size)
@@ -79,7 +81,9 @@ class Peeled:
         self.leak = self.leak[kept] + inward @ (stays * self.leak[gone])
         self._levels.append(_Level(gone, kept, stays, onward, inward))
 
-    def solve(self, sides: Sides, core: Callable[[np.ndarray], np.ndarray], transposed: bool = False) -> Sides:
+    def solve(
+        self, sides: Sides, core: Callable[[np.ndarray], np.ndarray], transposed: bool = False
+    ) -> Sides:
         """`core` solves the equations that are left."""
         trail = []
         for gone, kept, stays, onward, inward in self._levels:
@@ -99,14 +103,23 @@ class Dense:
     """Block elimination, in place."""
 
     def __init__(self, rates: sp.csr_array, leak: Inexact[np.ndarray, " states"]):
-        if leak.size > LARGEST_CORE // (1 + np.iscomplexobj(leak)) :
-            raise TooTangled(f"Eliminating this network leaves a dense block of {leak.size:,} states.")
+        if leak.size > LARGEST_CORE // (1 + np.iscomplexobj(leak)):
+            raise TooTangled(
+                f"Eliminating this network leaves a dense block of {leak.size:,} states, and iteration does "
+                f"not converge on it. Merge states that are joined by fast edges, or leave out those that "
+                f"are never reached in practice."
+            )
         table, leak = rates.astype(np.result_type(rates.dtype, leak)).toarray(), leak.copy()
-        self._table, self._blocks = table, [slice(first, first + _BLOCK) for first in range(0, leak.size, _BLOCK)]
+        self._table, self._blocks = (
+            table,
+            [slice(first, first + _BLOCK) for first in range(0, leak.size, _BLOCK)],
+        )
         for block in self._blocks:
             advance("Eliminating", block.start, leak.size)
             rest = slice(block.stop, None)
-            table[block, block] = inverse = _inverse(table[block, block], leak[block] + table[block, rest].sum(axis=1))
+            table[block, block] = inverse = _inverse(
+                table[block, block], leak[block] + table[block, rest].sum(axis=1)
+            )
             table[block, rest] = inverse @ table[block, rest]
             leak[rest] += table[rest, block] @ (inverse @ leak[block])
             for first in range(block.stop, leak.size, 1024):
@@ -127,7 +140,9 @@ class Dense:
         return x
 
 
-def _inverse(rates: Inexact[np.ndarray, "n n"], leak: Inexact[np.ndarray, " n"]) -> Inexact[np.ndarray, "n n"]:
+def _inverse(
+    rates: Inexact[np.ndarray, "n n"], leak: Inexact[np.ndarray, " n"]
+) -> Inexact[np.ndarray, "n n"]:
     size = leak.size
     if size <= _ROWS:
         table = np.column_stack([rates, leak, np.eye(size)])
@@ -157,7 +172,9 @@ class Factors:
         with np.errstate(all="ignore"):
             x = self._peeled.solve(sides, lambda rest: self._core.solve(rest, transposed), transposed)
         if not np.isfinite(x).all():
-            raise SolverError("The times of this network pass 1e308, the largest float. Use a longer unit of time.")
+            raise SolverError(
+                "The times of this network pass 1e308, the largest float. Use a longer unit of time."
+            )
         return x
 
 
@@ -165,5 +182,18 @@ def stationary(rates: sp.csr_array) -> Inexact[np.ndarray, " states"]:
     """The stationary chances of a chain in which every state leads to every other."""
     # With a leak at one state and a source there, the time spent in each is in proportion to them.
     source = np.eye(1, rates.shape[0])[0]
-    times = Factors(rates, source * max(rates.data.max(initial=0), 1e-300)).solve(source, transposed=True) if rates.nnz else source
+    times = (
+        Factors(rates, source * max(rates.data.max(initial=0), 1e-300)).solve(source, transposed=True)
+        if rates.nnz
+        else source
+    )
     return np.asarray(times / times.sum())
+
+
+def can_eliminate(rates: sp.csr_array, states: int) -> bool:
+    """Whether `Factors` will take a network with this many gate states on each node. It tries for a
+    moment."""
+    if rates.shape[0] * states <= LARGEST_CORE:
+        return True
+    with np.errstate(all="ignore"):
+        return Peeled(rates, np.ones(rates.shape[0]), 1e8).leak.size * states <= LARGEST_CORE

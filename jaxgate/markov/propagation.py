@@ -10,7 +10,7 @@ from jaxtyping import Float
 from scipy import special
 
 from .._progress import advance
-from .._types import Vector
+from .._types import Matrix, Vector
 from .chain import Chain
 
 Logs = Float[np.ndarray, "3 times"]
@@ -26,10 +26,15 @@ def _log(x: np.ndarray) -> np.ndarray:
         return np.asarray(np.log(x))
 
 
+def _shares(flux: np.ndarray) -> np.ndarray:
+    return np.asarray(flux / np.maximum(flux.sum(axis=-1, keepdims=True), 1e-305))
+
+
 class _Steps:
     """The chain with one clock: each tick is a hop or a stay (uniformisation)."""
 
-    def __init__(self, chain: Chain):
+    def __init__(self, chain: Chain, by_end: bool):
+        self.ends = sp.csr_array(chain.exits[:, : -1 if by_end else 0].T)  # Those whose shares are kept.
         total = chain.leak + chain.rates.sum(axis=1)
         self.clock = float(total.max())
         self.matrix = sp.csr_array((chain.rates + sp.diags_array(self.clock - total)) / self.clock)
@@ -44,11 +49,12 @@ class _Series:
         self._steps, self._forward = steps, sp.csr_array(steps.matrix.T)
         self._readout = np.vstack([steps.exits.T, np.ones(steps.begin.size)])
         self._state, self._log_scale = steps.begin, 0.0
+        self._shares = list[Vector]()
         self._raw, self._logs = np.zeros((3, 0)), np.zeros((3, 0))
 
     def cost(self, ticks: float) -> float:
         """About in nanoseconds."""
-        return max(0.0, ticks - self._raw.shape[1]) * (1.5 * self._forward.nnz + 8000.0)
+        return float(max(0.0, ticks - self._raw.shape[1]) * (1.5 * self._forward.nnz + 8000.0))
 
     def _extend(self, ticks: int) -> None:
         rows, state, log_scale = np.zeros((ticks - self._raw.shape[1], 4)), self._state, self._log_scale
@@ -56,14 +62,32 @@ class _Series:
             if tick % 1024 == 0:
                 advance("Propagating", tick, len(rows))
             row[:3], row[3] = self._readout @ state, log_scale
+            if self._steps.ends.shape[0]:
+                self._shares.append(_shares(self._steps.ends @ state))
             if 0 < row[2] < 1e-20:
                 state, log_scale = state / row[2], log_scale + np.log(row[2])
             state = self._forward @ state
         self._state, self._log_scale = state, log_scale
         self._raw = np.hstack([self._raw, _log(rows[:, :3].T) + rows[:, 3]])
-        reacted, lost = np.logaddexp.accumulate(np.column_stack([_log(self._steps.instant), self._raw[:2, :-1]]), axis=1)
-        self._logs = np.stack([self._raw[0] + np.log(self._steps.clock), np.logaddexp(self._raw[2], lost), reacted])
+        reacted, lost = np.logaddexp.accumulate(
+            np.column_stack([_log(self._steps.instant), self._raw[:2, :-1]]), axis=1
+        )
+        self._logs = np.stack(
+            [self._raw[0] + np.log(self._steps.clock), np.logaddexp(self._raw[2], lost), reacted]
+        )
         self._log_factorials = special.gammaln(np.arange(ticks) + 1)
+
+    def _poisson(self, mean: float, first: int, last: int) -> Vector:
+        return np.asarray(np.arange(first, last) * np.log(mean) - mean - self._log_factorials[first:last])
+
+    def shares(self, t: Vector) -> Matrix:
+        """At times that `at` has reached."""
+        table, rows = np.array(self._shares), []
+        for mean in t * self._steps.clock:
+            terms = np.maximum(self._logs[0] + self._poisson(mean, 0, len(table)), -1e300)
+            near = np.flatnonzero(terms > terms.max() - 30)
+            rows.append(np.exp(terms[near] - terms.max()) @ table[near])
+        return np.array(rows).reshape(t.size, self._steps.ends.shape[0])
 
     def at(self, t: Vector, budget: float) -> tuple[Logs, Logs]:
         value, error = np.full((3, t.size), -np.inf), np.full((3, t.size), np.inf)
@@ -75,13 +99,18 @@ class _Series:
                 if last > self._raw.shape[1]:
                     budget -= cost
                     self._extend(last)
-                poisson = np.arange(first, last) * np.log(mean) - mean - self._log_factorials[first:last]
+                poisson = self._poisson(mean, first, last)
                 terms = self._logs[:, first:last] + poisson
                 top = np.maximum(terms.max(axis=1), -1e300)
                 value[:, place] = top + _log(np.exp(terms - top[:, None]).sum(axis=1))
                 # The terms that are left out, with the most that each curve can be there.
                 most = np.array([np.log(self._steps.clock), 0, 0])
-                later = poisson[-1] + np.log(mean / (last - mean)) + most + [self._raw[2, last - 1], self._logs[1, last - 1], 0]
+                later = (
+                    poisson[-1]
+                    + np.log(mean / (last - mean))
+                    + most
+                    + [self._raw[2, last - 1], self._logs[1, last - 1], 0]
+                )
                 error[:, place] = np.maximum(later, most - 780 if first else -np.inf)
                 if np.all(later < np.maximum(value[:, place] + _ACCURACY, -800)):
                     break
@@ -98,17 +127,23 @@ class _Ladder:
     def __init__(self, steps: _Steps, points: int):
         size, orders = steps.begin.size, np.arange(20)
         # The two ends are states too, which are never left.
-        tick = sp.block_array([[steps.matrix, sp.csr_array(steps.exits)], [None, sp.eye_array(2)]], format="csr")
+        tick = sp.block_array(
+            [[steps.matrix, sp.csr_array(steps.exits)], [None, sp.eye_array(2)]], format="csr"
+        )
         propagator = np.eye(size + 2)
         for order in orders[:0:-1]:
             propagator = tick @ propagator / (4 * order)
             propagator[np.diag_indices(size + 2)] += 1
         self._propagator, self._span = propagator * np.exp(-0.25), 0.25 / steps.clock
-        states, ticks = [np.append(steps.begin, steps.instant)], np.arange(1, points + 1)[:, None] / (4 * points)
+        states, ticks = (
+            [np.append(steps.begin, steps.instant)],
+            np.arange(1, points + 1)[:, None] / (4 * points),
+        )
         for _ in orders[1:]:
             states.append(states[-1] @ tick)
         self._states = (np.exp(-ticks) * ticks**orders / special.factorial(orders)) @ np.array(states)
         self._flux, self._times, self._logs = steps.exits[:, 0] * steps.clock, np.zeros(0), np.zeros((3, 0))
+        self._ends, self._shares = steps.ends, list[Matrix]()
         self._fresh, self.ended = True, False
 
     @staticmethod
@@ -131,12 +166,17 @@ class _Ladder:
         logs = _log(np.stack([later[:, :-2] @ self._flux, alive + later[:, -1], later[:, -2]]))
         self._times = np.append(self._times, self._span * (1 + np.arange(1, len(later) + 1) / len(later)))
         self._logs, self._span = np.hstack([self._logs, logs]), 2 * self._span
+        self._shares.append(_shares((self._ends @ later[:, :-2].T).T))
         self.ended = bool(alive[-1] < _SMALLEST)
         self._log_floor = np.log(_SMALLEST) + _log(np.array([self._flux.max(), 1, 1]))
 
     def at(self, t: Vector) -> tuple[Logs, Logs]:
         while self._span < min(1.05 * t.max(), 1e307) and not self.ended:
-            advance("Propagating", self._times.size, self._times.size + len(self._states) // 2 * int(np.log2(t.max() / self._span) + 2))
+            advance(
+                "Propagating",
+                self._times.size,
+                self._times.size + len(self._states) // 2 * int(np.log2(t.max() / self._span) + 2),
+            )
             self._climb()
         within = np.minimum(t, self._times[-1])
         fine, coarse = (self._interpolated(within, count) for count in (10, 8))
@@ -145,8 +185,16 @@ class _Ladder:
         nearest = self._logs[:, np.searchsorted(self._times, within)]
         # Entries below the smallest float were dropped.
         lost = ~(np.minimum(nearest, fine) > self._log_floor[:, None]) | ~np.isfinite(fine)
-        bound = np.where(nearest > self._log_floor[:, None], np.inf, self._log_floor[:, None] - 100 * (t > within))
+        bound = np.where(
+            nearest > self._log_floor[:, None], np.inf, self._log_floor[:, None] - 100 * (t > within)
+        )
         return np.where(lost, -np.inf, fine), np.where(lost, bound, error)
+
+    def shares(self, t: Vector) -> Matrix:
+        table = np.vstack(self._shares)
+        position = np.interp(t, self._times, np.arange(len(table)))
+        below = np.minimum(position.astype(int), len(table) - 2)
+        return np.asarray(table[below] + (position - below)[:, None] * (table[below + 1] - table[below]))
 
     def _interpolated(self, t: Vector, count: int) -> Logs:
         first = np.clip(np.searchsorted(self._times, t) - count // 2, 0, self._times.size - count)
@@ -154,21 +202,27 @@ class _Ladder:
         x, table = self._times[near] / t[:, None] - 1, self._logs[:, near]
         with np.errstate(invalid="ignore"):
             for gap in range(1, count):
-                table = (x[:, gap:] * table[..., :-1] - x[:, :-gap] * table[..., 1:]) / (x[:, gap:] - x[:, :-gap])
+                table = (x[:, gap:] * table[..., :-1] - x[:, :-gap] * table[..., 1:]) / (
+                    x[:, gap:] - x[:, :-gap]
+                )
         return table[..., 0]
 
 
 class Propagation:
     """Keeps what it has worked out, so that further calls are quick."""
 
-    def __init__(self, chain: Chain):
-        self._steps = _Steps(chain)
+    def __init__(self, chain: Chain, by_end: bool = False):
+        """With `by_end` it also keeps what `shares` needs."""
+        self._steps = _Steps(chain, by_end)
         self._series, self._ladders = _Series(self._steps), dict[int, _Ladder]()
 
     def at(self, t: Vector, budget: float) -> tuple[Logs, Logs]:
         """At finite t > 0. The error is infinite where that would take more than `budget` nanoseconds."""
         value, error = np.full((3, t.size), -np.inf), np.full((3, t.size), np.inf)
-        ticks, size = np.minimum(t, 1e300 / max(self._steps.clock, 1)) * self._steps.clock, self._steps.begin.size
+        ticks, size = (
+            np.minimum(t, 1e300 / max(self._steps.clock, 1)) * self._steps.clock,
+            self._steps.begin.size,
+        )
         ladder = _Ladder.cost(size, max(ticks.max(), 1)) if size <= LARGEST_LADDER else np.inf
         series = self._series.cost(ticks.max()) + 400 * np.sqrt(ticks).sum()
         late = (ticks > _EARLY) & bool(self._ladders or ladder < min(series, budget))
@@ -181,5 +235,20 @@ class Propagation:
         rest = np.flatnonzero(np.any(error == np.inf, axis=0) | late)
         again = self._series.at(ticks[rest] / self._steps.clock, budget)
         better = again[1] < error[:, rest]
-        value[:, rest], error[:, rest] = (np.where(better, new, old[:, rest]) for new, old in zip(again, (value, error)))
+        value[:, rest], error[:, rest] = (
+            np.where(better, new, old[:, rest]) for new, old in zip(again, (value, error))
+        )
         return value, error
+
+    def shares(self, t: Vector, budget: float) -> Matrix | None:
+        """By (time, end), in proportion to the density there. None if that is past the budget."""
+        if np.any(self.at(t, budget)[1][0] == np.inf):
+            return None
+        late, shares = (
+            (t * self._steps.clock > _EARLY) & bool(self._ladders),
+            np.zeros((t.size, self._steps.ends.shape[0])),
+        )
+        shares[~late] = self._series.shares(t[~late])
+        if late.any():
+            shares[late] = self._ladders[max(self._ladders)].shares(t[late])
+        return shares

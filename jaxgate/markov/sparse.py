@@ -103,7 +103,7 @@ class SparseSystem:
         if not self._direct:
             x = self._iterated(scaled, transposed)
         elif np.iscomplexobj(scaled) and not np.iscomplexobj(self._diagonal):
-            return self._rough(side.real, transposed) + 1j * self._rough(side.imag, transposed)
+            return np.asarray(self._rough(side.real, transposed) + 1j * self._rough(side.imag, transposed))
         else:
             x = self._factors.solve(scaled, "T" if transposed else "N")
         return np.asarray(x / self._diagonal if transposed else x)

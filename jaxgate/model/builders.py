@@ -1,7 +1,8 @@
-"""Chains, rings and lattices."""
+"""Chains, rings, lattices and the karate club."""
 
 import itertools
 import math
+from importlib import resources
 
 import numpy as np
 
@@ -32,7 +33,24 @@ def lattice(*sides: int | tuple[int, ...], periodic: bool = False) -> Network:
     ends = []
     for axis, side in enumerate(shape):
         pairs = np.stack([grid, np.roll(grid, -1, axis)])
-        ends.append(pairs.take(range(side if switch(periodic, "periodic") and side > 1 else side - 1), axis + 1).reshape(2, -1))
+        ends.append(
+            pairs.take(
+                range(side if switch(periodic, "periodic") and side > 1 else side - 1), axis + 1
+            ).reshape(2, -1)
+        )
     sources, targets = np.sort(np.concatenate(ends, axis=1), axis=0)
     names = range(grid.size) if len(shape) == 1 else tuple(itertools.product(*map(range, shape)))
     return build(sources, targets, np.ones(sources.size), names, False, False)
+
+
+def karate_club() -> Network:
+    """Zachary's, with the labels as text, as a file gives them."""
+    edges = np.loadtxt((resources.files("jaxgate") / "data" / "karate.txt").read_text().splitlines())
+    return build(
+        edges[:, 0].astype(int),
+        edges[:, 1].astype(int),
+        edges[:, 2],
+        tuple(map(str, range(34))),
+        False,
+        False,
+    )

@@ -46,7 +46,9 @@ def describe(walk: Walk, gate: Gate) -> dict[str, Json]:
             "generator": np.asarray(gate.generator, float),
             "states": list(gate.states),
             "reactive": list(gate.reactive),
-            "initial": "equilibrium" if gate.kinetics.start is None else np.asarray(gate.kinetics.start, float),
+            "initial": "equilibrium"
+            if gate.kinetics.start is None
+            else np.asarray(gate.kinetics.start, float),
         },
     }
 

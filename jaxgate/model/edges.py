@@ -15,16 +15,17 @@ def check_weights(
     wrong = np.flatnonzero(~np.isfinite(weights) | ((weights < 0) & ~(rates & (sources == targets))))
     if wrong.size:
         i, j, value = sources[wrong[0]], targets[wrong[0]], weights[wrong[0]]
-        hint = (" For a generator matrix, use from_rates or ", option("rates", True), ".") * bool(i == j and value < 0)
+        hint = (" For a generator matrix, use from_rates or ", option("rates", True), ".") * bool(
+            i == j and value < 0
+        )
         raise InputError(
             f"The {'rate' if rates else 'weight'} of the edge {names[i]} -> {names[j]} is {value:g}; "
-            "it must be finite and not negative.", *hint
+            "it must be finite and not negative.",
+            *hint,
         )
 
 
-def check_generator(
-    diagonal: Vector, by_row: Vector, by_column: Vector, tolerance: float
-) -> None:
+def check_generator(diagonal: Vector, by_row: Vector, by_column: Vector, tolerance: float) -> None:
     """A negative diagonal must balance the rates out of each state, up to the digits that people write."""
 
     def unbalanced(total: Vector) -> np.ndarray:
@@ -87,7 +88,11 @@ def assemble(
     if mirrored and directed is None:
         raise InputError(
             "Every edge is listed in both directions, with different weights, and the direction is not "
-            "stated. Use ", option("directed", True), " to keep them apart, or ", option("directed", False), " to add them up."
+            "stated. Use ",
+            option("directed", True),
+            " to keep them apart, or ",
+            option("directed", False),
+            " to add them up.",
         )
     if both_ways := ((matrix != 0).multiply(reverse != 0).nnz - loops) // 2:
         notes.append(f"{both_ways} edges listed in both directions added up")

@@ -1,6 +1,7 @@
 """The internal state that decides whether a walker can react."""
 
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -50,7 +51,10 @@ class Kinetics(eqx.Module):
             return np.asarray(self.start, float)
         # At equilibrium it is in the states that all others lead to. With no flips it is open.
         rates = np.asarray(self.rates, float)
-        initial, home = np.zeros(len(rates)), np.flatnonzero(_paths(rates).all(axis=0)) if rates.any() else [0]
+        initial, home = (
+            np.zeros(len(rates)),
+            np.flatnonzero(_paths(rates).all(axis=0)) if rates.any() else [0],
+        )
         initial[home] = stationary(sp.csr_array(rates[home][:, home]))
         return initial
 
@@ -79,7 +83,9 @@ class Gate(eqx.Module):
         try:
             closing, opening = xp.broadcast_arrays(closing, opening)
         except (ValueError, TypeError):
-            raise InputError(f"alpha and beta have unlike shapes, {closing.shape} and {opening.shape}.") from None
+            raise InputError(
+                f"alpha and beta have unlike shapes, {closing.shape} and {opening.shape}."
+            ) from None
         if not isinstance(initial, str | Mapping | list | tuple) and np.ndim(initial) == 0:
             chance = probability(initial, "initial", booleans=True)
             initial = [chance, 1 - chance]
@@ -101,8 +107,8 @@ class Gate(eqx.Module):
     ) -> "Gate":
         """`generator[i, j]` is the rate of i -> j, and each row sums to zero.
 
-        `reactive` lists states, by position or by their name in `states`, or is a mask. `initial` is a state, a
-        distribution over the states, or "equilibrium".
+        `reactive` lists states, by position or by their name in `states`, or is a mask. `initial` is a state,
+        a distribution over the states, or "equilibrium".
         """
         generator = as_array(generator, "The generator")
         size = len(generator) if generator.ndim else 0
@@ -189,7 +195,9 @@ def _reactive_states(reactive: Label, names: tuple[str, ...]) -> tuple[int, ...]
     if len(listed) == len(names) and all(isinstance(state, bool) for state in listed):
         return tuple(np.flatnonzero(listed).tolist())
     if len(listed) == len(names) > 2 and all(state in (0, 1) for state in listed):
-        raise InputError(Argument("reactive"), " may be a mask or a list of the states 0 and 1. Give a mask as booleans.")
+        raise InputError(
+            Argument("reactive"), " may be a mask or a list of the states 0 and 1. Give a mask as booleans."
+        )
     return tuple(sorted({_state(state, names) for state in listed}))
 
 
@@ -208,18 +216,19 @@ def _initial_distribution(initial: Label, names: tuple[str, ...]) -> Stored | No
     if isinstance(initial, str) and initial == "equilibrium":
         return None
     if isinstance(initial, Mapping):
-        shares = {_state(state, names): share for state, share in initial.items()}
-        initial = [shares.get(state, 0.0) for state in range(len(names))]
+        named = {_state(state, names): share for state, share in initial.items()}
+        initial = [named.get(state, 0.0) for state in range(len(names))]
     if not isinstance(initial, list | tuple) and np.ndim(initial) == 0:
-        return np.eye(len(names))[_state(initial, names)]
+        return np.asarray(np.eye(len(names))[_state(initial, names)])
     shares = non_negative(initial, "Each initial probability", booleans=True)
     if shares.shape != (len(names),):
         raise InputError(
             f"The initial distribution needs {len(names)} entries, but has shape {shares.shape}."
         )
-    return (
+    return cast(
+        Stored,
         require(shares, abs(shares.sum() - 1) < 1e-5, "The initial probabilities must sum to 1.")
-        / shares.sum()
+        / shares.sum(),
     )
 
 
@@ -228,7 +237,10 @@ def _paths(rates: Float[np.ndarray, "states states"]) -> Bool[np.ndarray, "state
 
 
 def _check_connections(
-    jumps: Float[np.ndarray, "states states"], reactive: tuple[int, ...], at_equilibrium: bool, names: tuple[str, ...]
+    jumps: Float[np.ndarray, "states states"],
+    reactive: tuple[int, ...],
+    at_equilibrium: bool,
+    names: tuple[str, ...],
 ) -> None:
     paths = _paths(jumps)
     if (trapped := np.flatnonzero(~paths[:, reactive].any(axis=1))).size:
@@ -257,7 +269,10 @@ def _squared(matrix: Square, times: Scalar) -> Square:
     """A stochastic matrix to the power 2^times. Its rows are scaled to 1 anew, so errors do not grow."""
     return floats(
         jax.lax.fori_loop(
-            0, _MOST_SQUARINGS, lambda k, p: jnp.where(k < times, normalised(matmul(p, p)), p), normalised(matrix)
+            0,
+            _MOST_SQUARINGS,
+            lambda k, p: jnp.where(k < times, normalised(matmul(p, p)), p),
+            normalised(matrix),
         )
     )
 
@@ -276,7 +291,9 @@ def _equilibrium(gate: Kinetics) -> Reals:
     rates = floats(gate.rates)
     if len(gate.states) == 2:
         alpha, beta = rates[..., 0, 1], rates[..., 1, 0]
-        return jnp.stack([jnp.where(alpha + beta == 0, 1, divide(beta, alpha + beta)), divide(alpha, alpha + beta)], -1)
+        return jnp.stack(
+            [jnp.where(alpha + beta == 0, 1, divide(beta, alpha + beta)), divide(alpha, alpha + beta)], -1
+        )
     # Squaring, unlike a linear solve, copes with stiff gates and with states that are left for good.
     exits = rates.sum(axis=1)
     return _squared(rates + jnp.diag(2 * frozen(jnp.max(exits)) - exits), float(_MOST_SQUARINGS))[0]

@@ -26,7 +26,8 @@ def joint_chain(
     both, lost = without_diagonal(both), np.repeat(hops[:, [nodes]].toarray()[:, 0], states)
     reacting = np.flatnonzero(np.outer(np.arange(nodes) >= nodes - targets, is_open))
     ends = sp.csr_array(
-        (np.ones(reacting.size), (reacting, reacting // states - (nodes - targets))), shape=(nodes * states, targets)
+        (np.ones(reacting.size), (reacting, reacting // states - (nodes - targets))),
+        shape=(nodes * states, targets),
     )
     shares = np.outer(begin[:nodes], initial).ravel()
     exits = sp.hstack([both @ ends, sp.csr_array(lost[:, None])], format="csr")

@@ -14,7 +14,9 @@ from .._types import Label
 
 def plain(label: Label) -> Label:
     """An array scalar as the Python value that it holds."""
-    is_scalar = isinstance(label, np.generic | np.ndarray | jax.Array) and label.shape == () and not is_traced(label)
+    is_scalar = (
+        isinstance(label, np.generic | np.ndarray | jax.Array) and label.shape == () and not is_traced(label)
+    )
     return label.item() if is_scalar else label
 
 
@@ -44,6 +46,9 @@ class Labels:
         )
         written = [written] if isinstance(written, int) else written
         return [node for node in written if self.names[node] == label] or written
+
+    def knows(self, text: str) -> bool:
+        return bool(self.matches(text) or self.matches(text.rpartition("#")[0]) or text in self.other_names)
 
     def find(self, label: Label, role: str = "node") -> int:
         found, label = self.matches(label), plain(label)

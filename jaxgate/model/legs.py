@@ -213,7 +213,7 @@ def log_of_transform(wait: Pair) -> Points:
 
 def curve_in_time(solution: Solution, legs: Legs, curve: Curve, t: Vector, dear: bool) -> LogCurve:
     """`Transform.in_time`. It is cheap if it takes about a second, or if inversion has no quick form."""
-    value, error = solution.log_curves(t, 6e11 if dear else 2e9 if isinstance(legs, Subordinated) else 6e11)
+    value, error = solution.log_curves(t, 2e9 if isinstance(legs, Subordinated) and not dear else 1.2e11)
     return LogCurve(value[curve], error[curve])
 
 
@@ -254,7 +254,11 @@ class LegTransform(Transform):
         return None if (markov := self.legs.markov()) is None else markov.walk.leg(markov.rates, self.index)
 
     def in_time(self, curve: Curve, t: Vector, dear: bool) -> LogCurve | None:
-        return None if (solution := self.solution()) is None else curve_in_time(solution, self.legs, curve, t, dear)
+        return (
+            None
+            if (solution := self.solution()) is None
+            else curve_in_time(solution, self.legs, curve, t, dear)
+        )
 
     def known_moment(self, order: int) -> float | None:
         return moment_in_time(self.solution(), self.legs, order)
@@ -262,7 +266,11 @@ class LegTransform(Transform):
 
 def quick(solution: Solution | None, legs: Legs) -> Solution | None:
     """`solution`, unless a reduced model of a large network gives moments sooner."""
-    return None if solution is None or (isinstance(legs, Subordinated) and solution.chain.size > 3000) else solution
+    return (
+        None
+        if solution is None or (isinstance(legs, Subordinated) and solution.chain.size > 3000)
+        else solution
+    )
 
 
 def moment_in_time(solution: Solution | None, legs: Legs, order: int) -> float | None:

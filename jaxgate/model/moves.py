@@ -14,7 +14,8 @@ from .walk import Walk
 
 
 class Moves(NamedTuple):
-    """The transit nodes come first, then the targets. One more row is the start, and one more column "lost"."""
+    """The transit nodes come first, then the targets. One more row is the start, and one more column
+    "lost"."""
 
     rows: Integer[Stored, " moves"]
     columns: Integer[Stored, " moves"]
@@ -27,8 +28,13 @@ class Moves(NamedTuple):
         return self.transit + self.targets
 
     def matrix(self) -> sp.csr_array:
-        entries = np.asarray(self.chances, float), (np.asarray(self.rows), np.asarray(self.columns))
-        matrix = sp.csr_array(entries, shape=(self.nodes + 1,) * 2)
+        rows, size = np.asarray(self.rows), self.nodes + 1
+        entries = np.asarray(self.chances, float), (rows, np.asarray(self.columns))
+        # Told that there is nothing to merge, SciPy spares itself a sort of every row.
+        listed = sp.coo_array(entries, shape=(size, size))
+        listed.has_canonical_format = True
+        matrix = sp.csr_array(listed.tocsr())
+        matrix.has_sorted_indices = matrix.has_canonical_format = False
         matrix.eliminate_zeros()
         return matrix
 
@@ -51,7 +57,9 @@ def moves_of(walk: Walk) -> Moves:
     stays = (strengths(network)[ends] == 0) * 1.0
     return Moves(
         np.concatenate([sources, np.full(starts.size, last, np.int32), place[ends]]),
-        np.concatenate([destinations, place[starts], np.where(place[ends] >= transit.size, place[ends], last)]),
+        np.concatenate(
+            [destinations, place[starts], np.where(place[ends] >= transit.size, place[ends], last)]
+        ),
         namespace(chances, layout.shares).concatenate([chances, layout.shares, stays]),
         transit.size,
         targets.size,

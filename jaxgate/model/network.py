@@ -10,10 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Inexact, Integer
 
-from .._arrays import divide, is_traced, known_value
+from .._arrays import Aside, divide, is_traced, known_value
 from .._checks import as_array, non_negative, optional_switch, switch
 from .._errors import Argument, InputError
-from .._types import Foreign, Label, Nodes, Numeric, Parameter, Stored
+from .._types import Foreign, Label, Nodes, Numeric, Parameter, Stored, Vector
+from ..markov.stationary import log_stationary
 from .edges import assemble
 from .labels import Labels, plain
 
@@ -30,6 +31,8 @@ class Topology:
     directed: bool
     rates: bool
     notes: tuple[str, ...] = ()
+    # The logarithms of the stationary chances, where a file states them.
+    log_balance: Aside[Vector] = dataclasses.field(default_factory=Aside)
 
     @property
     def sources(self) -> Nodes:
@@ -97,7 +100,9 @@ class Network(eqx.Module):
         if not graph.is_directed():
             ends.sort(axis=1)
         weights = as_array([edge[2] for edge in edges], "The weights", booleans=True)
-        return build(ends[:, 0], ends[:, 1], np.asarray(weights), names, graph.is_directed(), switch(rates, "rates"))
+        return build(
+            ends[:, 0], ends[:, 1], np.asarray(weights), names, graph.is_directed(), switch(rates, "rates")
+        )
 
     @property
     def labels(self) -> Sequence[Label]:
@@ -149,6 +154,28 @@ class Network(eqx.Module):
             raise InputError("This needs the values of the weights, so it cannot run under jit or vmap.")
         return self.topology.matrix(np.array(weights, float))
 
+    def stationary(self) -> Vector:
+        """The stationary chance of each node, in the order of `labels`.
+
+        Unless the weights are rates, it is that of a walk with the same mean wait on every node.
+        """
+        logs = stationary_logs(self, np.arange(self.nodes))
+        return np.asarray((chances := np.exp(logs - logs.max())) / chances.sum())
+
+
+def stationary_logs(network: Network, nodes: Nodes) -> Vector:
+    """The logarithms of the stationary chances of these nodes, up to a constant."""
+    if (logs := network.topology.log_balance.beside(network.weights)) is None:
+        matrix = network.adjacency()
+        matrix.eliminate_zeros()
+        logs = log_stationary(matrix, nodes)
+        if not network.topology.rates:
+            # A walker leaves each node at the same rate, and not at the rate of its weights.
+            logs = logs + np.log(np.where((totals := matrix.sum(axis=1)) > 0, totals, 1))
+    if not np.isfinite(logs[nodes]).any():
+        raise InputError("These nodes have no stationary chance: a walker leaves them for good.")
+    return np.asarray(logs[nodes])
+
 
 def strengths(network: Network) -> Parameter:
     """The total weight out of each node."""
@@ -165,7 +192,10 @@ def hop_chances(network: Network) -> Parameter:
     totals = strengths(network)
     if is_traced(totals):
         return divide(jnp.asarray(network.weights), jnp.asarray(totals)[network.topology.sources])
-    return np.asarray(network.weights, float) / np.repeat(np.where(totals > 0, totals, 1), np.diff(network.topology.indptr))
+    return np.asarray(
+        np.asarray(network.weights, float)
+        / np.repeat(np.where(totals > 0, totals, 1), np.diff(network.topology.indptr))
+    )
 
 
 def build(
@@ -196,18 +226,43 @@ def build(
 
 def from_square(matrix: Foreign, names: Sequence[Label], rates: bool, notes: Sequence[str] = ()) -> Network:
     """A matrix states its own direction: it is undirected if it is symmetric."""
-    entries = sp.coo_array(matrix)
-    weights = entries.data if np.iscomplexobj(entries.data) else entries.data.astype(float, copy=False)
-    network = build(entries.row, entries.col, weights, names, True, rates, notes)
-    del entries, weights
-    merged = network.adjacency()
-    directed = bool((merged != merged.T).nnz)
-    return Network(network.weights, dataclasses.replace(network.topology, directed=directed))
+    tidy = (
+        sp.issparse(matrix)
+        and matrix.format == "csr"
+        and matrix.dtype == float
+        and matrix.has_canonical_format
+    )
+    if tidy and len(names) and 0 < matrix.data.min(initial=1) <= matrix.data.max(initial=1) < 1e290:
+        # There is nothing to merge or to drop, which on a large network is most of the work.
+        merged, loops = sp.csr_array(matrix, copy=True), np.count_nonzero(matrix.diagonal())
+        notes = (*notes, *[f"{loops} self-loops"] * bool(loops))
+    else:
+        entries = sp.coo_array(matrix)
+        weights = entries.data if np.iscomplexobj(entries.data) else entries.data.astype(float, copy=False)
+        network = build(entries.row, entries.col, weights, names, True, rates, notes)
+        merged, notes = network.adjacency(), network.notes
+    merged.data.flags.writeable = False
+    topology = Topology(
+        merged.indptr, merged.indices, Labels(names), not is_symmetric(merged), rates, tuple(notes)
+    )
+    return Network(merged.data, topology)
+
+
+def is_symmetric(matrix: sp.csr_array) -> bool:
+    # A few entries settle it for most directed networks, without a transposition.
+    some = np.arange(0, matrix.nnz, 1 + matrix.nnz // 64)
+    if some.size and np.any(
+        matrix[matrix.indices[some], np.searchsorted(matrix.indptr, some, "right") - 1] != matrix.data[some]
+    ):
+        return False
+    return not (matrix != matrix.T).nnz
 
 
 def _from_matrix(matrix: Foreign, labels: Sequence[Label] | None, rates: bool) -> Network:
     if isinstance(labels, set | frozenset):
-        raise InputError(Argument("labels"), " must be in the order of the matrix, which a set does not keep.")
+        raise InputError(
+            Argument("labels"), " must be in the order of the matrix, which a set does not keep."
+        )
     if hasattr(matrix, "reindex") and set(matrix.index) == set(matrix.columns):
         matrix = matrix.reindex(columns=matrix.index)  # A pandas frame names its columns in any order.
     if not sp.issparse(matrix):
@@ -238,7 +293,9 @@ def _from_matrix(matrix: Foreign, labels: Sequence[Label] | None, rates: bool) -
 def _index_edges(edges: Foreign) -> tuple[Integer[np.ndarray, "edges 2"], Sequence[Label], Stored | None]:
     """The ends as node positions, the labels, and the weights if the edges carry any."""
     if hasattr(edges, "is_directed") or not hasattr(edges, "__iter__"):
-        raise InputError(f"from_edges needs edges, not a {type(edges).__name__}. For a graph, use from_networkx.")
+        raise InputError(
+            f"from_edges needs edges, not a {type(edges).__name__}. For a graph, use from_networkx."
+        )
     if isinstance(edges, Mapping) and any(isinstance(plain(x), numbers.Real) for x in edges.values()):
         edges = [(*edge, weight) if isinstance(edge, tuple) else edge for edge, weight in edges.items()]
     if hasattr(edges, "shape"):
@@ -277,7 +334,11 @@ def index_numbers(ids: Integer[np.ndarray, "*ends"]) -> tuple[Nodes, Integer[np.
 
 
 def _from_traced_edges(
-    ends: Integer[np.ndarray, "edges 2"], weights: Stored, names: Sequence[Label], directed: bool | None, rates: bool
+    ends: Integer[np.ndarray, "edges 2"],
+    weights: Stored,
+    names: Sequence[Label],
+    directed: bool | None,
+    rates: bool,
 ) -> Network:
     weights = non_negative(weights, "Each weight")
     network = build(ends[:, 0], ends[:, 1], np.ones(len(ends)), names, directed, rates)

@@ -37,7 +37,9 @@ class Passage(eqx.Module):
     ungated: Ungated
 
     def __init__(self, *, excursion: Foreign, dwell: Foreign, first: Foreign = None):
-        legs = Given(Deterministic(0.0) if first is None else _as_law(first, "first"), _as_law(excursion, "excursion"))
+        legs = Given(
+            Deterministic(0.0) if first is None else _as_law(first, "first"), _as_law(excursion, "excursion")
+        )
         self.ungated = Ungated(legs, Waiting((_as_law(dwell, "dwell"),), 1), (0,), False)
 
     @property
@@ -65,7 +67,9 @@ class Passage(eqx.Module):
         if not (isinstance(dwell, list | tuple) and all(isinstance(law, Law) for law in dwell)):
             dwells = Waiting((_as_law(dwell, "dwell"),), size)
         elif len(dwell) == size:
-            dwells = Waiting.of(None, {target: _as_law(law, "dwell") for target, law in enumerate(dwell)}, size)
+            dwells = Waiting.of(
+                None, {target: _as_law(law, "dwell") for target, law in enumerate(dwell)}, size
+            )
         else:
             raise InputError(f"There are {len(dwell)} dwell laws for {size} targets.")
         return replaced(self, ungated=Ungated(legs, dwells, self.targets, False))

@@ -17,14 +17,17 @@ class Reach:
 
     def __init__(self, network: Network, starts: Nodes, targets: Nodes):
         weights = known_value(network.weights)
-        self._graph = network.topology.matrix(np.ones(network.weights.size, bool) if weights is None else weights > 0)
+        self._graph = network.topology.matrix(
+            np.ones(network.weights.size, bool) if weights is None else weights > 0
+        )
         self._graph.eliminate_zeros()
         self._starts, self._targets = starts, targets
         mutual = not network.directed and self._graph.nnz == network.weights.size
         self.alive = reachable(self._graph if mutual else sp.csr_array(self._graph.T), targets)
         self.stuck = np.diff(self._graph.indptr)[targets] == 0
         connected = mutual and self.alive[starts].all()
-        # If every node leads to a target, those that are never entered do little harm, and are not looked for.
+        # If every node leads to a target, those that are never entered do little harm, and are not looked
+        # for.
         plain = connected or (self.alive.size > 10**5 and self.alive.all())
         seen = self.alive if plain else reachable(self._graph, np.append(starts, targets))
         self.can_lose = bool(np.any(seen & ~self.alive))
@@ -41,7 +44,7 @@ class Reach:
 
     def losing(self) -> Bool[np.ndarray, " legs"]:
         """By leg, whether it can end on a node from which no target can be reached."""
-        return np.isfinite(self._least(np.where(self.alive | (not self.can_lose), np.inf, 0)))
+        return np.asarray(np.isfinite(self._least(np.where(self.alive | (not self.can_lose), np.inf, 0))))
 
     def used(self) -> Bool[np.ndarray, " legs"]:
         """By leg, whether a walker that is never reactive can come to take it."""
@@ -54,7 +57,10 @@ class Reach:
         if marked.size == 0:
             return np.full(1 + self._targets.size, np.inf)
         levels, rank = np.unique(values[marked], return_inverse=True)
-        beginnings = [self._starts, *np.split((rows := self._graph[self._targets]).indices, rows.indptr[1:-1])]
+        beginnings = [
+            self._starts,
+            *np.split((rows := self._graph[self._targets]).indices, rows.indptr[1:-1]),
+        ]
         if levels.size == 1 and np.array_equal(marked, self.transit):
             return np.array([values[nodes].min(initial=np.inf) for nodes in beginnings])
         # Backwards from a root whose edges are as long as the ranks, along edges that are almost nothing.

@@ -76,7 +76,11 @@ def _is_one_node(network: Network | Line, value: Label) -> bool:
         return bool(labels.matches(value)) or (
             isinstance(labels.names[0], tuple) and not any(map(labels.matches, value))
         )
-    return isinstance(value, tuple) and isinstance(network, Network) and bool(network.topology.labels.matches(value))
+    return (
+        isinstance(value, tuple)
+        and isinstance(network, Network)
+        and bool(network.topology.labels.matches(value))
+    )
 
 
 def _by_label(network: Network | Line, value: Label) -> Label:
@@ -107,7 +111,9 @@ def _one_a_node(network: Network | Line, value: Label) -> np.ndarray | None:
     if entries.size == network.nodes and (entries.ndim == 1 or on_grid):
         return entries.ravel()
     if entries.dtype == bool and not isinstance(plain(last), bool):
-        raise InputError(f"A mask needs one entry for each of the {network.nodes} nodes, not shape {entries.shape}.")
+        raise InputError(
+            f"A mask needs one entry for each of the {network.nodes} nodes, not shape {entries.shape}."
+        )
     return None
 
 
@@ -122,4 +128,6 @@ def _is_distribution(network: Network, start: Label) -> bool:
         return any(x % 1 for x in fractions) or (len(fractions) > 2 and set(fractions) <= {0, 1})
     if not (hasattr(start, "dtype") and start.dtype.kind == "f"):
         return False
-    return start.ndim == 1 or (start.ndim > 1 and tuple(side - 1 for side in start.shape) == network.labels[-1])
+    return bool(
+        start.ndim == 1 or (start.ndim > 1 and tuple(side - 1 for side in start.shape) == network.labels[-1])
+    )

@@ -33,7 +33,9 @@ class Waiting(eqx.Module):
         families: dict[object, list[int]] = {}
         for node, law in special.items():
             if not isinstance(law, Law) or has_node_parameters(law):
-                raise InputError(f"The waiting law of one node must be a Law with single numbers, not {law!r}.")
+                raise InputError(
+                    f"The waiting law of one node must be a Law with single numbers, not {law!r}."
+                )
             families.setdefault(type(law) if isinstance(law, Parametric) else id(law), []).append(node)
         laws, kinds = [] if default is None else [default], np.zeros(nodes, np.int32)
         for members in families.values():
@@ -67,7 +69,10 @@ class Waiting(eqx.Module):
             return None
         xp = namespace(rates)
         each = [xp.broadcast_to(rate, (self.size,)) for rate in rates]
-        return cast(Parameter, each[0] if self.kinds is None else xp.stack(each)[self.kinds.array, np.arange(self.size)])
+        return cast(
+            Parameter,
+            each[0] if self.kinds is None else xp.stack(each)[self.kinds.array, np.arange(self.size)],
+        )
 
     def gather(self, quantity: Callable[[Transform], Quantity]) -> Quantity:
         """`quantity` of each node's law. Each of its arrays must end in an axis of 1 or of `size`."""
@@ -78,7 +83,9 @@ class Waiting(eqx.Module):
         result, *others = (jax.tree.map(widened, quantity(transform_of(law))) for law in self.laws)
         for kind, value in enumerate(others, 1):
             mine = cast(Identity, self.kinds).array == kind
-            result = jax.tree.map(lambda x, y, m=mine: jnp.where(np.broadcast_to(m, x.shape), x, y), value, result)
+            result = jax.tree.map(
+                lambda x, y, m=mine: jnp.where(np.broadcast_to(m, x.shape), x, y), value, result
+            )
         return cast(Quantity, result)
 
     def pair(self, s: Points) -> Pair:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._arrays import float64, known_value, namespace
+from .._arrays import float64, known_value, namespace, replaced
 from .._errors import Argument, InputError
 from .._types import Label, Nodes, Parameter
 from ..laws.base import Law
@@ -118,6 +118,14 @@ class Walk(eqx.Module):
         return self.layout.places.target_labels
 
 
+def from_everywhere(walk: Walk) -> Walk:
+    """The same walk, with every node of its network as a start."""
+    assert isinstance(walk.network, Network)
+    places, starts = walk.layout.places, np.arange(walk.network.nodes)
+    places = Places(starts, places.targets, places.target_labels, Reach(walk.network, starts, places.targets))
+    return replaced(walk, layout=Layout(np.full(starts.size, 1 / starts.size), walk.layout.waiting, places))
+
+
 class Outlook(NamedTuple):
     """What the model proves of each leg, and a sample could miss."""
 
@@ -133,8 +141,12 @@ def tail_exponents(waiting: Waiting) -> np.ndarray | None:
         return None
     table = np.stack([np.broadcast_to(np.asarray(exponent, float), (waiting.size,)) for exponent in each])
     if np.any(table == 0):
-        raise InputError("A wait must end: its transform must be 1 at s = 0. To lose walkers, add a sink node.")
-    return table[0] if waiting.kinds is None else np.asarray(table[waiting.kinds.array, np.arange(waiting.size)])
+        raise InputError(
+            "A wait must end: its transform must be 1 at s = 0. To lose walkers, add a sink node."
+        )
+    return (
+        table[0] if waiting.kinds is None else np.asarray(table[waiting.kinds.array, np.arange(waiting.size)])
+    )
 
 
 def outlook(walk: Walk) -> Outlook:
@@ -162,7 +174,9 @@ def _network_waiting(network: Network, waiting: object, waiting_at: Mapping[Labe
             raise InputError(f"There are {len(waiting)} waiting laws for {network.nodes} nodes.")
         special = dict(enumerate(waiting))
     elif waiting is not None and not isinstance(waiting, Law):
-        raise InputError(Argument("waiting"), f" must be a Law, such as Exponential(rate=1.0), not {waiting!r}.")
+        raise InputError(
+            Argument("waiting"), f" must be a Law, such as Exponential(rate=1.0), not {waiting!r}."
+        )
     special |= {find(network, label, "node"): law for label, law in waiting_at.items()}
     if isinstance(waiting, Mapping) and len(special) < network.nodes:
         missing = next(network.labels[node] for node in range(network.nodes) if node not in special)
@@ -173,7 +187,9 @@ def _network_waiting(network: Network, waiting: object, waiting_at: Mapping[Labe
     default = Exponential(1.0) if waiting is None else waiting if isinstance(waiting, Law) else None
     for leaf in jax.tree.leaves(default) if default is not None and has_node_parameters(default) else ():
         if leaf.shape not in ((), (network.nodes,)):
-            raise InputError(f"A waiting parameter has shape {leaf.shape}, but there are {network.nodes} nodes.")
+            raise InputError(
+                f"A waiting parameter has shape {leaf.shape}, but there are {network.nodes} nodes."
+            )
     return Waiting.of(default, special, network.nodes)
 
 
@@ -191,5 +207,7 @@ def _line_waiting(
         or has_node_parameters(waiting)
         or any(line.index(site) != targets[0] for site in waiting_at)
     ):
-        raise InputError("The line takes one waiting law for all sites, and in waiting_at one for the target.")
+        raise InputError(
+            "The line takes one waiting law for all sites, and in waiting_at one for the target."
+        )
     return Waiting.of(waiting, dict(zip([1], waiting_at.values())), 2)

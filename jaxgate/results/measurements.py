@@ -61,7 +61,8 @@ class Measurements:
         counts_all, frame_start = max_time is not None, switch(frame_start, "frame_start")
         if isinstance(times, Run):
             counts_all = True
-            times, censored = times.times, times.status != Status.REACTED if censored is None else censored
+            censored = times.status != Status.REACTED if censored is None else censored
+            times = times.times
         elif isinstance(times, Measurements):
             base, self.notes, self.rows, times = times, times.notes, times.rows, times.times
             censored = base.censored if censored is None else censored
@@ -73,7 +74,9 @@ class Measurements:
             raise InputError("Measurements cannot be traced. Keep the data outside jit.")
         self.times, refuse = np.array(given), self.rows.refuse
         if self.times.ndim != 1 or self.times.size == 0 or np.iscomplexobj(self.times):
-            raise InputError(f"The data are empty or not a list of times: they have shape {self.times.shape}.")
+            raise InputError(
+                f"The data are empty or not a list of times: they have shape {self.times.shape}."
+            )
         flags, self.counts = self._column(censored, "censored", 0), self._column(counts, "counts", 1)
         refuse((flags != 0) & (flags != 1), flags, "censored", "but must be true or false")
         whole = (self.counts >= 0) & (self.counts == np.floor(self.counts)) & np.isfinite(self.counts)
@@ -108,10 +111,18 @@ class Measurements:
 
     def empirical(self) -> Empirical:
         """The times as a `Law`."""
-        return Empirical(self.times, censored=self.censored, counts=self.counts if np.any(self.counts != 1) else None)
+        return Empirical(
+            self.times, censored=self.censored, counts=self.counts if np.any(self.counts != 1) else None
+        )
 
     def _column(self, values: Numeric | None, name: str, default: float) -> Vector:
-        column = np.full(self.times.shape, default, float) if values is None else np.asarray(as_array(values, name, booleans=True))
+        column = (
+            np.full(self.times.shape, default, float)
+            if values is None
+            else np.asarray(as_array(values, name, booleans=True))
+        )
         if column.shape != self.times.shape:
-            raise InputError(Argument(name), f" has shape {column.shape}, but the times have shape {self.times.shape}.")
+            raise InputError(
+                Argument(name), f" has shape {column.shape}, but the times have shape {self.times.shape}."
+            )
         return column

@@ -133,6 +133,11 @@ class Run(Derived):
         return self.record.settings.device
 
     @property
+    def method(self) -> str:
+        """Either "hops" if they were simulated, or "exact" if the walkers were drawn from the solved law."""
+        return "exact" if self.record.settings.stream.startswith("exact") else "hops"
+
+    @property
     def seed(self) -> int | None:
         return self.record.settings.seed
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .._arrays import floats, replaced
-from .._types import Flags, Reals, Vector
+from .._types import Flags, Points, Reals, Vector
 from ..laws.transform import Curve, LogCurve, Scales, Tail, Traits, Transform
 from ..markov.solution import Solution
 from ..model.gate import Kinetics
@@ -38,6 +38,13 @@ class Equations(Transform):
     @abc.abstractmethod
     def splitting(self) -> Float[Array, " targets"]:
         """The probability of reacting at each target."""
+
+    def prepared(self) -> "Equations":
+        return self
+
+    def on_targets(self, s: Points, chosen: Float[Array, " targets"]) -> Points:
+        """The transform, with the reactions on each target counted `chosen` times."""
+        return chosen[0] * self.pair(s).value
 
     def mean(self) -> Reals:
         totals = self.totals()

@@ -18,14 +18,18 @@ Square = Inexact[Array, "states states"]
 _BLOCK = 32
 
 
-def leaky_inverse(matrix: Square, leak: Inexact[Array, " states"]) -> tuple[Square, Inexact[Array, " states"]]:
+def leaky_inverse(
+    matrix: Square, leak: Inexact[Array, " states"]
+) -> tuple[Square, Inexact[Array, " states"]]:
     """The inverse of the equations, and from each state the chance of falling into a closed set."""
     sides = jnp.concatenate([leak[:, None], jnp.zeros_like(leak)[:, None], jnp.eye(leak.size)], axis=1)
     solved = _by_rows(matrix, sides)
     return solved[:, 2:], solved[:, 1]
 
 
-def solve_leaky(matrix: Square, columns: Inexact[Array, "states columns"]) -> Inexact[Array, "states columns-1"]:
+def solve_leaky(
+    matrix: Square, columns: Inexact[Array, "states columns"]
+) -> Inexact[Array, "states columns-1"]:
     """The solution for each right-hand side. The diagonal of `matrix` is ignored."""
     size = len(matrix)
     if size <= 2 * _BLOCK:
@@ -59,7 +63,10 @@ def _by_rows(matrix: Square, columns: Inexact[Array, "states columns"]) -> Inexa
         pivot = row.sum() + columns[node, 0]
         # A state with no way out becomes a pure leak.
         closed, scale = pivot == 0, ratio(1.0, jnp.where(pivot == 0, 1, pivot))
-        row, sides = (row * scale)[None], jnp.where(closed, jnp.arange(columns.shape[1]) < 2, columns[node] * scale)[None]
+        row, sides = (
+            (row * scale)[None],
+            jnp.where(closed, jnp.arange(columns.shape[1]) < 2, columns[node] * scale)[None],
+        )
         matrix = jnp.where(here[:, None], row, jnp.where(here[None], 0, matrix) + into * row)
         return (matrix, jnp.where(here[:, None], sides, columns + into * sides)), None
 
@@ -67,4 +74,8 @@ def _by_rows(matrix: Square, columns: Inexact[Array, "states columns"]) -> Inexa
         return columns
     dtype = jnp.result_type(matrix, columns)
     state = matrix.astype(dtype), columns.astype(dtype)
-    return (eliminate(state, jnp.zeros((), int)) if size == 1 else jax.lax.scan(eliminate, state, jnp.arange(size)))[0][1]
+    return (
+        eliminate(state, jnp.zeros((), int))
+        if size == 1
+        else jax.lax.scan(eliminate, state, jnp.arange(size))
+    )[0][1]

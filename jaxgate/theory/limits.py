@@ -21,7 +21,9 @@ from .waits import one_closed_state
 def through_first_passage(passage: Passage, gate: Gate, from_target: Callable[[TwoStates], Reals]) -> Reals:
     """Eq. 2, with `from_target` in place of Eq. 5."""
     if len(passage.targets) > 1 or not gate.kinetics.two_state:
-        raise InputError("The bound and the slow-gate expansion need one target and a gate with alpha and beta.")
+        raise InputError(
+            "The bound and the slow-gate expansion need one target and a gate with alpha and beta."
+        )
     equations = TwoStates(passage.ungated, gate.kinetics)
     closed = equations.terms().arrives_closed
     return passage.first.mean() + closed * jnp.where(closed > 0, from_target(equations), 0)
@@ -58,7 +60,9 @@ def lambda_star(passage: Passage, reactive_fraction: Numeric = 0.5) -> Reals:
         raise InputError("reactive_fraction must be one number. For several, use jax.vmap.")
     star, finite, interior = _maximise(passage, fraction)
     kept = require(star, finite, "There is no lambda*: the mean excursion time is infinite.")
-    return jnp.asarray(require(kept, interior, "There is no lambda*: the ratio of Eq. 5 to Eq. 6 has no interior maximum."))
+    return jnp.asarray(
+        require(kept, interior, "There is no lambda*: the ratio of Eq. 5 to Eq. 6 has no interior maximum.")
+    )
 
 
 @precise
@@ -72,14 +76,22 @@ def _maximise(passage: Passage, share: Parameter) -> tuple[Reals, Flags, Flags]:
         """The ratio less 1, at lambda = exp(x) / <excursion>."""
         relaxation = ratio(jnp.exp(x), scale)
         value, complement = excursion.pair(relaxation)
-        psi, dwell = (part[..., 0] for part in one_closed_state(passage.ungated.dwells, fraction * relaxation, relaxation))
+        psi, dwell = (
+            part[..., 0]
+            for part in one_closed_state(passage.ungated.dwells, fraction * relaxation, relaxation)
+        )
         gap = jnp.where(x < 0, -jnp.expm1(-jnp.exp(x)) - complement, value - jnp.exp(-jnp.exp(x)))
         return psi * gap / (relaxation * dwell + psi * complement)
 
     def bisect(function: Callable[[Reals], Reals], middle: Reals) -> Reals:
-        return floats(jax.lax.fori_loop(
-            0, 52, lambda k, x: x + jnp.where(function(x) > 0, spacing, -spacing) * 0.5 ** (k + 1.0), middle
-        ))
+        return floats(
+            jax.lax.fori_loop(
+                0,
+                52,
+                lambda k, x: x + jnp.where(function(x) > 0, spacing, -spacing) * 0.5 ** (k + 1.0),
+                middle,
+            )
+        )
 
     spacing = 0.25
     grid = floats(np.arange(-10, 30, spacing))
@@ -87,5 +99,7 @@ def _maximise(passage: Passage, share: Parameter) -> tuple[Reals, Flags, Flags]:
     best, height = jnp.argmax(heights), jnp.max(heights)
     noise = 1e3 * jnp.finfo(heights.dtype).eps
     interior = usable & (height > noise) & (height * (1 - noise) > jnp.maximum(heights[0], heights[-1]))
-    root = jax.lax.custom_root(derivative(excess, 1), grid[best], bisect, lambda linear, y: y / linear(jnp.ones_like(y)))
+    root = jax.lax.custom_root(
+        derivative(excess, 1), grid[best], bisect, lambda linear, y: y / linear(jnp.ones_like(y))
+    )
     return ratio(jnp.exp(root), scale), jnp.isfinite(mean), interior

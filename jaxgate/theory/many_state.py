@@ -79,14 +79,30 @@ class ManyStates(Equations):
         )
 
     def pair(self, s: Points) -> Pair:
+        return self._pair(s, jnp.ones(len(self.ungated.targets)))
+
+    def on_targets(self, s: Points, chosen: Float[Array, " targets"]) -> Points:
+        return self._pair(s, chosen).value
+
+    def _pair(self, s: Points, chosen: Float[Array, " targets"]) -> Pair:
         t = self._terms(s.ravel())
-        later = einsum("sp,spc->sc", t.arrives_closed, t.solve(t.fails[..., None], t.reacts.sum(axis=-1, keepdims=True)))
-        value, complement = t.arrives_open.sum(axis=-1) + later[:, 1], t.first_complement + later[:, 0]
+        later = einsum(
+            "sp,spc->sc",
+            t.arrives_closed,
+            t.solve(t.fails[..., None], einsum("spk,k->sp", t.reacts, chosen)[..., None]),
+        )
+        value, complement = (
+            einsum("sk,k->s", t.arrives_open, chosen) + later[:, 1],
+            t.first_complement + later[:, 0],
+        )
         return Pair(value.reshape(s.shape), complement.reshape(s.shape))
 
     def splitting(self) -> Float[Array, " targets"]:
         t = self._terms(jnp.zeros(1))
-        return t.arrives_open[0] + einsum("sp,spc->c", t.arrives_closed, t.solve(t.fails[..., None], t.reacts))[1:]
+        return (
+            t.arrives_open[0]
+            + einsum("sp,spc->c", t.arrives_closed, t.solve(t.fails[..., None], t.reacts))[1:]
+        )
 
     def totals(self) -> Totals:
         t, targets = self._terms(jnp.zeros(1)), len(self.ungated.targets)

@@ -71,7 +71,9 @@ class ReactionTime(Derived):
 
     def stderr(self, statistic: Callable[["ReactionTime"], Reals] | None = None) -> Reals:
         """The standard error that a sampled passage gives the mean, or any other `statistic(time)`."""
-        return _evaluate(self, _mean_error if statistic is None else functools.partial(jackknife_error, statistic))
+        return _evaluate(
+            self, _mean_error if statistic is None else functools.partial(jackknife_error, statistic)
+        )
 
     def reaction_probability(self) -> Reals:
         self._warn_if_censored("this probability is only a lower bound")
@@ -82,7 +84,9 @@ class ReactionTime(Derived):
     def splitting(self) -> Reals:
         """The probability of reacting at each of `passage.targets`."""
         self._warn_if_censored("these probabilities are only lower bounds")
-        return _evaluate(self, _splitting) if (chain := self._solution()) is None else rounded(chain.ends[:-1])
+        return (
+            _evaluate(self, _splitting) if (chain := self._solution()) is None else rounded(chain.ends[:-1])
+        )
 
     def mean_if_reacted(self) -> Reals:
         self._warn_if_censored("this mean leaves out the slowest walkers")
@@ -130,8 +134,12 @@ def _evaluate(time: ReactionTime, quantity: Callable[[ReactionTime], Quantity]) 
     batch = max(1, min(len(sweep), batch))
     # Whole batches, so that the body is compiled once.
     padded = jnp.pad(sweep, ((0, -len(sweep) % batch), (0, 0), (0, 0)), "edge")
-    values = jax.lax.map(lambda one: quantity(replaced(time, gate=with_rates(time.gate, one))), padded, batch_size=batch)
-    return cast(Quantity, jax.tree.map(lambda x: x[: len(sweep)].reshape(rates.shape[:-2] + x.shape[1:]), values))
+    values = jax.lax.map(
+        lambda one: quantity(replaced(time, gate=with_rates(time.gate, one))), padded, batch_size=batch
+    )
+    return cast(
+        Quantity, jax.tree.map(lambda x: x[: len(sweep)].reshape(rates.shape[:-2] + x.shape[1:]), values)
+    )
 
 
 def _mean(time: ReactionTime) -> Reals:
@@ -160,7 +168,7 @@ def _probability(time: ReactionTime) -> Reals:
 
 
 def _mean_if_reacted(time: ReactionTime) -> Reals:
-    equations = cast(Equations, time.as_transform().prepared())
+    equations = time.as_transform().prepared()
     totals = equations.totals()
     # The slope is taken in the walk's own unit of time, in which it cannot overflow.
     unit = frozen(jnp.where((totals.time > 0) & (totals.time < jnp.inf), totals.time, 1))

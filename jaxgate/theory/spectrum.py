@@ -36,12 +36,15 @@ class Spectrum(NamedTuple):
     lowest: Reals  # No point has a smaller real part, of those around the eigenvalues.
 
     def integrate(self, function: Callable[[Points], Points], real: bool) -> Points:
-        """`function` takes the points of a block to values by (s, point, ...). The result is by (s, ..., state,
-        state). If s is `real`, conjugate points give conjugate values."""
+        """`function` takes the points of a block to values by (s, point, ...). The result is by (s, ...,
+        state, state). If s is `real`, conjugate points give conjugate values."""
 
         def summed(points: Points, weights: Points) -> Points:
             if jnp.iscomplexobj(points) and not real:
-                points, weights = jnp.append(points, points.conj()), jnp.concatenate([weights, weights.conj()])
+                points, weights = (
+                    jnp.append(points, points.conj()),
+                    jnp.concatenate([weights, weights.conj()]),
+                )
             total = einsum("sk...,kab->s...ab", function(points), weights)
             return 2 * total.real if jnp.iscomplexobj(points) and real else total
 
@@ -67,11 +70,16 @@ def of_whole_gate(rates: Square, slowest_wait: Reals) -> Spectrum:
     points, weights, used, left = _contour(rates, jnp.zeros(size), lowest)
     # With several sets of states that are never left, a change of the rates splits the eigenvalue 0. That is
     # nothing in value, and its derivatives come from a polynomial through a few points near 0.
-    splits, step = jnp.trace(limit) > 1.5, frozen(ratio(1e-5 if in_float64() else 1e-2, slowest_wait + 1 / lowest))
+    splits, step = (
+        jnp.trace(limit) > 1.5,
+        frozen(ratio(1e-5 if in_float64() else 1e-2, slowest_wait + 1 / lowest)),
+    )
     between = matmul(jnp.eye(size) - 2 * weights.sum(axis=(0, 1)).real, generator)
     between = jnp.where(splits, frozen(between) - between, 0) / step
     first, second, _ = floats(np.linalg.inv(_NEAR_ZERO[:, None] ** _NEAR_ZERO[None]))
-    extra = (first[:, None, None] * between[None] + second[:, None, None] * matmul(between, between)[None]) / 2
+    extra = (
+        first[:, None, None] * between[None] + second[:, None, None] * matmul(between, between)[None]
+    ) / 2
     spare = points.shape[1] - _NEAR_ZERO.size
     return Spectrum(
         jnp.concatenate([points, step * floats(np.pad(_NEAR_ZERO, (0, spare), "edge"))[None]]),
@@ -90,7 +98,8 @@ def of_closed_states(rates: Square, opening: Float[Array, " states"]) -> Spectru
 
 
 def _slowest_decay(rates: Square) -> tuple[Reals, Square]:
-    """A lower bound on the real parts of the eigenvalues of -Q that are not 0, and the propagator at infinity.
+    """A lower bound on the real parts of the eigenvalues of -Q that are not 0, and the propagator at
+    infinity.
 
     An eigenvalue x changes the propagator by at least 0.2 between t and 2 t, if x t lies between 1/2 and 1.
     """
@@ -116,7 +125,10 @@ def _contour(rates: Square, leak: Float[Array, " states"], lowest: Reals) -> Spe
     width = jnp.log(highest / lowest) / 2 + _MARGIN
     count = jnp.minimum(jnp.ceil(digits * jnp.maximum(width, 2.5) / (2 * clearance * block)), blocks) * block
     rank = floats(np.arange(blocks * block).reshape(blocks, block))
-    angle, squareness = np.pi * (jnp.minimum(rank, count - 1) + 0.5) / count, 1.8 / jnp.sqrt(1 - (1 - _MARGIN / width) ** 2)
+    angle, squareness = (
+        np.pi * (jnp.minimum(rank, count - 1) + 0.5) / count,
+        1.8 / jnp.sqrt(1 - (1 - _MARGIN / width) ** 2),
+    )
     height, rise = (np.pi / 2 - clearance) / jnp.tanh(squareness), jnp.tanh(squareness * jnp.sin(angle))
     # In units of the highest rate, so that no unit of time overflows.
     z = jnp.exp(_MARGIN + width * (jnp.cos(angle) - 1) + 1j * height * rise)
@@ -124,7 +136,7 @@ def _contour(rates: Square, leak: Float[Array, " states"], lowest: Reals) -> Spe
     rates, leak, used = rates / highest, leak / highest, rank[:, 0] < count
 
     def resolvents(points: Points) -> Points:
-        return jax.vmap(lambda point: point * leaky_inverse(rates, leak - point)[0])(points)
+        return jnp.asarray(jax.vmap(lambda point: point * leaky_inverse(rates, leak - point)[0])(points))
 
     def none(points: Points) -> Points:
         return jnp.zeros((block, size, size), points.dtype)
@@ -143,7 +155,9 @@ class Drops:
         around = pair(self._s + self._step * floats(np.array([[0, 1, -1]])))
         self._here = Pair(*(part[:, :1] for part in around))
         self.value, self.fall = (part[:, 0] for part in around)
-        self._ahead, self._behind = (difference(self._here, Pair(*(p[:, k : k + 1] for p in around))) for k in (1, 2))
+        self._ahead, self._behind = (
+            difference(self._here, Pair(*(p[:, k : k + 1] for p in around))) for k in (1, 2)
+        )
 
     def __call__(self, z: Inexact[Array, " points"]) -> Points:
         close = jnp.abs(z)[None] < self._step

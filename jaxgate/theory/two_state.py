@@ -40,7 +40,10 @@ class Terms(NamedTuple):
 class TwoStates(Equations):
     def rates(self) -> Rates:
         flips = self.gate.flips()
-        closed, beta = flips[self.gate.reactive[0], self.gate.closed[0]], flips[self.gate.closed[0], self.gate.reactive[0]]
+        closed, beta = (
+            flips[self.gate.reactive[0], self.gate.closed[0]],
+            flips[self.gate.closed[0], self.gate.reactive[0]],
+        )
         return Rates(beta, closed + beta, ratio(beta, closed + beta), ratio(closed, closed + beta))
 
     def _legs_at(self, s: Points, *shifts: Reals) -> list[Pair]:
@@ -63,7 +66,9 @@ class TwoStates(Equations):
             fitted = on_parabola(ahead, difference(here, back), ratio(rates.relaxation, step)[..., None])
             later, drop = jnp.where(close, here.value - fitted, there.value), jnp.where(close, fitted, ahead)
         complement = here.complement + self.ungated.legs.unfinished()[(None,) * s.ndim]
-        psi, dwell = (part[..., 0] for part in one_closed_state(self.ungated.dwells, s + rates.beta, rates.beta))
+        psi, dwell = (
+            part[..., 0] for part in one_closed_state(self.ungated.dwells, s + rates.beta, rates.beta)
+        )
         initial = self.gate.initial()
         return Terms(
             arrives_open=initial[self.gate.reactive[0]] * later[..., 0] + rates.open * drop[..., 0],

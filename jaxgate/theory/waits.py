@@ -1,6 +1,6 @@
 """What a gate of any size does during one wait on a node."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float, Inexact
 
 from .._arrays import einsum, floats, ratio
-from .._types import Flags, Points, Reals
+from .._types import Flags, Points, Reals, Stored
 from ..laws.transform import Pair
 from ..model.gate import Kinetics, Square
 from ..model.waiting import Waiting
@@ -40,13 +40,17 @@ def dwell_spectrum(dwells: Waiting, gate: Kinetics) -> Spectrum | None:
 
 def _exponential(waiting: Waiting, rates: Square, leak: Points, s: Points) -> tuple[Matrices, Matrices]:
     """The gate's state when the wait ends, and the time that it spends in each state until then."""
-    leaving = floats(waiting.rates() if waiting.shared() is None else waiting.rates()[:1])
-    spent = jax.vmap(lambda total: leaky_inverse(rates, leak + total)[0])((s[:, None] + leaving[None]).ravel())
+    leaving = floats(cast(Stored, waiting.rates()))[: None if waiting.shared() is None else 1]
+    spent = jax.vmap(lambda total: leaky_inverse(rates, leak + total)[0])(
+        (s[:, None] + leaving[None]).ravel()
+    )
     spent = jnp.broadcast_to(spent.reshape(s.size, -1, *rates.shape), (s.size, waiting.size, *rates.shape))
     return leaving[None, :, None, None] * spent, spent
 
 
-def over_wait(waiting: Waiting, gate: Kinetics, spectrum: Spectrum | None, s: Inexact[Array, " s"]) -> Matrices:
+def over_wait(
+    waiting: Waiting, gate: Kinetics, spectrum: Spectrum | None, s: Inexact[Array, " s"]
+) -> Matrices:
     """psi(s I - Q)."""
     if spectrum is None:
         return _exponential(waiting, gate.flips(), jnp.zeros(len(gate.states)), s)[0]
@@ -70,7 +74,9 @@ def on_targets(dwells: Waiting, gate: Kinetics, spectrum: Spectrum | None, s: In
         drops, real = Drops(dwells.pair, s + spectrum.lowest), not jnp.iscomplexobj(s)
 
         def both(z: Points) -> Points:
-            return jnp.stack([drops(z - spectrum.lowest), one_closed_state(dwells, s[:, None] + z[None], z[0])[1]], -1)
+            return jnp.stack(
+                [drops(z - spectrum.lowest), one_closed_state(dwells, s[:, None] + z[None], z[0])[1]], -1
+            )
 
         dropped, spent = jnp.moveaxis(spectrum.integrate(both, real), 2, 0)
         leaves = einsum("sk,ab->skab", drops.value, jnp.eye(len(rates))) - dropped

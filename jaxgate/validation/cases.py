@@ -1,14 +1,12 @@
 """The models on which simulation and analytics are compared."""
 
-from importlib.resources import as_file, files
 from typing import NamedTuple
 
 import numpy as np
 
-from ..files.networks import read_network
 from ..laws.heavy import MittagLeffler
 from ..laws.parametric import Exponential, Gamma
-from ..model.builders import ring
+from ..model.builders import karate_club, ring
 from ..model.gate import Gate
 from ..model.line import Line
 from ..model.network import Network
@@ -25,11 +23,6 @@ class Case(NamedTuple):
     known_mean: float | None = None
     s: float | None = None
     max_time: float | None = None
-
-
-def karate_club() -> Network:
-    with as_file(files("jaxgate") / "data" / "karate.txt") as path:
-        return read_network(path, directed=False)
 
 
 def cases() -> list[Case]:

@@ -11,9 +11,9 @@ from scipy import special
 from .._arrays import float64
 from .._types import Devices, Vector
 from ..engine.passage import sample_passage
-from ..engine.simulate import simulate
 from ..laws.sample import jackknife_covariance
 from ..results.run import Run
+from ..simulation.simulate import simulate
 from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
 from .cases import Case
@@ -35,7 +35,9 @@ class Verdict(NamedTuple):
     passed: bool
 
 
-def check(case: Case, walkers: int, seed: Sequence[int], device: Devices = None, analytic: Case | None = None) -> Verdict:
+def check(
+    case: Case, walkers: int, seed: Sequence[int], device: Devices = None, analytic: Case | None = None
+) -> Verdict:
     """`analytic` is the model that the theory is given, if it is not the one that is simulated."""
     keys = np.random.default_rng(seed).integers(2**63, size=2)
     # The theory compiles while the engine does.

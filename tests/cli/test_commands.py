@@ -1,6 +1,9 @@
 import json
+import subprocess
+import sys
 from pathlib import Path
 
+import interface
 import karate
 import numpy as np
 import pytest
@@ -20,7 +23,9 @@ def ask(capsys):
     def run(line):
         status, output = cli.run([*line.split(), "--json"]), capsys.readouterr()
         assert status == 0, output.err
-        return json.loads(output.out, parse_constant=pytest.fail)
+        answer = json.loads(output.out, parse_constant=pytest.fail)
+        assert set(interface.released()["json"].get(line, ())) <= interface.json_keys(answer)
+        return answer
 
     return run
 
@@ -134,6 +139,29 @@ def test_validate_passes_and_fails_for_a_wrong_model(capsys, monkeypatch):
     assert {"line", "three targets", "three-state gate"} <= {case.name for case in cases.cases()}
 
 
+def test_the_released_commands_keep_their_keys(ask):
+    """`ask` holds each of these lines to the keys that it had, here and in the tests above."""
+    lines = list(interface.released()["json"])
+    assert lines == interface.COMMAND_LINES
+    assert all(ask(line) for line in lines if line != "demo")
+
+
+def test_an_error_names_the_flag_of_the_file_at_fault(capsys):
+    Path("--delimiter").write_text("a\nb\n")
+    assert cli.run(["fit", "./--delimiter", "times.csv", "--start=a", "--target=b"]) == 2
+    assert capsys.readouterr().err.startswith("Error: ./--delimiter, line 1:")
+    cli.run(["fit", "./--delimiter", "times.csv", "--start=a", "--target=b"])
+    assert "give --network-delimiter." in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "arguments", [["--help"], ["--version"], ["solve", "--help"], ["solve", "karate", "--strat=1"]]
+)
+def test_help_and_mistakes_import_nothing_heavy(arguments):
+    code = f"import sys, jaxgate.cli; jaxgate.cli.run({arguments}); sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
+
+
 def test_a_trajectory_and_a_density_can_be_drawn():
     (path,) = jg.trajectories(karate.walk(), karate.GATE)
     assert jg.plots.trajectory(path).lines[0].get_xdata()[-1] == path.time
@@ -157,6 +185,9 @@ def test_a_trajectory_and_a_density_can_be_drawn():
         (f"solve {MODEL} --times 0:1:5", "not a grid"),
         (f"solve {MODEL} --waiting gama:shape=1", "'gamma'"),
         (f"solve {MODEL} --bias 0.1", "line"),
+        (f"simulate {MODEL} --max-time -1", "--max-time must be"),
+        ("solve karate --start 1", "--target"),
+        (f"solve {MODEL} --temperature 1", "--temperature is for a file"),
         (f"sweep {MODEL} --lambda 1", "place of"),
     ],
 )

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import jaxgate as jg
+from jaxgate.engine.method import Method, Model
 from jaxgate.engine.plan import accelerator_plan
 from jaxgate.engine.pool import abstract_call
-from jaxgate.engine.request import Request
+from jaxgate.engine.tables import TableBuilder
 
 WIDE = re.compile(r"tensor<(?:\w+x)?(?:f64|[su]?i64|complex<f\d+>)>")
 THREE_STATES = jg.Gate.from_rates(karate.THREE_STATES, [0])
@@ -33,26 +34,33 @@ def wide_values(module):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_engine_lowers_with_no_wide_type_or_callback(name):
     walk, gate = MODELS[name]()
-    request = Request(walk, 0, None, 10**12, None)
-    request.plan = accelerator_plan()._replace(unroll=2)
-    program = request.job(gate, 1).program
+    plan = accelerator_plan()
+    tables = TableBuilder(Model(walk, gate.kinetics, plan), plan, name == "rates").tables(
+        Method("hops", 1, 2, 8)
+    )
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
-        function, shapes = abstract_call(program, request.plan)
+        function, shapes = abstract_call(tables, plan)
         module = lowered(function, *shapes)
     assert (wide_values(module), "stablehlo.custom_call" in module) == ([], False)
-    assert name == "line" or program.motion.block * program.motion.jumps.stride >= 64
+    assert tables.counted_groups + tables.timed_groups == 16
 
 
 def test_the_search_for_wide_types_finds_one():
     assert wide_values(lowered(lambda x: 2 * x, np.ones(3)))
 
 
-def test_the_theory_and_its_gradient_lower():
+def test_the_theory_and_its_gradient_lower_for_any_gate():
     passage = karate.exact()
 
     def objective(beta):
         time = jg.ReactionTime(passage, jg.Gate(2.0, beta))
-        return time.mean() + time.log_pdf(3.0) + jg.log_likelihood(time, [1.0, 20.0])
+        three = jg.Gate.from_rates(beta * np.array(karate.THREE_STATES, np.float32), [0])
+        return (
+            jg.ReactionTime(passage, three).mean()
+            + time.mean()
+            + time.log_pdf(3.0)
+            + jg.log_likelihood(time, [1.0, 20.0])
+        )
 
     with jax.enable_x64(False):
         assert "f64" not in lowered(jax.grad(objective), np.float32(0.3))

@@ -1,37 +1,70 @@
 import pickle
+from pathlib import Path
 
 import jax
 import karate
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose, assert_array_equal
-from oracle import P_VALUE, Chain, agrees, two_states
+from oracle import P_VALUE, agrees, random_weights
+from scipy import stats
 
 import jaxgate as jg
-from jaxgate.engine import alias, bits, plan, pool, request
+from jaxgate.engine import alias, bits, ensemble, hop_table, hopping, method, options, plan, pool, scheduler
 
 
-def test_bits_are_those_of_jax():
-    key, counter = np.array([7, 2**31 + 9], np.uint32), np.arange(64, dtype=np.uint32) * 67_108_859
-    ours = bits.threefry((key[:1], key[1:]), (counter[:32], counter[32:]))
-    assert_array_equal(np.concatenate(ours), threefry_2x32(key, counter))
+@pytest.mark.parametrize(
+    ("counter", "key", "output"),
+    [
+        ((0, 0), (0, 0), (0x9D1C5EC6, 0x8BD50731)),
+        ((2**32 - 1,) * 2, (2**32 - 1,) * 2, (0xFD36D048, 0x2D17272C)),
+        ((0x243F6A88, 0x85A308D3), (0x13198A2E, 0x03707344), (0xBA3E4725, 0xF27D669E)),
+    ],
+)
+def test_the_generator_gives_the_known_answers_of_random123(counter, key, output):
+    key, counter = (tuple(np.array(words, np.uint32)[:, None]) for words in (key, counter))
+    assert_array_equal(np.concatenate(jax.jit(bits.threefry)(key, counter)), output)
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_alias_tables_hold_the_probabilities(seed):
+def random_rows(seed):
     random = np.random.default_rng(seed)
-    weights = random.lognormal(sigma=seed, size=(40, 70)) * (random.random((40, 70)) < random.random((40, 1)))
+    weights = random.lognormal(sigma=3 * seed, size=(41, 70)) * (
+        random.random((41, 70)) < random.random((41, 1))
+    )
     weights[:, 0] += 1
-    chances = weights / weights.sum(axis=1, keepdims=True)
-    matrix = sp.csr_array(chances)
-    table = alias.records(matrix, np.arange(70, dtype=np.uint32), np.zeros(40, np.uint32), False)
-    for word, expected in zip(alias.row_words(matrix.indptr), chances):
-        threshold, below, above, _ = table[word >> 5 :][: 1 << (word & 31)].T
-        share = threshold / 2**32
-        found = np.bincount(below, share, 70) + np.bincount(above, 1 - share, 70)
-        assert_allclose(found / len(share), expected, atol=1e-9)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_alias_tables_hold_the_probabilities(seed):
+    chances = random_rows(seed)
+    rows = alias.AliasRows.of(chances, np.arange(70)[None])
+    for (threshold, below, above), expected in zip(rows.records.reshape(-1, 128, 3).swapaxes(1, 2), chances):
+        share = threshold.view(np.float32).astype(float)
+        assert_allclose(
+            (np.bincount(below, share, 70) + np.bincount(above, 1 - share, 70)) / 128, expected, atol=1e-8
+        )
+
+
+@pytest.mark.parametrize("levels", range(1, 5))
+def test_hop_tables_hold_each_probability_to_its_own_precision(levels):
+    chances = random_rows(levels - 1)
+    table, _ = hop_table.hop_table(hop_table.Steps(sp.csr_array(chances[-1:]), 0, 70), levels)
+
+    def stops(place):
+        if place < hopping.UNDECIDED:
+            return np.eye(70)[hopping.stop_of(place)]
+        if place < 0:
+            entries = slice(*table.bounds[(place - hopping.UNDECIDED) // 2 :][:2] - [0, 1])
+            return np.average(
+                list(map(stops, table.outcomes[entries])), axis=0, weights=table.remainders[entries]
+            )
+        half = place & -place
+        following, counts = np.unique(table.slots[place - half : place + half], return_counts=True)
+        return np.average(list(map(stops, following)), axis=0, weights=counts)
+
+    assert_allclose(stops(table.launches[0]), chances[-1], rtol=3e-7)
 
 
 @pytest.mark.parametrize("rate", [1.0, np.linspace(1, 2, 34)])
@@ -44,18 +77,15 @@ def test_times_depend_on_the_key_alone(rate):
     assert not np.any(times == jg.simulate(walk, karate.GATE, 9000, 6).times)
 
 
-def test_the_path_to_the_first_arrival_ignores_the_gate():
-    free = jg.simulate(karate.walk(), None, 9000, 0).times
-    gated = jg.simulate(karate.walk(), jg.Gate(1.0, 3.0), 9000, 0).times
-    assert np.all(gated >= free)
-    assert agrees(np.mean(gated == free), 0.75, np.sqrt(0.75 * 0.25 / 9000))
+def test_new_rates_walkers_and_networks_do_not_compile():
+    def run(nodes, gate, walkers):
+        walk = jg.Walk(jg.Network.from_rates(random_weights(nodes, nodes)), 3, 0)
+        return jg.simulate(walk, gate, walkers).record.settings.stream.split(":")[1]
 
-
-def test_new_rates_and_keys_do_not_compile():
-    jg.simulate(karate.walk(), karate.GATE, 9000, 0)
-    before = pool._compiled("cpu")._cache_size()
-    jg.simulate(karate.walk(waiting=jg.Exponential(3.0)), jg.Gate(5.0, 7.0), 12_000, 1)
-    assert pool._compiled("cpu")._cache_size() == before
+    ways = {run(9, karate.GATE, 9000)}
+    before = pool.compiled_work.cache_info().misses
+    ways |= {run(12, jg.Gate(5e4, 7e4), 300), run(400, jg.Gate(0.1, 0.2), 100), run(30, None, 300_000)}
+    assert (pool.compiled_work.cache_info().misses, len(ways) > 2) == (before, True)
 
 
 def test_censored_walkers_are_kept_and_the_mean_is_a_bound():
@@ -93,13 +123,12 @@ def test_rtol_stops_at_a_prefix_of_the_walkers():
 
 
 def test_walkers_past_two_to_the_32_are_new_ones():
-    job, key = (
-        request.Request(karate.walk(), 0, None, None, None).job(karate.GATE, 9000),
-        np.ones(2, np.uint32),
-    )
+    given = options.run_options(karate.walk(), 0, None, None, None)
+    ready = ensemble.Ensemble(method.Model(karate.walk(), karate.GATE.kinetics, given.plan), given, 9000)
+    source = scheduler.Scheduler(ready, np.ones(2, np.uint32))
 
     def times(begin, end):
-        return np.concatenate([part.times for part in job.outcomes(key, begin, end, lambda _: None)])
+        return np.concatenate([part.times for part in source.outcomes(begin, end, lambda _: None)])
 
     across = times(2**32 - 3000, 2**32 + 3000)
     assert_array_equal(across[3000:], times(2**32, 2**32 + 3000))
@@ -107,29 +136,56 @@ def test_walkers_past_two_to_the_32_are_new_ones():
     assert agrees(across.mean(), karate.MEAN, across.std() / np.sqrt(6000))
 
 
-@pytest.mark.parametrize("rate", [1.0, np.linspace(1, 2, 34)])
-def test_the_accelerator_plan_gives_the_same_distribution(rate, monkeypatch):
-    monkeypatch.setattr(
-        plan, "cpu_plan", lambda devices: plan.accelerator_plan()._replace(chunk=2**15, unroll=4)
+def test_a_run_that_the_first_engine_left_half_done_resumes():
+    earlier = jg.load_run(Path(__file__).parents[1] / "files" / "fixtures" / "unfinished-format-1.npz")
+    walk = jg.Walk(
+        jg.Network.from_rates(random_weights(1, sink=True)), 3, 0, waiting_at={2: jg.Empirical([1.0, 2.0])}
     )
-    run = jg.simulate(karate.walk(waiting=jg.Exponential(rate)), karate.GATE, 20_000, 0, lanes=256)
-    assert Chain(karate.weights(), 33, 0, two_states(2, 0.3), [1, 0], rate).p_value(run.times) > P_VALUE
+    with pytest.warns(jg.AccuracyWarning, match="2048 walkers are kept.*independently"):
+        run = jg.simulate(walk, karate.GATE, 6000, 7, resume=earlier)
+    assert (earlier.complete, run.walkers) == (False, 6000)
+    assert_array_equal(run.times[:2048], earlier.times)
+    assert not np.isin(run.times[2048:][run.status[2048:] == 0], earlier.times).any()
+    assert stats.ks_2samp(np.minimum(run.times[2048:], 1e9), np.minimum(earlier.times, 1e9)).pvalue > P_VALUE
+
+
+def test_a_resumed_run_keeps_its_way_to_step():
+    walk = jg.Walk(jg.lattice(40, 40), (5, 5), (0, 0))
+    first = jg.simulate(walk, karate.GATE, 50)
+    streams = [
+        jg.simulate(walk, karate.GATE, 30_000, resume=earlier).record.settings.stream
+        for earlier in (first, None)
+    ]
+    assert first.record.settings.stream == streams[0] != streams[1]
+
+
+def test_cores_stay_within_the_quota_of_a_container(tmp_path):
+    (tmp_path / "job" / "step").mkdir(parents=True)
+    (tmp_path / "job" / "cpu.max").write_text("150000 100000\n")
+    (tmp_path / "job" / "step" / "cpu.max").write_text("max 100000\n")
+    (tmp_path / "membership").write_text("0::/job/step\n")
+    assert plan.core_quotas(tmp_path, tmp_path / "membership") == [1.5]
 
 
 @pytest.mark.parametrize(
-    ("options", "cause"),
+    ("given", "cause"),
     [
         ({"walkers": 0}, "walkers"),
         ({"walkers": 2.5}, "whole number"),
         ({"key": -1}, "seed"),
         ({"max_time": np.nan}, "max_time"),
         ({"rtol": 2}, "rtol"),
+        ({"max_time": True}, "true or false"),
+        ({"max_time": [1, 2]}, "one plain number"),
+        ({"keep_times": "no"}, "True or False"),
+        ({"method": "fast"}, "method"),
+        ({"method": "exact", "max_hops": 9}, "max_hops"),
         ({"device": "no-such-device"}, "finds no"),
     ],
 )
-def test_bad_arguments(options, cause):
+def test_bad_arguments(given, cause):
     with pytest.raises(jg.InputError, match=cause):
-        jg.simulate(karate.walk(), karate.GATE, **options)
+        jg.simulate(karate.walk(), karate.GATE, **given)
 
 
 def test_runs_and_passages_can_be_sent_to_other_processes():

@@ -136,6 +136,13 @@ def test_only_the_walkers_that_reacted_may_be_given():
     assert_allclose(jg.log_likelihood(jg.ReactionTime(leaky, jg.Gate(ALPHA, BETA)), t), expected, rtol=1e-7)
 
 
+def test_a_walker_that_starts_on_a_sink_only_waits_for_the_gate():
+    stuck = jg.solve_passage(jg.Walk(jg.Network.from_rates([[0, 1.0], [0, 0]]), 1, 1))
+    waits = np.random.default_rng(1).exponential(3, 2000)
+    result = jg.fit(stuck, waits, initial="non-reactive", free=["beta"], fixed={"alpha": 1.0})
+    assert_allclose(result.parameters["beta"].value, 1 / waits.mean(), rtol=1e-4)
+
+
 def test_a_fast_gate_leaves_the_interval_open():
     result = jg.fit(passage(), jg.simulate(walk(), jg.Gate(500.0, 0.5), 3000, 0).times)
     assert result.parameters["alpha"].high == np.inf == result.covariance[0, 0]

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -90,6 +92,11 @@ def test_censored_samples_bound_the_transform():
         lambda: jg.Exponential(-1.0),
         lambda: jg.Exponential([1.0, np.nan]),
         lambda: jg.Gamma(0.0),
+        lambda: jg.Exponential(True),
+        lambda: jg.Empirical([True, False]),
+        lambda: jg.Empirical([1.0, 2.0], censored=[0, 2]),
+        lambda: jg.Empirical(np.ma.array([1.0, 2.0], mask=[0, 1])),
+        lambda: jg.Empirical(np.array([1, 2], "timedelta64[ms]")),
         lambda: jg.MittagLeffler(1.5),
         lambda: jg.Deterministic("soon"),
         lambda: jg.Empirical([]),
@@ -99,3 +106,120 @@ def test_censored_samples_bound_the_transform():
 def test_bad_parameters(make):
     with pytest.raises(jg.InputError):
         make()
+
+
+class Levy(jg.Law):
+    scale: np.ndarray
+
+    def laplace(self, s):
+        return jnp.exp(-jnp.sqrt(self.scale * s))
+
+
+class Uniform(jg.Law):
+    """With a guard against 0 / 0, which hides the derivatives there."""
+
+    width: np.ndarray
+    guard: np.ndarray
+
+    def laplace(self, s):
+        small = jnp.abs(s * self.width) <= self.guard
+        x = jnp.where(small, 1.0, s * self.width)
+        return jnp.where(small, 1.0, (1 - jnp.exp(-x)) / x)
+
+
+class Tempered(jg.Law):
+    """Its tail falls as t^-exponent, for an exponent between 1 and 2."""
+
+    exponent: np.ndarray
+
+    def laplace(self, s):
+        return 1 / (1 + s - s**self.exponent / (1 + s) ** (self.exponent - 1) / 2)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-14, 3e11])
+def test_a_heavy_tail_is_read_off_the_transform(scale):
+    law = Levy(np.array(scale))
+    assert_allclose(law.tail(), [0.5, np.sqrt(scale / np.pi)], rtol=1e-3)
+    passage = jg.solve_passage(jg.Walk(jg.ring(6), 3, 0, law))
+    assert law.mean() == jg.ReactionTime(passage, jg.Gate(2 / scale, 0.3 / scale)).mean() == np.inf
+
+
+def test_a_mean_with_no_variance():
+    law = Tempered(np.array(1.5))
+    assert_allclose([law.mean(), law.variance()], [1, np.inf], rtol=1e-6)
+    assert_allclose(law.tail().exponent, 1.5, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("width", "guard"), [(2.0, 0.0), (3e-12, 0.0), (5e9, 1e-8)])
+def test_a_guard_at_zero_does_not_hide_the_moments(width, guard):
+    law = Uniform(np.array(width), np.array(guard))
+    assert_allclose([law.mean(), law.variance()], [width / 2, width**2 / 12], rtol=1e-6)
+    assert_allclose(law.complement(1e-13 / width), 5e-14, rtol=1e-6)
+    first = jg.solve_passage(jg.Walk(jg.ring(6), 3, 0, law)).first
+    # The number of hops has the mean 9 and the variance 48.
+    assert_allclose([first.mean(), first.variance()], [4.5 * width, (9 / 12 + 48 / 4) * width**2], rtol=1e-6)
+
+
+def test_the_mean_of_a_guarded_law_is_differentiable():
+    assert_allclose(jax.grad(lambda width: Uniform(width, np.array(0.0)).mean())(2.0), 0.5, rtol=1e-6)
+
+
+class Ticking(jg.Law):
+    """It has every capability that makes a built-in law fast."""
+
+    tick: np.ndarray
+    smooth_at_zero = True
+
+    def laplace(self, s):
+        return jnp.exp(-s * self.tick)
+
+    def mean(self):
+        return self.tick
+
+    def variance(self):
+        return 0 * self.tick
+
+    def tail(self):
+        return jg.Tail(np.inf, 0.0)
+
+    def draw_one(self, random):
+        return self.tick
+
+    def draw_sum(self, count, random):
+        return count * self.tick
+
+
+def test_a_users_law_takes_strides_as_a_built_in_one_does():
+    own, built_in = (
+        jg.simulate(jg.Walk(jg.ring(30), 9, 0, law), None, 2000)
+        for law in (Ticking(np.array(2.0)), jg.Deterministic(2.0))
+    )
+    assert_allclose(own.times, built_in.times, rtol=0)
+    assert int(own.record.settings.stream.split(":")[2]) > 1
+
+
+def test_higher_moments():
+    assert_allclose(jg.Gamma(2.5, 3.0).moment(3), stats.gamma(2.5, scale=1.2).moment(3), rtol=1e-10)
+    assert_allclose([jg.Pareto(3.5).moment(3), jg.Pareto(3.5).moment(4)], [7, np.inf], rtol=1e-10)
+
+
+@pytest.mark.parametrize("cutoff", [0.6, 3.0, 9.0])
+def test_the_density_holds_up_to_a_cut_off(cutoff):
+    known = stats.gamma(3)
+    times, before = known.rvs(10**6, random_state=0), cutoff * np.array([0.8, 0.93, 0.98, 0.999])
+    law = jg.Empirical(np.minimum(times, cutoff), censored=times > cutoff)
+    assert_allclose(law.pdf(before), known.pdf(before), rtol=0.05)
+    assert_allclose(law.cdf(before), np.mean(times[:, None] <= before, axis=0))
+    for ask in (lambda: law.pdf(1.1 * cutoff), lambda: law.survival(cutoff), lambda: law.quantile(0.9999)):
+        with pytest.warns(jg.AccuracyWarning) as caught:
+            ask()
+        assert "censored" in str(caught[-1].message)
+
+
+def test_ripples_in_a_sample_are_not_smoothed_in_silence():
+    random, at = np.random.default_rng(0), np.array([25.0, 25.5])
+    laps = random.geometric(0.03, 10**6)
+    expected = stats.norm.pdf(at[:, None], np.arange(1, 99), 0.2) @ stats.geom.pmf(np.arange(1, 99), 0.03)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        density = jg.Empirical(np.abs(random.normal(laps, 0.2))).pdf(at)
+    assert_allclose(density, expected, rtol=0.3 if caught else 0.05)

@@ -3,8 +3,10 @@ import mpmath
 import networkx as nx
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from oracle import Chain, random_weights, slope, two_states
+from scipy import stats
 
 import jaxgate as jg
 
@@ -94,9 +96,48 @@ def test_a_target_with_no_way_out_waits_for_the_gate():
     assert_allclose(jg.ReactionTime(jg.solve_passage(walk), GATE).mean(), chain.moment(), rtol=1e-12)
 
 
-def test_too_many_targets_names_another_method():
-    with pytest.raises(jg.SolverError, match="simulate"):
-        jg.solve_passage(jg.Walk(jg.ring(400), 0, list(range(100, 300))))
+@pytest.mark.parametrize("stages", [1, 2])
+def test_hundreds_of_targets(stages):
+    targets, law = list(range(40, 240)), jg.Gamma(2, 1.0) if stages > 1 else None
+    passage = jg.solve_passage(jg.Walk(jg.ring(250), 0, targets, law))
+    time, chain = (
+        jg.ReactionTime(passage, GATE),
+        Chain(ring(250), 0, targets, two_states(2, 0.3), [1, 0], stages=stages),
+    )
+    assert_allclose(time.mean(), chain.moment(), rtol=1e-9)
+    assert_allclose(time.splitting(), chain.splitting(), rtol=1e-7, atol=1e-14)
+    assert_allclose(passage.excursion[0].mean(), 51 / 2 - 0.5, rtol=1e-9)
+
+
+def ring(nodes, forward=0.5):
+    return forward * np.roll(np.eye(nodes), 1, axis=1) + (1 - forward) * np.roll(np.eye(nodes), -1, axis=1)
+
+
+@pytest.mark.parametrize(("nodes", "waiting"), [(400, None), (60, jg.Gamma(3, 1.0))])
+def test_a_driven_ring_has_a_peak_for_every_lap(nodes, waiting):
+    """Exponential waits are solved in the time domain, and others by inversion."""
+    walk = jg.Walk(jg.Network.from_adjacency(ring(nodes, 1.0)), 1, 0, waiting)
+    time, times = (
+        jg.ReactionTime(jg.solve_passage(walk), jg.Gate(1.0, 0.02, "non-reactive")),
+        nodes * np.array([25, 25.5]),
+    )
+    chain = Chain(ring(nodes, 1.0), 1, 0, two_states(1, 0.02), [0, 1], stages=3 if waiting else 1)
+    assert_allclose(time.pdf(times), chain.pdf(times), rtol=1e-6)
+
+
+def test_the_early_density_on_a_large_lattice():
+    network, times = jg.lattice(72, 72), np.array([20.0, 150, 1000])
+    hop = network.adjacency() / network.adjacency().sum(axis=1)[:, None]
+    hop, state, arrivals = sp.csr_array(hop.T), np.eye(1, network.nodes, network.nodes - 1)[0], []
+    for _ in range(1400):
+        state = hop @ state
+        arrivals.append(state[0])
+        state[0] = 0
+    expected = stats.gamma.pdf(times[:, None], np.arange(1, 1401)) @ arrivals
+    assert expected[0] < 1e-100
+    assert_allclose(
+        jg.solve_passage(jg.Walk(network, (71, 71), (0, 0))).first.pdf(times), expected, rtol=1e-6
+    )
 
 
 LINE_TIMES = [1, 7, 100, 1e4, 1e8]

@@ -34,17 +34,24 @@ def solve_on_host(
 
     def on_host(transposed: bool, _: Callable[[Points], Points], b: Points) -> Points:
         words = [_to_words(x) for x in (blocks, leak, b)]
-        shape, solve = jax.ShapeDtypeStruct(words[2].shape, np.uint32), functools.partial(_solve, dtype, transposed)
+        shape, solve = (
+            jax.ShapeDtypeStruct(words[2].shape, np.uint32),
+            functools.partial(_solve, dtype, transposed),
+        )
         ends = rows.astype(np.int32), columns.astype(np.int32)
         return _from_words(jax.pure_callback(solve, shape, *ends, *words, vmap_method="sequential"), dtype)
 
-    solved = jax.lax.custom_linear_solve(apply, sides, functools.partial(on_host, False), functools.partial(on_host, True))
+    solved = jax.lax.custom_linear_solve(
+        apply, sides, functools.partial(on_host, False), functools.partial(on_host, True)
+    )
     return jnp.asarray(solved)
 
 
 def _solve(dtype: np.dtype, transposed: bool, rows: Array, columns: Array, *words: Words) -> np.ndarray:
     global _latest
-    blocks, leak, sides = (np.ascontiguousarray(w).view(dtype)[..., 0].astype(np.result_type(dtype, float)) for w in words)
+    blocks, leak, sides = (
+        np.ascontiguousarray(w).view(dtype)[..., 0].astype(np.result_type(dtype, float)) for w in words
+    )
     key = hash(b"".join(np.asarray(x).tobytes() for x in (rows, columns, blocks, leak)))
     if (solver := _latest.get(key)) is None:
         edge, before, after = np.nonzero(blocks)

@@ -47,10 +47,21 @@ class Graph(NamedTuple):
 
     @staticmethod
     def of(moves: Moves) -> "Graph":
-        rows, columns, chances, size = np.asarray(moves.rows), np.asarray(moves.columns), moves.chances, moves.nodes
+        rows, columns, chances, size = (
+            np.asarray(moves.rows),
+            np.asarray(moves.columns),
+            moves.chances,
+            moves.nodes,
+        )
         starts, inner = rows == size, (rows < size) & (columns < size)
         lost = _added(rows[~starts & ~inner], chances[~starts & ~inner], size)
-        return Graph(rows[inner], columns[inner], chances[inner], lost, _added(columns[starts], chances[starts], size + 1))
+        return Graph(
+            rows[inner],
+            columns[inner],
+            chances[inner],
+            lost,
+            _added(columns[starts], chances[starts], size + 1),
+        )
 
     def by_leg(self, x: Inexact[Stored, "nodes sides"], transit: int) -> Inexact[Stored, "legs sides"]:
         """The mean of a quantity over the node on which each leg begins."""
@@ -79,7 +90,13 @@ class Direct(Legs):
     _host: Aside[HostWalk] = eqx.field(static=True)
 
     def __init__(
-        self, walk: HostWalk, graph: Graph, plan: Elimination | None, waiting: Waiting, cycle: float, exponents: Vector | None
+        self,
+        walk: HostWalk,
+        graph: Graph,
+        plan: Elimination | None,
+        waiting: Waiting,
+        cycle: float,
+        exponents: Vector | None,
     ):
         """`exponents` has that of each leg's tail, or is None where the heaviest law serves for all."""
         self.graph, self.plan, self.waiting, self.cycle = graph, plan, waiting, np.array(cycle)
@@ -95,7 +112,9 @@ class Direct(Legs):
         waits = np.arange(len(graph.lost)) < transit
         leak = xp.where(waits, graph.lost, 1.0)
         if eager:
-            rates = sp.csr_array((graph.chances * waits[graph.rows], (graph.rows, graph.columns)), shape=(waits.size,) * 2)
+            rates = sp.csr_array(
+                (graph.chances * waits[graph.rows], (graph.rows, graph.columns)), shape=(waits.size,) * 2
+            )
             on_host = solver_for(without_diagonal(rates), leak)
 
         def solve(*sides: Parameter) -> Stored:
@@ -103,16 +122,25 @@ class Direct(Legs):
                 return on_host.solve(np.stack(sides, axis=1))
             return self.solve(floats(waits)[:, None, None], jnp.stack([leak, *sides], axis=1)[:, None])[:, 0]
 
-        described = _described(self.waiting) if not eager or self.waiting.rates() is None else (1 / self.waiting.rates(), np.inf, 0.0)
-        mean, exponent, amplitude = (xp.pad(xp.broadcast_to(xp.asarray(x), transit), (0, waits.size - transit)) for x in described)
+        leaving = self.waiting.rates() if eager else None
+        described = _described(self.waiting) if leaving is None else (1 / leaving, np.inf, 0.0)
+        mean, exponent, amplitude = (
+            xp.pad(xp.broadcast_to(xp.asarray(x), transit), (0, waits.size - transit)) for x in described
+        )
         lost, arrival = solve(xp.where(waits, graph.lost, 0), 1.0 - waits).T
-        levels, level = (xp.min(exponent[:transit], initial=np.inf)[None], 0) if exponents is None else np.unique(exponents, return_inverse=True)
+        levels, level = (
+            (xp.min(exponent[:transit], initial=np.inf)[None], 0)
+            if exponents is None
+            else np.unique(exponents, return_inverse=True)
+        )
         heavy = [xp.where(waits & xp.isclose(exponent, one, rtol=1e-6), amplitude, 0) for one in levels]
         costs = solve(0 * leak, *(arrival * cost for cost in (xp.where(xp.isinf(mean), 0, mean), *heavy)))
         sums = graph.by_leg(xp.concatenate([lost[:, None], costs[:, 1:]], axis=1), transit)
         amplitudes = sums[np.arange(len(sums)), 2 + level]
         tail = Tail(xp.where((sums[:, 1] > 0) | (amplitudes > 0), levels[level], np.inf), amplitudes)
-        return AtZero(arrival, sums[:, 0] + xp.append(graph.begin[-1], graph.lost[transit:]), sums[:, 1], tail)
+        return AtZero(
+            arrival, sums[:, 0] + xp.append(graph.begin[-1], graph.lost[transit:]), sums[:, 1], tail
+        )
 
     def on_host(self, states: int) -> bool:
         return self.plan is None or self.plan.core_size * states > _LARGEST_CORE
@@ -123,12 +151,16 @@ class Direct(Legs):
         """As `solve_leaky`, where `hops` takes the gate from a walker's arrival on a node to its next hop."""
         blocks = hops[self.graph.rows] * floats(self.graph.chances)[:, None, None]
         if self.plan is None or self.on_host(hops.shape[1]):
-            return solve_on_host(jnp.asarray(self.graph.rows), jnp.asarray(self.graph.columns), blocks, columns)
+            return solve_on_host(
+                jnp.asarray(self.graph.rows), jnp.asarray(self.graph.columns), blocks, columns
+            )
         return self.plan.solve(blocks, columns)
 
     def afford(self, points: int) -> None:
         if self.plan is None and points * len(self.graph.lost) > _MOST_HOST_WORK:
-            raise SolverError(f"On a network this large, each of {points} points needs its own solve. Ask for fewer times.")
+            raise SolverError(
+                f"On a network this large, each of {points} points needs its own solve. Ask for fewer times."
+            )
 
     def _ungated(self, s: Points, *sources: Points) -> Inexact[Array, "nodes sides"]:
         """Without `sources`, the fall and the value."""
@@ -162,7 +194,9 @@ class Direct(Legs):
     def converges(self, s: Reals) -> Flags:
         if self.plan is None:
             return jnp.zeros(s.shape, bool)
-        positive = jax.vmap(lambda point: jnp.all(self._ungated(point, jnp.ones(len(self.graph.lost))) > 0))(s.ravel())
+        positive = jax.vmap(lambda point: jnp.all(self._ungated(point, jnp.ones(len(self.graph.lost))) > 0))(
+            s.ravel()
+        )
         return positive.reshape(s.shape) & (self.waiting.converges(s) | (self.waiting.size == 0))
 
     def traits(self) -> Traits:

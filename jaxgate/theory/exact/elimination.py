@@ -17,7 +17,7 @@ from ..._types import Nodes, Points, Stored
 from ...markov.elimination import independent_set
 from ..leaky import leaky_inverse, solve_leaky
 
-Positions = Integer[Stored, "_"]
+Positions = Integer[Stored, " _"]
 
 
 class Edges(NamedTuple):
@@ -85,7 +85,9 @@ class Elimination(eqx.Module):
             onward, inward = _product(inverse[out.source], blocks[out.position]), blocks[into.position]
             columns = columns[level.kept].at[into.source].add(_product(inward, sides[into.target]))
             through = _product(inward[level.paths[0]], onward[level.paths[1]])
-            blocks = jax.ops.segment_sum(jnp.concatenate([blocks[level.surviving], through]), level.merged, edges)
+            blocks = jax.ops.segment_sum(
+                jnp.concatenate([blocks[level.surviving], through]), level.merged, edges
+            )
             trail.append((level, onward, sides[..., 1:]))
         size = self.core_size * states
         core = jnp.zeros((self.core_size,) * 2 + (states,) * 2, dtype).at[self.core].add(blocks)
@@ -127,5 +129,14 @@ def _level(rows: Nodes, columns: Nodes, chosen: Bool[np.ndarray, " nodes"]) -> t
         np.append(surviving.target, out.target[second]),
     )
     pairs, merged = np.unique(sources * kept.size + targets, return_inverse=True)
-    level = Level(gone, kept, edges(np.flatnonzero(chosen[rows] & chosen[columns])), out, into, surviving.position, (first, second), merged)
+    level = Level(
+        gone,
+        kept,
+        edges(np.flatnonzero(chosen[rows] & chosen[columns])),
+        out,
+        into,
+        surviving.position,
+        (first, second),
+        merged,
+    )
     return jax.tree.map(lambda x: x.astype(np.int32), level), pairs // kept.size, pairs % kept.size

@@ -33,7 +33,12 @@ class Origin(NamedTuple):
     cycle: float
 
 
-def _resolved(psi: Points, complement: Points, poles: Inexact[Array, " modes"], weights: Inexact[Array, "2 legs targets modes"]) -> Points:
+def _resolved(
+    psi: Points,
+    complement: Points,
+    poles: Inexact[Array, " modes"],
+    weights: Inexact[Array, "2 legs targets modes"],
+) -> Points:
     """sum_j weights_j / (psi poles_j + complement), in real numbers: XLA does not vectorise complex ones."""
     lead, psi, complement = (None,) * psi.ndim, psi[..., None], complement[..., None]
     real, imaginary = (
@@ -70,10 +75,14 @@ class Modes(Hops):
         (psi, complement), lead = wait, (None,) * wait.value.ndim
         poles, residues, instant = floats(self.poles), floats(self.residues), floats(self.instant)[lead]
         if jnp.iscomplexobj(psi):
-            stays, leaves = _resolved(psi, complement, poles, jnp.stack([residues * poles[None, None], residues]))
+            stays, leaves = _resolved(
+                psi, complement, poles, jnp.stack([residues * poles[None, None], residues])
+            )
             return Split(psi[..., None, None] * stays + instant, complement[..., None, None] * leaves)
         stay, leave = psi[..., None] * poles[lead], complement[..., None]
-        value, fall = (einsum("...j,rkj->...rk", ratio(x, stay + leave), residues).real for x in (stay, leave))
+        value, fall = (
+            einsum("...j,rkj->...rk", ratio(x, stay + leave), residues).real for x in (stay, leave)
+        )
         return Split(value + instant, fall)
 
     def unfinished(self) -> ByLeg:
@@ -99,4 +108,6 @@ class Modes(Hops):
             assert isinstance(waiting, Exponential)
             waiting = Exponential(origin.rates * np.asarray(waiting.rate))
         graph = Graph.of(origin.walk.moves)
-        return Direct(origin.walk, graph, cheap_plan(graph), Waiting((waiting,), origin.rates.size), origin.cycle, None)
+        return Direct(
+            origin.walk, graph, cheap_plan(graph), Waiting((waiting,), origin.rates.size), origin.cycle, None
+        )

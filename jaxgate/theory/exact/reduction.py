@@ -31,7 +31,8 @@ class Reduced(NamedTuple):
         return np.asarray(np.einsum("uj,rkj->urk", u[:, None] / (u[:, None] + self.poles), self.residues))
 
     def longest_cycle(self) -> float:
-        """From the poles that ring, and from the legs that are sharp enough to ring when they are repeated."""
+        """From the poles that ring, and from the legs that are sharp enough to ring when they are
+        repeated."""
         frequencies = np.geomspace(self.poles.real.min(), 2 * np.abs(self.poles).max(), 200)
         echoes = -self.fall(1j * frequencies).imag.reshape(frequencies.size, -1)
         legs = max(float(echo_stages(frequencies, echo, 1e-3)) for echo in echoes.T)
@@ -50,7 +51,10 @@ class Reduction:
         # The start is the last row of the moves, and the first leg.
         legs = walk.matrix[np.roll(np.arange(size, walk.moves.nodes + 1), 1)]
         self._by_leg, self._instant = legs[:, :size], legs[:, size:].toarray()
-        self._moves, self._exits = without_diagonal(walk.matrix[:size, :size]), walk.matrix[:size, size:].toarray()
+        self._moves, self._exits = (
+            without_diagonal(walk.matrix[:size, :size]),
+            walk.matrix[:size, size:].toarray(),
+        )
         self._direct = factorises(self._moves)
         self._at_zero = self._system(0.0)
         if not 0 < (hops := self._at_zero.solve(np.ones(size))).min() <= hops.max() < METASTABLE:
@@ -61,7 +65,9 @@ class Reduction:
         self._slow, self._fast = 1 / np.max(self._at_zero.solve(self._waits)), 2 / self._waits.min()
         self._symmetric = strengths is not None
         # With these weights the projection is stable: A's field of values stays in the right half-plane.
-        self._weights = self._at_zero.solve(np.ones(size), transposed=True) if strengths is None else strengths
+        self._weights = (
+            self._at_zero.solve(np.ones(size), transposed=True) if strengths is None else strengths
+        )
 
     def _system(self, u: complex | float) -> SparseSystem:
         leak = self._exits.sum(axis=1) + u * self._waits
@@ -80,7 +86,9 @@ class Reduction:
         ripples = np.array(cycle if cycle == 2 else min(cycle, reduced.longest_cycle()))
         origin = Aside(Origin(self._walk, self._rates, by_node, cycle), poles)
         waits = self._by_leg @ self._elapsed
-        return Modes(poles, residues, self._instant[:, :-1], self._lost, waits, np.array(error), ripples, origin)
+        return Modes(
+            poles, residues, self._instant[:, :-1], self._lost, waits, np.array(error), ripples, origin
+        )
 
     def _converged(self) -> tuple[Reduced, float]:
         sizes = np.geomspace(self._slow / 10, self._fast * 100, 30)

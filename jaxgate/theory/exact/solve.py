@@ -17,7 +17,7 @@ from ...model.joint import HostWalk
 from ...model.legs import Legs, Subordinated
 from ...model.line import Line
 from ...model.moves import moves_of
-from ...model.network import Network, strengths
+from ...model.network import Network, is_symmetric, strengths
 from ...model.passage import Passage, passage_of
 from ...model.walk import Walk, tail_exponents
 from .direct import Direct, Graph, cheap_plan
@@ -71,7 +71,7 @@ def _reduced(walk: Walk, network: Network, host: HostWalk, cycle: float) -> Legs
     if shared is not None and waiting.size <= 2000 and _is_sharp(shared):
         return None
     weights, unit = network.adjacency(), float(rates.max())
-    balance = None if (weights != weights.T).nnz else np.asarray(strengths(network))[walk.layout.transit]
+    balance = np.asarray(strengths(network))[walk.layout.transit] if is_symmetric(weights) else None
     modes = Reduction(host, np.asarray(rates, float) / unit, balance).modes(cycle, shared is None)
     return Subordinated(modes, Exponential(unit) if shared is None else shared, shared is not None)
 
@@ -94,9 +94,14 @@ def _plan(graph: Graph, transit: int) -> Elimination | None:
         return None
     if chances is not None and lost is not None:
         waits = np.arange(size) < transit
-        rates = without_diagonal(sp.csr_array((chances * waits[graph.rows], (graph.rows, graph.columns)), shape=(size, size)))
+        rates = without_diagonal(
+            sp.csr_array((chances * waits[graph.rows], (graph.rows, graph.columns)), shape=(size, size))
+        )
         # Derivatives in the weights lose as many digits on the host as there are in the number of hops.
-        if SparseSystem(rates.astype(float), np.where(waits, lost, 1.0), factorises(rates)).hops() < METASTABLE / 100:
+        if (
+            SparseSystem(rates.astype(float), np.where(waits, lost, 1.0), factorises(rates)).hops()
+            < METASTABLE / 100
+        ):
             return None
     if (plan := Elimination.plan(np.asarray(graph.rows), np.asarray(graph.columns), size, 2000, 2e7)) is None:
         raise SolverError(

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 
 import jax
 import numpy as np
@@ -11,22 +11,22 @@ import numpy as np
 from .._checks import checked, of_type, one_number, switch, whole_number
 from .._errors import Argument, InputError, warn
 from .._types import Devices, Json, Key, Progress
+from ..engine.bits import raw_key
+from ..engine.ensemble import Choice, Ensemble, warn_of_budget
+from ..engine.method import Model
+from ..engine.options import DEFAULT_WALKERS, RunOptions, refuse_traced, run_options
+from ..engine.scheduler import Scheduler, over_budget
+from ..engine.traps import Estimate, check_for_traps
 from ..model.description import describe, differences
 from ..model.gate import Gate, Kinetics, single
 from ..model.line import Line
 from ..model.walk import Walk, outlook
 from ..results.collector import Collector
 from ..results.run import Record, Run, Settings
-from ..results.summary import Moments, Status
-from .bits import raw_key
-from .ensemble import Choice, Ensemble, warn_of_budget
-from .method import Model
-from .options import DEFAULT_WALKERS, RunOptions, refuse_traced, run_options
-from .scheduler import Scheduler, over_budget
-from .traps import Estimate, check_for_traps
+from ..results.summary import Moments, Outcomes, Status
 
 # Raised whenever a change to the engine gives a key other walkers.
-_STREAM_VERSION = "2"
+_STREAM_VERSION, _EXACT_STREAM = "2", "exact:1"
 _MOST_WALKERS = 2**62
 
 
@@ -47,6 +47,7 @@ def simulate(
     progress: Progress | None = None,
     checkpoint: Callable[[Run], None] | None = None,
     resume: Run | None = None,
+    method: str = "hops",
 ) -> Run:
     """Simulate gated walkers, exactly and with no time step.
 
@@ -58,7 +59,13 @@ def simulate(
 
     `progress(done, total)` is called now and then. `checkpoint(run)` is given the walkers finished so
     far, and `resume=run` continues from them to the result of an unbroken run.
+
+    With `method="exact"` no hop is simulated: the walkers are drawn from the solved law.
     """
+    if method not in ("hops", "exact"):
+        raise InputError(Argument("method"), f' must be "hops" or "exact", not {method!r}.')
+    if method == "exact" and max_hops is not None:
+        raise InputError("The exact method takes no hops, so ", Argument("max_hops"), " does not apply.")
     gate, options = single(gate), run_options(walk, key, max_time, max_hops, device, lanes, threads)
     refuse_traced(gate)
     default = DEFAULT_WALKERS if rtol is None else _MOST_WALKERS
@@ -68,13 +75,33 @@ def simulate(
         planned = int(min(total, max(4096, rtol**-2), 1e9))
     if not switch(keep_times, "keep_times") and checkpoint is not None:
         raise InputError("A checkpoint holds the times, so it needs keep_times=True.")
-    collector, settings = Collector(total, len(walk.targets), keep_times, rtol), _settings(walk, gate.kinetics, options)
+    collector, settings = (
+        Collector(total, len(walk.targets), keep_times, rtol),
+        _settings(walk, gate.kinetics, options),
+    )
     if rtol is not None and not settings.has_moment(2):
-        raise InputError(Argument("rtol"), " cannot be met: the reaction time has a heavy tail, so its variance is infinite.")
+        raise InputError(
+            Argument("rtol"),
+            " cannot be met: the reaction time has a heavy tail, so its variance is infinite.",
+        )
     model = functools.cache(lambda: describe(walk, gate))
-    choice = None if resume is None else _resumed(resume, settings, model(), total)
-    ensemble = Ensemble(Model(walk, gate.kinetics), options, planned, choice)
-    settings, stopped = dataclasses.replace(settings, stream=f"{_STREAM_VERSION}:{ensemble.choice}"), 0
+    choice, ensemble = None if resume is None else _resumed(resume, settings, model(), total, method), None
+    source: Callable[[int, int, Callable[[int], None]], Generator[Outcomes, None, None]]
+    if method == "exact":
+        from .exact import SolvedWalkers
+
+        source, stream = (
+            SolvedWalkers(walk, gate, raw_key(options.key), options.max_time).outcomes,
+            _EXACT_STREAM,
+        )
+    else:
+        ensemble = Ensemble(Model(walk, gate.kinetics, options.plan), options, planned, choice)
+        scheduler, stream = Scheduler(ensemble, raw_key(options.key)), f"{_STREAM_VERSION}:{ensemble.choice}"
+        source = functools.partial(
+            scheduler.outcomes, distributed=switch(distributed, "distributed"), cautious=rtol is not None
+        )
+    settings, stopped = dataclasses.replace(settings, stream=stream), 0
+    is_hopeless = ensemble is not None and ensemble.choice.is_hopeless
     if resume is not None:
         collector.add(resume.record.kept())
 
@@ -82,24 +109,22 @@ def simulate(
         if progress is not None:
             progress(done, max(done, collector.expected()))
 
-    first, scheduler = collector.size, Scheduler(ensemble, raw_key(options.key))
-    chunks = scheduler.outcomes(
-        first, first if collector.done else total, report, distributed=switch(distributed, "distributed"), cautious=rtol is not None
-    )
-    with contextlib.closing(chunks):
+    with contextlib.closing(
+        source(collector.size, collector.size if collector.done else total, report)
+    ) as chunks:
         for outcomes in chunks:
             collector.add(outcomes)
             stopped += over_budget(outcomes, options.max_time)
-            if collector.done or (ensemble.choice.is_hopeless and rtol is not None):
+            if collector.done or (is_hopeless and rtol is not None):
                 break
             if checkpoint is not None:
                 checkpoint(Run(Record(settings, model, collector.kept(), complete=False)))
     run = Run(Record(settings, model, collector.kept(), collector.summary))
-    if stopped:
-        warn_of_budget(min(stopped, run.censored), run.walkers, ensemble.choice.is_hopeless)
+    if stopped and ensemble is not None:
+        warn_of_budget(min(stopped, run.censored), run.walkers, ensemble)
     if rtol is not None and not collector.satisfied:
         warn(f"The run ended at {run.walkers} walkers, before the mean reached a relative error of {rtol:g}.")
-    if settings.has_moment(2) and (estimate := _estimate(run)) is not None:
+    if ensemble is not None and settings.has_moment(2) and (estimate := _estimate(run)) is not None:
         check_for_traps(ensemble.model, [estimate], ensemble.cost * run.walkers)
     return run
 
@@ -108,7 +133,11 @@ def _estimate(run: Run) -> Estimate | None:
     """None if the mean is already known to be only a bound. A million walkers tell the scale well enough."""
     if (outcomes := run.record.outcomes) is None:
         reacted, censored = run.record.summary.moments
-        return None if censored.size or reacted.size < 2 else Estimate(reacted.mean, reacted.stderr(), reacted.size)
+        return (
+            None
+            if censored.size or reacted.size < 2
+            else Estimate(reacted.mean, reacted.stderr(), reacted.size)
+        )
     reacted = Moments.of(outcomes.times[: 2**18][outcomes.status[: 2**18] == Status.REACTED])
     if reacted.size < 2 or (outcomes.status.any() and np.any(outcomes.status == Status.CENSORED)):
         return None
@@ -142,22 +171,31 @@ def _can_arrive_closed(walk: Walk, gate: Kinetics) -> bool:
     return bool(np.any(~is_open & ((initial > 0) | ~begins_there)))
 
 
-def _resumed(earlier: Run, settings: Settings, model: dict[str, Json], walkers: int) -> Choice | None:
+def _resumed(
+    earlier: Run, settings: Settings, model: dict[str, Json], walkers: int, method: str
+) -> Choice | None:
     """The choice with which a run began, or None if that was in another version of the engine."""
     of_type(earlier, Run, "resume")
     before, now = dataclasses.asdict(earlier.record.settings), dataclasses.asdict(settings)
     names = {"key": "seed", "max_time": "max_time", "max_hops": "max_hops", "device": "device"}
-    changed = differences(model, earlier.model) + [word for name, word in names.items() if before[name] != now[name]]
-    if changed:
-        raise InputError(f"The saved run cannot be resumed: it is of another model. What differs: {', '.join(changed)}.")
+    changed = differences(model, earlier.model) + [
+        word for name, word in names.items() if before[name] != now[name]
+    ]
+    if changed := changed + ["method"] * (earlier.method != method):
+        raise InputError(
+            f"The saved run cannot be resumed: it is of another model. What differs: {', '.join(changed)}."
+        )
     if earlier.walkers > walkers:
-        raise InputError(f"The saved run already has {earlier.walkers} walkers, more than the {walkers} asked for.")
+        raise InputError(
+            f"The saved run already has {earlier.walkers} walkers, more than the {walkers} asked for."
+        )
     version, _, choice = before["stream"].partition(":")
     if version == _STREAM_VERSION:
         return Choice.parsed(choice)
-    if earlier.walkers < walkers:
+    if earlier.walkers < walkers and before["stream"] != _EXACT_STREAM:
         warn(
-            f"The saved run was made by another version of the engine. Its {earlier.walkers} walkers are kept, and the "
+            f"The saved run was made by another version of the engine. Its {earlier.walkers} walkers are "
+            f"kept, and the "
             "rest are drawn independently of them, so the times are not those of an unbroken run."
         )
     return None

@@ -1,20 +1,31 @@
-"""The options that several commands share."""
+"""The flags that several commands share."""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
-import numpy as np
 
 MOST_POINTS = 10**6
-Decorator = Callable[[Any], Any]
+Decorator = Callable[[Callable[..., object]], Callable[..., object]]
+if TYPE_CHECKING:
+    Kind = click.ParamType[object]
+else:
+    Kind = click.ParamType  # Older releases of Click take no type argument.
 
 
-class Grid(click.ParamType):
+class Grid(Kind):
     name = "grid"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> np.ndarray:
+    def __init__(self, *words: str):
+        """`words` are taken as they are."""
+        self._words = words
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> object:
+        import numpy as np
+
+        if value in self._words:
+            return value
         try:
             if ":" in value:
                 first, last, count = map(float, value.split(":"))
@@ -37,12 +48,12 @@ class Grid(click.ParamType):
         )
 
 
-class Count(click.ParamType):
+class Count(Kind):
     """A whole number, which may be written as 1e6."""
 
     name = "count"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> int:
+    def convert(self, value: str | int, param: click.Parameter | None, ctx: click.Context | None) -> int:
         try:
             count = int(value) if str(value).isdecimal() else float(value)
             if count >= 1 and count % 1 == 0:
@@ -53,7 +64,7 @@ class Count(click.ParamType):
 
 
 def together(*decorators: Decorator) -> Decorator:
-    def decorate(command: Any) -> Any:
+    def decorate(command: Callable[..., object]) -> Callable[..., object]:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -85,15 +96,18 @@ network = together(
         "--format", metavar="NAME", help="edges, matrix, mtx, gml, graphml, pajek, npy, npz or xlsx."
     ),
     click.option("--weight", metavar="COLUMN", help="The column or attribute of the weights, or none."),
+    click.option(
+        "--temperature", type=float, metavar="T", help="Read a PATHSAMPLE database at this temperature."
+    ),
 )
 walk = together(
+    click.option("--start", multiple=True, metavar="LABEL", help="Repeat it for several starts."),
+    click.option("--start-file", metavar="FILE", help="Starts, as a list of labels or a min.A or min.B."),
     click.option(
-        "--start", multiple=True, required=True, metavar="LABEL", help="Repeat it for several starts."
+        "--start-weights", type=Grid("stationary"), metavar="W,W", help="One for each start, or stationary."
     ),
-    click.option("--start-weights", type=Grid(), metavar="W,W", help="One for each start; equal by default."),
-    click.option(
-        "--target", multiple=True, required=True, metavar="LABEL", help="Repeat it for several targets."
-    ),
+    click.option("--target-file", metavar="FILE", help="Targets, likewise."),
+    click.option("--target", multiple=True, metavar="LABEL", help="Repeat it for several targets."),
     click.option(
         "--waiting", metavar="LAW", help="Such as gamma:shape=3,mean=1. [default: exponential:rate=1]"
     ),
@@ -103,7 +117,7 @@ walk = together(
 )
 
 
-def gate(kind: Any = float, remark: str = "") -> Decorator:
+def gate(kind: Kind | type[float] = float, remark: str = "") -> Decorator:
     return together(
         click.option("--alpha", type=kind, help=f"The rate at which the gate closes{remark}."),
         click.option("--beta", type=kind, help=f"The rate at which it opens{remark}."),
@@ -132,3 +146,4 @@ def sampling(walkers: int | None) -> Decorator:
 
 
 max_hops = click.option("--max-hops", type=Count(), help="Censor a walker after this many hops.")
+plot = click.option("--plot", metavar="FILE", help="Save a figure as .png, .svg or .pdf.")

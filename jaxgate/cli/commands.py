@@ -1,0 +1,122 @@
+"""Every command with its flags. The work is in the module of the command's name."""
+
+import click
+from click import option
+
+from .._version import __version__
+from . import flags
+from .flags import Decorator, Grid, together
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="jaxgate")
+def jaxgate() -> None:
+    """Gated reactions on networks. Begin with `jaxgate demo`.
+
+    NETWORK is a file, or one of: karate, line, chain:N, ring:N, lattice:NxM, torus:NxMxK.
+    """
+
+
+def _add(name: str, summary: str, *options: Decorator) -> None:
+    def start(**_: object) -> int | None:
+        from .startup import start
+
+        return start(click.get_current_context())
+
+    as_json = option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+    jaxgate.command(name, help=summary)(together(*options, as_json)(start))
+
+
+_add(
+    "demo",
+    "Sweep, simulate and fit on the karate club, with a figure.",
+    flags.sampling(100_000),
+    option("--plot", metavar="FILE", default="jaxgate-demo.png", show_default=True, help="The figure."),
+)
+_add("info", "Say what was read from a network file.", flags.network, flags.spelling(), flags.plot)
+_add(
+    "simulate",
+    "Simulate gated walkers directly.",
+    flags.network,
+    flags.walk,
+    flags.gate(),
+    flags.sampling(None),
+    option(
+        "--method",
+        type=click.Choice(["hops", "exact"]),
+        default="hops",
+        show_default=True,
+        help="exact draws from the solved law.",
+    ),
+    option("--rtol", type=float, help="Run until the mean has this relative standard error."),
+    option("--max-time", type=float, help="Censor a walker at this time."),
+    flags.max_hops,
+    option("--out", metavar="FILE", help="Save the times as .npz or .csv, as the run goes."),
+    option("--resume", is_flag=True, help="Continue the run in --out."),
+    option("--distributed", is_flag=True, help="Share the work among the processes of a cluster job."),
+    option("--coordinator", metavar="HOST:PORT", help="With the next two, where JAX cannot detect the job."),
+    option("--processes", type=click.IntRange(1), metavar="N", help="How many there are."),
+    option("--process-id", type=click.IntRange(0), metavar="I", help="Which this is, from 0."),
+    flags.spelling(),
+    flags.plot,
+)
+_add(
+    "solve",
+    "Solve for the reaction time exactly.",
+    flags.network,
+    flags.walk,
+    flags.gate(),
+    option("--times", type=Grid(), help="Also give the density and the survival at these times."),
+    option("--by-node", metavar="FILE", help="Save the mean and the chances from every start, as .csv."),
+    flags.spelling(),
+    flags.plot,
+)
+_add(
+    "sweep",
+    "The mean reaction time over grids of rates. A GRID is 1,2,5 or 1e-3:1e3:200 (log-spaced).",
+    flags.network,
+    flags.walk,
+    flags.gate(Grid(), ", as a grid"),
+    option("--lambda", "relaxation", type=Grid(), help="A grid of alpha + beta, in place of those two."),
+    option(
+        "--reactive-fraction",
+        type=click.FloatRange(0, 1, min_open=True),
+        help="beta / lambda. [default: 0.5]",
+    ),
+    option("--method", type=click.Choice(["hybrid", "exact"]), default="hybrid", show_default=True),
+    flags.sampling(100_000),
+    flags.max_hops,
+    flags.spelling(),
+    flags.plot,
+)
+_add(
+    "fit",
+    "Infer the gate's rates from a file of reaction TIMES.",
+    flags.network,
+    click.argument("times"),
+    flags.walk,
+    flags.gate(float, "; a first guess if it is free"),
+    option("--free", multiple=True, metavar="NAME", help="Also fit this, such as gamma or waiting.rate."),
+    option("--fix", multiple=True, metavar="NAME=VALUE", help="Hold a parameter, such as alpha=2."),
+    option("--column", metavar="C", help="That of the times: a heading, or a position from 1."),
+    option("--censored-column", metavar="C", help="True where a run was stopped before it reacted."),
+    option("--event-column", metavar="C", help="True where a run reacted."),
+    option("--count-column", metavar="C", help="How often each row was seen."),
+    option("--skip-invalid", is_flag=True, help="Skip rows whose time is text or NaN."),
+    option("--dead-time", type=float, help="Reactions before this time were missed."),
+    option("--max-time", type=float, help="Times that reach this one are censored."),
+    option("--frame", type=float, help="Times are known only to a camera frame of this length."),
+    option("--frame-start", is_flag=True, help="A time marks the start of its frame, not the end."),
+    option("--method", type=click.Choice(["exact", "hybrid"]), default="exact", show_default=True),
+    flags.sampling(1_000_000),
+    flags.max_hops,
+    flags.spelling("", "the times"),
+    flags.spelling("network-"),
+    flags.plot,
+)
+_add(
+    "validate",
+    "Check simulation against analytics on this device. The exit status is 1 on disagreement.",
+    flags.sampling(100_000),
+    option("--case", "names", multiple=True, metavar="NAME", help="Run only these cases."),
+)

@@ -1,0 +1,24 @@
+"""The ungated passage, by --method."""
+
+from ..engine.options import DEFAULT_WALKERS
+from ..engine.passage import sample_passage
+from ..engine.plan import find_devices
+from ..model.passage import Passage
+from ..model.walk import Walk
+from ..theory.exact.solve import solve_passage
+from .model import Sampling
+from .output import Report
+
+
+def passage_from(report: Report, options: Sampling, walk: Walk) -> Passage:
+    platform, walkers = find_devices(options.device)[0].platform, options.walkers or DEFAULT_WALKERS
+    report.values["method"] = options.method
+    if options.method == "exact":
+        with report.progress("Solving"):
+            return solve_passage(walk)
+    report.values |= {"walkers": walkers, "seed": options.seed, "device": platform}
+    report.state(f"Sampling {walkers:,} ungated walkers a leg on the {platform}, with seed {options.seed}.")
+    with report.progress("Sampling") as progress:
+        return sample_passage(
+            walk, walkers, options.seed, max_hops=options.max_hops, device=options.device, progress=progress
+        )

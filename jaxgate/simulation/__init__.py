@@ -1,0 +1,1 @@
+"""Runs of walkers, from the engine or from the solved law. It joins the two from above."""

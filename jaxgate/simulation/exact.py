@@ -1,0 +1,86 @@
+"""Walkers drawn from the solved law, at a cost that does not depend on their hops."""
+
+from collections.abc import Callable, Generator
+
+import numpy as np
+
+from .._arrays import float64
+from .._types import Matrix, Vector
+from ..engine.bits import RawKey, folded, threefry
+from ..laws.quantile_table import quantile_table
+from ..model.gate import Gate
+from ..model.walk import Walk
+from ..results.summary import Outcomes, Status
+from ..theory.exact.solve import solve_passage
+from ..theory.reaction import ReactionTime
+from ..theory.targets import shares_at_once, shares_in_time
+
+_CHUNK = 2**18
+
+
+class SolvedWalkers:
+    """As in the engine, a walker's fate depends on the key and its own number alone."""
+
+    def __init__(self, walk: Walk, gate: Gate, key: RawKey, max_time: float):
+        equations = ReactionTime(solve_passage(walk), gate).as_transform()
+        self._table, self._key, self._max_time, self._targets = (
+            quantile_table(equations),
+            key,
+            max_time,
+            len(walk.targets),
+        )
+        if self._targets > 1:
+            knots = np.log(self._table.knots)
+            self._knots = np.interp(np.arange(4 * knots.size - 3) / 4, np.arange(knots.size), knots)
+            with float64():
+                shares = np.vstack([shares_in_time(equations, np.exp(self._knots)), shares_at_once(walk)])
+            self._ladder = _cumulative(shares)
+
+    def outcomes(
+        self, begin: int, end: int, progress: Callable[[int], None]
+    ) -> Generator[Outcomes, None, None]:
+        while begin < end:
+            size = min(_CHUNK, end - begin, 2**32 - begin % 2**32)
+            yield self._drawn(begin, size)
+            progress(begin := begin + size)
+
+    def _drawn(self, first: int, size: int) -> Outcomes:
+        key, walkers = (
+            folded(self._key, first >> 32),
+            np.arange(size, dtype=np.uint32) + np.uint32(first % 2**32),
+        )
+
+        def uniform(number: int) -> Vector:
+            high, low = threefry((key[:1], key[1:]), (walkers, np.full(1, number, np.uint32)), 20)
+            return np.asarray((high + ((low >> 12) + 0.5) * 2.0**-20) * 2.0**-32)
+
+        level = uniform(0)
+        times, outcomes = (
+            self._table.times(uniform(1), np.log(level / (1 - level))),
+            Outcomes.empty(size, self._targets),
+        )
+        outcomes.targets[:] = 0
+        if self._targets > 1:
+            # Between two knots a walker takes the shares of either, by its distance from them.
+            position = np.interp(
+                np.log(np.clip(times, 1e-300, 1e300)), self._knots, np.arange(self._knots.size)
+            )
+            row = np.where(
+                times == 0,
+                self._knots.size,
+                np.minimum(position + uniform(2), self._knots.size - 1).astype(int),
+            )
+            found = np.searchsorted(self._ladder, row + uniform(3)) - row * self._targets
+            outcomes.targets[:] = np.clip(found, 0, self._targets - 1)
+        outcomes.status[:] = np.select(
+            [times == np.inf, times > self._max_time], [Status.LOST, Status.CENSORED]
+        )
+        outcomes.times[:] = np.where(outcomes.status == Status.CENSORED, self._max_time, times)
+        outcomes.targets[outcomes.status != Status.REACTED] = -1
+        return outcomes
+
+
+def _cumulative(shares: Matrix) -> Vector:
+    """Row r runs from r to r + 1, so that one search serves all rows."""
+    totals = np.cumsum(shares, axis=1)
+    return np.asarray((totals / np.maximum(totals[:, -1:], 1e-300) + np.arange(len(shares))[:, None]).ravel())

@@ -1,0 +1,76 @@
+"""Where a walker reacts, given when."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays import floats
+from .._errors import SolverError
+from .._types import Flags, Matrix, Points, Reals, Stored, Vector
+from ..laws.curves import refined
+from ..laws.transform import Curve, Pair, Scales, Tail, Transform
+from ..markov.propagation import Propagation
+from ..model.walk import Walk
+from .equations import Equations
+
+_MOST_INVERTED = 64
+
+
+class _OnTargets(Transform):
+    """The part of a reaction time that ends on some targets. Only its density is of use."""
+
+    whole: Equations
+    chosen: Float[Stored, " targets"]
+
+    def prepared(self) -> Transform:
+        return _OnTargets(self.whole.prepared(), self.chosen)
+
+    def pair(self, s: Points) -> Pair:
+        value = self.whole.on_targets(s, floats(self.chosen))
+        return Pair(value, 1 - value)
+
+    def mean(self) -> Reals:
+        return jnp.full((), jnp.inf)
+
+    def tail(self) -> Tail:
+        return Tail(0.0, self.pair(jnp.zeros(())).complement)
+
+    def tail_if_ended(self) -> Tail:
+        return self.whole.tail_if_ended()
+
+    def converges(self, s: Reals) -> Flags:
+        return self.whole.converges(s)
+
+    def scales(self) -> Scales:
+        return self.whole.scales()
+
+
+def shares_in_time(equations: Equations, t: Vector) -> Matrix:
+    """By (time, target), numbers in proportion to the density of reacting there."""
+    solution = equations.solution()
+    if (
+        solution
+        and solution.chain.size
+        and (shares := Propagation(solution.chain, True).shares(t, 1.2e11)) is not None
+    ):
+        return shares
+    if (targets := len(equations.ungated.targets)) > _MOST_INVERTED:
+        raise SolverError(
+            f"On this model the exact method tells at most {_MOST_INVERTED} targets apart. "
+            f"ReactionTime.sample gives "
+            "the times alone."
+        )
+    logs = np.array(
+        [refined(_OnTargets(equations, chosen), Curve.PDF, t, np.inf).value for chosen in np.eye(targets)]
+    ).T
+    return np.asarray(np.exp(np.maximum(logs, -1e300) - np.maximum(logs, -1e300).max(axis=1, keepdims=True)))
+
+
+def shares_at_once(walk: Walk) -> Vector:
+    """Those of the walkers that start on a target."""
+    places = walk.layout.places
+    order = np.argsort(places.targets)
+    rank = order[np.minimum(np.searchsorted(places.targets[order], places.starts), order.size - 1)]
+    return np.bincount(
+        rank, np.asarray(walk.layout.shares) * (places.targets[rank] == places.starts), order.size
+    )
