@@ -160,3 +160,10 @@ def as_key(key: object) -> Array:
     if key.shape:
         raise InputError(Argument("key"), f" must be one key, not an array of shape {key.shape}.")
     return key
+
+
+def as_times(t: Numeric) -> Stored:
+    t = as_array(t, "t")
+    if np.iscomplexobj(t) or (isinstance(t, np.ndarray) and np.isnan(t).any()):
+        raise InputError("Times must be real numbers, not NaN or complex.")
+    return t

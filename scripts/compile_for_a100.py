@@ -4,7 +4,6 @@
 It needs the extra cuda13 (4.7 GB), best in an environment of its own. It times nothing.
 """
 
-import argparse
 import os
 import re
 
@@ -13,11 +12,12 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 import jax
 import numpy as np
 from jax.experimental import topologies
-from jaxgate.engine.request import Request
 
 import jaxgate as jg
+from jaxgate.engine.method import Model, Workload, cheapest
 from jaxgate.engine.plan import accelerator_plan
 from jaxgate.engine.pool import abstract_call
+from jaxgate.engine.tables import TableBuilder, block_on
 
 A100 = {
     "threads_per_block_limit": 1024,
@@ -65,10 +65,10 @@ def launches(bodies, name):
 
 
 def measure(walk, gate, plan):
-    request = Request(walk, 0, None, 10**12, None)
-    request.plan = plan
-    program = request.job(gate, 1).program
-    function, shapes = abstract_call(program, plan)
+    """With single hops, which take the most launches of any way to step."""
+    model = Model(walk, gate.kinetics, plan)
+    method = cheapest(model, Workload(100.0, 1.0), 10**6, np.inf, None).method
+    function, shapes = abstract_call(TableBuilder(model, plan, False).tables(method), plan)
     sharding = a100()
     placed = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), shapes)
     compiled = jax.jit(function, donate_argnums=2).trace(*placed).lower().compile()
@@ -76,30 +76,23 @@ def measure(walk, gate, plan):
     entry = re.search(r"^ENTRY %?([\w.-]+)", compiled.as_text(), re.M)[1]
     loop = re.search(r" while\(.*condition=%?([\w.-]+), body=%?([\w.-]+)", bodies[entry])
     kernels, memory = sum(launches(bodies, name) for name in loop.groups()), compiled.memory_analysis()
-    hops = program.motion.block * int(program.motion.jumps.stride)
+    hops = block_on(plan, method)
     a_lane = (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / plan.pools[0]
     return hops, kernels, f"{kernels / hops:.2f}", round(a_lane)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--unroll", type=int, help="steps in one pass of the inner loop")
-    arguments, plan = parser.parse_args(), accelerator_plan(A100["device_memory_size"])
-    plan = plan._replace(unroll=arguments.unroll or plan.unroll)
+    plan = accelerator_plan(A100["device_memory_size"])
     small, large, gate = jg.ring(34), jg.lattice(100, 100), jg.Gate(1.0, 1.0)
-    three = jg.Gate.from_rates([[-2, 2, 0], [1, -2, 1], [0, 1, -1]], [0])
+    many = jg.Gate.from_rates(np.ones((32, 32)) - 32 * np.eye(32), [0])
+    by_node = jg.Walk(large, (9, 9), (0, 0), jg.Exponential(np.linspace(1, 2, 10**4)))
     cases = {
         "34 nodes, one law": (jg.Walk(small, 9, 0), gate),
-        "34 nodes, rates by node": (jg.Walk(small, 9, 0, jg.Exponential(np.linspace(1, 2, 34))), gate),
-        "1e4 nodes, one law": (jg.Walk(large, (9, 9), (0, 0)), gate),
-        "1e4 nodes, rates by node": (
-            jg.Walk(large, (9, 9), (0, 0), jg.Exponential(np.linspace(1, 2, 10**4))),
-            gate,
-        ),
+        "1e4 nodes, rates by node": (by_node, gate),
         "1e4 nodes, Pareto waits": (jg.Walk(large, (9, 9), (0, 0), jg.Pareto(1.5)), gate),
-        "34 nodes, three gate states": (jg.Walk(small, 9, 0), three),
+        "1e4 nodes, rates by node, 32 gate states": (by_node, many),
     }
-    print(f"JAX {jax.__version__}, {plan.pools[0]} lanes, unrolled by {plan.unroll}\n")
+    print(f"JAX {jax.__version__}, {plan.pools[0]} lanes\n")
     print(
         "| Model | Hops a round | Launches a round | Launches a hop | Bytes a lane |\n" + "| --- " * 5 + "|"
     )

@@ -27,6 +27,12 @@ def test_the_tutorials_commands_run():
     assert [cli.run(shlex.split(line)[1:]) for line in commands.splitlines()] == [0] * 5
 
 
+def test_the_commands_for_kinetic_models_run():
+    exec("\n".join(blocks("kinetic-models.md", "python")), {})
+    commands = [shlex.split(block.replace("\\\n", ""))[1:] for block in blocks("kinetic-models.md", "sh")]
+    assert [cli.run(command) for command in commands] == [0, 0]
+
+
 def test_the_example_files_are_read():
     Path("gate.toml").write_text(*blocks("files.md", "toml"))
     Path("nodes.csv").write_text(*blocks("files.md", "text"))

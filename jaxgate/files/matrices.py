@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._errors import InputError, option
-from ..model.network import index_numbers
+from ..model.edges import index_numbers
 from .delimiters import BLANKS
 from .edge_list import body_of, headed_layout, read_preamble
 from .listing import Listing, Options, numbered, positions_from_one

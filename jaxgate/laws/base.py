@@ -22,9 +22,9 @@ from .._arrays import (
     precise,
     rounded,
 )
-from .._checks import as_array, as_key, non_negative, probability, whole_number
+from .._checks import as_array, as_key, as_times, non_negative, probability, whole_number
 from .._errors import Argument, InputError, warn
-from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Stored, Tree
+from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Tree
 from . import curves, near_zero
 from .near_zero import NearZero
 from .quantile_table import quantile_table
@@ -235,13 +235,6 @@ class Formula(Transform):
             rate = jnp.where(jnp.isinf(mean), amplitude ** (-1 / exponent), divide(jnp.ones_like(mean), mean))
         stages = floats(law.erlang_stages())
         return Scales(jnp.max(rate), jnp.max(stages), jnp.max(rate * stages))
-
-
-def as_times(t: Numeric) -> Stored:
-    t = as_array(t, "t")
-    if np.iscomplexobj(t) or (isinstance(t, np.ndarray) and np.isnan(t).any()):
-        raise InputError("Times must be real numbers, not NaN or complex.")
-    return t
 
 
 def transform_pair(transform: Transform, s: Numeric) -> Pair:

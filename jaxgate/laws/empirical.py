@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import Aside, floats, is_traced, known_value, namespace, precise, rounded
-from .._checks import as_array, as_key, non_negative, probability
+from .._checks import as_array, as_key, as_times, non_negative, probability
 from .._errors import Argument, InputError, warn
 from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Scalar, Stored, Vector
 from . import variates
-from .base import Derived, as_times
+from .base import Derived
 from .compression import BATCHES
 from .sample import Sample, jackknife_error, measured_stages
 from .transform import LIGHT, Curve, LogCurve, Pair, Scales, Tail, Traits, Transform

@@ -9,10 +9,10 @@ import numpy as np
 from jax.scipy import special
 
 from .._arrays import aligned, floats, precise, ratio
-from .._checks import as_key, non_negative, positive, probability
+from .._checks import as_key, as_times, non_negative, positive, probability
 from .._errors import InputError, warn
 from .._types import Flags, Key, Numeric, Parameter, Points, Reals
-from .base import Law, as_times
+from .base import Law
 from .curves import bisected
 from .transform import LIGHT, Curve, Tail
 from .variates import Randomness

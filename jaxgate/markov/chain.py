@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from scipy.sparse import csgraph
 
 from .._types import Nodes, Vector
+
+Logs = Float[np.ndarray, "3 times"]  # Of the density, the survival and the distribution function.
 
 
 class Chain(NamedTuple):
@@ -34,6 +36,15 @@ class Chain(NamedTuple):
         return Chain(self.rates[kept][:, kept], self.exits[kept], self.begin[kept], self.instant)
 
 
+def log(x: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(x))
+
+
+def normalised_rows(flux: np.ndarray) -> np.ndarray:
+    return np.asarray(flux / np.maximum(flux.sum(axis=-1, keepdims=True), 1e-305))
+
+
 def reachable(graph: sp.csr_array, seeds: Nodes) -> Bool[np.ndarray, " nodes"]:
     """Which nodes lie on a path from the seeds, these included."""
     size = graph.shape[0]
@@ -53,7 +64,7 @@ def without_diagonal(matrix: sp.sparray) -> sp.csr_array:
     return matrix
 
 
-def log_balance(weights: sp.csr_array) -> Vector | None:
+def log_balance(weights: sp.csr_array, tolerance: float = 1e-11) -> Vector | None:
     """The logarithms of numbers p with p_i w_ij = p_j w_ji on every edge, if there are any."""
     back = sp.csr_array(weights.T)
     weights.sort_indices()
@@ -75,4 +86,4 @@ def log_balance(weights: sp.csr_array) -> Vector | None:
     level[weights.indices[in_tree]] = rise[in_tree]
     while not np.array_equal(parent, parent[parent]):
         level, parent = level + level[parent], parent[parent]
-    return level if np.abs(level[weights.indices] - level[sources] - rise).max() < 1e-11 else None
+    return level if np.abs(level[weights.indices] - level[sources] - rise).max() < tolerance else None

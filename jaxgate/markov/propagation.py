@@ -4,30 +4,26 @@ No term is negative, so each keeps its relative precision from the first moments
 stiff, driven or peaked the chain is. Results are logarithms, by (curve, time), with their absolute errors.
 """
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float
 from scipy import special
 
 from .._progress import advance
 from .._types import Matrix, Vector
-from .chain import Chain
+from .chain import Chain, Logs, log, normalised_rows
+from .elimination import TooTangled
+from .erlang import ErlangSteps
 
-Logs = Float[np.ndarray, "3 times"]
 _SMALLEST = 1e-290
 _ACCURACY = np.log(1e-8)
 # Up to this many steps of the fastest state, the series serves. The ladder is exact from there on.
 _EARLY = 256.0
 LARGEST_LADDER = 6000
-
-
-def _log(x: np.ndarray) -> np.ndarray:
-    with np.errstate(divide="ignore"):
-        return np.asarray(np.log(x))
-
-
-def _shares(flux: np.ndarray) -> np.ndarray:
-    return np.asarray(flux / np.maximum(flux.sum(axis=-1, keepdims=True), 1e-305))
+# In nanoseconds: the budget where no other method is left.
+PATIENT = 1.2e11
 
 
 class _Steps:
@@ -63,14 +59,14 @@ class _Series:
                 advance("Propagating", tick, len(rows))
             row[:3], row[3] = self._readout @ state, log_scale
             if self._steps.ends.shape[0]:
-                self._shares.append(_shares(self._steps.ends @ state))
+                self._shares.append(normalised_rows(self._steps.ends @ state))
             if 0 < row[2] < 1e-20:
                 state, log_scale = state / row[2], log_scale + np.log(row[2])
             state = self._forward @ state
         self._state, self._log_scale = state, log_scale
-        self._raw = np.hstack([self._raw, _log(rows[:, :3].T) + rows[:, 3]])
+        self._raw = np.hstack([self._raw, log(rows[:, :3].T) + rows[:, 3]])
         reacted, lost = np.logaddexp.accumulate(
-            np.column_stack([_log(self._steps.instant), self._raw[:2, :-1]]), axis=1
+            np.column_stack([log(self._steps.instant), self._raw[:2, :-1]]), axis=1
         )
         self._logs = np.stack(
             [self._raw[0] + np.log(self._steps.clock), np.logaddexp(self._raw[2], lost), reacted]
@@ -102,7 +98,7 @@ class _Series:
                 poisson = self._poisson(mean, first, last)
                 terms = self._logs[:, first:last] + poisson
                 top = np.maximum(terms.max(axis=1), -1e300)
-                value[:, place] = top + _log(np.exp(terms - top[:, None]).sum(axis=1))
+                value[:, place] = top + log(np.exp(terms - top[:, None]).sum(axis=1))
                 # The terms that are left out, with the most that each curve can be there.
                 most = np.array([np.log(self._steps.clock), 0, 0])
                 later = (
@@ -163,12 +159,12 @@ class _Ladder:
         later = earlier @ propagator
         self._propagator, self._states, self._fresh = propagator, np.vstack([earlier, later]), False
         alive = later[:, :-2].sum(axis=1)
-        logs = _log(np.stack([later[:, :-2] @ self._flux, alive + later[:, -1], later[:, -2]]))
+        logs = log(np.stack([later[:, :-2] @ self._flux, alive + later[:, -1], later[:, -2]]))
         self._times = np.append(self._times, self._span * (1 + np.arange(1, len(later) + 1) / len(later)))
         self._logs, self._span = np.hstack([self._logs, logs]), 2 * self._span
-        self._shares.append(_shares((self._ends @ later[:, :-2].T).T))
+        self._shares.append(normalised_rows((self._ends @ later[:, :-2].T).T))
         self.ended = bool(alive[-1] < _SMALLEST)
-        self._log_floor = np.log(_SMALLEST) + _log(np.array([self._flux.max(), 1, 1]))
+        self._log_floor = np.log(_SMALLEST) + log(np.array([self._flux.max(), 1, 1]))
 
     def at(self, t: Vector) -> tuple[Logs, Logs]:
         while self._span < min(1.05 * t.max(), 1e307) and not self.ended:
@@ -181,7 +177,7 @@ class _Ladder:
         within = np.minimum(t, self._times[-1])
         fine, coarse = (self._interpolated(within, count) for count in (10, 8))
         with np.errstate(invalid="ignore"):
-            error = fine + _log(np.abs(fine - coarse) + 1e-10)
+            error = fine + log(np.abs(fine - coarse) + 1e-10)
         nearest = self._logs[:, np.searchsorted(self._times, within)]
         # Entries below the smallest float were dropped.
         lost = ~(np.minimum(nearest, fine) > self._log_floor[:, None]) | ~np.isfinite(fine)
@@ -209,46 +205,62 @@ class _Ladder:
 
 
 class Propagation:
-    """Keeps what it has worked out, so that further calls are quick."""
+    """Tries the cheapest method first, and keeps what it has worked out, so that further calls are quick."""
 
-    def __init__(self, chain: Chain, by_end: bool = False):
+    def __init__(self, chain: Chain, can_ripple: bool = True, by_end: bool = False):
         """With `by_end` it also keeps what `shares` needs."""
         self._steps = _Steps(chain, by_end)
         self._series, self._ladders = _Series(self._steps), dict[int, _Ladder]()
+        self._erlang = [] if can_ripple else [ErlangSteps(chain, self._steps.ends, n) for n in (64, 256)]
+
+    def _for_late_times(self, t: Vector, budget: float) -> Iterator[_Ladder | ErlangSteps]:
+        """Those that beat the series, coarse before fine."""
+        ticks, size = t * self._steps.clock, self._steps.begin.size
+        series = self._series.cost(ticks.max()) + 400 * np.sqrt(ticks).sum()
+        ladder = _Ladder.cost(size, ticks.max()) if size <= LARGEST_LADDER else np.inf
+        ladder = 0 if self._ladders else ladder
+        for steps in self._erlang:
+            cost = steps.cost(t)
+            if cost < min(series, ladder, budget) or min(series, ladder) > budget >= PATIENT:
+                yield steps
+        for points in (128, 2048) if ladder < min(series, budget) or self._ladders else ():
+            if points not in self._ladders:
+                self._ladders[points] = _Ladder(self._steps, points)
+            yield self._ladders[points]
+
+    def _solved(self, t: Vector, budget: float) -> tuple[Logs, Logs, list[_Series | _Ladder | ErlangSteps]]:
+        """With the method that gave each density."""
+        value, error = np.full((3, t.size), -np.inf), np.full((3, t.size), np.inf)
+        t, methods = np.minimum(t, 1e300 / max(self._steps.clock, 1)), np.full(t.size, self._series)
+
+        def improve(method: object, chosen: np.ndarray, found: tuple[Logs, Logs]) -> None:
+            better = found[1] < error[:, chosen]
+            methods[np.flatnonzero(chosen)[better[0]]] = method
+            for kept, new in zip((value, error), found):
+                kept[:, chosen] = np.where(better, new, kept[:, chosen])
+
+        late = t * self._steps.clock > _EARLY
+        for method in self._for_late_times(t[late], budget) if late.any() else ():
+            with contextlib.suppress(TooTangled):
+                improve(method, late, method.at(t[late]))
+            late &= np.any((error > value + np.log(2e-7)) & (error > np.log(_SMALLEST) + 80), axis=0)
+            if not late.any():
+                break
+        rest = np.any(error == np.inf, axis=0) | late
+        improve(self._series, rest, self._series.at(t[rest], budget))
+        return value, error, methods.tolist()
 
     def at(self, t: Vector, budget: float) -> tuple[Logs, Logs]:
         """At finite t > 0. The error is infinite where that would take more than `budget` nanoseconds."""
-        value, error = np.full((3, t.size), -np.inf), np.full((3, t.size), np.inf)
-        ticks, size = (
-            np.minimum(t, 1e300 / max(self._steps.clock, 1)) * self._steps.clock,
-            self._steps.begin.size,
-        )
-        ladder = _Ladder.cost(size, max(ticks.max(), 1)) if size <= LARGEST_LADDER else np.inf
-        series = self._series.cost(ticks.max()) + 400 * np.sqrt(ticks).sum()
-        late = (ticks > _EARLY) & bool(self._ladders or ladder < min(series, budget))
-        for points in (128, 2048):
-            if late.any():
-                if points not in self._ladders:
-                    self._ladders[points] = _Ladder(self._steps, points)
-                value[:, late], error[:, late] = self._ladders[points].at(t[late])
-                late &= np.any((error > value + _ACCURACY) & (error > np.log(_SMALLEST) + 80), axis=0)
-        rest = np.flatnonzero(np.any(error == np.inf, axis=0) | late)
-        again = self._series.at(ticks[rest] / self._steps.clock, budget)
-        better = again[1] < error[:, rest]
-        value[:, rest], error[:, rest] = (
-            np.where(better, new, old[:, rest]) for new, old in zip(again, (value, error))
-        )
-        return value, error
+        return self._solved(t, budget)[:2]
 
     def shares(self, t: Vector, budget: float) -> Matrix | None:
         """By (time, end), in proportion to the density there. None if that is past the budget."""
-        if np.any(self.at(t, budget)[1][0] == np.inf):
+        _, error, methods = self._solved(t, budget)
+        if np.any(error[0] == np.inf):
             return None
-        late, shares = (
-            (t * self._steps.clock > _EARLY) & bool(self._ladders),
-            np.zeros((t.size, self._steps.ends.shape[0])),
-        )
-        shares[~late] = self._series.shares(t[~late])
-        if late.any():
-            shares[late] = self._ladders[max(self._ladders)].shares(t[late])
+        shares = np.zeros((t.size, self._steps.ends.shape[0]))
+        for method in set(methods):
+            chosen = np.array([one is method for one in methods])
+            shares[chosen] = method.shares(t[chosen])
         return shares

@@ -4,17 +4,18 @@ import functools
 
 import numpy as np
 
-from .._types import Vector
-from .chain import Chain
-from .propagation import Logs, Propagation
+from .._types import Matrix, Vector
+from .chain import Chain, Logs
+from .propagation import PATIENT, Propagation
 from .sparse import Solver, solver_for
 
 
 class Solution:
     """Each part is worked out when it is first wanted, and kept."""
 
-    def __init__(self, chain: Chain):
-        self.chain = chain
+    def __init__(self, chain: Chain, can_ripple: bool = True):
+        """`can_ripple` unless it is known not to be driven round long cycles."""
+        self.chain, self._can_ripple = chain, can_ripple
 
     @functools.cached_property
     def _solver(self) -> Solver:
@@ -22,7 +23,7 @@ class Solution:
 
     @functools.cached_property
     def _propagation(self) -> Propagation:
-        return Propagation(self.chain)
+        return Propagation(self.chain, self._can_ripple)
 
     @functools.cached_property
     def can_lose(self) -> bool:
@@ -50,6 +51,10 @@ class Solution:
         for power in range(1, order + 1):
             x = power * self.solve(x)
         return float(self.chain.begin @ x)
+
+    def shares(self, t: Vector) -> Matrix | None:
+        """As `Propagation.shares`."""
+        return Propagation(self.chain, self._can_ripple, True).shares(t, PATIENT) if self.chain.size else None
 
     def log_curves(self, t: Vector, budget: float) -> tuple[Logs, Logs]:
         """As `Propagation.at`, at any real times."""

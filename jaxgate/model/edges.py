@@ -1,12 +1,16 @@
 """From a list of edges to a matrix: the rules for direction, repeats, self-loops and rates."""
 
-from collections.abc import Sequence
+import numbers
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from jaxtyping import Integer
 
+from .._checks import as_array
 from .._errors import InputError, option
-from .._types import Label, Nodes, Vector
+from .._types import Foreign, Label, Nodes, Stored, Vector
+from .labels import plain
 
 
 def check_weights(
@@ -99,3 +103,46 @@ def assemble(
     if loops:
         reverse = sp.csr_array(reverse - sp.diags_array(reverse.diagonal()))
     return sp.csr_array(matrix + reverse), notes
+
+
+def index_edges(edges: Foreign) -> tuple[Integer[np.ndarray, "edges 2"], Sequence[Label], Stored | None]:
+    """The ends as node positions, the labels, and the weights if the edges carry any."""
+    if hasattr(edges, "is_directed") or not hasattr(edges, "__iter__"):
+        raise InputError(
+            f"from_edges needs edges, not a {type(edges).__name__}. For a graph, use from_networkx."
+        )
+    if isinstance(edges, Mapping) and any(isinstance(plain(x), numbers.Real) for x in edges.values()):
+        edges = [(*edge, weight) if isinstance(edge, tuple) else edge for edge, weight in edges.items()]
+    if hasattr(edges, "shape"):
+        table = np.asarray(edges)
+        if table.ndim != 2 or table.shape[1] not in (2, 3):
+            raise InputError(f"An array of edges needs 2 or 3 columns, but has shape {table.shape}.")
+        if table.dtype.kind in "iuf" and not np.any(table[:, :2] % 1):
+            names, ends = index_numbers(table[:, :2].astype(np.int64, copy=False))
+            return ends, tuple(names.tolist()), table[:, 2].astype(float) if table.shape[1] == 3 else None
+        edges = table.tolist()
+    index: dict[Label, int] = {}
+    pairs, weights, weighted = [], [], False
+    for position, edge in enumerate(edges):
+        if isinstance(edge, str) or not hasattr(edge, "__len__") or len(edge) not in (2, 3):
+            raise InputError(
+                f"Edge {position} is {edge!r}, not (source, target) or (source, target, weight)."
+            )
+        pairs.append([index.setdefault(plain(end), len(index)) for end in edge[:2]])
+        weights.append(edge[2] if len(edge) == 3 else 1.0)
+        weighted |= len(edge) == 3
+    return (
+        np.array(pairs, int).reshape(-1, 2),
+        tuple(index),
+        as_array(weights, "The weights", booleans=True) if weighted else None,
+    )
+
+
+def index_numbers(ids: Integer[np.ndarray, "*ends"]) -> tuple[Nodes, Integer[np.ndarray, "*ends"]]:
+    """The distinct ids in order, and the position of each id among them. Dense ids need no sort."""
+    if ids.size and ids.min() >= 0 and ids.max() < 4 * ids.size:
+        present = np.zeros(ids.max() + 1, bool)
+        present[ids] = True
+        return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[ids]
+    names, positions = np.unique(ids, return_inverse=True)
+    return names, positions.reshape(ids.shape).astype(np.int32)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._types import Nodes, Vector
-from ..markov.chain import Chain, reachable, without_diagonal
+from ..markov.chain import Chain, log_balance, reachable, without_diagonal
 from ..markov.solution import Solution
 from .gate import ALWAYS_OPEN, Kinetics
 from .moves import Moves
@@ -59,10 +59,16 @@ class HostWalk:
         rates = np.append(transit_rates, np.ones(self.moves.targets))
         return self._solution(rates, ALWAYS_OPEN, self.moves.transit + leg - 1 if leg else self.moves.nodes)
 
+    def _can_ripple(self, gate: Kinetics) -> bool:
+        """A cycle ripples only if it is long, and far from detailed balance."""
+        hops, flips = self.matrix[: self.moves.nodes, : self.moves.nodes], sp.csr_array(gate.in_use()[0])
+        return any(x.shape[0] > 6 and log_balance(without_diagonal(x), 1.0) is None for x in (hops, flips))
+
     def _solution(self, rates: Vector, gate: Kinetics, row: int) -> Solution:
         key = b"|".join(np.asarray(x).tobytes() for x in (rates, row, *gate.in_use()))
         if (solution := self._solved.get(key)) is None:
             begin = self.matrix[[row]].toarray()[0]
-            solution = Solution(joint_chain(self.matrix, self.moves.targets, rates, gate, begin)[0])
+            chain = joint_chain(self.matrix, self.moves.targets, rates, gate, begin)[0]
+            solution = Solution(chain, self._can_ripple(gate))
             self._solved = dict([*self._solved.items(), (key, solution)][-2:])
         return solution

@@ -17,6 +17,7 @@ from .._types import Flags, Points, Reals, Vector
 from ..laws.base import Derived, Law, transform_of
 from ..laws.parametric import Exponential
 from ..laws.transform import Curve, LogCurve, Pair, Scales, Tail, Traits, Transform
+from ..markov.propagation import PATIENT
 from ..markov.solution import Solution
 from .joint import HostWalk
 
@@ -213,7 +214,7 @@ def log_of_transform(wait: Pair) -> Points:
 
 def curve_in_time(solution: Solution, legs: Legs, curve: Curve, t: Vector, dear: bool) -> LogCurve:
     """`Transform.in_time`. It is cheap if it takes about a second, or if inversion has no quick form."""
-    value, error = solution.log_curves(t, 2e9 if isinstance(legs, Subordinated) and not dear else 1.2e11)
+    value, error = solution.log_curves(t, 2e9 if isinstance(legs, Subordinated) and not dear else PATIENT)
     return LogCurve(value[curve], error[curve])
 
 

@@ -9,7 +9,6 @@ from .._errors import SolverError
 from .._types import Flags, Matrix, Points, Reals, Stored, Vector
 from ..laws.curves import refined
 from ..laws.transform import Curve, Pair, Scales, Tail, Transform
-from ..markov.propagation import Propagation
 from ..model.walk import Walk
 from .equations import Equations
 
@@ -48,11 +47,7 @@ class _OnTargets(Transform):
 def shares_in_time(equations: Equations, t: Vector) -> Matrix:
     """By (time, target), numbers in proportion to the density of reacting there."""
     solution = equations.solution()
-    if (
-        solution
-        and solution.chain.size
-        and (shares := Propagation(solution.chain, True).shares(t, 1.2e11)) is not None
-    ):
+    if solution and (shares := solution.shares(t)) is not None:
         return shares
     if (targets := len(equations.ungated.targets)) > _MOST_INVERTED:
         raise SolverError(

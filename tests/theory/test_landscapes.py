@@ -18,7 +18,7 @@ from scipy import stats
 
 import jaxgate as jg
 from jaxgate import cli
-from jaxgate.markov import elimination
+from jaxgate.markov import elimination, propagation
 
 MINIMA, STARTS, TARGETS = 60, [0, 1, 2, 3], list(range(35, 60))
 
@@ -99,6 +99,24 @@ def test_means_and_curves_at_any_stiffness(temperature, alpha, beta):
     assert_allclose(time.splitting(), truth.splitting(), rtol=1e-9)
     assert_allclose([time.pdf(times), time.survival(times)], [pdf, survival], rtol=1e-6, atol=1e-260)
     assert_allclose(time.quantile(cdf[-3:-1]), times[-3:-1], rtol=1e-6)
+
+
+def test_a_network_too_large_for_dense_propagation_is_stepped_by_sparse_solves(monkeypatch):
+    monkeypatch.setattr(propagation, "LARGEST_LADDER", 0)
+    truth = reference(0.5, 1e-11, 1e-12)
+    time = jg.ReactionTime(jg.solve_passage(walk_of(truth.model)), gate_of(truth.model))
+    times = truth.mean() * np.array([1e-9, 1e-4, 0.2, 1, 30, 400])
+    assert_allclose([time.pdf(times), time.survival(times), time.cdf(times)], truth.curves(times), rtol=1e-6)
+    shares, step = time.as_transform().solution().shares(times[2:3])[0], 1e-4 * times[2]
+    ended = (truth.state(times[2] + step)[2] - truth.state(times[2] - step)[2])[:-1]
+    assert_allclose(shares / shares.sum(), ended / ended.sum(), atol=1e-6)
+
+
+def test_a_driven_network_is_not_stepped_by_sparse_solves_which_would_smooth_its_ripples(monkeypatch):
+    monkeypatch.setattr(propagation, "ErlangSteps", None)
+    ring = jg.Network.from_rates(np.roll(np.eye(400), 1, axis=1))
+    time = jg.ReactionTime(jg.solve_passage(jg.Walk(ring, 1, 0)))
+    assert_allclose(time.pdf(400.0), stats.gamma(399).pdf(400), rtol=1e-6)
 
 
 def test_the_command_goes_from_files_to_values_by_node(capsys):

@@ -1,0 +1,134 @@
+"""The curves of a large, stiff chain, from where it is at random times.
+
+One sparse solve takes the chain on by an exponential time, however stiff it is, and with no subtraction.
+After n of them a curve is known averaged over an Erlang time, which is narrow. For a polynomial times an
+exponential that average can be undone exactly, and over so narrow a range the curve is one. A ripple that is
+narrower still would go unseen, so the chain must not be driven round long cycles.
+"""
+
+import functools
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.polynomial import chebyshev
+from scipy import special
+
+from .._progress import advance
+from .._types import Matrix, Vector
+from .chain import Chain, Logs, log, normalised_rows
+from .elimination import Factors
+
+# Each rate of stepping serves times over a factor of `_SPAN`.
+_SPAN, _MOST = 8, 6000
+_DEGREES = (20, 16)
+
+
+class _Run:
+    """The averages after each step, at one rate of stepping."""
+
+    def __init__(self, chain: Chain, ends: sp.csr_array, rate: float, reach: float):
+        """It goes on until it can serve times of `reach / rate`."""
+        factors, (reacts, lost) = Factors(chain.rates, chain.leak + rate), chain.reacts_and_lost()
+        readout, state, scale = np.stack([reacts, np.ones(chain.size), lost]), chain.begin, 0.0
+        rows, shares = list[Vector](), list[Vector]()
+        while len(rows) < _MOST and state.any():
+            advance("Propagating", len(rows), int(max(1.3 * reach, len(rows) + 1)))
+            state = rate * factors.solve(state, transposed=True)
+            rows.append(log(readout @ state) + scale)
+            shares.append(normalised_rows(ends @ state))
+            left = max(state.sum(), 1e-300)
+            state, scale = state / left, scale + np.log(left)
+            if len(rows) * left > reach + 5 * np.sqrt(len(rows)):
+                break
+        density, alive, losing = np.array(rows).T
+        at_once = log(np.array([[chain.instant[:-1].sum()], [chain.instant[-1]]]))
+        reacted, gone = np.logaddexp(
+            at_once, np.logaddexp.accumulate(np.stack([density, losing]) - np.log(rate), axis=1)
+        )
+        self.logs, self.shares = np.stack([density, np.logaddexp(alive, gone), reacted]), np.array(shares)
+
+
+def _unblurred(logs: Vector, steps: float) -> tuple[float, float, slice, Vector]:
+    """A curve after exactly `steps` mean steps, and its error, from its averages after 1, 2, ... steps.
+
+    With them come the averages that were used, and the share of each.
+    """
+    centre, slope = steps, 0.0
+    for _ in range(6):
+        place = int(np.clip(centre, 1, logs.size - 1))
+        slope = float(np.clip(np.nan_to_num(logs[place] - logs[place - 1]), -5, 5))
+        centre = np.sqrt(centre * steps * np.exp(-slope))
+    centre = steps * np.exp(-slope)
+    near = slice(max(0, int(centre - 3.5 * np.sqrt(centre))), int(centre + 3.5 * np.sqrt(centre)))
+    if near.stop > logs.size or near.stop - near.start < 1.5 * _DEGREES[0] or np.isinf(logs[near]).any():
+        return -np.inf, np.inf, slice(1), np.ones(1)
+    counts = np.arange(near.start, near.stop) + 1.0
+    flat, width = logs[near] - slope * counts, np.abs(counts - centre).max()
+    basis, wanted = chebyshev.chebvander((counts - centre) / width, _DEGREES[0]), _moments(centre, width)
+    orthogonal, triangle = np.linalg.qr(basis)
+    terms = orthogonal * np.linalg.solve(triangle.T, wanted) * np.exp(flat - flat.max())[:, None]
+    parts, by_degree = terms.sum(axis=1), terms.sum(axis=0)
+    if not (total := parts.sum()) > 0:
+        return -np.inf, np.inf, slice(1), np.ones(1)
+    error = np.abs(by_degree[_DEGREES[1] + 1 :]).sum() + 1e-10 * total
+    scale = flat.max() + steps - centre
+    return np.log(total) + scale, np.log(error) + scale, near, parts / total
+
+
+def _moments(centre: float, width: float) -> Vector:
+    """Of the Chebyshev polynomials in (n - centre) / width, under the weights that undo the average.
+
+    The mean of t^m over n steps is a rising factorial of n, so -n acts as a Poisson count of mean -centre.
+    """
+    orders = np.arange(_DEGREES[0] + 1)
+    cumulants, powers = -centre * (-1 / width) ** orders * (orders > 1), np.ones(orders.size)
+    for order in orders[1:]:
+        powers[order] = _pascal()[order - 1, :order] * cumulants[1 : order + 1] @ powers[:order][::-1]
+    return np.asarray(_as_powers() @ powers)
+
+
+@functools.cache
+def _pascal() -> Matrix:
+    return np.asarray(special.comb(*np.ogrid[: _DEGREES[0], : _DEGREES[0]]))
+
+
+@functools.cache
+def _as_powers() -> Matrix:
+    size = _DEGREES[0] + 1
+    return np.array([np.pad(chebyshev.cheb2poly(row), (0, size))[:size] for row in np.eye(size)])
+
+
+class ErlangSteps:
+    """Its cost is in proportion to the number of decades of time that are asked for."""
+
+    def __init__(self, chain: Chain, ends: sp.csr_array, fewest: int):
+        """The shares of `ends` are kept. A time is at least `fewest` steps; more resolve sharper curves."""
+        self._chain, self._ends, self._fewest, self._runs = chain, ends, fewest, dict[int, _Run]()
+
+    def cost(self, t: Vector) -> float:
+        """About in nanoseconds, if a tenth of the states are left to a dense block."""
+        core, entries = self._chain.size / 10, self._chain.rates.nnz
+        step = 6e5 + 10 * entries + core**2
+        runs = len(set(_decades(t).tolist()) - set(self._runs))
+        return runs * (1.25 * _SPAN * self._fewest * step + 3000 * entries + core**3 / 15) + 1e6 * t.size
+
+    def _run(self, time: float) -> tuple[_Run, float]:
+        rate = self._fewest / float(_SPAN) ** (decade := int(_decades(np.array(time))))
+        if decade not in self._runs:
+            self._runs[decade] = _Run(self._chain, self._ends, rate, _SPAN * self._fewest)
+        return self._runs[decade], rate * time
+
+    def at(self, t: Vector) -> tuple[Logs, Logs]:
+        with np.errstate(invalid="ignore"):
+            found = [[_unblurred(logs, steps)[:2] for logs in run.logs] for run, steps in map(self._run, t)]
+        value, error = np.reshape(found, (t.size, 3, 2)).T
+        return value, error
+
+    def shares(self, t: Vector) -> Matrix:
+        with np.errstate(invalid="ignore"):
+            found = [(run, *_unblurred(run.logs[0], steps)[2:]) for run, steps in map(self._run, t)]
+        return np.array([np.maximum(parts @ run.shares[near], 0) for run, near, parts in found])
+
+
+def _decades(t: Vector) -> np.ndarray:
+    return np.asarray(np.floor(np.log(t) / np.log(_SPAN)), int)
