@@ -15,7 +15,7 @@ from jax import Array
 
 from ._arrays import is_key, is_traced, known_value
 from ._errors import Argument, InputError, Part
-from ._types import Foreign, Stored
+from ._types import Foreign, Numeric, Stored
 
 Rule = Callable[[Foreign], Foreign]  # Elementwise, on NumPy and JAX arrays alike.
 

@@ -44,6 +44,7 @@ def test_shapes_hold_at_run_time():
         "laws/test_laws.py": "test_censored_samples_bound_the_transform",
     }
     tests = [f"{Path(__file__).parent / file}::{name}" for file, name in chosen.items()]
-    command = [sys.executable, "-m", "pytest", "-q", "--jaxtyping-packages=jaxgate,beartype.beartype", *tests]
+    checker = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"
+    command = [sys.executable, "-m", "pytest", "-q", f"--jaxtyping-packages=jaxgate,{checker}", *tests]
     result = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"PYTEST_ADDOPTS": ""})
     assert f"{len(tests)} passed" in result.stdout, result.stdout[-4000:]

@@ -23,12 +23,12 @@ def launch(*arguments, **environment):
     return subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.PIPE, text=True)
 
 
-def output_of(process):
+def output_of(process, status=0):
     try:
         printed = process.communicate(timeout=200)[0]
     finally:
         process.kill()
-    assert process.returncode == 0
+    assert process.returncode == status
     return printed
 
 
@@ -68,11 +68,19 @@ def test_an_interrupted_run_resumes_exactly(stop, name):
     while not Path(name).exists() and process.poll() is None and time.monotonic() < deadline:
         time.sleep(0.02)
     process.send_signal(stop)
-    process.communicate(timeout=200)
-    assert process.returncode == (130 if stop == signal.SIGINT else -stop)
+    output_of(process, 130 if stop == signal.SIGINT else -stop)
     walkers = len(jg.read_times(name)) + 5000
     again = [*MODEL, f"--walkers={walkers}", f"--out={name}"]
     assert cli.run(again) == cli.run([*again, "--resume", "--beta=0.4"]) == 2
     assert cli.run([*again, "--resume"]) == 0
-    assert_is_the_plain_run(name, walkers)
+    unbroken = []
+
+    def stop_when_past(run):
+        unbroken[:] = run.times[:walkers]
+        if run.walkers >= walkers:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        jg.simulate(karate.walk(), karate.GATE, rtol=1e-6, checkpoint=stop_when_past)
+    assert_array_equal(jg.read_times(name).times, unbroken)
     assert os.listdir() == [name]

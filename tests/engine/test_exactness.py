@@ -24,6 +24,7 @@ def test_a_slow_gate_is_not_cut_short():
     assert agrees(run.mean(), 500041.919361, run.stderr())
 
 
+@pytest.mark.deep
 def test_karate_extensions():
     cases = [
         (karate.walk(waiting=jg.Gamma(3, 1)), karate.GATE, karate.MEAN_WITH_GAMMA_WAITS),

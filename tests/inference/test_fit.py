@@ -174,6 +174,7 @@ def test_sampling_error_widens_the_intervals():
     assert sampled.covariance[0, 0] > 2 * exact.covariance[0, 0]
 
 
+@pytest.mark.deep
 def test_aic_prefers_the_gate_that_made_the_data():
     gate = jg.Gate.from_rates([[-1, 1, 0], [0.5, -0.55, 0.05], [0, 0.005, -0.005]], [0], 0, states="abc")
     data = jg.simulate(walk(), gate, 30_000, 0).times

@@ -109,7 +109,7 @@ def test_an_error_carries_its_argument():
 
 @pytest.mark.parametrize("rates", [False, True])
 def test_stationary_chances_of_a_driven_stiff_network(rates):
-    weights = random_weights(3, 9) ** 25
+    weights = random_weights(3, 9) ** 80
     np.fill_diagonal(weights, 0)
     with mpmath.workdps(150):
         flows = mpmath.matrix((weights if rates else weights / weights.sum(axis=1, keepdims=True)).T.tolist())

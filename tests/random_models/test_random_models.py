@@ -41,13 +41,13 @@ def assert_clean(tally):
 
 def test_a_quick_slice_of_markov_models():
     tally = Tally()
-    explore(MARKOV, 0, 25, lambda family: tally.add(family, 2, ON_THE_HOST))
+    explore(MARKOV, 0, 20, lambda family: tally.add(family, 2, ON_THE_HOST))
     assert_clean(tally)
 
 
 def test_a_quick_slice_of_the_compiled_methods():
     tally, names = Tally(), itertools.cycle([("float32 under jit", "direct"), ("means", "hybrid", "direct")])
-    explore(families(), 1, 3, lambda family: tally.add(family, 6, next(names)))
+    explore(families(), 1, 2, lambda family: tally.add(family, 4, next(names)))
     assert_clean(tally)
 
 

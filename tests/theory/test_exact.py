@@ -96,7 +96,7 @@ def test_a_target_with_no_way_out_waits_for_the_gate():
     assert_allclose(jg.ReactionTime(jg.solve_passage(walk), GATE).mean(), chain.moment(), rtol=1e-12)
 
 
-@pytest.mark.parametrize("stages", [1, 2])
+@pytest.mark.parametrize("stages", [1, pytest.param(2, marks=pytest.mark.deep)])
 def test_hundreds_of_targets(stages):
     targets, law = list(range(40, 240)), jg.Gamma(2, 1.0) if stages > 1 else None
     passage = jg.solve_passage(jg.Walk(jg.ring(250), 0, targets, law))

@@ -175,7 +175,7 @@ def test_every_start_at_once(stages, gate):
     assert any(np.array_equal(mark.get_array(), nodes.committor(4)) for mark in marks)
 
 
-@pytest.mark.parametrize("kind", ["exponential", "erlang"])
+@pytest.mark.parametrize("kind", ["exponential", pytest.param("erlang", marks=pytest.mark.deep)])
 def test_exact_draws_have_the_joint_law_of_time_and_target(kind):
     start, waits = np.array([1, 1, 0, 6, 0, 0, 1]) / 9, (Wait(kind, 0.5, 2),) * 7
     truth = Reference(
@@ -224,7 +224,7 @@ def test_advice_names_only_a_method_that_can_take_the_model(monkeypatch):
         return str(caught[0].message)
 
     assert "method exact" in advice()
-    assert jg.simulate(walk, None, 64, method="exact").reacted == 64
+    assert 1e40 < jg.ReactionTime(jg.solve_passage(walk)).mean() < 1e50
     monkeypatch.setattr(elimination, "LARGEST_CORE", 300)
     with pytest.raises(jg.SolverError) as refusal:
         jg.solve_passage(walk)

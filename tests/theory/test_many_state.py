@@ -35,7 +35,13 @@ def test_general_equations_reproduce_the_paper():
     assert_allclose(general.complement(s), paper.complement(s), rtol=1e-10)
 
 
-@pytest.mark.parametrize(("seed", "generator"), [(1, CYCLE), (3, DEFECTIVE), (5, random_generator(2))])
+@pytest.mark.parametrize(
+    ("seed", "generator"),
+    [
+        (3, DEFECTIVE),
+        *(pytest.param(*case, marks=pytest.mark.deep) for case in [(1, CYCLE), (5, random_generator(2))]),
+    ],
+)
 def test_random_cases_against_the_full_chain(seed, generator):
     weights, initial = random_weights(seed, sink=seed % 2), [0.2, 0.3, 0.5]
     start = np.random.default_rng(seed).dirichlet(np.ones(7))
