@@ -5,6 +5,7 @@ slots that are left over lead to a like row for the remainders, and so on for a 
 the hop is undecided, and is drawn from the remainders by rejection. So probabilities are exact at any size.
 
 A row's place is its first slot plus half its width. Rows are aligned, so the lowest set bit gives the width.
+Where rows are wide enough, the three bits below it can hold a tag of the node.
 """
 
 import os
@@ -41,6 +42,7 @@ Number = Int32[Stored, ""]
 _WIDEST = 16  # A step takes half a word.
 _SMALLEST_TABLE, _FEWEST_OUTCOMES, _FEWEST_ROWS = 2**25, 2**22, 2**17
 _PIECE = 2**15
+TAGS = 8
 
 
 class Steps(NamedTuple):
@@ -51,6 +53,7 @@ class Steps(NamedTuple):
     nodes: int
     stops: int
     stride: int = 1
+    tags: Nodes | None = None
 
 
 class HopTable(Hopping):
@@ -62,12 +65,14 @@ class HopTable(Hopping):
     first_node: Number  # The first level of the nodes' rows comes last, from this slot on.
     cell_bits: Number
     stride: Number
+    untagged: Number  # The mask that removes a tag.
 
     def path(self, place: Places, bits: RoundBits, first: Array) -> Path:
         words, places = bits.words(first, GROUP // 2), [place]
         for step in range(GROUP):
             here, random = places[-1], (words[step // 2] >> (16 * (step % 2))).astype(jnp.int32)
-            slot = here ^ ((here ^ random) & (here ^ (here - 1)))
+            row = jnp.maximum(here & self.untagged, IDLE)
+            slot = here ^ ((here ^ random) & (row ^ (row - 1)))
             # A parked lane reads slot 0, and idles from there on.
             places.append(bits.settled(fetch(self.slots, bits.settled(slot))))
         lowest = places[0]
@@ -100,7 +105,8 @@ def slots_an_outcome(outcomes: float, stride: int) -> float:
 def _log_widths(steps: Steps) -> Integer[np.ndarray, " rows"]:
     outcomes = np.diff(steps.chances.indptr)
     wanted = np.ceil(slots_an_outcome(steps.chances.nnz, steps.stride) * outcomes)
-    return np.asarray(np.clip(np.frexp(wanted - 1)[1], 4 if outcomes.size < 2**17 else 2, _WIDEST), np.int8)
+    narrowest = 4 if outcomes.size < 2**17 or steps.tags is not None else 2
+    return np.asarray(np.clip(np.frexp(wanted - 1)[1], narrowest, _WIDEST), np.int8)
 
 
 def hop_table(steps: Steps, levels: int) -> tuple[HopTable, Nodes]:
@@ -119,6 +125,7 @@ def hop_table(steps: Steps, levels: int) -> tuple[HopTable, Nodes]:
     rows[order] = top + offsets + widths // 2
     move, stop = np.divmod(np.arange(chances.shape[1] - nodes), steps.stops)
     places = np.append(rows[:nodes], stop_place(stop, steps.stride - 1 - move)).astype(np.int32)
+    places[:nodes] += 0 if steps.tags is None else steps.tags
     bounds = np.append(0, np.cumsum(np.diff(chances.indptr)[order] + 1))
     room = max(_FEWEST_OUTCOMES, 1 << int(bounds[-1]).bit_length())
     slots = blank(max(_SMALLEST_TABLE, 1 << (top + span - 1).bit_length()), np.int32)
@@ -156,7 +163,7 @@ def hop_table(steps: Steps, levels: int) -> tuple[HopTable, Nodes]:
         with futures.ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as threads:
             list(threads.map(fill, cuts, cuts[1:]))
     first_node, cell_bits = top + (int(offsets[legs]) if nodes else span), int(codes.min())
-    numbers = map(int32, (first_node, cell_bits, steps.stride))
+    numbers = map(int32, (first_node, cell_bits, steps.stride, -1 if steps.tags is None else -TAGS))
     table = HopTable(
         roomy(rows[nodes:], 16),
         slots,

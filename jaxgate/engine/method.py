@@ -26,18 +26,18 @@ from ..model.gate import Kinetics
 from ..model.joint import joint_chain
 from ..model.moves import moves_of
 from ..model.walk import Walk
-from .hop_table import Steps, slots_an_outcome
+from .hop_table import TAGS, Steps, slots_an_outcome
 from .hopping import GROUP, LONGEST_STRIDE
 from .plan import DevicePlan
 from .strides import Forecast, forecasts
 
 HOPS, ONE_CLOCK, FEW_CLOCKS, FOLDED = "hops", "one clock", "few clocks", "folded"
-CLASSES = 8
+CLASSES = TAGS
 TRIALS = 64  # Walkers that run ahead, to tell the workload.
 
 # Nanoseconds on one core of an AVX2 CPU. Only their ratios matter.
 _STEP_BY_TABLE_BYTES = ((2**17, 2**19, 2**21, 2**23, 2**25, 2**28), (2.0, 2.3, 3.8, 4.6, 7.5, 20.0))
-_WAIT, _CLASS, _CLASS_TIMES = 3.3, 0.8, 150.0
+_WAIT, _CLASS, _CLASS_TIMES = 3.3, 0.3, 150.0
 _ROUND, _TWO_STATE_VISIT, _MANY_STATE_VISIT = 45.0, 18.0, 150.0
 # Set-up, which keeps other cores waiting: an outcome, an outcome on each level, and an entry of a rewritten
 # chain.
@@ -70,7 +70,7 @@ class Rewritten(NamedTuple):
 
     steps: Steps
     summed: Law | None
-    clocks: Vector | None = None  # By node, where there are a few.
+    clocks: Vector | None = None  # Where there are a few: the rate of each, by the tags of `steps`.
 
 
 class Model:
@@ -105,12 +105,12 @@ class Model:
         return Rewritten(Steps(moves.matrix(), moves.transit, moves.targets + 1), self.summed)
 
     def _one_clock(self) -> Rewritten:
-        chances, nodes, stops, _ = self.rewritten(HOPS).steps
+        chances, nodes, stops, *_ = self.rewritten(HOPS).steps
         rates = without_diagonal(sp.diags_array(np.asarray(self.waits.rates(), float)) @ chances[:nodes])
         return _uniformised(rates, chances[nodes:], stops)
 
     def _few_clocks(self) -> Rewritten:
-        (chances, nodes, stops, _), rates = self.rewritten(HOPS).steps, np.asarray(self.waits.rates(), float)
+        (chances, nodes, stops, *_), rates = self.rewritten(HOPS).steps, np.asarray(self.waits.rates(), float)
         spread = np.log(rates / rates.min())
         rank, tops = (
             (spread * (CLASSES * (1 - 1e-9) / max(spread.max(), 1e-9))).astype(int),
@@ -120,10 +120,10 @@ class Model:
         hops = np.append(rates / tops[rank], np.ones(chances.shape[0] - nodes))
         ticks = sp.csr_array(sp.diags_array(hops) @ chances + sp.diags_array(1 - hops))
         ticks.eliminate_zeros()
-        return Rewritten(Steps(ticks, nodes, stops), None, tops[rank])
+        return Rewritten(Steps(ticks, nodes, stops, tags=rank), None, np.where(tops > 0, tops, 1))
 
     def _folded(self) -> Rewritten:
-        chances, _, stops, _ = self.rewritten(HOPS).steps
+        chances, _, stops, *_ = self.rewritten(HOPS).steps
         rates = np.asarray(self.walk.layout.everywhere().rates(), float)
         chain, _ = joint_chain(chances, stops - 1, rates, self.gate, chances[[rates.size]].toarray()[0])
         launch = sp.csr_array(np.append(chain.begin, chain.instant)[None])
@@ -149,7 +149,7 @@ def is_solvable(model: Model) -> bool:
 
 def first_guess(model: Model) -> Workload:
     """From Kac's formula, as if all edges had one weight."""
-    chances, nodes, stops, _ = model.rewritten(HOPS).steps
+    chances, nodes, stops, *_ = model.rewritten(HOPS).steps
     arrivals = np.count_nonzero((chances.indices >= nodes) & (chances.indices < nodes + stops - 1))
     return Workload(chances.nnz / max(1, int(arrivals)), 1.0)
 
@@ -183,7 +183,9 @@ def _prices(
     moves, timing, bookkeeping = load.hops, _WAIT * (summed is None), _ROUND
     if clocks is not None:
         # A node is visited about in proportion to its edges.
-        ticks = np.average(clocks / model.waits.rates(), weights=np.diff(steps.chances.indptr)[: steps.nodes])
+        ticks = np.average(
+            clocks[steps.tags] / model.waits.rates(), weights=np.diff(steps.chances.indptr)[: steps.nodes]
+        )
         moves, timing, bookkeeping = load.hops * ticks, _CLASS, _ROUND + _CLASS_TIMES
     elif way != HOPS:
         # The trial walkers may have missed the state that takes the most ticks to leave.

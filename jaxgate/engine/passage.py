@@ -9,7 +9,8 @@ from .._errors import InputError
 from .._types import Devices, Key, Progress
 from ..laws.compression import BATCHES
 from ..laws.sample import Sample, measured_stages
-from ..model.gate import ALWAYS_OPEN
+from ..model.description import describe
+from ..model.gate import ALWAYS_OPEN, single
 from ..model.legs import Legs, Subordinated
 from ..model.line import Line
 from ..model.passage import Passage, passage_of
@@ -17,6 +18,7 @@ from ..model.sampled import SampledHops, SampledTimes
 from ..model.walk import Walk, outlook
 from ..results.summary import Moments, Outcomes, Status
 from .bits import folded, raw_key
+from .cluster import agree
 from .ensemble import Ensemble, warn_of_budget
 from .method import Model, is_solvable
 from .options import DEFAULT_WALKERS, run_options
@@ -57,6 +59,8 @@ def sample_passage(
             + ", and solve_passage for every gate" * is_solvable(Model(walk, ALWAYS_OPEN, options.plan))
             + "."
         )
+    if switch(distributed, "distributed"):
+        agree(options, describe(walk, single(None)) | {"walkers": walkers})
     shared = walk.layout.waits().shared() if options.max_time == np.inf else None
     counted, legs = shared is not None, 1 + targets
     ensemble = Ensemble(Model(walk, ALWAYS_OPEN, options.plan, counted), options, walkers * min(legs, 2))
@@ -68,9 +72,7 @@ def sample_passage(
                 progress(leg * walkers + done, legs * walkers)
 
         scheduler = Scheduler(ensemble, folded(raw_key(options.key), leg), leg)
-        for outcomes in _in_slices(
-            scheduler.outcomes(0, walkers, report, distributed=switch(distributed, "distributed"))
-        ):
+        for outcomes in _in_slices(scheduler.outcomes(0, walkers, report, distributed=distributed)):
             ended = outcomes.times[outcomes.status == Status.REACTED]
             stages = stages if moments[leg].size else max(stages, measured_stages(ended, counted))
             moments[leg] = moments[leg].merged(Moments.of(ended))

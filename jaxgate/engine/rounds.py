@@ -21,7 +21,7 @@ from .clock import END_OF_TIME, Clock, capped
 from .gates import VISIT_NUMBERS
 from .hopping import GROUP, IDLE, Counts, Path, Places, fetch, is_stopped, stop_of, stop_place, unused_moves
 from .method import CLASSES
-from .tables import Budget, Classes, NodeLaws, Setting, WalkTables, words_taken
+from .tables import Budget, NodeLaws, Setting, WalkTables, words_taken
 
 Result = TypeVar("Result")
 # Where in a round's bits each use begins. Each group of steps has its own stretch from 0 on.
@@ -109,7 +109,7 @@ def _hop(tables: WalkTables, lanes: LaneState, allowed: Counts | None, bits: Rou
         done = _repeated(tables.counted_groups, counted, done)
     if tables.each is not None:
         done = _repeated(tables.timed_groups, timed, done)
-    if tables.classes is not None:
+    if tables.clocks is not None:
         rows = jax.lax.cond(
             tables.classed_groups > 0,
             lambda: stacked(_hop_by_class(tables, lanes, bits)),
@@ -121,13 +121,11 @@ def _hop(tables: WalkTables, lanes: LaneState, allowed: Counts | None, bits: Rou
 
 def _hop_by_class(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> _Progress:
     """A block of steps under a few clocks, and one draw for the time of each clock's ticks."""
-    classes, shifts = cast(Classes, tables.classes), 4 * np.arange(CLASSES, dtype=np.int32)[:, None]
+    clocks, shifts = jnp.asarray(tables.clocks), 4 * np.arange(CLASSES, dtype=np.int32)[:, None]
 
     def count(group: Array, done: tuple[Places, Array]) -> tuple[Places, Array]:
         path = tables.hopping.path(done[0], bits, group * _A_GROUP)
-        ticks = computed_once(
-            fetch(classes.ticks, computed_once(jnp.stack([tables.hopping.cell(x) for x in path.places])))
-        )
+        ticks = [1 << 4 * (place & (CLASSES - 1)) for place in path.places]
         packed = computed_once(
             functools.reduce(
                 operator.add, (jnp.where(moves > 0, tick, 0) for moves, tick in zip(path.moves, ticks))
@@ -147,7 +145,7 @@ def _hop_by_class(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> _Pro
     )
     waited = functools.reduce(
         Clock.roughly_after,
-        capped(waits / classes.rates[:, None]),
+        capped(waits / clocks[:, None]),
         Clock(*[jnp.zeros_like(lanes.visits)] * 2),
     )
     return _Progress(place, functools.reduce(operator.add, counts), waited)

@@ -6,13 +6,14 @@ import threading
 from collections.abc import Callable, Generator, Iterator
 from concurrent import futures
 
+import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from .._errors import InputError
 from ..results.summary import Outcomes, Status
 from .bits import RawKey
 from .clock import END_OF_TIME
+from .cluster import gathered
 from .ensemble import Ensemble
 from .pool import Results
 from .rounds import CENSORED, LOST
@@ -53,8 +54,6 @@ class Scheduler:
                 self._chunks(begin, end, cautious), lambda finished: progress(begin + finished)
             )
             return
-        import jax
-
         hosts, host = jax.process_count(), jax.process_index()
         while begin < end:
             share = min(2**18, -(-(end - begin) // hosts))
@@ -63,11 +62,7 @@ class Scheduler:
                 Outcomes.empty(0, len(self._ensemble.model.walk.targets)),
                 *self._local(self._chunks(first, last, False), lambda _: None),
             ]
-            columns = [np.pad(np.concatenate(column), (0, share - (last - first))) for column in zip(*mine)]
-            gathered = [
-                multihost_utils.process_allgather(c.view(np.uint8)).reshape(-1).view(c.dtype) for c in columns
-            ]
-            yield Outcomes(*gathered).part(0, end - begin)
+            yield gathered(Outcomes(*map(np.concatenate, zip(*mine))), share).part(0, end - begin)
             begin += hosts * share
 
     def _chunks(self, begin: int, end: int, cautious: bool) -> Iterator[tuple[int, int]]:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float32, Int32
 
 from .._errors import InputError
-from .._types import Flags, Nodes, Reals, Stored, Vector, Words
+from .._types import Flags, Nodes, Reals, Stored, Words
 from ..laws.base import Law
 from ..laws.parametric import Exponential, Parametric
 from ..laws.variates import Randomness
@@ -103,21 +103,6 @@ def words_taken(draw: Callable[[Randomness], object]) -> int:
     return taken
 
 
-class Classes(NamedTuple):
-    """A few clocks."""
-
-    ticks: Int32[Stored, " cells"]  # 1 in the four bits of the node's class.
-    rates: Float32[Stored, " classes"]
-
-    @staticmethod
-    def of(clocks: Vector | None, cells: Nodes) -> "Classes":
-        ticks, rates = blank(_room(cells, _FEWEST_CELLS), np.int32), np.ones(CLASSES, np.float32)
-        if clocks is not None:
-            used, rank = np.unique(clocks, return_inverse=True)
-            ticks[cells], rates[: used.size] = 1 << 4 * rank, used
-        return Classes(ticks, rates)
-
-
 def _room(cells: Nodes, least: int) -> int:
     return max(least, 1 << int(cells.max(initial=0)).bit_length())
 
@@ -134,7 +119,7 @@ class WalkTables(eqx.Module):
     hopping: Hopping
     summed: Law | None  # The law of the steps that are counted.
     each: NodeLaws | None  # The laws of the steps that are timed one by one.
-    classes: Classes | None
+    clocks: Float32[Stored, " classes"] | None  # The rates of a few clocks.
     dwells: NodeLaws
     stuck: Bool[Stored, " targets"]  # Whether it has no way out.
     targets: Int32[Stored, ""]
@@ -185,13 +170,12 @@ class TableBuilder:
             int(asks_gate),
         )
         counted, timed, classed, asks = (cast(Setting, x if fixed else int32(x)) for x in settings)
+        clocks = model.rewritten(FEW_CLOCKS).clocks if is_classed else 1
         return WalkTables(
             hopping,
             None if summed is None else single_precision(summed),
             each,
-            Classes.of(model.rewritten(FEW_CLOCKS).clocks if is_classed else None, cells)
-            if FEW_CLOCKS in model.ways
-            else None,
+            np.full(CLASSES, clocks, np.float32) if FEW_CLOCKS in model.ways else None,
             NodeLaws.of(layout.dwells(), np.arange(targets), 16),
             roomy(np.zeros(1, bool) if layout.places.reach is None else layout.reach.stuck, 16),
             int32(targets),

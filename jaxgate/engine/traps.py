@@ -39,7 +39,7 @@ def check_for_traps(model: Model, estimates: Sequence[Estimate], cost: float, co
     sampling's."""
     if not isinstance(model.walk.network, Network) or not all(0 <= one.stderr < np.inf for one in estimates):
         return
-    chances, _, stops, _ = model.rewritten(HOPS).steps
+    chances, _, stops, *_ = model.rewritten(HOPS).steps
     nodes, flips = chances.shape[0] - 1, model.gate.in_use()[0]
     means, residuals = (np.ones(nodes),) * 2 if counted else _waits(model.walk.layout.everywhere())
     # A trap matters only if it holds a walker about this long.

@@ -10,6 +10,7 @@ from .._arrays import Aside
 from .._errors import Argument, InputError
 from .._types import Matrix
 from ..model.network import Network, build
+from .delimiters import COMMENT
 from .listing import numbered
 from .source import LineError, PathLike, decode, naming, read_bytes
 
@@ -83,8 +84,8 @@ def read_landscape(path: PathLike, temperature: float) -> Network:
 def _columns(path: Path, count: int, meaning: str) -> tuple[Matrix, Integer[np.ndarray, " rows"]]:
     """The first few, and the line of each row. A row's position is its number, so none may be skipped."""
     rows, lines = list[list[float]](), list[int]()
-    for line, text in enumerate(decode(read_bytes(path), None, []).lower().replace("d", "e").splitlines(), 1):
-        if not (cells := text.split()) or cells[0].startswith("#"):
+    for line, text in enumerate(decode(read_bytes(path), None, []).splitlines(), 1):
+        if not (cells := text.lower().replace("d", "e").split()) or COMMENT.match(text):
             continue
         try:
             row = [float(cell) for cell in cells]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from .._errors import InputError
+from .delimiters import COMMENT
 from .source import PathLike, decode, naming, read_bytes
 
 
@@ -16,7 +17,7 @@ def read_labels(path: PathLike, is_label: Callable[[str], bool], notes: list[str
         for line in filter(None, map(str.strip, lines)):
             if is_label(line):
                 labels.append(line)
-            elif not line.startswith("#"):
+            elif not COMMENT.match(line):
                 cells = next(
                     csv.reader(
                         [line], delimiter=next((x for x in "\t;," if x in line), " "), skipinitialspace=True

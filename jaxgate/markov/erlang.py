@@ -107,7 +107,7 @@ class ErlangSteps:
 
     def cost(self, t: Vector) -> float:
         """About in nanoseconds, if a tenth of the states are left to a dense block."""
-        core, entries = self._chain.size / 10, self._chain.rates.nnz
+        core, entries = self._chain.size / 10, int(self._chain.rates.nnz)
         step = 6e5 + 10 * entries + core**2
         runs = len(set(_decades(t).tolist()) - set(self._runs))
         return runs * (1.25 * _SPAN * self._fewest * step + 3000 * entries + core**3 / 15) + 1e6 * t.size

@@ -12,6 +12,7 @@ from .._checks import checked, of_type, one_number, switch, whole_number
 from .._errors import Argument, InputError, warn
 from .._types import Devices, Json, Key, Progress
 from ..engine.bits import raw_key
+from ..engine.cluster import agree
 from ..engine.ensemble import Choice, Ensemble, warn_of_budget
 from ..engine.method import Model
 from ..engine.options import DEFAULT_WALKERS, RunOptions, refuse_traced, run_options
@@ -85,6 +86,9 @@ def simulate(
             " cannot be met: the reaction time has a heavy tail, so its variance is infinite.",
         )
     model = functools.cache(lambda: describe(walk, gate))
+    if switch(distributed, "distributed"):
+        resumed = resume and (resume.walkers, resume.record.settings.stream)
+        agree(options, model() | {"walkers": total, "rtol": rtol, "method": method, "resumed run": resumed})
     choice, ensemble = None if resume is None else _resumed(resume, settings, model(), total, method), None
     source: Callable[[int, int, Callable[[int], None]], Generator[Outcomes, None, None]]
     if method == "exact":
@@ -97,9 +101,7 @@ def simulate(
     else:
         ensemble = Ensemble(Model(walk, gate.kinetics, options.plan), options, planned, choice)
         scheduler, stream = Scheduler(ensemble, raw_key(options.key)), f"{_STREAM_VERSION}:{ensemble.choice}"
-        source = functools.partial(
-            scheduler.outcomes, distributed=switch(distributed, "distributed"), cautious=rtol is not None
-        )
+        source = functools.partial(scheduler.outcomes, distributed=distributed, cautious=rtol is not None)
     settings, stopped = dataclasses.replace(settings, stream=stream), 0
     is_hopeless = ensemble is not None and ensemble.choice.is_hopeless
     if resume is not None:

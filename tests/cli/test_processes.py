@@ -20,7 +20,9 @@ MODEL = ["simulate", "karate", "--start=33", "--target=0", "--alpha=2", "--beta=
 
 def launch(*arguments, **environment):
     command = [sys.executable, "-m", "jaxgate", *MODEL, *arguments]
-    return subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        command, env=os.environ | environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
 
 
 def output_of(process, status=0):
@@ -41,7 +43,8 @@ def test_four_devices_give_the_same_times():
     assert_is_the_plain_run("run.npz", 9001)
 
 
-def test_two_processes_give_the_same_times():
+def run_as_a_job(status, *extras):
+    """What each of two processes prints."""
     # JAX's collectives listen on the address of the host's name.
     try:
         addresses = {entry[4][0] for entry in socket.getaddrinfo(socket.gethostname(), None)}
@@ -51,14 +54,25 @@ def test_two_processes_give_the_same_times():
         pytest.skip("the host's name is not a loopback address")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         job = ["--distributed", f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--processes=2"]
-    processes = [launch("--walkers=9001", "--out=run.npz", *job, f"--process-id={rank}") for rank in (0, 1)]
+    job += ["--walkers=9001", "--out=run.npz"]
+    processes = [launch(*job, f"--process-id={rank}", *extra) for rank, extra in enumerate(extras)]
     try:
-        first, second = map(output_of, processes)
+        return [output_of(process, status) for process in processes]
     finally:
         for process in processes:
             process.kill()
+
+
+def test_two_processes_give_the_same_times():
+    first, second = run_as_a_job(0, [], [])
     assert ("2 in the job" in first, "walkers" in second) == (True, False)
     assert_is_the_plain_run("run.npz", 9001)
+
+
+def test_processes_that_disagree_all_stop_and_name_the_difference():
+    assert all(
+        "What differs: seed, gate." in text for text in run_as_a_job(2, [], ["--seed=1", "--beta=0.4"])
+    )
 
 
 @pytest.mark.parametrize(("stop", "name"), [(signal.SIGKILL, "run.npz"), (signal.SIGINT, "run.csv")])

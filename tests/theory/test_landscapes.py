@@ -77,6 +77,7 @@ def test_a_database_is_read_as_rates():
         (None, -1, "temperature must be"),
         ("1 1 1 7 61 1 1 1\n", 1, "line 100: it joins the minima 7 and 61"),
         ("1 1 1 7\n", 1, "line 100: a row needs"),
+        ("#N/A 1 1 7 8 1 1 1\n", 1, "line 100: a row needs"),
         ("nan 1 1 7 8 1 1 1\n", 1, "line 100: a row needs"),
     ],
 )
@@ -139,6 +140,7 @@ def test_the_command_goes_from_files_to_values_by_node(capsys):
     ("name", "text", "outcome"),
     [
         ("a.txt", "# sinks\n5\n7, 9\n", ["5", "7", "9"]),
+        ("a.txt", "5\n#N/A\n", "#N/A"),
         ("min.B", "2\n5 7\n", ["5", "7"]),
         ("a.txt", "2\n7\n1\n", "count of the rest"),
         ("min.A", "3\n5\n7\n", "which is 2"),
