@@ -85,7 +85,7 @@ def models():
     nodes = np.arange(10**6)
     ends = np.hstack([[nodes, np.roll(nodes, 1)], random.integers(nodes.size, size=(2, 7 * nodes.size))])
     matrix = sp.csr_array((random.lognormal(size=ends.shape[1]), ends))
-    yield "directed, 1e6 nodes, 100 targets", Model(matrix, 0, list(range(100, 200)), 10**4)
+    yield "directed, 1e6 nodes, 100 targets", Model(matrix, 0, list(range(100, 200)), 4000)
 
 
 def agree(run, times):

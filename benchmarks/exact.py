@@ -1,5 +1,6 @@
 """The exact method on stiff landscapes and on lattices. Each row has a new process, so it compiles too."""
 
+import importlib.util
 import warnings
 
 import numpy as np
@@ -54,6 +55,19 @@ def beside_eig(alpha):
     return theirs, ours, ours / theirs, seconds(time.pdf, 0.9 * times)[0], drawing
 
 
+def beside_pygt():
+    """Its call solves both directions, so half its time is counted."""
+    from PyGT import stats
+
+    walk, nodes = landscape(1000), np.arange(1000)
+    rates = walk.network.adjacency()
+    generator = sp.csr_matrix((rates - sp.diags_array(rates.sum(axis=1))).T)
+    sets = nodes == nodes[-1], np.isin(nodes, walk.targets)
+    with warnings.catch_warnings(action="ignore"):
+        theirs, (moments, _) = seconds(stats.compute_passage_stats, *sets, np.ones(nodes.size), generator)
+    return theirs / 2, moments[0] / float(jg.ReactionTime(jg.solve_passage(walk)).mean())
+
+
 def main():
     heading(
         "A density at 400 times on a landscape of 1000 minima",
@@ -61,8 +75,11 @@ def main():
     )
     for name, alpha in (("none", 0), ("two states", 1e-19)):
         row(name, *in_new_process(beside_eig, alpha))
+    if importlib.util.find_spec("PyGT"):
+        heading("PyGT's compute_passage_stats on the same", "Seconds", "Its mean over jaxgate's")
+        row(*in_new_process(beside_pygt))
     heading("Sizes", "Network", "Nodes", "Mean (s)", "Density at 50 times (s)", "Peak GiB", "Warned")
-    sizes = (100, 1000, 4900, 5300, 10**4, 10**5)
+    sizes = (100, 1000, 4900, 5300, 10**5)
     for kind, counts in (("landscape", sizes), ("lattice", sizes), ("one-way ring", sizes[:2])):
         for nodes in counts:
             row(kind, f"{nodes:,}", *in_new_process(mean_and_curve, kind, nodes))

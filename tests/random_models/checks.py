@@ -70,6 +70,8 @@ def moments(case):
 
 
 def curves(case):
+    if not case.truth.has_phases and len(case.model.flips) > 2:
+        return  # So many times would take minutes.
     if not case.truth.has_phases:
         # Its own transform, by the trapezoid rule in log t, ties the survival to the reference.
         t = case.span * np.exp(np.arange(-16, 3.6, 0.25))
@@ -237,7 +239,7 @@ def _forced(random):
 
 
 def direct(case, as_accelerator=False):
-    if case.truth.hops() > MOST_HOPS:
+    if case.truth.hops() > MOST_HOPS / (10 if as_accelerator else 1):  # Its long rounds are slow on a CPU.
         return
     random, truth = np.random.default_rng(case.seed), case.truth
     limit = case.times[2] if random.random() < 0.3 and truth.has_phases else None

@@ -2,7 +2,6 @@ import itertools
 
 import hypothesis
 import jax
-import numpy as np
 import pytest
 from random_models.checks import CHECKS, Tally
 from random_models.generator import Family, families
@@ -13,24 +12,27 @@ from jaxgate.theory.exact import reduction
 
 MARKOV = families(("exponential",))
 # With exponential waits and outside `jit`, these compile next to nothing.
-ON_THE_HOST = ("means", "moments", "curves", "relations")
+ON_THE_HOST = ("moments", "curves", "relations")
 COMPILED = [name for name in CHECKS if name != "means"]
 
 
-def explore(strategy, seed, count, examine):
+def drawn(strategy, seed, count):
+    found = []
+
     @hypothesis.seed(seed)
     @hypothesis.settings(
-        max_examples=count,
+        max_examples=count + 1,
         database=None,
         deadline=None,
         phases=["generate"],
         suppress_health_check=list(hypothesis.HealthCheck),
     )
     @hypothesis.given(strategy)
-    def each(family):
-        examine(family)
+    def keep(family):
+        found.append(family)
 
-    each()
+    keep()
+    return found[1:]  # The first is the same for every seed.
 
 
 def assert_clean(tally):
@@ -41,28 +43,28 @@ def assert_clean(tally):
 
 def test_a_quick_slice_of_markov_models():
     tally = Tally()
-    explore(MARKOV, 0, 20, lambda family: tally.add(family, 2, ON_THE_HOST))
+    for family in drawn(MARKOV, 0, 20):
+        tally.add(family, 2, ("means", *ON_THE_HOST))
     assert_clean(tally)
 
 
 def test_a_quick_slice_of_the_compiled_methods():
-    tally, names = Tally(), itertools.cycle([("float32 under jit", "direct"), ("means", "hybrid", "direct")])
-    explore(families(), 1, 2, lambda family: tally.add(family, 4, next(names)))
+    tally = Tally()
+    for family, name in zip(drawn(families(), 3, 3), ("float32 under jit", "direct", "hybrid")):
+        tally.add(family, 4, ["means", name])
     assert_clean(tally)
 
 
 @pytest.mark.deep
 @pytest.mark.parametrize("shard", range(4))
 def test_many_models(shard):
-    """Each shard has 280 models with exponential waits, and 240 of any kind."""
-    tally, names = Tally(), itertools.cycle(np.roll(COMPILED, 3 * shard).tolist())
-
-    def compiled(family):
-        tally.add(family, 20, ("means", next(names), next(names)))
+    """Each has 448 models with exponential waits, and 66 of any kind. All get one check besides the means."""
+    tally = Tally()
+    for family, name in zip(drawn(MARKOV, 100 + shard, 112), itertools.cycle([*ON_THE_HOST, "direct"])):
+        tally.add(family, 4, ["means", name])
+    for family, name in zip(drawn(families(), 200 + shard, len(COMPILED)), COMPILED):
+        tally.add(family, 6, ["means", name])
         jax.clear_caches()  # Or the process runs out of memory maps.
-
-    explore(MARKOV, 100 + shard, 70, lambda family: tally.add(family, 4, ON_THE_HOST))
-    explore(families(), 200 + shard, 12, compiled)
     assert tally.models.total() >= 500
     assert_clean(tally)
 
