@@ -131,7 +131,7 @@ class Reference:
                 2,
                 axis=1,
             )
-        with mpmath.workdps(120):
+        with mpmath.workdps(100 + 17 * kept.size):  # Each repeated eigenvalue costs 16 digits.
             values, right, left = _modes(flips.tobytes(), opening.tobytes())
             points = [value + s for value in values]
             psi = [law.laplace(point) for point in points]
@@ -247,8 +247,8 @@ def _modes(flips, opening):
     matrix = -mpmath.matrix(np.frombuffer(flips).reshape(size, size).tolist())
     scale = max(np.frombuffer(flips).max(), np.frombuffer(opening).max(), 1e-30)
     for i in range(size):
-        matrix[i, :] *= 1 + mpmath.mpf(1e-30) * random.random()
-        matrix[i, i] = np.frombuffer(opening)[i] * (1 + mpmath.mpf(1e-30) * random.random()) - sum(
+        matrix[i, :] *= 1 + mpmath.mpf(1e-15) * random.random()
+        matrix[i, i] = np.frombuffer(opening)[i] * (1 + mpmath.mpf(1e-15) * random.random()) - sum(
             matrix[i, :]
         )
         matrix[i, i] += mpmath.mpf(1e-70) * scale * (1 + random.random())
