@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ._compiler import compiler_options
+from ._devices import default_platform, host_device
 from ._errors import warn
 from ._types import Flags, Numeric, Points, Reals, Stored, Tree
 
@@ -58,6 +59,7 @@ def is_traced(tree: Tree) -> bool:
 
 def is_eager(tree: Tree) -> bool:
     """Whether work on `tree` runs now: nothing in it is traced, and no `jit` encloses the call."""
+    default_platform()
     return not is_traced((tree, jax.device_put(np.zeros((), bool))))
 
 
@@ -78,8 +80,8 @@ def float64() -> Iterator[None]:
     """Work in float64, on the CPU if the default device has none."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
-        if jax.default_backend() not in ("cpu", "gpu"):
-            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        if default_platform() not in ("cpu", "gpu"):
+            stack.enter_context(jax.default_device(host_device()))
         yield
 
 
@@ -89,7 +91,7 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
     @functools.cache
     def tuned() -> Callable[Arguments, Result]:
-        options: Tree = {"compiler_options": compiler_options(jax.default_backend())}
+        options: Tree = {"compiler_options": compiler_options(default_platform())}
         return cast(Callable[Arguments, Result], eqx.filter_jit(function, **options))
 
     @functools.wraps(function)

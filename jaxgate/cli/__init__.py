@@ -21,8 +21,10 @@ def run(arguments: Sequence[str], as_program: bool = False) -> int:
         error.show()
     except (InputError, SolverError) as error:
         click.echo(f"Error: {printable(str(error))}", err=True)
-    except MemoryError:
-        click.echo("Error: This does not fit in memory. Use fewer walkers or points.", err=True)
+    except MemoryError as error:
+        click.echo(
+            f"Error: This does not fit in memory. {str(error) or 'Use fewer walkers or points.'}", err=True
+        )
     except click.Abort:
         click.echo("Interrupted.", err=True)
         return 130
@@ -34,4 +36,9 @@ def main() -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # A scheduler's request to stop should save the run, as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    sys.exit(run(sys.argv[1:], as_program=True))
+    status = run(sys.argv[1:], as_program=True)
+    if status and "--distributed" in sys.argv:
+        from .job import abandon_cluster
+
+        abandon_cluster(status)
+    sys.exit(status)

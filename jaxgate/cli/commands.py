@@ -68,6 +68,7 @@ _add(
     flags.gate(),
     option("--times", type=Grid(), help="Also give the density and the survival at these times."),
     option("--by-node", metavar="FILE", help="Save the mean and the chances from every start, as .csv."),
+    flags.device,
     flags.spelling(),
     flags.plot,
 )

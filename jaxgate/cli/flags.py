@@ -131,17 +131,18 @@ def gate(kind: Kind | type[float] = float, remark: str = "") -> Decorator:
     )
 
 
+device = click.option(
+    "--device", type=click.Choice(["cpu", "gpu", "tpu"], False), help="By default, the best that JAX has."
+)
+
+
 def sampling(walkers: int | None) -> Decorator:
     return together(
         click.option("--walkers", type=Count(), default=walkers, help=f"[default: {walkers or 100_000}]"),
         click.option(
             "--seed", type=click.IntRange(0, 2**63 - 1), metavar="K", default=0, help="[default: 0]"
         ),
-        click.option(
-            "--device",
-            type=click.Choice(["cpu", "gpu", "tpu"], False),
-            help="By default, the best that JAX has.",
-        ),
+        device,
     )
 
 

@@ -54,7 +54,7 @@ class Report:
             self.notes.append(text)
             self._unprinted.append(text)
 
-    def warn(self, message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+    def warn(self, message: Warning | str, category: type[Warning]) -> None:
         if str(message) not in self.notes and not self.silent:
             self.notes.extend([str(message)] * issubclass(category, AccuracyWarning))
             click.echo(f"Warning: {printable(str(message))}", err=True)

@@ -1,8 +1,8 @@
 """The ungated passage, by --method."""
 
+from .._devices import find_devices
 from ..engine.options import DEFAULT_WALKERS
 from ..engine.passage import sample_passage
-from ..engine.plan import find_devices
 from ..model.passage import Passage
 from ..model.walk import Walk
 from ..theory.exact.solve import solve_passage

@@ -1,18 +1,18 @@
 """jaxgate simulate"""
 
 import dataclasses
-import signal
 import warnings
 
 import click
 import jax
 import numpy as np
 
-from .._errors import InputError
-from ..engine.plan import find_devices
+from .._devices import find_devices
+from .._errors import InputError, SolverError
 from ..files.runs import Checkpoints
 from ..results.run import Run
 from ..simulation.simulate import simulate
+from .job import join_cluster
 from .model import (
     GateOptions,
     Sampling,
@@ -49,7 +49,7 @@ def run(report: Report, options: Options) -> None:
     if saved and not options.resume and saved.holds_unfinished_run():
         raise InputError(f"{options.out} holds an unfinished run. Add --resume, or delete it.")
     earlier = saved.earlier() if saved and options.resume else None
-    _join_cluster(options)
+    join_cluster(options.distributed, options.coordinator, options.processes, options.process_id)
     devices, report.silent = find_devices(options.sampling.device), jax.process_index() > 0
     walk = walk_from(report, options.walk, network_from(report, options.walk.source), options.gate.gamma)
     gate = gate_from(report, options.gate)
@@ -72,13 +72,13 @@ def run(report: Report, options: Options) -> None:
                 rtol=options.rtol,
                 distributed=options.distributed,
                 method=options.sampling.method,
-                keep_times=saved is not None,
+                keep_times=writer is not None,
                 device=devices,
                 progress=progress,
                 checkpoint=writer.offer if writer else None,
                 resume=earlier,
             )
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, SolverError, MemoryError):
         if writer and writer.flush():
             click.echo(f"The finished walkers are in {options.out}. Add --resume to go on.", err=True)
         raise
@@ -90,27 +90,6 @@ def run(report: Report, options: Options) -> None:
         report.draw(lambda plots, figure: plots.density(result, ax=figure.subplots()))
     elif report.plot:
         report.note("There is no figure, because no walker reacted after t = 0.")
-
-
-def _join_cluster(options: Options) -> None:
-    manual = options.coordinator, options.processes, options.process_id
-    if manual.count(None) not in (0, 3) or (manual[0] and not options.distributed):
-        raise InputError("--coordinator, --processes and --process-id go together, and with --distributed.")
-    if not options.distributed:
-        return
-    try:
-        jax.distributed.initialize(
-            *manual,
-            cluster_detection_method="deactivate" if manual[0] else None,
-            coordinator_bind_address=manual[0],
-        )
-    except (ValueError, RuntimeError) as error:
-        raise InputError(
-            f"--distributed found no cluster job ({error}). Outside one, give --coordinator, "
-            "--processes and --process-id."
-        ) from None
-    # JAX takes over this signal, to report a pre-emption.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
 
 
 def _describe(report: Report, run: Run, devices: int) -> None:

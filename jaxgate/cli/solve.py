@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from .._devices import find_devices
 from .._types import Vector
 from ..files.writing import check_writable, write_table
 from ..model.gate import Gate
@@ -23,9 +24,11 @@ class Options:
     gate: GateOptions[float]
     times: Vector | None
     by_node: str | None
+    device: str | None
 
 
 def run(report: Report, options: Options) -> None:
+    find_devices(options.device)
     if options.by_node is not None:
         check_writable(options.by_node, (".csv",))
     walk = walk_from(report, options.walk, network_from(report, options.walk.source), options.gate.gamma)

@@ -1,14 +1,11 @@
 """From parsed flags to a running command. JAX is first imported here."""
 
 import dataclasses
-import hashlib
 import importlib
 import os
-import platform
 import re
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TypeVar, get_origin, get_type_hints
 
 import click
@@ -16,6 +13,7 @@ import jax
 
 from .._errors import AccuracyWarning, Argument, InputError
 from ..files.writing import check_writable
+from .cache import keep_compiled_code, mended
 from .output import Report
 
 Record = TypeVar("Record")
@@ -23,8 +21,10 @@ Record = TypeVar("Record")
 
 def start(context: click.Context) -> int | None:
     """The module of the command's name has its `Options`, and `run(report, options)`."""
+    cache = None
     if context.obj:
-        _keep_compiled_code()
+        cache = keep_compiled_code()
+        _choose_platforms(context.params.get("device"))
     module, given = importlib.import_module(f".{context.command.name}", __package__), context.params
     flags = {
         flag for parameter in context.command.params for flag in parameter.opts + parameter.secondary_opts
@@ -39,7 +39,12 @@ def start(context: click.Context) -> int | None:
         _protect_inputs(given)
         report = Report(given["as_json"], given.get("plot"))
         with jax.enable_x64(True), warnings.catch_warnings(action="always", category=AccuracyWarning):
-            warnings.showwarning = report.warn
+
+            def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+                if not mended(cache, str(message)):
+                    report.warn(message, category)
+
+            warnings.showwarning = show
             status: int | None = module.run(report, _filled(module.Options, given))
     except InputError as error:
         raise InputError(error.spelled(spell)) from None
@@ -67,19 +72,8 @@ def _protect_inputs(given: Mapping[str, object]) -> None:
                 raise InputError(Argument(output), f" would overwrite {path}, which is an input.")
 
 
-def _keep_compiled_code() -> None:
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    root = os.environ.get("JAXGATE_CACHE", os.path.join(home, "jaxgate"))
-    if not root or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return
-    try:
-        # Hosts of a cluster share a home, but code compiled for one processor can crash another.
-        about = Path("/proc/cpuinfo").read_text() if os.path.exists("/proc/cpuinfo") else ""
-        features = next((line for line in about.splitlines() if line.startswith(("flags", "Features"))), "")
-        folder = Path(root, hashlib.sha256((platform.machine() + features).encode()).hexdigest()[:12])
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+def _choose_platforms(device: str | None) -> None:
+    """The theory, too, stays off an accelerator that was not asked for, and it always needs the CPU."""
+    asked = jax.config.jax_platforms  # type: ignore[attr-defined]
+    if device == "cpu" or (asked and "cpu" not in asked.split(",")):
+        jax.config.update("jax_platforms", "cpu" if device == "cpu" else f"{asked},cpu")

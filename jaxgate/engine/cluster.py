@@ -1,45 +1,121 @@
 """What the processes of one job say to each other."""
 
+import contextlib
+import io
+import time
+from collections.abc import Callable, Iterable, Iterator
+
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jaxtyping import Integer
 
-from .._errors import InputError
+from .._errors import InputError, SolverError
 from .._types import Json
 from .._version import __version__
 from ..model.description import digest
-from ..results.summary import Outcomes
 from .options import RunOptions
 
-# The same in every call, since messages of unequal sizes would hang.
-_MOST_FACTS = 32
+# Every message has this many words, since unequal ones would hang. The first says that its sender leaves.
+_WORDS = 32
+_PULSE = 1.0  # Seconds between messages while the processes work.
 
 
-def agree(options: RunOptions, facts: dict[str, Json]) -> None:
-    """Stops every process unless all were asked for the same run."""
-    facts = {
-        "version of jaxgate or JAX": (__version__, jax.__version__),
-        "device": options.devices[0].platform,
-        "seed": np.asarray(jax.random.key_data(options.key)),
-        "max_time": options.max_time,
-        "max_hops": options.max_hops,
-        **facts,
-    }
-    marks = np.zeros(_MOST_FACTS, np.uint32)
-    marks[: len(facts)] = [int(digest(fact)[:8], 16) for fact in facts.values()]
-    everyone = multihost_utils.process_allgather(marks).reshape(-1, _MOST_FACTS)
-    if (others := everyone != everyone[0]).any():
-        names = ", ".join(name for name, column in zip(facts, others.T) if column.any())
-        raise InputError(
-            f"Process {others.any(axis=1).argmax()} was asked for another run than process 0. What differs: "
-            f"{names}."
+class Job:
+    """The processes speak in turns, so each hears within a turn that another has stopped."""
+
+    def __init__(self) -> None:
+        self.size, self.rank, self._is_over = jax.process_count(), jax.process_index(), False
+
+    def told(self, *numbers: int) -> Integer[np.ndarray, "processes numbers"]:
+        """What each process gave, which must be below 2^32."""
+        message = np.zeros(_WORDS, np.uint32)
+        message[1 : 1 + len(numbers)] = numbers
+        everyone = self._exchanged(message)
+        if everyone[:, 0].any():
+            self._is_over = True
+            raise SolverError(f"Process {everyone[:, 0].argmax()} of the job has stopped, so all stop.")
+        return everyone[:, 1 : 1 + len(numbers)].astype(np.int64)
+
+    def agree(self, facts: dict[str, Json]) -> None:
+        """Stops every process unless all have the same facts."""
+        everyone = self.told(*(int(digest(fact)[:8], 16) for fact in facts.values()))
+        if (others := everyone != everyone[0]).any():
+            names = ", ".join(name for name, column in zip(facts, others.T) if column.any())
+            raise InputError(
+                f"Process {others.any(axis=1).argmax()} was asked for another run than process 0. What "
+                f"differs: {names}."
+            )
+
+    @contextlib.contextmanager
+    def working(self, done: int, progress: Callable[[int], None]) -> Iterator[Callable[[int], None]]:
+        """Gives a function to call often with this process's count of walkers. It ends when all have."""
+        mine, due = 0, time.monotonic() + _PULSE
+
+        def all_finished(finished: bool) -> bool:
+            everyone = self.told(finished, *divmod(mine, 2**32))
+            progress(done + int(everyone[:, 1].sum() << 32) + int(everyone[:, 2].sum()))
+            return bool(everyone[:, 0].all())
+
+        def pulse(count: int) -> None:
+            nonlocal mine, due
+            mine = count
+            if time.monotonic() > due:
+                all_finished(False)
+                due = time.monotonic() + _PULSE
+
+        yield pulse
+        while not all_finished(True):
+            pass
+
+    def gathered(self, arrays: Iterable[np.ndarray | int], wanted: bool) -> list[list[np.ndarray]]:
+        """Those of each process, or none if they are not `wanted` here."""
+        # As bytes, since JAX would narrow 64-bit numbers.
+        file, count = io.BytesIO(), 0
+        for array in arrays:
+            np.save(file, array)
+            count += 1
+        longest = int(self.told(file.tell()).max())
+        # Each size is compiled, so there are few.
+        grain = 1 << max(12, longest.bit_length() - 2)
+        file.write(bytes(-(-longest // grain) * grain - file.tell()))
+        everyone = self._exchanged(np.frombuffer(file.getbuffer(), np.uint8))
+        return [[np.load(part) for _ in range(count)] for part in map(io.BytesIO, everyone if wanted else ())]
+
+    def leave(self) -> None:
+        if not self._is_over:
+            with contextlib.suppress(SolverError):
+                self._exchanged(np.eye(1, _WORDS, dtype=np.uint32)[0])
+
+    def _exchanged(self, message: np.ndarray) -> np.ndarray:
+        # After an interruption in the middle of a turn, no later message would be understood.
+        self._is_over = True
+        try:
+            everyone = np.asarray(multihost_utils.process_allgather(message)).reshape(self.size, -1)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            cause = str(error).strip().splitlines()[0][:300]
+            raise SolverError(
+                f"Another process of the job has died or cannot be reached ({cause})."
+            ) from None
+        self._is_over = False
+        return everyone
+
+
+@contextlib.contextmanager
+def joined(options: RunOptions, facts: dict[str, Json]) -> Iterator[Job]:
+    """The job, once all its processes have been asked for the same run."""
+    job = Job()
+    try:
+        job.agree(
+            {
+                "version of jaxgate or JAX": (__version__, jax.__version__),
+                "device": options.devices[0].platform,
+                "seed": np.asarray(jax.random.key_data(options.key)),
+                "max_time": options.max_time,
+                "max_hops": options.max_hops,
+                **facts,
+            }
         )
-
-
-def gathered(mine: Outcomes, share: int) -> Outcomes:
-    """The walkers of all processes in order, with each one's padded to `share`."""
-    padded = (np.pad(column, (0, share - column.size)) for column in mine)
-    # As bytes, since JAX would narrow 64-bit times.
-    return Outcomes(
-        *(multihost_utils.process_allgather(x.view(np.uint8)).ravel().view(x.dtype) for x in padded)
-    )
+        yield job
+    finally:
+        job.leave()

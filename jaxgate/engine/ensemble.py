@@ -109,12 +109,10 @@ class Ensemble:
         budget, plan = self._budget(method, effort), self.options.plan
         if self.options.max_hops < np.inf:
             budget = budget._replace(hops=np.maximum(budget.hops, np.float32(1 / effort)))
-        leg, pools = (
-            0 if method.way == FOLDED else len(self.model.walk.targets),
-            (2**12,) if plan.is_accelerator else cpu_plan().pools[:1],
-        )
+        leg = 0 if method.way == FOLDED else len(self.model.walk.targets)
+        plan = plan._replace(pools=(2**12,) if plan.is_accelerator else cpu_plan().pools[:1]).fitted(TRIALS)
         pool = self._workers(method)[0].run(
-            _TRIAL_KEY, leg, budget, 0, TRIALS, lambda _: None, pools, TRIALS - enough
+            _TRIAL_KEY, leg, budget, 0, TRIALS, lambda _: None, plan, TRIALS - enough
         )
         lanes = jax.tree.map(lambda x: x[:TRIALS], lanes_on_host(pool))
         stopped = (np.asarray(pool.results)[:TRIALS, 2] == CENSORED) & (lanes.before.high <= budget.time)

@@ -8,10 +8,11 @@ from jax import Array, Device
 
 from .._arrays import is_traced
 from .._checks import as_key, of_type, one_number, whole_number
+from .._devices import find_devices
 from .._errors import InputError
 from .._types import Devices, Key, Tree
 from ..model.walk import Walk
-from .plan import DevicePlan, find_devices, plan_for
+from .plan import DevicePlan, plan_for
 
 DEFAULT_WALKERS = 100_000
 
@@ -34,8 +35,8 @@ def run_options(
     threads: int | None = None,
 ) -> RunOptions:
     of_type(walk, Walk, "walk")
-    refuse_traced(walk, jax.random.key_data(key := as_key(key)))
     devices = find_devices(device)
+    refuse_traced(walk, jax.random.key_data(key := as_key(key)))
     hops = np.inf if max_hops is None else float(whole_number(max_hops, "max_hops"))
     return RunOptions(key, time_limit(max_time), hops, devices, plan_for(devices, lanes, threads))
 

@@ -1,6 +1,7 @@
 """The hybrid method's one simulation: the legs of the ungated walk."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -18,11 +19,11 @@ from ..model.sampled import SampledHops, SampledTimes
 from ..model.walk import Walk, outlook
 from ..results.summary import Moments, Outcomes, Status
 from .bits import folded, raw_key
-from .cluster import agree
+from .cluster import Job, joined
 from .ensemble import Ensemble, warn_of_budget
 from .method import Model, is_solvable
-from .options import DEFAULT_WALKERS, run_options
-from .scheduler import Scheduler, over_budget
+from .options import DEFAULT_WALKERS, RunOptions, run_options
+from .scheduler import Scheduler
 from .traps import Estimate, check_for_traps
 
 # The sample grows with their square. Past the first number it is kept in fewer batches.
@@ -51,7 +52,7 @@ def sample_passage(
         run_options(walk, key, max_time, max_hops, device),
         whole_number(walkers, "walkers", BATCHES),
     )
-    if (targets := len(walk.targets)) > _MOST_TARGETS:
+    if len(walk.targets) > _MOST_TARGETS:
         raise InputError(
             f"The hybrid method takes at most {_MOST_TARGETS} targets, since it samples the trips between "
             f"each pair. "
@@ -59,8 +60,16 @@ def sample_passage(
             + ", and solve_passage for every gate" * is_solvable(Model(walk, ALWAYS_OPEN, options.plan))
             + "."
         )
-    if switch(distributed, "distributed"):
-        agree(options, describe(walk, single(None)) | {"walkers": walkers})
+    if not switch(distributed, "distributed"):
+        return _sampled(walk, walkers, options, progress, None)
+    with joined(options, describe(walk, single(None)) | {"walkers": walkers}) as job:
+        return _sampled(walk, walkers, options, progress, job)
+
+
+def _sampled(
+    walk: Walk, walkers: int, options: RunOptions, progress: Progress | None, job: Job | None
+) -> Passage:
+    targets = len(walk.targets)
     shared = walk.layout.waits().shared() if options.max_time == np.inf else None
     counted, legs = shared is not None, 1 + targets
     ensemble = Ensemble(Model(walk, ALWAYS_OPEN, options.plan, counted), options, walkers * min(legs, 2))
@@ -72,11 +81,11 @@ def sample_passage(
                 progress(leg * walkers + done, legs * walkers)
 
         scheduler = Scheduler(ensemble, folded(raw_key(options.key), leg), leg)
-        for outcomes in _in_slices(scheduler.outcomes(0, walkers, report, distributed=distributed)):
+        for outcomes in _in_slices(cast(Iterator[Outcomes], scheduler.batches(0, walkers, report, job=job))):
             ended = outcomes.times[outcomes.status == Status.REACTED]
             stages = stages if moments[leg].size else max(stages, measured_stages(ended, counted))
             moments[leg] = moments[leg].merged(Moments.of(ended))
-            stopped += over_budget(outcomes, options.max_time)
+            stopped += outcomes.over_budget(options.max_time)
             pieces.append((leg, _compressed(outcomes, targets, counted)))
     warn_of_budget(stopped, legs * walkers, ensemble)
     sample, (losing, exponents) = Sample.stacked(pieces, legs), outlook(walk)
@@ -98,11 +107,11 @@ def _in_slices(chunks: Iterator[Outcomes]) -> Iterator[Outcomes]:
     for outcomes in chunks:
         held.append(outcomes)
         while sum(part.times.size for part in held) >= _SLICE:
-            joined = Outcomes(*map(np.concatenate, zip(*held)))
-            yield joined.part(0, _SLICE)
-            held = [joined.part(_SLICE)]
+            whole = Outcomes.joined(held)
+            yield whole.part(0, _SLICE)
+            held = [whole.part(_SLICE)]
     if any(part.times.size for part in held):
-        yield Outcomes(*map(np.concatenate, zip(*held)))
+        yield Outcomes.joined(held)
 
 
 def _compressed(outcomes: Outcomes, targets: int, counted: bool) -> Sample:

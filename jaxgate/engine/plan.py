@@ -6,12 +6,10 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 from jax import Device
 
 from .._checks import whole_number
-from .._errors import Argument, InputError
-from .._types import Devices
+from ..results.tally import MOST_WALKERS
 
 # Narrower vectors would leave lanes to a scalar loop, whose functions may round differently.
 _LANE_GRAIN = 64
@@ -25,6 +23,14 @@ class DevicePlan(NamedTuple):
     # An accelerator's host waits at every turn of a loop or a branch, so its rounds are long and fixed.
     is_accelerator: bool
     steps_a_call: int  # It bounds the time between progress reports.
+
+    def fitted(self, walkers: int) -> "DevicePlan":
+        """With no more room than these walkers need. On a CPU another size is not worth compiling."""
+        if not self.is_accelerator:
+            return self
+        pools = self.pools[sum(pool >= walkers for pool in self.pools[1:]) :]
+        sizes = (pools[0], 4 * pools[0], self.chunk)
+        return self._replace(pools=pools, chunk=min(size for size in sizes if size >= walkers))
 
 
 def usable_cores() -> int:
@@ -58,10 +64,10 @@ def cpu_plan(devices: int = 1) -> DevicePlan:
 
 
 def accelerator_plan(memory: int = 8 * 2**30) -> DevicePlan:
-    """Uses about a tenth of `memory`."""
-    lanes = min(2**19, 1 << max(14, (memory // 10 // _BYTES_A_LANE).bit_length() - 1))
+    """Uses about a fifth of `memory`. One thread reads a chunk out while the other runs the next."""
+    lanes = min(MOST_WALKERS // 16, 1 << max(14, (memory // 10 // _BYTES_A_LANE).bit_length() - 1))
     pools = (*(lanes >> shift for shift in (0, 2, 4) if lanes >> shift > 2**12), 2**12)
-    return DevicePlan(pools, 16 * lanes, 1, True, 2**14)
+    return DevicePlan(pools, 16 * lanes, 2, True, 2**14)
 
 
 def plan_for(devices: list[Device], lanes: int | None, threads: int | None) -> DevicePlan:
@@ -73,19 +79,3 @@ def plan_for(devices: list[Device], lanes: int | None, threads: int | None) -> D
         lanes = -(-whole_number(lanes, "lanes") // _LANE_GRAIN) * _LANE_GRAIN
         plan = plan._replace(pools=(lanes, *(pool for pool in plan.pools[1:] if pool < lanes)))
     return plan if threads is None else plan._replace(threads=whole_number(threads, "threads"))
-
-
-def find_devices(device: Devices) -> list[Device]:
-    """All local devices of a back end ("cpu", "gpu", "tpu" or the default), or the ones given."""
-    devices = [device] if isinstance(device, Device) else device
-    if isinstance(devices, list | tuple) and devices and all(isinstance(one, Device) for one in devices):
-        return list(devices)
-    if not (device is None or isinstance(device, str)):
-        raise InputError(Argument("device"), f' must be "cpu", "gpu", "tpu" or JAX devices, not {device!r}.')
-    try:
-        return list(jax.local_devices(backend=device))
-    except (RuntimeError, AssertionError):
-        raise InputError(
-            f"JAX finds no {device!r} device here; its default is {jax.default_backend()!r}. An accelerator "
-            "needs the extra cuda12, cuda13 or tpu, as in: pip install '.[cuda13]'."
-        ) from None

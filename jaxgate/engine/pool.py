@@ -1,9 +1,10 @@
 """A pool of lanes works through a chunk of walkers. Finished lanes are refilled, so slow walkers hold up
 no one, and the pool shrinks if the last few take long."""
 
+import contextlib
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -92,11 +93,27 @@ def _idle(capacity: int) -> LaneState:
     return LaneState._make([*numbers, *[Clock(zero, zero)] * 3])
 
 
-def empty_pool(lanes: int, capacity: int) -> Pool:
-    lane = np.array([np.asarray(field).view(np.int32) for field in jax.tree.leaves(_idle(capacity))])
-    return Pool(
-        np.repeat(lane[:, None], lanes, axis=1), blank(capacity, np.int32, (3,)), *np.zeros(2, np.uint32)
-    )
+def empty_pool(lanes: int, capacity: int, accelerator: Device | None = None) -> Pool:
+    """A CPU takes NumPy's arrays as they are, with nothing to compile. An accelerator makes its own."""
+    lane = np.array([[np.asarray(field).view(np.int32)] for field in jax.tree.leaves(_idle(capacity))])
+    if accelerator is None:
+        return Pool(np.repeat(lane, lanes, axis=1), blank(capacity, np.int32, (3,)), *np.zeros(2, np.uint32))
+    rows = jnp.broadcast_to(jax.device_put(lane, accelerator), (len(lane), lanes))
+    return Pool(rows, jnp.zeros((capacity, 3), jnp.int32, device=accelerator), *np.zeros(2, np.uint32))
+
+
+def _busiest(rows: Int32[Stored, "fields lanes"], lanes: int) -> Int32[Stored, "fields _"]:
+    return rows[:, rows[0].argsort(stable=True)[:lanes]]
+
+
+_busiest_on_device = jax.jit(_busiest, static_argnums=1)
+
+
+@contextlib.contextmanager
+def engine_settings() -> Iterator[None]:
+    """These settings belong to the thread, and the caller's must not reach the engine."""
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def lanes_on_host(pool: Pool) -> LaneState:
@@ -134,8 +151,7 @@ def compiled_work(
     arguments = jax.tree.unflatten(
         structure, [jax.ShapeDtypeStruct(*leaf, sharding=sharding) for leaf in leaves]
     )
-    # These settings belong to the thread, and the caller's must not reach the engine.
-    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with engine_settings():
         lowered = jax.jit(call, donate_argnums=2).lower(*arguments)
         return lowered.compile(compiler_options(device.platform, engine=True))
 
@@ -145,7 +161,12 @@ class Worker:
 
     def __init__(self, tables: WalkTables, plan: DevicePlan, device: Device, block: int):
         arrays, self._static = eqx.partition(tables, eqx.is_array)
-        self._arrays, self._plan, self._device = jax.device_put(arrays, device), plan, device
+        try:
+            self._arrays, self._plan, self._device = jax.device_put(arrays, device), plan, device
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            raise MemoryError(f"The device has no room for the tables of this network: {error}") from None
         self._launches = np.asarray(tables.hopping.launches)
         self._waited = 0
         self._rounds = max(1, plan.steps_a_call // (block + 24))
@@ -158,12 +179,13 @@ class Worker:
         first: int,
         size: int,
         report: Callable[[int], None],
-        pools: tuple[int, ...],
+        plan: DevicePlan,
         spare: int = 0,
     ) -> Pool:
         """`size` walkers from number `first`, but for the `spare` slowest. `report` is told how many have
         finished."""
-        pool, lanes = empty_pool(pools[0], self._plan.chunk), pools[0]
+        pools, lanes = plan.pools, plan.pools[0]
+        pool = empty_pool(lanes, plan.chunk, self._device if plan.is_accelerator else None)
         key, started, busy = folded(key, first >> 32), 0, 0
         while started < size or busy > spare:
             numbers = np.array(
@@ -179,8 +201,13 @@ class Worker:
                 and fitting < lanes
                 and busy > spare
             ):
-                rows, lanes = np.asarray(pool.lanes), fitting
-                pool = pool._replace(lanes=rows[:, np.argsort(rows[0], kind="stable")[:lanes]])
+                lanes = fitting
+                with engine_settings():
+                    pool = pool._replace(
+                        lanes=_busiest_on_device(pool.lanes, lanes)
+                        if plan.is_accelerator
+                        else _busiest(np.asarray(pool.lanes), lanes)
+                    )
         return pool
 
     def _call(self, chunk: Chunk, pool: Pool) -> Pool:

@@ -1,11 +1,11 @@
 """Takes in walkers in order, keeps or summarises them, and decides when there are enough."""
 
+import copy
 import os
 
-import numpy as np
-
 from .._errors import InputError
-from .summary import BLOCK, Outcomes, Summary, block_end
+from .summary import BLOCK, Outcomes, Summary, block_end, stage_end
+from .tally import Tally
 
 
 class Collector:
@@ -15,23 +15,26 @@ class Collector:
         self._store = self._allocate(walkers if keep and rtol is None else BLOCK)
         self._first = 0  # The walker with which the store begins.
         # Kept times can be summarised later, and only if someone asks.
-        self.summary = None if keep and rtol is None else Summary(targets)
+        self._summary = None if keep and rtol is None else Summary(targets)
+        self._tally, self._expected = Tally.empty(targets), walkers if rtol is None else min(walkers, BLOCK)
 
-    def add(self, outcomes: Outcomes) -> None:
+    def add(self, batch: Outcomes | Tally) -> None:
+        """With `rtol`, a tally must not reach past the end of a stage. No outcomes may follow a tally."""
+        if isinstance(batch, Tally):
+            if not self._tally.walkers:
+                self._summarise()
+            self._tally, self.size = self._tally.merged(batch), self.size + batch.walkers
+            return self._judge()
         taken = 0
-        while taken < outcomes.times.size and not self.done:
-            limit = (
-                self._walkers if self.summary is None else min(self._walkers, block_end(self.summary.walkers))
-            )
-            part = outcomes.part(taken, taken + limit - self.size)
-            self._append(part)
+        while taken < batch.times.size and not self.done:
+            limit = self._walkers
+            if self._summary is not None:
+                limit = min(limit, block_end(self._summary.walkers))
+            self._append(part := batch.part(taken, taken + limit - self.size))
             taken += part.times.size
-            if self.summary is not None and self.size == limit:
-                self.summary.add(
-                    self._store.part(self.summary.walkers - self._first, self.size - self._first)
-                )
-                self._first = 0 if self._keep else self.size
-                self.satisfied = self._rtol is not None and self.relative_error() <= self._rtol
+            if self._summary is not None and self.size == limit:
+                self._summarise()
+                self._judge()
 
     @property
     def done(self) -> bool:
@@ -40,20 +43,30 @@ class Collector:
     def kept(self) -> Outcomes | None:
         return self._store.part(0, self.size) if self._keep else None
 
-    def relative_error(self) -> float:
-        """That of the mean over the walkers that were not lost."""
-        assert self.summary is not None
-        ended = self.summary.moments[0].merged(self.summary.moments[1])
-        return np.inf if ended.size < 100 else ended.stderr() / ended.mean if ended.mean else 0.0
+    def summary(self) -> Summary | None:
+        if self._summary is None or not self._tally.walkers:
+            return self._summary
+        return self._tally.added_to(copy.deepcopy(self._summary))
 
     def expected(self) -> int:
         """About how many walkers the whole run will have."""
-        if self._rtol is None or self.summary is None:
-            return self._walkers
-        ratio = self.relative_error() / self._rtol
-        return int(
-            min(self._walkers, max(self.size, self.summary.walkers * ratio**2 if ratio < np.inf else BLOCK))
-        )
+        return max(self.size, self._expected)
+
+    def _summarise(self) -> None:
+        assert self._summary is not None
+        self._summary.add(self._store.part(self._summary.walkers - self._first, self.size - self._first))
+        self._first = 0 if self._keep else self.size
+
+    def _judge(self) -> None:
+        """By the mean over the walkers that were not lost."""
+        if self._rtol is None or self.size != min(self._walkers, stage_end(self.size - 1)):
+            return
+        summary = self.summary()
+        assert summary is not None
+        ended = summary.moments[0].merged(summary.moments[1])
+        if ended.size >= 100:
+            ratio = ended.stderr() / ended.mean / self._rtol if ended.mean else 0.0
+            self.satisfied, self._expected = ratio <= 1, int(min(self._walkers, self.size * ratio**2))
 
     def _append(self, part: Outcomes) -> None:
         begin, end = self.size - self._first, self.size - self._first + part.times.size

@@ -28,6 +28,16 @@ class Outcomes(NamedTuple):
     def part(self, begin: int, end: int | None = None) -> "Outcomes":
         return Outcomes(*(column[begin:end] for column in self))
 
+    def over_budget(self, max_time: float) -> int:
+        """How many were censored before `max_time`."""
+        if not self.status.any():
+            return 0
+        return int(np.count_nonzero((self.status == Status.CENSORED) & (self.times < max_time)))
+
+    @staticmethod
+    def joined(parts: "list[Outcomes]") -> "Outcomes":
+        return Outcomes(*map(np.concatenate, zip(*parts)))
+
     @staticmethod
     def empty(size: int, targets: int) -> "Outcomes":
         return Outcomes(np.empty(size), np.empty(size, np.int8), np.empty(size, np.min_scalar_type(-targets)))
@@ -42,6 +52,14 @@ _SHIFT, _LOWEST, _BINS = 44, (1023 - 150) << 8, 280 << 8
 def block_end(begin: int) -> int:
     """Walkers are summed in fixed blocks, so that no result depends on how the work was divided."""
     return _FIRST_BLOCK if begin == 0 else begin + min(begin, BLOCK)
+
+
+def stage_end(begin: int) -> int:
+    """The first number of walkers past `begin` at which a run asks whether it has enough."""
+    end = 0
+    while end <= begin:
+        end = max(block_end(end), end + end // 16 // BLOCK * BLOCK)
+    return end
 
 
 def blocks(size: int) -> Iterator[tuple[int, int]]:
@@ -91,11 +109,22 @@ class Summary:
         for status in (Status.REACTED, Status.CENSORED):
             times = block.times[block.status == status]
             if times.size:
-                bins = np.clip((times.view(np.int64) >> _SHIFT) - _LOWEST, 0, _BINS - 1)
-                self.moments[status] = self.moments[status].merged(Moments.of(times))
-                self.counts[status] += np.bincount(bins, minlength=_BINS)
-                self.sums[status] += np.bincount(bins, times, _BINS)
+                self.add_grouped(status, times, None, times, Moments.of(times))
         self.by_target += np.bincount(block.targets[block.targets >= 0], minlength=self.by_target.size)
+
+    def add_grouped(
+        self,
+        status: Status,
+        times: Vector,
+        counts: Integer[np.ndarray, " _"] | None,
+        sums: Vector,
+        moments: Moments,
+    ) -> None:
+        """Each group lies in the bin of one of `times`, and has one walker unless `counts` says more."""
+        bins = np.clip((times.view(np.int64) >> _SHIFT) - _LOWEST, 0, _BINS - 1)
+        self.moments[status] = self.moments[status].merged(moments)
+        np.add.at(self.counts[status], bins, 1 if counts is None else counts)
+        self.sums[status] += np.bincount(bins, sums, _BINS)
 
     def grouped(self) -> tuple[Vector, Integer[np.ndarray, " bins"], Integer[np.ndarray, " bins"]]:
         """The mean time, the status and the count of each occupied bin."""

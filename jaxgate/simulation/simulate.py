@@ -12,11 +12,11 @@ from .._checks import checked, of_type, one_number, switch, whole_number
 from .._errors import Argument, InputError, warn
 from .._types import Devices, Json, Key, Progress
 from ..engine.bits import raw_key
-from ..engine.cluster import agree
+from ..engine.cluster import joined
 from ..engine.ensemble import Choice, Ensemble, warn_of_budget
 from ..engine.method import Model
 from ..engine.options import DEFAULT_WALKERS, RunOptions, refuse_traced, run_options
-from ..engine.scheduler import Scheduler, over_budget
+from ..engine.scheduler import Scheduler
 from ..engine.traps import Estimate, check_for_traps
 from ..model.description import describe, differences
 from ..model.gate import Gate, Kinetics, single
@@ -25,10 +25,13 @@ from ..model.walk import Walk, outlook
 from ..results.collector import Collector
 from ..results.run import Record, Run, Settings
 from ..results.summary import Moments, Outcomes, Status
+from ..results.tally import Tally
 
 # Raised whenever a change to the engine gives a key other walkers.
 _STREAM_VERSION, _EXACT_STREAM = "2", "exact:1"
 _MOST_WALKERS = 2**62
+# On a CPU, the host summarises this many sooner than a tally is compiled.
+_FEW_WALKERS = 2**22
 
 
 def simulate(
@@ -56,7 +59,8 @@ def simulate(
     error, and `walkers` is a cap. Walkers that pass `max_time` or `max_hops` are censored. Without
     `keep_times`, memory does not grow with the number of walkers. `device` is "cpu", "gpu", "tpu" or JAX
     devices; `distributed` shares the work among the processes of `jax.distributed`. Neither they nor
-    `lanes` and `threads` change the result on one kind of device.
+    `lanes` and `threads` change the result on one kind of device. In a job, only the processes that want the
+    times need `keep_times`.
 
     `progress(done, total)` is called now and then. `checkpoint(run)` is given the walkers finished so
     far, and `resume=run` continues from them to the result of an unbroken run.
@@ -86,42 +90,42 @@ def simulate(
             " cannot be met: the reaction time has a heavy tail, so its variance is infinite.",
         )
     model = functools.cache(lambda: describe(walk, gate))
-    if switch(distributed, "distributed"):
-        resumed = resume and (resume.walkers, resume.record.settings.stream)
-        agree(options, model() | {"walkers": total, "rtol": rtol, "method": method, "resumed run": resumed})
-    choice, ensemble = None if resume is None else _resumed(resume, settings, model(), total, method), None
-    source: Callable[[int, int, Callable[[int], None]], Generator[Outcomes, None, None]]
-    if method == "exact":
-        from .exact import SolvedWalkers
+    with contextlib.ExitStack() as stack:
+        job = None
+        if switch(distributed, "distributed"):
+            resumed = resume and (resume.walkers, resume.record.settings.stream)
+            request = {"walkers": total, "rtol": rtol, "method": method, "resumed run": resumed}
+            job = stack.enter_context(joined(options, model() | request))
+        choice = None if resume is None else _resumed(resume, settings, model(), total, method)
+        if resume is not None:
+            collector.add(resume.record.kept())
 
-        source, stream = (
-            SolvedWalkers(walk, gate, raw_key(options.key), options.max_time).outcomes,
-            _EXACT_STREAM,
-        )
-    else:
-        ensemble = Ensemble(Model(walk, gate.kinetics, options.plan), options, planned, choice)
-        scheduler, stream = Scheduler(ensemble, raw_key(options.key)), f"{_STREAM_VERSION}:{ensemble.choice}"
-        source = functools.partial(scheduler.outcomes, distributed=distributed, cautious=rtol is not None)
-    settings, stopped = dataclasses.replace(settings, stream=stream), 0
-    is_hopeless = ensemble is not None and ensemble.choice.is_hopeless
-    if resume is not None:
-        collector.add(resume.record.kept())
+        def report(done: int) -> None:
+            if progress is not None:
+                progress(done, max(done, collector.expected()))
 
-    def report(done: int) -> None:
-        if progress is not None:
-            progress(done, max(done, collector.expected()))
+        begin, end, key = collector.size, collector.size if collector.done else total, raw_key(options.key)
+        batches: Generator[Outcomes | Tally, None, None]
+        if method == "exact":
+            from .exact import SolvedWalkers
 
-    with contextlib.closing(
-        source(collector.size, collector.size if collector.done else total, report)
-    ) as chunks:
-        for outcomes in chunks:
-            collector.add(outcomes)
-            stopped += over_budget(outcomes, options.max_time)
-            if collector.done or (is_hopeless and rtol is not None):
+            ensemble, stream = None, _EXACT_STREAM
+            batches = SolvedWalkers(walk, gate, key, options.max_time).outcomes(begin, end, report)
+        else:
+            ensemble = Ensemble(Model(walk, gate.kinetics, options.plan), options, planned, choice)
+            stream = f"{_STREAM_VERSION}:{ensemble.choice}"
+            is_large = planned > _FEW_WALKERS or options.plan.is_accelerator or job is not None
+            form = Tally if is_large and not keep_times else Outcomes
+            batches = Scheduler(ensemble, key, staged=rtol is not None).batches(begin, end, report, form, job)
+        settings, stopped = dataclasses.replace(settings, stream=stream), 0
+        for batch in stack.enter_context(contextlib.closing(batches)):
+            collector.add(batch)
+            stopped += batch.over_budget if isinstance(batch, Tally) else batch.over_budget(options.max_time)
+            if collector.done or (rtol is not None and ensemble is not None and ensemble.choice.is_hopeless):
                 break
             if checkpoint is not None:
                 checkpoint(Run(Record(settings, model, collector.kept(), complete=False)))
-    run = Run(Record(settings, model, collector.kept(), collector.summary))
+    run = Run(Record(settings, model, collector.kept(), collector.summary()))
     if stopped and ensemble is not None:
         warn_of_budget(min(stopped, run.censored), run.walkers, ensemble)
     if rtol is not None and not collector.satisfied:

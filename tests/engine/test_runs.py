@@ -1,4 +1,5 @@
 import pickle
+from concurrent import futures
 from pathlib import Path
 
 import jax
@@ -128,7 +129,7 @@ def test_walkers_past_two_to_the_32_are_new_ones():
     source = scheduler.Scheduler(ready, np.ones(2, np.uint32))
 
     def times(begin, end):
-        return np.concatenate([part.times for part in source.outcomes(begin, end, lambda _: None)])
+        return np.concatenate([part.times for part in source.batches(begin, end, lambda _: None)])
 
     across = times(2**32 - 3000, 2**32 + 3000)
     assert_array_equal(across[3000:], times(2**32, 2**32 + 3000))
@@ -192,3 +193,15 @@ def test_runs_and_passages_can_be_sent_to_other_processes():
     run, passage = pickle.loads(pickle.dumps((jg.simulate(karate.walk(), karate.GATE, 100), karate.exact())))
     assert (run.walkers, run.model["targets"].tolist()) == (100, [0])
     assert_allclose(jg.ReactionTime(passage, karate.GATE).mean(), karate.MEAN)
+
+
+def test_threads_that_compile_at_once_get_the_same_walkers():
+    def times(_):
+        return jg.simulate(karate.walk(), karate.GATE, 2000, lanes=192).times
+
+    jg.simulate(karate.walk(), karate.GATE, 10)
+    before = pool.compiled_work.cache_info().misses
+    with futures.ThreadPoolExecutor(4) as executor:
+        first, *others = executor.map(times, range(4))
+    assert pool.compiled_work.cache_info().misses == before + 1
+    assert_array_equal(others, [first] * 3)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from jax import Array
 from jaxtyping import Inexact, Integer
 
+from ..._devices import host_device
 from ..._types import Points, Words
 from ...markov.chain import without_diagonal
 from ...markov.sparse import Solver, solver_for
@@ -25,6 +26,7 @@ def solve_on_host(
     table: Inexact[Array, "nodes states columns"],
 ) -> Inexact[Array, "nodes states columns-1"]:
     """As `Elimination.solve`."""
+    host_device()
     dtype = np.dtype(jnp.result_type(blocks, table))
     blocks, leak, sides = blocks.astype(dtype), table[..., 0].astype(dtype), table[..., 1:].astype(dtype)
 

@@ -1,0 +1,91 @@
+"""Which devices JAX has, and why not the others."""
+
+import functools
+import importlib
+import importlib.util
+import pkgutil
+import warnings
+
+import jax
+from jax import Device
+
+from ._errors import Argument, InputError
+from ._types import Devices
+
+_EXTRAS = "An accelerator needs its driver, and the extra cuda12, cuda13 or tpu: pip install '.[cuda13]'."
+
+
+def find_devices(device: Devices) -> list[Device]:
+    """All local devices of a back end ("cpu", "gpu", "tpu" or the default), or the ones given."""
+    devices = [device] if isinstance(device, Device) else device
+    if isinstance(devices, list | tuple) and devices and all(isinstance(one, Device) for one in devices):
+        return list(devices)
+    if not (device is None or isinstance(device, str)):
+        raise InputError(Argument("device"), f' must be "cpu", "gpu", "tpu" or JAX devices, not {device!r}.')
+    platform = default_platform() if device is None else device
+    try:
+        return list(jax.local_devices(backend=platform))
+    except (RuntimeError, AssertionError) as error:
+        raise InputError(f"JAX finds no {platform!r} device here. {_why_not(error)} {_EXTRAS}") from None
+
+
+def host_device() -> Device:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        raise InputError(
+            "This needs a CPU device beside the accelerator, and JAX_PLATFORMS leaves it out. Set "
+            f"JAX_PLATFORMS={jax.config.jax_platforms},cpu."  # type: ignore[attr-defined]
+        ) from None
+
+
+@functools.cache
+def default_platform() -> str:
+    """JAX falls back on the CPU in silence when it cannot start an accelerator, even one it was told to."""
+    asked = (jax.config.jax_platforms or "").split(",")[0]  # type: ignore[attr-defined]
+    try:
+        platform = jax.local_devices(backend=asked or None)[0].platform
+    except (RuntimeError, AssertionError) as error:
+        subject = f"{asked!r}, which JAX_PLATFORMS asks for" if asked else "its back end"
+        raise InputError(
+            f"JAX cannot start {subject}. {_why_not(error)} {_EXTRAS} JAX_PLATFORMS=cpu does without."
+        ) from None
+    if platform == "cpu" and not asked and (failures := _failed_plugins()):
+        warnings.warn(
+            f"This runs on the CPU, because an accelerator did not start. {failures} JAX_PLATFORMS=cpu or "
+            "--device cpu chooses the CPU without this warning.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return str(platform)
+
+
+def _why_not(error: Exception) -> str:
+    return _failed_plugins() or (
+        f"JAX says: {str(error).rstrip('.')}." if str(error) else "It sees no device."
+    )
+
+
+def _failed_plugins() -> str:
+    """A sentence on each installed back end that is not running."""
+    folder = importlib.util.find_spec("jax_plugins")
+    names = [one.name for one in pkgutil.iter_modules(folder.submodule_search_locations)] if folder else []
+    causes = []
+    for name in names + ["tpu"] * bool(importlib.util.find_spec("libtpu")):
+        try:
+            jax.local_devices(backend=name.removeprefix("xla_").rstrip("0123456789"))
+        except (RuntimeError, AssertionError) as error:
+            cause = str(error) or "it sees no device"
+            if name in names and "failed to initialize" not in cause:
+                cause = _error_of_plugin(name) or cause
+            causes.append(f"{name}: {' '.join(cause.split()).rstrip('.')}.")
+    return " ".join(causes)
+
+
+def _error_of_plugin(name: str) -> str:
+    """JAX only logs it, so the plug-in is asked again."""
+    try:
+        importlib.import_module(f"jax_plugins.{name}").initialize()
+    except Exception as error:
+        return "" if "already" in str(error).lower() else str(error)
+    return ""

@@ -1,0 +1,128 @@
+"""From the results of a pool to its walkers, on the host, or to their tally, on the device."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._compiler import compiler_options
+from .._errors import InputError
+from .._types import Reals, Tree, Words
+from ..results.summary import Outcomes, Status
+from ..results.tally import BINS, DIGIT, DIGITS, Tally
+from .pool import Results, engine_settings
+from .rounds import CENSORED, LOST
+
+_BAD_TIME = "A waiting law gave a negative or NaN time. Check its sample method."
+_FRACTION = 29  # The bits that a float64 has beyond a float32.
+# Walkers that are tallied at once, by whether the device is an accelerator.
+_SLICE = {False: 2**10, True: 2**19}
+
+
+def outcomes_of(results: Results, size: int, targets: int, max_time: float) -> Outcomes:
+    words, outcomes = np.asarray(results)[:size], Outcomes.empty(size, targets)
+    # In parts that stay in the cache.
+    for begin in range(0, size, 2**15):
+        part, (times, status, where) = words[begin : begin + 2**15], outcomes.part(begin, begin + 2**15)
+        times[:], where[:], status[:] = part[:, 0].view(np.float32), part[:, 2], Status.REACTED
+        times += part[:, 1].view(np.float32)
+        if not times.min() >= 0:
+            raise InputError(_BAD_TIME)
+        if where.min() < 0 or times.max() > max_time:
+            late = times > max_time
+            lost = (where == LOST) & ~late
+            status[:] = (late | (where < 0)).view(np.int8) + lost.view(np.int8)
+            np.minimum(times, max_time, out=times)
+            times[np.flatnonzero(lost)] = np.inf
+            where |= -(status > 0).view(np.int8)
+    return outcomes
+
+
+def tally_of(results: Results, size: int, targets: int, max_time: float, is_accelerator: bool) -> Tally:
+    """What reaches the host has one size for any number of walkers."""
+    with engine_settings():
+        sums, counts, by_target, over_budget, bad = jax.device_get(
+            _compiled_sums(next(iter(jnp.asarray(results).devices())).platform)(
+                results,
+                np.int32(size),
+                _limit_words(max_time),
+                max(16, 1 << targets.bit_length()),
+                _SLICE[is_accelerator],
+            )
+        )
+    if bad:
+        raise InputError(_BAD_TIME)
+    bins = np.flatnonzero(counts != 0)
+    return Tally(size, int(over_budget), bins, sums[bins], by_target[:targets].astype(np.int64))
+
+
+@functools.cache
+def _compiled_sums(platform: str) -> Tree:
+    return jax.jit(device_sums, static_argnums=(3, 4), compiler_options=compiler_options(platform, True))
+
+
+def _limit_words(time: float) -> np.ndarray:
+    """As `_words` gives them."""
+    bits = max(0, int(np.float64(time).view(np.int64)) - ((1023 - 127) << 52))
+    return np.array([bits >> _FRACTION, bits % 2**_FRACTION], np.uint32)
+
+
+def _words(high: Reals, low: Reals) -> tuple[Words, Words]:
+    """The float64 nearest to their sum: the bits of the float32 below it, and the rest of its mantissa."""
+    bits = jax.lax.bitcast_convert_type(high, jnp.int32)
+    power = 127 + 23 + _FRACTION - ((bits - (low < 0)) >> 23)
+    # In two factors, since one would overflow.
+    for part in (power >> 1, power - (power >> 1)):
+        low = jax.lax.optimization_barrier(
+            low * jax.lax.bitcast_convert_type((part + 127) << 23, jnp.float32)
+        )
+    fraction = jnp.round(low).astype(jnp.int32)
+    return (bits + (fraction >> _FRACTION)).astype(jnp.uint32), (fraction % 2**_FRACTION).astype(jnp.uint32)
+
+
+def _columns(coarse: Words, fine: Words) -> Words:
+    """A row of `Tally.sums` for each walker."""
+    lower, upper = fine % 2 ** (3 * DIGIT), (coarse % 2**15) << 2 | fine >> 3 * DIGIT
+    digits = [
+        (word >> DIGIT * k) % 2**DIGIT for word, count in ((lower, 3), (upper, 2)) for k in range(count)
+    ]
+    columns, carry = [jnp.ones_like(fine), *digits], jnp.zeros_like(fine)
+    for place in range(2 * DIGITS):
+        for k in range(max(0, place - DIGITS + 1), min(place + 1, DIGITS)):
+            carry += digits[k] * digits[place - k]
+        columns.append(carry % 2**DIGIT)
+        carry >>= DIGIT
+    return jnp.stack(columns, axis=1)
+
+
+def device_sums(results: Results, size: Array, limit: Words, room: int, width: int) -> tuple[Array, ...]:
+    """The sums by bin, their counts, the counts by target, those over budget, and those with a bad time."""
+    width = min(width, len(results))
+
+    def add(index: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
+        sums, by_target, over_budget, bad = totals
+        first = jnp.minimum(index * width, len(results) - width)
+        part, walker = jax.lax.dynamic_slice_in_dim(results, first, width), first + jnp.arange(width)
+        real, how = (walker >= index * width) & (walker < size), part[:, 2]
+        high, low = (jax.lax.bitcast_convert_type(part[:, k], jnp.float32) for k in range(2))
+        coarse, fine = _words(jnp.abs(high), low)
+        late = (coarse > limit[0]) | ((coarse == limit[0]) & (fine > limit[1]))
+        early = ~late & ((coarse != limit[0]) | (fine != limit[1]))
+        coarse, fine = jax.lax.optimization_barrier(
+            (jnp.where(late, limit[0], coarse), jnp.where(late, limit[1], fine))
+        )
+        bins = (coarse >> 15).astype(jnp.int32) + BINS * (late | (how == CENSORED))
+        bins = jnp.where(real & (late | (how != LOST)), bins, 2 * BINS)
+        return (
+            sums.at[bins].add(_columns(coarse, fine), mode="drop"),
+            by_target.at[jnp.where(real & ~late & (how >= 0), how, room)].add(1, mode="drop"),
+            over_budget + jnp.sum(real & early & (how == CENSORED)),
+            bad + jnp.sum(real & ~(high + low >= 0)),
+        )
+
+    none = jnp.int32(0)
+    totals = jnp.zeros((2 * BINS, 1 + 3 * DIGITS), jnp.uint32), jnp.zeros(room, jnp.int32), none, none
+    sums, *rest = jax.lax.fori_loop(none, -(-size // width), add, totals)
+    return sums, sums[:, 0], *rest
