@@ -1,5 +1,8 @@
-"""The fit beside SciPy's Nelder-Mead on the matrix exponential of the full chain."""
+"""The fit beside SciPy's optimisers on the matrix exponential of the full chain."""
 
+import time
+
+import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import scipy.linalg
@@ -15,22 +18,27 @@ MODELS = {
 }
 
 
+def binned_likelihood(hops, alpha, beta, counts, width):
+    """From the last node to node 0. One exponential, stepped over the bins of a histogram."""
+    nodes = len(hops)
+    rates = np.kron(hops - np.diag(hops.sum(axis=1)), np.eye(2))
+    rates = (rates + np.kron(np.eye(nodes), [[-alpha, alpha], [beta, -beta]]))[1:, 1:]
+    step, state = scipy.linalg.expm(rates * width), np.zeros(2 * nodes - 1)
+    state[-2:], survival = np.array([beta, alpha]) / (alpha + beta), []
+    for _ in range(counts.size + 1):
+        survival.append(state.sum())
+        state = state @ step
+    return counts @ np.log(np.maximum(-np.diff(survival), 1e-300))
+
+
 def nelder_mead(weights, times, guess):
-    """One exponential for each likelihood, stepped over the bins of a fine histogram. It gives no
-    intervals."""
-    nodes, grid = len(weights), np.linspace(0, times.max(), STEPS)
-    hops = np.kron(weights / weights.sum(axis=1, keepdims=True) - np.eye(nodes), np.eye(2))
-    counts = np.histogram(times, grid)[0]
+    """It gives no intervals."""
+    counts, grid = np.histogram(times, np.linspace(0, times.max(), STEPS))
 
     def cost(logs):
-        alpha, beta = np.exp(logs)
-        rates = (hops + np.kron(np.eye(nodes), [[-alpha, alpha], [beta, -beta]]))[1:, 1:]
-        step, state = scipy.linalg.expm(rates * grid[1]), np.zeros(2 * nodes - 1)
-        state[-2:], survival = np.array([beta, alpha]) / (alpha + beta), []
-        for _ in grid:
-            survival.append(state.sum())
-            state = state @ step
-        return -counts @ np.log(np.maximum(-np.diff(survival), 1e-300))
+        return -binned_likelihood(
+            weights / weights.sum(axis=1, keepdims=True), *np.exp(logs), counts, grid[1]
+        )
 
     return np.exp(
         optimize.minimize(cost, np.log(guess), method="Nelder-Mead", options={"xatol": 1e-3, "fatol": 0.01}).x
@@ -51,6 +59,40 @@ def compare(name):
     return theirs, ours, again, theirs / ours
 
 
+def free_edges():
+    """The 20 edges nearest the start and the target, from a guess of 1. Both sides get the same frames."""
+    graph = nx.connected_watts_strogatz_graph(200, 4, 0.3, seed=0)
+    network, gate = jg.Network.from_networkx(graph, rates=True), jg.Gate(0.05, 0.02)
+    near = [nx.shortest_path_length(graph, end) for end in (0, 199)]
+    free = np.argsort([min(one[a] + one[b] for one in near) for a, b in network.edge_labels()], stable=True)[
+        :20
+    ]
+    ones = np.ones(network.weights.size)
+
+    def walk(rates):
+        return jg.Walk(network.with_weights(jnp.asarray(ones).at[free].set(jnp.array(rates))), 199, 0)
+
+    def model(**rates):
+        return jg.ReactionTime(jg.solve_passage(walk(list(rates.values()))), gate)
+
+    times = jg.simulate(walk(np.random.default_rng(0).lognormal(sigma=0.7, size=20)), gate, 10**5).times
+    width, reached = times.max() / STEPS * (1 + 1e-9), []
+    counts = np.bincount((times // width).astype(int))
+
+    def progress(done, _):
+        reached.extend([time.perf_counter()] * (done > 0 and not reached))
+
+    def cost(logs):
+        ones[free] = np.exp(logs)
+        return -binned_likelihood(network.with_weights(ones).adjacency().toarray(), 0.05, 0.02, counts, width)
+
+    begin, guess = time.perf_counter(), {f"k{edge}": 1.0 for edge in free}
+    whole, result = seconds(jg.fit, model, times, guess=guess, frame=width, progress=progress)
+    theirs, found = seconds(optimize.minimize, cost, np.zeros(20), method="L-BFGS-B")
+    top = reached[0] - begin
+    return theirs, top, whole, theirs / top, result.log_likelihood + found.fun
+
+
 def main():
     heading(
         "A fit to 1e6 times",
@@ -62,3 +104,14 @@ def main():
     )
     for name in MODELS:
         row(name, *in_new_process(compare, name))
+    heading(
+        "20 free edge rates on 200 nodes",
+        *(
+            "L-BFGS (s)",
+            "jaxgate to the maximum (s)",
+            "With all intervals (s)",
+            "Ratio",
+            "Gain in log-likelihood",
+        ),
+    )
+    row(*in_new_process(free_edges))

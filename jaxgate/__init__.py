@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from .files.times import read_times
     from .inference.fit import fit, fit_means
     from .inference.likelihood import log_likelihood
+    from .inference.ranking import compare
     from .inference.result import Fit
+    from .inference.ungate import ungate
     from .laws.base import Law
     from .laws.empirical import Empirical
     from .laws.heavy import MittagLeffler, Pareto
@@ -51,7 +53,9 @@ _HOMES = {
     "files.times": ("read_times",),
     "inference.fit": ("fit", "fit_means"),
     "inference.likelihood": ("log_likelihood",),
+    "inference.ranking": ("compare",),
     "inference.result": ("Fit",),
+    "inference.ungate": ("ungate",),
     "laws.base": ("Law",),
     "laws.empirical": ("Empirical",),
     "laws.heavy": ("MittagLeffler", "Pareto"),
@@ -96,6 +100,7 @@ __all__ = [
     "Walk",
     "__version__",
     "chain",
+    "compare",
     "fit",
     "fit_means",
     "lambda_star",
@@ -112,6 +117,7 @@ __all__ = [
     "solve_nodes",
     "solve_passage",
     "trajectories",
+    "ungate",
 ]
 
 

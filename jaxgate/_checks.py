@@ -3,8 +3,10 @@
 A `name` that is an identifier is an argument's, and the error carries it as data.
 """
 
+import contextlib
+import contextvars
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import cast
 
 import equinox as eqx
@@ -18,6 +20,17 @@ from ._errors import Argument, InputError, Part
 from ._types import Foreign, Numeric, Stored
 
 Rule = Callable[[Foreign], Foreign]  # Elementwise, on NumPy and JAX arrays alike.
+_exploring = contextvars.ContextVar("exploring", default=False)
+
+
+@contextlib.contextmanager
+def exploring() -> Iterator[None]:
+    """In code that is traced here, a bad value becomes NaN, from which an optimiser can step back."""
+    token = _exploring.set(True)
+    try:
+        yield
+    finally:
+        _exploring.reset(token)
 
 
 def _subject(name: str) -> Part:
@@ -133,6 +146,8 @@ def require(x: Stored, holds: Stored | np.bool_ | bool, message: str) -> Stored:
 def _when_run(x: Stored, holds: Array, message: str) -> Array:
     """An error needs a trip to the host, which stalls an accelerator and cannot be exported. There it is
     NaN."""
+    if _exploring.get():
+        return jnp.where(jnp.all(holds), x, jnp.nan)
     guarded = jax.lax.platform_dependent(
         jnp.asarray(x),
         jnp.all(holds),

@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
 
-from ._checks import as_array
+from ._checks import as_array, switch
 from ._errors import AccuracyWarning, Argument, InputError
 from ._types import Foreign, Label, Matrix, Numeric, Vector
 from .engine.trajectories import Trajectory
@@ -167,10 +167,15 @@ def _colour(ax: Axes, points: Matrix, values: Vector, label: str, size: float) -
     ax.figure.colorbar(marks, ax=ax, label=_literal(label), shrink=0.8)
 
 
-def fit(result: Fit, *, axes: Sequence[Axes] | Foreign = None) -> Foreign:
-    """The data and the fit on log time, above the residuals. `axes` is a pair."""
+def fit(result: Fit, *, axes: Sequence[Axes] | Foreign = None, profiles: bool = False) -> Foreign:
+    """The data and the fit on log time, above the residuals. `axes` is a pair.
+
+    With `profiles`, the profile likelihood of each parameter instead, on one of `axes` each.
+    """
+    if switch(profiles, "profiles"):
+        return _profiles(result, axes)
     if not result.comparisons:
-        raise InputError("Only a fit to times can be drawn.")
+        raise InputError("Only a fit to times can be drawn. profiles=True draws the profiles of any fit.")
     if axes is None:
         from matplotlib import pyplot
 
@@ -193,4 +198,36 @@ def fit(result: Fit, *, axes: Sequence[Axes] | Foreign = None) -> Foreign:
     axes[0].legend(handles=axes[0].get_legend_handles_labels()[0])
     axes[1].axhspan(-2, 2, color="0.92", zorder=0)
     axes[1].set(xscale="log", xlabel="time", ylabel="residual (s.d.)")
+    return axes
+
+
+def _profiles(result: Fit, axes: Sequence[Axes] | Foreign) -> Foreign:
+    from scipy.interpolate import pchip_interpolate
+
+    count = len(result.profiles)
+    if axes is None:
+        from matplotlib import pyplot
+
+        rows, columns = -(-count // 4), min(count, 4)
+        figure = pyplot.figure(figsize=(2.8 * columns, 2.4 * rows), layout="constrained")
+        axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    if len(listed := np.array(axes, object).ravel()) < count:
+        raise InputError(Argument("axes"), f" must have room for {count} profiles.")
+    for ax, (name, (values, falls, drop)) in zip(listed, result.profiles.items()):
+        values, first = np.unique(values, return_index=True)
+        is_wide = bool(values[0] > 0 and values[-1] > 10 * values[0])
+        places = np.log(values) if is_wide else values
+        # The signed root of the fall is nearly a straight line, so a few points give the curve.
+        roots = np.sign(values - result.parameters[name].value) * np.sqrt(np.maximum(falls[first], 0))
+        if values.size > 1:
+            grid = np.linspace(places[0], places[-1], 200)
+            ax.plot(np.exp(grid) if is_wide else grid, pchip_interpolate(places, roots, grid) ** 2)
+        ax.plot(values, falls[first], "o", ms=3, color="C0")
+        ax.axhline(drop, color="0.6", ls="--")
+        ax.set(
+            xscale="log" if is_wide else "linear",
+            xlabel=_literal(name),
+            ylabel="fall in log-likelihood",
+            ylim=(0, 2 * drop),
+        )
     return axes

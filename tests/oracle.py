@@ -58,6 +58,18 @@ class Chain:
     def pdf(self, times):
         return self._occupation(times) @ self._into.sum(axis=1)
 
+    def by_target(self, times):
+        """The density, and the distribution function, of reacting on each target."""
+        occupation = self._occupation(times)
+        return occupation @ self._into, self.splitting() - occupation @ self._eventually
+
+    def on_grid(self, times):
+        """The chance of still being on the way, at evenly spaced times from 0."""
+        step, rows = scipy.linalg.expm(self._rates * times[1]), [self._begin]
+        for _ in times[1:]:
+            rows.append(rows[-1] @ step)
+        return np.sum(rows, axis=1)
+
     def still_to_react(self, times):
         return self._occupation(times) @ self._eventually.sum(axis=1)
 

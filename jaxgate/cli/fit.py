@@ -8,7 +8,8 @@ from .._errors import Argument, InputError
 from .._types import Json
 from ..files.table import Spelling
 from ..files.times import read_times
-from ..inference.fit import default_free, fit
+from ..inference.fit import fit
+from ..inference.named import default_free
 from ..inference.result import Fit
 from ..model.line import Line
 from ..model.network import Network
@@ -66,7 +67,7 @@ def run(report: Report, options: Options) -> None:
             gate=gate,
             initial=None if gate else options.gate.initial,
             free=[
-                *(name for name in default_free(passage, gate) if name.replace(" ", "") not in fixed),
+                *(name for name in default_free(gate) if name.replace(" ", "") not in fixed),
                 *options.free,
             ],
             fixed=fixed,

@@ -85,7 +85,7 @@ class Report:
     @contextlib.contextmanager
     def progress(self, task: str) -> Iterator[Progress]:
         """A bar on a terminal, and a line now and then in a log. Long solves report to it by themselves."""
-        due, bar = time.monotonic() + _LOG_INTERVAL, None
+        due, bar, latest, since = time.monotonic() + _LOG_INTERVAL, None, task, 0.0
         if sys.stderr.isatty() and not self.silent:
             from rich import console, progress
 
@@ -95,9 +95,12 @@ class Report:
             entry = bar.add_task(task, total=None)
 
         def update(step: str, done: int, total: int) -> None:
-            nonlocal due
+            nonlocal due, latest, since
+            latest, since = step, since if step == latest else time.monotonic()
             if bar is not None:
-                bar.update(entry, description=step, completed=done, total=total)
+                # A step that is over in a moment would only make the bar flicker.
+                if step == task or time.monotonic() > since + 0.3:
+                    bar.update(entry, description=step, completed=done, total=total)
             elif time.monotonic() > due and not self.silent:
                 click.echo(f"{step}: {done:,} of {total:,}", err=True)
                 due = time.monotonic() + _LOG_INTERVAL

@@ -98,7 +98,7 @@ def _sampled(
         unbiased = isinstance(walk.network, Line) and walk.network.bias == 0
         of_hops = np.where(unbiased & (exponents < np.inf), 0.5, np.inf)
         observed = Subordinated(SampledHops(sample, losing * 1.0, of_hops, np.array(stages)), shared)
-    return passage_of(walk, observed)
+    return passage_of(walk, observed, is_exact=False)
 
 
 def _in_slices(chunks: Iterator[Outcomes]) -> Iterator[Outcomes]:

@@ -1,198 +1,190 @@
-"""Infer gate rates, and parameters of the walk, from measurements."""
+"""Infer the parameters of a model from measurements."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
-import jax
 import numpy as np
 
-from .._arrays import float64, is_traced
-from .._checks import non_negative, one_number, positive
+from .._arrays import float64, is_eager
+from .._checks import positive
 from .._errors import Argument, InputError
-from .._types import Label, Numeric, Stored, Vector
-from ..model.gate import Gate, single
+from .._types import Label, Numeric, Progress
+from ..laws.base import Law
+from ..markov.sparse import one_thread
+from ..model.gate import Gate
 from ..model.passage import Passage
-from .likelihood import Data, Observation, as_measurements
-from .objectives import MeansObjective, TimesObjective
-from .parameters import Slot, available, find_slot, with_values
+from ..model.walk import Walk
+from ..results.measurements import Measurements
+from ..results.run import Run
+from ..theory.exact.solve import solve_passage
+from ..theory.reaction import ReactionTime
+from .likelihood import Data, Observation, as_measurements, targets_of
+from .models import Function, Numbers, Problem, with_derived, written
+from .named import Request, named
+from .objectives import MeansObjective, TimesObjective, log_times
 from .result import Fit
-from .search import best_fit
-from .terms import seen_in
+from .search import Search
+from .space import Range
+from .terms import DataSet
 
-Names = Sequence[str] | None
-Numbers = Mapping[str, float] | None
-
-
-class _Model(NamedTuple):
-    slots: list[Slot]
-    passages: list[Passage]
-    gate: Gate
-    present: Vector
-    guess: Vector
+Fitted = Passage | Walk | Sequence[Passage | Walk] | Function
 
 
 def fit(
-    passage: Passage | Sequence[Passage],
+    passage: Fitted,
     times: Data | Sequence[Data],
     *,
     gate: Gate | None = None,
     initial: Label = None,
-    free: Names = None,
+    free: Sequence[str] | None = None,
     fixed: Numbers = None,
     guess: Numbers = None,
+    bounds: Mapping[str, Range] | None = None,
+    derived: Mapping[str, Function] | None = None,
+    factors: Mapping[str, Numeric] | None = None,
     censored: Numeric | None = None,
     counts: Numeric | None = None,
     dead_time: float | None = None,
     max_time: float | None = None,
     frame: float | None = None,
     frame_start: bool = False,
+    reacted_at: Label = None,
+    progress: Progress | None = None,
 ) -> Fit:
-    """Maximum likelihood, with profile intervals. No first guess is needed.
+    """Maximum likelihood, with profile intervals.
 
-    `times` is an array, a `Run` or `Measurements`, whose keywords are accepted here too. Lists of
-    passages and of data sets make a global fit. By default alpha and beta are free, and the gate begins
-    in the state `initial`, or at equilibrium. A `gate` gives the states, the initial state, a first guess
-    and the rates that are not free.
+    The first argument is a JAX function that takes parameters by name and returns a `Law`. Those in `guess`
+    are free, and positive unless `bounds` gives them a (low, high). `derived` names functions of them.
 
-    `free` and `fixed` name parameters: "alpha", "beta", "open->closed" for a gate from `from_rates`,
-    "gamma" for an exponential dwell's rate, and a law's own, as in "waiting.rate" or "excursion.shape".
+    Or it is a `Passage`, whose parameters have names and need no guess: "alpha" and "beta", which are free
+    by default, "open->closed" in a `gate` from `from_rates`, "gamma", "waiting.rate", the edge "A->B" or
+    "A<->B", and "start:A". The gate begins in the state `initial`, or at equilibrium.
+
+    `times` is an array, a `Run` or `Measurements`, whose keywords are accepted here too. A list of laws or
+    of passages, with a list of data sets, makes a global fit. In that, `factors={"beta": concentrations}`
+    multiplies a named parameter by a known number in each set.
     """
-    passages = _passages(passage)
-    sets = [times] if isinstance(passage, Passage) else times
-    if not isinstance(sets, list | tuple) or len(sets) != len(passages):
-        raise InputError(f"A global fit over {len(passages)} passages needs a list of as many data sets.")
-    if len(passages) > 1 and not (censored is None and counts is None):
-        raise InputError("In a global fit, give each data set its flags and counts through Measurements.")
+    request = Request(gate, initial, free, fixed, guess, bounds, factors)
     observed = Observation(
-        counts=counts, dead_time=dead_time, max_time=max_time, frame=frame, frame_start=frame_start
+        counts=counts,
+        dead_time=dead_time,
+        max_time=max_time,
+        frame=frame,
+        frame_start=frame_start,
+        reacted_at=reacted_at,
     )
-    data = [as_measurements(one, censored, observed) for one in sets]
-    notes = []
-    if missed := sum(seen_in(one).missed for one in data):
-        notes.append(f"{missed} times below the dead time, or in a frame that it cuts, were left out.")
+    sets = list(times) if isinstance(times, list | tuple) and any(map(_is_data_set, times)) else [times]
+    if len(sets) > 1 and not (censored is None and counts is None and reacted_at is None):
+        raise InputError(
+            "In a global fit, give each data set its flags, counts and targets through Measurements."
+        )
+    measured = [as_measurements(one, censored, observed) for one in sets]
     with float64():
-        model = _model(passages, gate, initial, free, fixed, guess)
-        if any(
-            one.only_reacted and np.any(part.ungated.legs.defective()) for part, one in zip(passages, data)
-        ):
-            notes.append(
-                "Walkers can be lost and no run is censored, so the times are taken as those that reacted."
-            )
-        objective = TimesObjective(model.slots, model.passages, model.gate, data)
-        return best_fit(objective, model.passages, model.present, model.guess, notes)
+        if callable(passage):
+            problem = _written(passage, request)
+            if len(problem.laws) != len(sets):
+                raise InputError(
+                    f"The model gives {len(problem.laws)} laws, and needs a list of as many data sets, "
+                    f"not {len(sets)}."
+                )
+            data = [DataSet(one, targets_of(law)) for one, law in zip(measured, problem.laws)]
+        else:
+            passages = _passages(passage, len(sets))
+            data = [DataSet(one, own.targets) for one, own in zip(measured, passages)]
+            problem = named(passages, request, log_times(data))
+        problem = with_derived(problem, derived)
+        with one_thread():
+            return Search(problem, TimesObjective(problem, data), progress).fit(_assumed(problem.laws, data))
 
 
 def fit_means(
-    passages: Passage | Sequence[Passage],
+    passages: Fitted,
     means: Numeric,
     stderr: Numeric,
     *,
     factors: Mapping[str, Numeric] | None = None,
     gate: Gate | None = None,
     initial: Label = None,
-    free: Names = None,
+    free: Sequence[str] | None = None,
     fixed: Numbers = None,
     guess: Numbers = None,
+    bounds: Mapping[str, Range] | None = None,
+    derived: Mapping[str, Function] | None = None,
+    progress: Progress | None = None,
 ) -> Fit:
-    """Weighted least squares on the mean times of several conditions, each with its own passage.
+    """Weighted least squares on the mean times of several conditions. The keywords are those of `fit`.
 
-    `factors={"beta": concentrations}` multiplies a rate of the gate by a known number in each condition.
-    The other keywords are those of `fit`.
+    A function returns a law for each mean, or a `ReactionTime` whose gate has arrays of rates.
     """
+    request = Request(gate, initial, free, fixed, guess, bounds, factors)
     means, errors = (
         np.asarray(positive(means, "Each mean")),
         np.asarray(positive(stderr, "Each standard error")),
     )
-    listed = _passages(passages) * (means.size if isinstance(passages, Passage) else 1)
-    if means.shape != (len(listed),) or errors.shape not in ((), means.shape):
-        raise InputError(f"Each of the {len(listed)} conditions needs one mean and one standard error.")
-    if any(passage.ungated.legs.traits().censored for passage in listed):
-        raise InputError("A censored passage does not give means. Sample it for longer, or solve it.")
+    if means.ndim != 1 or means.size == 0 or errors.shape not in ((), means.shape):
+        raise InputError("Each of the conditions needs one mean and one standard error.")
     with float64():
-        model = _model(listed, gate, initial, free, fixed, guess)
-        table = np.ones((means.size, *model.gate.kinetics.rates.shape))
-        for name, values in (factors or {}).items():
-            slot, values = find_slot(name, available(listed[0], model.gate)), positive(values, "Each factor")
-            if slot.role != "gate" or values.shape != means.shape:
-                raise InputError(f"factors needs a rate of the gate, and {means.size} numbers for it.")
-            table[:, slot.place[0], slot.place[1]] = values
-        objective = MeansObjective(
-            model.slots, model.passages, model.gate, means, np.broadcast_to(errors, means.shape), table
-        )
-        return best_fit(objective, model.passages, model.present, model.guess, [])
+        if callable(passages):
+            problem = _written(passages, request)
+        else:
+            problem = named(_passages(passages, means.size), request, np.quantile(np.log(means), [0, 0.5, 1]))
+        if any(
+            isinstance(law, ReactionTime) and law.passage.ungated.legs.traits().censored
+            for law in problem.laws
+        ):
+            raise InputError("A censored passage does not give means. Sample it for longer, or solve it.")
+        objective = MeansObjective(problem, means, np.array(np.broadcast_to(errors, means.shape)))
+        return Search(with_derived(problem, derived), objective, progress).fit([])
 
 
-def default_free(passage: Passage, gate: Gate | None) -> list[str]:
-    """alpha and beta, or the rates of a general gate that are not 0."""
-    gate = gate or Gate(1.0, 1.0)
-    return [
-        slot.name
-        for slot, value in available(passage, gate).items()
-        if slot.role == "gate" and (gate.kinetics.two_state or value > 0)
-    ]
+def _is_data_set(entry: object) -> bool:
+    return isinstance(entry, Run | Measurements | list | tuple) or np.ndim(entry) > 0  # type: ignore[arg-type]
 
 
-def _passages(passage: Passage | Sequence[Passage]) -> list[Passage]:
-    passages = list(passage) if isinstance(passage, Sequence) else [passage]
-    if not passages or not all(isinstance(one, Passage) for one in passages):
-        raise InputError("A fit needs a Passage, or a list of them. Make one with solve_passage(walk).")
-    if is_traced(passages):
-        raise InputError("A fit cannot run under jit, vmap or grad. log_likelihood can.")
-    return passages
-
-
-def _model(
-    passages: list[Passage], gate: Gate | None, initial: Label, free: Names, fixed: Numbers, guess: Numbers
-) -> _Model:
-    if gate is not None and initial is not None:
-        raise InputError("A gate has its own initial state, so give `gate` or `initial`, not both.")
-    template = Gate(1.0, 1.0, "equilibrium" if initial is None else initial) if gate is None else single(gate)
-    each = [available(passage, template) for passage in passages]
-    shared = {slot: value for slot, value in each[0].items() if all(slot in other for other in each)}
-
-    def by_slot(numbers: Numbers, least_rate: Callable[[object, str], Stored]) -> dict[Slot, float]:
-        if not (numbers is None or isinstance(numbers, Mapping)):
+def _written(function: Function, request: Request) -> Problem:
+    _refuse_traced(())
+    for name in ("gate", "initial", "free", "factors"):
+        if getattr(request, name) is not None:
             raise InputError(
-                Argument("fixed"),
-                " and ",
-                Argument("guess"),
-                " take a number for each name, as {'alpha': 2.0}.",
+                Argument(name),
+                " is for a passage. A function makes its own gate, and `guess` names what is free.",
             )
-        found = {find_slot(name, shared): value for name, value in (numbers or {}).items()}
-        for slot, value in found.items():
-            check = least_rate if slot.role == "gate" and slot.name != "beta" else positive
-            if one_number(value, f"The parameter {slot.name}", check) > 1 and slot.below_one:
-                raise InputError(f"{slot.name} must be within its range, not {value!r}.")
-        return found
+    return written(function, request.guess, request.fixed, request.bounds)
 
-    held, guessed = by_slot(fixed, non_negative), by_slot(guess, positive)
-    rates = [slot for slot in shared if slot.role == "gate" and slot not in held]
-    usual = default_free(passages[0], gate)
-    slots = [slot for slot in rates if slot.name in usual]
-    if free is not None:
-        slots = list(
-            dict.fromkeys(find_slot(name, shared) for name in ([free] if isinstance(free, str) else free))
-        )
-    for slot in [*(slot for slot in held if slot in slots), *(slot for slot in guessed if slot not in slots)]:
+
+def _passages(given: Passage | Walk | Sequence[Passage | Walk], conditions: int) -> list[Passage]:
+    """One serves for all conditions."""
+    listed = list(given) if isinstance(given, Sequence) else [given]
+    if not listed or not all(isinstance(one, Passage | Walk) for one in listed):
         raise InputError(
-            f"{slot.name} cannot be both free and fixed, and only a free parameter takes a guess."
+            "A fit needs a Passage, a list of them, or a function that returns a Law. Make a passage with "
+            "solve_passage(walk)."
         )
-    if not slots:
-        raise InputError("No parameter is free. For the likelihood alone, use log_likelihood.")
-    if gate is None and (unset := [slot.name for slot in rates if slot not in slots]):
+    if isinstance(given, Sequence) and len(listed) != conditions:
         raise InputError(
-            f"{unset[0]} is neither free nor fixed. Add it to `free`, or give its value in `fixed`."
+            f"Each of the {len(listed)} passages needs one data set or mean, but there are {conditions}."
         )
-    roles = {slot.role for slot in (*slots, *held)}
-    if {"gamma", "dwell"} <= roles:
-        raise InputError("gamma makes the dwell exponential, so it cannot go with a parameter of the dwell.")
-    times = [with_values(list(held), np.array(list(held.values()), float), one, template) for one in passages]
-    for slot in slots if gate is not None else ():
-        guessed.setdefault(slot, shared[slot] or np.nan)
-    return _Model(
-        slots,
-        [time.passage for time in times],
-        jax.device_get(times[0].gate),
-        np.array([shared[slot] for slot in slots]),
-        np.array([guessed.get(slot, np.nan) for slot in slots]),
+    _refuse_traced(listed)
+    return [solve_passage(one) if isinstance(one, Walk) else one for one in listed] * (
+        conditions // len(listed)
     )
+
+
+def _refuse_traced(given: object) -> None:
+    if not is_eager(given):
+        raise InputError("A fit cannot run under jit, vmap or grad. log_likelihood can.")
+
+
+def _assumed(laws: Sequence[Law], data: Sequence[DataSet]) -> list[str]:
+    notes = []
+    if missed := sum(one.seen.missed for one in data):
+        notes.append(f"{missed} times below the dead time, or in a frame that it cuts, were left out.")
+    if any(
+        one.measured.only_reacted
+        and isinstance(law, ReactionTime)
+        and np.any(law.passage.ungated.legs.defective())
+        for law, one in zip(laws, data)
+    ):
+        notes.append(
+            "Walkers can be lost and no run is censored, so the times are taken as those that reacted."
+        )
+    return notes

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Vector
-from ..results.measurements import Measurements
-from .terms import seen_in
+from .terms import DataSet
 
 _MOST_BINS, _EVENTS_A_BIN = 30, 15
 
@@ -25,8 +24,8 @@ class Comparison(NamedTuple):
     fitted: Vector
 
 
-def compare(data: Measurements, later: Callable[[Vector], Vector]) -> Comparison:
-    seen = seen_in(data)
+def beside(data: DataSet, later: Callable[[Vector], Vector]) -> Comparison:
+    seen, frame = data.seen, data.measured.frame
     reacted = np.append(0, np.cumsum(seen.event_counts))
     stopped = np.append(0, np.cumsum(seen.stop_counts))[np.searchsorted(seen.stops, seen.events * (1 - 1e-9))]
     waiting = np.append(1, np.cumprod(1 - seen.event_counts / (seen.total - reacted[:-1] - stopped)))
@@ -55,8 +54,8 @@ def compare(data: Measurements, later: Callable[[Vector], Vector]) -> Comparison
         )
     first = max(seen.dead_time, seen.events[seen.events > 0].min(initial=seen.events[-1]) * 0.999)
     grid = np.geomspace(first, seen.events[-1] * 1.001, int(np.clip(np.sqrt(reacted[-1]), 6, 60)))
-    if data.frame:
-        grid = np.unique(np.ceil(grid / data.frame - 1e-6)) * data.frame
+    if frame:
+        grid = np.unique(np.ceil(grid / frame - 1e-6)) * frame
     _, observed, fitted = at(np.append(begin, grid))
     return Comparison(
         np.maximum(edges, 0), residuals[share < 1], grid, -np.diff(observed[1:]), -np.diff(fitted[1:])

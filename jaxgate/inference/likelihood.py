@@ -1,28 +1,33 @@
 """The log-likelihood of measured times under any law."""
 
-from typing import TypedDict, Unpack
+import weakref
+from typing import TypedDict, Unpack, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Integer
 
 from .._arrays import caution, floats, is_eager, is_traced, precise
 from .._checks import of_type
 from .._errors import InputError, warn
-from .._types import Numeric, Reals, Scalar
+from .._types import Label, Numeric, Reals, Scalar, Stored
 from ..laws.base import Law, transform_of
 from ..laws.curves import EFFORT, inverted
 from ..laws.inversion import rule_for
 from ..laws.transform import Curve, Transform
 from ..results.measurements import Measurements
 from ..results.run import Run
-from .terms import FINE, Terms, terms_of
+from ..theory.equations import Equations
+from ..theory.reaction import ReactionTime
+from ..theory.targets import OnTargets
+from .terms import ANYWHERE, FINE, DataSet, Terms, TermsByTarget
 
 Data = Numeric | Run | Measurements
 # A term is unresolved if its relative error may pass this. A sample is no smoother than that.
 _DOUBTFUL = {False: 1e-3, True: 0.05}
+_sorted = weakref.WeakKeyDictionary[Measurements, tuple[tuple[Label, ...] | None, TermsByTarget]]()
 
 
 class Observation(TypedDict, total=False):
@@ -33,6 +38,7 @@ class Observation(TypedDict, total=False):
     max_time: float | None
     frame: float | None
     frame_start: bool
+    reacted_at: Label
 
 
 def log_likelihood(
@@ -50,7 +56,11 @@ def log_likelihood(
             raise InputError("With traced times only `censored` is allowed. Keep the data outside jit.")
         total, doubtful = _total(transform, _traced_terms(transform, floats(times), censored))
     else:
-        total, doubtful = _total(transform, terms_of(as_measurements(times, censored, observed), FINE))
+        measured, targets = as_measurements(times, censored, observed), targets_of(time)
+        if (known := _sorted.get(measured)) is None or known[0] != targets:
+            known = _sorted[measured] = targets, DataSet(measured, targets).terms(FINE)
+        parts = [_total(on_target(transform, target), terms) for target, terms in known[1].items()]
+        total, doubtful = (cast(Reals, sum(part)) for part in zip(*parts))
     if not is_eager((transform, total)):
         return total + caution(doubtful > 0, "The law is not resolved at some of the times.")
     if doubtful:
@@ -59,6 +69,17 @@ def log_likelihood(
             f"a bound."
         )
     return total
+
+
+def targets_of(law: Law) -> tuple[Label, ...] | None:
+    return law.passage.targets if isinstance(law, ReactionTime) else None
+
+
+def on_target(transform: Transform, target: int | Integer[Stored, ""]) -> Transform:
+    if isinstance(target, int) and target == ANYWHERE:
+        return transform
+    assert isinstance(transform, Equations)
+    return OnTargets(transform, floats(target == np.arange(len(transform.ungated.targets))))
 
 
 def as_measurements(times: Data, censored: Numeric | None, observed: Observation) -> Measurements:
@@ -93,7 +114,9 @@ def log_terms(
     (value, error), horizon, _ = inverted(transform, terms.curves, terms.times, rule, effort)
     late = (terms.times > horizon) & (terms.times < jnp.inf)
     doubtful = (error > value + np.log(_DOUBTFUL[rule.tolerance > 1e-3])) | late
-    value = jnp.where(value >= error, value, error)
+    # An error that passes all the probability there is comes from a transform that is not a number.
+    vain = error + jnp.where(terms.curves == Curve.PDF, jnp.log(floats(terms.times)), 0) > 5
+    value = jnp.where(value >= error, value, jnp.where(vain, jnp.nan, error))
     subtracts = terms.paired & (jnp.roll(value, -1) > -jnp.inf) & (value > -jnp.inf)
     gap = jnp.where(subtracts, jnp.roll(value, -1), 0) - jnp.where(subtracts, value, 1)
     value += jnp.where(subtracts, jnp.log(-jnp.expm1(jnp.minimum(gap, -1e-13))), 0)

@@ -1,36 +1,34 @@
 """What a fit maximises: the likelihood of reaction times, or of their measured means."""
 
 import abc
-import copy
+import contextlib
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 from scipy import special
 
 from .._arrays import compiled
-from .._errors import InputError, option
-from .._types import Matrix, Parameter, Reals, Scalar, Tree, Vector
+from .._errors import InputError, SolverError, option
+from .._types import Matrix, Reals, Tree, Vector
+from ..laws.base import Law, transform_of
 from ..laws.sample import samples_in
 from ..laws.transform import Curve
-from ..model.gate import Gate, with_rates
-from ..model.passage import Passage
-from ..results.measurements import Measurements
-from .goodness import Comparison, compare
-from .likelihood import log_terms
-from .parameters import Slot, log_derivatives, with_values
+from ..model.description import digest
+from ..theory.reaction import ReactionTime
+from .evaluators import Chains, Evaluator, Setting, differentiated, evaluator_for
+from .goodness import Comparison, beside
+from .models import Model, Problem
 from .result import Goodness
-from .terms import FINE, Resolution, Terms, seen_in, terms_of
+from .terms import ANYWHERE, FINE, STANDARD, DataSet, Resolution, Terms, terms_of
 
-# Terms are evaluated this many at a time, so that one compiled function serves all data.
-_CHUNK = 32
+# The most that a projected chain may be off, in log-likelihood.
+_ACCURACY = 2e-3
 
 
 class Score(NamedTuple):
-    """Derivatives are in the logarithms of the parameters."""
-
     log_likelihood: float
     gradient: Vector
     information: Matrix
@@ -38,63 +36,48 @@ class Score(NamedTuple):
 
 
 class Objective(abc.ABC):
-    def __init__(self, slots: Sequence[Slot], passages: Sequence[Passage], gate: Gate):
-        self.slots, self.passages, self.gate = tuple(slots), jax.device_put(list(passages)), gate
-        self.factors = np.ones(len(slots))  # The values are multiplied by these.
+    observations: int
+    fingerprint: str  # Of the data.
 
     @abc.abstractmethod
-    def score(self, values: Vector, resolution: Resolution) -> Score: ...
+    def score(self, setting: Setting, resolution: Resolution) -> Score: ...
 
     @abc.abstractmethod
-    def log_times(self) -> Vector:
-        """The logarithms of a short, a typical and a long time in the data."""
+    def goodness(self, setting: Setting) -> tuple[Goodness, list[Comparison]]: ...
 
     @abc.abstractmethod
-    def goodness(self, values: Vector) -> tuple[Goodness, list[Comparison]]: ...
-
-    def with_passages(self, passages: Sequence[Passage]) -> Self:
-        other = copy.copy(self)
-        other.passages = list(passages)
-        return other
-
-    def ungated(self) -> Self:
-        """With a gate that never closes."""
-        other, kinetics = copy.copy(self), self.gate.kinetics
-        other.gate = Gate(
-            0.0, 1.0, "equilibrium" if kinetics.two_state and kinetics.start is None else "reactive"
-        )
-        # A two-state gate keeps its slots, so that the compiled likelihood serves again.
-        other.slots = tuple(slot for slot in self.slots if kinetics.two_state or slot.role != "gate")
-        other.factors = np.array([float(slot.name != "alpha") for slot in other.slots])
-        return other
-
-    def explain_failure(self, values: Vector) -> None:
+    def explain_failure(self, setting: Setting) -> None:
         """Raise an error that names the datum which the model cannot give, if there is one."""
-        return
+
+    def sharpen(self, setting: Setting) -> float:
+        """Make the score accurate near here, and say by how much that changed it."""
+        return 0.0
 
 
-@compiled
-def _term_slopes(
-    slots: tuple[Slot, ...], values: Parameter, passage: Passage, gate: Gate, terms: Terms, effort: Scalar
-) -> Tree:
-    def evaluate(changed: Reals) -> Tree:
-        value, doubtful = log_terms(with_values(slots, changed, passage, gate).as_transform(), terms, effort)
-        return value, (value, doubtful)
-
-    slopes, (value, doubtful) = log_derivatives(evaluate, values)
-    return value, slopes, doubtful
+def log_times(data: Sequence[DataSet]) -> Vector:
+    """The logarithms of a short, a typical and a long time."""
+    quantiles = np.array([one.seen.quantiles([0.01, 0.5, 0.99, 1]) for one in data])
+    if not quantiles.any():
+        raise InputError("Every time is 0, so the data say nothing about rates.")
+    logs = np.log(np.maximum(quantiles, quantiles[quantiles > 0].min()))
+    return np.array([logs[:, 0].min(), logs[:, 1].mean(), logs[:, 2].max()])
 
 
 class TimesObjective(Objective):
-    def __init__(
-        self, slots: Sequence[Slot], passages: Sequence[Passage], gate: Gate, data: list[Measurements]
-    ):
-        super().__init__(slots, passages, gate)
-        self.data = data
-        for passage, measured in zip(passages, data):
-            legs = passage.ungated.legs
-            if legs.traits().censored and seen_in(measured).events[-1] > (
-                horizon := float(legs.scales().horizon)
+    def __init__(self, problem: Problem, data: list[DataSet]):
+        self._problem, self._data = problem, data
+        self._evaluator: Evaluator | None = None
+        self.observations = int(sum(one.seen.total for one in data))
+        described = [
+            (list(one.by_target.values()), one.measured.frame, one.measured.only_reacted) for one in data
+        ]
+        self.fingerprint = digest(
+            sorted(digest(sorted(map(digest, sets)) + rest) for sets, *rest in described)
+        )
+        for law, one in zip(problem.laws, data):
+            transform = transform_of(law)
+            if transform.traits().censored and one.seen.events[-1] > (
+                horizon := float(transform.scales().horizon)
             ):
                 raise InputError(
                     f"The sampled passage is censored from t = {horizon:.4g}, before the last measured time. "
@@ -103,35 +86,19 @@ class TimesObjective(Objective):
                     ".",
                 )
 
-    def _evaluate(
-        self, values: Vector, which: int, terms: Terms, resolution: Resolution = FINE
-    ) -> list[np.ndarray]:
-        size = terms.times.size
-        padded = Terms(*(np.pad(column, (0, -size % _CHUNK), "edge") for column in terms))
-        chunks = [
-            _term_slopes(
-                self.slots,
-                values * self.factors,
-                self.passages[which],
-                self.gate,
-                Terms(*(column[begin : begin + _CHUNK] for column in padded)),
-                np.array(resolution.effort),
-            )
-            for begin in range(0, size, _CHUNK)
-        ]
-        return [np.concatenate([np.asarray(x) for x in part])[:size] for part in zip(*chunks)]
+    def _chosen(self, setting: Setting) -> Evaluator:
+        self._evaluator = self._evaluator or evaluator_for(self._problem.model, self._problem.laws, setting)
+        return self._evaluator
 
-    def score(self, values: Vector, resolution: Resolution) -> Score:
-        parts = []
-        for which, measured in enumerate(self.data):
-            terms = terms_of(measured, resolution)
-            value, slopes, doubtful = (
-                x[terms.weights != 0] for x in self._evaluate(values, which, terms, resolution)
-            )
-            weights, seen = (
-                terms.weights[terms.weights != 0],
-                np.maximum(terms.weights[terms.weights != 0], 0),
-            )
+    def score(self, setting: Setting, resolution: Resolution) -> Score:
+        return self._score(self._chosen(setting), setting, resolution)
+
+    def _score(self, evaluator: Evaluator, setting: Setting, resolution: Resolution) -> Score:
+        parts, wanted = [], [one.terms(resolution) for one in self._data]
+        for by_target, evaluated in zip(wanted, evaluator(setting, wanted, resolution.effort)):
+            weights = np.concatenate([terms.weights for terms in by_target.values()])
+            value, slopes, doubtful, weights = (x[weights != 0] for x in (*evaluated, weights))
+            seen = np.maximum(weights, 0)
             with np.errstate(all="ignore"):
                 # The scatter of the observations' own gradients estimates the Fisher information.
                 centred = slopes - seen @ slopes / seen.sum()
@@ -140,43 +107,71 @@ class TimesObjective(Objective):
                 )
         return Score(*(np.sum(part, axis=0) for part in zip(*parts)))
 
-    def log_times(self) -> Vector:
-        quantiles = np.array([seen_in(measured).quantiles([0.01, 0.5, 0.99, 1]) for measured in self.data])
-        if not quantiles.any():
-            raise InputError("Every time is 0, so the data say nothing about rates.")
-        logs = np.log(np.maximum(quantiles, quantiles[quantiles > 0].min()))
-        return np.array([logs[:, 0].min(), logs[:, 1].mean(), logs[:, 2].max()])
+    def sharpen(self, setting: Setting) -> float:
+        first = height = self.score(setting, STANDARD).log_likelihood
+        while (sharper := self._chosen(setting).sharper()) is not None:
+            if abs((better := self._score(sharper, setting, STANDARD).log_likelihood) - height) < _ACCURACY:
+                break
+            self._evaluator, height = sharper, better
+        return 0.0 if height == first else float(np.nan_to_num(abs(height - first), nan=np.inf))
 
-    def explain_failure(self, values: Vector) -> None:
-        for which, measured in enumerate(self.data):
-            terms = terms_of(measured, FINE)
-            if np.any((self._evaluate(values, which, terms)[0] == -np.inf) & (terms.times == 0)):
+    def explain_failure(self, setting: Setting) -> None:
+        wanted = [one.terms(FINE) for one in self._data]
+        for one, by_target, evaluated in zip(self._data, wanted, self._chosen(setting)(setting, wanted, 1.0)):
+            times, measured = np.concatenate([terms.times for terms in by_target.values()]), one.measured
+            if np.any((evaluated.value == -np.inf) & (times == 0)):
                 cause = "which this walk cannot give. If times are rounded, give a frame or a dead time"
                 measured.rows.refuse(
                     (measured.times == 0) & ~measured.censored, measured.times, "the time", cause
                 )
 
-    def goodness(self, values: Vector) -> tuple[Goodness, list[Comparison]]:
-        comparisons, statistic = [], 0.0
-        for which, measured in enumerate(self.data):
+    def _chances(self, setting: Setting, which: int, by_target: dict[int, Terms]) -> Vector:
+        wanted = [by_target if other == which else {} for other in range(len(self._data))]
+        return np.asarray(np.exp(self._chosen(setting)(setting, wanted, FINE.effort)[which].value))
 
-            def later(times: Vector, which: int = which, measured: Measurements = measured) -> Vector:
+    def goodness(self, setting: Setting) -> tuple[Goodness, list[Comparison]]:
+        comparisons, statistic, degrees = [], 0.0, -setting.values.size
+        for which, one in enumerate(self._data):
+
+            def later(times: Vector, which: int = which, one: DataSet = one) -> Vector:
                 """The chance of being in the data and later than each time."""
                 points, ones = np.append(times, np.inf), np.ones(times.size + 1)
                 terms = Terms(np.full(points.size, Curve.SURVIVAL), points, ones, ones, ones == 0)
-                survival = np.exp(self._evaluate(values, which, terms)[0])
-                return np.asarray(survival[:-1] - survival[-1] * measured.only_reacted)
+                survival = self._chances(setting, which, {ANYWHERE: terms})
+                return np.asarray(survival[:-1] - survival[-1] * one.measured.only_reacted)
 
-            comparisons.append(compare(measured, later))
+            comparisons.append(beside(one, later))
+            residuals = self._target_residuals(setting, which)
             # A sampled passage scatters too, about as a sample of its size would.
             walkers = min(
-                (float(s.weights[:, 0].sum() + s.lost[:, 0].sum()) for s in samples_in(self.passages[which])),
+                (
+                    float(s.weights[:, 0].sum() + s.lost[:, 0].sum())
+                    for s in samples_in(self._problem.laws[which])
+                ),
                 default=np.inf,
             )
-            statistic += np.sum(comparisons[-1].residuals ** 2) / (1 + seen_in(measured).total / walkers)
-        return _chi_squared(
-            statistic, sum(c.residuals.size for c in comparisons) - len(self.slots)
-        ), comparisons
+            squares = np.sum(comparisons[-1].residuals ** 2) + np.sum(residuals**2)
+            statistic += squares / (1 + one.seen.total / walkers)
+            degrees += comparisons[-1].residuals.size + max(residuals.size - 1, 0)
+        return _chi_squared(statistic, degrees), comparisons
+
+    def _target_residuals(self, setting: Setting, which: int) -> Vector:
+        """The count on each target against the model's, given when the walkers reacted."""
+        one = self._data[which]
+        known = {target: seen for target, seen in one.by_target.items() if target != ANYWHERE}
+        if not known:
+            return np.zeros(0)
+        parts = (terms_of(one.measured, seen, STANDARD, 0) for seen in known.values())
+        terms = Terms(*map(np.concatenate, zip(*parts)))
+        terms = terms.at(np.argsort(~(terms.paired | np.roll(terms.paired, 1)), kind="stable"))
+        chances = self._chances(setting, which, dict.fromkeys([ANYWHERE, *known], terms)).reshape(
+            1 + len(known), -1
+        )
+        expected = (chances[1:] / np.maximum(chances[0], 1e-300)) @ np.asarray(terms.weights)
+        counts = np.array([seen.event_counts.sum() for seen in known.values()])
+        if (elsewhere := counts.sum() - expected.sum()) > 0.5:
+            counts, expected = np.append(counts, 0), np.append(expected, elsewhere)
+        return np.asarray((counts - expected) / np.sqrt(np.maximum(expected, 0.5)))
 
 
 def _chi_squared(statistic: float, degrees: int) -> Goodness:
@@ -185,55 +180,50 @@ def _chi_squared(statistic: float, degrees: int) -> Goodness:
     )
 
 
+def mean_of(law: Law) -> Reals:
+    """A sweep of gates has many."""
+    return jnp.ravel(law.mean_if_reacted() if isinstance(law, ReactionTime) else law.mean())
+
+
 @compiled
-def _mean_slopes(slots: tuple[Slot, ...], values: Parameter, passage: Passage, gate: Gate) -> Tree:
-    return log_derivatives(
-        lambda changed: (with_values(slots, changed, passage, gate).mean_if_reacted(),) * 2, values
-    )
+def _mean_slopes(model: Model, setting: Setting) -> Tree:
+    return differentiated(model, setting, lambda laws: (mean_of(laws[0]),) * 2)
 
 
 class MeansObjective(Objective):
-    def __init__(
-        self,
-        slots: Sequence[Slot],
-        passages: Sequence[Passage],
-        gate: Gate,
-        means: Vector,
-        errors: Vector,
-        factors: Float[np.ndarray, "conditions states states"],
-    ):
-        """`factors` multiplies the gate's rates."""
-        super().__init__(slots, passages, gate)
-        self._means, self._errors, self._conditions = means, errors, factors
+    def __init__(self, problem: Problem, means: Vector, errors: Vector):
+        self._parts = [jax.device_put(problem.model.part(which)) for which in range(len(problem.laws))]
+        self._problem, self._means, self._errors = problem, means, errors
+        self._chains: list[Chains | None] = []
+        self.observations, self.fingerprint = means.size, digest([means, errors])
 
-    def _predict(self, values: Vector) -> tuple[Vector, Matrix]:
-        results = []
-        for passage, factors in zip(self.passages, self._conditions):
-            scaled = (
-                values
-                * self.factors
-                * [factors[slot.place] if slot.role == "gate" else 1 for slot in self.slots]
+    def _predict(self, setting: Setting) -> tuple[Vector, Matrix]:
+        self._chains = self._chains or [Chains.of(self._problem.model, self._problem.laws, setting)]
+        if (chains := self._chains[0]) is None:
+            slopes, means = map(
+                np.concatenate, zip(*jax.device_get([_mean_slopes(one, setting) for one in self._parts]))
             )
-            size = len(self.gate.states)
-            gate = with_rates(self.gate, self.gate.kinetics.rates * factors[:size, :size])
-            results.append(_mean_slopes(self.slots, scaled, passage, gate))
-        slopes, means = zip(*jax.device_get(results))
-        return np.array(means), np.array(slopes)
+        else:
+            table = np.full((len(self._parts), 1 + setting.values.size), np.nan)
+            for row, flows in zip(table, chains.at(setting, [False] * len(table))):
+                with contextlib.suppress(SolverError), np.errstate(all="ignore"):
+                    row[:] = np.nan if flows is None else flows.mean_if_reacted() if flows.size else 0
+            means, slopes = table[:, 0], table[:, 1:]
+        if means.size != self._means.size:
+            raise InputError(f"The model gives {means.size} means, but {self._means.size} were measured.")
+        return means, slopes
 
-    def score(self, values: Vector, resolution: Resolution) -> Score:
-        means, slopes = self._predict(values)
+    def score(self, setting: Setting, resolution: Resolution) -> Score:
+        means, slopes = self._predict(setting)
         with np.errstate(all="ignore"):
             residuals, slopes = (self._means - means) / self._errors, slopes / self._errors[:, None]
             total = -0.5 * np.sum(residuals**2 + np.log(2 * np.pi * self._errors**2))
             return Score(total, residuals @ slopes, slopes.T @ slopes)
 
-    def log_times(self) -> Vector:
-        return np.quantile(np.log(self._means), [0, 0.5, 1])
-
-    def explain_failure(self, values: Vector) -> None:
-        if np.isinf(self._predict(values)[0]).any():
+    def explain_failure(self, setting: Setting) -> None:
+        if np.isinf(self._predict(setting)[0]).any():
             raise InputError("This model has an infinite mean, so means cannot be fitted. Fit the times.")
 
-    def goodness(self, values: Vector) -> tuple[Goodness, list[Comparison]]:
-        residuals = (self._means - self._predict(values)[0]) / self._errors
-        return _chi_squared(np.sum(residuals**2), residuals.size - len(self.slots)), []
+    def goodness(self, setting: Setting) -> tuple[Goodness, list[Comparison]]:
+        residuals = (self._means - self._predict(setting)[0]) / self._errors
+        return _chi_squared(np.sum(residuals**2), residuals.size - setting.values.size), []

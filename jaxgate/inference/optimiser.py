@@ -85,12 +85,10 @@ def _line_search(surface: Surface, point: Point, move: Vector) -> tuple[Point, f
 
 def curvature(surface: Surface, top: Point) -> Matrix:
     """The observed information, from differences of the exact gradient. Flat directions get the damping."""
-    step = 1e-3
+    steps = 1 / np.maximum(1e3, np.sqrt(np.diag(top.information)))
     rows = np.array(
-        [
-            surface(top.x - move).gradient - surface(top.x + move).gradient
-            for move in step * np.eye(top.x.size)
-        ]
+        [surface(top.x - move).gradient - surface(top.x + move).gradient for move in np.diag(steps)]
     )
-    values, vectors = np.linalg.eigh((rows + rows.T) / (4 * step))
+    rows /= 2 * steps[:, None]
+    values, vectors = np.linalg.eigh((rows + rows.T) / 2)
     return np.asarray(vectors * np.maximum(values, DAMPING) @ vectors.T)

@@ -1,13 +1,17 @@
 """Profile-likelihood intervals."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
-from .._types import Vector
+from .._types import Matrix, Vector
 from .optimiser import Point, Surface, climb, whitening
 
 _TOLERANCE = 2e-3
 _LONGEST_STEP = 2.5
+Quantity = Callable[[Vector], tuple[float, Vector]]  # Of the coordinates, with its gradient.
 
 
 class HigherGround(Exception):
@@ -17,15 +21,15 @@ class HigherGround(Exception):
         self.point = point
 
 
-def limit(
-    surface: Surface, start: Point, top: float, direction: Vector, drop: float, edge: float
-) -> float | None:
-    """The value of direction . x at which the profile has fallen by `drop` from `top`.
+class End(NamedTuple):
+    place: float | None  # It is infinite if the profile does not fall, and None if the search failed.
+    trail: list[Point]  # The points of the profile that were seen, with that of the end last.
 
-    It is infinite if the profile is still higher at `edge`, and None if the search fails.
-    """
+
+def limit(surface: Surface, start: Point, top: float, direction: Vector, drop: float, edge: float) -> End:
+    """The value of direction . x at which the profile has fallen by `drop` from `top`, short of `edge`."""
     others = scipy.linalg.null_space(direction[None])
-    inside, outside, latest = start, np.inf, start
+    inside, outside, latest, trail = start, np.inf, start, [start]
 
     def ridge(point: Point) -> Vector:
         """The move that adds 1 to direction . x while the rest follow."""
@@ -49,21 +53,25 @@ def limit(
     place = direction @ start.x + min(_LONGEST_STEP, np.sqrt(2 * drop / max(bend, 1e-12)))
     edge = max(edge, direction @ start.x + _LONGEST_STEP)
     for _ in range(60):
-        latest = reach(place)
+        trail.append(latest := reach(place))
         fallen = top - latest.height
         if fallen < -0.05:
             raise HigherGround(latest)
         if abs(fallen - drop) < 0.005 * drop:
-            return float(place)
+            return End(float(place), trail)
         if fallen < drop:
             if place >= edge:
-                return np.inf
+                return End(np.inf, trail)
             inside = latest
         else:
             outside = place
         low = direction @ inside.x
         if outside - low < 1e-3 * (outside - direction @ start.x) < np.inf:
-            return outside if np.isfinite(fallen) else None
+            beyond = min(trail, key=lambda point: abs(direction @ point.x - outside))
+            if np.isfinite(beyond.height):
+                return End(outside, [*trail, inside])
+            # Where the model overflows on a profile that has long been level, nothing more would happen.
+            return End(np.inf if abs(inside.gradient @ ridge(inside)) < 1e-3 else None, [*trail, inside])
         # Newton's step on the square root of the fall, which is close to a straight line.
         slope, root = -latest.gradient @ ridge(latest), np.sqrt(max(fallen, 0))
         place += 2 * root * (np.sqrt(drop) - root) / slope if slope > 0 and 1e-2 < root < np.inf else np.inf
@@ -71,4 +79,47 @@ def limit(
             place = min(place, low + _LONGEST_STEP)
         elif not low + 0.02 * (outside - low) < place < outside - 0.02 * (outside - low):
             place = (low + outside) / 2
-    return None
+    return End(None, trail)
+
+
+def furthest(
+    quantity: Quantity,
+    reach: Callable[[Point, Vector], End],
+    surface: Surface,
+    top: Point,
+    covariance: Matrix,
+) -> End:
+    """The largest `quantity` within the region that `reach` finds the ends of, by Frank and Wolfe's method.
+
+    Each turn follows the gradient of the quantity at the best point so far.
+    """
+    best, direction = top, np.zeros(top.x.size)
+    for _ in range(12):
+        (value, gradient), before = quantity(best.x), direction
+        if not (np.isfinite(gradient).all() and gradient.any()):
+            return End(None if best is top else value, [best])
+        direction = gradient / np.abs(gradient).max()
+        if before @ covariance @ direction > 0.9999 * np.sqrt(
+            (before @ covariance @ before) * (direction @ covariance @ direction)
+        ):
+            return End(value, [best])
+        if (end := reach(top, direction)).place is None:
+            return end
+        shares = np.linspace(0, 1, 17)
+        along = np.nan_to_num(
+            [quantity(best.x + share * (end.trail[-1].x - best.x))[0] for share in shares], nan=-np.inf
+        )
+        if (share := shares[np.argmax(along)]) == 1 and end.place == np.inf:
+            return End(_limit_of(quantity, end.trail), end.trail)
+        best = end.trail[-1] if share == 1 else surface(best.x + share * (end.trail[-1].x - best.x))
+        if along.max() - value <= 2e-3 * (along.max() - quantity(top.x)[0]):
+            return End(float(along.max()), [best])
+    return End(None, [best])
+
+
+def _limit_of(quantity: Quantity, trail: list[Point]) -> float:
+    """What a quantity rises to along an open profile: the value at which it levels off, 0, or infinity."""
+    first, before, last = (quantity(point.x)[0] for point in (trail[0], *trail[-2:]))
+    if abs(last - before) < 1e-3 * min(abs(last), abs(last - first)):
+        return last
+    return 0.0 if first < last <= 0 else np.inf

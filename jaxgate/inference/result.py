@@ -5,18 +5,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Matrix
+from .._types import Matrix, Vector
+from ..laws.base import Law
 from ..model.gate import Gate
 from ..theory.reaction import ReactionTime
 from .goodness import Comparison
 
 
 class Estimate(NamedTuple):
-    """A value and its 95% profile-likelihood interval. An open end is 0 or infinite."""
+    """A value and its 95% profile-likelihood interval. An open end is a bound, such as 0 or infinity."""
 
     value: float
     low: float
     high: float
+
+    def is_open(self) -> bool:
+        return self.low in (0, -np.inf) or self.high == np.inf
+
+
+class Profile(NamedTuple):
+    """How far the log-likelihood falls at some values of a parameter. Its interval ends at `drop`."""
+
+    values: Vector
+    falls: Vector
+    drop: float
+
+
+def figure(x: float) -> str:
+    """A log-likelihood or a criterion. That of a hopeless model would have hundreds of digits."""
+    return f"{x:.3f}" if abs(x) < 1e9 else f"{x:.4g}"
 
 
 class Goodness(NamedTuple):
@@ -36,8 +53,8 @@ class Rival(NamedTuple):
 class Fit:
     """`covariance` is in the order of `parameters`, and infinite for one whose interval is open.
 
-    `derived` holds alpha/beta. `ungated` is the best model with no gate, and `models` has the fitted
-    reaction time of each data set.
+    `derived` holds functions of the parameters, such as alpha/beta. `ungated` is the best model with no
+    gate, and `models` has the fitted law of each data set.
     """
 
     parameters: dict[str, Estimate]
@@ -49,25 +66,36 @@ class Fit:
     ungated: Rival
     goodness: Goodness
     notes: tuple[str, ...]
-    models: tuple[ReactionTime, ...]
+    models: tuple[Law, ...]
     comparisons: list[Comparison]
+    observations: int = 0
+    fingerprint: str = ""  # Of the data.
+    profiles: dict[str, Profile] = dataclasses.field(default_factory=dict)
+
+    @property
+    def bic(self) -> float:
+        return float(len(self.parameters) * np.log(self.observations) - 2 * self.log_likelihood)
 
     @property
     def gate(self) -> Gate:
-        return self.models[0].gate
+        if not isinstance(law := self.models[0], ReactionTime):
+            raise AttributeError(f"The fitted law is a {type(law).__name__}, which has no gate.")
+        return law.gate
 
     def __repr__(self) -> str:
         estimates = self.parameters | self.derived
         width = max(map(len, [*estimates, "parameter"]))
         lines = [f"{'parameter':{width}}  {'estimate':>12}  95% interval"]
-        for name, (value, low, high) in estimates.items():
-            is_open = "  (open)" * (low == 0 or high == np.inf)
+        for name, estimate in estimates.items():
+            (value, low, high), is_open = estimate, "  (open)" * estimate.is_open()
             lines.append(f"{name:{width}}  {value:12.5g}  {low:.5g} to {high:.5g}{is_open}")
         statistic, degrees, p_value = self.goodness
         lines += [
             "",
-            f"log-likelihood   {self.log_likelihood:.3f}",
-            f"AIC              {self.aic:.3f} (with no gate {self.ungated.aic:.3f})",
+            f"log-likelihood   {figure(self.log_likelihood)}",
+            f"AIC              {figure(self.aic)}"
+            + f" (with no gate {figure(self.ungated.aic)})" * (self.ungated.aic != self.aic),
+            f"BIC              {figure(self.bic)}",
             "goodness of fit  "
             + (
                 "too few data"

@@ -5,15 +5,15 @@ very times. Unlike interpolation weights, Gauss weights are positive: an optimis
 point.
 """
 
-import weakref
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float, Integer
 
-from .._errors import InputError, option
-from .._types import Numeric, Stored, Vector
+from .._errors import Argument, InputError, option
+from .._types import Label, Numeric, Stored, Vector
 from ..laws.transform import Curve
 from ..results.measurements import Measurements
 
@@ -39,6 +39,14 @@ class Terms(NamedTuple):
     factors: Float[Stored, " terms"]
     paired: Bool[Stored, " terms"]
 
+    def at(self, places: Integer[np.ndarray, " _"] | slice) -> "Terms":
+        return Terms(*(column[places] for column in self))
+
+
+# By the position of a target, or `ANYWHERE`. On one target, survival is what has yet to react there.
+TermsByTarget = dict[int, Terms]
+ANYWHERE = -1
+
 
 class Seen(NamedTuple):
     """Distinct times in order, after the dead time. With frames, an event's time is the end of its frame."""
@@ -61,13 +69,35 @@ class Seen(NamedTuple):
         )
 
 
-_seen = weakref.WeakKeyDictionary[Measurements, Seen]()
-_terms = weakref.WeakKeyDictionary[Measurements, dict[Resolution, Terms]]()
+class DataSet:
+    """Measurements, sorted for a law with these targets."""
+
+    def __init__(self, measured: Measurements, targets: Sequence[Label] | None):
+        self.measured, self.seen = measured, _seen_in(measured, np.ones(len(measured), bool))
+        if self.seen.events.size == 0:
+            raise InputError("The data hold no reaction: every time is censored or below the dead time.")
+        self.by_target = {ANYWHERE: self.seen}
+        if measured.reacted_at is not None:
+            if targets is None:
+                raise InputError(Argument("reacted_at"), " needs a ReactionTime, which has targets.")
+            where = measured.target_positions(targets)
+            if len(targets) > 1:
+                self.by_target = {
+                    k: _seen_in(measured, where == k) for k in np.union1d(where, ANYWHERE).tolist()
+                }
+        self._terms: dict[Resolution, TermsByTarget] = {}
+
+    def terms(self, resolution: Resolution) -> TermsByTarget:
+        if resolution not in self._terms:
+            found = {
+                target: terms_of(self.measured, seen, resolution, self.seen.total * (target == ANYWHERE))
+                for target, seen in self.by_target.items()
+            }
+            self._terms[resolution] = {target: terms for target, terms in found.items() if terms.times.size}
+        return self._terms[resolution]
 
 
-def seen_in(data: Measurements) -> Seen:
-    if data in _seen:
-        return _seen[data]
+def _seen_in(data: Measurements, rows: Bool[np.ndarray, " rows"]) -> Seen:
     times, dead = data.times, data.dead_time
     if data.frame:
         # The slack absorbs the rounding of times that were written as multiples of the frame.
@@ -82,20 +112,17 @@ def seen_in(data: Measurements) -> Seen:
         kept = times >= dead
     parts = []
     for chosen in (kept & ~data.censored, kept & data.censored):
-        chosen &= data.counts > 0
+        chosen &= (data.counts > 0) & rows
         values, place = np.unique(times[chosen], return_inverse=True)
         parts += [values, np.bincount(place, data.counts[chosen], values.size)]
-    if parts[0].size == 0:
-        raise InputError("The data hold no reaction: every time is censored or below the dead time.")
-    _seen[data] = Seen(parts[0], parts[1], parts[2], parts[3], dead, int(data.counts[~kept].sum()))
-    return _seen[data]
+    return Seen(parts[0], parts[1], parts[2], parts[3], dead, int(data.counts[~kept].sum()))
 
 
-def terms_of(data: Measurements, resolution: Resolution) -> Terms:
-    """A time of 0 is a reaction at once, and has a probability and not a density."""
-    if resolution in (known := _terms.setdefault(data, {})):
-        return known[resolution]
-    seen = seen_in(data)
+def terms_of(data: Measurements, seen: Seen, resolution: Resolution, total: float) -> Terms:
+    """A time of 0 is a reaction at once, and has a probability and not a density.
+
+    The chance of being in the data at all is divided out `total` times.
+    """
     pairs: list[tuple[float, ...]] = []
     singles: list[tuple[float, ...]] = [
         (Curve.SURVIVAL, t, w, 1, 0) for t, w in compressed(seen.stops, seen.stop_counts, resolution)
@@ -104,7 +131,7 @@ def terms_of(data: Measurements, resolution: Resolution) -> Terms:
     def difference(curve: Curve, larger: float, smaller: float, weight: float) -> None:
         pairs.extend([(curve, larger, weight, 1, 1), (curve, smaller, 0, 1, 0)])
 
-    median, frame = seen.quantiles(0.5), data.frame
+    median, frame = seen.quantiles(0.5) if seen.events.size else 0, data.frame
     for t, weight in compressed(seen.events, seen.event_counts, resolution):
         if not frame:
             singles.append((Curve.CDF if t == 0 else Curve.PDF, t, weight, 1, 0))
@@ -116,16 +143,14 @@ def terms_of(data: Measurements, resolution: Resolution) -> Terms:
             difference(Curve.CDF, t, t - frame, weight)
         else:
             difference(Curve.SURVIVAL, t - frame, t, weight)
-    # Divide by the chance of being in the data at all.
-    if seen.dead_time and data.only_reacted:
-        difference(Curve.SURVIVAL, seen.dead_time, np.inf, -seen.total)
-    elif seen.dead_time:
-        singles.append((Curve.SURVIVAL, seen.dead_time, -seen.total, 1, 0))
-    elif data.only_reacted:
-        singles.append((Curve.CDF, np.inf, -seen.total, 1, 0))
-    curves, times, weights, factors, paired = np.array([*pairs, *singles], float).T
-    known[resolution] = Terms(curves.astype(int), times, weights, factors, paired == 1)
-    return known[resolution]
+    if total and seen.dead_time and data.only_reacted:
+        difference(Curve.SURVIVAL, seen.dead_time, np.inf, -total)
+    elif total and seen.dead_time:
+        singles.append((Curve.SURVIVAL, seen.dead_time, -total, 1, 0))
+    elif total and data.only_reacted:
+        singles.append((Curve.CDF, np.inf, -total, 1, 0))
+    curves, times, weights, factors, paired = np.array([*pairs, *singles], float).reshape(-1, 5).T
+    return Terms(curves.astype(int), times, weights, factors, paired == 1)
 
 
 def compressed(times: Vector, counts: Vector, resolution: Resolution) -> list[tuple[float, float]]:

@@ -9,8 +9,8 @@ from jaxtyping import Integer
 
 from .._checks import as_array
 from .._errors import InputError, option
+from .._labels import plain
 from .._types import Foreign, Label, Nodes, Stored, Vector
-from .labels import plain
 
 
 def check_weights(

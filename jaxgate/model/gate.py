@@ -14,10 +14,10 @@ from jaxtyping import Bool, Float
 from .._arrays import divide, floats, frozen, known_value, matmul, namespace, precise, ratio, replaced
 from .._checks import as_array, checked, non_negative, probability, require
 from .._errors import Argument, InputError, suggest
+from .._labels import plain
 from .._types import Label, Nodes, Numeric, Parameter, Reals, Scalar, Stored, Vector
 from ..markov.elimination import stationary
 from .edges import check_generator
-from .labels import plain
 
 Square = Float[Array, "states states"]
 TWO_STATES = ("reactive", "non-reactive")

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from .._arrays import floats
 from .._checks import checked
 from .._errors import InputError
+from .._labels import plain
 from .._types import Label, Numeric, Parameter, Reals
-from .labels import plain
 
 FARTHEST = 2**24
 

@@ -12,10 +12,10 @@ from jaxtyping import Float, Inexact, Integer
 from .._arrays import Aside, divide, is_traced, known_value
 from .._checks import as_array, non_negative, optional_switch, switch
 from .._errors import Argument, InputError
+from .._labels import Labels, plain
 from .._types import Foreign, Label, Nodes, Numeric, Parameter, Stored, Vector
 from ..markov.stationary import log_stationary
 from .edges import assemble, index_edges
-from .labels import Labels, plain
 
 _MOST_TRACED_NODES = 1000
 

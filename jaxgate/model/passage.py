@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._arrays import replaced
+from .._arrays import Aside, is_traced, replaced
 from .._errors import Argument, InputError
 from .._types import Foreign, Label
 from ..laws.base import Law
@@ -25,6 +25,11 @@ class Ungated(eqx.Module):
     targets: tuple[Label, ...] = eqx.field(static=True)
     # Whether the dwell is the waiting law of all the other nodes too.
     tied: bool = eqx.field(static=True)
+    origin: Aside[Walk] = eqx.field(static=True, default=Aside())
+
+    def walk(self) -> Walk | None:
+        """The one that it was solved from, if nothing has changed since."""
+        return self.origin.beside(jax.tree.leaves(self.legs)[0] if jax.tree.leaves(self.legs) else None)
 
 
 class Passage(eqx.Module):
@@ -90,10 +95,12 @@ class Passage(eqx.Module):
         return replaced(self, ungated=Ungated(Subordinated(legs.hops, waiting), dwells, self.targets, tied))
 
 
-def passage_of(walk: Walk, legs: Legs) -> Passage:
+def passage_of(walk: Walk, legs: Legs, is_exact: bool = True) -> Passage:
     everywhere = walk.layout.everywhere()
     tail_exponents(everywhere)  # It refuses a wait that may never end.
-    ungated = Ungated(legs, walk.layout.dwells(), walk.targets, everywhere.shared() is not None)
+    is_known = is_exact and not is_traced((walk, legs))
+    origin = Aside(walk, jax.tree.leaves(legs)[0]) if is_known else Aside[Walk]()
+    ungated = Ungated(legs, walk.layout.dwells(), walk.targets, everywhere.shared() is not None, origin)
     return replaced(Passage(excursion=Deterministic(), dwell=Deterministic()), ungated=ungated)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from .._arrays import is_traced
 from .._checks import non_negative, require
 from .._errors import Argument, InputError
+from .._labels import plain
 from .._types import Label, Nodes, Parameter
-from .labels import plain
 from .line import Line
 from .network import Network
 

@@ -126,6 +126,21 @@ def from_everywhere(walk: Walk) -> Walk:
     return replaced(walk, layout=Layout(np.full(starts.size, 1 / starts.size), walk.layout.waiting, places))
 
 
+def reweighted(walk: Walk, weights: Parameter, shares: Parameter, waiting: Waiting) -> Walk:
+    """The same walk with other numbers, which may be traced. No edge or start may come or go."""
+    assert isinstance(walk.network, Network)
+    network = Network(weights, walk.network.topology)
+    if network.topology.rates:
+        waiting = replaced(waiting, laws=(_leaving(network), *waiting.laws[1:]))
+    return replaced(walk, network=network, layout=Layout(shares, waiting, walk.layout.places))
+
+
+def _leaving(network: Network) -> Law:
+    """The waits that a network of rates sets."""
+    total = strengths(network)
+    return Exponential(namespace(total).where(total > 0, total, total.max() + (total.max() == 0)))
+
+
 class Outlook(NamedTuple):
     """What the model proves of each leg, and a sample could miss."""
 
@@ -165,8 +180,7 @@ def _network_waiting(network: Network, waiting: object, waiting_at: Mapping[Labe
     if network.topology.rates:
         if waiting is not None:
             raise InputError("With rates as weights the waits are already set, so give no waiting law.")
-        total = strengths(network)
-        waiting = Exponential(namespace(total).where(total > 0, total, total.max() + (total.max() == 0)))
+        waiting = _leaving(network)
     elif isinstance(waiting, Mapping):
         special = {find(network, label, "node"): law for label, law in waiting.items()}
     elif isinstance(waiting, list | tuple):

@@ -1,5 +1,6 @@
 """Reaction times as an experiment gives them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,9 @@ from numpy.typing import DTypeLike
 
 from .._arrays import is_traced
 from .._checks import as_array, non_negative, one_number, switch
-from .._errors import Argument, InputError, Part
-from .._types import Numeric, Vector
+from .._errors import Argument, InputError, Part, suggest
+from .._labels import Labels, plain
+from .._types import Label, Numeric, Vector
 from ..laws.empirical import Empirical
 from .run import Run
 from .summary import Status
@@ -33,6 +35,8 @@ class Measurements:
     `censored` marks runs that stopped before the reaction, and so does a time that reaches `max_time`.
     `counts` says how often each row was seen. Reactions before `dead_time` were missed. With a `frame`,
     a time stands for the camera frame that it falls in or ends; with `frame_start`, that it begins.
+    `reacted_at` names the target of each reaction, by its label or, as `Run.reacted_at` does, by its
+    position. -1, None or NaN leaves it unknown.
 
     Where no run is censored and there is no `max_time`, the times are those of the walkers that reacted.
     """
@@ -44,6 +48,7 @@ class Measurements:
     frame: float | None
     frame_start: bool
     only_reacted: bool
+    reacted_at: np.ndarray | None
 
     def __init__(
         self,
@@ -55,6 +60,7 @@ class Measurements:
         max_time: float | None = None,
         frame: float | None = None,
         frame_start: bool = False,
+        reacted_at: Label = None,
     ):
         self.notes: tuple[str, ...] = ()
         self.rows = Rows()
@@ -69,6 +75,7 @@ class Measurements:
             counts = base.counts if counts is None else counts
             dead_time = base.dead_time if dead_time is None else dead_time
             frame = base.frame if frame is None else frame
+            reacted_at = base.reacted_at if reacted_at is None else reacted_at
             counts_all, frame_start = counts_all or not base.only_reacted, frame_start or base.frame_start
         if is_traced(given := as_array(times, "The times")):
             raise InputError("Measurements cannot be traced. Keep the data outside jit.")
@@ -91,6 +98,7 @@ class Measurements:
         self.dead_time = 0.0 if dead_time is None else one_number(dead_time, "dead_time", non_negative)
         self.frame = None if frame is None else one_number(frame, "frame")
         self.frame_start, self.only_reacted = frame_start, not (counts_all or self.censored.any())
+        self.reacted_at = None if reacted_at is None else self._labels(reacted_at)
         for column in (self.times, self.censored, self.counts):
             column.flags.writeable = False
         if self.dead_time >= limit:
@@ -115,6 +123,44 @@ class Measurements:
             self.times, censored=self.censored, counts=self.counts if np.any(self.counts != 1) else None
         )
 
+    def target_positions(self, targets: Sequence[Label]) -> Integer[np.ndarray, " rows"]:
+        """For each row, the position among `targets` at which it reacted, or -1."""
+        if self.reacted_at is None:
+            return np.full(self.times.size, -1)
+        given = self.reacted_at[~self.censored].tolist()
+        labels = Labels(targets)
+        named = {
+            one: found[0] if (found := labels.matches(int(one) if _is_whole(one) else one)) else None
+            for one in set(given)
+            if not (one is None or one != one or one == "" or (one == -1 and not labels.matches(-1)))
+        }
+        if all(_is_whole(one) and 0 <= one < len(targets) for one in named):
+            counted: dict[Label, int | None] = {one: int(one) for one in named}
+            if None not in named.values() and named != counted:
+                raise InputError(
+                    Argument("reacted_at"),
+                    f" may hold labels or positions of the targets {tuple(targets)}, and they differ. Give "
+                    "the labels as text.",
+                )
+            named = counted
+        for one in (one for one, position in named.items() if position is None):
+            raise InputError(
+                Argument("reacted_at"),
+                f" has {one!r}, which is no target. {suggest(str(one), map(str, targets))}",
+            )
+        positions = np.full(self.times.size, -1)
+        positions[~self.censored] = [named.get(one, -1) for one in given]
+        return positions
+
+    def _labels(self, values: Label) -> np.ndarray:
+        if isinstance(values, list | tuple):
+            column = np.fromiter(map(plain, values), object, len(values))
+        else:
+            column = np.array(values)
+        if column.shape != self.times.shape or column.dtype == bool:
+            raise InputError(Argument("reacted_at"), f" needs a target for each of the {len(self)} times.")
+        return column
+
     def _column(self, values: Numeric | None, name: str, default: float) -> Vector:
         column = (
             np.full(self.times.shape, default, float)
@@ -126,3 +172,7 @@ class Measurements:
                 Argument(name), f" has shape {column.shape}, but the times have shape {self.times.shape}."
             )
         return column
+
+
+def _is_whole(value: Label) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and value % 1 == 0

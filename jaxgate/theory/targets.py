@@ -8,31 +8,32 @@ from .._arrays import floats
 from .._errors import SolverError
 from .._types import Flags, Matrix, Points, Reals, Stored, Vector
 from ..laws.curves import refined
-from ..laws.transform import Curve, Pair, Scales, Tail, Transform
+from ..laws.transform import Curve, Pair, Scales, Tail, Traits, Transform
 from ..model.walk import Walk
 from .equations import Equations
 
 _MOST_INVERTED = 64
 
 
-class _OnTargets(Transform):
-    """The part of a reaction time that ends on some targets. Only its density is of use."""
+class OnTargets(Transform):
+    """The part of a reaction time that ends on some targets. Its survival is what has yet to end there."""
 
     whole: Equations
     chosen: Float[Stored, " targets"]
 
     def prepared(self) -> Transform:
-        return _OnTargets(self.whole.prepared(), self.chosen)
+        return OnTargets(self.whole.prepared(), self.chosen)
 
     def pair(self, s: Points) -> Pair:
-        value = self.whole.on_targets(s, floats(self.chosen))
-        return Pair(value, 1 - value)
+        values = self.whole.on_targets(jnp.append(s, 0), floats(self.chosen))
+        value = values[:-1].reshape(s.shape)
+        return Pair(value, jnp.where(s == 0, 0, values[-1] - value))
 
     def mean(self) -> Reals:
         return jnp.full((), jnp.inf)
 
     def tail(self) -> Tail:
-        return Tail(0.0, self.pair(jnp.zeros(())).complement)
+        return Tail(0.0, 1 - self.pair(jnp.zeros(())).value)
 
     def tail_if_ended(self) -> Tail:
         return self.whole.tail_if_ended()
@@ -42,6 +43,9 @@ class _OnTargets(Transform):
 
     def scales(self) -> Scales:
         return self.whole.scales()
+
+    def traits(self) -> Traits:
+        return self.whole.traits()
 
 
 def shares_in_time(equations: Equations, t: Vector) -> Matrix:
@@ -56,7 +60,7 @@ def shares_in_time(equations: Equations, t: Vector) -> Matrix:
             "the times alone."
         )
     logs = np.array(
-        [refined(_OnTargets(equations, chosen), Curve.PDF, t, np.inf).value for chosen in np.eye(targets)]
+        [refined(OnTargets(equations, chosen), Curve.PDF, t, np.inf).value for chosen in np.eye(targets)]
     ).T
     return np.asarray(np.exp(np.maximum(logs, -1e300) - np.maximum(logs, -1e300).max(axis=1, keepdims=True)))
 

@@ -197,7 +197,7 @@ def test_a_terminal_gets_a_bar_and_its_cursor_back():
         while part := file.read(4096):
             shown += part
     assert json.loads(output_of(process))["walkers"] == 3 * 10**6
-    assert re.search(rb"Simulating.*100%", shown)
+    assert re.findall(rb"(\w+) \S+ \S* *(\d+)%", shown)[-1] == (b"Simulating", b"100")
     assert shown.rindex(b"\x1b[?25h") > shown.rindex(b"\x1b[?25l")
 
 

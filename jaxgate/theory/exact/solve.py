@@ -1,6 +1,8 @@
 """The exact ungated passage: choose the cheapest method that reaches the accuracy."""
 
 import contextlib
+import contextvars
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,6 +30,17 @@ from .reduction import Reduction
 _MOST_REDUCED_TARGETS = 16
 # Sharper waiting laws take the transform to points at which a reduction is not checked.
 _SHARPEST_REDUCED = 16
+_is_wanted = contextvars.ContextVar("solution wanted", default=True)
+
+
+@contextlib.contextmanager
+def for_rates_alone() -> Iterator[None]:
+    """Where a traced passage will hardly be solved, no elimination is worth the seconds of its tracing."""
+    token = _is_wanted.set(False)
+    try:
+        yield
+    finally:
+        _is_wanted.reset(token)
 
 
 def solve_passage(walk: Walk) -> Passage:
@@ -86,6 +99,8 @@ def _is_sharp(law: Law) -> bool:
 
 def _plan(graph: Graph, transit: int) -> Elimination | None:
     """An elimination in JAX, or None where the host is to solve."""
+    if not _is_wanted.get():
+        return None
     size, chances, lost = len(graph.lost), known_value(graph.chances), known_value(graph.lost)
     # The derivative of a long elimination takes far longer to compile than a factorisation takes to run.
     if not (is_traced(graph) and size > 1000) and (plan := cheap_plan(graph)) is not None:

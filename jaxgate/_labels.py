@@ -7,9 +7,9 @@ from collections.abc import Hashable, Mapping, Sequence
 import jax
 import numpy as np
 
-from .._arrays import is_traced
-from .._errors import InputError, suggest
-from .._types import Label
+from ._arrays import is_traced
+from ._errors import InputError, suggest
+from ._types import Label
 
 
 def plain(label: Label) -> Label:

@@ -1,0 +1,227 @@
+"""The terms of a likelihood with their derivatives: by Laplace inversion, or from the model's chain."""
+
+import abc
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Integer
+
+from .._arrays import compiled
+from .._checks import exploring
+from .._types import Matrix, Parameter, Reals, Scalar, Stored, Tree, Vector
+from ..laws.base import Law, transform_of
+from ..laws.sample import emphasised
+from ..laws.transform import Curve
+from ..markov.projection import Flows
+from ..markov.tangents import Linear, product, propagate
+from ..theory.exact.solve import for_rates_alone
+from ..theory.joint_rates import Wiring, has_chain, joint_rates
+from .likelihood import log_terms, on_target
+from .models import Model, opened
+from .terms import ANYWHERE, Terms, TermsByTarget
+
+# Terms are inverted this many at a time, so that one compiled function serves all data.
+_CHUNK = 32
+# A chain is projected past the first number of states. Neither it nor its projection may pass the second.
+_SMALL_CHAIN, _LARGEST_DENSE = 80, 600
+_LEAST_LOG = -700.0
+
+
+class Setting(NamedTuple):
+    """Where a model is evaluated."""
+
+    values: Float[Stored, " free"]
+    steps: Float[Stored, " free"]  # Derivatives are in these units.
+    is_gated: Parameter = np.array(True)
+    emphasis: Float[Stored, " batches"] | None = None  # Of the samples in it, for the jackknife.
+
+
+class Evaluated(NamedTuple):
+    """The logarithm of each term without its weight, for one target after another."""
+
+    value: Vector
+    slopes: Matrix
+    doubtful: np.ndarray
+
+
+def _undefined(terms: int, free: int) -> Evaluated:
+    return Evaluated(np.full(terms, np.nan), np.zeros((terms, free)), np.zeros(terms, bool))
+
+
+def differentiated(model: Model, setting: Setting, function: Callable[[list[Law]], Tree]) -> Tree:
+    """The Jacobian of a function of the laws, and its own auxiliary result."""
+
+    def at(move: Reals) -> Tree:
+        with exploring():
+            laws = [
+                opened(law, setting.is_gated) for law in model.laws(setting.values + setting.steps * move)
+            ]
+        return function(laws if setting.emphasis is None else emphasised(laws, setting.emphasis))
+
+    return jax.jacfwd(at, has_aux=True)(jnp.zeros(setting.values.shape))
+
+
+class Evaluator(abc.ABC):
+    @abc.abstractmethod
+    def __call__(self, setting: Setting, wanted: Sequence[TermsByTarget], effort: float) -> list[Evaluated]:
+        """`wanted` has the terms of each data set."""
+
+    def sharper(self) -> "Evaluator | None":
+        """One to check this one against, unless it knows its own error."""
+        return None
+
+
+@compiled
+def _inverted(
+    model: Model, setting: Setting, terms: Terms, target: Integer[Stored, ""] | int, effort: Scalar
+) -> Tree:
+    def evaluate(laws: list[Law]) -> Tree:
+        value, doubtful = log_terms(on_target(transform_of(laws[0]), target), terms, effort)
+        return value, (value, doubtful)
+
+    slopes, (value, doubtful) = differentiated(model, setting, evaluate)
+    return value, slopes, doubtful
+
+
+class ByInversion(Evaluator):
+    """For any law."""
+
+    def __init__(self, model: Model, sets: int):
+        self._parts = [jax.device_put(model.part(which)) for which in range(sets)]
+
+    def __call__(self, setting: Setting, wanted: Sequence[TermsByTarget], effort: float) -> list[Evaluated]:
+        results = []
+        for part, by_target in zip(self._parts, wanted):
+            chunks = [_undefined(0, setting.values.size)]
+            for target, terms in by_target.items():
+                size, place = terms.times.size, target if target == ANYWHERE else np.array(target)
+                for begin in range(0, size, _CHUNK):
+                    some = terms.at(np.minimum(np.arange(begin, begin + _CHUNK), size - 1))
+                    found = jax.device_get(_inverted(part, setting, some, place, np.array(effort)))
+                    chunks.append(Evaluated(*(column[: size - begin] for column in found)))
+            results.append(Evaluated(*map(np.concatenate, zip(*chunks))))
+        return results
+
+
+class Chains(NamedTuple):
+    """A model whose waits are all exponential. JAX differentiates only its rates, which compiles quickly."""
+
+    rates: Callable[[Setting], Tree]
+    wirings: list[Wiring]
+
+    @staticmethod
+    def of(model: Model, laws: Sequence[Law], setting: Setting) -> "Chains | None":
+        """`laws` are the model's at some values."""
+        if setting.emphasis is not None or not all(map(has_chain, laws)):
+            return None
+        wirings = list[Wiring]()
+
+        def numbers(laws: list[Law]) -> Tree:
+            found = [one for one in map(joint_rates, laws) if one is not None]
+            wirings[:] = [wiring for wiring, _ in found]
+            return ([rates for _, rates in found],) * 2
+
+        rates = compiled(lambda setting: differentiated(model, setting, numbers))
+        with for_rates_alone():
+            rates(setting)
+        # A large network that no parameter changes is quicker as its few modes.
+        suits = [not one.is_reduced or one.nodes * one.is_open.size <= _SMALL_CHAIN for one in wirings]
+        return Chains(rates, wirings) if sum(suits) == len(laws) else None
+
+    def at(self, setting: Setting, by_target: Sequence[bool]) -> Iterator[Flows | None]:
+        """None where the rates are not numbers."""
+        for wiring, slopes, numbers, apart in zip(
+            self.wirings, *jax.device_get(self.rates(setting)), by_target
+        ):
+            dual = np.vstack([numbers, slopes.T])
+            yield wiring.flows(dual, apart) if np.isfinite(dual).all() else None
+
+
+class ByChain(Evaluator):
+    def __init__(self, model: Model, chains: Chains, depth: int = 3):
+        self._model, self._chains, self._depth = model, chains, depth
+        self._dimensions = [0]  # Of the projections in the latest call.
+
+    def __call__(self, setting: Setting, wanted: Sequence[TermsByTarget], effort: float) -> list[Evaluated]:
+        self._dimensions, results = [0], []
+        for flows, by_target in zip(
+            self._chains.at(setting, [set(one) != {ANYWHERE} for one in wanted]), wanted
+        ):
+            targets = np.repeat(list(by_target), [terms.times.size for terms in by_target.values()] or 0)
+            results.append(_undefined(targets.size, setting.values.size))
+            # The second error is that of a singular factor.
+            with contextlib.suppress(FloatingPointError, RuntimeError), np.errstate(all="ignore"):
+                if flows is not None and by_target:
+                    terms = Terms(*map(np.concatenate, zip(*by_target.values())))
+                    results[-1] = _paired(_curves(self._linear(flows, terms), terms, targets), terms)
+        return results
+
+    def _linear(self, flows: Flows, terms: Terms) -> Linear:
+        times = np.asarray(terms.times)[(terms.times > 0) & (terms.times < np.inf)]
+        span = (float(times.min()), float(times.max())) if times.size else (1.0, 1.0)
+        if flows.size <= max(_SMALL_CHAIN, min(_LARGEST_DENSE, 1.5 * flows.dimension(span, self._depth))):
+            return flows.dense()
+        self._dimensions.append(flows.dimension(span, self._depth))
+        return flows.projected(span, self._depth)
+
+    def sharper(self) -> Evaluator | None:
+        if 1.5 * max(self._dimensions) > _LARGEST_DENSE:
+            return ByInversion(self._model, len(self._chains.wirings))
+        deeper = ByChain(self._model, self._chains, (3 * self._depth + 1) // 2)
+        return deeper if max(self._dimensions) else None
+
+
+def evaluator_for(model: Model, laws: Sequence[Law], setting: Setting) -> Evaluator:
+    chains = Chains.of(model, laws, setting)
+    return ByInversion(model, len(laws)) if chains is None else ByChain(model, chains)
+
+
+def _curves(chain: Linear, terms: Terms, targets: Integer[np.ndarray, " terms"]) -> Evaluated:
+    curves, t, size = np.asarray(terms.curves), np.asarray(terms.times), chain.flows.shape[1]
+    exits, anywhere, is_last = chain.flows[..., size:], targets == ANYWHERE, t == np.inf
+    can_lose = exits[..., -1].any() or chain.begin[..., -1].any()
+    to_come = (curves == Curve.SURVIVAL) & ~anywhere
+    (waiting, ended, scale), finally_ = propagate(
+        chain, np.where(is_last, 0, np.maximum(t, 0)), bool((can_lose and is_last.any()) or to_come.any())
+    )
+    chosen = np.where(
+        anywhere[:, None],
+        np.arange(exits.shape[2]) < exits.shape[2] - 1,
+        targets[:, None] == np.arange(exits.shape[2]),
+    )
+    later = product(waiting, finally_)
+    ended[:, is_last] += later[:, is_last]
+    left = waiting @ (np.ones(size) if chain.mass is None else chain.mass) * ~is_last
+    is_lossy = (curves == Curve.SURVIVAL) & anywhere & (ended[0, :, -1] > 0)
+    dual = np.select(
+        [curves == Curve.PDF, curves == Curve.CDF, to_come, is_lossy],
+        [
+            *((x * chosen).sum(axis=2) for x in (product(waiting, exits), ended, later)),
+            left * np.exp(scale) + ended[..., -1],
+        ],
+        left,
+    )
+    certain = (t < 0) | (is_last & (curves == Curve.CDF) & (not can_lose))
+    dual[:, certain] = np.eye(len(dual), 1)
+    value, doubtful = (
+        np.log(np.abs(dual[0])) + np.where(is_lossy | (curves == Curve.CDF), 0, scale),
+        (dual[0] <= 0) & (t > 0) & ~is_last,
+    )
+    value = np.where(dual[0] <= 0, np.where(doubtful, _LEAST_LOG + np.minimum(scale, 0), -np.inf), value)
+    return Evaluated(value, np.where(dual[0] > 0, dual[1:] / dual[0], 0).T, doubtful)
+
+
+def _paired(single: Evaluated, terms: Terms) -> Evaluated:
+    """As in `log_terms`."""
+    following = np.roll(single.value, -1)
+    gap = np.where(
+        terms.paired & (following > -np.inf), np.minimum(following - single.value, -1e-13), -np.inf
+    )
+    slopes = (single.slopes - np.exp(gap)[:, None] * np.roll(single.slopes, -1, axis=0)) / -np.expm1(gap)[
+        :, None
+    ]
+    return Evaluated(single.value + np.log(-np.expm1(gap) * terms.factors), slopes, single.doubtful)

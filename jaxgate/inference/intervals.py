@@ -1,0 +1,95 @@
+"""The intervals of parameters, and of functions of them, around a maximum."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._errors import InputError
+from .._types import Matrix, Vector
+from .notes import Ends
+from .optimiser import Point, Surface
+from .profiles import End, Quantity, furthest, limit
+from .result import Estimate, Profile
+from .space import Space
+
+_DROP = special.chdtri(1, 0.05) / 2
+
+
+class Interval(NamedTuple):
+    estimate: Estimate
+    ends: Ends
+    profile: Profile | None = None
+
+
+class Region(NamedTuple):
+    """Where the likelihood is about as high as at the best of its maxima. That may take in others."""
+
+    space: Space
+    surface: Surface
+    summits: list[Point]
+    own: Matrix  # The covariance that the data alone give.
+    covariance: Matrix
+    is_settled: bool  # If not, no end is sought.
+
+    def of_parameter(self, position: int) -> Interval:
+        unknown, top = self.space.unknowns[position], self.summits[0]
+        unit = np.eye(top.x.size)[position]
+
+        def end(direction: Vector) -> End:
+            return self._outermost(
+                lambda start: self._reach(start, direction), lambda x: (direction @ x, direction)
+            )
+
+        below, above = end(-unit), end(unit)
+        ends = Ends(None if below.place is None else -below.place, above.place, unit)
+        seen = sorted((one.x[position], top.height - one.height) for one in below.trail + above.trail)
+        places, falls = np.array([pair for pair in seen if pair[1] < np.inf]).T
+        profile = Profile(np.array([unknown.natural(x)[0] for x in places]), falls, self._drop(unit))
+        values = (float(unknown.natural(x)[0]) for x in (top.x[position], *ends.or_open()))
+        return Interval(Estimate(*values), ends, profile)
+
+    def of_quantity(self, name: str, quantity: Quantity) -> Interval:
+        value, gradient = quantity(self.summits[0].x)
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            raise InputError(
+                f"The derived quantity {name!r}, or its derivative, is not finite at the estimate."
+            )
+
+        def end(sign: int) -> float | None:
+            def signed(x: Vector) -> tuple[float, Vector]:
+                value, gradient = quantity(x)
+                return sign * value, sign * gradient
+
+            found = self._outermost(
+                lambda start: furthest(signed, self._reach, self.surface, start, self.covariance), signed
+            )
+            return None if found.place is None else sign * found.place + 0.0
+
+        ends = Ends(end(-1), end(1), gradient) if gradient.any() else Ends(value, value, gradient)
+        return Interval(Estimate(value, *ends.or_open()), ends)
+
+    def _drop(self, direction: Vector) -> float:
+        return float(_DROP * (direction @ self.covariance @ direction) / (direction @ self.own @ direction))
+
+    def _reach(self, start: Point, direction: Vector) -> End:
+        if not self.is_settled:
+            return End(None, [start])
+        room = (np.where(direction > 0, *self.space.edges.T[::-1]) - start.x) * direction
+        leading = room[np.abs(direction) > 0.2]
+        edge = direction @ start.x + (leading[0] if leading.size == 1 else np.clip(leading.min(), 10, 25))
+        return limit(self.surface, start, self.summits[0].height, direction, self._drop(direction), edge)
+
+    def _outermost(self, search: Callable[[Point], End], quantity: Quantity) -> End:
+        top, *rivals = self.summits
+        end, drop = search(top), self._drop(quantity(top.x)[1])
+        for rival in rivals:
+            if (
+                end.place is not None
+                and top.height - rival.height < drop
+                and quantity(rival.x)[0] > end.place
+            ):
+                further = search(rival)
+                end = End(further.place, end.trail + further.trail)
+        return end

@@ -1,0 +1,332 @@
+"""The parameters of a passage and a gate that have names, as one more `Model`."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays import namespace, replaced
+from .._checks import non_negative, positive
+from .._errors import InputError, suggest
+from .._types import Label, Numeric, Parameter, Scalar, Stored, Tree, Vector
+from ..laws.base import Law
+from ..laws.heavy import MittagLeffler
+from ..laws.parametric import Exponential, Parametric, parameters
+from ..model.gate import Gate, single, with_rates
+from ..model.legs import Given, Subordinated
+from ..model.network import Network
+from ..model.passage import Passage
+from ..model.walk import Walk, reweighted
+from ..theory.exact.solve import solve_passage
+from ..theory.reaction import ReactionTime
+from .models import Model, Numbers, Problem, bounded, numbers_in
+from .space import Range, Unknown
+
+# The order in which they are set: a new waiting law may carry the dwell with it.
+_ROLES = ("gate", "edge", "start", "waiting", "first", "excursion", "dwell", "gamma")
+
+
+class Slot(NamedTuple):
+    name: str
+    role: str
+    place: tuple[int, ...]
+    unit: int  # The power of time, or 0 where the present value tells the scale.
+    below_one: bool = False
+
+
+class Named(Model):
+    slots: tuple[Slot, ...] = eqx.field(static=True)  # The free ones first.
+    sources: tuple[Passage | Walk, ...]  # A walk, where its edges or its starts change.
+    gate: Gate
+    constants: Float[Stored, " held"]
+    factors: Float[Stored, "sets slots"]
+
+    def laws(self, values: Parameter) -> list[Law]:
+        # Constants stay NumPy's while they can, so that a network that is only rescaled is still known.
+        every = [*(values[k] for k in range(len(values))), *self.constants]
+        return [
+            _with_values(self.slots, [x * y for x, y in zip(every, factors)], source, self.gate)
+            for source, factors in zip(self.sources, self.factors)
+        ]
+
+    def part(self, which: int) -> Model:
+        return Named(self.slots, (self.sources[which],), self.gate, self.constants, self.factors[which, None])
+
+
+class Request(NamedTuple):
+    """The keywords of `fit`."""
+
+    gate: Gate | None
+    initial: Label
+    free: Sequence[str] | None
+    fixed: Numbers
+    guess: Numbers
+    bounds: Mapping[str, Range] | None
+    factors: Mapping[str, Numeric] | None
+
+
+def named(passages: list[Passage], request: Request, log_times: Vector) -> Problem:
+    """`log_times` holds those of a short, a typical and a long measurement."""
+    gate, initial, free = request[:3]
+    if gate is not None and initial is not None:
+        raise InputError("A gate has its own initial state, so give `gate` or `initial`, not both.")
+    template = Gate(1.0, 1.0, "equilibrium" if initial is None else initial) if gate is None else single(gate)
+    catalogue = _Catalogue(passages, template)
+    held, guessed = (
+        {catalogue.find(name): value for name, value in numbers_in(numbers).items()}
+        for numbers in (request.fixed, request.guess)
+    )
+    for slot, value in (*held.items(), *guessed.items()):
+        may_be_zero = slot.role == "gate" and slot.name != "beta" and slot not in guessed
+        if (non_negative if may_be_zero else positive)(
+            value, f"The parameter {slot.name}"
+        ) > 1 and slot.below_one:
+            raise InputError(f"{slot.name} must be within its range, not {value!r}.")
+    rates = [slot for slot in catalogue.present if slot.role == "gate" and slot not in held]
+    slots = [slot for slot in rates if slot.name in default_free(template)]
+    if free is not None:
+        slots = list(dict.fromkeys(map(catalogue.find, [free] if isinstance(free, str) else free)))
+    _check_choice(slots, held, guessed, rates if gate is None else [], passages[0])
+    factors = {
+        catalogue.find(name): positive(x, "Each factor") for name, x in (request.factors or {}).items()
+    }
+    constants = held | {slot: catalogue.present[slot] for slot in factors if slot not in (*slots, *held)}
+    every, table = (*slots, *constants), np.ones((len(passages), len(slots) + len(constants)))
+    for slot, values in factors.items():
+        if values.shape != (len(passages),):
+            raise InputError(
+                f"factors needs {len(passages)} numbers for {slot.name}, one for each condition."
+            )
+        table[:, every.index(slot)] = values
+    if gate is not None:
+        guessed = {slot: catalogue.present[slot] or np.nan for slot in slots} | guessed
+    rebuilds = any(slot.role in ("edge", "start") for slot in every)
+    sources = tuple(cast(Walk, one.ungated.walk()) if rebuilds else one for one in passages)
+    model = Named(every, sources, template, np.array(list(constants.values()), float), table)
+    unknowns = [
+        _unknown(slot, catalogue.present[slot], guessed.get(slot, np.nan), log_times, table[:, k])
+        for k, slot in enumerate(slots)
+    ]
+    bounds = request.bounds and {catalogue.find(name).name: pair for name, pair in request.bounds.items()}
+    by_name = {slot.name: value for slot, value in constants.items()}
+    unknowns = [_within(old, new) for old, new in zip(unknowns, bounded(unknowns, bounds, by_name))]
+    laws: list[Law] = [ReactionTime(passage, template) for passage in passages]
+    problem = Problem(model, unknowns, by_name, {}, laws)
+    if {"alpha", "beta"} <= {slot.name for slot in slots}:
+        problem.derived["alpha/beta"] = lambda values: values["alpha"] / values["beta"]
+    return problem
+
+
+def default_free(gate: Gate | None) -> list[str]:
+    """alpha and beta, or the rates of a general gate that are not 0."""
+    gate = gate or Gate(1.0, 1.0)
+    return [slot.name for slot, value in _of_gate(gate).items() if gate.kinetics.two_state or value > 0]
+
+
+def _check_choice(
+    free: list[Slot], held: Iterable[Slot], guessed: Iterable[Slot], needed: list[Slot], passage: Passage
+) -> None:
+    for slot in [*(slot for slot in held if slot in free), *(slot for slot in guessed if slot not in free)]:
+        raise InputError(
+            f"{slot.name} cannot be both free and fixed, and only a free parameter takes a guess."
+        )
+    if not free:
+        raise InputError("No parameter is free. For the likelihood alone, use log_likelihood.")
+    if unset := [slot.name for slot in needed if slot not in free]:
+        raise InputError(
+            f"{unset[0]} is neither free nor fixed. Add it to `free`, or give its value in `fixed`."
+        )
+    if {"gamma", "dwell"} <= {slot.role for slot in (*free, *held)}:
+        raise InputError("gamma makes the dwell exponential, so it cannot go with a parameter of the dwell.")
+    edges = [place for slot in (*free, *held) if slot.role == "edge" for place in slot.place]
+    if len(set(edges)) < len(edges):
+        raise InputError("An edge is named twice: A<->B is both A->B and B->A.")
+    walk = passage.ungated.walk()
+    if walk is not None and sum(slot.role == "start" for slot in free) == walk.layout.places.starts.size:
+        raise InputError("The weights of the starts are relative, so at least one of them must not be free.")
+
+
+def _unknown(slot: Slot, present: float, guess: float, log_times: Vector, factors: Vector) -> Unknown:
+    """Its range follows the data's own scale of time."""
+    if slot.role in ("edge", "start"):
+        unknown = Unknown(slot.name, guess=present if np.isnan(guess) else guess).around_guess()
+        return unknown._replace(present=float(np.log(present)))
+    unknown = Unknown(slot.name, (0.0, 1.0 if slot.below_one else np.inf))
+    unknown = unknown._replace(guess=min(guess, 0.99) if slot.below_one else guess)
+    given = unknown.coordinate(float(np.clip(present, 0.01, 0.99)) if slot.below_one else present)
+    if slot.unit == 0:
+        reach = 8.0 if slot.below_one else 4.0
+        given = float(np.clip(given, -reach, reach))
+        return unknown._replace(
+            edges=(-reach, reach), trials=(given - 1, given + 1), present=given, slack=1.0
+        )
+    short, typical, long = slot.unit * log_times - np.log(factors).mean()
+    edges = min(short, long) - 16, max(short, long) + 16
+    sooner, later = (-4, 9) if slot.role == "gate" else (-1, 8)
+    return unknown._replace(
+        edges=edges,
+        trials=(typical - slot.unit * sooner, typical - slot.unit * later),
+        present=float(np.clip(given, *edges)) if slot.role != "gate" and present > 0 else np.nan,
+    )
+
+
+def _within(usual: Unknown, changed: Unknown) -> Unknown:
+    """An unknown whose bounds the user has narrowed."""
+    if changed.bounds == usual.bounds:
+        return usual
+    low, high = max(changed.bounds[0], usual.bounds[0]), min(changed.bounds[1], usual.bounds[1])
+    if not low < high:
+        raise InputError(
+            f"The bounds of {usual.name} must overlap {usual.bounds[0]:g} to {usual.bounds[1]:g}."
+        )
+    guess = usual.natural(float(np.mean(usual.trials)))[0] if np.isnan(usual.guess) else usual.guess
+    guess = guess if low < guess < high else min(2 * low or np.inf, (low + high) / 2)
+    return Unknown(usual.name, (low, high), guess).around_guess()
+
+
+def _of_gate(gate: Gate) -> dict[Slot, float]:
+    found = {}
+    for place in zip(*np.nonzero(1 - np.eye(len(gate.states)))):
+        name = (
+            ("alpha", "beta")[place[0]]
+            if gate.kinetics.two_state
+            else "->".join(gate.states[i] for i in place)
+        )
+        found[Slot(name, "gate", tuple(map(int, place)), -1)] = float(gate.kinetics.rates[place])
+    return found
+
+
+class _Catalogue:
+    """The parameters that all the passages have, with their present values in the first."""
+
+    def __init__(self, passages: list[Passage], gate: Gate):
+        self._walks, each = [one.ungated.walk() for one in passages], list(map(_of_laws, passages))
+        self.present = _of_gate(gate) | {
+            slot: value for slot, value in each[0].items() if all(slot in other for other in each)
+        }
+
+    def find(self, name: str) -> Slot:
+        """A bare name such as "rate" is that of the waiting law or, without one, of the excursion."""
+        name, by_name = str(name).strip(), {slot.name.replace(" ", ""): slot for slot in self.present}
+        for prefix in ("", "waiting.", "excursion."):
+            if slot := by_name.get(prefix + name.replace(" ", "")):
+                return slot
+        if "->" not in name and not name.startswith(("start:", "start.")):
+            raise InputError(
+                f"This model has no parameter {name!r}. {suggest(name, by_name)} An edge is A->B, and the "
+                "weight of a start is start:A. The waiting law has parameters only if it is one built-in law "
+                "on all nodes."
+            )
+        if not all(walk is not None and isinstance(walk.network, Network) for walk in self._walks):
+            raise InputError(
+                f"{name!r} is no rate of the gate. {suggest(name, by_name)} Edges and starts can be fitted "
+                "only in an exact passage of a network, as solve_passage gives it."
+            )
+        (slot, value), *others = (_of_walk(name, cast(Walk, walk)) for walk in self._walks)
+        if any(other != slot for other, _ in others):
+            raise InputError(f"{name} can be shared only by walks that have it in the same place.")
+        self.present[slot] = value
+        return slot
+
+
+def _of_laws(passage: Passage) -> dict[Slot, float]:
+    found = {}
+    for role in ("waiting", "first", "excursion", "dwell"):
+        if isinstance(law := _law_in(passage, role), Parametric):
+            for position, (name, value) in enumerate(parameters(law).items()):
+                below_one = isinstance(law, MittagLeffler) and name == "exponent"
+                found[Slot(f"{role}.{name}", role, (position,), law.time_powers[name], below_one)] = float(
+                    value
+                )
+    dwell = passage.ungated.dwells.at(0)
+    return found | {
+        Slot("gamma", "gamma", (), -1): float(dwell.rate) if isinstance(dwell, Exponential) else 0.0
+    }
+
+
+def _of_walk(name: str, walk: Walk) -> tuple[Slot, float]:
+    network = cast(Network, walk.network)
+    topology, labels = network.topology, network.topology.labels
+    if name.startswith(("start:", "start.")):
+        node = labels.find(name[6:].strip(), "start")
+        for place in np.flatnonzero(walk.layout.places.starts == node).tolist():
+            return Slot(f"start:{labels.distinct(node)}", "start", (place,), 0), float(
+                walk.layout.shares[place]
+            )
+        raise InputError(f"{name[6:]!r} is not a start of the walk. Give it a weight above 0 there.")
+    arrow = "<->" if "<->" in name else "->"
+    ends = [labels.find(text.strip()) for text in name.removeprefix("edge:").split(arrow, 1)]
+    places = []
+    for source, destination in dict.fromkeys([tuple(ends), tuple(ends[::-1])][: len(arrow) - 1]):
+        row = slice(*topology.indptr[source : source + 2])
+        if not (found := np.flatnonzero(topology.indices[row] == destination)).size:
+            raise InputError(
+                f"The network has no edge from {labels.distinct(source)!r} "
+                f"to {labels.distinct(destination)!r}."
+            )
+        places.append(int(row.start + found[0]))
+    written = "edge:" * name.startswith("edge:") + arrow.join(str(labels.distinct(node)) for node in ends)
+    return Slot(written, "edge", tuple(places), 0), float(network.weights[places[0]])
+
+
+def _law_in(passage: Passage, role: str) -> Law | None:
+    legs = passage.ungated.legs
+    if role == "waiting":
+        return legs.waiting if isinstance(legs, Subordinated) and legs.replaceable else None
+    if role == "dwell":
+        return passage.ungated.dwells.at(0)
+    return getattr(legs, role) if isinstance(legs, Given) else None
+
+
+def _with_values(slots: Sequence[Slot], values: Sequence[Scalar], source: Passage | Walk, gate: Gate) -> Law:
+    """The values are not checked again, which would put a callback in every evaluation."""
+    pairs = sorted(zip(slots, values), key=lambda pair: _ROLES.index(pair[0].role))
+    passage = solve_passage(_walk_with(pairs, source)) if isinstance(source, Walk) else source
+    for slot, value in pairs:
+        if slot.role == "gate":
+            gate = with_rates(gate, _set(gate.kinetics.rates, slot.place, value))
+        elif slot.role == "gamma":
+            passage = passage.with_dwell(_replaced(Exponential(), 0, value))
+        elif slot.role == "dwell":
+            dwells = map(passage.ungated.dwells.at, range(len(passage.targets)))
+            passage = passage.with_dwell([_replaced(law, slot.place[0], value) for law in dwells])
+        elif slot.role == "waiting" and isinstance(source, Passage):
+            passage = passage.with_waiting(_replaced(_law_in(passage, "waiting"), slot.place[0], value))
+        elif slot.role in ("first", "excursion"):
+            laws = {"first": passage.first, "excursion": passage.excursion}
+            laws[slot.role] = _replaced(laws[slot.role], slot.place[0], value)
+            passage = Passage(dwell=passage.dwell, **laws)
+    return ReactionTime(passage, gate)
+
+
+def _walk_with(pairs: Sequence[tuple[Slot, Scalar]], walk: Walk) -> Walk:
+    weights, shares, waiting = cast(Network, walk.network).weights, walk.layout.shares, walk.layout.waiting
+    kind = (
+        0
+        if waiting.kinds is None or not walk.layout.transit.size
+        else waiting.kinds.array[walk.layout.transit[0]]
+    )
+    laws = list(waiting.laws)
+    for slot, value in pairs:
+        if slot.role == "edge":
+            weights = _set(weights, list(slot.place), value)
+        elif slot.role == "start":
+            shares = _set(shares, slot.place, value)
+        elif slot.role == "waiting":
+            laws[kind] = _replaced(laws[kind], slot.place[0], value)
+    return reweighted(walk, weights, shares / shares.sum(), replaced(waiting, laws=tuple(laws)))
+
+
+def _set(array: Parameter, place: tuple[int, ...] | list[int], value: Scalar) -> Parameter:
+    here = np.zeros(array.shape, bool)
+    here[place] = True
+    return cast(Parameter, namespace(value, array).where(here, value, array))
+
+
+def _replaced(law: Tree, position: int, value: Scalar) -> Law:
+    leaves, structure = jax.tree.flatten(law)
+    leaves[position] = value if isinstance(value, jax.Array) else np.asarray(value)
+    return cast(Law, jax.tree.unflatten(structure, leaves))

@@ -1,0 +1,85 @@
+"""The unconstrained coordinates in which parameters are fitted."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._types import Matrix, Vector
+
+Range = tuple[float, float]
+
+
+class Unknown(NamedTuple):
+    """Its coordinate is the logarithm of its distance from a bound, a logit between two, or an arcsinh."""
+
+    name: str
+    bounds: Range = (0.0, np.inf)
+    guess: float = np.nan
+    # These are coordinates. A profile that gets to an edge is open. The others may go `slack` further.
+    edges: Range = (-16.0, 16.0)
+    trials: Range = (-2.0, 2.0)  # Where the search begins.
+    present: float = np.nan  # If there is one, half of the trials keep it.
+    slack: float = 14.0
+
+    def natural(self, x: float) -> tuple[float, float]:
+        """The value, and its derivative."""
+        low, high = self.bounds
+        if low > -np.inf and high < np.inf:
+            share, rest = special.expit([x, -x])
+            return low * rest + high * share, (high - low) * share * rest
+        with np.errstate(over="ignore"):
+            if low == -np.inf and high == np.inf:
+                return self._unit * np.sinh(x), self._unit * np.cosh(x)
+            return (low + np.exp(x), np.exp(x)) if high == np.inf else (high - np.exp(-x), np.exp(-x))
+
+    def coordinate(self, value: float) -> float:
+        low, high = self.bounds
+        if low == -np.inf and high == np.inf:
+            return float(np.arcsinh(value / self._unit))
+        with np.errstate(divide="ignore"):
+            return float(
+                sum(
+                    sign * np.log(gap)
+                    for sign, gap in ((1, value - low), (-1, high - value))
+                    if gap != np.inf
+                )
+            )
+
+    def around_guess(self) -> "Unknown":
+        """For a parameter of which nothing else is known."""
+        x = self.coordinate(self.guess)
+        centre = 0 if np.isfinite(self.bounds).all() and abs(x) < 8 else x
+        return self._replace(edges=(centre - 16, centre + 16), trials=(x - 2, x + 2))
+
+    @property
+    def _unit(self) -> float:
+        return abs(self.guess) or 1.0
+
+
+class Space:
+    def __init__(self, unknowns: Sequence[Unknown]):
+        self.unknowns, self.names = tuple(unknowns), [one.name for one in unknowns]
+        self.edges = np.array([one.edges for one in unknowns])
+        self.walls = self.edges + np.outer([one.slack for one in unknowns], [-1, 1])
+
+    def natural(self, x: Vector) -> tuple[Vector, Vector]:
+        """The values, and their derivatives."""
+        values, slopes = np.array([one.natural(place) for one, place in zip(self.unknowns, x)]).T
+        return values, slopes
+
+    def guessed(self) -> Vector:
+        """NaN where there is no guess."""
+        return np.asarray(np.clip([one.coordinate(one.guess) for one in self.unknowns], *self.edges.T))
+
+    def starts(self, count: int) -> Matrix:
+        """Points spread evenly over the trial ranges, by Roberts's additive recurrence."""
+        size, root = len(self.unknowns), 2.0
+        for _ in range(50):
+            root = (1 + root) ** (1 / (size + 1))
+        spread = (0.5 + np.outer(np.arange(count), root ** -np.arange(1.0, size + 1))) % 1
+        low, high = np.transpose([one.trials for one in self.unknowns])
+        present = np.array([one.present for one in self.unknowns])
+        keeps = (np.arange(count) % 2 == 0)[:, None] & ~np.isnan(present)
+        return np.where(keeps, present, low + (high - low) * spread)

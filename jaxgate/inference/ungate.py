@@ -1,0 +1,192 @@
+"""The ungated first-passage law from gated times alone (Kumar, Scher, Reuveni and Santhanam, 2023).
+
+With the gate at equilibrium, it is still at equilibrium when a walker first arrives. The rest of its life is
+then that of a walker that starts on the target, so T_far = T_0 + T_near with independent parts.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import float64, floats, is_eager, precise, ratio
+from .._checks import as_times
+from .._errors import Argument, InputError, warn
+from .._types import Flags, Foreign, Numeric, Points, Reals, Vector
+from ..laws import curves
+from ..laws.base import Derived, Law, transform_of
+from ..laws.inversion import log_at_ends, rule_for
+from ..laws.sample import jackknife_error, samples_in
+from ..laws.transform import Curve, Pair, Scales, Tail, Traits, Transform
+from ..results.measurements import Measurements
+from ..results.run import Run
+from ..theory.reaction import ReactionTime
+
+# A density is known where it stands this many standard errors above 0.
+_SIGMAS = 3.0
+
+
+class _Quotient(Transform):
+    far: Transform
+    near: Transform
+
+    def prepared(self) -> Transform:
+        return _Quotient(self.far.prepared(), self.near.prepared())
+
+    def pair(self, s: Points) -> Pair:
+        far, near = self.far.pair(s), self.near.pair(s)
+        return Pair(ratio(far.value, near.value), ratio(far.complement - near.complement, near.value))
+
+    def mean(self) -> Reals:
+        """NaN where both means are infinite, and the tails do not show which is the heavier."""
+        far, near = self.far.mean(), self.near.mean()
+        heavy = jnp.where(floats(self.tail().exponent) <= 1, jnp.inf, jnp.nan)
+        return jnp.where(jnp.isfinite(near), far - jnp.where(jnp.isfinite(near), near, 0), heavy)
+
+    def variance(self) -> Reals:
+        return self.far.variance() - self.near.variance()
+
+    def tail(self) -> Tail:
+        lost, ended = self.pair(jnp.zeros(())).complement, self.tail_if_ended()
+        can_lose = (floats(self.far.tail().exponent) == 0) & (lost > 1e-12)
+        return Tail(jnp.where(can_lose, 0, ended.exponent), jnp.where(can_lose, lost, ended.amplitude))
+
+    def tail_if_ended(self) -> Tail:
+        (far, more), (near, less) = (map(floats, one.tail_if_ended()) for one in (self.far, self.near))
+        at_zero = self.pair(jnp.zeros(())).value
+        amplitude = (more - jnp.where(near == far, less * at_zero, 0)) / self.near.pair(jnp.zeros(())).value
+        return Tail(jnp.where(amplitude > 1e-9 * more, far, jnp.inf), jnp.maximum(amplitude, 0))
+
+    def converges(self, s: Reals) -> Flags:
+        return self.far.converges(s) & self.near.converges(s) & (not self.traits().sampled)
+
+    def scales(self) -> Scales:
+        return self.far.scales() | self.near.scales()
+
+    def traits(self) -> Traits:
+        return self.far.traits() | self.near.traits()
+
+
+class Recovered(Derived):
+    """The ungated first-passage time that `ungate` gives."""
+
+    _quotient: _Quotient
+
+    def as_transform(self) -> Transform:
+        return self._quotient
+
+    def mean(self) -> Reals:
+        if self._quotient.traits().censored:
+            raise InputError(
+                "The mean is unknown, because some times are censored. The early curves are known."
+            )
+        mean = super().mean()
+        if is_eager(mean) and np.isnan(mean):
+            warn("Both gated means are infinite, so their difference is unknown.")
+        return mean
+
+    def stderr(self, statistic: Callable[["Recovered"], Reals] | None = None) -> Reals:
+        """The standard error of the mean, or of any other `statistic(law)`, as `lambda law: law.pdf(t)`."""
+        return _stderr(self, statistic or Recovered.mean)
+
+    def pdf(self, t: Numeric) -> Reals:
+        """It warns of the times at which the data leave it unknown."""
+        if not (is_eager((self, t := as_times(t))) and samples_in(self)):
+            return _smooth_density(self, t) if samples_in(self) else super().pdf(t)
+        value, known = self._density(np.ravel(t))
+        if (unknown := np.ravel(t)[~known & (np.ravel(t) > 0)]).size:
+            warn(
+                f"The data leave the density unknown at {unknown.size} of {t.size} times, between t = "
+                f"{unknown.min():.4g} and {unknown.max():.4g}: it is within {_SIGMAS:g} standard errors "
+                "of 0, or past the censoring. known_range() says where it is known."
+            )
+        return floats(value.reshape(t.shape))
+
+    def known_range(self) -> tuple[float, float]:
+        """The times around its bulk between which the density stands out of the noise. NaN if none does."""
+        if not samples_in(self):
+            return 0.0, np.inf
+        times = np.concatenate([np.asarray(sample.times) for sample in samples_in(self._quotient.far)])
+        t = np.geomspace(times[times > 0].min(initial=times.max()), times.max(), 128)
+        value, known = self._density(t)
+        if not known.any():
+            return np.nan, np.nan
+        run = np.cumsum(~known)
+        inside = t[known & (run == np.bincount(run, value * t * known).argmax())]
+        return float(inside[0]), float(inside[-1])
+
+    def _density(self, t: Vector) -> tuple[Vector, np.ndarray]:
+        """With whether it is known."""
+        with float64():
+            value, doubt, error, horizon = map(np.asarray, _density_and_errors(self, t))
+        return value, (value > _SIGMAS * np.maximum(error, doubt)) & (t < horizon)
+
+
+def _inverted(law: Recovered, t: Numeric) -> tuple[Reals, Reals, Reals]:
+    transform, flat = law.as_transform(), floats(t).ravel()
+    rule = rule_for(transform.traits())._replace(follows_saddle=False)
+    (value, error), horizon, _ = curves.inverted(transform, np.full(flat.size, Curve.PDF), flat, rule, 1.0)
+    return jnp.exp(value), jnp.exp(error), horizon
+
+
+def _smooth_density(law: Recovered, t: Numeric) -> Reals:
+    return _inverted(law, t)[0].reshape(np.shape(t))  # type: ignore[arg-type]
+
+
+@precise
+def _density_and_errors(law: Recovered, t: Vector) -> tuple[Reals, Reals, Reals, Reals]:
+    value, doubt, horizon = _inverted(law, t)
+    return value, doubt, jackknife_error(lambda one: _smooth_density(one, t), law), horizon
+
+
+@precise
+def _stderr(law: Recovered, statistic: Callable[[Recovered], Reals]) -> Reals:
+    return jackknife_error(statistic, law)
+
+
+def ungate(far: Foreign, near: Foreign) -> Recovered:
+    """The ungated first-passage law, from two sets of gated times or two laws, with no model of the walk.
+
+    Both begin with the gate at equilibrium: `far` from the start, and `near` on the one target, with a
+    fresh wait. The times of `near` must include the reactions at once, as zeros.
+    """
+    laws = _as_law(far, "far"), _as_law(near, "near")
+    law = Recovered(_Quotient(*map(transform_of, laws)))
+    if not is_eager(law):
+        return law
+    with float64():
+        at_once, mean, error = map(float, _checks(law))
+    if mean < -4 * error - 1e-9 * abs(mean) and not law.as_transform().traits().censored:
+        raise InputError("The times of `far` are shorter than those of `near`. Give the start's times first.")
+    if at_once == 0:
+        warn(
+            "`near` has no reaction at time 0, though a walker that starts on the target with an open gate "
+            "reacts at once. If those were left out, the result is wrong."
+        )
+    return law
+
+
+@precise
+def _checks(law: Recovered) -> tuple[Reals, Reals, Reals]:
+    quotient = law.as_transform()
+    assert isinstance(quotient, _Quotient)
+    at_once = jnp.exp(log_at_ends(quotient.near, quotient.near.scales())[0][Curve.CDF])
+    return at_once, quotient.mean(), jackknife_error(_Quotient.mean, quotient)
+
+
+def _as_law(given: Foreign, name: str) -> Law:
+    if isinstance(given, ReactionTime | Run):
+        targets = given.targets if isinstance(given, Run) else given.passage.targets
+        if len(targets) > 1:
+            raise InputError(Argument(name), " has several targets, and the times subtract only with one.")
+    gate = given.gate if isinstance(given, ReactionTime) and is_eager(given) else None
+    if gate is not None and not np.allclose(gate.initial(), gate.equilibrium(), rtol=1e-6, atol=0):
+        raise InputError(Argument(name), " must begin with the gate at equilibrium.")
+    if isinstance(given, Law):
+        return given
+    measured = Measurements(given)
+    if measured.dead_time or measured.frame:
+        raise InputError(
+            Argument(name), " has a dead time or frames, which hide the reactions at once. Use fit."
+        )
+    return measured.empirical()
