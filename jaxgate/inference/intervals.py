@@ -79,7 +79,15 @@ class Region(NamedTuple):
         room = (np.where(direction > 0, *self.space.edges.T[::-1]) - start.x) * direction
         leading = room[np.abs(direction) > 0.2]
         edge = direction @ start.x + (leading[0] if leading.size == 1 else np.clip(leading.min(), 10, 25))
-        return limit(self.surface, start, self.summits[0].height, direction, self._drop(direction), edge)
+        return limit(
+            self.surface,
+            start,
+            self.summits[0].height,
+            direction,
+            self._drop(direction),
+            edge,
+            self.space.centre,
+        )
 
     def _outermost(self, search: Callable[[Point], End], quantity: Quantity) -> End:
         top, *rivals = self.summits

@@ -20,15 +20,21 @@ class Ends(NamedTuple):
 
 
 def open_ends(space: Space, ends: dict[str, Ends], covariance: Matrix) -> list[str]:
-    notes, loose = [], np.zeros(len(space.names), bool)
+    by_sides, loose = dict[str, list[str]](), np.zeros(len(space.names), bool)
     for k, unknown in enumerate(space.unknowns):
         low, high = ends[unknown.name].or_open()
         if sides := [side for side, end in (("below", low), ("above", high)) if np.isinf(end)]:
-            notes.append(
-                f"The data do not bound {unknown.name} from {' or '.join(sides)}: its interval is open, "
-                "and its estimate means little."
-            )
+            by_sides.setdefault(" or ".join(sides), []).append(unknown.name)
         loose[k] = high - low > np.log(30)
+    notes = [
+        f"The data do not bound {', '.join(names)} from {sides}: "
+        + (
+            "its interval is open, and its estimate means little."
+            if len(names) == 1
+            else "their intervals are open, and their estimates mean little."
+        )
+        for sides, names in by_sides.items()
+    ]
     if loose.sum() < 2:
         return notes
     for name, one in ends.items():

@@ -43,7 +43,7 @@ class Objective(abc.ABC):
     def score(self, setting: Setting, resolution: Resolution) -> Score: ...
 
     @abc.abstractmethod
-    def goodness(self, setting: Setting) -> tuple[Goodness, list[Comparison]]: ...
+    def goodness(self, setting: Setting, used: int) -> tuple[Goodness, list[Comparison]]: ...
 
     @abc.abstractmethod
     def explain_failure(self, setting: Setting) -> None:
@@ -129,8 +129,8 @@ class TimesObjective(Objective):
         wanted = [by_target if other == which else {} for other in range(len(self._data))]
         return np.asarray(np.exp(self._chosen(setting)(setting, wanted, FINE.effort)[which].value))
 
-    def goodness(self, setting: Setting) -> tuple[Goodness, list[Comparison]]:
-        comparisons, statistic, degrees = [], 0.0, -setting.values.size
+    def goodness(self, setting: Setting, used: int) -> tuple[Goodness, list[Comparison]]:
+        comparisons, statistic, degrees = [], 0.0, -used
         for which, one in enumerate(self._data):
 
             def later(times: Vector, which: int = which, one: DataSet = one) -> Vector:
@@ -224,6 +224,6 @@ class MeansObjective(Objective):
         if np.isinf(self._predict(setting)[0]).any():
             raise InputError("This model has an infinite mean, so means cannot be fitted. Fit the times.")
 
-    def goodness(self, setting: Setting) -> tuple[Goodness, list[Comparison]]:
+    def goodness(self, setting: Setting, used: int) -> tuple[Goodness, list[Comparison]]:
         residuals = (self._means - self._predict(setting)[0]) / self._errors
-        return _chi_squared(np.sum(residuals**2), residuals.size - setting.values.size), []
+        return _chi_squared(np.sum(residuals**2), residuals.size - used), []

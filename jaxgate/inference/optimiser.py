@@ -1,23 +1,19 @@
-"""Maximise with Optax's L-BFGS, in coordinates whitened by the Fisher information.
+"""Maximise by Levenberg and Marquardt's method on the Fisher information, with secant corrections.
 
-The line search runs on the host. Optax's own would compile the likelihood several times over.
+With many rates the likelihood is a narrow, curved ridge. L-BFGS takes many times the steps along one.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
-import optax
 
-from .._types import Matrix, Tree, Vector
+from .._types import Matrix, Vector
 
 # It bounds the step along a direction that the data leave flat.
 DAMPING = 1e-3
 _LONGEST_STEP = 3.0
-_STEPS_A_WHITENING = 5
-_LBFGS = optax.scale_by_lbfgs(memory_size=_STEPS_A_WHITENING, scale_init_precond=False)
-_begin, _update = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
+_SECANTS, _PATIENCE = 3, 6
 
 
 class Point(NamedTuple):
@@ -37,50 +33,74 @@ def whitening(information: Matrix, basis: Matrix) -> Matrix:
 
 
 def expected_gain(point: Point, basis: Matrix) -> float:
-    return float(np.sum((point.gradient @ whitening(point.information, basis)) ** 2) / 2)
+    """Within a unit step."""
+    return _step(point, basis, [], 1.0)[1] if basis.size else 0.0
 
 
-def climb(surface: Surface, point: Point, basis: Matrix, tolerance: float, steps: int = 150) -> Point:
-    """Move within the span of `basis` until less than `tolerance` is left to gain."""
-    while steps > 0 and np.isfinite(point.height) and expected_gain(point, basis) > tolerance:
-        white, before = whitening(point.information, basis), point
-        position = np.zeros(basis.shape[1])
-        state: Tree = _begin(position)
-        for _ in range(min(steps, _STEPS_A_WHITENING)):
-            steps -= 1
-            descent, state = _update(-point.gradient @ white, state, position)
-            move = -np.asarray(descent)
-            if (found := _line_search(surface, point, white @ move)) is None:
-                break
-            point, position = found[0], position + found[1] * move
-            if found[1] < 0.2 or expected_gain(point, basis) <= tolerance:
-                break
-        if point.height - before.height < tolerance / 100:
+def climb(
+    surface: Surface, point: Point, basis: Matrix, tolerance: float, steps: int = 150, enough: float = np.inf
+) -> Point:
+    """Move along `basis` until less than `tolerance` is left to gain, or `enough` is reached."""
+    radius, heights, secants = 1.0, [point.height], list[tuple[Vector, Vector]]()
+    for _ in range(steps):
+        stalled = len(heights) > _PATIENCE and heights[-1] - heights[-1 - _PATIENCE] < max(tolerance, 5e-4)
+        if stalled or not -np.inf < point.height < enough or expected_gain(point, basis) <= tolerance:
+            break
+        move, promised, damping = _step(point, basis, secants, radius)
+        trial = surface(point.x + move)
+        if -np.inf < trial.height < point.height + promised / 2:
+            # A straight step falls off a curved ridge, and a short one from there gets back on.
+            back = _step(trial, basis, [], float(np.linalg.norm(move)) / 3, damping)[0]
+            trial = max(trial, surface(trial.x + back), key=lambda one: one.height)
+        share, length = (trial.height - point.height) / promised, float(np.linalg.norm(move))
+        if share > 0.5:
+            radius = min(max(radius, 2 * length), _LONGEST_STEP)
+        elif share < 0.25:
+            radius, secants = length / 2, []
+        if share > 0:
+            if share > 1.5 or secants:
+                secants = [*secants, ((trial.x - point.x) @ basis, (point.gradient - trial.gradient) @ basis)]
+            point, secants = trial, secants[-_SECANTS:]
+            heights.append(point.height)
+        elif promised < tolerance / 100:
             break
     return point
 
 
-def _line_search(surface: Surface, point: Point, move: Vector) -> tuple[Point, float] | None:
-    slope = point.gradient @ move
-    if not slope > 0:
-        return None
-    longest = _LONGEST_STEP / np.abs(move).max()
-    length = min(1.0, longest)
-    for _ in range(10):
-        trial = surface(point.x + length * move)
-        gain = trial.height - point.height
-        if gain > 1e-4 * length * slope:
-            # Far from the top the information overstates the curvature, and steps are too short.
-            while trial.gradient @ move > 0.7 * slope and length < longest:
-                further = surface(point.x + min(4 * length, longest) * move)
-                if not further.height > trial.height:
-                    break
-                trial, length = further, min(4 * length, longest)
-            return trial, length
-        length *= (
-            np.clip(slope * length / (2 * (slope * length - gain)), 0.1, 0.5) if np.isfinite(gain) else 0.1
+def off_plateaus(surface: Surface, point: Point, basis: Matrix, centre: Vector, tolerance: float) -> Point:
+    """A rate that has run off towards 0 or infinity has no slope left to bring it back, even where that
+    would pay. So it is put back where it begins to matter, and the better of the two climbs is kept."""
+    effects = np.maximum(np.diag(point.information), 1e-300)
+    room = np.where(effects < 1, 2 - np.log(effects) / 2, 0)
+    move = np.clip(centre - point.x, -room, room) @ basis @ basis.T
+    if not np.abs(move).max(initial=0) > 1:
+        return point
+    other = climb(surface, surface(point.x + move), basis, tolerance, 40)
+    return other if other.height > point.height + 1e-3 else point
+
+
+def _step(
+    point: Point, basis: Matrix, secants: list[tuple[Vector, Vector]], radius: float, damping: float = 0.0
+) -> tuple[Vector, float, float]:
+    """The best move within `radius`, the gain that it promises, and the damping that it took."""
+    bend = basis.T @ point.information @ basis + DAMPING * np.eye(basis.shape[1])
+    # Far from the top, or with outliers, the information can overstate the curvature by any factor.
+    for move, change in secants:
+        expected = bend @ move
+        if (found := move @ change / (move @ expected)) < 0.02:
+            change = change + (expected - change) * (0.02 - found) / (1 - found)
+        bend = (
+            bend
+            + np.outer(change, change) / (move @ change)
+            - np.outer(expected, expected) / (move @ expected)
         )
-    return None
+    values, vectors = np.linalg.eigh(np.nan_to_num(bend))
+    slopes, values = point.gradient @ basis @ vectors, np.maximum(np.abs(values), 1e-9)
+    dampings = damping + np.append(0, np.linalg.norm(slopes) / radius * 0.8 ** np.arange(150, -1, -1))
+    moves = slopes / (values + dampings[:, None])
+    least = int(np.argmax(np.linalg.norm(moves, axis=1) <= radius * (1 + 1e-9)))
+    promised = moves[least] @ (slopes - values * moves[least] / 2)
+    return basis @ vectors @ moves[least], max(float(promised), 1e-300), float(dampings[least])
 
 
 def curvature(surface: Surface, top: Point) -> Matrix:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from .._types import Matrix, Vector
-from .optimiser import Point, Surface, climb, whitening
+from .optimiser import Point, Surface, climb, off_plateaus, whitening
 
 _TOLERANCE = 2e-3
 _LONGEST_STEP = 2.5
@@ -26,7 +26,9 @@ class End(NamedTuple):
     trail: list[Point]  # The points of the profile that were seen, with that of the end last.
 
 
-def limit(surface: Surface, start: Point, top: float, direction: Vector, drop: float, edge: float) -> End:
+def limit(
+    surface: Surface, start: Point, top: float, direction: Vector, drop: float, edge: float, centre: Vector
+) -> End:
     """The value of direction . x at which the profile has fallen by `drop` from `top`, short of `edge`."""
     others = scipy.linalg.null_space(direction[None])
     inside, outside, latest, trail = start, np.inf, start, [start]
@@ -47,7 +49,11 @@ def limit(surface: Surface, start: Point, top: float, direction: Vector, drop: f
         )
         if not top - point.height < 4 * drop:
             point = max(point, surface(base.x + moves[1]), key=lambda option: option.height)
-        return climb(surface, point, others, _TOLERANCE, 40)
+        # Far out, and well inside the region, the exact height decides nothing.
+        is_far = place - direction @ start.x >= 0.99 * _LONGEST_STEP
+        point = climb(surface, point, others, _TOLERANCE, 40, top - drop / 3 if is_far else np.inf)
+        is_out = top - point.height > 0.99 * drop
+        return off_plateaus(surface, point, others, centre, _TOLERANCE) if is_out else point
 
     bend = ridge(start) @ start.information @ ridge(start)
     place = direction @ start.x + min(_LONGEST_STEP, np.sqrt(2 * drop / max(bend, 1e-12)))
@@ -76,7 +82,8 @@ def limit(surface: Surface, start: Point, top: float, direction: Vector, drop: f
         slope, root = -latest.gradient @ ridge(latest), np.sqrt(max(fallen, 0))
         place += 2 * root * (np.sqrt(drop) - root) / slope if slope > 0 and 1e-2 < root < np.inf else np.inf
         if outside == np.inf:
-            place = min(place, low + _LONGEST_STEP)
+            is_level = fallen < drop / 3 and abs(slope) < 0.02
+            place = min(place, low + _LONGEST_STEP * (1 + is_level), max(edge, low) + 1e-3)
         elif not low + 0.02 * (outside - low) < place < outside - 0.02 * (outside - low):
             place = (low + outside) / 2
     return End(None, trail)

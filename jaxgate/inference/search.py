@@ -16,14 +16,14 @@ from .intervals import Interval, Region
 from .models import Problem, Written
 from .notes import open_ends
 from .objectives import Objective
-from .optimiser import Point, Surface, climb, curvature, expected_gain
+from .optimiser import Point, Surface, climb, curvature, expected_gain, off_plateaus
 from .profiles import HigherGround, Quantity
 from .result import Fit, Rival
 from .space import Space
 from .terms import COARSE, FINE, STANDARD, Resolution
 
 _TOLERANCE, _CONVERGED = 1e-7, 0.02
-_WALL_STIFFNESS = 10.0
+_WALL_STIFFNESS, _FEW = 10.0, 6
 
 
 class Search:
@@ -34,12 +34,14 @@ class Search:
         self._emphasis = np.ones(batches) if batches else None
         self._quantities = {name: self._quantity(function) for name, function in problem.derived.items()}
         self._surface = self._surface_of(STANDARD)
+        self._found: dict[str, tuple[Interval, float]] = {}  # With the height of the maximum at that time.
 
     def fit(self, notes: list[str]) -> Fit:
         space, objective, everywhere = self._space, self._objective, np.eye(len(self._space.names))
         summits, intervals = self._first_summits(), dict[str, Interval]()
         for attempt in range(9):
-            top = summits[0] = climb(self._surface, summits[0], everywhere, _TOLERANCE)
+            top = off_plateaus(self._surface, summits[0], everywhere, space.centre, 1e-2)
+            top = summits[0] = climb(self._surface, top, everywhere, _TOLERANCE)
             information = curvature(self._surface, top)
             own = np.linalg.inv(information)
             covariance = own + own @ self._sampling_scatter(top) @ own
@@ -54,7 +56,9 @@ class Search:
         final = objective.score(setting, FINE)
         gain = min(expected_gain(point, everywhere) for point in (top, top._replace(information=information)))
         converged = gain < _CONVERGED and not any(None in one.ends[:2] for one in intervals.values())
-        goodness, comparisons = objective.goodness(setting)
+        # A combination of parameters that the data do not fix takes no degree of freedom from them.
+        used = int(np.sum(np.linalg.eigvalsh(top.information) > 0.25))
+        goodness, comparisons = objective.goodness(setting, used)
         aic = 2 * (top.x.size - final.log_likelihood)
         models = tuple(self._problem.model.laws(setting.values))
         is_gated = any(isinstance(law, ReactionTime) and not _is_always_open(law) for law in models)
@@ -153,30 +157,45 @@ class Search:
         self, starts: Matrix, guess: Vector | None, basis: Matrix, tries: int, is_gated: bool = True
     ) -> list[Point]:
         """Local maxima, the highest first."""
-        rough, surface = self._surface_of(COARSE, is_gated), self._surface_of(STANDARD, is_gated)
+        # Many parameters would fit the few coarse terms at will.
+        is_small, surface = basis.shape[1] <= _FEW, self._surface_of(STANDARD, is_gated)
+        rough = self._surface_of(COARSE, is_gated) if is_small else surface
         chosen: list[Point] = []
         for point in sorted(map(rough, starts), key=lambda point: -point.height):
             if len(chosen) < tries and all(np.abs(point.x - other.x).max() > 2 for other in chosen):
                 chosen.append(point)
         chosen = chosen if guess is None else [rough(guess), *chosen]
         summits: list[Point] = []
-        for point in (climb(rough, point, basis, 1e-2, 40) for point in chosen):
+        for point in (climb(rough, point, basis, 1e-2, 40 if is_small else 15) for point in chosen):
             if all(np.abs(point.x - other.x).max() > 0.3 for other in summits):
                 summits.append(point)
-        summits = [climb(surface, surface(point.x), basis, 1e-2) for point in summits]
+        summits = (
+            [climb(surface, surface(point.x), basis, 1e-2) for point in summits] if is_small else summits
+        )
         # Of maxima that are equally high, that from the guess is the one that the user means.
         return sorted(summits, key=lambda point: -point.height - 0.02 * (point is summits[0]))
 
     def _intervals(self, region: Region) -> dict[str, Interval]:
-        found = {}
-        for position, name in enumerate([*self._space.names, *self._quantities]):
-            self._report(1 + position)
-            quantity = self._quantities.get(name)
-            found[name] = (
-                region.of_parameter(position) if quantity is None else region.of_quantity(name, quantity)
-            )
+        """Those from before a slightly higher maximum was found still hold."""
+        top, names = region.summits[0], self._space.names
+        values = [
+            *self._space.natural(top.x)[0],
+            *(quantity(top.x)[0] for quantity in self._quantities.values()),
+        ]
+        for position, (name, value) in enumerate(zip([*names, *self._quantities], values)):
+            self._report(max(self._done, 1 + position))
+            known, height = self._found.get(name, (None, -np.inf))
+            if known and top.height - height < 0.15 and known.estimate.low <= value <= known.estimate.high:
+                self._found[name] = (
+                    known._replace(estimate=known.estimate._replace(value=float(value))),
+                    height,
+                )
+            elif name in names:
+                self._found[name] = region.of_parameter(position), top.height
+            else:
+                self._found[name] = region.of_quantity(name, self._quantities[name]), top.height
         self._report(self._done + 1)
-        return found
+        return {name: interval for name, (interval, _) in self._found.items()}
 
     def _quantity(self, function: Callable[[Mapping[str, Scalar]], Scalar]) -> Quantity:
         def of_values(values: Reals) -> Reals:

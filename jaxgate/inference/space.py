@@ -62,6 +62,7 @@ class Space:
     def __init__(self, unknowns: Sequence[Unknown]):
         self.unknowns, self.names = tuple(unknowns), [one.name for one in unknowns]
         self.edges = np.array([one.edges for one in unknowns])
+        self.centre = np.mean([one.trials for one in unknowns], axis=1)
         self.walls = self.edges + np.outer([one.slack for one in unknowns], [-1, 1])
 
     def natural(self, x: Vector) -> tuple[Vector, Vector]:

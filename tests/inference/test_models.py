@@ -92,6 +92,16 @@ def test_a_derived_interval_ends_where_the_chains_profile_falls_by_the_quantile(
     assert low < value < high < 0
 
 
+def test_a_rate_that_the_maximum_puts_at_zero_comes_back_along_the_profile():
+    data = jg.simulate(walk(**TRUTH), GATE, 10_000, 6)
+    result = jg.fit(enzyme, data, reacted_at=data.reacted_at, guess=GUESS)
+    others = {name: TRUTH[name] for name in ("release", "branch", "step")}
+    end = {"bind": result.parameters["bind"].high}
+    there = jg.fit(enzyme, data, reacted_at=data.reacted_at, guess=others, fixed=end)
+    assert result.parameters["release"].value < 0.01 < there.parameters["release"].value
+    assert_allclose(2 * (result.log_likelihood - there.log_likelihood), stats.chi2.ppf(0.95, 1), rtol=0.02)
+
+
 def test_names_reach_the_same_fit_as_a_function():
     names = {"bind": "0->1", "release": "2->1", "branch": "2->5", "step": "3->4"}
     named = jg.fit(jg.solve_passage(walk(**GUESS)), framed(), gate=GATE, free=list(names.values()))
