@@ -7,7 +7,7 @@ import os
 
 import jax
 
-PARTS = ("engine", "startup", "exact", "scaling", "theory", "fitting", "intervals")
+PARTS = ("engine", "startup", "exact", "scaling", "theory", "fitting", "intervals", "reading")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

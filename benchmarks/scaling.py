@@ -1,13 +1,14 @@
 """Speed and memory over network sizes and numbers of walkers."""
 
-import os
-import tempfile
-
+import jax
 import numpy as np
 import scipy.sparse as sp
-from measure import heading, in_new_process, peak_gib, row, seconds
+from measure import heading, in_new_process, median_seconds, peak_gib, row, seconds
 
 import jaxgate as jg
+from jaxgate.engine import readout
+from jaxgate.engine.plan import accelerator_plan
+from jaxgate.results.collector import Collector
 
 GATE = jg.Gate(1.0, 1.0)
 
@@ -38,32 +39,28 @@ def network_size(nodes):
 
 def walker_count(walkers):
     walk = jg.Walk(jg.ring(20), 5, 0)
-    first, _ = seconds(jg.simulate, walk, GATE, min(walkers, 10**4), keep_times=False)
+    first, _ = seconds(jg.simulate, walk, GATE, min(walkers, 5 * 10**6), keep_times=False)
     taken, run = seconds(jg.simulate, walk, GATE, walkers, keep_times=False)
     return first, peak_gib(), run.mean() * walkers / taken / 1e6
 
 
-def write_edges(path, prefix):
-    with open(path, "w") as file:
-        for part in zip(*(np.array_split(column, 100) for column in random_edges(10**6, 10**7))):
-            file.writelines(
-                f"{prefix}{a} {prefix}{b} {w:.4f}\n" for a, b, w in zip(*(x.tolist() for x in part))
-            )
+def host_work(keep_times):
+    """Nanoseconds that the host spends on each walker of a full chunk of the accelerator plan, once the
+    device has sent what it sends, and how many bytes that is."""
+    size, random = accelerator_plan().chunk, np.random.default_rng(0)
+    words = np.zeros((size, 3), np.int32)
+    words[:, 0] = random.exponential(50, size).astype(np.float32).view(np.int32)
+    sent = (
+        words if keep_times else jax.device_get(readout.tallied(jax.device_put(words), size, 1, 1e35, True))
+    )
+    collector = Collector(7 * size, 1, keep_times, None)
 
+    def receive():
+        collector.add(
+            readout.outcomes_of(sent, size, 1, 1e35) if keep_times else readout.tally_of(sent, size, 1)
+        )
 
-def reading(path):
-    return seconds(jg.read_network, path)[0], peak_gib()
-
-
-def large_solve():
-    def work():
-        passage = jg.solve_passage(jg.Walk(jg.lattice(317, 317), (100, 100), (158, 158)))
-        rates = np.geomspace(1e-6, 1e3, 1000)
-        return jg.ReactionTime(passage, GATE).pdf(np.geomspace(2e3, 1e7, 200)), jg.ReactionTime(
-            passage, jg.Gate(rates, rates)
-        ).mean()
-
-    return seconds(work)[0], peak_gib()
+    return 1e9 * median_seconds(receive) / size, sum(x.nbytes for x in jax.tree.leaves(sent)) / size
 
 
 def main():
@@ -74,20 +71,17 @@ def main():
         "Peak GiB",
         "Million hops a second",
     )
-    for power in range(2, 7):
+    for power in (2, 4, 6):
         row(f"1e{power}", *in_new_process(network_size, 10**power))
     heading(
         "A ring of 20 nodes, with streamed summaries",
         "Walkers",
-        "Seconds to compile",
+        "Seconds of a first run",
         "Peak GiB",
         "Million hops a second",
     )
-    for power in range(3, 9):
+    for power in (4, 6, 8):
         row(f"1e{power}", *in_new_process(walker_count, 10**power))
-    heading("Large inputs, compilation included", "Task", "Seconds", "Peak GiB")
-    with tempfile.TemporaryDirectory() as folder:
-        for labels, prefix in (("numbers", ""), ("words", "node")):
-            in_new_process(write_edges, path := os.path.join(folder, "edges.txt"), prefix)
-            row(f"read 1e7 edges, with {labels} as labels", *in_new_process(reading, path))
-    row("1e5-node lattice: a density at 200 times and a sweep of 1000 gates", *in_new_process(large_solve))
+    heading("The host's work on a walker from an accelerator", "Times", "Nanoseconds", "Bytes")
+    for name, keep_times in (("not kept", False), ("kept", True)):
+        row(name, *in_new_process(host_work, keep_times))

@@ -1,24 +1,34 @@
 #!/usr/bin/env python
-"""Compile the engine for an A100 with no device, and count its kernel launches and its memory.
+"""Compile the engine for an A100 with no device, and bound its speed by the bytes and operations it needs.
 
 It needs the extra cuda13 (4.7 GB), best in an environment of its own. It times nothing.
 """
 
 import os
 import re
+import sys
+from pathlib import Path
 
 os.environ["JAX_PLATFORMS"] = "cpu"
+sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import topologies
+from measure import heading, row
+from models import models
 
 import jaxgate as jg
+from jaxgate.engine.ensemble import Ensemble
+from jaxgate.engine.hopping import GROUP
 from jaxgate.engine.method import Model, Workload, cheapest
+from jaxgate.engine.options import run_options
 from jaxgate.engine.plan import accelerator_plan
-from jaxgate.engine.pool import abstract_call
+from jaxgate.engine.pool import Worker, abstract_call, lanes_on_host
 from jaxgate.engine.tables import TableBuilder, block_on
 
+WALKERS, PROBES = 10**7, 256
 A100 = {
     "threads_per_block_limit": 1024,
     "threads_per_warp": 32,
@@ -64,40 +74,84 @@ def launches(bodies, name):
     return count
 
 
-def measure(walk, gate, plan):
-    """With single hops, which take the most launches of any way to step."""
-    model = Model(walk, gate.kinetics, plan)
-    method = cheapest(model, Workload(100.0, 1.0), 10**6, np.inf, None).method
-    function, shapes = abstract_call(TableBuilder(model, plan, False).tables(method), plan)
+def compiled_for(tables, plan):
+    function, shapes = abstract_call(tables, plan)
     sharding = a100()
     placed = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), shapes)
-    compiled = jax.jit(function, donate_argnums=2).trace(*placed).lower().compile()
+    return jax.jit(function, donate_argnums=2).trace(*placed).lower().compile()
+
+
+def launches_a_round(compiled):
     bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) [^\n]*\{\n(.*?)^\}", compiled.as_text(), re.M | re.S))
     entry = re.search(r"^ENTRY %?([\w.-]+)", compiled.as_text(), re.M)[1]
     loop = re.search(r" while\(.*condition=%?([\w.-]+), body=%?([\w.-]+)", bodies[entry])
-    kernels, memory = sum(launches(bodies, name) for name in loop.groups()), compiled.memory_analysis()
-    hops = block_on(plan, method)
-    a_lane = (memory.temp_size_in_bytes + memory.argument_size_in_bytes) / plan.pools[0]
-    return hops, kernels, f"{kernels / hops:.2f}", round(a_lane)
+    return sum(launches(bodies, name) for name in loop.groups())
+
+
+def cost_a_round(tables, compiled, plan):
+    """The bytes and the operations of one lane. XLA counts a loop's body once, and the block's body has two
+    groups of steps, so a block of one group tells what each further one adds."""
+    name = "counted_groups" if tables.counted_groups else "timed_groups"
+    shorter = compiled_for(eqx.tree_at(lambda one: getattr(one, name), tables, 1), plan)
+    two, one = (
+        np.array([x.cost_analysis()[key] for key in ("bytes accessed", "flops")]) for x in (compiled, shorter)
+    )
+    groups = getattr(tables, name)
+    cost = np.maximum(two + (groups - 2) * (two - one), two) / plan.pools[0]
+    # A look-up in a table that does not fit the cache fetches a whole sector.
+    is_large = (
+        sum(x.nbytes for x in jax.tree.leaves(eqx.filter(tables, eqx.is_array))) > A100["l2_cache_size"]
+    )
+    return cost[0] + 32 * GROUP * groups * is_large, cost[1]
+
+
+def probed(ensemble, tables, method):
+    """The rounds that a walker keeps its lane and its moves, from a run of the same program on the CPU."""
+    plan, finished = ensemble.options.plan._replace(pools=(PROBES,), chunk=PROBES, steps_a_call=1), [0]
+    leg = 0 if method.way == "folded" else len(ensemble.model.walk.targets)
+    worker, budget = Worker(tables, plan, jax.devices()[0], 1), ensemble.budget._replace(hops=np.float32(0))
+    pool = worker.run(np.ones(2, np.uint32), leg, budget, 0, PROBES, finished.append, plan)
+    return np.sum(1 - np.array(finished) / PROBES), lanes_on_host(pool).hops.high.mean()
+
+
+def single_hops(model, plan):
+    return cheapest(model, Workload(100.0, 1.0), WALKERS, np.inf, None).method
+
+
+def bound(walk, gate, plan):
+    model = Model(walk, gate.kinetics, plan)
+    ensemble = Ensemble(model, run_options(walk, 0, None, None, None)._replace(plan=plan), WALKERS)
+    builder, method = TableBuilder(model, plan, False), ensemble.choice.method
+    rounds, hops = probed(ensemble, tables := builder.tables(method), method)
+    if method.way != "hops":
+        # Ticks that go nowhere are no hops.
+        hops = probed(ensemble, builder.tables(plain := single_hops(model, plan)), plain)[1]
+    compiled = compiled_for(tables, plan)
+    moved, operations, kernels = (
+        np.array([*cost_a_round(tables, compiled, plan), launches_a_round(compiled)]) * rounds / hops
+    )
+    peak = A100["core_count"] * A100["fpus_per_core"] * A100["clock_rate_ghz"] * 1e9
+    limit = 1 / max(moved / A100["memory_bandwidth"], operations / peak)
+    return f"{method.way}, stride {method.stride}", kernels, moved, operations, f"{limit:.1e}"
 
 
 def main():
     plan = accelerator_plan(A100["device_memory_size"])
-    small, large, gate = jg.ring(34), jg.lattice(100, 100), jg.Gate(1.0, 1.0)
-    many = jg.Gate.from_rates(np.ones((32, 32)) - 32 * np.eye(32), [0])
-    by_node = jg.Walk(large, (9, 9), (0, 0), jg.Exponential(np.linspace(1, 2, 10**4)))
-    cases = {
-        "34 nodes, one law": (jg.Walk(small, 9, 0), gate),
-        "1e4 nodes, rates by node": (by_node, gate),
-        "1e4 nodes, Pareto waits": (jg.Walk(large, (9, 9), (0, 0), jg.Pareto(1.5)), gate),
-        "1e4 nodes, rates by node, 32 gate states": (by_node, many),
-    }
-    print(f"JAX {jax.__version__}, {plan.pools[0]} lanes\n")
-    print(
-        "| Model | Hops a round | Launches a round | Launches a hop | Bytes a lane |\n" + "| --- " * 5 + "|"
+    print(f"JAX {jax.__version__}, {plan.pools[0]} lanes")
+    heading(
+        "For each hop", "Model", "Way to step", "Launches", "Bytes", "Operations", "Bound, in hops a second"
     )
-    for name, case in cases.items():
-        print("|", " | ".join(map(str, (name, *measure(*case, plan)))), "|", flush=True)
+    for name, model in models():
+        row(name, *bound(*model.walk_and_gate(), plan))
+    heading("Single steps with rates by node", "Gate states", "Launches a step", "Bytes a lane")
+    walk = jg.Walk(jg.lattice(100, 100), (9, 9), (0, 0), jg.Exponential(np.linspace(1, 2, 10**4)))
+    for states in (2, 4, 32):
+        model = Model(walk, jg.Gate.from_rates(1 - states * np.eye(states), [0]).kinetics, plan)
+        method = single_hops(model, plan)
+        compiled = compiled_for(TableBuilder(model, plan, False).tables(method), plan)
+        memory = compiled.memory_analysis()
+        held = memory.temp_size_in_bytes + memory.argument_size_in_bytes
+        row(states, launches_a_round(compiled) / block_on(plan, method), round(held / plan.pools[0]))
 
 
 if __name__ == "__main__":

@@ -92,17 +92,29 @@ _add(
 )
 _add(
     "fit",
-    "Infer the gate's rates from a file of reaction TIMES.",
+    "Infer rates from one or more files of reaction TIMES.",
     flags.network,
-    click.argument("times"),
+    click.argument("times", nargs=-1, required=True),
     flags.walk,
     flags.gate(float, "; a first guess if it is free"),
-    option("--free", multiple=True, metavar="NAME", help="Also fit this, such as gamma or waiting.rate."),
+    option(
+        "--free", multiple=True, metavar="NAME", help="Also fit this: gamma, waiting.rate, A->B, start:A."
+    ),
     option("--fix", multiple=True, metavar="NAME=VALUE", help="Hold a parameter, such as alpha=2."),
     option("--column", metavar="C", help="That of the times: a heading, or a position from 1."),
     option("--censored-column", metavar="C", help="True where a run was stopped before it reacted."),
     option("--event-column", metavar="C", help="True where a run reacted."),
     option("--count-column", metavar="C", help="How often each row was seen."),
+    option("--target-column", metavar="C", help="The target on which each run reacted."),
+    option("--condition-column", metavar="C", help="Rows with one value here form one data set."),
+    option("--condition", multiple=True, metavar="VALUE", help="The condition of each file, in their order."),
+    option(
+        "--vary",
+        metavar="NAME",
+        help="What a condition is: the start, the target, or a factor on this parameter.",
+    ),
+    option("--means", is_flag=True, help="The rows are mean times, with their standard errors."),
+    option("--stderr-column", metavar="C", help="That of the standard errors. [default: stderr]"),
     option("--skip-invalid", is_flag=True, help="Skip rows whose time is text or NaN."),
     option("--dead-time", type=float, help="Reactions before this time were missed."),
     option("--max-time", type=float, help="Times that reach this one are censored."),
@@ -114,6 +126,7 @@ _add(
     flags.spelling("", "the times"),
     flags.spelling("network-"),
     flags.plot,
+    option("--profiles", is_flag=True, help="Draw the profile likelihoods in --plot."),
 )
 _add(
     "validate",

@@ -1,18 +1,22 @@
 """jaxgate fit"""
 
 import dataclasses
+import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import Argument, InputError
 from .._types import Json
 from ..files.table import Spelling
-from ..files.times import read_times
-from ..inference.fit import fit
+from ..files.times import measurements_of, read_observed
+from ..inference.fit import fit, fit_means
 from ..inference.named import default_free
 from ..inference.result import Fit
 from ..model.line import Line
 from ..model.network import Network
+from ..model.passage import Passage
+from ..results.columns import Observed, Wanted
 from .model import GateOptions, NetworkOptions, Sampling, WalkOptions, gate_file_from, network_from, walk_from
 from .output import Report
 from .passage import passage_from
@@ -24,11 +28,14 @@ class Columns:
     censored_column: str | None
     event_column: str | None
     count_column: str | None
+    target_column: str | None
+    condition_column: str | None
+    stderr_column: str | None
     skip_invalid: bool
 
 
 @dataclasses.dataclass(frozen=True)
-class Observed:
+class Observation:
     dead_time: float | None
     max_time: float | None
     frame: float | None
@@ -40,40 +47,53 @@ class Options:
     walk: WalkOptions
     gate: GateOptions[float]
     sampling: Sampling
-    times: str
+    times: tuple[str, ...]
+    condition: tuple[str, ...]
+    vary: str | None
+    means: bool
+    profiles: bool
     columns: Columns
     spelling: Spelling
-    observed: Observed
+    observed: Observation
     free: tuple[str, ...]
     fix: tuple[str, ...]
 
 
+class _Set(NamedTuple):
+    condition: str | None
+    rows: Observed
+    is_whole_run: bool
+
+
 def run(report: Report, options: Options) -> None:
     network = _network(report, options.walk.source)
-    data = read_times(
-        options.times, **dataclasses.asdict(options.columns), **dataclasses.asdict(options.spelling)
-    )
-    facts = [f"{data.counts.sum():.0f} times, {data.counts[data.censored].sum():.0f} censored", *data.notes]
-    report.state(f"Read {options.times}: {'; '.join(facts)}.")
+    is_means = options.means or options.columns.stderr_column is not None
+    sets = [
+        part for position in range(len(options.times)) for part in _read(report, options, position, is_means)
+    ]
     gate, fixed = gate_file_from(options.gate), dict(map(_assignment, options.fix))
-    passage = passage_from(
-        report, options.sampling, walk_from(report, options.walk, network, options.gate.gamma)
-    )
+    conditions = [one.condition for one in sets for _ in range(one.rows.times.size if is_means else 1)]
+    passages, factors = _passages(report, options, network, conditions)
     guesses = {"alpha": options.gate.alpha, "beta": options.gate.beta}
-    with report.progress("Fitting"):
-        result = fit(
-            passage,
-            data,
-            gate=gate,
-            initial=None if gate else options.gate.initial,
-            free=[
-                *(name for name in default_free(gate) if name.replace(" ", "") not in fixed),
-                *options.free,
-            ],
-            fixed=fixed,
-            guess={name: rate for name, rate in guesses.items() if rate and name not in fixed},
-            **dataclasses.asdict(options.observed),
-        )
+    held = {name.replace(" ", "") for name in fixed}
+    request: dict[str, Json] = {
+        "gate": gate,
+        "initial": None if gate else options.gate.initial,
+        "free": [*(name for name in default_free(gate) if name.replace(" ", "") not in held), *options.free],
+        "fixed": fixed,
+        "guess": {name: rate for name, rate in guesses.items() if rate and name not in held},
+        "factors": factors,
+    }
+    observed = dataclasses.asdict(options.observed)
+    with report.progress("Fitting") as progress:
+        if is_means:
+            for name in (name for name, value in observed.items() if value):
+                raise InputError(Argument(name), " is for times, and does not apply to means.")
+            means, errors = np.hstack([np.array([one.rows.times, one.rows.stderr], float) for one in sets])
+            result = fit_means(passages, means, errors, progress=progress, **request)
+        else:
+            data = [measurements_of(*one[1:]) for one in sets]
+            result = fit(passages, data, progress=progress, **request, **observed)
     report.values |= as_values(result)
     report.notes += [note for note in result.notes if note not in report.notes]
     if not np.isfinite(result.ungated.aic):
@@ -81,9 +101,81 @@ def run(report: Report, options: Options) -> None:
     if result.goodness.p_value is None:
         report.notes.append("There are too few data for a test of the fit.")
     report.say(str(result))
-    report.draw(
-        lambda plots, figure: plots.fit(result, axes=figure.subplots(2, sharex=True, height_ratios=(3, 1)))
+    if options.profiles or is_means:
+        columns = min(len(result.parameters), 4)
+        rows = -(-len(result.parameters) // columns)
+        report.draw(
+            lambda plots, figure: plots.fit(result, axes=figure.subplots(rows, columns), profiles=True),
+            (3.2 * columns, 2.8 * rows),
+        )
+    else:
+        report.draw(
+            lambda plots, figure: plots.fit(
+                result, axes=figure.subplots(2, sharex=True, height_ratios=(3, 1))
+            )
+        )
+
+
+def _read(report: Report, options: Options, position: int, is_means: bool) -> list[_Set]:
+    """The data sets of one file."""
+    if options.condition and (
+        len(options.condition) != len(options.times) or options.columns.condition_column
+    ):
+        raise InputError("--condition needs one value for each file, and cannot go with --condition-column.")
+    *names, skip_invalid = dataclasses.astuple(options.columns)
+    path, wanted, notes = options.times[position], Wanted(*names), list[str]()
+    wanted = wanted._replace(stderr=wanted.stderr or "stderr") if is_means else wanted
+    read, is_whole_run = read_observed(path, wanted, skip_invalid, options.spelling, notes)
+    if is_means and (read.censored.any() or read.counts is not None or read.target is not None):
+        raise InputError(f"{path}: Means cannot have censoring, counts or targets.")
+    counts = np.ones(read.times.size) if read.counts is None else read.counts
+    facts = (
+        f"{counts.size} means"
+        if is_means
+        else f"{counts.sum():.0f} times, {counts[read.censored].sum():.0f} censored"
     )
+    report.state(f"Read {path}: {'; '.join([facts, *notes])}.")
+    if read.condition is None:
+        return [_Set(options.condition[position] if options.condition else None, read, is_whole_run)]
+    texts = read.condition.astype(str)
+    if "" in texts:
+        raise InputError(f"{path}: A row has no condition.")
+    return [
+        _Set(
+            text,
+            Observed._make(None if column is None else column[texts == text] for column in read),
+            is_whole_run,
+        )
+        for text in dict.fromkeys(texts.tolist())
+    ]
+
+
+def _passages(
+    report: Report, options: Options, network: Network | Line, conditions: list[str | None]
+) -> tuple[list[Passage], dict[str, list[float]] | None]:
+    """One for each condition, and the factors on the parameter that the conditions vary."""
+    vary, walk = options.vary, options.walk
+    if vary is not None and None in conditions:
+        raise InputError("--vary needs the conditions, from --condition or --condition-column.")
+
+    @functools.cache
+    def passage(condition: str | None) -> Passage:
+        changed = walk if condition is None else dataclasses.replace(walk, **{str(vary): (condition,)})  # type: ignore[arg-type]
+        return passage_from(report, options.sampling, walk_from(report, changed, network, options.gate.gamma))
+
+    if vary in ("start", "target"):
+        if getattr(walk, vary) or getattr(walk, f"{vary}_file"):
+            raise InputError(f"With --vary {vary} the conditions are the {vary}s, so leave out --{vary}.")
+        return list(map(passage, conditions)), None
+    if vary is None and len(conditions) > 1:
+        report.state(f"All {len(conditions)} data sets get the same model (see --vary).")
+    try:
+        factors = (
+            None if vary is None else {vary: [float(str(text).replace(",", ".")) for text in conditions]}
+        )
+    except ValueError as error:
+        raise InputError(f"As factors on {vary}, the conditions must be numbers: {error}.") from None
+    return [passage(None)] * len(conditions), factors
 
 
 def _network(report: Report, options: NetworkOptions) -> Network | Line:
@@ -104,7 +196,7 @@ def _network(report: Report, options: NetworkOptions) -> Network | Line:
 def _assignment(text: str) -> tuple[str, float]:
     name, _, value = text.rpartition("=")
     try:
-        return name.replace(" ", ""), float(value)
+        return name.strip(), float(value)
     except ValueError:
         raise InputError(f"--fix needs NAME=VALUE, such as alpha=2, and not {text!r}.") from None
 
@@ -116,6 +208,7 @@ def as_values(result: Fit) -> dict[str, Json]:
         "covariance": result.covariance,
         "log_likelihood": result.log_likelihood,
         "aic": result.aic,
+        "bic": result.bic,
         "converged": result.converged,
         "ungated": result.ungated._asdict(),
         "goodness": result.goodness._asdict(),

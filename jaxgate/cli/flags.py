@@ -80,11 +80,16 @@ def spelling(prefix: str = "", subject: str = "the network") -> Decorator:
             help=f"Whether the first row of {subject} holds headings.",
         ),
         click.option(
+            f"--{prefix}row-names/--no-{prefix}row-names",
+            default=None,
+            help="Whether its first column only names the rows.",
+        ),
+        click.option(
             f"--{prefix}delimiter", metavar="CHAR", help="Between its cells: a character, tab or space."
         ),
         click.option(f"--{prefix}decimal", type=click.Choice([".", ","]), help="Its decimal mark."),
         click.option(f"--{prefix}encoding", metavar="NAME", help="Its encoding, such as cp1250."),
-        click.option(f"--{prefix}sheet", metavar="NAME", help="Its sheet, in a workbook."),
+        click.option(f"--{prefix}sheet", metavar="NAME", help="Its sheet in a workbook, or its array."),
     )
 
 
@@ -93,7 +98,12 @@ network = together(
     click.option("--rates", is_flag=True, help="The weights are rates, and so set the waits too."),
     click.option("--directed/--undirected", default=None, help="Override what the file states."),
     click.option(
-        "--format", metavar="NAME", help="edges, matrix, mtx, gml, graphml, pajek, npy, npz or xlsx."
+        "--format",
+        metavar="NAME",
+        help="edges, matrix, mtx, gml, graphml, gexf, xgmml, sif, pajek, mat, npy, npz or xlsx.",
+    ),
+    click.option(
+        "--transpose/--no-transpose", default=None, help="Whether a matrix has its sources as columns."
     ),
     click.option("--weight", metavar="COLUMN", help="The column or attribute of the weights, or none."),
     click.option(

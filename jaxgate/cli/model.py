@@ -32,6 +32,7 @@ class NetworkOptions:
     directed: bool | None
     format: str | None
     weight: str | None
+    transpose: bool | None
     temperature: float | None
     bias: float | None
     network_spelling: Spelling
@@ -74,7 +75,10 @@ class Sampling:
 
 def network_from(report: Report, options: NetworkOptions) -> Network | Line:
     name, bias = options.network, options.bias
-    reading = {key: getattr(options, key) for key in ("rates", "directed", "format", "weight", "temperature")}
+    reading = {
+        key: getattr(options, key)
+        for key in ("rates", "directed", "format", "weight", "transpose", "temperature")
+    }
     reading |= dataclasses.asdict(options.network_spelling)
     built = re.fullmatch(r"karate|line|(chain|ring|lattice|torus):(\d{1,9}(?:x\d{1,9}){0,7})", name)
     if os.path.isfile(name) or not built:

@@ -1,6 +1,8 @@
 """From the results of a pool to its walkers, on the host, or to their tally, on the device."""
 
 import functools
+from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ from jax import Array
 
 from .._compiler import compiler_options
 from .._errors import InputError
-from .._types import Reals, Tree, Words
+from .._types import Reals, Stored, Tree, Words
 from ..results.summary import Outcomes, Status
 from ..results.tally import BINS, DIGIT, DIGITS, Tally
 from .pool import Results, engine_settings
@@ -40,18 +42,18 @@ def outcomes_of(results: Results, size: int, targets: int, max_time: float) -> O
     return outcomes
 
 
-def tally_of(results: Results, size: int, targets: int, max_time: float, is_accelerator: bool) -> Tally:
-    """What reaches the host has one size for any number of walkers."""
+def tallied(
+    results: Results, size: int, targets: int, max_time: float, is_accelerator: bool
+) -> Sequence[Stored]:
+    """On the device. It has one size for any number of walkers."""
+    add_up = _compiled_sums(next(iter(cast(Array, results).devices())).platform)
     with engine_settings():
-        sums, counts, by_target, over_budget, bad = jax.device_get(
-            _compiled_sums(next(iter(jnp.asarray(results).devices())).platform)(
-                results,
-                np.int32(size),
-                _limit_words(max_time),
-                max(16, 1 << targets.bit_length()),
-                _SLICE[is_accelerator],
-            )
-        )
+        room = max(16, 1 << targets.bit_length())
+        return tuple(add_up(results, np.int32(size), _limit_words(max_time), room, _SLICE[is_accelerator]))
+
+
+def tally_of(tallied: Sequence[Stored], size: int, targets: int) -> Tally:
+    sums, counts, by_target, over_budget, bad = jax.device_get(tallied)
     if bad:
         raise InputError(_BAD_TIME)
     bins = np.flatnonzero(counts != 0)

@@ -16,7 +16,7 @@ from .clock import END_OF_TIME
 from .cluster import Job
 from .ensemble import Ensemble
 from .pool import Worker
-from .readout import outcomes_of, tally_of
+from .readout import outcomes_of, tallied, tally_of
 
 Report = Callable[[int], None]
 Batch = Outcomes | Tally
@@ -142,7 +142,9 @@ class Scheduler:
                 )
                 given = pool.results, size, self._targets, self._max_time
                 readings: list[Batch] = [
-                    tally_of(*given, plan.is_accelerator) if form is Tally else outcomes_of(*given)
+                    tally_of(tallied(*given, plan.is_accelerator), size, self._targets)
+                    if form is Tally
+                    else outcomes_of(*given)
                     for form in forms
                 ]
             except jax.errors.JaxRuntimeError as error:

@@ -1,6 +1,6 @@
-"""The quick way through a regular table: cells stay bytes in arrays, and become strings only on demand.
+"""The quick way through a long, regular table: PyArrow splits it, and cells become strings only on demand.
 
-A Python string for each cell, and a dictionary look-up for each label, take 50 s for 1e7 edges.
+Whatever it might read otherwise than `delimiters.split` does is left to that.
 """
 
 import functools
@@ -9,142 +9,138 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._types import Foreign
+from .._types import Foreign, Nodes
 
-_WORD, _MOST_WORDS, _MOST_COLUMNS = 8, 8, 256
-_MASKS = np.array([256**length - 1 for length in range(_WORD + 1)], np.uint64)
-_OTHER_SPACE = re.compile(r"[^\S \t\n]")
-_BLANKS, _QUOTE, _NEWLINE = ord(" "), ord('"'), ord("\n")
+# Shorter text is not worth the import.
+_FEWEST_CHARACTERS, _MOST_COLUMNS = 2**17, 256
+_REMARK = re.compile(r"[\n \t](#|%|//)")
 
 
 class Cells(Sequence[str]):
     """One column."""
 
-    def __init__(self, data: bytes, starts: np.ndarray, ends: np.ndarray):
-        self._data, self.starts, self.ends = data, starts, ends
+    def __init__(self, array: Foreign):
+        self.array = array
 
     def __len__(self) -> int:
-        return self.starts.size
+        return len(self.array)
 
     def __getitem__(self, row: Foreign) -> Foreign:
-        if isinstance(row, slice | np.ndarray):
-            return Cells(self._data, self.starts[row], self.ends[row])
-        return self._data[self.starts[row] : self.ends[row]].decode()
+        return Cells(self.array[row]) if isinstance(row, slice) else self.array[row].as_py()
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._strings)
+        yield from self.array.to_pylist()
 
     def __contains__(self, text: object) -> bool:
-        return bool(np.any(self.starts == self.ends)) if text == "" else text in self._strings
+        return bool(np.any(self.lengths == 0)) if text == "" else text in list(self)
 
     @functools.cached_property
-    def _strings(self) -> list[str]:
-        return [
-            self._data[start:end].decode() for start, end in zip(self.starts.tolist(), self.ends.tolist())
-        ]
+    def lengths(self) -> Nodes:
+        return np.diff(_parts(self.array)[0])
 
-    def beside(self, other: "Cells") -> "Cells":
-        """The two columns, row by row."""
-        starts, ends = (
-            np.stack(pair, axis=1).ravel() for pair in ((self.starts, other.starts), (self.ends, other.ends))
-        )
-        return Cells(self._data, starts, ends)
+    def holds(self, mark: bytes) -> bool:
+        return mark in _parts(self.array)[1].tobytes()
 
-    def words(self) -> np.ndarray | None:
-        """Each cell as a row of 64-bit words, padded with zeros, unless some are too long."""
-        lengths = self.ends - self.starts
-        count = max(1, -(-int(lengths.max()) // _WORD))
-        if count > _MOST_WORDS:
+    def numbers(self, kind: str) -> np.ndarray | None:
+        try:
+            return np.asarray(self.array.cast(kind))
+        except ValueError:
             return None
-        windows: np.ndarray = np.ndarray(len(self._data) - _WORD, "<u8", self._data, strides=(1,))
-        offsets = _WORD * np.arange(count)
-        return np.asarray(
-            windows[self.starts[:, None] + offsets] & _MASKS[np.clip(lengths[:, None] - offsets, 0, _WORD)]
+
+    def whole_numbers(self) -> np.ndarray | None:
+        """If every cell is one, with no sign or leading zero that would make it another label."""
+        offsets, codes = _parts(self.array)
+        if (
+            not 0 < self.lengths.min() <= self.lengths.max() < 10
+            or codes.min() < ord("0")
+            or codes.max() > ord("9")
+        ):
+            return None
+        return (
+            None if np.any((codes[offsets[:-1]] == ord("0")) & (self.lengths > 1)) else self.numbers("int32")
         )
 
 
-def regular_columns(text: str, delimiter: str) -> list[Cells] | None:
-    """None unless all lines have the same number of plain cells, with no comment among them."""
-    if (
-        not (text and delimiter.isascii())
-        or " #" in text
-        or (not text.isascii() and _OTHER_SPACE.search(text))
-    ):
-        return None
-    data = text.encode() + bytes(_WORD * (_MOST_WORDS + 1))
-    padded = np.frombuffer(data, np.uint8)
-    codes = padded[: -_WORD * (_MOST_WORDS + 1)]
-    newlines, blank = np.flatnonzero(codes == _NEWLINE), (padded == _BLANKS) | (padded == ord("\t"))
-    if delimiter == " ":
-        bounds = np.flatnonzero(np.diff(blank[: codes.size] | (codes == _NEWLINE), prepend=True))
-        starts, ends = bounds[::2], bounds[1::2]
-    else:
-        ends = np.flatnonzero((codes == ord(delimiter)) | (codes == _NEWLINE))
-        starts = np.append(0, ends[:-1] + 1)
-    width, rest = divmod(starts.size, newlines.size)
-    if (
-        rest
-        or not 0 < width <= _MOST_COLUMNS
-        or np.any(ends[width - 1 :: width] > newlines)
-        or np.any(starts[width::width] <= newlines[:-1])
-    ):
-        return None
-    if np.isin(padded[starts], list(b"#%/")).any():
-        return None
-    for _ in range(3):
-        quoted = (ends - starts > 1) & (padded[starts] == _QUOTE) & (padded[ends - 1] == _QUOTE)
-        leading, trailing = (starts < ends) & blank[starts], (ends - starts > 1) & blank[ends - 1]
-        if not (leading.any() or trailing.any()):
-            break
-        starts, ends = starts + leading, ends - trailing
-    else:
-        return None
-    starts, ends = starts + quoted, ends - quoted
-    padded_inside = (starts < ends) & (blank[starts] | blank[ends - 1])
-    if (
-        text.count('"') != 2 * np.count_nonzero(quoted)
-        or padded_inside.any()
-        or np.any(starts[::width] == ends[::width])
-    ):
-        return None
-    if np.isin(padded[starts[::width] - quoted[::width]], list(b"#%/")).any():
-        return None
-    return [Cells(data, starts[place::width], ends[place::width]) for place in range(width)]
+def _parts(array: Foreign) -> tuple[Nodes, np.ndarray]:
+    """Where each cell begins and the last one ends, in the bytes of them all."""
+    offsets = np.frombuffer(array.buffers()[1], np.int32)[array.offset : array.offset + len(array) + 1]
+    return offsets - offsets[0], np.frombuffer(array.buffers()[2], np.uint8)[offsets[0] : offsets[-1]]
 
 
-class LabelCache:
-    """Remembers the positions of labels by their bytes. A label whose slot another has taken is missed."""
+def regular_columns(text: str, delimiter: str, width: int) -> list[Cells] | None:
+    """None unless all lines have `width` plain cells, with no comment among them."""
+    if len(text) < _FEWEST_CHARACTERS or width > _MOST_COLUMNS or not delimiter.isascii():
+        return None
+    if any(mark in text for mark in "#%/") and _REMARK.search("\n" + text):
+        return None
+    import pyarrow
+    from pyarrow import compute, csv
 
-    _SLOT_BITS = 25
-
-    def __init__(self) -> None:
-        self._slots, self._words = np.zeros(2**self._SLOT_BITS, np.int32), np.zeros((1, 1), np.uint64)
-
-    def _slot(self, words: np.ndarray) -> np.ndarray:
-        factors = np.cumprod(np.full(words.shape[1], 0x9E3779B97F4A7C15, np.uint64))
-        mixed = (words ^ (words >> np.uint64(29))) @ factors
-        return np.asarray(
-            (((mixed ^ (mixed >> np.uint64(32))) * factors[0]) >> np.uint64(64 - self._SLOT_BITS)).astype(
-                np.intp
-            )
+    is_quoted, names = '"' in text, list(map(str, range(width)))
+    if delimiter == " " and not is_quoted and ("\t" in text or "  " in text[:4096] or " \n" in text[:4096]):
+        text = text.replace("\t", " ")
+        while "  " in text:
+            text = text.replace("  ", " ")
+        text = text.replace(" \n", "\n").replace("\n ", "\n").lstrip(" ")
+    try:
+        table = csv.read_csv(
+            pyarrow.py_buffer(text.encode()),
+            csv.ReadOptions(column_names=names),
+            csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pyarrow.string())),
+            pyarrow.system_memory_pool(),
         )
+    except ValueError:
+        return None
+    arrays = [column.combine_chunks() for column in table.columns]
+    if is_quoted or not text.isascii() or any(blank in text for blank in " \t\f\v".replace(delimiter, "")):
+        arrays = list(map(compute.utf8_trim_whitespace, arrays))
+    columns = list(map(Cells, arrays))
+    if is_quoted and (
+        table.num_rows != text.count("\n") or text.count('"') % 2 or any(one.holds(b'"') for one in columns)
+    ):
+        return None
+    return None if any("" in one for one in (columns if delimiter == " " else columns[:1])) else columns
 
-    def _widened(self, words: np.ndarray, rows: int = 0) -> np.ndarray:
-        height, width = self._words.shape
-        if rows > height or words.shape[1] > width:
-            self._words = np.pad(
-                self._words,
-                ((0, 2 * rows - height if rows > height else 0), (0, max(0, words.shape[1] - width))),
-            )
-        return np.pad(words, ((0, 0), (0, self._words.shape[1] - words.shape[1])))
 
-    def find(self, words: np.ndarray) -> np.ndarray:
-        """Positions, or -1."""
-        held = self._slots[self._slot(words)]
-        words = self._widened(words)
-        return np.where((self._words[held] == words).all(axis=1), held, 0) - 1
+def factorised(columns: Sequence[Sequence[str]]) -> tuple[list[str], Nodes]:
+    """The distinct cells, and the position of each cell among them.
 
-    def remember(self, words: np.ndarray, positions: np.ndarray) -> None:
-        self._slots[self._slot(words)] = positions + 1
-        words = self._widened(words, int(positions.max(initial=0)) + 2)
-        self._words[positions + 1] = words
+    Sorting hashes takes a third of the time of PyArrow's dictionary, which waits for memory at each cell.
+    """
+    import pyarrow
+    from pyarrow import compute
+
+    arrays = [
+        one.array if isinstance(one, Cells) else pyarrow.array(list(one), pyarrow.string()) for one in columns
+    ]
+    cells, count = pyarrow.chunked_array(arrays), sum(map(len, arrays))
+    bits, keys, begin = count.bit_length(), np.arange(count, dtype=np.uint64), 0
+    for array in arrays:
+        keys[begin : begin + len(array)] |= _hashes(array) >> bits << bits
+        begin += len(array)
+    keys.sort()
+    rows = keys.astype(np.uint32) & np.uint32(2**bits - 1)
+    keys >>= bits
+    is_first, codes = np.append(True, keys[1:] != keys[:-1]), np.empty(count, np.int32)
+    del keys
+    codes[rows] = np.cumsum(is_first, dtype=np.int32) - 1
+    distinct = cells.take(rows[is_first]).combine_chunks()
+    # Different cells may share a hash.
+    parts = zip(arrays, np.split(codes, np.cumsum(list(map(len, arrays)))))
+    wrong = np.flatnonzero(
+        np.concatenate([compute.not_equal(x, distinct.take(own)).to_numpy(False) for x, own in parts])
+    )
+    others = cells.take(wrong).combine_chunks().dictionary_encode()
+    codes[wrong] = len(distinct) + np.asarray(others.indices)
+    return distinct.to_pylist() + others.dictionary.to_pylist(), codes
+
+
+def _hashes(array: Foreign) -> np.ndarray:
+    """Of the first and the last eight bytes."""
+    offsets, codes = _parts(array)
+    padded, lengths = np.pad(codes, 8), np.diff(offsets)
+    words: np.ndarray = np.ndarray(padded.size - 7, "<u8", padded.data, strides=(1,))
+    spare = (8 * (8 - np.clip(lengths, 1, 8))).astype(np.uint64)
+    mixed = (words[offsets[:-1] + 8] << spare) + (words[offsets[1:]] >> spare) * np.uint64(0x9E3779B97F4A7C15)
+    return np.asarray((mixed ^ (mixed >> 29)) * np.uint64(0xBF58476D1CE4E5B9))

@@ -10,6 +10,7 @@ BLANKS = " "
 # A line that begins with a spreadsheet's error, such as #N/A, is data.
 COMMENT = re.compile(r"[ \t]*(%|//|#(?!N/A|[A-Z/0]+[!?]))")
 _WORD = re.compile(r'"([^"]*)"(?!\S)|([^ \t]+)')
+_QUOTED = re.compile(r'(?<![^\s,;|])"[^"]*"(?![^\s,;|])')
 _REMARK = re.compile(r"\s+#\s.*")
 
 
@@ -49,9 +50,11 @@ def usual_width(rows: list[list[str]]) -> int:
 def detect(lines: list[str], decimal: str | None) -> str:
     """The delimiter that gives the most lines the same number of cells."""
     words = [split(line, BLANKS) for line in lines]
+    # What stands between quotation marks divides nothing, unless that is the whole line.
+    bare = [line if line.count('"') < 3 and line[-1] == line[0] else _QUOTED.sub("", line) for line in lines]
     best, best_share = BLANKS, 0.0
     for delimiter in "\t;|,":
-        having = [line for line in lines if delimiter in line]
+        having = [line for line, outside in zip(lines, bare) if delimiter in outside]
         rows = [row for line in having if (row := split(line, delimiter))]
         if len(having) < len(lines) / 2 or not rows:
             continue

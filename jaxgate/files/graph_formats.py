@@ -1,27 +1,25 @@
-"""GML, GraphML and Pajek. NetworkX refuses common files of these kinds, and merges nodes that share a
+"""GML, SIF and Pajek. NetworkX refuses common files of these kinds, and merges nodes that share a
 label."""
 
 import html
 import io
 import re
-import xml.sax
 from collections.abc import Iterator
 
-import defusedxml
-import defusedxml.sax
 import numpy as np
 
 from .._errors import InputError
-from .._types import Foreign
+from .._headings import NONE
 from . import delimiters
-from .listing import NO_WEIGHT, Declared, Listing, Options, numbered, positions_from_one
+from .listing import Declared, Listing, Options, indexed, numbered, positions_from_one, truth
 from .matrices import dense_listing
 from .numbers import Numbers, is_number, is_whole
 from .source import LineError
-from .table import Spelling, TextTable, plain_name
+from .table import Spelling, TextTable
 
 _GML_ITEM = re.compile(r'\s*(?:#[^\n]*|(\])|([A-Za-z_][\w.]*+)\s*(?:(\[)|"([^"]*)"|([^\s\[\]"]+))|(\S))')
 _PAJEK_SECTION = re.compile(r"^[ \t]*\*(\w+)(.*)\n", re.MULTILINE)
+_RELATIONS = "its relations are taken together"
 
 
 def read_gml(text: str, options: Options) -> Listing:
@@ -35,7 +33,9 @@ def read_gml(text: str, options: Options) -> Listing:
                 raise LineError(line, f"{stray or closing!r} is out of place in GML. Is the file truncated?")
             stack.append((key.lower(), line, {}))
         elif key:
-            stack[-1][2][key.lower().replace("_", "")] = word or html.unescape(quoted)
+            # GML's own keys are in lower case, and a user's may differ from them only in that.
+            if (name := key.lower().replace("_", "")) == key or name not in stack[-1][2]:
+                stack[-1][2][name] = word or html.unescape(quoted)
         elif closing:
             kind, begun, values = stack.pop()
             if len(stack) == 1 and kind == "graph":
@@ -43,85 +43,27 @@ def read_gml(text: str, options: Options) -> Listing:
             elif len(stack) == 2 and kind == "node":
                 declared.add_node(begun, values.get("id"), values.get("label", values.get("name")))
             elif len(stack) == 2 and kind == "edge":
-                declared.add_edge(begun, values, values, _truth(values.get("directed")))
+                declared.add_edge(begun, values, values, truth(values.get("directed")))
     if len(stack) > 1:
         raise LineError(stack[-1][1], f"the file is truncated: this {stack[-1][0]} is never closed.")
     if len(graphs) != 1:
         raise InputError(f"The file must hold one graph, but holds {len(graphs)}.")
-    return declared.listing(_truth(graphs[0].get("directed")))
+    return declared.listing(truth(graphs[0].get("directed")))
 
 
-def _truth(word: str | None) -> bool | None:
-    return None if word is None else word.strip().lower() in ("1", "true", "directed")
-
-
-class _GraphML(xml.sax.ContentHandler):
-    def __init__(self, declared: Declared):
-        self.directed: bool | None = None
-        self._declared, self._graphs, self._text = declared, 0, list[str]()
-        self._names: dict[str, str] = {}
-        self._defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
-        self._open: list[tuple[int, dict[str, str], dict[str, str]]] = []
-
-    def startElement(self, name: str, attrs: Foreign) -> None:
-        tag, line, attributes = name.rpartition(":")[2], self._locator.getLineNumber(), dict(attrs)  # type: ignore[attr-defined]
-        if tag == "graph":
-            self._graphs += 1
-            self.directed = _truth(attributes.get("edgedefault"))
-        if tag == "hyperedge" or self._graphs > 1:
-            raise LineError(
-                line, "hyperedges, nested graphs and several graphs in one file are not supported."
-            )
-        if tag == "key":
-            self._names[attributes.get("id", "")] = plain_name(
-                attributes.get("attr.name", attributes.get("id", ""))
-            )
-        self._open.append((line, attributes, dict(self._defaults.get(tag, {}))))
-        self._text = []
-
-    def characters(self, content: str) -> None:
-        self._text.append(content)
-
-    def endElement(self, name: str) -> None:
-        tag, (line, attributes, values), text = (
-            name.rpartition(":")[2],
-            self._open.pop(),
-            "".join(self._text).strip(),
-        )
-        if tag == "data" and self._open:
-            key = attributes.get("key", "")
-            self._open[-1][2][self._names.get(key, plain_name(key))] = text
-        elif tag == "default" and self._open:
-            key_of = self._open[-1][1]
-            for kind, defaults in self._defaults.items():
-                if key_of.get("for", "all") in (kind, "all") and "id" in key_of:
-                    defaults[self._names.get(key_of["id"], "")] = text
-        elif tag == "NodeLabel" and len(self._open) > 2:
-            # yEd keeps the label in node > data > shape.
-            self._open[-3][2].setdefault("label", text)
-        elif tag == "node":
-            self._declared.add_node(line, attributes.get("id"), values.get("label") or values.get("name"))
-        elif tag == "edge":
-            inline = {"weight": attributes["weight"]} if "weight" in attributes else {}
-            self._declared.add_edge(line, attributes, inline | values, _truth(attributes.get("directed")))
-
-
-def read_graphml(text: str, options: Options) -> tuple[Listing, dict[str, int]]:
-    """The listing, and the ids, which name nodes too."""
-    declared = Declared(options)
-    handler, parser = _GraphML(declared), defusedxml.sax.make_parser()
-    parser.setContentHandler(handler)
-    try:
-        parser.parse(io.StringIO(text.lstrip()))
-    except xml.sax.SAXParseException as error:
-        raise LineError(
-            error.getLineNumber() or 1, f"the XML is truncated or damaged ({error.getMessage()})."
-        ) from None
-    except defusedxml.DefusedXmlException:
-        raise InputError(
-            "The XML declares entities, which are refused because they can expand without limit."
-        ) from None
-    return declared.listing(handler.directed), declared.ids
+def read_sif(text: str, options: Options) -> Listing:
+    """A line is a node, a relation, and the nodes that it has that to."""
+    table = TextTable(text, Spelling(delimiter=options.spelling.delimiter or ("\t" if "\t" in text else " ")))
+    pairs, alone, relations = list[tuple[str, str]](), list[str](), set[str]()
+    for line, cells in table.rows():
+        if len(cells) == 2 or "" in cells:
+            raise LineError(line, "a line of SIF is one node, or a node, a relation and other nodes.")
+        pairs += ((cells[0], other) for other in cells[2:])
+        alone += cells * (len(cells) == 1)
+        relations.update(cells[1:2])
+    options.notes.append(f"no weights, and {', '.join(sorted(relations)[:8])} each taken as an edge")
+    names, ends = indexed(*([[*(pair[side] for pair in pairs), *alone]] for side in (0, 1)))
+    return Listing(names, ends[0, : len(pairs)], ends[1, : len(pairs)], np.ones(len(pairs)))
 
 
 def _sections(text: str) -> Iterator[tuple[str, list[str], int, str]]:
@@ -145,6 +87,10 @@ def read_pajek(text: str, options: Options) -> Listing:
         )
         if kind == "network" or not in_network:
             continue
+        if kind != "vertices" and (":" in body or (arguments[:1] and arguments[0].startswith(":"))):
+            body, count = re.subn(r"(?m)^[ \t]*\d+:", "", body)
+            if (count or arguments) and _RELATIONS not in options.notes:
+                options.notes.append(_RELATIONS)
         has_data = any(row.strip() and not delimiters.COMMENT.match(row) for row in io.StringIO(body))
         table = (
             TextTable(body, Spelling(delimiter=delimiters.BLANKS, decimal=decimal), line + 1)
@@ -175,9 +121,9 @@ def _pajek_edges(
     kind: str, table: TextTable, size: int, numbers: Numbers, options: Options
 ) -> Iterator[tuple[np.ndarray, ...]]:
     if kind == "matrix":
-        for line, cells in table.rows():
-            if len(cells) < size:
-                raise LineError(line, f"this row has {len(cells)} of {size} entries. Is the file truncated?")
+        for line, row in table.rows():
+            if len(row) < size:
+                raise LineError(line, f"this row has {len(row)} of {size} entries. Is the file truncated?")
         yield dense_listing(table.rows(), size, numbers, options.rates)
     elif kind.endswith("list"):
         pairs = [(cells[0], cell, line) for line, cells in table.rows() for cell in cells[1:]]
@@ -188,14 +134,17 @@ def _pajek_edges(
         for block in table.blocks(0):
             sources, targets = (positions_from_one(block.column(side), block.lines, size) for side in (0, 1))
             # A word in third place begins the drawing attributes, as in "c Blue".
-            cells = [
-                cell
-                if options.weight != NO_WEIGHT
-                and cell
-                and (is_number(cell) or not (cell.isalpha() and after))
-                else "1"
-                for cell, after in zip(block.column(2), block.column(3))
-            ]
+            third = block.column(2)
+            cells = (
+                third
+                if len(block.columns) == 3 and options.weight != NONE and "" not in third
+                else [
+                    cell
+                    if options.weight != NONE and cell and (is_number(cell) or not (cell.isalpha() and after))
+                    else "1"
+                    for cell, after in zip(third, block.column(3))
+                ]
+            )
             yield (
                 sources,
                 targets,

@@ -4,21 +4,20 @@ import collections
 import dataclasses
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import InputError
-from ..model.edges import assemble
+from .._errors import InputError, option
+from .._headings import NONE, WEIGHT_NAMES, plain_name
+from .._types import Foreign
+from ..model.edges import assemble, direction_by_heading, index_numbers
 from ..model.network import Network, build, from_square
-from .cells import Cells, LabelCache
+from .cells import Cells, factorised
 from .numbers import Numbers
 from .source import MOST_NODES, LineError, check_size
-from .table import Spelling, plain_name
-
-WEIGHT_NAMES = ("weight", "weights", "rate", "rates", "w", "value", "strength", "count", "probability", "k")
-NO_WEIGHT = "none"
+from .table import Spelling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,11 +27,13 @@ class Options:
     weight: str | int | None
     spelling: Spelling
     notes: list[str]
+    format: str | None = None
+    transpose: bool | None = None
 
     def weight_names(self) -> tuple[str, ...]:
         """In order of preference."""
         if self.weight is not None:
-            return () if self.weight == NO_WEIGHT else (plain_name(str(self.weight)),)
+            return () if self.weight == NONE else (plain_name(str(self.weight)),)
         return ("rate", "rates", *WEIGHT_NAMES) if self.rates else WEIGHT_NAMES
 
 
@@ -45,11 +46,23 @@ class Listing:
     # What the file states: nothing, one direction for all edges, or one for each.
     directed: bool | np.ndarray | None = None
     is_matrix: bool = False
+    heading: str = ""  # That of the weights.
+    other_names: dict[str, int] = dataclasses.field(default_factory=dict)
 
     def network(self, options: Options) -> Network:
         if self.sources.size == 0:
             raise InputError("The file has no edges. Is it truncated?")
         notes, stated, edges = options.notes, self.directed, (self.sources, self.targets, self.weights)
+        if options.transpose:
+            edges = self.targets, self.sources, self.weights
+            notes.append("transposed")
+        elif self.is_matrix and options.transpose is None:
+            self._refuse_by_column()
+        is_stated = stated is not None or options.directed is not None
+        if (options.weight is None or options.rates) and direction_by_heading(
+            self.heading, is_stated, options.rates, notes
+        ):
+            stated = True
         if self.is_matrix and options.directed is not False:
             matrix = sp.coo_array((self.weights, edges[:2]), shape=(len(self.names),) * 2)
             if self.sources.size > 1 and (
@@ -70,36 +83,61 @@ class Listing:
             stated = True
         return build(*edges, self.names, stated, options.rates, notes)
 
+    def _refuse_by_column(self) -> None:
+        def sums_to(total: int, ends: np.ndarray) -> bool:
+            sums = np.bincount(ends, self.weights.real)
+            return bool(np.allclose(sums[sums != 0], total, rtol=0.011))
 
-class NodeIndex:
-    """Numbers labels in order of appearance."""
+        is_whole = np.all(self.weights == np.round(self.weights))
+        for total in (100,) if is_whole else (1, 100):
+            if (
+                self.weights.real.min() >= 0
+                and sums_to(total, self.targets)
+                and not sums_to(total, self.sources)
+            ):
+                raise InputError(
+                    f"The columns of this matrix sum to {total}, and its rows do not, so a column may hold "
+                    "the hops from one node. Give ",
+                    option("transpose", True),
+                    " or ",
+                    option("transpose", False),
+                    ".",
+                )
 
-    def __init__(self) -> None:
-        self.positions: dict[str, int] = collections.defaultdict(itertools.count().__next__)
-        self._cache = LabelCache()
 
-    def of_pairs(self, sources: Sequence[str], targets: Sequence[str]) -> np.ndarray:
-        both = sources.beside(targets) if isinstance(sources, Cells) and isinstance(targets, Cells) else None
-        if both is None or (words := both.words()) is None:
-            return self._look_up(itertools.chain.from_iterable(zip(sources, targets))).reshape(-1, 2)
-        ends = self._cache.find(words)
-        missed = np.flatnonzero(ends < 0)
-        ends[missed] = self._look_up(both[missed])
-        self._cache.remember(words[missed], ends[missed])
-        return ends.reshape(-1, 2)
+def indexed(
+    sources: Sequence[Sequence[str]], targets: Sequence[Sequence[str]]
+) -> tuple[Sequence[str], np.ndarray]:
+    """From the blocks of two columns, the labels and the two ends of each edge.
 
-    def _look_up(self, labels: Iterable[str]) -> np.ndarray:
-        found = np.fromiter(map(self.positions.__getitem__, labels), np.int32)
-        check_size(len(self.positions), MOST_NODES, "nodes")
-        return found
+    The labels are in numerical order if all are whole numbers, and else in order of appearance.
+    """
+    columns = [*sources, *targets]
+    if any(isinstance(one, Cells) for one in columns):
+        ids = list(itertools.takewhile(lambda numbers: numbers is not None, map(_whole_numbers, columns)))
+        if len(ids) == len(columns):
+            distinct, codes = index_numbers(np.concatenate(ids))
+            check_size(distinct.size, MOST_NODES, "nodes")
+            return tuple(map(str, distinct.tolist())), codes.reshape(2, -1)
+        names, codes = factorised(columns)
+    else:
+        positions = collections.defaultdict[str, int](itertools.count().__next__)
+        codes = np.fromiter(map(positions.__getitem__, itertools.chain(*columns)), np.int32)
+        names = list(positions)
+    check_size(len(names), MOST_NODES, "nodes")
+    ends, first = codes.reshape(2, -1), np.full(len(names), codes.size, np.int32)
+    for side in (0, 1):
+        np.minimum.at(first, ends[side], np.arange(side, codes.size, 2, dtype=np.int32))
+    order = np.argsort(first)
+    if all(map(re.compile(r"-?[0-9]{1,18}").fullmatch, names)):
+        order = order[np.argsort(np.array(names, np.int64)[order], kind="stable")]
+    return tuple(np.array(names, object)[order].tolist()), np.argsort(order).astype(np.int32)[ends]
 
-    def ordered(self, ends: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
-        """The labels and the ends, in numerical order if all labels are whole numbers."""
-        names = tuple(self.positions)
-        if not all(map(re.compile(r"-?[0-9]{1,18}").fullmatch, names)):
-            return names, ends
-        order = np.argsort(np.fromiter(map(int, names), np.int64, len(names)), kind="stable")
-        return tuple(map(names.__getitem__, order.tolist())), np.argsort(order).astype(np.int32)[ends]
+
+def _whole_numbers(cells: Sequence[str]) -> Foreign:
+    if isinstance(cells, Cells):
+        return cells.whole_numbers()
+    return np.array(cells, np.int32) if all(map(re.compile(r"0|[1-9][0-9]{0,8}").fullmatch, cells)) else None
 
 
 def numbered(count: int, first: int, line: int | None = None) -> tuple[str, ...]:
@@ -114,11 +152,16 @@ def positions_from_one(cells: Sequence[str], lines: np.ndarray, count: int) -> n
     return ids.astype(np.int32) - 1
 
 
+def truth(word: str | None) -> bool | None:
+    return None if word is None else word.strip().lower() in ("1", "true", "directed")
+
+
 class Declared:
     """Nodes with ids, and edges with attributes that refer to them, as in GML and GraphML."""
 
-    def __init__(self, options: Options):
-        self.ids: dict[str, int] = {}
+    def __init__(self, options: Options, keeps_ids: bool = False):
+        """With `keeps_ids`, an id names its node too."""
+        self.ids, self._keeps_ids = dict[str, int](), keeps_ids
         self._options, self._labels = options, list[str]()
         self._edges: list[tuple[int, str, str, bool | None]] = []
         self._values: dict[str, dict[int, str]] = {name: {} for name in options.weight_names()}
@@ -153,19 +196,22 @@ class Declared:
         stated: bool | np.ndarray | None = directed
         if any(edge[3] is not None for edge in self._edges):
             stated = np.array([bool(directed) if edge[3] is None else edge[3] for edge in self._edges])
-        return Listing(tuple(self._labels), sources, targets, self._weights(sources == targets), stated)
+        name = next((name for name, given in self._values.items() if given), None)
+        weights, ids = self._weights(name, sources == targets), self.ids if self._keeps_ids else {}
+        return Listing(tuple(self._labels), sources, targets, weights, stated, False, name or "", ids)
 
-    def _weights(self, loops: np.ndarray) -> np.ndarray:
-        options, name = self._options, next((name for name, given in self._values.items() if given), None)
+    def _weights(self, name: str | None, loops: np.ndarray) -> np.ndarray:
+        options = self._options
+        if unused := sorted(
+            self._attributes - {name, "id", "label", "key", "source", "target", "edgelabel", "directed"}
+        ):
+            options.notes.append(f"not used: {', '.join(unused[:8])} (see --weight)")
         if name is None:
-            if options.weight not in (None, NO_WEIGHT):
+            if options.weight not in (None, NONE):
                 raise InputError(
                     f"No edge has the attribute {options.weight!r}. They have {sorted(self._attributes)}."
                 )
-            unused = sorted(self._attributes - {"id", "label", "key", "source", "target", "edgelabel"})
-            options.notes.append(
-                "no weights" + (f" (see --weight for {', '.join(unused)})" if unused else "")
-            )
+            options.notes.append("no weights")
             return np.ones(loops.size)
         given = self._values[name]
         options.notes.append(

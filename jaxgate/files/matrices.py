@@ -8,16 +8,30 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._errors import InputError, option
+from .._headings import NONE
+from .._types import Foreign
 from ..model.edges import index_numbers
 from .delimiters import BLANKS
-from .edge_list import body_of, headed_layout, read_preamble
+from .edge_list import body_of, counts_rows
 from .listing import Listing, Options, numbered, positions_from_one
-from .numbers import Numbers, is_number, is_whole
+from .numbers import UNCALCULATED, Numbers, is_number, is_whole
 from .source import MOST_NODES, MOST_ROWS, LineError, check_size
 from .table import HEAD_ROWS, Row, Spelling, Table, TextTable
 
+# What people write on the diagonal.
+_NOTHING = {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "nan", "null", "none", "x", "*", "."}
 
-def _parts(table: Table) -> tuple[Row | None, list[Row], bool]:
+
+def is_entry(cell: str) -> bool:
+    return is_number(cell) or cell.casefold() in _NOTHING or cell == UNCALCULATED
+
+
+def are_unnamed(headings: list[str], count: int) -> bool:
+    """Whether they are those that pandas or R makes up."""
+    return any(headings == [f"{mark}{k + bool(mark)}" for k in range(count)] for mark in ("", "V", "X"))
+
+
+def matrix_parts(table: Table) -> tuple[Row | None, list[Row], bool]:
     """The row of labels if there is one, the first rows of numbers, and whether those begin with a label."""
     for place, row in enumerate(table.head[:30] if table.spelling.header is not False else ()):
         below = table.head[place + 1 :]
@@ -34,57 +48,65 @@ def _parts(table: Table) -> tuple[Row | None, list[Row], bool]:
                 and fits
                 and len(set(firsts)) > 1
                 and set(firsts) <= set(labels)
-                and all(is_number(cell) or not cell for later in below for cell in later.cells[1:])
+                and all(is_entry(cell) for later in below for cell in later.cells[1:])
                 and (row.cells[0] == "" or labels is not row.cells or width > len(labels))
             ):
                 return Row(row.line, labels), below, True
     first, *rest = rows = body_of(table)
-    numeric = all(is_number(cell) or not cell for cell in first.cells[1:])
+    above = [row for row in table.head if row.line < first.line][-1:]
+    is_named = (
+        table.width == len(rows) + 1
+        or HEAD_ROWS == len(table.head) <= table.width
+        or counts_rows(rows, table)
+    )
+    if table.spelling.header is not False and above and len(above[0].cells) + 1 == table.width and is_named:
+        return above[0], rows, True
+    # Pandas numbers the columns that have no names.
+    is_numbered = first.cells == ["", *map(str, range(table.width - 1))] and table.width != len(rows)
+    numeric = all(map(is_entry, first.cells[1:])) and not is_numbered
+    is_no_list = (
+        table.width > 3
+        or all("." in row.cells[0] for row in rest)
+        or (table.width == 3 and rows[-1].cells[-1] == "0")
+    )
     counts_up = first.cells in (list(map(str, range(start, start + table.width))) for start in (0, 1))
     if table.spelling.header or (
         table.spelling.header is None
         and rest
-        and (not numeric or (counts_up and len(rest) == table.width > 3))
+        and (not numeric or (counts_up and len(rest) == table.width and is_no_list))
     ):
-        labelled = first.cells[0] == "" or not all(
-            is_number(row.cells[0]) or not row.cells[0] for row in rest
+        labelled = (
+            bool(table.spelling.row_names)
+            or first.cells[0] == ""
+            or not all(is_entry(row.cells[0]) for row in rest)
         )
         return Row(first.line, first.cells[int(labelled) :]), rest, labelled
-    return None, rows, not any(is_number(row.cells[0]) or not row.cells[0] for row in rows)
+    return (
+        None,
+        rows,
+        bool(table.spelling.row_names)
+        or not any(is_number(row.cells[0]) or not row.cells[0] for row in rows),
+    )
 
 
-def looks_like_matrix(table: Table, options: Options) -> bool:
-    if options.weight is not None or headed_layout(table) or read_preamble(table)[1:] != (None, None):
-        return False
-    header, rows, labelled = _parts(table)
-    if not all(is_number(cell) or not cell for row in rows[:3] for cell in row.cells[int(labelled) :]):
-        return False
-    if table.width > 3 or (header and labelled and {row.cells[0] for row in rows} <= set(header.cells)):
-        return True
-    if labelled or {len(row.cells) for row in rows} != {len(rows)} or len(rows) < 2:
-        return False
-    # Two or three rows of as many numbers could be either.
-    values = np.array(
-        [
-            table.numbers("entry").parse([cell or "0" for cell in row.cells], np.full(len(rows), row.line))
-            for row in rows
-        ]
+def could_be_edges(values: np.ndarray) -> bool:
+    ends = values[:, :2]
+    return len(values) in (2, 3) and bool(
+        np.all((ends >= 0) & (ends == np.floor(ends))) and np.all(values[:, 2:] > 0)
     )
-    as_edges = all(is_whole(cell) for row in rows for cell in row.cells[:2]) and values[:, 2:].all()
-    as_matrix = (
-        not values.diagonal().any()
-        or (values == values.T).all()
-        or any(np.allclose(values.sum(axis=1), total) for total in (0, 1))
-    )
-    if as_edges and as_matrix and values.tolist() != [[0, 1], [1, 0]]:
+
+
+def is_square_a_matrix(values: np.ndarray) -> bool:
+    """True, unless it could be a list of other edges."""
+    if could_be_edges(values) and values.tolist() != [[0, 1], [1, 0]]:
         raise InputError(
-            f"These {len(rows)} rows could be edges or a matrix. Give ",
+            f"These {len(values)} rows could be edges or a matrix. Give ",
             option("format", "edges"),
             " or ",
             option("format", "matrix"),
             ".",
         )
-    return not as_edges
+    return True
 
 
 def dense_listing(rows: Iterable[Row], size: int, numbers: Numbers, rates: bool) -> tuple[np.ndarray, ...]:
@@ -104,7 +126,10 @@ def dense_listing(rows: Iterable[Row], size: int, numbers: Numbers, rates: bool)
                 ".",
             )
         values = numbers.non_negative(
-            [cell or "0" for cell in cells],
+            [
+                "0" if not cell or (k == source and cell.casefold() in _NOTHING) else cell
+                for k, cell in enumerate(cells)
+            ],
             np.full(len(cells), line),
             rates & (np.arange(len(cells)) == source),
         )
@@ -118,7 +143,9 @@ def dense_listing(rows: Iterable[Row], size: int, numbers: Numbers, rates: bool)
 
 
 def read_text_matrix(table: Table, options: Options) -> Listing:
-    header, head, labelled = _parts(table)
+    header, head, labelled = matrix_parts(table)
+    if not head:
+        raise InputError("The matrix has no rows.")
     size = len(header.cells) if header else max(len(row.cells) for row in head) - labelled
     # Trailing zeros may be blank only where other zeros are.
     sparse = table.delimiter != BLANKS and any("" in row.cells for row in head)
@@ -137,20 +164,38 @@ def read_text_matrix(table: Table, options: Options) -> Listing:
         rows(), size, table.numbers("rate" if options.rates else "weight"), options.rates
     )
     names: Sequence[str] = tuple(row_labels or (header.cells if header else numbered(size, 0)))
-    if header and labelled and header.cells != row_labels:
+    renamed = header is not None and (
+        are_unnamed(header.cells, size) or header.cells == [f"X{x}" for x in row_labels]
+    )
+    if header and labelled and renamed and set(header.cells) != set(row_labels):
+        options.notes.append(
+            "the columns have no labels of their own, and are taken in the order of the rows"
+        )
+    elif header and labelled and header.cells != row_labels:
         if set(header.cells) != set(row_labels) or len(set(row_labels)) < size:
             raise LineError(header.line, "the labels of the columns are not those of the rows.")
         position = dict(zip(row_labels, range(size)))
         targets = np.array([position[label] for label in header.cells])[targets]
+    if titles := sum(row.line < (header or head[0]).line for row in table.head):
+        options.notes.append(f"{titles} lines above the matrix taken as a title")
     options.notes.extend(["blank cells are 0"] * sparse)
-    options.notes.append("rows are sources" + ("" if header or labelled else ", numbered from 0"))
+    if any(
+        (cell := "".join(row.cells[k + labelled :][:1])) and cell.casefold() in _NOTHING
+        for k, row in enumerate(head)
+    ):
+        options.notes.append("the marks on the diagonal are taken as 0")
+    options.notes.append(
+        f"{'columns' if options.transpose else 'rows'} are sources"
+        + ", numbered from 0" * (not header and not labelled)
+    )
     return Listing(names, sources, targets, weights, is_matrix=True)
 
 
 def read_matrix_market(text: str, options: Options) -> Listing:
-    """SciPy's reader is not used, because it does not say on which line a bad weight is."""
+    """SciPy's reader takes 1,5 for 1, and refuses comments among the entries."""
     banner = re.match(
-        r"\s*%+\s*matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern)\s+(general|symmetric)\s",
+        r"\s*%+\s*matrixmarket\s+matrix\s+(coordinate|array)\s+"
+        r"(real|double|(?:unsigned-)?integer|pattern)\s+(general|symmetric)\s",
         text,
         re.I,
     )
@@ -197,9 +242,15 @@ def read_matrix_market(text: str, options: Options) -> Listing:
             starts = np.cumsum(size - skipped) - (size - skipped)
             targets = np.searchsorted(starts, place, "right") - 1
             sources = place - starts[targets] + skipped[targets]
-        cells = ["1"] * place.size if field == "pattern" else block.column(2 * (storage == "coordinate"))
+        cells, signed = block.column(2 * (storage == "coordinate")), sources == targets
         found.append(
-            (sources, targets, numbers.non_negative(cells, block.lines, options.rates & (sources == targets)))
+            (
+                sources,
+                targets,
+                np.ones(place.size)
+                if field == "pattern"
+                else numbers.non_negative(cells, block.lines, signed),
+            )
         )
     if count < expected:
         raise LineError(line, f"the file is truncated: it ends after {count} of {expected} entries.")
@@ -216,56 +267,76 @@ def read_matrix_market(text: str, options: Options) -> Listing:
     return Listing(numbered(size, 1), sources, targets, weights, stated, is_matrix=stated is None)
 
 
-def read_array(array: np.ndarray, options: Options, as_edges: bool) -> Listing:
+def read_arrays(arrays: dict[str, Foreign], options: Options, first: int) -> Listing:
+    """What `scipy.sparse.save_npz` wrote, or the one matrix among some arrays. Nodes count from `first`."""
+    if {"format", "shape", "data"} <= arrays.keys():
+        return _sparse_listing(_saved_sparse(arrays), first)
+    tables = [name for name, x in arrays.items() if len(arrays) == 1 or (x.ndim == 2 and min(x.shape) > 1)]
+    if len(tables) != 1:
+        raise InputError(
+            f"It must hold one matrix, but has {(tables or list(arrays))[:8]}. Choose one with ",
+            option("sheet"),
+            ".",
+        )
+    array = arrays[tables[0]]
+    if len(arrays) > 1:
+        options.notes.append(
+            f"from {tables[0]!r}, and not from {[x for x in arrays if x != tables[0]][:8]} (see --sheet)"
+        )
     if array.ndim != 2 or array.dtype.kind not in "biuf":
         raise InputError(
             f"A network needs a 2D array of real numbers, not {array.dtype} of shape {array.shape}."
         )
-    if array.shape[0] == array.shape[1] and not as_edges:
-        sources, targets = np.nonzero(array)
-        return Listing(
-            numbered(len(array), 0), sources, targets, array[sources, targets].astype(float), is_matrix=True
-        )
+    if sp.issparse(array):
+        return _sparse_listing(array, first)
+    if (
+        array.shape[0] == array.shape[1]
+        and options.format != "edges"
+        and (options.format == "matrix" or is_square_a_matrix(array))
+    ):
+        if (blank := np.flatnonzero(np.isnan(array.diagonal()))).size:
+            array[blank, blank] = 0
+            options.notes.append("NaN on the diagonal is taken as 0")
+        return _sparse_listing(sp.coo_array(array.astype(float)), first)
     if array.shape[1] not in (2, 3) or not np.all(
         (np.abs(array[:, :2]) < 2**53) & (array[:, :2] == np.floor(array[:, :2]))
     ):
         raise InputError(
-            f"An array of shape {array.shape} is neither a square matrix nor rows of source, "
-            "target and weight."
+            f"An array of shape {array.shape} is neither a square matrix nor rows of source, target "
+            "and weight."
         )
     names, ends = index_numbers(array[:, :2].astype(np.int64))
     options.notes.append("its rows are edges")
-    weights = array[:, 2].astype(float) if array.shape[1] == 3 else np.ones(len(array))
+    is_weighted = array.shape[1] == 3 and options.weight != NONE
+    weights = array[:, 2].astype(float) if is_weighted else np.ones(len(array))
     return Listing(tuple(map(str, names.tolist())), ends[:, 0], ends[:, 1], weights)
 
 
-def read_arrays(arrays: dict[str, np.ndarray], options: Options) -> Listing:
-    """What `scipy.sparse.save_npz` wrote, or an archive with one matrix."""
-    if len(arrays) == 1:
-        return read_array(*arrays.values(), options, False)  # type: ignore[call-arg,arg-type]
-    if not {"format", "shape", "data"} <= arrays.keys():
-        raise InputError(f"This archive is not a SciPy sparse matrix. It holds {sorted(arrays)[:8]}.")
+def _sparse_listing(matrix: Foreign, first: int) -> Listing:
     try:
-        (size, columns), data = map(int, arrays["shape"]), arrays["data"]
-        kind = str(arrays["format"].astype(str))
-        if size != columns:
-            raise ValueError(f"it must be square, but is {size} by {columns}")
-        names = numbered(size, 0)
-        if kind == "coo":
-            parts: tuple[object, ...] = (
-                data,
-                tuple(arrays["coords"]) if "coords" in arrays else (arrays["row"], arrays["col"]),
-            )
-        else:
-            parts = (
-                (data, arrays["offsets"]) if kind == "dia" else (data, arrays["indices"], arrays["indptr"])
-            )
-        matrix = getattr(sp, f"{kind}_array")(parts, shape=(size, size))
+        if matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(f"it must be square, but is {matrix.shape[0]} by {matrix.shape[1]}")
+        names = numbered(matrix.shape[0], first)
         if hasattr(matrix, "check_format"):
             matrix.check_format(full_check=True)
         matrix = matrix.tocoo()
+        weights = matrix.data.astype(np.result_type(matrix.data, float))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The sparse matrix cannot be used: {str(error).rstrip('.')}.") from None
+    return Listing(names, matrix.row, matrix.col, weights, is_matrix=True)
+
+
+def _saved_sparse(arrays: dict[str, np.ndarray]) -> Foreign:
+    """`load_npz` would allocate whatever the file claims."""
+    try:
+        shape, kind = tuple(map(int, arrays["shape"])), str(arrays["format"].astype(str))
+        check_size(max(shape), MOST_NODES, "nodes")
+        if kind == "coo":
+            parts: list[object] = [
+                tuple(arrays["coords"]) if "coords" in arrays else (arrays["row"], arrays["col"])
+            ]
+        else:
+            parts = [arrays["offsets"]] if kind == "dia" else [arrays["indices"], arrays["indptr"]]
+        return getattr(sp, f"{kind}_array")((arrays["data"], *parts), shape=shape[:1] + shape[-1:])
     except (KeyError, ValueError, TypeError, AttributeError) as error:
         raise InputError(f"The sparse matrix cannot be used: {str(error).rstrip('.')}.") from None
-    return Listing(
-        names, matrix.row, matrix.col, matrix.data.astype(np.result_type(data, float)), is_matrix=True
-    )

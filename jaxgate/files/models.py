@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._errors import InputError, suggest
+from .._headings import columns_named, plain_name, unused_note
 from .._types import Json, Label, Numeric
 from ..laws.base import Law
 from ..laws.heavy import MittagLeffler, Pareto
@@ -15,8 +16,9 @@ from ..laws.parametric import Deterministic, Exponential, Gamma, Parametric
 from ..laws.parametric import parameters as parameters_of
 from ..model.gate import Gate
 from ..model.network import Network
+from .recognise import open_table
 from .source import LineError, PathLike, check_size, decode, naming, read_bytes
-from .table import Spelling, columns_named, open_table, plain_name
+from .table import Spelling
 
 _FAMILIES: dict[str, type[Parametric]] = {
     "exponential": Exponential,
@@ -72,11 +74,12 @@ def read_node_table(
     """The `waiting` and `waiting_at` of a walk. Nodes and cells that are left out follow `default`."""
     known = {name for family in _FAMILIES.values() for name in family.time_powers}
     with naming(path):
-        table = open_table(read_bytes(path), spelling, "nodes", notes)
+        table = open_table(path, spelling, "nodes", notes)
         line, header = next(
             (row for row in table.head if len(row.cells) > 1 and columns_named(row.cells, known)),
             (0, table.comment_as_header()),
         )
+        header = table.aligned(header, [row for row in table.head if row.line > line], notes)
         columns = {plain_name(header[place]): place for place in columns_named(header, known)}
         if not columns or len(columns) < len(columns_named(header, known)):
             raise InputError(
@@ -92,6 +95,12 @@ def read_node_table(
             0,
         )
         kind = next(iter(columns_named(header, ["law", "waiting"])), None)
+        label += label == 0 and header[0] == "" and 1 not in (*columns.values(), kind)
+        notes += unused_note(
+            header,
+            [k for k, x in enumerate(header) if x and k not in (label, kind, *columns.values())],
+            "docs/files.md",
+        )
         if label in columns.values():
             raise InputError("The table needs a column of nodes, first or headed 'node'.")
         numbers, rows = (

@@ -17,6 +17,8 @@ _SPACED = re.compile(r"[+-]?\d{1,3}([\s'\u2019]\d{3})+([.,]\d*)?")
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (".,", ",.")
 }
+UNCALCULATED = "(a formula with no stored value)"
+_WHOLE_FLOAT = re.compile(r"-?\d{1,16}(\.0*|(\.\d+)?[eE][+-]\d{1,2}|\.\d+[eE]\d{1,2})?", re.ASCII)
 _RESPELLED = str.maketrans("\u2212dD", "-ee")
 
 
@@ -26,6 +28,15 @@ def is_number(cell: str) -> bool:
 
 def is_whole(cell: str) -> bool:
     return cell.isascii() and cell.isdigit()
+
+
+def without_float_spelling(labels: Sequence[str]) -> Sequence[str]:
+    """If all are whole numbers, 1.0e+00 is the label 1."""
+    if not all(map(_WHOLE_FLOAT.fullmatch, labels)) or any(
+        float(x) % 1 or abs(float(x)) > 2**53 for x in labels
+    ):
+        return labels
+    return [x if x.lstrip("-").isdigit() else str(int(float(x))) for x in labels]
 
 
 class Numbers:
@@ -57,16 +68,13 @@ class Numbers:
         return values
 
     def _plain(self, cells: Cells) -> np.ndarray | None:
-        if (words := cells.words()) is None or b"," in (data := words.tobytes()) or b"_" in data:
+        if (has_point := cells.holds(b".")) and (
+            self._decimal == "," or (self._decimal is None and self._semicolons)
+        ):
             return None
-        if b"." in data:
-            if self._decimal == "," or (self._decimal is None and self._semicolons):
-                return None
+        if (values := cells.numbers("float64")) is not None and has_point:
             self._decimal = "."
-        try:
-            return np.frombuffer(data, f"S{len(data) // len(cells)}").astype(float)
-        except ValueError:
-            return None
+        return values
 
     def _evident_mark(self, cells: Sequence[str], lines: np.ndarray) -> str | None:
         joined = "".join(cells)
@@ -103,6 +111,8 @@ class Numbers:
         if thousands not in text and "_" not in text:
             with contextlib.suppress(ValueError):
                 return float(text.replace(",", "."))
+        if cell == UNCALCULATED:
+            raise LineError(line, f"the {self._what} is {cell[1:-1]}. Open the workbook and save it again.")
         if not cell:
             raise LineError(line, f"the {self._what} is missing. Is the file truncated?")
         hint = f" with the decimal mark {decimal!r}" if is_number(cell) else ""

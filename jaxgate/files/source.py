@@ -1,20 +1,25 @@
 """A user's file as bytes or text: compression, encodings, and the limits that stop a bomb."""
 
+import bz2
 import codecs
 import contextlib
 import gzip
 import io
+import lzma
 import math
 import os
+import re
 import unicodedata
+import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO
 
 import numpy as np
 
 from .._errors import InputError, Part, option
+from .._types import Foreign
 
 PathLike = str | os.PathLike[str]
 MOST_BYTES = 2**31
@@ -22,6 +27,11 @@ MOST_NODES = 2 * 10**7
 MOST_ROWS = 10**8
 # A compressed file may grow to the larger of these: a size, and a multiple of its own.
 _FREE_GROWTH, _MOST_GROWTH = 2**28, 100
+_PACKINGS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
+    rb"\x1f\x8b": lambda file: gzip.GzipFile(fileobj=file),
+    rb"BZh\d(1AY&SY|\x17rE8P)": bz2.BZ2File,
+    rb"\xfd7zXZ\x00": lzma.LZMAFile,
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -47,7 +57,14 @@ def naming(path: PathLike) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}{',' if isinstance(error, LineError) else ':'} ", *error.parts) from None
-    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, NotImplementedError) as error:
+    except (
+        zipfile.BadZipFile,
+        gzip.BadGzipFile,
+        zlib.error,
+        lzma.LZMAError,
+        EOFError,
+        NotImplementedError,
+    ) as error:
         raise InputError(f"{path}: The file is truncated or damaged ({error}).") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}.") from None
@@ -60,17 +77,33 @@ def check_size(count: int, most: int, what: str, line: int | None = None) -> Non
 
 
 def read_bytes(path: PathLike) -> bytes:
+    return unpacked(path)[1]
+
+
+def unpacked(path: PathLike) -> tuple[str, bytes]:
+    """The name and the bytes of what a file holds. Packing within packing shares one limit."""
     check_size(os.stat(path).st_size, MOST_BYTES, "bytes")
     with open(path, "rb") as file:
-        data = _read_at_most(file, MOST_BYTES)
-    if data.startswith(b"\x1f\x8b"):
-        data = _read_at_most(gzip.GzipFile(fileobj=io.BytesIO(data)), _most_unpacked(len(data)))
-    if not data.strip():
+        name, data = os.path.basename(path), _read_at_most(file, MOST_BYTES)
+    most = _most_unpacked(len(data))
+    for _ in range(3):
+        if opener := next((one for mark, one in _PACKINGS.items() if re.match(mark, data)), None):
+            name, data = (
+                re.sub(r"(?i)\.(gz|bz2|xz)$", "", name),
+                _read_at_most(opener(io.BytesIO(data)), most),
+            )
+        elif is_zip(data):
+            archive = open_zip(io.BytesIO(data), most)
+            names = [one for one in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", one)]
+            if len(names) != 1 or names[0].endswith(".npy") or names[0].startswith("xl/"):
+                break
+            name, data = names[0], _read_at_most(archive.open(names[0]), most)
+    if not data or data.isspace():
         raise InputError("The file is empty.")
-    return data
+    return name, data
 
 
-def _read_at_most(file: io.BufferedIOBase, most: int) -> bytes:
+def _read_at_most(file: io.BufferedIOBase | IO[bytes], most: int) -> bytes:
     buffer = io.BytesIO()
     while piece := file.read(2**24):
         if buffer.write(piece) and buffer.tell() > most:
@@ -89,14 +122,15 @@ def is_zip(data: bytes) -> bool:
     return data.startswith((b"PK\x03\x04", b"PK\x05\x06"))
 
 
-def is_npy(data: bytes) -> bool:
-    return data.startswith(b"\x93NUMPY")
-
-
-def open_zip(file: IO[bytes]) -> zipfile.ZipFile:
-    archive, packed = zipfile.ZipFile(file), file.seek(0, os.SEEK_END)
-    unpacked = sum(member.file_size for member in archive.infolist())
-    check_size(unpacked, max(packed, _most_unpacked(packed)), "unpacked bytes")
+def open_zip(file: IO[bytes], most: int = MOST_BYTES) -> zipfile.ZipFile:
+    try:
+        archive, packed = zipfile.ZipFile(file), file.seek(0, os.SEEK_END)
+    except ValueError as error:
+        raise zipfile.BadZipFile(error) from None
+    size = sum(member.file_size for member in archive.infolist())
+    check_size(size, max(packed, min(most, _most_unpacked(packed))), "unpacked bytes")
+    if any(member.header_offset < 0 for member in archive.infolist()):
+        raise zipfile.BadZipFile("a member lies outside it")
     if any(member.flag_bits & 1 for member in archive.infolist()):
         raise InputError("The file is protected by a password.")
     return archive
@@ -125,10 +159,28 @@ def read_npz(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
     return {member.filename[:-4]: read_npy(archive.open(member), member.file_size) for member in members}
 
 
+def read_matlab(data: bytes) -> dict[str, Foreign]:
+    """The arrays of numbers in it, with those of a structure as Problem.A."""
+    import scipy.io
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            for _, shape, kind in scipy.io.whosmat(io.BytesIO(data)):
+                size = max(shape, default=0) if kind in ("sparse", "logical") else math.prod(shape)
+                check_size(size, _most_unpacked(len(data)), "entries")
+            found = scipy.io.loadmat(io.BytesIO(data))
+    except InputError:
+        raise
+    except Exception as error:  # SciPy passes on whatever its parser raises.
+        raise InputError(f"The MATLAB file is truncated or damaged ({error}).") from None
+    for name, value in list(found.items()):
+        if isinstance(value, np.ndarray) and value.size == 1 and value.dtype.names:
+            found |= {f"{name}.{field}": value[field].item() for field in value.dtype.names}
+    return {name: x for name, x in found.items() if hasattr(x, "dtype") and x.dtype.kind in "biufc"}
+
+
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     """Text in which every line ends with one newline."""
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("This is an old or protected Excel file. Save it as .xlsx or .csv.")
     stated = encoding or _evident_encoding(data)
     try:
         text = data.decode(stated or "utf-8")
@@ -151,12 +203,14 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         notes.append("not UTF-8, so read as Windows-1252 (see --encoding)")
     if "\0" in text:
         raise InputError("This is not a text file, nor a binary format that jaxgate knows.")
-    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\ufeff", "")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # An accent may be stored apart from its letter, and is then still the same label.
     text = unicodedata.normalize("NFC", text.removesuffix("\x1a"))
     if not text or text.isspace():
         raise InputError("The file is empty.")
-    check_size(text.count("\n"), MOST_ROWS, "lines")
+    check_size(text.count("\n") if len(text) > 2 * MOST_ROWS else 0, MOST_ROWS, "lines")
     return text if text.endswith("\n") else text + "\n"
 
 

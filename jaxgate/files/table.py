@@ -1,30 +1,25 @@
-"""Rows of cells from text or from a spreadsheet, with the line that each came from."""
+"""Rows of cells, with the line that each came from."""
 
 import abc
-import contextlib
 import csv
 import dataclasses
-import io
 import itertools
 import re
-import unicodedata
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, Part, option, suggest
+from .._errors import InputError, Part, option
 from . import delimiters
 from .cells import regular_columns
 from .delimiters import BLANKS, COMMENT
 from .numbers import Numbers, is_number, is_whole
-from .source import LineError, check_size, decode, is_zip, open_zip
+from .source import LineError, check_size
 
 HEAD_ROWS = 200
-_BLOCK_CHARACTERS, _BLOCK_CELLS = 2**20, 2**17
+_BLOCK_CHARACTERS, _BLOCK_CELLS = 2**23, 2**17
 _MOST_COLUMNS = 2**15
-_UNIT = re.compile(r"\s*([(\[].*[)\]]|/\s*\S{1,3})\s*$")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +31,7 @@ class Spelling:
     decimal: str | None = None
     header: bool | None = None
     sheet: str | None = None
+    row_names: bool | None = None
 
     def __post_init__(self) -> None:
         named = {"tab": "\t", "\\t": "\t", "space": BLANKS}
@@ -77,6 +73,7 @@ class Table(abc.ABC):
     """Empty rows are left out, and comments are set aside."""
 
     delimiter: str | None = None
+    begins_quoted = False  # Whether every row does.
 
     def __init__(self, spelling: Spelling):
         self.spelling, self.comments = spelling, dict[int, str]()
@@ -93,6 +90,30 @@ class Table(abc.ABC):
 
     def numbers(self, what: str) -> Numbers:
         return Numbers(what, self.spelling.decimal, self.delimiter)
+
+    def aligned(self, header: list[str], rows: list[Row], notes: list[str]) -> list[str]:
+        """The headings, with an empty one over row names. R leaves that out, and so may pandas."""
+        stated, firsts = self.spelling.row_names, [row.cells[0] for row in rows]
+        if not rows or len(header) + 1 != self.width or stated is False:
+            return ["", *header[1:]] if stated else header
+        if stated is None and (
+            len(set(firsts)) < len(firsts) or len(header) >= max(len(row.cells) for row in rows[:1])
+        ):
+            return header
+        counts_up = any(firsts == list(map(str, range(first, first + len(rows)))) for first in (0, 1))
+        if stated is None and not (self.begins_quoted or counts_up):
+            if any(is_number(cell) and not is_whole(cell) for cell in firsts):
+                return header
+            raise LineError(
+                rows[0].line,
+                "the rows have one cell more than the headings, so the first may be a row name. Give ",
+                option("row_names", True),
+                " or ",
+                option("row_names", False),
+                ".",
+            )
+        notes.append("the first column is taken as row names (see --no-row-names)")
+        return ["", *header]
 
     def comment_as_header(self) -> list[str]:
         """The last comment above the data, if it has a cell for each column."""
@@ -112,6 +133,7 @@ class TextTable(Table):
         self.delimiter = spelling.delimiter or (
             stated[1] if stated else delimiters.detect(sample, spelling.decimal)
         )
+        self.begins_quoted = all(line.lstrip().startswith('"') for line in sample[-2:])
         # A quoted cell may span lines, so such text cannot be cut at line ends.
         self._quoted = self.delimiter != BLANKS and '"' in self._text
         super().__init__(spelling)
@@ -124,7 +146,7 @@ class TextTable(Table):
         for line, piece in self._pieces():
             if (above := first_line - line) > 0:
                 piece, line = piece.split("\n", above)[-1], first_line
-            if columns := regular_columns(piece, str(self.delimiter)):
+            if columns := regular_columns(piece, str(self.delimiter), self.width):
                 yield Block(np.arange(line, line + len(columns[0])), list(columns))
             elif self._quoted and '"' in piece:
                 yield from super().blocks(line)
@@ -135,7 +157,10 @@ class TextTable(Table):
     def _pieces(self) -> Iterator[tuple[int, str]]:
         begin, line = 0, self._first_line
         while begin < len(self._text):
-            end = self._text.find("\n", begin + _BLOCK_CHARACTERS) + 1 or len(self._text)
+            # The first are short, since often only the head is wanted.
+            end = self._text.find("\n", begin + min(_BLOCK_CHARACTERS, 2**16 + 4 * begin)) + 1 or len(
+                self._text
+            )
             yield line, self._text[begin:end]
             begin, line = end, line + self._text.count("\n", begin, end)
 
@@ -171,61 +196,6 @@ class TextTable(Table):
         return cells
 
 
-class SheetTable(Table):
-    def __init__(self, data: bytes, spelling: Spelling, preferred: str, notes: list[str]):
-        import openpyxl
-
-        open_zip(io.BytesIO(data))
-        with _spreadsheet_errors():
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            for sheet in book.worksheets:
-                # Some programs record a wrong extent, which would cut the rows short.
-                sheet.reset_dimensions()
-            sheets = {
-                s.title: s for s in book.worksheets if any(any(row) for row in s.iter_rows(values_only=True))
-            }
-        if not sheets:
-            raise InputError("The workbook is empty.")
-        found = [name for name in sheets if plain_name(name) == plain_name(spelling.sheet or preferred)]
-        if not found and (spelling.sheet is not None or len(sheets) > 1):
-            raise InputError(
-                f"Choose one of the sheets {', '.join(map(repr, sheets))} with ", option("sheet"), "."
-            )
-        self._sheet = sheets[(found or list(sheets))[0]]
-        notes.append(f"sheet {self._sheet.title!r}")
-        super().__init__(spelling)
-
-    def rows(self) -> Iterator[Row]:
-        values, line = self._sheet.iter_rows(values_only=True), 0
-        while True:
-            with _spreadsheet_errors():
-                batch = list(itertools.islice(values, 256))
-            if not batch:
-                return
-            for line, row in enumerate(batch, line + 1):  # noqa: B020
-                check_size(line, 2**20, "rows")
-                cells = delimiters.tidy(list(map(_cell_text, row)))
-                if len(cells) == 1 and COMMENT.match(cells[0]):
-                    self.comments[line] = cells[0]
-                elif cells:
-                    yield Row(line, cells)
-
-
-@contextlib.contextmanager
-def _spreadsheet_errors() -> Iterator[None]:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except Exception as error:  # openpyxl passes on whatever its parsers raise.
-        raise InputError(f"The workbook is damaged or unsafe ({type(error).__name__}).") from None
-
-
-def _cell_text(value: object) -> str:
-    if isinstance(value, float) and value % 1 == 0 and abs(value) < 1e16:
-        value = int(value)
-    return "" if value is None else unicodedata.normalize("NFC", str(value))
-
-
 def _in_blocks(rows: Iterator[Row]) -> Iterator[Block]:
     batch, width = [], 0
     for row in itertools.chain(rows, [None]):
@@ -236,46 +206,3 @@ def _in_blocks(rows: Iterator[Row]) -> Iterator[Block]:
             lines, cells = zip(*batch)
             yield Block(np.array(lines), list(itertools.zip_longest(*cells, fillvalue="")))
             batch, width = [], 0
-
-
-def is_workbook(data: bytes) -> bool:
-    return is_zip(data) and any(name.startswith("xl/") for name in open_zip(io.BytesIO(data)).namelist())
-
-
-def open_table(data: bytes, spelling: Spelling, sheet: str, notes: list[str]) -> Table:
-    """`sheet` is the one to prefer in a workbook."""
-    if is_workbook(data):
-        return SheetTable(data, spelling, sheet, notes)
-    return TextTable(decode(data, spelling.encoding, notes), spelling)
-
-
-def plain_name(cell: str) -> str:
-    """A heading without its case, punctuation and unit."""
-    return re.sub(r"[\W_]", "", _UNIT.sub("", cell)).casefold()
-
-
-def columns_named(header: Sequence[str], names: Iterable[str]) -> list[int]:
-    names = set(names)
-    return [position for position, cell in enumerate(header) if plain_name(cell) in names]
-
-
-def find_column(header: Sequence[str], width: int, wanted: str | int) -> int:
-    """By name or, failing that, by position from 1."""
-    text = str(wanted).strip()
-    found = [position for position, cell in enumerate(header) if cell == text and not is_number(text)]
-    found = found or [
-        position
-        for position, cell in enumerate(header)
-        if cell.casefold() == text.casefold() and not is_number(text)
-    ]
-    found = found or (
-        [] if is_number(text) or not plain_name(text) else columns_named(header, [plain_name(text)])
-    )
-    if len(found) > 1:
-        raise InputError(f"{len(found)} columns are called {text!r}. Choose one by its position, from 1.")
-    if found:
-        return found[0]
-    if is_whole(text) and 1 <= int(text) <= width:
-        return int(text) - 1
-    hint = suggest(text, header) if header and not is_number(text) else f"Positions run from 1 to {width}."
-    raise InputError(f"There is no column {text!r}. {hint}")

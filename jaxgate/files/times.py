@@ -1,127 +1,144 @@
 """Lists and tables of measured times."""
 
-import io
 from collections.abc import Sequence
 
 import numpy as np
 
 from .._checks import optional_switch, switch
 from .._errors import InputError, option
-from ..results.measurements import Measurements, Rows
-from .numbers import is_number, is_whole
-from .runs import check_format, is_run, run_from
-from .source import LineError, PathLike, is_npy, is_zip, naming, open_zip, read_bytes, read_npy, read_npz
-from .table import (
-    Block,
-    Spelling,
-    Table,
-    TextTable,
-    columns_named,
-    is_workbook,
-    open_table,
-    plain_name,
+from .._headings import Column, columns_named, plain_name
+from .._types import Foreign
+from ..results.columns import (
+    TIME_NAMES,
+    Observed,
+    Wanted,
+    check_suspect,
+    choose_columns,
+    from_columns,
+    from_frame,
+    is_frame,
+    stopped_by,
 )
-from .time_columns import Column, Wanted, choose_columns, layout, numeric_columns
+from ..results.measurements import Measurements, Rows
+from ..results.run import Run
+from ..results.summary import Status
+from .numbers import is_number, is_whole, without_float_spelling
+from .recognise import Arrays, open_content
+from .runs import check_format, is_run, run_from
+from .source import LineError, PathLike, naming
+from .table import Block, Row, Spelling, Table, TextTable
 from .writing import CSV_FORMAT_COLUMN
 
-_YES, _NO = ("1", "1.0", "true", "yes", "y", "t", "x"), ("0", "0.0", "false", "no", "n", "f", "")
 _SUMMARIES = {
     word + end
     for word in ("total", "sum", "mean", "average", "median", "std", "stdev", "sd")
     for end in ("", ":")
 }
-_STATUS_WORDS = {"censored": True, "lost": True, "reacted": False, "event": False, "observed": False}
 
 
 def read_times(
-    path: PathLike,
+    path: PathLike | Foreign,
     column: Column = None,
     *,
     censored_column: Column = None,
     event_column: Column = None,
     count_column: Column = None,
+    target_column: Column = None,
     skip_invalid: bool = False,
     header: bool | None = None,
+    row_names: bool | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Measurements:
-    """Read times from text, `.xlsx`, `.npy` or a saved run. `.notes` says what was read and skipped.
+    """Read times from a file of docs/files.md, or a data frame. `.notes` says what was read and skipped.
 
     A column is a heading, or a position from 1. `censored_column` is true where a run was stopped, and
     `event_column` where it was not. Rows with an empty time are skipped; with `skip_invalid`, so are
     rows whose time is text or NaN.
     """
-    if censored_column is not None and event_column is not None:
-        raise InputError("Give a censored column or an event column, not both.")
-    if any(isinstance(one, bool) for one in (column, censored_column, event_column, count_column)):
-        raise InputError("A column is a heading or a position from 1, not true or false.")
-    wanted, notes = (
-        Wanted(column, censored_column, event_column, count_column, switch(skip_invalid, "skip_invalid")),
-        list[str](),
+    wanted, notes = Wanted(column, censored_column, event_column, count_column, target_column), list[str]()
+    spelling = Spelling(
+        encoding,
+        delimiter,
+        decimal,
+        optional_switch(header, "header"),
+        sheet,
+        optional_switch(row_names, "row_names"),
     )
-    spelling = Spelling(encoding, delimiter, decimal, optional_switch(header, "header"), sheet)
-    with naming(path):
-        data = read_bytes(path)
-        if is_npy(data):
-            measured = _from_array(read_npy(io.BytesIO(data), len(data)), wanted, notes)
-        elif is_zip(data) and not is_workbook(data):
-            measured = _from_archive(read_npz(open_zip(io.BytesIO(data))), wanted, notes)
-        else:
-            measured = _from_table(_open(data, spelling, wanted, notes), wanted, notes)
-    measured.notes = tuple(notes)
+    return measurements_of(
+        *read_observed(path, wanted, switch(skip_invalid, "skip_invalid"), spelling, notes), notes
+    )
+
+
+def measurements_of(read: Observed, is_whole_run: bool, notes: Sequence[str] = ()) -> Measurements:
+    measured = Measurements(read.times, censored=read.censored, counts=read.counts, reacted_at=read.target)
+    measured.rows, measured.notes = Rows(read.lines), tuple(notes)
+    measured.only_reacted &= not is_whole_run
     return measured
 
 
-def _from_archive(arrays: dict[str, np.ndarray], wanted: Wanted, notes: list[str]) -> Measurements:
-    if is_run(arrays):
-        run = run_from(arrays)
-        notes.append("a saved run" if run.complete else "an unfinished saved run")
-        return Measurements(run)
-    if len({array.shape for array in arrays.values()}) != 1 or any(
-        array.ndim != 1 for array in arrays.values()
+def read_observed(
+    path: PathLike | Foreign, wanted: Wanted, skip_invalid: bool, spelling: Spelling, notes: list[str]
+) -> tuple[Observed, bool]:
+    """With whether it is a saved run, which holds the walkers that did not react too."""
+    if wanted.censored is not None and wanted.event is not None:
+        raise InputError("Give a censored column or an event column, not both.")
+    if any(isinstance(one, bool) for one in wanted):
+        raise InputError("A column is a heading or a position from 1, not true or false.")
+    if is_frame(path):
+        return from_frame(path, wanted, skip_invalid, notes), False
+    with naming(path):
+        content = open_content(path, spelling, "times", notes).data
+        if isinstance(content, dict) and is_run(content):
+            return _from_run(run_from(content), wanted, notes), True
+        if isinstance(content, dict):
+            read = from_columns(*_columns_of(content, wanted), wanted, skip_invalid, notes)
+        else:
+            table = _text_table(content, spelling, wanted, notes) if isinstance(content, str) else content
+            read = _from_table(table, wanted, skip_invalid, notes)
+        measurements_of(read, False)
+    return read, False
+
+
+def _from_run(run: Run, wanted: Wanted, notes: list[str]) -> Observed:
+    notes.append("a saved run" if run.complete else "an unfinished saved run")
+    if wanted.target not in (None, "target", "reacted_at") or wanted.condition or wanted.stderr:
+        raise InputError("Besides its times, a saved run has only the column 'target'.")
+    labels = np.array([*map(str, run.targets), ""], object)[run.reacted_at] if wanted.target else None
+    return Observed(run.times, run.status != Status.REACTED, target=labels)
+
+
+def _columns_of(arrays: Arrays, wanted: Wanted) -> tuple[list[str], list[np.ndarray]]:
+    (name, array), *others = arrays.items()
+    if not others and array.ndim == 1 and array.dtype.names:
+        return list(array.dtype.names), [array[field] for field in array.dtype.names]
+    if (
+        not others
+        and array.ndim == 2
+        and array.shape[1] > 1
+        and (len(array) > 1 or wanted.time not in (None, name))
     ):
-        raise InputError("An archive of times must hold 1D arrays of one length.")
-    return _from_columns(list(arrays), list(arrays.values()), wanted, notes)
-
-
-def _from_array(array: np.ndarray, wanted: Wanted, notes: list[str]) -> Measurements:
-    if array.dtype.names and array.ndim == 1:
-        return _from_columns(
-            list(array.dtype.names), [array[name] for name in array.dtype.names], wanted, notes
+        return [], list(array.T[:1000])
+    shapes = {tuple(size for size in np.shape(one) if size != 1) for one in arrays.values()}
+    if (
+        len(shapes) > 1
+        or len(shapes.pop()) > 1
+        or not all(isinstance(one, np.ndarray) for one in arrays.values())
+    ):
+        raise InputError(
+            f"Times need an array with 1 or 2 axes, or lists of one length, and not the shapes "
+            f"{[np.shape(one) for one in arrays.values()][:8]}. ",
+            option("sheet"),
+            " chooses one by its name.",
         )
-    if array.ndim not in (1, 2):
-        raise InputError(f"Times need an array with 1 or 2 axes, not one of shape {array.shape}.")
-    flat = array.ndim == 1 or (len(array) == 1 and wanted.time is None)
-    return _from_columns([], [array.ravel()] if flat else list(array.T[:1000]), wanted, notes)
+    return list(arrays), [one.ravel() for one in arrays.values()]
 
 
-def _from_columns(
-    header: list[str], columns: list[np.ndarray], wanted: Wanted, notes: list[str]
-) -> Measurements:
-    numeric = [place for place, values in enumerate(columns) if values.dtype.kind in "iuf"]
-    time, flag, is_event, count = choose_columns(header, len(columns), numeric, wanted, notes)
-    if time not in numeric:
-        raise InputError(f"The times must be real numbers, not {columns[time].dtype}.")
-    kept = ~np.isnan(columns[time]) if wanted.skip_invalid else slice(None)
-    if skipped := columns[time].size - columns[time][kept].size:
-        notes.append(f"{skipped} rows with no time skipped")
-    flags = (
-        None
-        if flag is None
-        else _flags(
-            columns[flag][kept].astype(str).tolist(), np.arange(1, columns[flag].size + 1)[kept], is_event
-        )
-    )
-    return Measurements(
-        columns[time][kept], censored=flags, counts=None if count is None else columns[count][kept]
-    )
-
-
-def _open(data: bytes, spelling: Spelling, wanted: Wanted, notes: list[str]) -> Table:
+def _text_table(text: str, spelling: Spelling, wanted: Wanted, notes: list[str]) -> Table:
     """Rows such as 12,5 are one number with a decimal comma, or two."""
-    table = open_table(data, spelling, "times", notes)
+    table = TextTable(text, spelling)
     if table.delimiter != "," or spelling.delimiter or spelling.decimal:
         return table
     rows = [row for row in table.head if is_number(row.cells[0])]
@@ -145,9 +162,9 @@ def _open(data: bytes, spelling: Spelling, wanted: Wanted, notes: list[str]) -> 
         or above
         or any(len(row.cells) == 1 for row in rows)
     ):
-        assert isinstance(table, TextTable)
-        return open_table(data, Spelling(spelling.encoding, ";", ",", spelling.header), "", [])
-    if wanted[:4] == (None,) * 4:
+        notes.append("commas taken as decimal marks (see --decimal)")
+        return TextTable(text, Spelling(None, ";", ",", spelling.header))
+    if wanted == Wanted():
         raise LineError(
             rows[0].line,
             f"{','.join(rows[0].cells)} may be one number or two. Give ",
@@ -159,89 +176,114 @@ def _open(data: bytes, spelling: Spelling, wanted: Wanted, notes: list[str]) -> 
     return table
 
 
-def _flags(cells: Sequence[str], lines: np.ndarray, is_event: bool) -> np.ndarray:
-    words = dict.fromkeys(_YES, not is_event) | dict.fromkeys(_NO, is_event) | _STATUS_WORDS
-    meaning = {cell: words.get(cell.casefold().replace(",", ".")) for cell in set(cells)}
-    for cell, line in zip(cells, lines) if None in meaning.values() else ():
-        if meaning[cell] is None:
-            raise LineError(
-                line, f"the flag {cell!r} is none of 1, 0, true, false, yes, no, censored and reacted."
+def _layout(table: Table, wanted: Wanted, notes: list[str]) -> tuple[list[str], list[Row]]:
+    """The headings, and the first rows of data."""
+    head, names = (
+        table.head,
+        [*TIME_NAMES, *(plain_name(x) for x in wanted if isinstance(x, str) and not is_number(x))],
+    )
+    if table.spelling.header is False:
+        return [""] * bool(table.spelling.row_names), head
+    numeric = _numeric_columns(head[len(head) // 2 :])
+
+    def is_data(row: Row) -> bool:
+        return any(is_number(cell) for place, cell in enumerate(row.cells) if place in numeric)
+
+    named = [
+        place
+        for place, row in enumerate(head[:50])
+        if len(row.cells) >= min(2, table.width) and columns_named(row.cells, names) and not is_data(row)
+    ]
+    first = next(
+        (place for place, row in enumerate(head) if is_data(row) and place > (named or [-1])[0]), len(head)
+    )
+    # Pandas numbers its columns, and leaves the heading of its index empty.
+    if first == 0 and (table.spelling.header or (head[0].cells[:2] == ["", "0"] and len(head) > 1)):
+        first = 1
+    if first == 0:
+        if head[0].cells == list(map(str, range(table.width))) and all(
+            "." in "".join(row.cells) for row in head[1:]
+        ):
+            notes.append(
+                f"line {head[0].line} is taken as data, though pandas writes such headings (see --header)"
             )
-    return np.fromiter(map(meaning.__getitem__, cells), bool, len(cells))
+        return table.comment_as_header() or [""] * bool(table.spelling.row_names), head
+    header = head[max([place for place in named if place < first] or [first - 1])].cells
+    if table.width == 1 and table.delimiter == " ":
+        return [" ".join(header)], head[first:]
+    if table.delimiter == " " and len(header) > table.width:
+        header = [cell for cell in header if plain_name(cell)]
+        if len(header) > table.width:
+            return [], head[first:]
+    return table.aligned(header, head[first:], notes), head[first:]
 
 
-def _from_table(table: Table, wanted: Wanted, notes: list[str]) -> Measurements:
-    header, head = layout(table, wanted)
+def _numeric_columns(rows: Sequence[Row]) -> list[int]:
+    filled: dict[int, list[bool]] = {}
+    for row in rows:
+        for place, cell in enumerate(row.cells):
+            filled.setdefault(place, []).extend([is_number(cell)] * bool(cell))
+    return [place for place, numbers in filled.items() if any(numbers) and 2 * sum(numbers) >= len(numbers)]
+
+
+def _from_table(table: Table, wanted: Wanted, skip_invalid: bool, notes: list[str]) -> Observed:
+    header, head = _layout(table, wanted, notes)
     if not head:
         raise LineError(table.head[-1].line, "the file has no times: no row holds a number.")
-    blocks, width = table.blocks(head[0].line), max(len(header), table.width)
-    numeric = numeric_columns(head)
+    blocks, width, numeric = table.blocks(head[0].line), max(len(header), table.width), _numeric_columns(head)
     if len(table.head) == 1 and not header and wanted.time is None:
         blocks, width, numeric = iter([Block(np.full(width, head[0].line), [head[0].cells])]), 1, [0]
-    time, flag, is_event, count = choose_columns(header, width, numeric, wanted, notes)
-    for place in columns_named(header, [plain_name(CSV_FORMAT_COLUMN)]):
-        check_format("".join(head[0].cells[place : place + 1]))
-    times, counts, found, skipped = table.numbers("time"), table.numbers("count"), [], 0
-    summaries = 0
+    samples = [["".join(row.cells[place : place + 1]) for row in head] for place in range(width)]
+    chosen = choose_columns(header, samples, numeric, wanted, notes)
+    for place in (is_saved := columns_named(header, [plain_name(CSV_FORMAT_COLUMN)])):
+        check_format(samples[place][0])
+    times, counts, errors = map(table.numbers, ("time", "count", "standard error"))
+    found, skipped, summaries, suspects = [], 0, 0, {place: set[str]() for place in chosen.suspects}
+    last = max(place or 0 for place in (*chosen[:2], *chosen[3:7]))
     for block in blocks:
         # Extra words at the end of a row cannot shift the columns before them.
-        if table.delimiter != " " or max(time, flag or 0, count or 0) >= min(
-            set(range(width)) - set(numeric), default=0
-        ):
+        if table.delimiter != " " or last >= min(set(range(width)) - set(numeric), default=0):
             block.refuse_wider(width)
-        if time and (totals := _SUMMARIES.intersection(map(str.casefold, block.column(0)[-8:]))):
+        if chosen.time and (totals := _SUMMARIES.intersection(map(str.casefold, block.column(0)[-8:]))):
             kept = np.array([cell.casefold() not in totals for cell in block.column(0)])
             block, summaries = block.only(kept), summaries + int(np.sum(~kept))
-        cells = block.column(time)
-        if wanted.skip_invalid or "" in cells:
+        if "" in (cells := block.column(chosen.time)) or skip_invalid:
             kept = np.array(
-                [
-                    is_number(cell) and cell.lower() != "nan" if wanted.skip_invalid else cell != ""
-                    for cell in cells
-                ]
+                [is_number(x) and x.lower() != "nan" if skip_invalid else x != "" for x in cells], bool
             )
             block, skipped = block.only(kept), skipped + int(np.sum(~kept))
-        stopped = (
-            np.zeros(block.lines.size, bool)
-            if flag is None
-            else _flags(block.column(flag), block.lines, is_event)
-        )
+        lines, stopped = block.lines, np.zeros(block.lines.size, bool)
+        if chosen.flag is not None:
+            stopped = stopped_by(block.column(chosen.flag), lines, chosen.is_event)
         try:
-            values = times.parse(block.column(time), block.lines)
+            values = times.parse(block.column(chosen.time), lines)
         except LineError as error:
-            raise LineError(
-                error.line,
-                *error.parts[1:],
-                " ",
-                option("skip_invalid", True),
-                " skips rows whose time is not a number.",
-            ) from None
-        if (wrong := np.flatnonzero(~(values >= 0) | (np.isinf(values) & ~stopped))).size:
-            raise LineError(
-                block.lines[wrong[0]],
-                f"the time is {values[wrong[0]]:g}, but must be finite and not negative.",
-            )
-        found.append(
-            (
-                block.lines,
-                values,
-                stopped,
-                np.ones(values.size)
-                if count is None
-                else counts.non_negative(block.column(count), block.lines),
-            )
+            hint = " ", option("skip_invalid", True), " skips rows whose time is not a number."
+            raise LineError(error.line, *error.parts[1:], *hint) from None
+        for row in np.flatnonzero(~(values >= 0) | (np.isinf(values) & ~stopped)):
+            raise LineError(lines[row], f"the time is {values[row]:g}, but must be finite and not negative.")
+        for place, seen in suspects.items():
+            seen.update(block.column(place))
+        weights, spread = (
+            None if place is None else numbers.non_negative(block.column(place), lines)
+            for place, numbers in ((chosen.counts, counts), (chosen.stderr, errors))
         )
-    lines, values, stopped, weights = map(np.concatenate, zip(*found))
-    if (wrong := np.flatnonzero(weights % 1)).size:
-        raise LineError(lines[wrong[0]], f"the count is {weights[wrong[0]]:g}, but must be a whole number.")
-    above, among = len(table.head) - len(head), sum(line > head[0].line for line in table.comments)
+        texts = (
+            None if place is None else np.array(list(block.column(place)), object) for place in chosen[4:6]
+        )
+        found.append((values, stopped, weights, *texts, spread, lines))
+    for place, seen in suspects.items():
+        check_suspect(header[place], seen)
+    read = Observed._make(None if parts[0] is None else np.concatenate(parts) for parts in zip(*found))
+    if read.target is not None:
+        names = {cell: cell.removeprefix("'") if is_saved else cell for cell in set(read.target) - {""}}
+        names = dict(zip(names, without_float_spelling(list(names.values()))))
+        read = read._replace(target=np.array([names.get(cell, "") for cell in read.target], object))
     for number, what in (
-        (above, "lines above the data taken as a header"),
+        (len(table.head) - len(head), "lines above the data taken as a header"),
         (skipped, "rows with no time skipped"),
         (summaries, "rows of totals or means skipped"),
-        (among, "comment lines among the data skipped"),
+        (sum(line > head[0].line for line in table.comments), "comment lines among the data skipped"),
     ):
         notes.extend([f"{number} {what}"] * bool(number))
-    measured = Measurements(values, censored=stopped, counts=weights)
-    measured.rows = Rows(lines)
-    return measured
+    return read

@@ -12,10 +12,11 @@ from jaxtyping import Float, Inexact, Integer
 from .._arrays import Aside, divide, is_traced, known_value
 from .._checks import as_array, non_negative, optional_switch, switch
 from .._errors import Argument, InputError
+from .._headings import Column
 from .._labels import Labels, plain
 from .._types import Foreign, Label, Nodes, Numeric, Parameter, Stored, Vector
 from ..markov.stationary import log_stationary
-from .edges import assemble, index_edges
+from .edges import assemble, direction_by_heading, frame_edges, index_edges
 
 _MOST_TRACED_NODES = 1000
 
@@ -73,6 +74,8 @@ class Network(eqx.Module):
 
         Nodes are in sorted order if `edges` is a numeric array, and else in order of appearance.
         """
+        if hasattr(edges, "columns") and weights is None:
+            return Network.from_frame(edges, directed=directed, rates=rates)
         ends, names, listed = index_edges(edges)
         directed, rates = optional_switch(directed, "directed"), switch(rates, "rates")
         if listed is not None and weights is not None:
@@ -86,8 +89,36 @@ class Network(eqx.Module):
         return build(ends[:, 0], ends[:, 1], np.asarray(values), names, directed, rates)
 
     @staticmethod
+    def from_frame(
+        frame: Foreign, *, weight: Column = None, directed: bool | None = None, rates: bool = False
+    ) -> "Network":
+        """A pandas or Polars frame with a row for each edge. Its columns are found as in a file."""
+        directed, rates, notes = optional_switch(directed, "directed"), switch(rates, "rates"), list[str]()
+        table, weights, heading = frame_edges(frame, weight, notes)
+        if (weight is None or rates) and direction_by_heading(heading, directed is not None, rates, notes):
+            directed = True
+        ends, names, _ = index_edges(table)
+        values = np.ones(len(ends)) if weights is None else np.asarray(weights)
+        return build(ends[:, 0], ends[:, 1], values, names, directed, rates, notes)
+
+    @staticmethod
+    def from_igraph(graph: Foreign, *, weight: str | None = "weight", rates: bool = False) -> "Network":
+        """Labels are the vertices' names, or else their numbers. The rest is as in `from_networkx`."""
+        if not hasattr(graph, "get_edgelist"):
+            raise InputError(f"from_igraph needs an igraph graph, not {type(graph).__name__}.")
+        named = [graph.vs[key] for key in ("name", "_nx_name") if key in graph.vs.attributes()]
+        given = graph.es[weight] if weight in graph.es.attributes() else None
+        if given is None and weight not in ("weight", None):
+            raise InputError(f"No edge of the graph has the attribute {weight!r}.")
+        weights = [1.0 if x is None else x for x in given or [None] * graph.ecount()]
+        names = tuple(named[0]) if named else range(graph.vcount())
+        return _from_graph(graph.get_edgelist(), weights, names, graph.is_directed(), rates)
+
+    @staticmethod
     def from_networkx(graph: Foreign, *, weight: str | None = "weight", rates: bool = False) -> "Network":
         """Edges without the attribute `weight` have weight 1. Parallel edges add up."""
+        if hasattr(graph, "get_edgelist"):
+            return Network.from_igraph(graph, weight=weight, rates=rates)
         if not hasattr(graph, "is_directed"):
             raise InputError(f"from_networkx needs a NetworkX graph, not {type(graph).__name__}.")
         names = list(graph.nodes)
@@ -95,12 +126,8 @@ class Network(eqx.Module):
         edges = [(index[u], index[v], data.get(weight, 1.0)) for u, v, data in graph.edges(data=True)]
         if weight not in ("weight", None) and not any(weight in e[2] for e in graph.edges(data=True)):
             raise InputError(f"No edge of the graph has the attribute {weight!r}.")
-        ends = np.array([edge[:2] for edge in edges], int).reshape(-1, 2)
-        if not graph.is_directed():
-            ends.sort(axis=1)
-        weights = as_array([edge[2] for edge in edges], "The weights", booleans=True)
-        return build(
-            ends[:, 0], ends[:, 1], np.asarray(weights), names, graph.is_directed(), switch(rates, "rates")
+        return _from_graph(
+            [edge[:2] for edge in edges], [edge[2] for edge in edges], names, graph.is_directed(), rates
         )
 
     @property
@@ -255,6 +282,19 @@ def is_symmetric(matrix: sp.csr_array) -> bool:
     ):
         return False
     return not (matrix != matrix.T).nnz
+
+
+def _from_graph(
+    pairs: Sequence[tuple[int, int]],
+    weights: Sequence[float],
+    names: Sequence[Label],
+    directed: bool,
+    rates: bool,
+) -> Network:
+    ends, values = np.array(pairs, int).reshape(-1, 2), as_array(weights, "The weights", booleans=True)
+    if not directed:
+        ends.sort(axis=1)
+    return build(ends[:, 0], ends[:, 1], np.asarray(values), names, directed, switch(rates, "rates"))
 
 
 def _from_matrix(matrix: Foreign, labels: Sequence[Label] | None, rates: bool) -> Network:

@@ -10,9 +10,11 @@ from numpy.typing import DTypeLike
 from .._arrays import is_traced
 from .._checks import as_array, non_negative, one_number, switch
 from .._errors import Argument, InputError, Part, suggest
+from .._headings import NONE
 from .._labels import Labels, plain
 from .._types import Label, Numeric, Vector
 from ..laws.empirical import Empirical
+from .columns import Wanted, from_frame, is_frame
 from .run import Run
 from .summary import Status
 
@@ -77,6 +79,15 @@ class Measurements:
             frame = base.frame if frame is None else frame
             reacted_at = base.reacted_at if reacted_at is None else reacted_at
             counts_all, frame_start = counts_all or not base.only_reacted, frame_start or base.frame_start
+        elif is_frame(times):
+            read = from_frame(
+                times, Wanted(censored=None if censored is None else NONE), False, notes := list[str]()
+            )
+            times, censored, self.notes = (
+                read.times,
+                read.censored if censored is None else censored,
+                tuple(notes),
+            )
         if is_traced(given := as_array(times, "The times")):
             raise InputError("Measurements cannot be traced. Keep the data outside jit.")
         self.times, refuse = np.array(given), self.rows.refuse

@@ -195,3 +195,39 @@ def test_bad_input_gives_one_message_and_status_2(line, cause, capsys):
     assert cli.run([*line.split(), "--json"]) == 2
     output = capsys.readouterr()
     assert (output.out, cause in output.err) == ("", True)
+
+
+def test_a_global_fit_over_files_with_targets_and_a_gate_file(ask):
+    Path("net.csv").write_text("from,to,rate\ns,m,2\nm,s,1\nm,x,1\nm,y,0.5\nx,m,3\ny,m,3\n")
+    rates = 'reactive = ["open"]\n[rates]\nopen.shut = 0.5\nshut.open = {}\n'
+    Path("true.toml").write_text(rates.format(0.2))
+    Path("guess.toml").write_text(rates.format(1.0))
+    model = "net.csv --rates --target x --target y"
+    for seed, start in enumerate("sx"):
+        ask(
+            f"simulate {model} --gate true.toml --start {start} --walkers 2e4 --seed {seed} --out {start}.csv"
+        )
+    answer = ask(
+        f"fit {model} s.csv x.csv --condition s --condition x --vary start --gate guess.toml --free m->y "
+        "--target-column target --profiles --plot profiles.png"
+    )
+    errors = [one["value"] for one in answer["parameters"].values()] - np.array([0.5, 0.2, 0.5])
+    assert np.all(np.abs(errors) < SIGMAS * np.sqrt(np.diag(answer["covariance"])))
+    assert_allclose(answer["bic"] - answer["aic"], 3 * (np.log(40_000) - 2))
+    assert is_png("profiles.png")
+
+
+def test_fits_over_a_column_of_conditions(ask):
+    levels, walk = np.array([0.3, 1, 3, 10]), "ring:5 --start 2 --target 0"
+    ring = np.roll(np.eye(5), 1, 0) + np.roll(np.eye(5), -1, 0)
+    means = [
+        Chain(ring, 2, 0, two_states(0.5, b), np.array([b, 0.5]) / (b + 0.5)).moment() for b in 0.1 * levels
+    ]
+    np.savetxt("means.csv", np.c_[levels, means, np.full(4, 0.1)], delimiter=",", header="level,mean,stderr")
+    answer = ask(f"fit {walk} means.csv --means --condition-column level --vary beta")
+    assert_allclose([one["value"] for one in answer["parameters"].values()], [0.5, 0.1], rtol=1e-3)
+    runs = [jg.simulate(jg.Walk(jg.ring(5), 2, 0), jg.Gate(0.5, 0.1 * c), 5000, int(c)).times for c in levels]
+    np.savetxt("times.txt", np.c_[np.repeat(levels, 5000), np.concatenate(runs)], header="level time")
+    answer = ask(f"fit {walk} times.txt --condition-column level --vary beta")
+    errors = [one["value"] for one in answer["parameters"].values()] - np.array([0.5, 0.1])
+    assert np.all(np.abs(errors) < SIGMAS * np.sqrt(np.diag(answer["covariance"])))

@@ -36,7 +36,11 @@ def test_a_tally_loses_nothing(name, share):
     random = np.random.default_rng(0)
     times, how = TIMES[name](random), random.integers(-2, 3, SIZE)
     given = results_of(times, how), SIZE, 3, float(np.quantile(times, share))
-    tally, walkers, expected = readout.tally_of(*given, False), readout.outcomes_of(*given), Summary(3)
+    tally, walkers, expected = (
+        readout.tally_of(readout.tallied(*given, False), SIZE, 3),
+        readout.outcomes_of(*given),
+        Summary(3),
+    )
     assert_allclose(walkers.times[how >= 0], np.minimum(times, given[3])[how >= 0], rtol=1e-14)
     expected.add(walkers)
     summary = tally.added_to(Summary(3))
@@ -56,7 +60,7 @@ def test_a_tally_loses_nothing(name, share):
 @pytest.mark.parametrize("bad", [-1.0, np.nan])
 def test_a_tally_refuses_a_bad_time(bad):
     with pytest.raises(jg.InputError, match="negative or NaN"):
-        readout.tally_of(results_of(np.array([1, bad]), np.zeros(2)), 2, 3, 9.0, False)
+        readout.tally_of(readout.tallied(results_of(np.array([1, bad]), np.zeros(2)), 2, 3, 9.0, False), 2, 3)
 
 
 def test_what_reaches_the_host_is_32_bits_wide_and_does_not_grow_with_the_walkers():

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from oracle import random_weights
 
 import jaxgate as jg
-from jaxgate.files import table
+from jaxgate.files import cells, table
 
 LABELS = ["NA", "01", "1", "Zürich", "New York", "1000000000000", "=cmd"]
 
@@ -82,10 +82,13 @@ FORMATS = {
     "array": (ONE, lambda w: written(scipy.io.mmwrite, w)),
     "gml": (LABELS, lambda w: "\n".join(nx.generate_gml(graph(w)))),
     "graphml": (LABELS, lambda w: "\n".join(nx.generate_graphml(graph(w)))),
+    "gexf": (LABELS, lambda w: "\n".join(nx.generate_gexf(graph(w)))),
     "pajek": (LABELS, lambda w: "\n".join(nx.generate_pajek(graph(w)))),
     "pajek matrix": (ONE, lambda w: "*Vertices 7\n*Matrix\n" + lines(w)),
     "npy": (ZERO, lambda w: written(np.save, w)),
     "npz": (ZERO, lambda w: written(sp.save_npz, sp.csc_array(w))),
+    "mat": (ONE, lambda w: written(scipy.io.savemat, {"Problem": {"A": sp.csc_array(w), "name": "x"}})),
+    "mat 4": (ONE, lambda w: written(scipy.io.savemat, {"K": w}, format="4")),
     "coo": (ZERO, lambda w: written(sp.save_npz, sp.coo_array(w))),
     "xlsx": (
         LABELS,
@@ -126,6 +129,7 @@ def test_random_networks_come_back_from_every_format(name):
 @pytest.mark.parametrize("seed", range(60))
 def test_random_spellings_of_an_edge_list(seed, monkeypatch):
     monkeypatch.setattr(table, "_BLOCK_CHARACTERS", 40)
+    monkeypatch.setattr(cells, "_FEWEST_CHARACTERS", 1)
     random, rows = np.random.default_rng(seed), rows_of(random_weights(seed), LABELS)
 
     def maybe(text):
@@ -137,8 +141,8 @@ def test_random_spellings_of_an_edge_list(seed, monkeypatch):
     text = maybe("Measured hops of one dye\n\n") + maybe("# a remark, with commas; and more\n")
     text += maybe(lines([("SOURCE", " target ", "Weight")], delimiter))
     for source, target, weight in rows:
-        cells = (quote + source + quote, quote + target + quote, repr(weight).replace(".", mark))
-        text += lines([cells], delimiter + space) + (
+        texts = (quote + source + quote, quote + target + quote, repr(weight).replace(".", mark))
+        text += lines([texts], delimiter + space) + (
             "" if random.random() < 0.9 else random.choice(["\n", "# no\n"])
         )
     assert_holds(read(SAVINGS[seed % 5](text), directed=True), rows)
@@ -148,7 +152,7 @@ def test_random_spellings_of_an_edge_list(seed, monkeypatch):
     ("content", "options", "expected"),
     [
         ("1 2\n2 3\n3 4\n", {}, {("1", "2"): 1, ("2", "3"): 1, ("3", "4"): 1}),
-        ("0 1 1\n1 2 4\n2 0 1\n", {}, {("0", "1"): 1, ("1", "2"): 4, ("0", "2"): 1}),
+        ("0 1 1\n1 2 4\n2 0 1\n", {"format": "edges"}, {("0", "1"): 1, ("1", "2"): 4, ("0", "2"): 1}),
         ("0 1 2\n1 0 0\n2 0 0\n", {}, {("0", "1"): 1, ("0", "2"): 2}),
         ("u\u0308 b 2\n\u00fc b 1\n", {}, {("\u00fc", "b"): 3}),
         ("a b 2\nb a 2\n", {}, {("a", "b"): 2}),
@@ -248,10 +252,12 @@ def test_bad_files_name_the_file_and_the_cause(content, cause):
 def test_damage_never_gives_another_kind_of_error(name):
     content, random, refused = FORMATS[name][1](random_weights(0)), np.random.default_rng(0), 0
     content = content.encode() if isinstance(content, str) else content
-    for cut in random.integers(len(content), size=40):
+    for cut, other in np.sort(random.integers(len(content), size=(40, 2))):
         for damaged in (
             content[:cut],
             content[:cut] + bytes(random.integers(9, 127, 2).tolist()) + content[cut + 2 :],
+            content[:cut] + content[other:],
+            content[:other] + content[cut:],
         ):
             try:
                 read(damaged)

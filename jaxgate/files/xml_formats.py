@@ -1,0 +1,107 @@
+"""GraphML, GEXF and XGMML, which differ only in where they keep an attribute.
+
+NetworkX merges nodes that share a label, refuses mixed directions, and lets entities expand.
+"""
+
+import io
+import xml.sax
+
+import defusedxml
+import defusedxml.sax
+
+from .._errors import InputError
+from .._headings import plain_name
+from .._types import Foreign
+from .listing import Declared, Listing, Options, truth
+from .source import LineError
+
+
+class _Handler(xml.sax.ContentHandler):
+    def __init__(self, declared: Declared):
+        self.directed: bool | None = None
+        self.is_dynamic = False
+        self._declared, self._graphs, self._text, self._scope = declared, 0, list[str](), "all"
+        self._names: dict[tuple[str, str], str] = {}  # By what it is for, and its id.
+        self._defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
+        self._open: list[tuple[str, int, dict[str, str], dict[str, str]]] = []
+
+    def startElement(self, name: str, attrs: Foreign) -> None:
+        tag, line, given = name.rpartition(":")[2], self._locator.getLineNumber(), dict(attrs)  # type: ignore[attr-defined]
+        if tag == "graph":
+            self._graphs, self.is_dynamic = self._graphs + 1, given.get("mode") == "dynamic"
+            self.directed = truth(
+                given.get("edgedefault", given.get("defaultedgetype", given.get("directed")))
+            )
+        if tag == "hyperedge" or self._graphs > 1:
+            raise LineError(
+                line, "hyperedges, nested graphs and several graphs in one file are not supported."
+            )
+        if tag == "attributes":
+            self._scope = given.get("class", "all")
+        elif tag in ("key", "attribute"):
+            for kind in self._kinds(given):
+                self._names[kind, given.get("id", "")] = plain_name(
+                    given.get("attr.name", given.get("title", given.get("id", "")))
+                )
+        self._open.append((tag, line, given, dict(self._defaults.get(tag, {}))))
+        self._text = []
+
+    def characters(self, content: str) -> None:
+        self._text.append(content)
+
+    def endElement(self, name: str) -> None:
+        (tag, line, given, values), text = self._open.pop(), "".join(self._text).strip()
+        if tag == "node":
+            self._declared.add_node(
+                line, given.get("id"), given.get("label") or values.get("label") or values.get("name")
+            )
+        elif tag == "edge":
+            inline = {"weight": given["weight"]} if "weight" in given else {}
+            self._declared.add_edge(
+                line,
+                given,
+                inline | values,
+                truth(given.get("directed", given.get("type", given.get("cy:directed")))),
+            )
+        elif tag == "default" and self._open:
+            for kind in self._kinds(key_of := self._open[-1][2]):
+                self._defaults[kind][self._names.get((kind, key_of.get("id", "")), "")] = text
+        elif tag in ("data", "attvalue", "att", "NodeLabel"):
+            kind, *_, held = next(
+                (one for one in self._open[:-5:-1] if one[0] in self._defaults), ("", 0, {}, {})
+            )
+            key = given.get("key", given.get("for", given.get("name", given.get("id", ""))))
+            if tag == "NodeLabel":  # Where yEd keeps the label.
+                held.setdefault("label", text)
+            elif (
+                (name := self._names.get((kind, key)) or plain_name(key)) in held
+                and tag == "attvalue"
+                and {"start", "timestamp"} & given.keys()
+            ):
+                raise LineError(line, f"the attribute {name!r} changes in time, and a network here does not.")
+            else:
+                held[name] = given.get("value", text)
+
+    def _kinds(self, key: dict[str, str]) -> list[str]:
+        return [kind for kind in self._defaults if key.get("for", self._scope) in (kind, "all")]
+
+
+def read_xml(text: str, options: Options) -> Listing:
+    declared = Declared(options, keeps_ids=True)
+    handler, parser = _Handler(declared), defusedxml.sax.make_parser()
+    # A doctype may then name an outside file, which is never opened.
+    parser.forbid_external = False
+    parser.setFeature(xml.sax.handler.feature_external_ges, False)
+    parser.setContentHandler(handler)
+    try:
+        parser.parse(io.StringIO(text.lstrip()))
+    except xml.sax.SAXParseException as error:
+        raise LineError(
+            error.getLineNumber() or 1, f"the XML is truncated or damaged ({error.getMessage()})."
+        ) from None
+    except defusedxml.DefusedXmlException:
+        raise InputError(
+            "The XML declares entities, which are refused because they can expand without limit."
+        ) from None
+    options.notes.extend(["it changes in time, and all its edges are taken"] * handler.is_dynamic)
+    return declared.listing(handler.directed)
