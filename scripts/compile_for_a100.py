@@ -16,12 +16,12 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import topologies
+from jaxlib import _hlo, _jax  # A program for an absent device has no public cost analysis.
 from measure import heading, row
 from models import models
 
 import jaxgate as jg
 from jaxgate.engine.ensemble import Ensemble
-from jaxgate.engine.hopping import GROUP
 from jaxgate.engine.method import Model, Workload, cheapest
 from jaxgate.engine.options import run_options
 from jaxgate.engine.plan import accelerator_plan
@@ -60,49 +60,45 @@ def a100():
     return jax.NamedSharding(jax.sharding.Mesh(topology.devices[:1], "device"), jax.P())
 
 
-def launches(bodies, name):
-    """Those of one pass through a computation, with each inner loop times its trips."""
-    count = 0
-    for line in bodies[name].splitlines():
-        if " while(" in line:
-            trips = int(re.search(r'known_trip_count":\{"n":"(\d+)"', line)[1])
-            count += trips * launches(bodies, re.search(r"body=%?([\w.-]+)", line)[1])
-        elif " call(" in line:
-            count += launches(bodies, re.search(r"to_apply=%?([\w.-]+)", line)[1])
-        else:
-            count += bool(LAUNCHING.search(line))
-    return count
-
-
 def compiled_for(tables, plan):
-    function, shapes = abstract_call(tables, plan)
+    """XLA counts all of a table for each look-up in it, so here the tables and the results are short."""
+    tables = jax.tree.map(lambda x: x[:4096] if eqx.is_array(x) and x.size > 2**16 else x, tables)
+    function, shapes = abstract_call(tables, plan._replace(chunk=plan.pools[0]))
     sharding = a100()
     placed = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), shapes)
     return jax.jit(function, donate_argnums=2).trace(*placed).lower().compile()
 
 
-def launches_a_round(compiled):
-    bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) [^\n]*\{\n(.*?)^\}", compiled.as_text(), re.M | re.S))
-    entry = re.search(r"^ENTRY %?([\w.-]+)", compiled.as_text(), re.M)[1]
-    loop = re.search(r" while\(.*condition=%?([\w.-]+), body=%?([\w.-]+)", bodies[entry])
-    return sum(launches(bodies, name) for name in loop.groups())
+def cost_a_round(compiled):
+    """The launches, the bytes and the operations, with each inner loop times its trips."""
+    text = re.sub(r" ?stack_frame_id=\d+", "", compiled.as_text())
+    found = {
+        one[1]: one for one in re.finditer(r"^(?:ENTRY )?%([\w.-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S)
+    }
 
+    def once(name):
+        """XLA's analysis of a computation, which counts the body of a loop once."""
+        earlier = text[min(one.start() for one in found.values()) : found[name].start()]
+        module = _hlo.hlo_module_from_text(f"HloModule part\n{earlier}ENTRY {found[name][0]}")
+        cost = _jax.hlo_module_cost_analysis(jax.devices()[0].client, module)
+        return np.array([0, cost["bytes accessed"], cost.get("flops", 0)])
 
-def cost_a_round(tables, compiled, plan):
-    """The bytes and the operations of one lane. XLA counts a loop's body once, and the block's body has two
-    groups of steps, so a block of one group tells what each further one adds."""
-    name = "counted_groups" if tables.counted_groups else "timed_groups"
-    shorter = compiled_for(eqx.tree_at(lambda one: getattr(one, name), tables, 1), plan)
-    two, one = (
-        np.array([x.cost_analysis()[key] for key in ("bytes accessed", "flops")]) for x in (compiled, shorter)
-    )
-    groups = getattr(tables, name)
-    cost = np.maximum(two + (groups - 2) * (two - one), two) / plan.pools[0]
-    # A look-up in a table that does not fit the cache fetches a whole sector.
-    is_large = (
-        sum(x.nbytes for x in jax.tree.leaves(eqx.filter(tables, eqx.is_array))) > A100["l2_cache_size"]
-    )
-    return cost[0] + 32 * GROUP * groups * is_large, cost[1]
+    def further(name):
+        total = np.zeros(3)
+        for line in found[name][2].splitlines():
+            if " while(" in line:
+                trips = int(re.search(r'known_trip_count":\{"n":"(\d+)"', line)[1])
+                body = re.search(r"body=%([\w.-]+)", line)[1]
+                total += (trips - 1) * once(body) + trips * further(body)
+            elif " call(" in line:
+                total += further(re.search(r"to_apply=%([\w.-]+)", line)[1])
+            else:
+                total[0] += bool(LAUNCHING.search(line))
+        return total
+
+    entry = re.search(r"^ENTRY %([\w.-]+)", text, re.M)[1]
+    loop = re.search(r" while\(.*condition=%([\w.-]+), body=%([\w.-]+)", found[entry][2])
+    return sum(once(name) + further(name) for name in loop.groups())
 
 
 def probed(ensemble, tables, method):
@@ -126,10 +122,14 @@ def bound(walk, gate, plan):
     if method.way != "hops":
         # Ticks that go nowhere are no hops.
         hops = probed(ensemble, builder.tables(plain := single_hops(model, plan)), plain)[1]
-    compiled = compiled_for(tables, plan)
-    moved, operations, kernels = (
-        np.array([*cost_a_round(tables, compiled, plan), launches_a_round(compiled)]) * rounds / hops
+    # A look-up in a table that does not fit the cache fetches a whole sector.
+    is_large = 4 * np.count_nonzero(tables.hopping.slots) > A100["l2_cache_size"]
+    kernels, moved, operations = cost_a_round(compiled_for(tables, plan))
+    steps = block_on(plan, method)
+    moved, operations = (
+        (np.array([moved, operations]) / plan.pools[0] + [32 * steps * is_large, 0]) * rounds / hops
     )
+    kernels /= steps * method.stride
     peak = A100["core_count"] * A100["fpus_per_core"] * A100["clock_rate_ghz"] * 1e9
     limit = 1 / max(moved / A100["memory_bandwidth"], operations / peak)
     return f"{method.way}, stride {method.stride}", kernels, moved, operations, f"{limit:.1e}"
@@ -139,7 +139,13 @@ def main():
     plan = accelerator_plan(A100["device_memory_size"])
     print(f"JAX {jax.__version__}, {plan.pools[0]} lanes")
     heading(
-        "For each hop", "Model", "Way to step", "Launches", "Bytes", "Operations", "Bound, in hops a second"
+        "The ten models",
+        "Model",
+        "Way to step",
+        "Launches a move",
+        "Bytes a hop",
+        "Operations a hop",
+        "Bound, in hops a second",
     )
     for name, model in models():
         row(name, *bound(*model.walk_and_gate(), plan))
@@ -151,7 +157,7 @@ def main():
         compiled = compiled_for(TableBuilder(model, plan, False).tables(method), plan)
         memory = compiled.memory_analysis()
         held = memory.temp_size_in_bytes + memory.argument_size_in_bytes
-        row(states, launches_a_round(compiled) / block_on(plan, method), round(held / plan.pools[0]))
+        row(states, cost_a_round(compiled)[0] / block_on(plan, method), round(held / plan.pools[0]))
 
 
 if __name__ == "__main__":

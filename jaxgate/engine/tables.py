@@ -32,7 +32,8 @@ Number = Float32[Stored, ""]
 # in.
 Setting = Int32[Stored, ""] | int
 _FEWEST_CELLS = 2**18
-_ACCELERATOR_BLOCK = 128
+# A round on an accelerator spans this many moves or more, to repay its launches.
+_ACCELERATOR_MOVES = 128
 
 
 class NodeLaws(eqx.Module):
@@ -134,7 +135,7 @@ class WalkTables(eqx.Module):
 
 
 def block_on(plan: DevicePlan, method: Method) -> int:
-    return max(method.block, _ACCELERATOR_BLOCK) if plan.is_accelerator else method.block
+    return max(method.block, _ACCELERATOR_MOVES // method.stride) if plan.is_accelerator else method.block
 
 
 class TableBuilder:

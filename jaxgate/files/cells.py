@@ -3,9 +3,10 @@
 Whatever it might read otherwise than `delimiters.split` does is left to that.
 """
 
-import functools
 import re
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Cells(Sequence[str]):
     def __contains__(self, text: object) -> bool:
         return bool(np.any(self.lengths == 0)) if text == "" else text in list(self)
 
-    @functools.cached_property
+    @property
     def lengths(self) -> Nodes:
         return np.diff(_parts(self.array)[0])
 
@@ -49,16 +50,10 @@ class Cells(Sequence[str]):
 
     def whole_numbers(self) -> np.ndarray | None:
         """If every cell is one, with no sign or leading zero that would make it another label."""
-        offsets, codes = _parts(self.array)
-        if (
-            not 0 < self.lengths.min() <= self.lengths.max() < 10
-            or codes.min() < ord("0")
-            or codes.max() > ord("9")
-        ):
+        (offsets, codes), lengths = _parts(self.array), self.lengths
+        if not 0 < lengths.min() <= lengths.max() < 10 or codes.min() < ord("0") or codes.max() > ord("9"):
             return None
-        return (
-            None if np.any((codes[offsets[:-1]] == ord("0")) & (self.lengths > 1)) else self.numbers("int32")
-        )
+        return None if np.any((codes[offsets[:-1]] == ord("0")) & (lengths > 1)) else self.numbers("int32")
 
 
 def _parts(array: Foreign) -> tuple[Nodes, np.ndarray]:
@@ -67,8 +62,8 @@ def _parts(array: Foreign) -> tuple[Nodes, np.ndarray]:
     return offsets - offsets[0], np.frombuffer(array.buffers()[2], np.uint8)[offsets[0] : offsets[-1]]
 
 
-def regular_columns(text: str, delimiter: str, width: int) -> list[Cells] | None:
-    """None unless all lines have `width` plain cells, with no comment among them."""
+def regular_columns(text: str, delimiter: str, width: int) -> list[list[Cells]] | None:
+    """Those of each part of the text. None unless all lines have `width` plain cells, with no comment among them."""
     if len(text) < _FEWEST_CHARACTERS or width > _MOST_COLUMNS or not delimiter.isascii():
         return None
     if any(mark in text for mark in "#%/") and _REMARK.search("\n" + text):
@@ -88,19 +83,26 @@ def regular_columns(text: str, delimiter: str, width: int) -> list[Cells] | None
             csv.ReadOptions(column_names=names),
             csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
             csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pyarrow.string())),
-            pyarrow.system_memory_pool(),
         )
     except ValueError:
         return None
-    arrays = [column.combine_chunks() for column in table.columns]
-    if is_quoted or not text.isascii() or any(blank in text for blank in " \t\f\v".replace(delimiter, "")):
-        arrays = list(map(compute.utf8_trim_whitespace, arrays))
-    columns = list(map(Cells, arrays))
+    is_padded = is_quoted or not text.isascii() or any(x in text for x in " \t\f\v".replace(delimiter, ""))
+    parts = [
+        [Cells(compute.utf8_trim_whitespace(array) if is_padded else array) for array in batch.columns]
+        for batch in table.to_batches()
+    ]
+    columns = [column for part in parts for column in part]
     if is_quoted and (
         table.num_rows != text.count("\n") or text.count('"') % 2 or any(one.holds(b'"') for one in columns)
     ):
         return None
-    return None if any("" in one for one in (columns if delimiter == " " else columns[:1])) else columns
+    return None if any("" in one for one in columns[:: 1 if delimiter == " " else width]) else parts
+
+
+def release_cells() -> None:
+    """PyArrow would keep their memory."""
+    if pyarrow := sys.modules.get("pyarrow"):
+        pyarrow.default_memory_pool().release_unused()
 
 
 def factorised(columns: Sequence[Sequence[str]]) -> tuple[list[str], Nodes]:
@@ -114,24 +116,37 @@ def factorised(columns: Sequence[Sequence[str]]) -> tuple[list[str], Nodes]:
     arrays = [
         one.array if isinstance(one, Cells) else pyarrow.array(list(one), pyarrow.string()) for one in columns
     ]
-    cells, count = pyarrow.chunked_array(arrays), sum(map(len, arrays))
-    bits, keys, begin = count.bit_length(), np.arange(count, dtype=np.uint64), 0
-    for array in arrays:
-        keys[begin : begin + len(array)] |= _hashes(array) >> bits << bits
-        begin += len(array)
+    bounds = np.cumsum([0, *map(len, arrays)]).tolist()
+    bits, keys = bounds[-1].bit_length(), np.empty(bounds[-1], np.uint64)
+
+    def each(work: Callable[[Foreign, slice], Foreign]) -> list[Foreign]:
+        with futures.ThreadPoolExecutor(min(4, pyarrow.cpu_count())) as executor:
+            return list(executor.map(work, arrays, map(slice, bounds, bounds[1:])))
+
+    def cells_at(rows: Nodes) -> Foreign:
+        """`rows` are in order."""
+        parts = each(
+            lambda array, own: array.take(
+                rows[slice(*np.searchsorted(rows, (own.start, own.stop)))] - own.start
+            )
+        )
+        return pyarrow.concat_arrays(parts)
+
+    def set_keys(array: Foreign, own: slice) -> None:
+        keys[own] = _hashes(array) >> bits << bits | np.arange(own.start, own.stop, dtype=np.uint64)
+
+    each(set_keys)
     keys.sort()
-    rows = keys.astype(np.uint32) & np.uint32(2**bits - 1)
+    rows = keys.astype(np.int32) & np.int32(2**bits - 1)
     keys >>= bits
-    is_first, codes = np.append(True, keys[1:] != keys[:-1]), np.empty(count, np.int32)
-    del keys
-    codes[rows] = np.cumsum(is_first, dtype=np.int32) - 1
-    distinct = cells.take(rows[is_first]).combine_chunks()
+    begins = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+    keys.resize(0, refcheck=False)
+    order, codes = np.argsort(rows[begins]), np.empty(rows.size, np.int32)
+    codes[rows] = np.repeat(np.argsort(order).astype(np.int32), np.diff(begins, append=rows.size))
+    distinct = cells_at(rows[begins][order])
     # Different cells may share a hash.
-    parts = zip(arrays, np.split(codes, np.cumsum(list(map(len, arrays)))))
-    wrong = np.flatnonzero(
-        np.concatenate([compute.not_equal(x, distinct.take(own)).to_numpy(False) for x, own in parts])
-    )
-    others = cells.take(wrong).combine_chunks().dictionary_encode()
+    is_wrong = each(lambda array, own: compute.not_equal(array, distinct.take(codes[own])).to_numpy(False))
+    others = cells_at(wrong := np.flatnonzero(np.concatenate(is_wrong))).dictionary_encode()
     codes[wrong] = len(distinct) + np.asarray(others.indices)
     return distinct.to_pylist() + others.dictionary.to_pylist(), codes
 

@@ -9,6 +9,7 @@ from .._types import Foreign
 from ..model.network import Network
 from ..results.columns import is_frame
 from . import graph_formats, matrices, xml_formats
+from .cells import release_cells
 from .edge_list import read_edge_list
 from .landscape import is_database, read_landscape
 from .listing import Listing, Options
@@ -69,6 +70,7 @@ def read_network(
         return _read_database(path, temperature, options)
     with naming(path):
         listing = _parsed(path, options)
+        release_cells()
         network = listing.network(options)
     network.topology.labels.other_names.update(listing.other_names)
     return network

@@ -84,7 +84,10 @@ def unpacked(path: PathLike) -> tuple[str, bytes]:
     """The name and the bytes of what a file holds. Packing within packing shares one limit."""
     check_size(os.stat(path).st_size, MOST_BYTES, "bytes")
     with open(path, "rb") as file:
-        name, data = os.path.basename(path), _read_at_most(file, MOST_BYTES)
+        name, data = (
+            os.path.basename(path),
+            file.read() if os.path.isfile(path) else _read_at_most(file, MOST_BYTES),
+        )
     most = _most_unpacked(len(data))
     for _ in range(3):
         if opener := next((one for mark, one in _PACKINGS.items() if re.match(mark, data)), None):

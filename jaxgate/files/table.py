@@ -146,8 +146,9 @@ class TextTable(Table):
         for line, piece in self._pieces():
             if (above := first_line - line) > 0:
                 piece, line = piece.split("\n", above)[-1], first_line
-            if columns := regular_columns(piece, str(self.delimiter), self.width):
-                yield Block(np.arange(line, line + len(columns[0])), list(columns))
+            if parts := regular_columns(piece, str(self.delimiter), self.width):
+                for columns in parts:
+                    yield Block(np.arange(line, line := line + len(columns[0])), list(columns))
             elif self._quoted and '"' in piece:
                 yield from super().blocks(line)
                 return
