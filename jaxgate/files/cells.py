@@ -63,7 +63,7 @@ def _parts(array: Foreign) -> tuple[Nodes, np.ndarray]:
 
 
 def regular_columns(text: str, delimiter: str, width: int) -> list[list[Cells]] | None:
-    """Those of each part of the text. None unless all lines have `width` plain cells, with no comment among them."""
+    """By part of the text. None unless all lines have `width` plain cells, with no comment among them."""
     if len(text) < _FEWEST_CHARACTERS or width > _MOST_COLUMNS or not delimiter.isascii():
         return None
     if any(mark in text for mark in "#%/") and _REMARK.search("\n" + text):
