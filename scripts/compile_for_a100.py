@@ -125,7 +125,7 @@ def bound(walk, gate, plan):
     # A look-up in a table that does not fit the cache fetches a whole sector.
     is_large = 4 * np.count_nonzero(tables.hopping.slots) > A100["l2_cache_size"]
     kernels, moved, operations = cost_a_round(compiled_for(tables, plan))
-    steps = block_on(plan, method)
+    steps = block_on(plan, model, method)
     moved, operations = (
         (np.array([moved, operations]) / plan.pools[0] + [32 * steps * is_large, 0]) * rounds / hops
     )
@@ -149,15 +149,17 @@ def main():
     )
     for name, model in models():
         row(name, *bound(*model.walk_and_gate(), plan))
-    heading("Single steps with rates by node", "Gate states", "Launches a step", "Bytes a lane")
-    walk = jg.Walk(jg.lattice(100, 100), (9, 9), (0, 0), jg.Exponential(np.linspace(1, 2, 10**4)))
-    for states in (2, 4, 32):
-        model = Model(walk, jg.Gate.from_rates(1 - states * np.eye(states), [0]).kinetics, plan)
+    heading("Single steps with 32 gate states", "Waits", "Launches a step", "Bytes a lane")
+    gate = jg.Gate.from_rates(1 - 32 * np.eye(32), [0])
+    for name, rate in (("one law", 1.0), ("rates by node", np.linspace(1, 2, 10**4))):
+        model = Model(
+            jg.Walk(jg.lattice(100, 100), (9, 9), (0, 0), jg.Exponential(rate)), gate.kinetics, plan
+        )
         method = single_hops(model, plan)
         compiled = compiled_for(TableBuilder(model, plan, False).tables(method), plan)
         memory = compiled.memory_analysis()
         held = memory.temp_size_in_bytes + memory.argument_size_in_bytes
-        row(states, cost_a_round(compiled)[0] / block_on(plan, method), round(held / plan.pools[0]))
+        row(name, cost_a_round(compiled)[0] / block_on(plan, model, method), round(held / plan.pools[0]))
 
 
 if __name__ == "__main__":

@@ -45,6 +45,21 @@ def test_shapes_hold_at_run_time():
     }
     tests = [f"{Path(__file__).parent / file}::{name}" for file, name in chosen.items()]
     checker = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"
-    command = [sys.executable, "-m", "pytest", "-q", f"--jaxtyping-packages=jaxgate,{checker}", *tests]
+    Path("test_planted.py").write_text(
+        "import numpy as np, pytest\nfrom jaxgate.results.summary import Moments\n"
+        "def test_a_wrong_shape_is_caught():\n    with pytest.raises(TypeError):\n"
+        "        Moments.of(np.ones((2, 2)))"
+    )
+    tests.append("test_planted.py")
+    settings = f"--config-file={Path(__file__).parents[1] / 'pyproject.toml'}"
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        settings,
+        f"--jaxtyping-packages=jaxgate,{checker}",
+        *tests,
+    ]
     result = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"PYTEST_ADDOPTS": ""})
     assert f"{len(tests)} passed" in result.stdout, result.stdout[-4000:]

@@ -12,6 +12,7 @@ from ..laws.parametric import Exponential
 from ..laws.sample import jackknife_covariance, samples_in
 from ..model.gate import Gate
 from ..model.passage import Passage
+from ..model.walk import outlook
 from ..theory.limits import lambda_star
 from ..theory.reaction import ReactionTime, is_censored
 from .flags import MOST_POINTS
@@ -47,9 +48,8 @@ def run(report: Report, options: Options) -> None:
     if options.walk.dwell is not None and options.gate.gamma is not None:
         raise InputError("--gamma and --dwell both set the wait on the target. Give one.")
     dwells = [gamma if gamma is None else Exponential(gamma) for gamma in gammas]
-    passage = passage_from(
-        report, options.sampling, walk_from(report, options.walk, network_from(report, options.walk.source))
-    )
+    walk = walk_from(report, options.walk, network_from(report, options.walk.source))
+    passage, has_variance = passage_from(report, options.sampling, walk), outlook(walk).exponent.min() > 2
     passages = [passage if dwell is None else passage.with_dwell(dwell) for dwell in dwells]
     parts = []
     with report.progress("Sweeping") as progress:
@@ -58,7 +58,7 @@ def run(report: Report, options: Options) -> None:
             parts.append(
                 rates
                 | ({} if gamma is None else {"gamma": np.full(size, gamma)})
-                | _means(report, ReactionTime(one, gate))
+                | _means(report, ReactionTime(one, gate), has_variance)
             )
             progress(len(parts), len(gammas))
     columns = {
@@ -102,10 +102,11 @@ def _gates(report: Report, options: Options) -> tuple[Gate, Columns]:
     return Gate(rates["alpha"], rates["beta"], options.gate.initial or "equilibrium"), rates
 
 
-def _means(report: Report, time: ReactionTime) -> Columns:
+def _means(report: Report, time: ReactionTime, has_variance: bool) -> Columns:
     mean, sampled = np.atleast_1d(time.mean()), bool(samples_in(time))
     columns = {"mean": mean, "stderr": np.atleast_1d(time.stderr()) if sampled else np.zeros(mean.size)}
-    exponents = np.atleast_1d(time.tail().exponent) if sampled or np.isinf(mean).any() else np.inf
+    needs_tail = (sampled and not has_variance) or np.isinf(mean).any()
+    exponents = np.atleast_1d(time.tail().exponent) if needs_tail else np.inf
     if sampled and np.any((exponents <= 2) & np.isfinite(mean)):
         report.note("The variance is infinite, so the standard error understates the scatter.")
     if np.isinf(mean).any():

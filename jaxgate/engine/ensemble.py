@@ -64,7 +64,10 @@ class Ensemble:
             tables = self._builder.tables(method)
             self._ready = (
                 method,
-                [Worker(tables, plan, device, block_on(plan, method)) for device in self.options.devices],
+                [
+                    Worker(tables, plan, device, block_on(plan, self.model, method))
+                    for device in self.options.devices
+                ],
             )
         return self._ready[1]
 

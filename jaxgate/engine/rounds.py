@@ -154,7 +154,7 @@ def _hop_by_class(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> _Pro
 def _repeated(count: Setting, step: Callable[[Array, Result], Result], carry: Result) -> Result:
     if isinstance(count, int):
         return jax.lax.scan(
-            lambda done, group: (step(group, done), None), carry, jnp.arange(count, dtype=jnp.int32), unroll=2
+            lambda done, group: (step(group, done), None), carry, jnp.arange(count, dtype=jnp.int32), unroll=4
         )[0]
     rows = jax.lax.fori_loop(
         np.int32(0), count, lambda group, rows: stacked(step(group, unstacked(rows, carry))), stacked(carry)

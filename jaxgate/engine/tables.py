@@ -23,7 +23,7 @@ from .gates import ManyStates, TwoStates, tabulated
 from .hop_table import hop_table
 from .hopping import GROUP, MOST_STOPS, Counts, Hopping, blank, fetch, int32, roomy
 from .line import line_hopping
-from .method import CLASSES, FEW_CLOCKS, FOLDED, ONE_CLOCK, Method, Model
+from .method import CLASSES, FEW_CLOCKS, FOLDED, HOPS, ONE_CLOCK, Method, Model
 from .plan import DevicePlan
 from .strides import doubled
 
@@ -32,7 +32,7 @@ Number = Float32[Stored, ""]
 # in.
 Setting = Int32[Stored, ""] | int
 _FEWEST_CELLS = 2**18
-# A round on an accelerator spans this many moves or more, to repay its launches.
+# A round on an accelerator spans this many moves or more, to repay its launches. Timed ones take more.
 _ACCELERATOR_MOVES = 128
 
 
@@ -134,8 +134,9 @@ class WalkTables(eqx.Module):
     is_strict: bool = eqx.field(static=True)
 
 
-def block_on(plan: DevicePlan, method: Method) -> int:
-    return max(method.block, _ACCELERATOR_MOVES // method.stride) if plan.is_accelerator else method.block
+def block_on(plan: DevicePlan, model: Model, method: Method) -> int:
+    moves = _ACCELERATOR_MOVES * (2 if method.way == HOPS and model.summed is None else 1)
+    return max(method.block, moves // method.stride) if plan.is_accelerator else method.block
 
 
 class TableBuilder:
@@ -152,7 +153,7 @@ class TableBuilder:
         model, layout, fixed = self._model, self._model.walk.layout, self._plan.is_accelerator
         hopping, cells, summed = self._hopping(*method[:3])
         groups, is_timed, targets = (
-            block_on(self._plan, method) // GROUP,
+            block_on(self._plan, model, method) // GROUP,
             summed is None,
             len(model.walk.targets),
         )

@@ -250,11 +250,11 @@ def _weight_column(table: Table, layout: Layout, options: Options, konect: bool)
     ignored = (*ends, *columns_named(layout.header, _NOT_WEIGHTS))
     for column in (column for column in range(width) if column not in ignored):
         if not named or any(column < len(cells) and is_number(cells[column]) for cells in rows):
-            name = repr(layout.header[column]) if column < len(layout.header) else str(column + 1)
+            name = "".join(layout.header[column : column + 1]) or str(column + 1)
             raise LineError(
                 layout.first_line,
                 f"it is not clear which of the {width} columns is the weight. Give ",
-                option("weight", str(name)),
+                option("weight", name),
                 ", another column, or ",
                 option("weight", NONE),
                 ".",

@@ -16,6 +16,7 @@ from .._checks import checked, one_number
 from .._errors import Argument, InputError, suggest
 from .._types import Foreign, Parameter, Reals, Scalar, Vector
 from ..laws.base import Law
+from ..model.gate import Gate
 from ..theory.reaction import ReactionTime
 from .space import Range, Unknown
 
@@ -30,6 +31,10 @@ class Model(eqx.Module):
     @abc.abstractmethod
     def part(self, which: int) -> "Model":
         """The model of one data set."""
+
+    def own_gate(self, values: Parameter) -> Gate | None:
+        """The one that all data sets share before any factor, if the model knows of one."""
+        return None
 
 
 class Problem(NamedTuple):

@@ -52,6 +52,13 @@ class Named(Model):
             for source, factors in zip(self.sources, self.factors)
         ]
 
+    def own_gate(self, values: Parameter) -> Gate:
+        gate = self.gate
+        for slot, value in zip(self.slots, [*values, *self.constants]):
+            if slot.role == "gate":
+                gate = with_rates(gate, _set(gate.kinetics.rates, slot.place, value))
+        return gate
+
     def part(self, which: int) -> Model:
         return Named(self.slots, (self.sources[which],), self.gate, self.constants, self.factors[which, None])
 

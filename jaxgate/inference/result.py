@@ -71,6 +71,7 @@ class Fit:
     observations: int = 0
     fingerprint: str = ""  # Of the data.
     profiles: dict[str, Profile] = dataclasses.field(default_factory=dict)
+    shared_gate: Gate | None = None
 
     @property
     def bic(self) -> float:
@@ -78,6 +79,9 @@ class Fit:
 
     @property
     def gate(self) -> Gate:
+        """Before any factor of a condition. For a function, that of its first law."""
+        if self.shared_gate is not None:
+            return self.shared_gate
         if not isinstance(law := self.models[0], ReactionTime):
             raise AttributeError(f"The fitted law is a {type(law).__name__}, which has no gate.")
         return law.gate

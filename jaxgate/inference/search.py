@@ -99,6 +99,7 @@ class Search:
             objective.observations,
             objective.fingerprint,
             {name: one.profile for name, one in intervals.items() if one.profile is not None},
+            self._problem.model.own_gate(setting.values),
         )
 
     def _report(self, done: int) -> None:

@@ -42,7 +42,7 @@ def test_the_engine_lowers_with_no_wide_type_or_callback(name):
         function, shapes = abstract_call(tables, plan)
         module = lowered(function, *shapes)
     assert (wide_values(module), "stablehlo.custom_call" in module) == ([], False)
-    assert tables.counted_groups + tables.timed_groups == 16
+    assert (tables.counted_groups, tables.timed_groups) in ((16, 0), (0, 32))
 
 
 def test_the_search_for_wide_types_finds_one():

@@ -190,7 +190,9 @@ def test_means_by_weighted_least_squares():
         [chain(beta=BETA * factor, start=start).moment() for start, factor in zip(starts, factors)]
     )
     noisy = means * (1 + 0.005 * np.random.default_rng(0).normal(size=6))
-    assert_recovers(jg.fit_means(list(map(passage, starts)), noisy, 0.005 * means, factors={"beta": factors}))
+    result = jg.fit_means(list(map(passage, starts)), noisy, 0.005 * means, factors={"beta": factors})
+    assert_recovers(result)
+    assert result.gate.beta == result.parameters["beta"].value
 
 
 @pytest.mark.parametrize(
