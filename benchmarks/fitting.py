@@ -12,6 +12,7 @@ from scipy import optimize
 import jaxgate as jg
 
 TIMES, STEPS = 10**6, 1000
+PATIENCE = 15  # L-BFGS is stopped when it has had this many times as long.
 MODELS = {
     "karate club, 34 nodes": (nx.karate_club_graph, 0.05, 0.02),
     "scale-free, 1000 nodes": (lambda: nx.barabasi_albert_graph(1000, 3, seed=0), 0.005, 0.002),
@@ -88,9 +89,16 @@ def free_edges():
 
     begin, guess = time.perf_counter(), {f"k{edge}": 1.0 for edge in free}
     whole, result = seconds(jg.fit, model, times, guess=guess, frame=width, progress=progress)
-    theirs, found = seconds(optimize.minimize, cost, np.zeros(20), method="L-BFGS-B")
-    top = reached[0] - begin
-    return theirs, top, whole, theirs / top, result.log_likelihood + found.fun
+    top, due = reached[0] - begin, time.perf_counter() + PATIENCE * (reached[0] - begin)
+
+    def stop_if_there_or_late(intermediate_result):
+        if result.log_likelihood + intermediate_result.fun < 0.01 or time.perf_counter() > due:
+            raise StopIteration
+
+    theirs, found = seconds(
+        optimize.minimize, cost, np.zeros(20), method="L-BFGS-B", callback=stop_if_there_or_late
+    )
+    return theirs, result.log_likelihood + found.fun, top, whole, theirs / top
 
 
 def main():
@@ -106,12 +114,6 @@ def main():
         row(name, *in_new_process(compare, name))
     heading(
         "20 free edge rates on 200 nodes",
-        *(
-            "L-BFGS (s)",
-            "jaxgate to the maximum (s)",
-            "With all intervals (s)",
-            "Ratio",
-            "Gain in log-likelihood",
-        ),
+        *("L-BFGS (s)", "Its shortfall", "jaxgate to the maximum (s)", "With all intervals (s)", "Ratio"),
     )
     row(*in_new_process(free_edges))

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import interface
+import pytest
 
 import jaxgate as jg
 from jaxgate import cli
@@ -34,6 +35,7 @@ def test_editors_see_the_names_that_are_loaded_late():
     assert [name for name in jg.__all__ if name not in declared or name not in dir(jg)] == []
 
 
+@pytest.mark.skipif(sys.version_info >= (3, 15), reason="the import hook of jaxtyping 0.3 fails there")
 def test_shapes_hold_at_run_time():
     """Some tests run again, with every annotation of the source checked at each call."""
     chosen = {

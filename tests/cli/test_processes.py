@@ -50,6 +50,7 @@ def assert_is_the_plain_run(path, walkers):
     assert_array_equal(jg.read_times(path).times, jg.simulate(karate.walk(), karate.GATE, walkers, 0).times)
 
 
+@pytest.mark.deep
 def test_four_devices_give_the_same_times():
     assert "4 a process" in output_of(launch("--walkers=9001", "--out=run.npz", JAX_NUM_CPU_DEVICES="4"))
     assert_is_the_plain_run("run.npz", 9001)
@@ -181,6 +182,7 @@ def test_a_full_disk_gives_a_clear_error_and_leaves_the_earlier_file():
     assert_is_the_plain_run("run.npz", 20_000)
 
 
+@pytest.mark.deep
 def test_a_truncated_cache_heals():
     output_of(launch("--walkers=100", JAXGATE_CACHE="cache"))
     entry = max(Path("cache").glob("*/*"), key=lambda path: path.stat().st_size)
@@ -197,7 +199,8 @@ def test_a_terminal_gets_a_bar_and_its_cursor_back():
         while part := file.read(4096):
             shown += part
     assert json.loads(output_of(process))["walkers"] == 3 * 10**6
-    assert re.findall(rb"(\w+) \S+ \S* *(\d+)%", shown)[-1] == (b"Simulating", b"100")
+    frames = re.findall(rb"([A-Z][a-z]+) \S+ +(\d+)%", re.sub(rb"\x1b\[[\d;?]*[a-zA-Z]", b"", shown))
+    assert frames[-1] == (b"Simulating", b"100")
     assert shown.rindex(b"\x1b[?25h") > shown.rindex(b"\x1b[?25l")
 
 

@@ -92,6 +92,7 @@ class Uniform(jg.Law):
         return jax.random.uniform(key, shape)
 
 
+@pytest.mark.deep
 def test_a_mix_of_every_law_against_event_by_event_paths():
     laws = [jg.Deterministic(0.7), jg.Pareto(0.8, 0.1), jg.MittagLeffler(0.7), Uniform()]
     laws += [jg.Empirical([0.1, 0.2, 3.0]), jg.Gamma(0.3), jg.Exponential(2.0)]
@@ -143,6 +144,7 @@ def test_hybrid_means_gradients_and_distribution(per_node):
     assert_allclose(time.survival([3, 30]), karate.SURVIVAL[1:3], atol=SIGMAS * 0.5 / np.sqrt(WALKERS))
 
 
+@pytest.mark.deep
 def test_hybrid_takes_a_new_dwell_and_law_and_gives_lambda_star():
     passage = jg.sample_passage(karate.walk(), WALKERS, 4)
     time = jg.ReactionTime(passage.with_dwell(jg.Exponential(9.0)), karate.GATE)

@@ -77,6 +77,7 @@ def test_log_likelihood_matches_the_full_chain():
         assert abs(jg.log_likelihood(time, data) - np.log(chances).sum()) < 1e-7 * len(data)
 
 
+@pytest.mark.deep
 def test_log_likelihood_is_a_jax_function_of_rates_and_of_times():
     t = times()[:60]
 
@@ -167,6 +168,7 @@ def test_a_fit_that_stops_early_says_so(monkeypatch):
         assert not jg.fit(passage(), times()).converged
 
 
+@pytest.mark.deep
 def test_sampling_error_widens_the_intervals():
     data = jg.simulate(walk(), jg.Gate(ALPHA, BETA), 50_000, 0).times
     sampled, exact = jg.fit(jg.sample_passage(walk(), 1000, 1), data), jg.fit(passage(), data)

@@ -21,6 +21,7 @@ def runs():
     return [jg.simulate(walk(start), GATE, 200_000, start) for start in (4, 0)]
 
 
+@pytest.mark.deep
 def test_two_laws_give_the_ungated_law():
     law = jg.ungate(*(jg.ReactionTime(jg.solve_passage(walk(start)), jg.Gate(2.0, 0.3)) for start in (4, 0)))
     assert_allclose(
@@ -39,6 +40,7 @@ def test_two_samples_give_it_within_their_errors():
     assert all(map(agrees, law.pdf(TIMES), UNGATED.pdf(TIMES), law.stderr(lambda one: one.pdf(TIMES))))
 
 
+@pytest.mark.deep
 def test_it_says_where_the_density_is_unknown():
     law = jg.ungate(*(run.times[:5000] for run in runs()))
     first, last = law.known_range()

@@ -67,6 +67,7 @@ def test_a_metastable_chain_against_50_digits():
     assert_allclose(jg.solve_passage(jg.Walk(network, 0, size - 1)).first.mean(), float(total), rtol=1e-10)
 
 
+@pytest.mark.deep
 def test_a_large_lattice_obeys_kac_and_its_gradient_goes_through_sparse_solves():
     network = jg.lattice(50, 50, periodic=True)
     assert_allclose(jg.solve_passage(jg.Walk(network, (9, 9), (0, 0))).excursion.mean(), 2499, rtol=1e-10)

@@ -234,6 +234,7 @@ def test_advice_names_only_a_method_that_can_take_the_model(monkeypatch):
     assert "solve" not in advice()
 
 
+@pytest.mark.deep
 def test_the_hybrid_method_takes_many_targets_and_says_what_to_do_past_them():
     walk, gate = jg.Walk(jg.ring(200), 1, list(range(0, 200, 3))), jg.Gate(2.0, 0.3)
     time = jg.ReactionTime(jg.sample_passage(walk, 4000), gate)
