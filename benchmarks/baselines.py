@@ -42,7 +42,8 @@ def alias_rows(indptr, neighbours, weights):
         first, last = indptr[node], indptr[node + 1]
         scale = (last - first) / weights[first:last].sum()
         for edge in range(first, last):
-            masses[edge], table[edge, 1], table[edge, 2] = weights[edge] * scale, *(neighbours[edge],) * 2
+            masses[edge] = weights[edge] * scale
+            table[edge, 1] = table[edge, 2] = neighbours[edge]
         # One sweep: the current heavy edge tops up each light one, and once light is topped up in turn.
         heavy = first
         for edge in range(first, last):
