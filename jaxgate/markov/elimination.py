@@ -51,8 +51,9 @@ class _Level(NamedTuple):
     gone: Nodes
     kept: Nodes
     stays: Inexact[np.ndarray, " gone"]  # 1 / pivot.
-    onward: sp.csr_array
-    inward: sp.csr_array
+    # Each with its transpose, which takes SciPy longer to make than to apply.
+    onward: tuple[sp.csr_array, sp.csc_array]
+    inward: tuple[sp.csr_array, sp.csc_array]
 
 
 class Peeled:
@@ -79,7 +80,7 @@ class Peeled:
         onward, inward = sp.csr_array(sp.diags_array(stays) @ leaving), staying[:, gone]
         self.rates = without_diagonal(staying[:, kept] + inward @ onward)
         self.leak = self.leak[kept] + inward @ (stays * self.leak[gone])
-        self._levels.append(_Level(gone, kept, stays, onward, inward))
+        self._levels.append(_Level(gone, kept, stays, (onward, onward.T), (inward, inward.T)))
 
     def solve(
         self, sides: Sides, core: Callable[[np.ndarray], np.ndarray], transposed: bool = False
@@ -89,10 +90,10 @@ class Peeled:
         for gone, kept, stays, onward, inward in self._levels:
             stays = stays.reshape((-1,) + (1,) * (sides.ndim - 1))
             trail.append((stays, own := sides[gone]))
-            sides = sides[kept] + (onward.T @ own if transposed else inward @ (stays * own))
+            sides = sides[kept] + (onward[1] @ own if transposed else inward[0] @ (stays * own))
         x = core(sides)
         for (gone, kept, _, onward, inward), (stays, own) in zip(self._levels[::-1], trail[::-1]):
-            back = stays * (own + inward.T @ x) if transposed else stays * own + onward @ x
+            back = stays * (own + inward[1] @ x) if transposed else stays * own + onward[0] @ x
             whole = np.empty((gone.size + kept.size, *x.shape[1:]), np.result_type(back, x))
             whole[gone], whole[kept] = back, x
             x = whole

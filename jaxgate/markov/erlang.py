@@ -7,6 +7,7 @@ narrower still would go unseen, so the chain must not be driven round long cycle
 """
 
 import functools
+import math
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +22,7 @@ from .elimination import Factors
 # Each rate of stepping serves times over a factor of `_SPAN`.
 _SPAN, _MOST = 8, 6000
 _DEGREES = (20, 16)
+_GRAIN = 16  # Centres of windows, for each unit of their square root.
 
 
 class _Run:
@@ -55,24 +57,36 @@ def _unblurred(logs: Vector, steps: float) -> tuple[float, float, slice, Vector]
     """
     centre, slope = steps, 0.0
     for _ in range(6):
-        place = int(np.clip(centre, 1, logs.size - 1))
-        slope = float(np.clip(np.nan_to_num(logs[place] - logs[place - 1]), -5, 5))
-        centre = np.sqrt(centre * steps * np.exp(-slope))
-    centre = steps * np.exp(-slope)
-    near = slice(max(0, int(centre - 3.5 * np.sqrt(centre))), int(centre + 3.5 * np.sqrt(centre)))
+        place = int(min(max(centre, 1), logs.size - 1))
+        slope = float(logs[place] - logs[place - 1])
+        slope = 0.0 if math.isnan(slope) else min(max(slope, -5), 5)
+        centre = math.sqrt(centre * steps * math.exp(-slope))
+    # Any slope near the curve's own serves, so a few centres and their weights serve all times.
+    middle = round(round(_GRAIN * math.sqrt(steps * math.exp(-slope))) ** 2 / _GRAIN**2)
+    near = _window(middle)
     if near.stop > logs.size or near.stop - near.start < 1.5 * _DEGREES[0] or np.isinf(logs[near]).any():
         return -np.inf, np.inf, slice(1), np.ones(1)
-    counts = np.arange(near.start, near.stop) + 1.0
-    flat, width = logs[near] - slope * counts, np.abs(counts - centre).max()
-    basis, wanted = chebyshev.chebvander((counts - centre) / width, _DEGREES[0]), _moments(centre, width)
-    orthogonal, triangle = np.linalg.qr(basis)
-    terms = orthogonal * np.linalg.solve(triangle.T, wanted) * np.exp(flat - flat.max())[:, None]
-    parts, by_degree = terms.sum(axis=1), terms.sum(axis=0)
-    if not (total := parts.sum()) > 0:
+    flat = logs[near] - math.log(steps / middle) * np.arange(near.start + 1, near.stop + 1)
+    terms = _weights(middle) * np.exp(flat - (top := flat.max()))
+    total, *highest = terms.sum(axis=1).tolist()
+    if not total > 0:
         return -np.inf, np.inf, slice(1), np.ones(1)
-    error = np.abs(by_degree[_DEGREES[1] + 1 :]).sum() + 1e-10 * total
-    scale = flat.max() + steps - centre
-    return np.log(total) + scale, np.log(error) + scale, near, parts / total
+    error, scale = sum(map(abs, highest)) + 1e-10 * total, top + steps - middle
+    return math.log(total) + scale, math.log(error) + scale, near, terms[0] / total
+
+
+def _window(centre: int) -> slice:
+    return slice(max(0, int(centre - 3.5 * math.sqrt(centre))), int(centre + 3.5 * math.sqrt(centre)))
+
+
+@functools.cache
+def _weights(centre: int) -> Matrix:
+    """Of each average in the window: in the whole sum, and then in each of its highest degrees."""
+    offsets = np.arange(_window(centre).start, _window(centre).stop) + 1.0 - centre
+    width = np.abs(offsets).max()
+    orthogonal, triangle = np.linalg.qr(chebyshev.chebvander(offsets / width, _DEGREES[0]))
+    terms = (orthogonal * np.linalg.solve(triangle.T, _moments(centre, width))).T
+    return np.vstack([terms.sum(axis=0), terms[_DEGREES[1] + 1 :]])
 
 
 def _moments(centre: float, width: float) -> Vector:
@@ -110,7 +124,7 @@ class ErlangSteps:
         core, entries = self._chain.size / 10, int(self._chain.rates.nnz)
         step = 6e5 + 10 * entries + core**2
         runs = len(set(_decades(t).tolist()) - set(self._runs))
-        return runs * (1.25 * _SPAN * self._fewest * step + 3000 * entries + core**3 / 15) + 1e6 * t.size
+        return runs * (1.25 * _SPAN * self._fewest * step + 3000 * entries + core**3 / 15) + 1e5 * t.size
 
     def _run(self, time: float) -> tuple[_Run, float]:
         rate = self._fewest / float(_SPAN) ** (decade := int(_decades(np.array(time))))

@@ -48,9 +48,10 @@ class _Series:
         self._shares = list[Vector]()
         self._raw, self._logs = np.zeros((3, 0)), np.zeros((3, 0))
 
-    def cost(self, ticks: float) -> float:
-        """About in nanoseconds."""
-        return float(max(0.0, ticks - self._raw.shape[1]) * (1.5 * self._forward.nnz + 8000.0))
+    def cost(self, ticks: Vector) -> Vector:
+        """About in nanoseconds, to reach each."""
+        more = np.clip(ticks - self._raw.shape[1], 0, 1e200)
+        return np.asarray(more * (1.5 * self._forward.nnz + 8000.0))
 
     def _extend(self, ticks: int) -> None:
         rows, state, log_scale = np.zeros((ticks - self._raw.shape[1], 4)), self._state, self._log_scale
@@ -90,7 +91,7 @@ class _Series:
         for place in np.argsort(-t):
             mean = t[place] * self._steps.clock
             margin = 8 * np.sqrt(mean) + 32
-            while (cost := self.cost(mean + margin)) <= budget:
+            while (cost := float(self.cost(mean + margin))) <= budget:
                 first, last = int(max(0, mean - 40 * np.sqrt(mean))), int(mean + margin)
                 if last > self._raw.shape[1]:
                     budget -= cost
@@ -121,7 +122,18 @@ class _Ladder:
     which is interpolated. Its cost is in proportion to the logarithm of the time."""
 
     def __init__(self, steps: _Steps, points: int):
-        size, orders = steps.begin.size, np.arange(20)
+        self._steps, self._points, self._span, self._ended = steps, points, 0.25 / steps.clock, False
+        self._times, self._logs, self._shares = np.zeros(0), np.zeros((3, 0)), list[Matrix]()
+
+    def cost(self, t: Vector) -> float:
+        """About in nanoseconds."""
+        size, rungs = self._steps.begin.size, np.ceil(np.log2(1.05 * t.max()) - np.log2(self._span))
+        rungs = 0 if self._ended else max(0, rungs) + 4 * (self._times.size == 0)
+        rung = (size / 20 + self._points / 40 + 5) * size**2 + 1e5
+        return float(rungs * rung) if size <= LARGEST_LADDER else np.inf
+
+    def _begin(self) -> None:
+        steps, points, size, orders = self._steps, self._points, self._steps.begin.size, np.arange(20)
         # The two ends are states too, which are never left.
         tick = sp.block_array(
             [[steps.matrix, sp.csr_array(steps.exits)], [None, sp.eye_array(2)]], format="csr"
@@ -130,7 +142,7 @@ class _Ladder:
         for order in orders[:0:-1]:
             propagator = tick @ propagator / (4 * order)
             propagator[np.diag_indices(size + 2)] += 1
-        self._propagator, self._span = propagator * np.exp(-0.25), 0.25 / steps.clock
+        self._propagator, self._flux = propagator * np.exp(-0.25), steps.exits[:, 0] * steps.clock
         states, ticks = (
             [np.append(steps.begin, steps.instant)],
             np.arange(1, points + 1)[:, None] / (4 * points),
@@ -138,18 +150,11 @@ class _Ladder:
         for _ in orders[1:]:
             states.append(states[-1] @ tick)
         self._states = (np.exp(-ticks) * ticks**orders / special.factorial(orders)) @ np.array(states)
-        self._flux, self._times, self._logs = steps.exits[:, 0] * steps.clock, np.zeros(0), np.zeros((3, 0))
-        self._ends, self._shares = steps.ends, list[Matrix]()
-        self._fresh, self.ended = True, False
-
-    @staticmethod
-    def cost(size: int, ticks: float) -> float:
-        return float((np.log2(4 * ticks) + 4) * (size**3 / 20 + 8 * size**2 + 1e5))
 
     def _climb(self) -> None:
-        propagator = self._propagator
-        if not self._fresh:
-            propagator = propagator @ propagator
+        if self._times.size == 0:
+            self._begin()
+        propagator = self._propagator @ self._propagator if self._times.size else self._propagator
         # Rounding must not act as a leak. While little has ended, what is left is known best as 1 minus that.
         ended, left = propagator[:-2, -2:].sum(axis=1), propagator[:-2, :-2].sum(axis=1)
         propagator[:-2, :-2] *= np.where(ended < 0.5, (1 - ended) / np.maximum(left, 0.25), 1)[:, None]
@@ -157,21 +162,21 @@ class _Ladder:
         propagator[propagator < 1e-305] = 0
         earlier = self._states[1::2]
         later = earlier @ propagator
-        self._propagator, self._states, self._fresh = propagator, np.vstack([earlier, later]), False
+        self._propagator, self._states = propagator, np.vstack([earlier, later])
         alive = later[:, :-2].sum(axis=1)
         logs = log(np.stack([later[:, :-2] @ self._flux, alive + later[:, -1], later[:, -2]]))
         self._times = np.append(self._times, self._span * (1 + np.arange(1, len(later) + 1) / len(later)))
         self._logs, self._span = np.hstack([self._logs, logs]), 2 * self._span
-        self._shares.append(normalised_rows((self._ends @ later[:, :-2].T).T))
-        self.ended = bool(alive[-1] < _SMALLEST)
+        self._shares.append(normalised_rows((self._steps.ends @ later[:, :-2].T).T))
+        self._ended = bool(alive[-1] < _SMALLEST)
         self._log_floor = np.log(_SMALLEST) + log(np.array([self._flux.max(), 1, 1]))
 
     def at(self, t: Vector) -> tuple[Logs, Logs]:
-        while self._span < min(1.05 * t.max(), 1e307) and not self.ended:
+        while self._span < min(1.05 * t.max(), 1e307) and not self._ended:
             advance(
                 "Propagating",
                 self._times.size,
-                self._times.size + len(self._states) // 2 * int(np.log2(t.max() / self._span) + 2),
+                self._times.size + self._points // 2 * int(np.log2(t.max() / self._span) + 2),
             )
             self._climb()
         within = np.minimum(t, self._times[-1])
@@ -204,31 +209,45 @@ class _Ladder:
         return table[..., 0]
 
 
+_Late = _Ladder | ErlangSteps
+
+
 class Propagation:
     """Tries the cheapest method first, and keeps what it has worked out, so that further calls are quick."""
 
     def __init__(self, chain: Chain, can_ripple: bool = True, by_end: bool = False):
         """With `by_end` it also keeps what `shares` needs."""
         self._steps = _Steps(chain, by_end)
-        self._series, self._ladders = _Series(self._steps), dict[int, _Ladder]()
-        self._erlang = [] if can_ripple else [ErlangSteps(chain, self._steps.ends, n) for n in (64, 256)]
+        self._series = _Series(self._steps)
+        # Each is coarse and then fine.
+        self._ladders: list[_Late] = [_Ladder(self._steps, points) for points in (128, 2048)]
+        self._erlang: list[_Late] = [
+            ErlangSteps(chain, self._steps.ends, n) for n in (64, 256) if not can_ripple
+        ]
 
-    def _for_late_times(self, t: Vector, budget: float) -> Iterator[_Ladder | ErlangSteps]:
-        """Those that beat the series, coarse before fine."""
-        ticks, size = t * self._steps.clock, self._steps.begin.size
-        series = self._series.cost(ticks.max()) + 400 * np.sqrt(ticks).sum()
-        ladder = _Ladder.cost(size, ticks.max()) if size <= LARGEST_LADDER else np.inf
-        ladder = 0 if self._ladders else ladder
-        for steps in self._erlang:
-            cost = steps.cost(t)
-            if cost < min(series, ladder, budget) or min(series, ladder) > budget >= PATIENT:
-                yield steps
-        for points in (128, 2048) if ladder < min(series, budget) or self._ladders else ():
-            if points not in self._ladders:
-                self._ladders[points] = _Ladder(self._steps, points)
-            yield self._ladders[points]
+    def _for_late_times(self, t: Vector, late: np.ndarray, budget: float) -> Iterator[_Late]:
+        """The cheapest for the times that are still `late`, until that is the series.
 
-    def _solved(self, t: Vector, budget: float) -> tuple[Logs, Logs, list[_Series | _Ladder | ErlangSteps]]:
+        It takes from `late` the times that the series can reach at little cost.
+        """
+        ticks, (ladders, erlang) = t * self._steps.clock, (self._ladders.copy(), self._erlang.copy())
+
+        def cost(family: list[_Late]) -> float:
+            return family[0].cost(t[late]) if family else np.inf
+
+        while late.any():
+            reaching, summing = self._series.cost(ticks), 400 * np.sqrt(ticks)
+            late &= reaching + summing > min(cost(ladders), cost(erlang), budget) / 32
+            if not late.any():
+                return
+            family, series = min(ladders, erlang, key=cost), reaching[late].max() + summing[late].sum()
+            if min(cost(family), series) > budget >= PATIENT and erlang:
+                family = erlang
+            elif cost(family) > min(series, budget):
+                return
+            yield family.pop(0)
+
+    def _solved(self, t: Vector, budget: float) -> tuple[Logs, Logs, list[_Series | _Late]]:
         """With the method that gave each density."""
         value, error = np.full((3, t.size), -np.inf), np.full((3, t.size), np.inf)
         t, methods = np.minimum(t, 1e300 / max(self._steps.clock, 1)), np.full(t.size, self._series)
@@ -239,15 +258,13 @@ class Propagation:
             for kept, new in zip((value, error), found):
                 kept[:, chosen] = np.where(better, new, kept[:, chosen])
 
-        late = t * self._steps.clock > _EARLY
-        for method in self._for_late_times(t[late], budget) if late.any() else ():
+        rough, late = np.ones(t.size, bool), t * self._steps.clock > _EARLY
+        for method in self._for_late_times(t, late, budget):
             with contextlib.suppress(TooTangled):
                 improve(method, late, method.at(t[late]))
-            late &= np.any((error > value + np.log(2e-7)) & (error > np.log(_SMALLEST) + 80), axis=0)
-            if not late.any():
-                break
-        rest = np.any(error == np.inf, axis=0) | late
-        improve(self._series, rest, self._series.at(t[rest], budget))
+            rough &= np.any((error > value + np.log(2e-7)) & (error > np.log(_SMALLEST) + 80), axis=0)
+            late &= rough
+        improve(self._series, rough, self._series.at(t[rough], budget))
         return value, error, methods.tolist()
 
     def at(self, t: Vector, budget: float) -> tuple[Logs, Logs]:

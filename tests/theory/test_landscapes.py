@@ -113,6 +113,16 @@ def test_a_network_too_large_for_dense_propagation_is_stepped_by_sparse_solves(m
     assert_allclose(shares / shares.sum(), ended / ended.sum(), atol=1e-6)
 
 
+def test_a_propagator_that_served_early_times_is_not_taken_to_be_free_for_late_ones(monkeypatch):
+    truth = reference(0.5, 1e-11, 1e-12)
+    time = jg.ReactionTime(jg.solve_passage(walk_of(truth.model)), gate_of(truth.model))
+    times = truth.mean() * np.array([1e-4, 1])
+    early = time.pdf(times[0])
+    monkeypatch.setattr(propagation.ErlangSteps, "cost", lambda *_: 1.0)
+    monkeypatch.setattr(propagation._Ladder, "_climb", None)
+    assert_allclose([early, time.pdf(times[1])], truth.curves(times)[0], rtol=1e-6)
+
+
 def test_a_driven_network_is_not_stepped_by_sparse_solves_which_would_smooth_its_ripples(monkeypatch):
     monkeypatch.setattr(propagation, "ErlangSteps", None)
     ring = jg.Network.from_rates(np.roll(np.eye(400), 1, axis=1))
