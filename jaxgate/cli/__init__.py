@@ -1,5 +1,6 @@
 """The `jaxgate` command. Nothing that its help needs imports JAX, NumPy or SciPy."""
 
+import gc
 import signal
 import sys
 from collections.abc import Sequence
@@ -36,7 +37,10 @@ def main() -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # A scheduler's request to stop should save the run, as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Imports and tracing make many objects and little garbage. Searching them, also at exit, is slow.
+    gc.set_threshold(100_000)
     status = run(sys.argv[1:], as_program=True)
+    gc.freeze()
     if status and "--distributed" in sys.argv:
         from .job import abandon_cluster
 
