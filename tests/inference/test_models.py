@@ -205,7 +205,8 @@ def tilted(nodes):
 @pytest.mark.parametrize("nodes", [100, pytest.param(1000, marks=pytest.mark.deep)])
 def test_a_network_whose_rates_depend_on_a_force_and_a_barrier(nodes):
     network, rates = tilted(nodes)
-    gate, grid = jg.Gate(0.3, 0.2), np.arange(81) * nodes / 4
+    # The force shows in the early arrivals, so frames must not grow with the network.
+    gate, grid = jg.Gate(0.3, 0.2), np.arange(0, 20 * nodes + 1, 25.0)
 
     def walk_at(force, barrier):
         return jg.Walk(network.with_weights(rates(force, barrier)), 7, 0)
@@ -219,7 +220,7 @@ def test_a_network_whose_rates_depend_on_a_force_and_a_barrier(nodes):
         frame=grid[1],
         max_time=grid[-1],
     )
-    counts = np.bincount(np.minimum(np.ceil(times / grid[1]).astype(int), 81))[1:]
+    counts = np.bincount(np.minimum(np.ceil(times / grid[1]).astype(int), grid.size))[1:]
 
     def likelihood(x):
         matrix = network.with_weights(rates(*x, np.exp)).adjacency().toarray()
