@@ -119,7 +119,7 @@ def test_a_propagator_that_served_early_times_is_not_taken_to_be_free_for_late_o
     times = truth.mean() * np.array([1e-4, 1])
     early = time.pdf(times[0])
     monkeypatch.setattr(propagation.ErlangSteps, "cost", lambda *_: 1.0)
-    monkeypatch.setattr(propagation._Ladder, "_climb", None)
+    monkeypatch.setattr("jaxgate.markov.propagation._Ladder._climb", None)
     assert_allclose([early, time.pdf(times[1])], truth.curves(times)[0], rtol=1e-6)
 
 
