@@ -91,7 +91,7 @@ class _Series:
         for place in np.argsort(-t):
             mean = t[place] * self._steps.clock
             margin = 8 * np.sqrt(mean) + 32
-            while (cost := float(self.cost(mean + margin))) <= budget:
+            while (cost := self.cost(np.array([mean + margin])).item()) <= budget:
                 first, last = int(max(0, mean - 40 * np.sqrt(mean))), int(mean + margin)
                 if last > self._raw.shape[1]:
                     budget -= cost
