@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import time
+import zipfile
 from pathlib import Path
 from typing import IO
 
@@ -58,7 +59,12 @@ def _write_npz(run: Run, file: IO[bytes]) -> None:
         "model": run.model,
     }
     text = json.dumps(about, default=stored)
-    np.savez(file, jaxgate_format=FORMAT, about=np.frombuffer(text.encode(), np.uint8), **arrays)
+    members = {"jaxgate_format": FORMAT, "about": np.frombuffer(text.encode(), np.uint8), **arrays}
+    # On a full disk the savez of NumPy 2.0 leaves its archive open, which prints a traceback at exit.
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in members.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array))
 
 
 def _write_csv(run: Run, file: IO[bytes]) -> None:
