@@ -61,8 +61,11 @@ def check_for_traps(model: Model, estimates: Sequence[Estimate], cost: float, co
     if chain.size == 0 or entries == 0:
         return
     with np.errstate(all="ignore"):
+        lingering = (residuals - means)[states // len(flips)]
+        if _longest_stay(chain, allowed / 8) + lingering.max() <= 10 * min(one.mean for one in estimates):
+            return
         solve = _rough_solver(chain, allowed)
-        remaining = solve(np.ones(chain.size), False) + (residuals - means)[states // len(flips)]
+        remaining = solve(np.ones(chain.size), False) + lingering
         for leg, (estimate, begin) in enumerate(zip(estimates, begins)):
             if np.any(trapped := remaining > 10 * estimate.mean):
                 spent = solve(chain.begin if len(estimates) == 1 else begin[states], True)
@@ -113,6 +116,18 @@ def _return_time(model: Model, means: Vector) -> float:
         return 0.0
     weights = np.asarray(strengths(network))[np.append(layout.transit, layout.places.targets)]
     return float(weights @ means / max(weights[layout.transit.size :].sum(), 1e-300))
+
+
+def _longest_stay(chain: Chain, allowed: float) -> float:
+    """A bound on the mean time that is left from any state, or inf. It is cheap where elimination is dear,
+    on networks that mix fast. However far the iteration got, if each state's x exceeds the mean of the next
+    one's by a share of its wait, then x over the least share is a bound."""
+    waits = 1 / (chain.leak + chain.rates.sum(axis=1))
+    matrix = sp.csr_array(sp.eye_array(chain.size) - sp.diags_array(waits) @ chain.rates)
+    steps = int(allowed / (8 * matrix.nnz + 1e5)) + 1
+    x, _ = linalg.bicgstab(matrix, waits / waits.max(), atol=0.2 * waits.min() / waits.max(), maxiter=steps)
+    share = np.min((matrix @ x - 1e-14 * np.abs(x).max()) / waits)
+    return float(x.max() / share) if share > 0 else np.inf
 
 
 def _rough_solver(chain: Chain, allowed: float) -> Callable[[Vector, bool], Vector]:

@@ -152,6 +152,19 @@ def test_a_rare_state_of_the_gate_is_a_trap_and_a_shallow_node_is_none():
         assert jg.simulate(trap("shallow"), karate.GATE, 10_000).mean() < 10
 
 
+def test_a_rare_edge_costs_an_elimination_only_if_it_leads_to_a_trap(monkeypatch):
+    def walk(way_back):
+        rates = np.pad(np.random.default_rng(0).random((300, 300)) < 0.05, (0, 1)) * 1.0
+        rates[5, 300], rates[300, 5] = 1e-9, way_back
+        return jg.Walk(jg.Network.from_rates(rates), 7, 0)
+
+    with pytest.warns(jg.AccuracyWarning, match="rare, deep trap"):
+        jg.simulate(walk(1e-14), None, 200)
+    monkeypatch.setattr("jaxgate.engine.traps.Peeled", None)
+    run = jg.simulate(walk(1.0), None, 200)
+    assert abs(run.mean() - jg.solve_passage(walk(1.0)).first.mean()) < 4 * run.stderr()
+
+
 def test_a_trap_is_found_in_a_network_too_large_to_check_whole():
     edges = jg.lattice(100, 100).adjacency().tolil()
     edges.resize(10_001, 10_001)
