@@ -12,6 +12,7 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from . import plots as plots
+    from ._signals import checks_on_every_device
     from .engine.passage import sample_passage
     from .engine.trajectories import Trajectory, trajectories
     from .files.models import read_gate
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from .theory.reaction import ReactionTime
 
 _HOMES = {
+    "_signals": ("checks_on_every_device",),
     "engine.passage": ("sample_passage",),
     "simulation.simulate": ("simulate",),
     "engine.trajectories": ("Trajectory", "trajectories"),
@@ -100,6 +102,7 @@ __all__ = [
     "Walk",
     "__version__",
     "chain",
+    "checks_on_every_device",
     "compare",
     "fit",
     "fit_means",

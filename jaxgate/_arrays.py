@@ -5,7 +5,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import Generic, ParamSpec, TypeGuard, TypeVar, cast
+from typing import ParamSpec, TypeGuard, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -16,6 +16,8 @@ from jax import Array
 from ._compiler import compiler_options
 from ._devices import default_platform, host_device
 from ._errors import warn
+from ._trees import already_validated, for_compilation, is_under_jit, validated
+from ._trees import is_traced as is_traced
 from ._types import Flags, Numeric, Points, Reals, Stored, Tree
 
 Arguments = ParamSpec("Arguments")
@@ -47,20 +49,10 @@ def is_key(x: object) -> TypeGuard[Array]:
     return isinstance(x, Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
-def is_traced(tree: Tree) -> bool:
-    for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, jax.Array) and not is_key(leaf):
-            try:
-                np.asarray(leaf)
-            except jax.errors.TracerArrayConversionError:
-                return True
-    return False
-
-
 def is_eager(tree: Tree) -> bool:
     """Whether work on `tree` runs now: nothing in it is traced, and no `jit` encloses the call."""
     default_platform()
-    return not is_traced((tree, jax.device_put(np.zeros((), bool))))
+    return not (is_traced(tree) or is_under_jit())
 
 
 def known_value(x: Numeric) -> np.ndarray | None:
@@ -86,7 +78,10 @@ def float64() -> Iterator[None]:
 
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`filter_jit`, with compiler options where they are allowed: outside any transformation."""
+    """`filter_jit`, which first checks the models that it is given.
+
+    It has compiler options where they are allowed: outside any transformation.
+    """
     plain, lock = eqx.filter_jit(function), threading.Lock()
 
     @functools.cache
@@ -98,7 +93,9 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         with lock:
             chosen = tuned() if is_eager(arguments) else plain
-        return chosen(*arguments, **keywords)
+        checked = validated(arguments)
+        with already_validated():
+            return chosen(*for_compilation(checked), **keywords)
 
     return call
 
@@ -128,34 +125,6 @@ def rounded(x: Numeric) -> Array:
             warn("A result is too large for float32. Use jax.enable_x64, or a longer unit of time.")
         x = narrow
     return cast(Array, jax.device_put(x))
-
-
-def caution(doubtful: Flags | bool, message: str) -> Reals | float:
-    """Zero, to add to a result, after a warning if any entry is doubtful.
-
-    Under `jit` that takes a trip to the host, which an accelerator is spared.
-    """
-
-    def report(flags: np.ndarray) -> np.ndarray:
-        if np.any(flags):
-            warn(message)
-        return np.zeros(np.shape(flags), np.float32)
-
-    def on_host(flag: Flags) -> Reals:
-        shape = jax.ShapeDtypeStruct((), np.float32)
-        return cast(Array, jax.pure_callback(report, shape, flag, vmap_method="expand_dims"))
-
-    def silent(_: Flags) -> Reals:
-        return jnp.zeros((), jnp.float32)
-
-    if (known := known_value(doubtful)) is not None:
-        return float(report(np.array(known.any())))
-    return cast(
-        Array,
-        jax.lax.platform_dependent(
-            jnp.any(doubtful), cpu=lambda flag: jax.lax.cond(flag, on_host, silent, flag), default=silent
-        ),
-    )
 
 
 @jax.custom_jvp
@@ -243,34 +212,12 @@ def scan_while(
     return jax.lax.scan(maybe, carry, inputs)[0]
 
 
-class Identity:
-    """An array as a static field: `jit` compiles once for each content."""
-
-    def __init__(self, array: Stored):
-        self.array = np.asarray(array)
-        self._hash = hash(self.array.tobytes())
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Identity) and np.array_equal(self.array, other.array)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-
-class Aside(Generic[Result]):
-    """Data for the host, as a static field that is never traced and never makes `jit` compile again.
-
-    All instances are equal, so `jit` may hand back another's. `anchor`, a leaf beside it, gives that away.
-    """
-
-    def __init__(self, content: Result | None = None, anchor: object = None):
-        self._content, self._anchor = content, anchor
-
-    def beside(self, anchor: object) -> Result | None:
-        return self._content if anchor is self._anchor else None
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Aside)
-
-    def __hash__(self) -> int:
-        return 0
+def summed_by(places: Stored, values: Stored, size: int) -> Stored:
+    """The sum of the `values` at each of `size` places, along the first axis."""
+    if is_traced((places, values)):
+        return jax.ops.segment_sum(values, places, size)
+    if values.ndim == 1:
+        return np.bincount(places, values, size).astype(float)
+    total = np.zeros((size, *values.shape[1:]))
+    np.add.at(total, places, values)
+    return total

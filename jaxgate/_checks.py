@@ -3,13 +3,10 @@
 A `name` that is an identifier is an argument's, and the error carries it as data.
 """
 
-import contextlib
-import contextvars
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,20 +14,10 @@ from jax import Array
 
 from ._arrays import is_key, is_traced, known_value
 from ._errors import Argument, InputError, Part
+from ._signals import guarded
 from ._types import Foreign, Numeric, Stored
 
 Rule = Callable[[Foreign], Foreign]  # Elementwise, on NumPy and JAX arrays alike.
-_exploring = contextvars.ContextVar("exploring", default=False)
-
-
-@contextlib.contextmanager
-def exploring() -> Iterator[None]:
-    """In code that is traced here, a bad value becomes NaN, from which an optimiser can step back."""
-    token = _exploring.set(True)
-    try:
-        yield
-    finally:
-        _exploring.reset(token)
 
 
 def _subject(name: str) -> Part:
@@ -57,7 +44,7 @@ def as_array(x: object, name: str, *, booleans: bool = False) -> Stored:
         raise InputError(
             _subject(name), f" must be a number or an array of numbers, not {x!r:.200}."
         ) from None
-    # Tables are cached by object, so an edit in place must fail rather than go unseen.
+    # Models are immutable.
     copy.flags.writeable = False
     return copy
 
@@ -78,7 +65,7 @@ def checked(x: object, name: str, rule: str, holds: Rule, *, booleans: bool = Fa
         raise InputError(_subject(name), " must be real, not complex.")
     value = known_value(x)
     if value is None:
-        return _when_run(x, jnp.isfinite(x) & holds(x), f"{name} must be finite and {rule}.")
+        return guarded(x, jnp.isfinite(x) & holds(x), f"{name} must be finite and {rule}.")
     wrong = np.flatnonzero(~(np.isfinite(value) & holds(value)))
     if wrong.size:
         where = f" at position {wrong[0]}" if value.ndim else ""
@@ -137,24 +124,10 @@ def require(x: Stored, holds: Stored | np.bool_ | bool, message: str) -> Stored:
     """`x`, or an error where `holds` is false: at once if that is known, else when the program runs."""
     known = known_value(holds)
     if known is None:
-        return _when_run(x, jnp.asarray(holds), message)
+        return guarded(x, jnp.asarray(holds), message)
     if not known.all():
         raise InputError(message)
     return x
-
-
-def _when_run(x: Stored, holds: Array, message: str) -> Array:
-    """An error needs a trip to the host, which stalls an accelerator and cannot be exported. There it is
-    NaN."""
-    if _exploring.get():
-        return jnp.where(jnp.all(holds), x, jnp.nan)
-    guarded = jax.lax.platform_dependent(
-        jnp.asarray(x),
-        jnp.all(holds),
-        cpu=lambda x, good: eqx.error_if(x, ~good, message),
-        default=lambda x, good: jnp.where(good, x, jnp.nan),
-    )
-    return cast(Array, guarded)
 
 
 def as_key(key: object) -> Array:

@@ -31,6 +31,14 @@ class Labels:
     def __len__(self) -> int:
         return len(self.names)
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Labels) or self.other_names != other.other_names:
+            return False
+        return self.names == other.names or tuple(self.names) == tuple(other.names)
+
+    def __hash__(self) -> int:
+        return len(self)
+
     def matches(self, label: Label) -> list[int]:
         """The nodes with this label or, failing that, with one that is written the same."""
         label = plain(label)

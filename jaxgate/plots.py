@@ -126,8 +126,8 @@ def network(
         _colour(ax, points, np.asarray(as_array(values, "values")), label, 130 if small else 14)
     if isinstance(subject, Walk):
         for nodes, colour, role in (
-            (subject.layout.places.starts, "tab:green", "start"),
-            (subject.layout.places.targets, "tab:red", "target"),
+            (subject.setup.places.starts, "tab:green", "start"),
+            (subject.setup.places.targets, "tab:red", "target"),
         ):
             ax.scatter(
                 points[nodes, 0],

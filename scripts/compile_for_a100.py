@@ -104,7 +104,7 @@ def cost_a_round(compiled):
 def probed(ensemble, tables, method):
     """The rounds that a walker keeps its lane and its moves, from a run of the same program on the CPU."""
     plan, finished = ensemble.options.plan._replace(pools=(PROBES,), chunk=PROBES, steps_a_call=1), [0]
-    leg = 0 if method.way == "folded" else len(ensemble.model.walk.targets)
+    leg = 0 if method.way == "folded" else len(ensemble.model.layout.targets)
     worker, budget = Worker(tables, plan, jax.devices()[0], 1), ensemble.budget._replace(hops=np.float32(0))
     pool = worker.run(np.ones(2, np.uint32), leg, budget, 0, PROBES, finished.append, plan)
     return np.sum(1 - np.array(finished) / PROBES), lanes_on_host(pool).hops.high.mean()
@@ -115,7 +115,7 @@ def single_hops(model, plan):
 
 
 def bound(walk, gate, plan):
-    model = Model(walk, gate.kinetics, plan)
+    model = Model(walk.layout, gate.kinetics, plan)
     ensemble = Ensemble(model, run_options(walk, 0, None, None, None)._replace(plan=plan), WALKERS)
     builder, method = TableBuilder(model, plan, False), ensemble.choice.method
     rounds, hops = probed(ensemble, tables := builder.tables(method), method)
@@ -153,7 +153,7 @@ def main():
     gate = jg.Gate.from_rates(1 - 32 * np.eye(32), [0])
     for name, rate in (("one law", 1.0), ("rates by node", np.linspace(1, 2, 10**4))):
         model = Model(
-            jg.Walk(jg.lattice(100, 100), (9, 9), (0, 0), jg.Exponential(rate)), gate.kinetics, plan
+            jg.Walk(jg.lattice(100, 100), (9, 9), (0, 0), jg.Exponential(rate)).layout, gate.kinetics, plan
         )
         method = single_hops(model, plan)
         compiled = compiled_for(TableBuilder(model, plan, False).tables(method), plan)

@@ -49,7 +49,10 @@ def run(report: Report, options: Options) -> None:
         raise InputError("--gamma and --dwell both set the wait on the target. Give one.")
     dwells = [gamma if gamma is None else Exponential(gamma) for gamma in gammas]
     walk = walk_from(report, options.walk, network_from(report, options.walk.source))
-    passage, has_variance = passage_from(report, options.sampling, walk), outlook(walk).exponent.min() > 2
+    passage, has_variance = (
+        passage_from(report, options.sampling, walk),
+        outlook(walk.layout).exponent.min() > 2,
+    )
     passages = [passage if dwell is None else passage.with_dwell(dwell) for dwell in dwells]
     parts = []
     with report.progress("Sweeping") as progress:

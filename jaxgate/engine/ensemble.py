@@ -9,7 +9,7 @@ from .._errors import warn
 from ..model.line import Line
 from .clock import END_OF_TIME
 from .method import FOLDED, HOPS, TRIALS, Method, Model, Workload, cheapest, first_guess, is_solvable
-from .options import RunOptions
+from .options import RunOptions, resolution_of
 from .plan import cpu_plan
 from .pool import Worker, lanes_on_host
 from .rounds import CENSORED, LaneState
@@ -47,6 +47,8 @@ class Ensemble:
     def __init__(self, model: Model, options: RunOptions, walkers: int, choice: Choice | None = None):
         """`choice` is that of a run that is being resumed."""
         self.model, self.options, self._walkers = model, options, walkers
+        # An atom at `max_time` itself must not be censored for its rounding.
+        self.latest_time = min(options.max_time * (1 + resolution_of(model.layout)), float(END_OF_TIME))
         self._builder = TableBuilder(model, options.plan, options.max_hops < np.inf)
         self._ready: tuple[Method, list[Worker]] | None = None
         self.cost = 1e3  # Of one walker, in nanoseconds on one core.
@@ -56,7 +58,7 @@ class Ensemble:
 
     def launch(self, leg: int) -> int:
         """The row of a leg, where leg 0 is that from the start."""
-        return leg - 1 if leg else 0 if self.choice.method.way == FOLDED else len(self.model.walk.targets)
+        return leg - 1 if leg else 0 if self.choice.method.way == FOLDED else len(self.model.layout.targets)
 
     def _workers(self, method: Method) -> list[Worker]:
         if self._ready is None or self._ready[0] != method:
@@ -73,10 +75,10 @@ class Ensemble:
 
     def _budget(self, method: Method, effort: int) -> Budget:
         # The host makes the exact comparison with max_time; the device must only not stop too soon.
-        time = np.nextafter(np.float32(min(self.options.max_time, float(END_OF_TIME))), np.float32(np.inf))
+        time = np.nextafter(np.float32(self.latest_time), np.float32(np.inf))
         if (max_hops := self.options.max_hops) < np.inf:
             shares = 1 / min(max_hops, 1e30), 0.0
-        elif isinstance(self.model.walk.network, Line):
+        elif isinstance(self.model.layout.network, Line):
             shares = 1 / _LINE_HOPS[self.model.summed is not None], 1 / _LINE_VISITS
         else:
             shares = 1 / (effort * method.stride), _VISIT / effort
@@ -84,7 +86,7 @@ class Ensemble:
 
     def _choose(self) -> Choice:
         model, max_hops = self.model, self.options.max_hops
-        if isinstance(model.walk.network, Line):
+        if isinstance(model.layout.network, Line):
             stride = 1 if model.summed is None else int(np.clip(max_hops / 16, 1, 2**14))
             return Choice(Method(HOPS, stride, 1, 32 if model.summed is None else 8), 0, False)
         guess = first_guess(model)
@@ -112,7 +114,7 @@ class Ensemble:
         budget, plan = self._budget(method, effort), self.options.plan
         if self.options.max_hops < np.inf:
             budget = budget._replace(hops=np.maximum(budget.hops, np.float32(1 / effort)))
-        leg = 0 if method.way == FOLDED else len(self.model.walk.targets)
+        leg = 0 if method.way == FOLDED else len(self.model.layout.targets)
         plan = plan._replace(pools=(2**12,) if plan.is_accelerator else cpu_plan().pools[:1]).fitted(TRIALS)
         pool = self._workers(method)[0].run(
             _TRIAL_KEY, leg, budget, 0, TRIALS, lambda _: None, plan, TRIALS - enough

@@ -23,12 +23,12 @@ from ..laws.parametric import Deterministic, Exponential
 from ..markov.chain import without_diagonal
 from ..markov.elimination import can_eliminate
 from ..model.gate import Kinetics
-from ..model.joint import joint_chain
 from ..model.moves import moves_of
-from ..model.walk import Walk
+from ..model.walk import Layout
 from .hop_table import TAGS, Steps, slots_an_outcome
 from .hopping import GROUP, LONGEST_STRIDE
 from .plan import DevicePlan
+from .product_chain import product_chain
 from .strides import Forecast, forecasts
 
 HOPS, ONE_CLOCK, FEW_CLOCKS, FOLDED = "hops", "one clock", "few clocks", "folded"
@@ -76,18 +76,20 @@ class Rewritten(NamedTuple):
 class Model:
     """A walk and a gate, in each form that the engine can take."""
 
-    def __init__(self, walk: Walk, gate: Kinetics, plan: DevicePlan, count_only: bool = False):
+    def __init__(self, layout: Layout, gate: Kinetics, plan: DevicePlan, count_only: bool = False):
         """With `count_only` every wait is 1, so that times are numbers of hops."""
-        self.walk, self.gate, self.waits = walk, gate, walk.layout.waits()
+        self.layout = layout
+        self.gate = gate
+        self.waits = layout.waits()
         shared = Deterministic(1.0) if count_only else self.waits.shared()
         self.summed = shared if shared is not None and overrides(shared, "draw_sum") else None
         self.is_gated = not gate.in_use()[2].all()
         self.ways = [HOPS]
-        if not count_only and walk.layout.places.reach is not None and self.waits.rates() is not None:
+        if not count_only and layout.reach is not None and self.waits.rates() is not None:
             self.ways += [ONE_CLOCK] * (shared is None) + [FEW_CLOCKS] * (
                 shared is None and not plan.is_accelerator
             )
-            self.ways += [FOLDED] * (self.is_gated and walk.layout.dwells().rates() is not None)
+            self.ways += [FOLDED] * (self.is_gated and layout.dwells().rates() is not None)
         self._rewritten: dict[str, Rewritten] = {}
 
     def rewritten(self, way: str) -> Rewritten:
@@ -101,7 +103,7 @@ class Model:
         return self._rewritten[way]
 
     def _hops(self) -> Rewritten:
-        moves = moves_of(self.walk)
+        moves = moves_of(self.layout)
         return Rewritten(Steps(moves.matrix(), moves.transit, moves.targets + 1), self.summed)
 
     def _one_clock(self) -> Rewritten:
@@ -124,8 +126,8 @@ class Model:
 
     def _folded(self) -> Rewritten:
         chances, _, stops, *_ = self.rewritten(HOPS).steps
-        rates = np.asarray(self.walk.layout.everywhere().rates(), float)
-        chain, _ = joint_chain(chances, stops - 1, rates, self.gate, chances[[rates.size]].toarray()[0])
+        rates = np.asarray(self.layout.everywhere().rates(), float)
+        chain, _ = product_chain(chances, stops - 1, rates, self.gate, chances[[rates.size]].toarray()[0])
         launch = sp.csr_array(np.append(chain.begin, chain.instant)[None])
         return _uniformised(sp.hstack([chain.rates, chain.exits], format="csr"), launch, stops)
 
@@ -141,7 +143,7 @@ def _uniformised(rates: sp.csr_array, legs: sp.csr_array, stops: int) -> Rewritt
 
 def is_solvable(model: Model) -> bool:
     """Whether the exact solver can take it at any stiffness, so that advice may name it."""
-    if model.walk.layout.places.reach is None:
+    if model.layout.reach is None:
         return True
     chances = model.rewritten(HOPS).steps.chances
     return can_eliminate(chances[:-1, :-1], len(model.gate.in_use()[0]))

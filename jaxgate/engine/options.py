@@ -11,7 +11,8 @@ from .._checks import as_key, of_type, one_number, whole_number
 from .._devices import find_devices
 from .._errors import InputError
 from .._types import Devices, Key, Tree
-from ..model.walk import Walk
+from ..model.walk import Layout, Walk
+from ..results.resolution import time_resolution
 from .plan import DevicePlan, plan_for
 
 DEFAULT_WALKERS = 100_000
@@ -53,3 +54,8 @@ def refuse_traced(*arguments: Tree) -> None:
             "A simulation cannot run under jit, vmap or grad. Call sample_passage outside, and "
             "transform ReactionTime(passage, gate)."
         )
+
+
+def resolution_of(layout: Layout) -> float:
+    """See `time_resolution`."""
+    return time_resolution(type(law).__name__ for law in layout.waiting.laws)

@@ -4,19 +4,20 @@ from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from .._checks import switch, whole_number
 from .._errors import InputError
 from .._types import Devices, Key, Progress
 from ..laws.compression import BATCHES
-from ..laws.sample import Sample, measured_stages
+from ..laws.sample import FEW_EVENTS, Sample, measured_stages
 from ..model.description import describe
 from ..model.gate import ALWAYS_OPEN, single
 from ..model.legs import Legs, Subordinated
 from ..model.line import Line
-from ..model.passage import Passage, passage_of
+from ..model.passage import Passage, known_legs, passage_of
 from ..model.sampled import SampledHops, SampledTimes
-from ..model.walk import Walk, outlook
+from ..model.walk import Layout, Walk, outlook
 from ..results.summary import Moments, Outcomes, Status
 from .bits import folded, raw_key
 from .cluster import Job, joined
@@ -52,27 +53,28 @@ def sample_passage(
         run_options(walk, key, max_time, max_hops, device),
         whole_number(walkers, "walkers", BATCHES),
     )
+    layout = walk.layout
     if len(walk.targets) > _MOST_TARGETS:
         raise InputError(
             f"The hybrid method takes at most {_MOST_TARGETS} targets, since it samples the trips between "
             f"each pair. "
             "simulate takes any number for one gate at a time"
-            + ", and solve_passage for every gate" * is_solvable(Model(walk, ALWAYS_OPEN, options.plan))
+            + ", and solve_passage for every gate" * is_solvable(Model(layout, ALWAYS_OPEN, options.plan))
             + "."
         )
     if not switch(distributed, "distributed"):
-        return _sampled(walk, walkers, options, progress, None)
-    with joined(options, describe(walk, single(None)) | {"walkers": walkers}) as job:
-        return _sampled(walk, walkers, options, progress, job)
+        return _sampled(layout, walkers, options, progress, None)
+    with joined(options, describe(layout, single(None)) | {"walkers": walkers}) as job:
+        return _sampled(layout, walkers, options, progress, job)
 
 
 def _sampled(
-    walk: Walk, walkers: int, options: RunOptions, progress: Progress | None, job: Job | None
+    layout: Layout, walkers: int, options: RunOptions, progress: Progress | None, job: Job | None
 ) -> Passage:
-    targets = len(walk.targets)
-    shared = walk.layout.waits().shared() if options.max_time == np.inf else None
+    targets = len(layout.targets)
+    shared = layout.waits().shared() if options.max_time == np.inf else None
     counted, legs = shared is not None, 1 + targets
-    ensemble = Ensemble(Model(walk, ALWAYS_OPEN, options.plan, counted), options, walkers * min(legs, 2))
+    ensemble = Ensemble(Model(layout, ALWAYS_OPEN, options.plan, counted), options, walkers * min(legs, 2))
     pieces, moments, stages, stopped = [], [Moments()] * legs, 1.0, 0
     for leg in range(legs):
 
@@ -88,17 +90,31 @@ def _sampled(
             stopped += outcomes.over_budget(options.max_time)
             pieces.append((leg, _compressed(outcomes, targets, counted)))
     warn_of_budget(stopped, legs * walkers, ensemble)
-    sample, (losing, exponents) = Sample.stacked(pieces, legs), outlook(walk)
+    sample, (losing, exponents) = Sample.stacked(pieces, legs), outlook(layout)
     if not sample.censored and (counted or exponents.min() > 2):
         estimates = [Estimate(one.mean, one.stderr() if one.size > 1 else 0.0, walkers) for one in moments]
         check_for_traps(ensemble.model, estimates, ensemble.cost * walkers, counted)
-    if shared is None:
-        observed: Legs = SampledTimes(sample, losing * 1.0, exponents, np.array(stages))
-    else:
-        unbiased = isinstance(walk.network, Line) and walk.network.bias == 0
-        of_hops = np.where(unbiased & (exponents < np.inf), 0.5, np.inf)
-        observed = Subordinated(SampledHops(sample, losing * 1.0, of_hops, np.array(stages)), shared)
-    return passage_of(walk, observed, is_exact=False)
+    # Counted hops have a heavy tail only on the unbiased line.
+    if shared is not None:
+        unbiased = isinstance(layout.network, Line) and layout.network.bias == 0
+        exponents = np.where(unbiased & (exponents < np.inf), 0.5, np.inf)
+    unseen = tuple((_has_unseen_outcomes(layout, sample, losing) | (exponents < np.inf)).tolist())
+    known = sample, losing * 1.0, exponents, np.array(stages), unseen
+    observed: Legs = SampledTimes(*known) if shared is None else Subordinated(SampledHops(*known), shared)
+    return passage_of(layout, known_legs(layout, observed))
+
+
+def _has_unseen_outcomes(layout: Layout, sample: Sample, losing: np.ndarray) -> np.ndarray:
+    """By leg, whether the network allows a loss, or a way to another target, that the sample has hardly
+    seen."""
+    unseen = losing & (sample.lost.sum(axis=0) < FEW_EVENTS)
+    trips = sample.weights[:, 1:, :-1].sum(axis=(0, 3))
+    seen = np.isfinite(csgraph.shortest_path(trips >= FEW_EVENTS, unweighted=True))
+    if layout.reach is not None and not seen.all():
+        for row in np.unique(seen, axis=0, return_index=True)[1]:
+            alike = np.all(seen == seen[row], axis=1)
+            unseen[1:] |= alike & np.any(layout.reach.targets_after(row) & ~seen[row])
+    return np.asarray(unseen)
 
 
 def _in_slices(chunks: Iterator[Outcomes]) -> Iterator[Outcomes]:

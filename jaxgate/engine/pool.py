@@ -15,6 +15,7 @@ from jax import Array, Device
 from jaxtyping import Int32, UInt32
 
 from .._compiler import compiler_options
+from .._trees import already_validated
 from .._types import Flags, Stored, Tree, Words
 from .bits import RawKey, RoundBits, computed_once, computed_together, folded, stacked, unstacked
 from .clock import Clock
@@ -65,7 +66,8 @@ def work(is_accelerator: bool, tables: WalkTables, chunk: Chunk, pool: Pool) -> 
             where(free & (walker < chunk.size), newborn(walker, jnp.asarray(chunk.launch)), lanes)
         )
         bits = RoundBits(chunk.key, lanes.walker + chunk.first, lanes.round, not is_accelerator)
-        lanes, finished, how = play(tables, chunk.budget, lanes, bits)
+        with already_validated():
+            lanes, finished, how = play(tables, chunk.budget, lanes, bits)
         words = jnp.stack([*(jax.lax.bitcast_convert_type(x, jnp.int32) for x in lanes.before), how], axis=1)
         place = jnp.where(finished, lanes.walker, idle).astype(jnp.int32)
         results = jnp.asarray(results).at[place].set(words, mode="drop", wrap_negative_indices=False)

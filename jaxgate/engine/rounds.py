@@ -16,6 +16,7 @@ from jax import Array
 from .._types import Flags, Reals, Words
 from ..laws.variates import Randomness
 from ..model.waiting import at_nodes
+from ..results.resolution import time_resolution
 from .bits import RoundBits, computed_once, computed_together, stacked, unstacked
 from .clock import END_OF_TIME, Clock, capped
 from .gates import VISIT_NUMBERS
@@ -84,6 +85,10 @@ def _hop(tables: WalkTables, lanes: LaneState, allowed: Counts | None, bits: Rou
     def left(done: _Progress) -> Counts | None:
         return None if allowed is None else allowed - done.moves
 
+    # The rounding of equal waits adds up, and would move an atom off its time.
+    laws = () if tables.each is None else tables.each.laws
+    add_wait = Clock.after if time_resolution(type(law).__name__ for law in laws) else Clock.roughly_after
+
     def counted(group: Array, done: _Progress) -> _Progress:
         path = _kept(tables.hopping.path(done.place, bits, group * _A_GROUP), [True] * GROUP, left(done))
         return _Progress(path.end, done.moves + functools.reduce(operator.add, path.moves), done.waited)
@@ -102,7 +107,7 @@ def _hop(tables: WalkTables, lanes: LaneState, allowed: Counts | None, bits: Rou
             jnp.where(count > 0, wait, 0) for count, wait in zip(path.moves, bits.settled(capped(waits)))
         ]
         moves = done.moves + functools.reduce(operator.add, path.moves)
-        return _Progress(path.end, moves, functools.reduce(Clock.roughly_after, taken, done.waited))
+        return _Progress(path.end, moves, functools.reduce(add_wait, taken, done.waited))
 
     done = _Progress(lanes.place, jnp.zeros_like(lanes.place), Clock(*[jnp.zeros_like(lanes.visits)] * 2))
     if tables.summed is not None:

@@ -8,11 +8,11 @@ from concurrent import futures
 from typing import cast
 
 import jax
+import numpy as np
 
 from ..results.summary import Outcomes, stage_end
 from ..results.tally import Tally
 from .bits import RawKey
-from .clock import END_OF_TIME
 from .cluster import Job
 from .ensemble import Ensemble
 from .pool import Worker
@@ -35,9 +35,9 @@ class Scheduler:
     def __init__(self, ensemble: Ensemble, key: RawKey, leg: int = 0, staged: bool = False):
         """`staged` is for a run that may stop early: no batch then reaches past the end of a stage."""
         self._ensemble, self._key, self._leg, self._staged = ensemble, key, ensemble.launch(leg), staged
-        self._plan, self._targets = ensemble.options.plan, len(ensemble.model.walk.targets)
+        self._plan, self._targets = ensemble.options.plan, len(ensemble.model.layout.targets)
         self._hands = len(ensemble.workers) * self._plan.threads
-        self._max_time = min(ensemble.options.max_time, float(END_OF_TIME))
+        self._max_time = ensemble.latest_time
 
     def batches(
         self, begin: int, end: int, progress: Report, form: type[Batch] = Outcomes, job: Job | None = None
@@ -128,6 +128,13 @@ class Scheduler:
             cancelled.set()
             executor.shutdown(cancel_futures=True)
 
+    def _within_max_time(self, outcomes: Outcomes) -> Outcomes:
+        """Takes back the slack of `Ensemble.latest_time`."""
+        max_time = self._ensemble.options.max_time
+        if self._max_time > max_time:
+            np.minimum(outcomes.times, max_time, out=outcomes.times, where=outcomes.times < np.inf)
+        return outcomes
+
     def _within_memory(
         self, worker: Worker, first: int, size: int, forms: Reading, report: Report
     ) -> Iterator[list[Batch]]:
@@ -144,7 +151,7 @@ class Scheduler:
                 readings: list[Batch] = [
                     tally_of(tallied(*given, plan.is_accelerator), size, self._targets)
                     if form is Tally
-                    else outcomes_of(*given)
+                    else self._within_max_time(outcomes_of(*given))
                     for form in forms
                 ]
             except jax.errors.JaxRuntimeError as error:

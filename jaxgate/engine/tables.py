@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float32, Int32
 
 from .._errors import InputError
+from .._trees import for_compilation
 from .._types import Flags, Nodes, Reals, Stored, Words
 from ..laws.base import Law
 from ..laws.parametric import Exponential, Parametric
@@ -53,7 +54,7 @@ class NodeLaws(eqx.Module):
 
         laws = [single_precision(law) for law in waiting.laws]
         laws = [jax.tree.map(spread, law) if has_node_parameters(law) else law for law in laws]
-        return NodeLaws(tuple(laws), None if waiting.kinds is None else spread(waiting.kinds.array))
+        return NodeLaws(tuple(laws), None if waiting.kinds is None else spread(waiting.kinds.value))
 
     def draw(
         self, cell: Counts | Array, words: Callable[[], Iterator[Words]], bits: RoundBits
@@ -88,7 +89,7 @@ def single_precision(law: Law) -> Law:
         with np.errstate(over="ignore"):
             return x.astype(np.float32)
 
-    return cast(Law, jax.tree.map(narrow, law))
+    return cast(Law, jax.tree.map(narrow, for_compilation(law)))
 
 
 def words_taken(draw: Callable[[Randomness], object]) -> int:
@@ -143,19 +144,19 @@ class TableBuilder:
     """Keeps what two methods of one model share."""
 
     def __init__(self, model: Model, plan: DevicePlan, is_strict: bool):
-        if len(model.walk.targets) >= MOST_STOPS:
+        if len(model.layout.targets) >= MOST_STOPS:
             raise InputError("A simulation takes at most 500,000 targets.")
         self._model, self._plan, self._is_strict = model, plan, is_strict
         self._gate = tabulated(model.gate)
         self._hopping = functools.lru_cache(1)(functools.partial(_hopping, model))
 
     def tables(self, method: Method) -> WalkTables:
-        model, layout, fixed = self._model, self._model.walk.layout, self._plan.is_accelerator
+        model, layout, fixed = self._model, self._model.layout, self._plan.is_accelerator
         hopping, cells, summed = self._hopping(*method[:3])
         groups, is_timed, targets = (
             block_on(self._plan, model, method) // GROUP,
             summed is None,
-            len(model.walk.targets),
+            len(model.layout.targets),
         )
         each = (
             NodeLaws.of(model.waits, cells, _FEWEST_CELLS)
@@ -179,7 +180,7 @@ class TableBuilder:
             each,
             np.full(CLASSES, clocks, np.float32) if FEW_CLOCKS in model.ways else None,
             NodeLaws.of(layout.dwells(), np.arange(targets), 16),
-            roomy(np.zeros(1, bool) if layout.places.reach is None else layout.reach.stuck, 16),
+            roomy(np.zeros(1, bool) if layout.reach is None else layout.reach.stuck, 16),
             int32(targets),
             self._gate,
             counted,
@@ -192,8 +193,8 @@ class TableBuilder:
 
 def _hopping(model: Model, way: str, stride: int, levels: int) -> tuple[Hopping, Nodes, Law | None]:
     """With it come the cell of each transit node, and the law of the steps if they are counted."""
-    if isinstance(line := model.walk.network, Line):
-        return line_hopping(line, model.walk.layout, stride), np.zeros(1, int), model.summed
+    if isinstance(line := model.layout.network, Line):
+        return line_hopping(line, model.layout, stride), np.zeros(1, int), model.summed
     steps, summed, _ = model.rewritten(way)
     while steps.stride < stride:
         steps = doubled(steps)

@@ -6,22 +6,21 @@ import functools
 import itertools
 from collections.abc import Iterator
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Integer
 
-from .._arrays import float64
+from .._arrays import compiled, float64
 from .._checks import as_key, of_type, whole_number
 from .._errors import warn
 from .._types import Key, Label, Vector
 from ..model.gate import Gate, single
 from ..model.line import Line
-from ..model.walk import Walk
+from ..model.walk import Layout, Walk
 from ..results.summary import Status
-from .options import refuse_traced, time_limit
+from .options import refuse_traced, resolution_of, time_limit
 
-_draw_waits = eqx.filter_jit(lambda law, seed: law.sample(jax.random.key(seed), (1024,)))
+_draw_waits = compiled(lambda law, seed: law.sample(jax.random.key(seed), (1024,)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,7 +54,7 @@ def trajectories(
     of_type(walk, Walk, "walk")
     refuse_traced(walk, gate)
     limit = time_limit(max_time)
-    walker, events = _Walker(walk, single(gate), as_key(key)), whole_number(max_events, "max_events")
+    walker, events = _Walker(walk.layout, single(gate), as_key(key)), whole_number(max_events, "max_events")
     paths = [walker.follow(limit, events) for _ in range(whole_number(walkers, "walkers"))]
     if cut := sum(path.status == Status.CENSORED and path.time < limit for path in paths):
         warn(
@@ -65,18 +64,20 @@ def trajectories(
 
 
 class _Walker:
-    def __init__(self, walk: Walk, gate: Gate, key: jax.Array):
-        self._walk, self._gate = walk, gate
+    def __init__(self, layout: Layout, gate: Gate, key: jax.Array):
+        self._layout = layout
+        self._gate = gate
+        self._slack = 1 + resolution_of(layout)
         self._random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        self._targets = set(walk.layout.places.targets.tolist())
-        self._starts = np.cumsum(walk.layout.shares).tolist()
+        self._targets = set(layout.places.targets.tolist())
+        self._starts = np.cumsum(layout.shares).tolist()
         self._initial = np.cumsum(gate.kinetics.initial_on_host()).tolist()
         self._flips = np.cumsum(np.asarray(gate.kinetics.rates, float), axis=1).tolist()
         self._exits, self._waits = functools.cache(self._exits_of), functools.cache(self._waits_at)
 
     def follow(self, max_time: float, max_events: int) -> Trajectory:
         node, state = (
-            int(self._walk.layout.places.starts[self._choose(self._starts)]),
+            int(self._layout.places.starts[self._choose(self._starts)]),
             self._choose(self._initial),
         )
         log, status = [(0.0, "start", node, state)], Status.CENSORED
@@ -86,7 +87,7 @@ class _Walker:
                 status = Status.REACTED
             elif not self._can_arrive(node):
                 status = Status.LOST
-            elif min(hop, flip) > max_time:
+            elif min(hop, flip) > max_time * self._slack:
                 log.append((max_time, "stop", node, state))
             elif len(log) <= max_events:
                 if hop <= flip:
@@ -101,11 +102,17 @@ class _Walker:
                 continue
             break
         times, events, nodes, states = zip(*log)
-        network = self._walk.network
+        network = self._layout.network
         labels = nodes if isinstance(network, Line) else tuple(network.labels[node] for node in nodes)
         reactive = np.array([state in self._gate.reactive for state in states])
         return Trajectory(
-            np.array(times), events, labels, np.array(states), reactive, status, self._walk.targets
+            np.minimum(times, max_time),
+            events,
+            labels,
+            np.array(states),
+            reactive,
+            status,
+            self._layout.targets,
         )
 
     def _choose(self, cumulative: list[float]) -> int:
@@ -116,14 +123,14 @@ class _Walker:
         return self._random.exponential(1 / rate) if rate else np.inf
 
     def _wait(self, node: int) -> float:
-        place = int(node in self._targets) if isinstance(self._walk.network, Line) else node
+        place = int(node in self._targets) if isinstance(self._layout.network, Line) else node
         return next(self._waits(place)) if self._exits(node)[0] else np.inf
 
     def _can_arrive(self, node: int) -> bool:
-        return isinstance(self._walk.network, Line) or bool(self._walk.layout.reach.alive[node])
+        return self._layout.reach is None or bool(self._layout.reach.alive[node])
 
     def _exits_of(self, node: int) -> tuple[list[int], list[float]]:
-        network = self._walk.network
+        network = self._layout.network
         if isinstance(network, Line):
             return [node - 1, node + 1], [(1 - float(network.bias)) / 2, 1.0]
         entries = slice(*network.topology.indptr[node : node + 2])
@@ -133,7 +140,7 @@ class _Walker:
         ).tolist()
 
     def _waits_at(self, place: int) -> Iterator[float]:
-        law = self._walk.layout.waiting.at(place)
+        law = self._layout.waiting.at(place)
 
         def batch() -> list[float]:
             with float64():

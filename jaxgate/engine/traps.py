@@ -13,12 +13,12 @@ from scipy.sparse import linalg
 from .._arrays import float64, precise
 from .._errors import warn
 from .._types import Reals, Vector
-from ..markov.chain import Chain
+from ..markov.chain import SparseChain
 from ..markov.elimination import Dense, Peeled
-from ..model.joint import joint_chain
 from ..model.network import Network, strengths
 from ..model.waiting import Waiting
 from .method import HOPS, Model, is_solvable
+from .product_chain import product_chain
 
 # Nanoseconds for an entry of the chain. The check may take a twentieth of the sampling, or a moment.
 _CHECKING, _MOMENT, _IF_SUSPECT = 3000.0, 1.5e7, 4e9
@@ -37,11 +37,13 @@ class Estimate(NamedTuple):
 def check_for_traps(model: Model, estimates: Sequence[Estimate], cost: float, counted: bool = False) -> None:
     """`estimates` are by leg, from the start's on. With `counted` they are of hops. `cost` is the
     sampling's."""
-    if not isinstance(model.walk.network, Network) or not all(0 <= one.stderr < np.inf for one in estimates):
+    if not isinstance(model.layout.network, Network) or not all(
+        0 <= one.stderr < np.inf for one in estimates
+    ):
         return
     chances, _, stops, *_ = model.rewritten(HOPS).steps
     nodes, flips = chances.shape[0] - 1, model.gate.in_use()[0]
-    means, residuals = (np.ones(nodes),) * 2 if counted else _waits(model.walk.layout.everywhere())
+    means, residuals = (np.ones(nodes),) * 2 if counted else _waits(model.layout.everywhere())
     # A trap matters only if it holds a walker about this long.
     deep = min((one.mean * np.sqrt(one.walkers) / 10 for one in estimates if one.mean > 0), default=0.0)
     suspect = (
@@ -57,7 +59,7 @@ def check_for_traps(model: Model, estimates: Sequence[Estimate], cost: float, co
     rows = [nodes, *range(nodes - stops + 1, nodes)][: len(estimates)]
     begins = chances[rows].toarray()
     rates = 1 / np.maximum(means, 1e-12 * means.max(initial=0) or 1.0)
-    chain, states = joint_chain(chances, stops - 1, rates, model.gate, begins.mean(axis=0))
+    chain, states = product_chain(chances, stops - 1, rates, model.gate, begins.mean(axis=0))
     if chain.size == 0 or entries == 0:
         return
     with np.errstate(all="ignore"):
@@ -111,14 +113,14 @@ def _moments(waiting: Waiting) -> tuple[Reals, Reals]:
 
 def _return_time(model: Model, means: Vector) -> float:
     """On an undirected network, the mean time between visits to the targets (Kac). It shows a heavy well."""
-    network, layout = model.walk.network, model.walk.layout
-    if not isinstance(network, Network) or network.directed:
+    network, layout = model.layout.network, model.layout
+    if not isinstance(network, Network) or network.topology.directed:
         return 0.0
     weights = np.asarray(strengths(network))[np.append(layout.transit, layout.places.targets)]
     return float(weights @ means / max(weights[layout.transit.size :].sum(), 1e-300))
 
 
-def _longest_stay(chain: Chain, allowed: float) -> float:
+def _longest_stay(chain: SparseChain, allowed: float) -> float:
     """A bound on the mean time that is left from any state, or inf. It is cheap where elimination is dear,
     on networks that mix fast. However far the iteration got, if each state's x exceeds the mean of the next
     one's by a share of its wait, then x over the least share is a bound."""
@@ -130,7 +132,7 @@ def _longest_stay(chain: Chain, allowed: float) -> float:
     return float(x.max() / share) if share > 0 else np.inf
 
 
-def _rough_solver(chain: Chain, allowed: float) -> Callable[[Vector, bool], Vector]:
+def _rough_solver(chain: SparseChain, allowed: float) -> Callable[[Vector, bool], Vector]:
     """Elimination turns small traps into single slow states. If much is left, a few iterations serve for
     it."""
     peeled = Peeled(chain.rates, chain.leak, allowed / 40)

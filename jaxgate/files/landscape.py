@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Integer
 
-from .._arrays import Aside
 from .._errors import Argument, InputError
+from .._trees import digest_of
 from .._types import Matrix
 from ..model.network import Network, build
 from .delimiters import COMMENT
@@ -77,8 +77,9 @@ def read_landscape(path: PathLike, temperature: float) -> Network:
     ]
     notes += [f"{np.sum(~apart)} that join a minimum to itself left out"] * (not apart.all())
     network = build(sources, targets, np.exp(logs), numbered(energy.size, 1), True, True, notes)
-    balance = Aside(-(energy - energy.min()) / temperature - log_product / 2 - np.log(order), network.weights)
-    return Network(network.weights, dataclasses.replace(network.topology, log_balance=balance))
+    balance = -(energy - energy.min()) / temperature - log_product / 2 - np.log(order)
+    topology = dataclasses.replace(network.topology, stated_balance=(digest_of(network.weights), balance))
+    return Network(network.weights, topology)
 
 
 def _columns(path: Path, count: int, meaning: str) -> tuple[Matrix, Integer[np.ndarray, " rows"]]:

@@ -8,24 +8,27 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Float, Integer
 
 from .._arrays import compiled
-from .._checks import exploring
+from .._signals import exploring
 from .._types import Matrix, Parameter, Reals, Scalar, Stored, Tree, Vector
 from ..laws.base import Law, transform_of
 from ..laws.sample import emphasised
 from ..laws.transform import Curve
+from ..markov.chain import reachable
 from ..markov.projection import Flows
 from ..markov.tangents import Linear, product, propagate
-from ..theory.exact.solve import for_rates_alone
-from ..theory.joint_rates import Wiring, has_chain, joint_rates
+from ..model.chain import Transitions
+from ..theory.reaction import ReactionTime
 from .likelihood import log_terms, on_target
-from .models import Model, opened
+from .models import Model, on_device, opened
 from .terms import ANYWHERE, Terms, TermsByTarget
 
 # Terms are inverted this many at a time, so that one compiled function serves all data.
 _CHUNK = 32
+_CHUNK_OF_FORMULAS = 1024
 # A chain is projected past the first number of states. Neither it nor its projection may pass the second.
 _SMALL_CHAIN, _LARGEST_DENSE = 80, 600
 _LEAST_LOG = -700.0
@@ -75,12 +78,11 @@ class Evaluator(abc.ABC):
         return None
 
 
-@compiled
-def _inverted(
+def _differentiated_terms(
     model: Model, setting: Setting, terms: Terms, target: Integer[Stored, ""] | int, effort: Scalar
 ) -> Tree:
     def evaluate(laws: list[Law]) -> Tree:
-        value, doubtful = log_terms(on_target(transform_of(laws[0]), target), terms, effort)
+        value, _, doubtful = log_terms(on_target(transform_of(laws[0]), target), terms, effort)
         return value, (value, doubtful)
 
     slopes, (value, doubtful) = differentiated(model, setting, evaluate)
@@ -90,8 +92,10 @@ def _inverted(
 class ByInversion(Evaluator):
     """For any law."""
 
-    def __init__(self, model: Model, sets: int):
-        self._parts = [jax.device_put(model.part(which)) for which in range(sets)]
+    def __init__(self, model: Model, sets: int, chunk: int = _CHUNK):
+        self._parts = [on_device(model.part(which)) for which in range(sets)]
+        self._chunk = chunk
+        self._terms = model.compiler(_differentiated_terms)
 
     def __call__(self, setting: Setting, wanted: Sequence[TermsByTarget], effort: float) -> list[Evaluated]:
         results = []
@@ -99,9 +103,9 @@ class ByInversion(Evaluator):
             chunks = [_undefined(0, setting.values.size)]
             for target, terms in by_target.items():
                 size, place = terms.times.size, target if target == ANYWHERE else np.array(target)
-                for begin in range(0, size, _CHUNK):
-                    some = terms.at(np.minimum(np.arange(begin, begin + _CHUNK), size - 1))
-                    found = jax.device_get(_inverted(part, setting, some, place, np.array(effort)))
+                for begin in range(0, size, self._chunk):
+                    some = terms.at(np.minimum(np.arange(begin, begin + self._chunk), size - 1))
+                    found = jax.device_get(self._terms(part, setting, some, place, np.array(effort)))
                     chunks.append(Evaluated(*(column[: size - begin] for column in found)))
             results.append(Evaluated(*map(np.concatenate, zip(*chunks))))
         return results
@@ -111,34 +115,65 @@ class Chains(NamedTuple):
     """A model whose waits are all exponential. JAX differentiates only its rates, which compiles quickly."""
 
     rates: Callable[[Setting], Tree]
-    wirings: list[Wiring]
+    transitions: list[Transitions]
 
     @staticmethod
     def of(model: Model, laws: Sequence[Law], setting: Setting) -> "Chains | None":
         """`laws` are the model's at some values."""
-        if setting.emphasis is not None or not all(map(has_chain, laws)):
+        if setting.emphasis is not None or not all(map(_has_chain, laws)):
             return None
-        wirings = list[Wiring]()
+        transitions: list[Transitions] = []
+        suits: list[bool] = []
 
         def numbers(laws: list[Law]) -> Tree:
-            found = [one for one in map(joint_rates, laws) if one is not None]
-            wirings[:] = [wiring for wiring, _ in found]
-            return ([rates for _, rates in found],) * 2
+            times = [law for law in laws if isinstance(law, ReactionTime)]
+            chains = [time.passage.ungated.chain(time.gate.kinetics) for time in times]
+            transitions[:] = [chain.transitions for chain in chains]
+            # A large network that no parameter changes is quicker as its few modes.
+            suits[:] = [
+                chain.size <= _SMALL_CHAIN or time.passage.ungated.keeps_network()
+                for chain, time in zip(chains, times)
+            ]
+            values = [jnp.append(chain.rates, chain.initial) for chain in chains]
+            return values, values
 
         rates = compiled(lambda setting: differentiated(model, setting, numbers))
-        with for_rates_alone():
-            rates(setting)
-        # A large network that no parameter changes is quicker as its few modes.
-        suits = [not one.is_reduced or one.nodes * one.is_open.size <= _SMALL_CHAIN for one in wirings]
-        return Chains(rates, wirings) if sum(suits) == len(laws) else None
+        rates(setting)
+        return Chains(rates, transitions) if all(suits) else None
 
     def at(self, setting: Setting, by_target: Sequence[bool]) -> Iterator[Flows | None]:
         """None where the rates are not numbers."""
-        for wiring, slopes, numbers, apart in zip(
-            self.wirings, *jax.device_get(self.rates(setting)), by_target
-        ):
-            dual = np.vstack([numbers, slopes.T])
-            yield wiring.flows(dual, apart) if np.isfinite(dual).all() else None
+        jacobians, values = jax.device_get(self.rates(setting))
+        for transitions, jacobian, value, apart in zip(self.transitions, jacobians, values, by_target):
+            dual = np.vstack([value, jacobian.T])
+            yield _flows(transitions, dual, apart) if np.isfinite(dual).all() else None
+
+
+def _has_chain(law: Law) -> bool:
+    if type(law) is not ReactionTime or law.gate.kinetics.rates.ndim > 2:
+        return False
+    return law.passage.ungated.chain_size(law.gate.kinetics) is not None
+
+
+def _flows(transitions: Transitions, dual: Matrix, by_target: bool) -> Flows:
+    """From the rates and the initial distribution, with their derivatives. It keeps the states that can be
+    entered, and unless `by_target` it has one exit for all targets."""
+    rates, initial = np.split(dual, [transitions.sources.size], axis=1)
+    width = initial.shape[1]
+    used = rates.any(axis=0)
+    ends = transitions.sources[used], transitions.destinations[used]
+    graph = sp.csr_array((np.ones(used.sum()), ends), shape=(width, width))
+    entered = reachable(graph, np.flatnonzero(initial.any(axis=0)))[: transitions.size]
+    size = int(entered.sum())
+    exits = np.arange(width - transitions.size)
+    place = np.append(
+        np.maximum(np.cumsum(entered) - 1, 0), size + (exits if by_target else exits == exits[-1])
+    )
+    used &= entered[transitions.sources]
+    begin = np.array([np.bincount(place, row) for row in initial])
+    return Flows(
+        size, place[transitions.sources[used]], place[transitions.destinations[used]], rates[:, used], begin
+    )
 
 
 class ByChain(Evaluator):
@@ -170,14 +205,17 @@ class ByChain(Evaluator):
 
     def sharper(self) -> Evaluator | None:
         if 1.5 * max(self._dimensions) > _LARGEST_DENSE:
-            return ByInversion(self._model, len(self._chains.wirings))
+            return ByInversion(self._model, len(self._chains.transitions))
         deeper = ByChain(self._model, self._chains, (3 * self._depth + 1) // 2)
         return deeper if max(self._dimensions) else None
 
 
 def evaluator_for(model: Model, laws: Sequence[Law], setting: Setting) -> Evaluator:
     chains = Chains.of(model, laws, setting)
-    return ByInversion(model, len(laws)) if chains is None else ByChain(model, chains)
+    if chains is not None:
+        return ByChain(model, chains)
+    has_formulas = all(len(transform_of(law).closed_forms()) == len(Curve) for law in laws)
+    return ByInversion(model, len(laws), _CHUNK_OF_FORMULAS if has_formulas else _CHUNK)
 
 
 def _curves(chain: Linear, terms: Terms, targets: Integer[np.ndarray, " terms"]) -> Evaluated:

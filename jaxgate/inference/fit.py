@@ -128,7 +128,7 @@ def fit_means(
         else:
             problem = named(_passages(passages, means.size), request, np.quantile(np.log(means), [0, 0.5, 1]))
         if any(
-            isinstance(law, ReactionTime) and law.passage.ungated.legs.traits().censored
+            isinstance(law, ReactionTime) and law.passage.ungated.leg_traits().censored
             for law in problem.laws
         ):
             raise InputError("A censored passage does not give means. Sample it for longer, or solve it.")

@@ -1,7 +1,6 @@
 """The log-likelihood of measured times under any law."""
 
-import weakref
-from typing import TypedDict, Unpack, cast
+from typing import NamedTuple, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +8,46 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Integer
 
-from .._arrays import caution, floats, is_eager, is_traced, precise
+from .._arrays import compiled, epsilon, float64, floats, frozen, is_eager, is_traced, known_value, rounded
 from .._checks import of_type
 from .._errors import InputError, warn
-from .._types import Label, Numeric, Reals, Scalar, Stored
+from .._signals import cautioned
+from .._trees import Memo
+from .._types import Flags, Label, Numeric, Parameter, Reals, Scalar, Stored
 from ..laws.base import Law, transform_of
-from ..laws.curves import EFFORT, inverted
+from ..laws.curves import EFFORT, differentiable, refined
 from ..laws.inversion import rule_for
-from ..laws.transform import Curve, Transform
+from ..laws.transform import Curve, LogCurve, Transform
 from ..results.measurements import Measurements
 from ..results.run import Run
 from ..theory.equations import Equations
 from ..theory.reaction import ReactionTime
 from ..theory.targets import OnTargets
-from .terms import ANYWHERE, FINE, DataSet, Terms, TermsByTarget
+from .terms import ACCURACY, ANYWHERE, FINE, UNCOMPRESSED, DataSet, Resolution, Terms
 
 Data = Numeric | Run | Measurements
 # A term is unresolved if its relative error may pass this. A sample is no smoother than that.
 _DOUBTFUL = {False: 1e-3, True: 0.05}
-_sorted = weakref.WeakKeyDictionary[Measurements, tuple[tuple[Label, ...] | None, TermsByTarget]]()
+_UNRESOLVED = "The law is not resolved at some of the times."
+_TOO_PEAKED = (
+    "The density has peaks that are too narrow for the compressed times, so this log-likelihood is rough. "
+    "Pass the times as a traced argument, which are then not compressed."
+)
+_data_sets = Memo()
+
+
+class LogTerms(NamedTuple):
+    """Each term without its weight."""
+
+    value: Float[Array, " terms"]
+    error: Float[Array, " terms"]
+    doubtful: Bool[Array, " terms"]
+
+
+class _Total(NamedTuple):
+    value: Reals
+    unresolved: Reals  # About how many of the times.
+    is_coarse: Flags  # Whether compression has changed it.
 
 
 class Observation(TypedDict, total=False):
@@ -44,31 +64,92 @@ class Observation(TypedDict, total=False):
 def log_likelihood(
     time: Law, times: Data, *, censored: Numeric | None = None, **observed: Unpack[Observation]
 ) -> Reals:
-    """The log-likelihood of `times`, as a pure JAX function of the law `time`.
+    """The log-likelihood of measured times, as a pure JAX function of their law.
 
-    `times` is an array, a `Run` or `Measurements`, and the keywords are those of `Measurements`. Its cost
-    does not grow with the data, unless the times themselves are traced.
+    The data are compressed to a few hundred terms, so the cost does not grow with their number. Outside `jit`
+    the compression is refined until it is right, and inside it warns if it is not.
+
+    Args:
+        time: The law, such as a `ReactionTime`.
+        times: An array, a `Run` or `Measurements`. Traced times are not compressed.
+        censored: True for each run that stopped before it reacted.
+        **observed: The other keywords of `Measurements`.
+
+    Returns:
+        One number.
+
+    Example:
+        >>> float(jg.log_likelihood(jg.Exponential(rate=1.0), [1.0, 2.0]))
+        -3.0
     """
     of_type(time, Law, "time", " Give one such as a ReactionTime.")
     transform = transform_of(time)
     if isinstance(times, jax.Array) and is_traced((times, censored)):
         if observed:
             raise InputError("With traced times only `censored` is allowed. Keep the data outside jit.")
-        total, doubtful = _total(transform, _traced_terms(transform, floats(times), censored))
-    else:
-        measured, targets = as_measurements(times, censored, observed), targets_of(time)
-        if (known := _sorted.get(measured)) is None or known[0] != targets:
-            known = _sorted[measured] = targets, DataSet(measured, targets).terms(FINE)
-        parts = [_total(on_target(transform, target), terms) for target, terms in known[1].items()]
-        total, doubtful = (cast(Reals, sum(part)) for part in zip(*parts))
-    if not is_eager((transform, total)):
-        return total + caution(doubtful > 0, "The law is not resolved at some of the times.")
-    if doubtful:
-        warn(
-            f"The law is not resolved at about {float(doubtful):.0f} of the times, so this is no more than "
-            f"a bound."
+        terms = _traced_terms(transform, floats(times), censored)
+        total = _summed(log_terms(transform, terms, EFFORT), terms.weights, terms.weights)
+        return cautioned(total.value, total.unresolved > 0, _UNRESOLVED)
+    data = _data_set(as_measurements(times, censored, observed), targets_of(time))
+    # A formula costs less than compression, and may have an edge.
+    resolution = UNCOMPRESSED if len(transform.closed_forms()) == len(Curve) else FINE
+    if not is_eager(transform):
+        total = _total(transform, data, resolution)
+        while known_value(total.is_coarse):
+            resolution = resolution.narrowed(4)
+            total = _total(transform, data, resolution)
+        return cautioned(
+            cautioned(total.value, total.is_coarse, _TOO_PEAKED), total.unresolved > 0, _UNRESOLVED
         )
-    return total
+    with float64():
+        total = _total(transform, data, resolution)
+        while total.is_coarse:
+            resolution = resolution.narrowed(4)
+            total = _total(transform, data, resolution)
+    if total.unresolved:
+        warn(
+            f"The law is not resolved at about {float(total.unresolved):.0f} of the times, so this is no "
+            "more than a bound."
+        )
+    return rounded(total.value)
+
+
+def _data_set(measured: Measurements, targets: tuple[Label, ...] | None) -> DataSet:
+    """The last few are kept, since a sampler asks again and again."""
+    columns = measured.times, measured.censored, measured.counts
+    observed = measured.dead_time, measured.frame, measured.frame_start, measured.only_reacted
+    where = None if measured.reacted_at is None or targets is None else measured.target_positions(targets)
+    inputs = columns, observed, where, measured.reacted_at is None, len(targets or ())
+    return _data_sets.of_arrays("data", inputs, lambda: DataSet(measured, targets))
+
+
+def _total(transform: Transform, data: DataSet, resolution: Resolution) -> _Total:
+    """By the rule of `resolution`, checked against a cruder one."""
+    parts = []
+    for target, terms in data.terms(resolution).items():
+        both = terms
+        weights = checking = terms.weights
+        cruder = terms if resolution == UNCOMPRESSED else data.terms(resolution.cruder())[target]
+        if cruder.times.size < terms.times.size:
+            both = Terms(*map(np.append, terms, cruder))
+            weights = np.append(terms.weights, np.zeros(cruder.times.size))
+            checking = np.append(np.zeros(terms.times.size), cruder.weights)
+        parts.append(_summed(log_terms(on_target(transform, target), both, EFFORT), weights, checking))
+    values, unresolved, is_coarse = (jnp.stack(part) for part in zip(*parts))
+    return _Total(values.sum(), unresolved.sum(), is_coarse.any())
+
+
+@compiled
+def _summed(logs: LogTerms, weights: Parameter, checking: Parameter) -> _Total:
+    def weighted(weights: Reals, values: Reals) -> Reals:
+        return jnp.sum(weights * jnp.where(weights == 0, 0, values))
+
+    weights = floats(weights)
+    difference = weights - floats(checking)
+    # Each term has an error of its own, which no finer rule would remove.
+    noise = weighted(jnp.abs(difference), jnp.minimum(logs.error, 1) + epsilon() * jnp.abs(logs.value))
+    is_coarse = jnp.abs(weighted(difference, logs.value)) > ACCURACY + noise
+    return _Total(weighted(weights, logs.value), jnp.sum(jnp.abs(weights) * logs.doubtful), is_coarse)
 
 
 def targets_of(law: Law) -> tuple[Label, ...] | None:
@@ -92,32 +173,58 @@ def as_measurements(times: Data, censored: Numeric | None, observed: Observation
 
 
 def _traced_terms(transform: Transform, times: Reals, censored: Numeric | None) -> Terms:
-    stopped = jnp.zeros(times.shape, bool) if censored is None else jnp.asarray(censored, bool)
-    reacted, ones = jnp.where(jnp.any(stopped), 1, transform.pair(jnp.zeros(())).value), jnp.ones(times.size)
+    """The last term divides by the probability of a reaction, unless some run is censored."""
+    times = times.ravel()
+    stopped = jnp.zeros(times.shape, bool) if censored is None else jnp.asarray(censored, bool).ravel()
     curves = jnp.select([stopped, times == 0], [int(Curve.SURVIVAL), int(Curve.CDF)], int(Curve.PDF))
-    return Terms(curves.ravel(), times.ravel(), ones, ones / reacted, ones == 0)
+    weights = jnp.append(jnp.ones(times.size), jnp.where(jnp.any(stopped), 0, -times.size))
+    ones = jnp.ones(weights.size)
+    return Terms(jnp.append(curves, int(Curve.CDF)), jnp.append(times, jnp.inf), weights, ones, ones == 0)
 
 
-@precise
-def _total(transform: Transform, terms: Terms) -> tuple[Reals, Reals]:
-    values, doubtful = log_terms(transform, terms, EFFORT)
-    weights = floats(terms.weights)
-    return jnp.sum(weights * jnp.where(weights == 0, 0, values)), jnp.sum(jnp.abs(weights) * doubtful)
+def log_terms(transform: Transform, terms: Terms, effort: Scalar) -> LogTerms:
+    """By formula where the law has one, else from its chain, and else by inversion."""
+    formulas = transform.closed_forms()
+    is_sampled = transform.traits().sampled
+    horizon: Scalar = np.inf
+    if len(formulas) == len(Curve):
+        estimate = LogCurve(*jnp.zeros((2, terms.times.size)))
+    elif is_eager((transform, terms)) and not is_sampled:
+        estimate = _refined(transform, terms)
+    else:
+        rule = rule_for(transform.traits(), smooth=True)
+        estimate, horizon = differentiable(transform, terms.curves, floats(terms.times), rule, effort)
+    for curve, formula in formulas.items():
+        here = terms.curves == curve
+        if is_traced(here) or here.any():
+            # The other terms must not give it a time at which its derivative is not a number.
+            t = jnp.where(here, terms.times, terms.times[jnp.argmax(here)])
+            estimate = LogCurve(
+                jnp.where(here, formula(t), estimate.value), jnp.where(here, -jnp.inf, estimate.error)
+            )
+    return _combined(estimate, terms, floats(horizon), _DOUBTFUL[is_sampled])
 
 
-def log_terms(
-    transform: Transform, terms: Terms, effort: Scalar
-) -> tuple[Float[Array, " terms"], Bool[Array, " terms"]]:
-    """Each term without its weight, and whether it is in doubt. A value below its own error is raised to
-    that error, so that a far outlier gives a finite likelihood."""
-    rule = rule_for(transform.traits(), smooth=True)
-    (value, error), horizon, _ = inverted(transform, terms.curves, terms.times, rule, effort)
+def _refined(transform: Transform, terms: Terms) -> LogCurve:
+    value, error = np.zeros((2, terms.times.size))
+    for curve in map(Curve, np.unique(terms.curves)):
+        here = np.asarray(terms.curves == curve)
+        value[here], error[here] = refined(transform, curve, np.asarray(terms.times)[here])
+    return LogCurve(value, error)
+
+
+@compiled
+def _combined(estimate: LogCurve, terms: Terms, horizon: Scalar, tolerance: float) -> LogTerms:
+    """A value below its own error is raised to that error, so that a far outlier has a finite term."""
+    value, error = map(floats, estimate)
     late = (terms.times > horizon) & (terms.times < jnp.inf)
-    doubtful = (error > value + np.log(_DOUBTFUL[rule.tolerance > 1e-3])) | late
+    doubtful = (error > value + np.log(tolerance)) | late
     # An error that passes all the probability there is comes from a transform that is not a number.
     vain = error + jnp.where(terms.curves == Curve.PDF, jnp.log(floats(terms.times)), 0) > 5
     value = jnp.where(value >= error, value, jnp.where(vain, jnp.nan, error))
-    subtracts = terms.paired & (jnp.roll(value, -1) > -jnp.inf) & (value > -jnp.inf)
-    gap = jnp.where(subtracts, jnp.roll(value, -1), 0) - jnp.where(subtracts, value, 1)
-    value += jnp.where(subtracts, jnp.log(-jnp.expm1(jnp.minimum(gap, -1e-13))), 0)
-    return value + jnp.log(floats(terms.factors)), doubtful
+    relative = jnp.nan_to_num(jnp.exp(frozen(error - value)))
+    following = jnp.roll(value, -1)
+    subtracts = terms.paired & (following > -jnp.inf) & (value > -jnp.inf)
+    gap = jnp.where(subtracts, following, 0) - jnp.where(subtracts, value, 1)
+    left = jnp.where(subtracts, -jnp.expm1(jnp.minimum(gap, -1e-13)), 1)
+    return LogTerms(value + jnp.log(left * floats(terms.factors)), frozen(relative / left), doubtful)

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import floats, replaced
+from .._arrays import compiled, floats, replaced
 from .._checks import checked, one_number
 from .._errors import Argument, InputError, suggest
-from .._types import Foreign, Parameter, Reals, Scalar, Vector
+from .._trees import for_compilation, validated
+from .._types import Foreign, Parameter, Reals, Scalar, Tree, Vector
 from ..laws.base import Law
 from ..model.gate import Gate
 from ..theory.reaction import ReactionTime
@@ -35,6 +36,15 @@ class Model(eqx.Module):
     def own_gate(self, values: Parameter) -> Gate | None:
         """The one that all data sets share before any factor, if the model knows of one."""
         return None
+
+    def compiler(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+        """`function` of a part of this model, compiled."""
+        return compiled(function)
+
+
+def on_device(model: Model) -> Model:
+    """As compiled code takes it, so that no evaluation solves or sends it again."""
+    return cast(Model, jax.device_put(for_compilation(validated(model))))
 
 
 class Problem(NamedTuple):
@@ -78,6 +88,11 @@ class Written(Model):
 
     def part(self, which: int) -> Model:
         return Written(self.call, which)
+
+    def compiler(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+        # The code holds the user's arrays in float64, and JAX would hand those to later calls for as long as
+        # it lives. As a new function it goes with the fit.
+        return compiled(lambda *arguments: function(*arguments))
 
 
 def written(
@@ -203,7 +218,6 @@ def opened(law: Law, is_gated: Parameter) -> Law:
     gate = law.gate.kinetics
     is_open: Vector = np.isin(np.arange(len(gate.states)), gate.reactive) * 1.0
     closes = np.outer(is_open, 1 - is_open).reshape((1,) * (gate.rates.ndim - 2) + gate.rates.shape[-2:]) > 0
-    changed = replaced(gate, rates=jnp.where(closes & ~is_gated, 0, gate.rates))
-    if gate.start is not None:
-        changed = replaced(changed, start=jnp.where(is_gated, gate.start, is_open / is_open.sum()))
+    start = None if gate.start is None else jnp.where(is_gated, gate.start, is_open / is_open.sum())
+    changed = gate.changed(jnp.where(closes & ~is_gated, 0, gate.rates), start)
     return cast(Law, replaced(law, gate=replaced(law.gate, kinetics=changed)))

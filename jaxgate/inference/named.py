@@ -16,10 +16,9 @@ from ..laws.base import Law
 from ..laws.heavy import MittagLeffler
 from ..laws.parametric import Exponential, Parametric, parameters
 from ..model.gate import Gate, single, with_rates
-from ..model.legs import Given, Subordinated
 from ..model.network import Network
-from ..model.passage import Passage
-from ..model.walk import Walk, reweighted
+from ..model.passage import Passage, given_legs
+from ..model.walk import Starts, Walk
 from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
 from .models import Model, Numbers, Problem, bounded, numbers_in
@@ -27,6 +26,7 @@ from .space import Range, Unknown
 
 # The order in which they are set: a new waiting law may carry the dwell with it.
 _ROLES = ("gate", "edge", "start", "waiting", "first", "excursion", "dwell", "gamma")
+_OF_THE_WALK = ("edge", "start")
 
 
 class Slot(NamedTuple):
@@ -110,7 +110,7 @@ def named(passages: list[Passage], request: Request, log_times: Vector) -> Probl
         table[:, every.index(slot)] = values
     if gate is not None:
         guessed = {slot: catalogue.present[slot] or np.nan for slot in slots} | guessed
-    rebuilds = any(slot.role in ("edge", "start") for slot in every)
+    rebuilds = any(slot.role in _OF_THE_WALK for slot in every)
     sources = tuple(cast(Walk, one.ungated.walk()) if rebuilds else one for one in passages)
     model = Named(every, sources, template, np.array(list(constants.values()), float), table)
     unknowns = [
@@ -152,7 +152,7 @@ def _check_choice(
     if len(set(edges)) < len(edges):
         raise InputError("An edge is named twice: A<->B is both A->B and B->A.")
     walk = passage.ungated.walk()
-    if walk is not None and sum(slot.role == "start" for slot in free) == walk.layout.places.starts.size:
+    if walk is not None and sum(slot.role == "start" for slot in free) == walk.setup.places.starts.size:
         raise InputError("The weights of the starts are relative, so at least one of them must not be free.")
 
 
@@ -259,7 +259,7 @@ def _of_walk(name: str, walk: Walk) -> tuple[Slot, float]:
     topology, labels = network.topology, network.topology.labels
     if name.startswith(("start:", "start.")):
         node = labels.find(name[6:].strip(), "start")
-        for place in np.flatnonzero(walk.layout.places.starts == node).tolist():
+        for place in np.flatnonzero(walk.setup.places.starts == node).tolist():
             return Slot(f"start:{labels.distinct(node)}", "start", (place,), 0), float(
                 walk.layout.shares[place]
             )
@@ -280,16 +280,14 @@ def _of_walk(name: str, walk: Walk) -> tuple[Slot, float]:
 
 
 def _law_in(passage: Passage, role: str) -> Law | None:
-    legs = passage.ungated.legs
     if role == "waiting":
-        return legs.waiting if isinstance(legs, Subordinated) and legs.replaceable else None
+        return passage.ungated.waiting_law()
     if role == "dwell":
         return passage.ungated.dwells.at(0)
-    return getattr(legs, role) if isinstance(legs, Given) else None
+    return getattr(given_legs(passage), role, None)
 
 
 def _with_values(slots: Sequence[Slot], values: Sequence[Scalar], source: Passage | Walk, gate: Gate) -> Law:
-    """The values are not checked again, which would put a callback in every evaluation."""
     pairs = sorted(zip(slots, values), key=lambda pair: _ROLES.index(pair[0].role))
     passage = solve_passage(_walk_with(pairs, source)) if isinstance(source, Walk) else source
     for slot, value in pairs:
@@ -300,7 +298,7 @@ def _with_values(slots: Sequence[Slot], values: Sequence[Scalar], source: Passag
         elif slot.role == "dwell":
             dwells = map(passage.ungated.dwells.at, range(len(passage.targets)))
             passage = passage.with_dwell([_replaced(law, slot.place[0], value) for law in dwells])
-        elif slot.role == "waiting" and isinstance(source, Passage):
+        elif slot.role == "waiting":
             passage = passage.with_waiting(_replaced(_law_in(passage, "waiting"), slot.place[0], value))
         elif slot.role in ("first", "excursion"):
             laws = {"first": passage.first, "excursion": passage.excursion}
@@ -310,21 +308,16 @@ def _with_values(slots: Sequence[Slot], values: Sequence[Scalar], source: Passag
 
 
 def _walk_with(pairs: Sequence[tuple[Slot, Scalar]], walk: Walk) -> Walk:
-    weights, shares, waiting = cast(Network, walk.network).weights, walk.layout.shares, walk.layout.waiting
-    kind = (
-        0
-        if waiting.kinds is None or not walk.layout.transit.size
-        else waiting.kinds.array[walk.layout.transit[0]]
-    )
-    laws = list(waiting.laws)
+    network = cast(Network, walk.network)
+    weights = network.weights
+    shares = walk.layout.shares
     for slot, value in pairs:
         if slot.role == "edge":
             weights = _set(weights, list(slot.place), value)
         elif slot.role == "start":
             shares = _set(shares, slot.place, value)
-        elif slot.role == "waiting":
-            laws[kind] = _replaced(laws[kind], slot.place[0], value)
-    return reweighted(walk, weights, shares / shares.sum(), replaced(waiting, laws=tuple(laws)))
+    setup = replaced(walk.setup, starts=Starts(shares))
+    return replaced(walk, network=Network(weights, network.topology), setup=setup)
 
 
 def _set(array: Parameter, place: tuple[int, ...] | list[int], value: Scalar) -> Parameter:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from .._arrays import compiled
 from .._errors import InputError, SolverError, option
 from .._types import Matrix, Reals, Tree, Vector
 from ..laws.base import Law, transform_of
@@ -20,12 +19,9 @@ from ..model.description import digest
 from ..theory.reaction import ReactionTime
 from .evaluators import Chains, Evaluator, Setting, differentiated, evaluator_for
 from .goodness import Comparison, beside
-from .models import Model, Problem
+from .models import Model, Problem, on_device
 from .result import Goodness
-from .terms import ANYWHERE, FINE, STANDARD, DataSet, Resolution, Terms, terms_of
-
-# The most that a projected chain may be off, in log-likelihood.
-_ACCURACY = 2e-3
+from .terms import ACCURACY, ANYWHERE, FINE, STANDARD, DataSet, Resolution, Terms, TermsByTarget, terms_of
 
 
 class Score(NamedTuple):
@@ -49,6 +45,10 @@ class Objective(abc.ABC):
     def explain_failure(self, setting: Setting) -> None:
         """Raise an error that names the datum which the model cannot give, if there is one."""
 
+    @abc.abstractmethod
+    def predictions(self, setting: Setting) -> tuple[Vector, Vector]:
+        """What the model says of the data, and the precision with which they tell each of those."""
+
     def sharpen(self, setting: Setting) -> float:
         """Make the score accurate near here, and say by how much that changed it."""
         return 0.0
@@ -67,6 +67,7 @@ class TimesObjective(Objective):
     def __init__(self, problem: Problem, data: list[DataSet]):
         self._problem, self._data = problem, data
         self._evaluator: Evaluator | None = None
+        self._narrowing = 1.0  # Of the ranges in which the data are compressed.
         self.observations = int(sum(one.seen.total for one in data))
         described = [
             (list(one.by_target.values()), one.measured.frame, one.measured.only_reacted) for one in data
@@ -93,8 +94,18 @@ class TimesObjective(Objective):
     def score(self, setting: Setting, resolution: Resolution) -> Score:
         return self._score(self._chosen(setting), setting, resolution)
 
+    def _wanted(self, resolution: Resolution) -> list[TermsByTarget]:
+        return [one.terms(resolution.narrowed(self._narrowing)) for one in self._data]
+
+    def predictions(self, setting: Setting) -> tuple[Vector, Vector]:
+        wanted = self._wanted(STANDARD)
+        logs = [evaluated.value for evaluated in self._chosen(setting)(setting, wanted, STANDARD.effort)]
+        weights = [terms.weights for by_target in wanted for terms in by_target.values()]
+        return np.concatenate(logs), np.maximum(np.concatenate(weights), 0)
+
     def _score(self, evaluator: Evaluator, setting: Setting, resolution: Resolution) -> Score:
-        parts, wanted = [], [one.terms(resolution) for one in self._data]
+        parts = []
+        wanted = self._wanted(resolution)
         for by_target, evaluated in zip(wanted, evaluator(setting, wanted, resolution.effort)):
             weights = np.concatenate([terms.weights for terms in by_target.values()])
             value, slopes, doubtful, weights = (x[weights != 0] for x in (*evaluated, weights))
@@ -110,10 +121,20 @@ class TimesObjective(Objective):
     def sharpen(self, setting: Setting) -> float:
         first = height = self.score(setting, STANDARD).log_likelihood
         while (sharper := self._chosen(setting).sharper()) is not None:
-            if abs((better := self._score(sharper, setting, STANDARD).log_likelihood) - height) < _ACCURACY:
+            if abs((better := self._score(sharper, setting, STANDARD).log_likelihood) - height) < ACCURACY:
                 break
             self._evaluator, height = sharper, better
+        # The rules agree at the latest when each time is a term of its own.
+        finer = FINE._replace(effort=STANDARD.effort)
+        while abs(self.score(setting, finer).log_likelihood - height) > self._compression_tolerance():
+            self._narrowing *= 3
+            height = self.score(setting, STANDARD).log_likelihood
         return 0.0 if height == first else float(np.nan_to_num(abs(height - first), nan=np.inf))
+
+    def _compression_tolerance(self) -> float:
+        """Each term has an error of its own, which no finer rule would remove."""
+        is_sampled = bool(samples_in(self._problem.laws))
+        return 5 * ACCURACY + self.observations * (1e-4 if is_sampled else 1e-7)
 
     def explain_failure(self, setting: Setting) -> None:
         wanted = [one.terms(FINE) for one in self._data]
@@ -185,14 +206,14 @@ def mean_of(law: Law) -> Reals:
     return jnp.ravel(law.mean_if_reacted() if isinstance(law, ReactionTime) else law.mean())
 
 
-@compiled
 def _mean_slopes(model: Model, setting: Setting) -> Tree:
     return differentiated(model, setting, lambda laws: (mean_of(laws[0]),) * 2)
 
 
 class MeansObjective(Objective):
     def __init__(self, problem: Problem, means: Vector, errors: Vector):
-        self._parts = [jax.device_put(problem.model.part(which)) for which in range(len(problem.laws))]
+        self._parts = [on_device(problem.model.part(which)) for which in range(len(problem.laws))]
+        self._slopes = problem.model.compiler(_mean_slopes)
         self._problem, self._means, self._errors = problem, means, errors
         self._chains: list[Chains | None] = []
         self.observations, self.fingerprint = means.size, digest([means, errors])
@@ -201,7 +222,7 @@ class MeansObjective(Objective):
         self._chains = self._chains or [Chains.of(self._problem.model, self._problem.laws, setting)]
         if (chains := self._chains[0]) is None:
             slopes, means = map(
-                np.concatenate, zip(*jax.device_get([_mean_slopes(one, setting) for one in self._parts]))
+                np.concatenate, zip(*jax.device_get([self._slopes(one, setting) for one in self._parts]))
             )
         else:
             table = np.full((len(self._parts), 1 + setting.values.size), np.nan)
@@ -219,6 +240,9 @@ class MeansObjective(Objective):
             residuals, slopes = (self._means - means) / self._errors, slopes / self._errors[:, None]
             total = -0.5 * np.sum(residuals**2 + np.log(2 * np.pi * self._errors**2))
             return Score(total, residuals @ slopes, slopes.T @ slopes)
+
+    def predictions(self, setting: Setting) -> tuple[Vector, Vector]:
+        return self._predict(setting)[0], self._errors**-2
 
     def explain_failure(self, setting: Setting) -> None:
         if np.isinf(self._predict(setting)[0]).any():

@@ -23,7 +23,11 @@ from .space import Space
 from .terms import COARSE, FINE, STANDARD, Resolution
 
 _TOLERANCE, _CONVERGED = 1e-7, 0.02
-_WALL_STIFFNESS, _FEW = 10.0, 6
+_WALL_STIFFNESS = 10.0
+_FEW = 6
+# A guess is tried at multiples of this distance, in the logarithm of a parameter, as far as 60 decades.
+_LEAP = 4.0
+_MOST_LEAPS = 35
 
 
 class Search:
@@ -34,14 +38,28 @@ class Search:
         self._emphasis = np.ones(batches) if batches else None
         self._quantities = {name: self._quantity(function) for name, function in problem.derived.items()}
         self._surface = self._surface_of(STANDARD)
+        self._guess = self._space.guessed()  # Where the latest search began.
         self._found: dict[str, tuple[Interval, float]] = {}  # With the height of the maximum at that time.
 
     def fit(self, notes: list[str]) -> Fit:
-        space, objective, everywhere = self._space, self._objective, np.eye(len(self._space.names))
-        summits, intervals = self._first_summits(), dict[str, Interval]()
+        summits = self._first_summits(self._space.guessed())
+        if isinstance(self._problem.model, Written):
+            summits = self._rescaled(summits)
+        summits = self._sharpened(summits)
+        space = self._space
+        objective = self._objective
+        everywhere = np.eye(len(space.names))
+        intervals: dict[str, Interval] = {}
         for attempt in range(9):
             top = off_plateaus(self._surface, summits[0], everywhere, space.centre, 1e-2)
             top = summits[0] = climb(self._surface, top, everywhere, _TOLERANCE)
+            if objective.sharpen(self._setting(top.x)):
+                summits = [
+                    climb(self._surface, self._surface(one.x), everywhere, _TOLERANCE) for one in summits
+                ]
+                top = summits[0]
+            twins = [one for one in summits[1:] if self._is_same_law(top, one)]
+            summits = [one for one in summits if not any(one is twin for twin in twins)]
             information = curvature(self._surface, top)
             own = np.linalg.inv(information)
             covariance = own + own @ self._sampling_scatter(top) @ own
@@ -55,7 +73,11 @@ class Search:
         setting = self._setting(top.x)
         final = objective.score(setting, FINE)
         gain = min(expected_gain(point, everywhere) for point in (top, top._replace(information=information)))
-        converged = gain < _CONVERGED and not any(None in one.ends[:2] for one in intervals.values())
+        # A wall that holds an estimate back is no maximum.
+        is_held = np.any(_WALL_STIFFNESS * np.abs(top.x - np.clip(top.x, *space.walls.T)) > 0.1)
+        converged = (
+            gain < _CONVERGED and not is_held and not any(None in one.ends[:2] for one in intervals.values())
+        )
         # A combination of parameters that the data do not fix takes no degree of freedom from them.
         used = int(np.sum(np.linalg.eigvalsh(top.information) > 0.25))
         goodness, comparisons = objective.goodness(setting, used)
@@ -74,6 +96,11 @@ class Search:
         for doubt in doubts:
             warn(doubt)
         notes += doubts + open_ends(space, {name: one.ends for name, one in intervals.items()}, own)
+        if any(_is_outside(intervals, space, twin) for twin in twins):
+            notes.append(
+                "Other values give the same law, as when two components swap their names. The intervals are "
+                "around the values shown."
+            )
         if self._emphasis is not None:
             notes.append("The intervals include the sampling error of the passage.")
         if is_gated and ungated.aic <= aic:
@@ -133,26 +160,90 @@ class Search:
 
         return at
 
-    def _first_summits(self) -> list[Point]:
-        guess, objective = self._space.guessed(), self._objective
+    def _first_summits(self, guess: Vector) -> list[Point]:
+        """`guess` is NaN where there is none."""
         blind = int(np.isnan(guess).sum())
         starts = self._space.starts(2 ** min(7 if blind else 5, 3 + guess.size))
         guessed = None if np.isnan(guess).all() else np.where(np.isnan(guess), starts[0], guess)
-        if isinstance(self._problem.model, Written) and np.isnan(
-            objective.score(self._setting(guess), COARSE)[0]
-        ):
+        is_written = isinstance(self._problem.model, Written)
+        if is_written and np.isnan(self._objective.score(self._setting(guess), COARSE).log_likelihood):
             raise InputError(
                 "At the guess, the model gives a law that is not a number (NaN). Try another guess."
             )
+        self._guess = guess
+        return self._summits(starts, guessed, np.eye(guess.size), min(7, max(2, 1 + blind)))
+
+    def _sharpened(self, summits: list[Point]) -> list[Point]:
+        """The search begins again for as long as the objective was far too rough."""
         while True:
-            summits = self._summits(starts, guessed, np.eye(guess.size), min(7, max(2, 1 + blind)))
+            setting = self._setting(summits[0].x)
             if not np.isfinite(summits[0].height):
-                objective.explain_failure(self._setting(summits[0].x))
+                self._objective.explain_failure(setting)
                 raise SolverError(
                     "The likelihood is 0 or undefined at every trial point. Check the model against the data."
                 )
-            if (change := objective.sharpen(self._setting(summits[0].x))) < 1:
+            change = self._objective.sharpen(setting)
+            if change < 1:
                 return [self._surface(point.x) for point in summits] if change else summits
+            summits = self._first_summits(self._guess)
+
+    def _rescaled(self, summits: list[Point]) -> list[Point]:
+        """A guess may be in other units than the data. So the parameters are tried over many decades, and
+        the search begins again wherever that leads far from where it began."""
+        # From a plateau no single leap need gain anything, and one from the guess may.
+        is_flat = np.linalg.eigvalsh(summits[0].information).min() < 0.25
+        for origin in [self._guess, None, None] if is_flat else [None, None]:
+            top = summits[0]
+            x = self._best_scale(top.x if origin is None else origin)
+            is_flat = np.linalg.eigvalsh(top.information).min() < 0.25
+            is_new = np.abs(x - top.x).max() > _LEAP / 2 and np.abs(x - self._guess).max() > _LEAP / 2
+            is_far = np.abs(x - self._space.centre).max() > 2 * _LEAP and not is_flat
+            if not (is_new or is_far):
+                if origin is None:
+                    break
+                continue
+            before = self._space, self._guess
+            self._space = self._space.centred_on(x)
+            others = self._first_summits(x)
+            if others[0].height > top.height + (0.05 if is_flat else -0.05):
+                summits = others
+            else:
+                self._space, self._guess = before
+        return summits
+
+    def _best_scale(self, x: Vector) -> Vector:
+        """From `x`, by leaps of all the unbounded parameters together and then of each alone."""
+
+        def height(x: Vector) -> float:
+            with np.errstate(all="ignore"):
+                found = self._objective.score(self._setting(x), COARSE).log_likelihood
+            return float(found) if np.isfinite(found) else -np.inf
+
+        is_unbounded = np.array([np.isinf(one.bounds).any() for one in self._space.unknowns])
+        each = np.eye(x.size)[is_unbounded & (x.size <= 4 * _FEW)]
+        best = height(x)
+        for direction in (is_unbounded * 1.0, *each):
+            origin = x
+            for sign in (-1, 1):
+                for leaps in range(1, _MOST_LEAPS):
+                    trial = origin + sign * leaps * _LEAP * direction
+                    found = height(trial)
+                    if found > best + 0.05:
+                        x = trial
+                        best = found
+                    elif -np.inf < found < best - 10 - abs(best) / 10:
+                        break
+        return x
+
+    def _is_same_law(self, top: Point, other: Point) -> bool:
+        """Whether another maximum is this one under other names, as in a mixture."""
+        if not top.height - other.height < 0.1:
+            return False
+        other = climb(self._surface, other, np.eye(top.x.size), 1e-5)
+        ours, precisions = self._objective.predictions(self._setting(top.x))
+        theirs, _ = self._objective.predictions(self._setting(other.x))
+        with np.errstate(invalid="ignore"):
+            return bool(np.nansum(precisions * (ours - theirs) ** 2) < 2e-3)
 
     def _summits(
         self, starts: Matrix, guess: Vector | None, basis: Matrix, tries: int, is_gated: bool = True
@@ -234,6 +325,11 @@ class Search:
         height = self._objective.score(self._setting(x, False), FINE).log_likelihood
         height = float(np.nan_to_num(height, nan=-np.inf, neginf=-np.inf))
         return Rival(height, 2 * (int(of_walk.sum()) - height))
+
+
+def _is_outside(intervals: dict[str, Interval], space: Space, point: Point) -> bool:
+    estimates = (intervals[name].estimate for name in space.names)
+    return any(not one.low <= value <= one.high for one, value in zip(estimates, space.natural(point.x)[0]))
 
 
 def _is_always_open(law: ReactionTime) -> bool:

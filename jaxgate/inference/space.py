@@ -70,6 +70,20 @@ class Space:
         values, slopes = np.array([one.natural(place) for one, place in zip(self.unknowns, x)]).T
         return values, slopes
 
+    def centred_on(self, x: Vector) -> "Space":
+        """With the same coordinates, and its edges and trials around `x`."""
+        shifts = x - self.centre
+        return Space(
+            [
+                one._replace(
+                    edges=(one.edges[0] + shift, one.edges[1] + shift), trials=(place - 2, place + 2)
+                )
+                if np.isinf(one.bounds).any()
+                else one
+                for one, place, shift in zip(self.unknowns, x, shifts)
+            ]
+        )
+
     def guessed(self) -> Vector:
         """NaN where there is no guess."""
         return np.asarray(np.clip([one.coordinate(one.guess) for one in self.unknowns], *self.edges.T))

@@ -2,7 +2,8 @@
 
 The log-density is smooth, so its sum over the times in a narrow range is given by the Gauss rule of those
 very times. Unlike interpolation weights, Gauss weights are positive: an optimiser cannot gain from a bad
-point.
+point. A density with narrow peaks is not smooth enough, so callers compare two rules, and narrow the ranges
+until those agree.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from jaxtyping import Bool, Float, Integer
 from .._errors import Argument, InputError, option
 from .._types import Label, Numeric, Stored, Vector
 from ..laws.transform import Curve
-from ..results.measurements import Measurements
+from ..results.measurements import Measurements, frame_slack
 
 
 class Resolution(NamedTuple):
@@ -23,8 +24,18 @@ class Resolution(NamedTuple):
     points: int
     effort: float  # See `inversion.log_curve`.
 
+    def narrowed(self, factor: float) -> "Resolution":
+        return self._replace(octaves=self.octaves / factor)
+
+    def cruder(self) -> "Resolution":
+        """The same ranges with one point fewer. Where the two rules agree, both hold."""
+        return self._replace(points=self.points - 1)
+
 
 COARSE, STANDARD, FINE = Resolution(3.0, 2, 1.0), Resolution(1.0, 4, 4.0), Resolution(1 / 3, 4, 24.0)
+UNCOMPRESSED = FINE._replace(points=2**62)
+# The most that compression, or a projected chain, may change a log-likelihood.
+ACCURACY = 2e-3
 # The difference of two survival values loses its digits in a frame this short, relative to its time.
 _NARROW_FRAME = 1e-4
 
@@ -100,14 +111,15 @@ class DataSet:
 def _seen_in(data: Measurements, rows: Bool[np.ndarray, " rows"]) -> Seen:
     times, dead = data.times, data.dead_time
     if data.frame:
-        # The slack absorbs the rounding of times that were written as multiples of the frame.
         place = np.where(data.censored, 0, times / data.frame)
-        ends = np.floor(place + 1e-6) + 1 if data.frame_start else np.ceil(place - 1e-6)
+        slack = frame_slack(times[~data.censored], data.frame)
+        ends = np.floor(place + slack) + 1 if data.frame_start else np.ceil(place - slack)
         cause = "which ends no frame. If times mark the start of a frame, give ", option("frame_start", True)
         data.rows.refuse((ends < 1) & ~data.censored & (data.counts > 0), times, "the time", *cause)
-        first = np.ceil(dead / data.frame - 1e-6)
-        times, dead = np.where(data.censored, times, ends * data.frame), first * data.frame
-        kept = np.where(data.censored, times >= dead, ends > first)
+        first = np.ceil(dead / data.frame - slack)
+        kept = np.where(data.censored, times / data.frame >= first - slack, ends > first)
+        dead = first * data.frame
+        times = np.where(data.censored, np.maximum(times, dead), ends * data.frame)
     else:
         kept = times >= dead
     parts = []
@@ -155,12 +167,16 @@ def terms_of(data: Measurements, seen: Seen, resolution: Resolution, total: floa
 
 def compressed(times: Vector, counts: Vector, resolution: Resolution) -> list[tuple[float, float]]:
     """Points and weights for distinct times in order. The ranges scale with the data, as must the fit."""
+    if times.size <= resolution.points:
+        return list(zip(times, counts))
     inside = (times > 0) & (times < np.inf)
     rule, times, counts = list(zip(times[~inside], counts[~inside])), times[inside], counts[inside]
     if times.size:
         ranges = np.floor(np.log2(times / times[0]) / resolution.octaves + 1e-9)
-        if resolution == COARSE:
-            ranges[0] = -1  # The first camera frame must stay a point of its own.
+        # The two ends stay points of their own: one may be the first camera frame, or past the edge of the
+        # model's support.
+        ranges[-1] += 1
+        ranges[0] = -1
         cuts = np.flatnonzero(np.diff(ranges)) + 1
         for part in zip(np.split(times, cuts), np.split(counts, cuts)):
             rule += zip(*_gauss(*part, resolution.points))

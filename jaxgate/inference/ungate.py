@@ -4,6 +4,7 @@ With the gate at equilibrium, it is still at equilibrium when a walker first arr
 then that of a walker that starts on the target, so T_far = T_0 + T_near with independent parts.
 """
 
+import itertools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -151,6 +152,7 @@ def ungate(far: Foreign, near: Foreign) -> Recovered:
     fresh wait. The times of `near` must include the reactions at once, as zeros.
     """
     laws = _as_law(far, "far"), _as_law(near, "near")
+    _check_gates({"far": far, "near": near})
     law = Recovered(_Quotient(*map(transform_of, laws)))
     if not is_eager(law):
         return law
@@ -174,14 +176,38 @@ def _checks(law: Recovered) -> tuple[Reals, Reals, Reals]:
     return at_once, quotient.mean(), jackknife_error(_Quotient.mean, quotient)
 
 
+def _check_gates(given: dict[str, Foreign]) -> None:
+    """A reaction time and a run both know their gate."""
+    gates = []
+    for name, one in given.items():
+        if isinstance(one, Run):
+            gate = one.model["gate"]
+            generator, reactive, initial = gate["generator"], gate["reactive"], gate["initial"]
+        elif isinstance(one, ReactionTime) and is_eager(one):
+            generator, reactive, initial = one.gate.generator, one.gate.reactive, one.gate.kinetics.start
+        else:
+            continue
+        generator = np.asarray(generator)
+        gates.append((generator, tuple(reactive)))
+        if initial is None or isinstance(initial, str):
+            continue
+        initial = np.asarray(initial)
+        if np.any(np.abs(initial @ generator) > 1e-6 * (initial @ np.abs(generator))):
+            raise InputError(Argument(name), " must begin with the gate at equilibrium.")
+    for (generator, reactive), (other, other_reactive) in itertools.pairwise(gates):
+        if (
+            generator.shape != other.shape
+            or reactive != other_reactive
+            or not np.allclose(generator, other, 1e-6, 0)
+        ):
+            raise InputError("`far` and `near` must have the same gate.")
+
+
 def _as_law(given: Foreign, name: str) -> Law:
     if isinstance(given, ReactionTime | Run):
         targets = given.targets if isinstance(given, Run) else given.passage.targets
         if len(targets) > 1:
             raise InputError(Argument(name), " has several targets, and the times subtract only with one.")
-    gate = given.gate if isinstance(given, ReactionTime) and is_eager(given) else None
-    if gate is not None and not np.allclose(gate.initial(), gate.equilibrium(), rtol=1e-6, atol=0):
-        raise InputError(Argument(name), " must begin with the gate at equilibrium.")
     if isinstance(given, Law):
         return given
     measured = Measurements(given)

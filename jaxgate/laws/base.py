@@ -1,7 +1,9 @@
 """The one interface for every random time."""
 
 import abc
+import functools
 import threading
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -10,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import (
-    caution,
     divide,
     epsilon,
     floats,
@@ -21,9 +22,11 @@ from .._arrays import (
     map_in_batches,
     precise,
     rounded,
+    safe_log,
 )
 from .._checks import as_array, as_key, as_times, non_negative, probability, whole_number
 from .._errors import Argument, InputError, warn
+from .._signals import cautioned
 from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Tree
 from . import curves, near_zero
 from .near_zero import NearZero
@@ -85,7 +88,7 @@ class Law(eqx.Module):
             return floats(self.mean()) if n else jnp.ones_like(floats(self.mean()))
         if transform_of(self).traits().censored:
             raise InputError("Higher moments are unknown, because some samples are censored.")
-        return moment_of(transform_of(self), n) + doubt_moments(self, n)
+        return doubted(moment_of(transform_of(self), n), self, n)
 
     def tail(self) -> Tail:
         """The power law that the survival function follows at long times."""
@@ -151,7 +154,7 @@ class Derived(Law):
     def mean(self) -> Reals:
         if self.as_transform().traits().censored:
             warn("Some samples are censored, so this mean is only a lower bound.")
-        return moment_of(self.as_transform(), 1) + doubt_moments(self, 1)
+        return doubted(moment_of(self.as_transform(), 1), self, 1)
 
     def variance(self) -> Reals:
         if self.as_transform().traits().censored:
@@ -159,7 +162,7 @@ class Derived(Law):
         if is_eager(transform := self.as_transform()) and (mean := transform.known_moment(1)) is not None:
             second = transform.known_moment(2) or 0.0
             return rounded(max(second - mean * mean, 0.0) if second < np.inf else np.inf)
-        return _derived_variance(transform) + doubt_moments(self, 2)
+        return doubted(_derived_variance(transform), self, 2)
 
     def tail(self) -> Tail:
         return _tail(self.as_transform())
@@ -225,6 +228,16 @@ class Formula(Transform):
     def converges(self, s: Reals) -> Flags:
         return self.law.laplace_converges(s)
 
+    def closed_forms(self) -> dict[Curve, Callable[[Reals], Reals]]:
+        found: dict[Curve, Callable[[Reals], Reals]] = {}
+        for curve in Curve:
+            name = curve.name.lower()
+            if overrides(self.law, f"log_{name}"):
+                found[curve] = getattr(self.law, f"log_{name}")
+            elif overrides(self.law, name):
+                found[curve] = functools.partial(_logarithm, getattr(self.law, name))
+        return found
+
     def scales(self) -> Scales:
         law = frozen(self.law)
         if not law.smooth_at_zero:
@@ -237,26 +250,30 @@ class Formula(Transform):
         return Scales(jnp.max(rate), jnp.max(stages), jnp.max(rate * stages))
 
 
+def _logarithm(function: Callable[[Reals], Reals], t: Reals) -> Reals:
+    return safe_log(floats(function(t)))
+
+
 def transform_pair(transform: Transform, s: Numeric) -> Pair:
     """`transform.pair`, checked and compiled."""
     return _pair(transform, as_array(s, "s"))
 
 
-def doubt_moments(tree: Tree, order: int) -> Reals | float:
-    """Zero, after a warning for each formula in `tree` whose moment of this order is not sure."""
+def doubted(result: Reals, tree: Tree, order: int) -> Reals:
+    """`result`, after a warning for each formula in `tree` whose moment of this order is not sure."""
 
     def is_formula(node: object) -> bool:
         return isinstance(node, Law) and not isinstance(node, Derived)
 
-    total: Reals | float = 0.0
     for law in jax.tree.leaves(tree, is_leaf=is_formula):
         if is_formula(law) and not law.smooth_at_zero:
-            total += caution(
+            result = cautioned(
+                result,
                 _is_unsure(law, order),
                 f"The moment of order {order} of {type(law).__name__} cannot be read off its transform near "
                 "s = 0 to the usual accuracy. Give it mean, variance and tail methods.",
             )
-    return total
+    return result
 
 
 @precise
@@ -303,7 +320,7 @@ def _examined_tail(law: Law) -> Tail:
 
 
 def _examined_moment(law: Law, order: int) -> Reals:
-    return _central_moment(law, order) + doubt_moments(law, order)
+    return doubted(_central_moment(law, order), law, order)
 
 
 @precise

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import caution, compiled, float64, floats, frozen, in_float64, is_eager, precise, rounded
+from .._arrays import compiled, float64, floats, frozen, in_float64, is_eager, precise, rounded
 from .._errors import SolverError, warn
+from .._signals import cautioned
 from .._types import Flags, Parameter, Reals, Scalar, Vector
 from . import inversion
-from .inversion import Curves, Rule, rule_for
-from .transform import Curve, LogCurve, Transform
+from .inversion import Rule, rule_for
+from .transform import Curve, Curves, LogCurve, Transform
 
 _NAMES = {Curve.PDF: "density", Curve.SURVIVAL: "survival function", Curve.CDF: "distribution function"}
 _FIXED_DELAYS = (
@@ -36,6 +37,17 @@ def inverted(
     return estimate, floats(scales.horizon), floats(scales.stages)
 
 
+def differentiable(
+    transform: Transform, curves: Curves, t: Reals, rule: Rule, effort: Scalar
+) -> tuple[LogCurve, Scalar]:
+    """The curves by a method that can be traced, and the time from which they are unknown."""
+    propagated = transform.propagated(curves, t)
+    if propagated is not None:
+        return propagated, np.inf
+    estimate, horizon, _ = inverted(transform, curves, t, rule, effort)
+    return estimate, horizon
+
+
 def evaluate(transform: Transform, curve: Curve, t: Parameter, logarithm: bool) -> Reals:
     """A curve, or its logarithm, at times of any shape."""
     if is_eager((transform, t)):
@@ -43,11 +55,12 @@ def evaluate(transform: Transform, curve: Curve, t: Parameter, logarithm: bool) 
             found = _Refinement(transform, curve, np.ravel(t), 0.0 if logarithm else _NEGLIGIBLE)
             found.report()
         return rounded((found.value if logarithm else np.exp(found.value)).reshape(t.shape))
-    rule, flat = rule_for(transform.traits()), floats(t).ravel()
-    (value, error), horizon, _ = inverted(transform, np.full(t.size, curve), flat, rule, EFFORT)
+    rule = rule_for(transform.traits())
+    flat = floats(t).ravel()
+    (value, error), horizon = differentiable(transform, np.full(t.size, curve), flat, rule, EFFORT)
     doubtful = ~(error <= value + np.log(rule.tolerance)) | ((flat >= horizon) & jnp.isfinite(horizon))
     message = f"The {_NAMES[curve]} is not resolved at some times. Call it outside jit and grad to refine it."
-    log_value = jnp.reshape(value + caution(doubtful, message), t.shape)
+    log_value = jnp.reshape(cautioned(value, doubtful, message), t.shape)
     return log_value if logarithm else jnp.exp(log_value)
 
 
@@ -127,8 +140,8 @@ def quantile(transform: Transform, q: Parameter) -> Reals:
             t = _quantile_on_host(transform, np.ravel(q))
         return rounded(t.reshape(q.shape))
     traced, doubtful = _traced_quantile(transform, q)
-    return traced + caution(
-        doubtful, "Some quantiles are not resolved. Call it outside jit and grad to refine them."
+    return cautioned(
+        traced, doubtful, "Some quantiles are not resolved. Call it outside jit and grad to refine them."
     )
 
 

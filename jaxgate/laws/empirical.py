@@ -1,5 +1,6 @@
 """The law of a list of measured or simulated times."""
 
+import abc
 from typing import NamedTuple
 
 import equinox as eqx
@@ -7,16 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Aside, floats, is_traced, known_value, namespace, precise, rounded
+from .._arrays import floats, is_traced, known_value, namespace, precise, replaced, rounded
 from .._checks import as_array, as_key, as_times, non_negative, probability
 from .._errors import Argument, InputError, warn
+from .._trees import Deferred, Static
 from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Scalar, Stored, Vector
 from . import variates
 from .base import Derived
 from .compression import BATCHES
-from .sample import Sample, jackknife_error, measured_stages
+from .sample import FEW_EVENTS, HoldsSample, Sample, jackknife_error, measured_stages
 from .transform import LIGHT, Curve, LogCurve, Pair, Scales, Tail, Traits, Transform
 from .variates import Randomness
+
+# Three steps of 0.1 end at 0.3, though their sum in float64 is a little more.
+_ROUNDING = 1e-15
 
 
 class Ranks(NamedTuple):
@@ -24,40 +29,60 @@ class Ranks(NamedTuple):
 
     times: Parameter
     ended: Parameter | None  # None where each time counts once.
+    resolution: Scalar = _ROUNDING  # A time that is this little past t, relatively, is t itself.
 
     def up_to(self, t: Stored) -> tuple[Stored, Scalar]:
         """How many have ended by `t`, and how many there are."""
         xp = namespace(self, t)
         largest = xp.finfo(float if xp is np else jnp.result_type(float)).max
-        rank = xp.searchsorted(self.times, xp.minimum(t, largest), "right")
+        rank = xp.searchsorted(self.times, xp.minimum(t * (1 + self.resolution), largest), "right")
         if self.ended is None:
             return rank * 1.0, float(self.times.size)
         return xp.append(0.0, self.ended)[rank], self.ended[-1]
 
 
-class SampleTransform(Transform):
+class Provenance(NamedTuple):
+    """What the model behind a sample proves, and the sample could miss."""
+
+    can_lose: bool = False
+    tail_exponent: float = np.inf
+    resolution: float = _ROUNDING
+
+
+class SampleTransform(Transform, Deferred):
     """That of a list of times."""
 
     sample: Sample
     stages: Scalar
+    ranks: Ranks | None
     defective: bool = eqx.field(static=True)
-    ranks: Aside[Ranks] = eqx.field(static=True)
+    tail_exponent: float = eqx.field(static=True)
+
+    def _for_compilation(self) -> "SampleTransform":
+        # Compiled code serves samples of any size.
+        return replaced(self, ranks=None)
 
     def pair(self, s: Points) -> Pair:
         value, fall = self.sample.split(s)
         return Pair(value[..., 0, 0], fall[..., 0, 0] + self.sample.unfinished()[0])
 
     def mean(self) -> Reals:
-        return jnp.where(self.defective, jnp.inf, self.sample.elapsed()[0])
+        return jnp.where(self.defective or self.tail_exponent <= 1, jnp.inf, self.sample.elapsed()[0])
 
     def tail(self) -> Tail:
-        return Tail(0.0, self.sample.probabilities()[1][0]) if self.defective else LIGHT
+        return Tail(0.0, self.sample.probabilities()[1][0]) if self.defective else self.tail_if_ended()
 
     def tail_if_ended(self) -> Tail:
-        return LIGHT
+        # The amplitude of a power law is beyond a sample.
+        return LIGHT if self.tail_exponent == np.inf else Tail(self.tail_exponent, np.nan)
+
+    def has_unseen_outcomes(self) -> bool:
+        lost = known_value(self.sample.lost)
+        rarely_lost = self.defective and lost is not None and lost.sum() < FEW_EVENTS
+        return bool(rarely_lost or self.tail_exponent < np.inf)
 
     def converges(self, s: Reals) -> Flags:
-        return self.sample.converges(s)
+        return self.sample.converges(s) & (self.tail_exponent == np.inf)
 
     def traits(self) -> Traits:
         return Traits(sampled=True, censored=self.sample.censored)
@@ -70,7 +95,8 @@ class SampleTransform(Transform):
     def confirmed(self, curve: Curve, t: Vector, inverted: LogCurve) -> LogCurve:
         """Inversion smooths over about a tenth of t. Where counts in narrower windows contradict it, the
         widest window that agrees with all narrower ones takes its place."""
-        if curve != Curve.PDF or (ranks := self.ranks.beside(self.stages)) is None:
+        ranks = self.ranks
+        if curve != Curve.PDF or ranks is None:
             return inverted
         times = np.asarray(ranks.times)
         ended = np.arange(1.0, times.size + 1) if ranks.ended is None else np.asarray(ranks.ended)
@@ -99,59 +125,19 @@ class SampleTransform(Transform):
         return LogCurve(*(np.where(refuted, x, y) for x, y in zip(counted, inverted)))
 
 
-class Empirical(Derived):
-    """Every given time is equally likely. A time of `inf` never ends.
+class Tabulated(Derived):
+    """A law that is given by a list of times."""
 
-    `censored` marks times at which observation stopped before the event. `counts` gives how often each
-    time was seen. The transform costs the same at any sample size; the density is a smoothed estimate.
-    """
+    @abc.abstractmethod
+    def as_transform(self) -> SampleTransform: ...
 
-    _transform: SampleTransform
-    ranks: Ranks
-
-    def __init__(self, times: Numeric, *, censored: Numeric | None = None, counts: Numeric | None = None):
-        given = as_array(times, "The times")
-        if is_traced(given) or given.ndim != 1 or given.size == 0:
-            raise InputError(
-                f"Empirical needs a list of at least one known time, not an array of shape {given.shape}."
-            )
-        values, lost = np.asarray(given), np.asarray(given == np.inf)
-        non_negative(np.where(lost, 0, values), "Each time")
-        flags, tally = _column(censored, values, "censored", 0), _column(counts, values, "counts", 1)
-        if np.any((flags != 0) & (flags != 1)):
-            raise InputError(Argument("censored"), " must be true or false for each time.")
-        if np.any(tally % 1) or not tally.any():
-            raise InputError(Argument("counts"), " must be whole numbers, and not all 0.")
-        stopped = (flags == 1) & ~lost
-        outcome, known = np.where(lost, -1, stopped), np.where(stopped, np.inf, values)
-        # A fixed shuffle, because sorted or drifting input would make the batches unlike independent ones.
-        generator = np.random.default_rng(0)
-        if counts is None:
-            sample = Sample.of(values, generator.permutation(values.size) % BATCHES, outcome, 2)
-        else:
-            shares = generator.multinomial(tally.astype(np.int64), np.full(BATCHES, 1 / BATCHES))
-            rows, batch = np.nonzero(shares)
-            sample = Sample.of(values[rows], batch, outcome[rows], 2, shares[rows, batch].astype(float))
-        if counts is None or tally.sum() <= 2**24:
-            self.ranks = Ranks(
-                np.sort(known if counts is None else np.repeat(known, tally.astype(int))), None
-            )
-            typical = np.asarray(self.ranks.times)
-        else:
-            order = np.argsort(known)
-            self.ranks = Ranks(known[order], np.cumsum(tally[order]))
-            typical = generator.choice(known, 1000, p=tally / tally.sum())
-        stages = np.array(measured_stages(typical))
-        self._transform = SampleTransform(
-            sample, stages, bool(lost[tally > 0].any()), Aside(self.ranks, stages)
-        )
-
-    def as_transform(self) -> SampleTransform:
-        return self._transform
+    @property
+    @abc.abstractmethod
+    def ranks(self) -> Ranks: ...
 
     def stderr(self) -> Reals:
         """The standard error of the mean."""
-        return _stderr(self._transform)
+        return _stderr(self.as_transform())
 
     def survival(self, t: Numeric) -> Reals:
         ended, total = self._up_to(t, "survival function")
@@ -167,7 +153,7 @@ class Empirical(Derived):
         return jnp.log(self.cdf(t))
 
     def quantile(self, q: Numeric) -> Reals:
-        q, (times, ended) = probability(q, "q"), self.ranks
+        q, (times, ended, _) = probability(q, "q"), self.ranks
         xp = namespace(q, self.ranks)
         wanted = q * (times.size if ended is None else ended[-1]) * (1 - xp.finfo(q.dtype).eps)
         rank = (
@@ -186,7 +172,11 @@ class Empirical(Derived):
         return pool[variates.below(random.word(), jnp.uint32(pool.size))]
 
     def _pool(self) -> Parameter:
-        if self.ranks.ended is not None or self._transform.defective or self._transform.sample.censored:
+        if (
+            self.ranks.ended is not None
+            or self.as_transform().defective
+            or self.as_transform().sample.censored
+        ):
             raise InputError("An Empirical law can be simulated only from plain, finite, uncensored times.")
         return self.ranks.times
 
@@ -195,11 +185,101 @@ class Empirical(Derived):
         return self.ranks.up_to(t)
 
     def _warn_past_horizon(self, t: Stored, name: str) -> None:
-        if self._transform.sample.censored:
-            horizon, times = known_value(self._transform.sample.horizon), known_value(t)
+        if self.as_transform().sample.censored:
+            horizon, times = known_value(self.as_transform().sample.horizon), known_value(t)
             if horizon is None or times is None or np.any(times >= horizon):
                 where = "" if horizon is None else f" from t = {horizon:.4g}"
                 warn(f"The sample is censored{where}, so the {name} is unknown after that.")
+
+
+class Loaded(Tabulated):
+    """An `Empirical` law as compiled code takes it, with its data as leaves."""
+
+    _transform: SampleTransform
+    _ranks: Ranks
+
+    def as_transform(self) -> SampleTransform:
+        return self._transform
+
+    @property
+    def ranks(self) -> Ranks:
+        return self._ranks
+
+
+class Empirical(Tabulated, HoldsSample):
+    """The law in which every given time is equally likely.
+
+    Its transform costs the same at any sample size, and its density is a smoothed estimate. The times are
+    data and not parameters, so the law has no leaves for an optimiser to move.
+
+    Args:
+        times: The times. One of `inf` never ends.
+        censored: True for each time at which observation stopped before the event.
+        counts: How often each time was seen.
+    """
+
+    _data: Static[SampleTransform] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        times: Numeric,
+        *,
+        censored: Numeric | None = None,
+        counts: Numeric | None = None,
+        _provenance: Provenance = Provenance(),
+    ):
+        self._data = Static(_compressed(times, censored, counts, _provenance))
+
+    def as_transform(self) -> SampleTransform:
+        return self._data.value
+
+    @property
+    def ranks(self) -> Ranks:
+        assert self._data.value.ranks is not None
+        return self._data.value.ranks
+
+    def _for_compilation(self) -> Loaded:
+        return Loaded(self.as_transform(), self.ranks)
+
+
+def _compressed(
+    times: Numeric, censored: Numeric | None, counts: Numeric | None, provenance: Provenance
+) -> SampleTransform:
+    given = as_array(times, "The times")
+    if is_traced(given) or given.ndim != 1 or given.size == 0:
+        raise InputError(
+            f"Empirical needs a list of at least one known time, not an array of shape {given.shape}."
+        )
+    values = np.asarray(given)
+    lost = values == np.inf
+    non_negative(np.where(lost, 0, values), "Each time")
+    flags = _column(censored, values, "censored", 0)
+    tally = _column(counts, values, "counts", 1)
+    if np.any((flags != 0) & (flags != 1)):
+        raise InputError(Argument("censored"), " must be true or false for each time.")
+    if np.any(tally % 1) or not tally.any():
+        raise InputError(Argument("counts"), " must be whole numbers, and not all 0.")
+    stopped = (flags == 1) & ~lost
+    outcome = np.where(lost, -1, stopped)
+    known = np.where(stopped, np.inf, values)
+    # A fixed shuffle, because sorted or drifting input would make the batches unlike independent ones.
+    generator = np.random.default_rng(0)
+    if counts is None:
+        sample = Sample.of(values, generator.permutation(values.size) % BATCHES, outcome, 2)
+    else:
+        shares = generator.multinomial(tally.astype(np.int64), np.full(BATCHES, 1 / BATCHES))
+        rows, batch = np.nonzero(shares)
+        sample = Sample.of(values[rows], batch, outcome[rows], 2, shares[rows, batch].astype(float))
+    if counts is None or tally.sum() <= 2**24:
+        typical = np.sort(known if counts is None else np.repeat(known, tally.astype(int)))
+        ranks = Ranks(typical, None, provenance.resolution)
+    else:
+        order = np.argsort(known)
+        ranks = Ranks(known[order], np.cumsum(tally[order]), provenance.resolution)
+        typical = generator.choice(known, 1000, p=tally / tally.sum())
+    defective = provenance.can_lose or bool(lost[tally > 0].any())
+    stages = np.array(measured_stages(typical))
+    return SampleTransform(sample, stages, ranks, defective, provenance.tail_exponent)
 
 
 def _share(part: Parameter, total: Scalar) -> Reals:
@@ -208,7 +288,8 @@ def _share(part: Parameter, total: Scalar) -> Reals:
 
 @precise
 def _stderr(transform: SampleTransform) -> Reals:
-    return jackknife_error(SampleTransform.mean, transform)
+    error = jackknife_error(SampleTransform.mean, transform)
+    return jnp.where(transform.tail_exponent <= 2, jnp.inf, error)
 
 
 def _column(values: Numeric | None, times: Vector, name: str, default: float) -> Vector:

@@ -9,9 +9,10 @@ from jax.scipy import special
 
 from .._arrays import aligned, floats, ratio
 from .._checks import as_key, checked, positive, probability
+from .._trees import validated
 from .._types import Flags, Key, Numeric, Parameter, Points, Reals
 from . import variates
-from .parametric import ClosedForm, Parametric, log_one_minus, shape_of_draws
+from .parametric import Check, ClosedForm, Parametric, log_one_minus, shape_of_draws
 from .transform import Curve, Pair, Tail
 from .variates import Randomness
 
@@ -25,35 +26,36 @@ class Pareto(ClosedForm):
     exponent: Parameter
     scale: Parameter
     time_powers: ClassVar[dict[str, int]] = {"exponent": 0, "scale": 1}
+    _checks: ClassVar[dict[str, Check]] = {"exponent": positive, "scale": positive}
 
     def __init__(self, exponent: Numeric, scale: Numeric = 1.0):
-        self.exponent = positive(exponent, "The exponent of a Pareto")
-        self.scale = positive(scale, "The scale of a Pareto")
+        self._fill(exponent, scale)
 
     def laplace(self, s: Numeric) -> Points:
-        s, exponent, scale = aligned(s, self.exponent, self.scale)
+        s, exponent, scale = self._with(s)
         return jnp.asarray(_pareto_transform(s * scale, exponent.real).value)
 
     def complement(self, s: Numeric) -> Points:
-        s, exponent, scale = aligned(s, self.exponent, self.scale)
+        s, exponent, scale = self._with(s)
         return jnp.asarray(_pareto_transform(s * scale, exponent.real).complement)
 
     def mean(self) -> Reals:
-        exponent, scale = aligned(self.exponent, self.scale)
+        exponent, scale = self._with()
         return jnp.where(exponent > 1, scale * _moment(exponent, 1), jnp.inf)
 
     def variance(self) -> Reals:
-        exponent, scale = aligned(self.exponent, self.scale)
+        exponent, scale = self._with()
         return jnp.where(exponent > 2, scale**2 * (_moment(exponent, 2) - _moment(exponent, 1) ** 2), jnp.inf)
 
     def tail(self) -> Tail:
-        return Tail(self.exponent, jnp.power(*aligned(self.scale, self.exponent)))
+        law = validated(self)
+        return Tail(law.exponent, jnp.power(*aligned(law.scale, law.exponent)))
 
     def erlang_stages(self) -> Reals:
         return (1 + floats(self.exponent)) ** 2
 
     def log_curve(self, curve: Curve, t: Reals) -> Reals:
-        t, exponent, scale = aligned(t, self.exponent, self.scale)
+        t, exponent, scale = self._with(t)
         late = jnp.maximum(t, scale)
         log_survival = exponent * jnp.log(ratio(scale, late))
         if curve == Curve.PDF:
@@ -61,12 +63,12 @@ class Pareto(ClosedForm):
         return log_survival if curve == Curve.SURVIVAL else log_one_minus(log_survival)
 
     def quantile(self, q: Numeric) -> Reals:
-        q, exponent, scale = aligned(probability(q, "q"), self.exponent, self.scale)
+        q, exponent, scale = self._with(probability(q, "q"))
         return scale * jnp.exp(-jnp.log1p(-q) / exponent)
 
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
         draws = jax.random.exponential(as_key(key), shape_of_draws(self, shape))
-        draws, exponent, scale = aligned(draws, self.exponent, self.scale)
+        draws, exponent, scale = self._with(draws)
         return scale * jnp.exp(draws / exponent)
 
     def draw_one(self, random: Randomness) -> Reals:
@@ -102,6 +104,10 @@ def _pareto_transform(point: Points, exponent: Reals) -> Pair:
     return Pair(jnp.where(origin, 1 - series, value), jnp.where(origin, series, complement))
 
 
+def _up_to_one(x: object, name: str) -> Parameter:
+    return checked(x, name, "in (0, 1]", lambda v: (v > 0) & (v <= 1))
+
+
 class MittagLeffler(Parametric):
     """The waits of fractional diffusion: laplace(s) = 1 / (1 + (scale s)^exponent).
 
@@ -111,14 +117,13 @@ class MittagLeffler(Parametric):
     exponent: Parameter
     scale: Parameter
     time_powers: ClassVar[dict[str, int]] = {"exponent": 0, "scale": 1}
+    _checks: ClassVar[dict[str, Check]] = {"exponent": _up_to_one, "scale": positive}
 
     def __init__(self, exponent: Numeric, scale: Numeric = 1.0):
-        name = "The exponent of a MittagLeffler"
-        self.exponent = checked(exponent, name, "in (0, 1]", lambda v: (v > 0) & (v <= 1))
-        self.scale = positive(scale, "The scale of a MittagLeffler")
+        self._fill(exponent, scale)
 
     def _power(self, s: Numeric) -> Points:
-        s, exponent, scale = aligned(s, self.exponent, self.scale)
+        s, exponent, scale = self._with(s)
         linear = (s == 0) | ((exponent == 1) & (s.real < 0))
         return jnp.where(linear, s * scale, jnp.exp(exponent * jnp.log(jnp.where(linear, 1, s * scale))))
 
@@ -133,21 +138,21 @@ class MittagLeffler(Parametric):
         return jnp.all(floats(self.exponent) == 1) & (s * jnp.max(floats(self.scale)) > -1)
 
     def mean(self) -> Reals:
-        exponent, scale = aligned(self.exponent, self.scale)
+        exponent, scale = self._with()
         return jnp.where(exponent == 1, scale, jnp.inf)
 
     def variance(self) -> Reals:
         return self.mean() ** 2
 
     def tail(self) -> Tail:
-        exponent, scale = aligned(self.exponent, self.scale)
+        exponent, scale = self._with()
         heavy = exponent < 1
         amplitude = scale**exponent * jnp.exp(-special.gammaln(jnp.where(heavy, 1 - exponent, 1)))
         return Tail(jnp.where(heavy, exponent, jnp.inf), jnp.where(heavy, amplitude, 0))
 
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
         words = jax.random.bits(as_key(key), (3, *shape_of_draws(self, shape)), jnp.uint32)
-        spread = jax.tree.map(lambda x: jnp.broadcast_to(floats(x), words.shape[1:]), self)
+        spread = jax.tree.map(lambda x: jnp.broadcast_to(floats(x), words.shape[1:]), validated(self))
         return floats(spread.draw_one(Randomness(words)))
 
     def draw_one(self, random: Randomness) -> Reals:

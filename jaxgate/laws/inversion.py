@@ -14,16 +14,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Integer
+from jaxtyping import Float
 from scipy import special
 
 from .._arrays import epsilon, floats, frozen, in_float64, map_in_batches, ratio, safe_log, scan_while
-from .._types import Flags, Points, Reals, Scalar, Stored
+from .._types import Flags, Points, Reals, Scalar
 from .sample import continued
-from .transform import Curve, LogCurve, Scales, Traits, Transform
+from .transform import Curve, Curves, LogCurve, Scales, Traits, Transform
 
 Times = Float[Array, " times"]
-Curves = Integer[Stored, " times"]  # The `Curve` that is wanted at each time.
 
 
 class Line(NamedTuple):

@@ -1,6 +1,7 @@
 """Waiting laws with light tails. Each parameter is a number, or an array with one entry a node."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -8,28 +9,49 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from .._arrays import aligned, floats, precise, ratio
+from .._arrays import aligned, floats, precise, ratio, replaced
 from .._checks import as_key, as_times, non_negative, positive, probability
 from .._errors import InputError, warn
-from .._types import Flags, Key, Numeric, Parameter, Points, Reals
+from .._trees import Constrained, validated
+from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Stored
 from .base import Law
 from .curves import bisected
 from .transform import LIGHT, Curve, Tail
 from .variates import Randomness
 
+Check = Callable[[object, str], Stored]
 
-class Parametric(Law):
+
+class Parametric(Law, Constrained):
     """A built-in family, whose fields are all parameters."""
 
     smooth_at_zero: ClassVar[bool] = True
     parameters_by_node: ClassVar[bool] = True
     # Each argument of the constructor, with the power of time in its unit.
     time_powers: ClassVar[dict[str, int]]
+    _checks: ClassVar[dict[str, Check]]  # By field, in the order of those arguments.
 
     def __check_init__(self) -> None:
         sizes = {np.shape(x) for x in jax.tree.leaves(self)} - {()}
         if len(sizes) > 1:
             raise InputError(f"The parameters of {type(self).__name__} have different lengths: {sizes}.")
+
+    def _fill(self, *values: Numeric) -> None:
+        for (name, check), value in zip(self._checks.items(), values):
+            setattr(self, name, self._check(name, check, value))
+
+    def _check(self, name: str, check: Check, value: Numeric) -> Parameter:
+        family = type(self).__name__
+        return check(value, f"The {name.lstrip('_')} of {'an' if family[0] in 'AEIOU' else 'a'} {family}")
+
+    def _checked(self) -> "Parametric":
+        fields = {name: self._check(name, check, getattr(self, name)) for name, check in self._checks.items()}
+        return replaced(self, **fields)
+
+    def _with(self, *others: Numeric) -> list[Points]:
+        """`others` and then the parameters, checked and all of one shape."""
+        law = validated(self)
+        return aligned(*others, *(getattr(law, name) for name in self._checks))
 
     def tail(self) -> Tail:
         return LIGHT
@@ -93,39 +115,40 @@ class Exponential(ClosedForm):
 
     rate: Parameter
     time_powers: ClassVar[dict[str, int]] = {"rate": -1}
+    _checks: ClassVar[dict[str, Check]] = {"rate": positive}
 
     def __init__(self, rate: Numeric = 1.0):
-        self.rate = positive(rate, "The rate of an Exponential")
+        self._fill(rate)
 
     def laplace(self, s: Numeric) -> Points:
-        s, rate = aligned(s, self.rate)
+        s, rate = self._with(s)
         return ratio(rate, rate + s)
 
     def complement(self, s: Numeric) -> Points:
-        s, rate = aligned(s, self.rate)
+        s, rate = self._with(s)
         return ratio(s, rate + s)
 
     def laplace_converges(self, s: Reals) -> Flags:
         return s > -jnp.min(floats(self.rate))
 
     def mean(self) -> Reals:
-        return ratio(1.0, floats(self.rate))
+        return ratio(1.0, *self._with())
 
     def variance(self) -> Reals:
         return self.mean() ** 2
 
     def log_curve(self, curve: Curve, t: Reals) -> Reals:
-        t, rate = aligned(t, self.rate)
+        t, rate = self._with(t)
         if curve == Curve.PDF:
             return jnp.log(rate) - rate * t
         return -rate * t if curve == Curve.SURVIVAL else log_one_minus(-rate * t)
 
     def quantile(self, q: Numeric) -> Reals:
-        q, rate = aligned(probability(q, "q"), self.rate)
+        q, rate = self._with(probability(q, "q"))
         return ratio(-jnp.log1p(-q), rate)
 
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
-        return ratio(*aligned(jax.random.exponential(as_key(key), shape_of_draws(self, shape)), self.rate))
+        return ratio(*self._with(jax.random.exponential(as_key(key), shape_of_draws(self, shape))))
 
     def draw_one(self, random: Randomness) -> Reals:
         return random.exponential() / self.rate
@@ -140,13 +163,13 @@ class Gamma(ClosedForm):
     shape: Parameter
     _mean: Parameter
     time_powers: ClassVar[dict[str, int]] = {"shape": 0, "mean": 1}
+    _checks: ClassVar[dict[str, Check]] = {"shape": positive, "_mean": positive}
 
     def __init__(self, shape: Numeric, mean: Numeric = 1.0):
-        self.shape = positive(shape, "The shape of a Gamma")
-        self._mean = positive(mean, "The mean of a Gamma")
+        self._fill(shape, mean)
 
     def _log_laplace(self, s: Numeric) -> Points:
-        s, shape, mean = aligned(s, self.shape, self._mean)
+        s, shape, mean = self._with(s)
         return -shape * jnp.log1p(s * (mean / shape))
 
     def laplace(self, s: Numeric) -> Points:
@@ -156,21 +179,21 @@ class Gamma(ClosedForm):
         return -jnp.expm1(self._log_laplace(s))
 
     def laplace_converges(self, s: Reals) -> Flags:
-        shape, mean = aligned(self.shape, self._mean)
+        shape, mean = self._with()
         return s > -jnp.min(shape / mean)
 
     def mean(self) -> Reals:
-        return aligned(self._mean, self.shape)[0]
+        return self._with()[1]
 
     def variance(self) -> Reals:
-        shape, mean = aligned(self.shape, self._mean)
+        shape, mean = self._with()
         return mean**2 / shape
 
     def erlang_stages(self) -> Reals:
         return jnp.maximum(floats(self.shape), 1)
 
     def log_curve(self, curve: Curve, t: Reals) -> Reals:
-        t, shape, mean = aligned(t, self.shape, self._mean)
+        t, shape, mean = self._with(t)
         x = ratio(t, mean) * shape
         if curve == Curve.PDF:
             return special.xlogy(shape - 1, x) - x - special.gammaln(shape) + jnp.log(ratio(shape, mean))
@@ -180,7 +203,7 @@ class Gamma(ClosedForm):
         return _gamma_quantile(self, probability(q, "q"))
 
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
-        _, order, mean = aligned(jnp.zeros(shape_of_draws(self, shape)), self.shape, self._mean)
+        _, order, mean = self._with(jnp.zeros(shape_of_draws(self, shape)))
         return jax.random.gamma(as_key(key), order) * mean / order
 
     def draw_one(self, random: Randomness) -> Reals:
@@ -221,23 +244,24 @@ class Deterministic(ClosedForm):
 
     time: Parameter
     time_powers: ClassVar[dict[str, int]] = {"time": 1}
+    _checks: ClassVar[dict[str, Check]] = {"time": non_negative}
 
     def __init__(self, time: Numeric = 1.0):
-        self.time = non_negative(time, "The time of a Deterministic")
+        self._fill(time)
 
     def laplace(self, s: Numeric) -> Points:
-        s, time = aligned(s, self.time)
+        s, time = self._with(s)
         return jnp.exp(-s * time)
 
     def complement(self, s: Numeric) -> Points:
-        s, time = aligned(s, self.time)
+        s, time = self._with(s)
         return -jnp.expm1(-s * time)
 
     def laplace_converges(self, s: Reals) -> Flags:
         return s * jnp.max(floats(self.time)) > -30
 
     def mean(self) -> Reals:
-        return floats(self.time)
+        return self._with()[0]
 
     def variance(self) -> Reals:
         return jnp.zeros_like(self.mean())
@@ -246,7 +270,7 @@ class Deterministic(ClosedForm):
         return jnp.where(self.mean() > 0, jnp.inf, 1.0)
 
     def log_curve(self, curve: Curve, t: Reals) -> Reals:
-        t, time = aligned(t, self.time)
+        t, time = self._with(t)
         if curve == Curve.PDF:
             return jnp.where(t == time, jnp.inf, -jnp.inf)
         return jnp.where(t < time if curve == Curve.SURVIVAL else t >= time, 0.0, -jnp.inf)
@@ -259,7 +283,7 @@ class Deterministic(ClosedForm):
         return super().log_pdf(t)
 
     def quantile(self, q: Numeric) -> Reals:
-        return aligned(self.time, probability(q, "q"))[0]
+        return self._with(probability(q, "q"))[1]
 
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
         return jnp.broadcast_to(self.mean(), shape_of_draws(self, shape))

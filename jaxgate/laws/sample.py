@@ -11,12 +11,15 @@ from jax import Array
 from jaxtyping import Float, Inexact, Integer, Num
 
 from .._arrays import divide, einsum, floats, frozen
+from .._trees import Deferred, for_compilation
 from .._types import Flags, Numeric, Parameter, Points, Reals, Scalar, Stored, Tree
 from .compression import BATCHES, compress
 from .transform import echo_stages
 from .variates import sine
 
 Holder = TypeVar("Holder")
+# The jackknife does not show the error of an outcome that was seen fewer times than this.
+FEW_EVENTS = 30
 
 
 class Sample(eqx.Module):
@@ -91,6 +94,10 @@ class Sample(eqx.Module):
         turn = -2 * jax.lax.complex(summed(size * sin * sin), summed(size * sin * cos))
         return summed(size) + turn, summed(shortfall) - turn
 
+    def size(self) -> Reals:
+        """The number of walkers in each row."""
+        return jnp.sum(floats(self.weights)[:, 0]) + jnp.sum(floats(self.lost)[:, 0])
+
     def unfinished(self) -> Float[Array, " rows"]:
         """The chance of being lost or censored."""
         weights, lost = self.probabilities()
@@ -144,16 +151,29 @@ def measured_stages(values: Num[np.ndarray, " size"], counted: bool = False) -> 
     return float(echo_stages(frequencies, echoes, max(0.2, 4 / np.sqrt(values.size))))
 
 
+class HoldsSample(Deferred):
+    """A law whose sample is static, until it is compiled."""
+
+
+def _loaded(tree: Tree) -> Tree:
+    def holds_sample(node: object) -> bool:
+        return isinstance(node, HoldsSample)
+
+    return jax.tree.map(lambda x: for_compilation(x) if holds_sample(x) else x, tree, is_leaf=holds_sample)
+
+
 def _is_sample(node: object) -> bool:
     return isinstance(node, Sample)
 
 
 def samples_in(tree: Tree) -> list[Sample]:
-    return [node for node in jax.tree.leaves(tree, is_leaf=_is_sample) if _is_sample(node)]
+    return [node for node in jax.tree.leaves(_loaded(tree), is_leaf=_is_sample) if _is_sample(node)]
 
 
 def _with_samples(tree: Holder, change: Callable[[Sample], Sample]) -> Holder:
-    return cast(Holder, jax.tree.map(lambda x: change(x) if _is_sample(x) else x, tree, is_leaf=_is_sample))
+    return cast(
+        Holder, jax.tree.map(lambda x: change(x) if _is_sample(x) else x, _loaded(tree), is_leaf=_is_sample)
+    )
 
 
 def continued(tree: Holder) -> Holder:

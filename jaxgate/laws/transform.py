@@ -9,15 +9,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Integer
 
 from .._arrays import divide, floats, frozen
-from .._types import Flags, Parameter, Points, Reals, Scalar, Vector
+from .._types import Flags, Parameter, Points, Reals, Scalar, Stored, Vector
 
 
 class Curve(enum.IntEnum):
     PDF = 0
     SURVIVAL = 1
     CDF = 2
+
+
+Curves = Integer[Stored, " times"]  # The `Curve` that is wanted at each time.
 
 
 class Tail(NamedTuple):
@@ -107,16 +111,28 @@ class Transform(eqx.Module):
     def traits(self) -> Traits:
         return Traits()
 
+    def has_unseen_outcomes(self) -> bool:
+        """Whether its model allows something, such as a loss, that its sample has hardly seen."""
+        return False
+
     def finer(self) -> "Transform | None":
         """A slower form that has no noise."""
         return None
 
-    def in_time(self, curve: Curve, t: Vector, dear: bool) -> LogCurve | None:
-        """The curve by a method that inverts nothing, outside `jit`. Unless `dear`, only where that is cheap.
+    def in_time(self, curve: Curve, t: Vector, expensive: bool) -> LogCurve | None:
+        """The curve by a method that inverts nothing, outside `jit`.
 
-        The error is infinite at the times that it cannot reach.
+        Unless `expensive`, only where that is cheap. The error is infinite at the times that it cannot reach.
         """
         return None
+
+    def propagated(self, curves: Curves, t: Reals) -> LogCurve | None:
+        """The curves by a differentiable method that inverts nothing, where there is one."""
+        return None
+
+    def closed_forms(self) -> dict[Curve, Callable[[Reals], Reals]]:
+        """The logarithm of each curve that has a formula."""
+        return {}
 
     def known_moment(self, order: int) -> float | None:
         """A moment that needs no compilation, outside `jit`."""

@@ -1,1 +1,1 @@
-"""Sparse Markov chains on the host, solved with no subtraction and so at any stiffness."""
+"""Plain Markov chains, solved with no subtraction and so at any stiffness."""

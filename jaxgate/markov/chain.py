@@ -12,7 +12,7 @@ from .._types import Nodes, Vector
 Logs = Float[np.ndarray, "3 times"]  # Of the density, the survival and the distribution function.
 
 
-class Chain(NamedTuple):
+class SparseChain(NamedTuple):
     """Every state leads to an end. The last end is "lost", and the others are reactions."""
 
     rates: sp.csr_array  # From state to state, with an empty diagonal.
@@ -32,8 +32,8 @@ class Chain(NamedTuple):
         """The rates from each state."""
         return np.asarray(self.exits[:, :-1].sum(axis=1), float), self.exits[:, [-1]].toarray()[:, 0]
 
-    def only(self, kept: Nodes) -> "Chain":
-        return Chain(self.rates[kept][:, kept], self.exits[kept], self.begin[kept], self.instant)
+    def only(self, kept: Nodes) -> "SparseChain":
+        return SparseChain(self.rates[kept][:, kept], self.exits[kept], self.begin[kept], self.instant)
 
 
 def log(x: np.ndarray) -> np.ndarray:

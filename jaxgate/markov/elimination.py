@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Inexact, Integer, Num
+from scipy.linalg import solve_triangular
 
 from .._errors import SolverError
 from .._progress import advance
@@ -17,7 +18,8 @@ from .._types import Nodes
 from .chain import without_diagonal
 
 Sides = Inexact[np.ndarray, "states *sides"]
-_BLOCK, _ROWS = 384, 24
+_BLOCK = 384
+_ROWS = 24
 # With more, the dense block passes 1.2 GiB.
 LARGEST_CORE = 12_000
 _MOST_ENTRIES = 3 * 10**7
@@ -47,10 +49,13 @@ def independent_set(
     return chosen
 
 
-class _Level(NamedTuple):
+class Level(NamedTuple):
+    """States that were eliminated together, and those that were left then."""
+
     gone: Nodes
     kept: Nodes
     stays: Inexact[np.ndarray, " gone"]  # 1 / pivot.
+    escapes: Inexact[np.ndarray, " gone"]  # The probability of leaking before a kept state is reached.
     # Each with its transpose, which takes SciPy longer to make than to apply.
     onward: tuple[sp.csr_array, sp.csc_array]
     inward: tuple[sp.csr_array, sp.csc_array]
@@ -61,47 +66,68 @@ class Peeled:
 
     def __init__(self, rates: sp.csr_array, leak: Inexact[np.ndarray, " states"], most_work: float = np.inf):
         """It stops after about `most_work` entries are touched, or where a dense block is quicker."""
-        self.rates, self.leak, self._levels = without_diagonal(rates.copy()), leak, list[_Level]()
-        while (size := self.leak.size) > 100:
+        self.rates = without_diagonal(rates.copy())
+        self.leak = leak
+        self.left = np.arange(leak.size)
+        self.levels: list[Level] = []
+        while self.left.size > 100:
+            size = self.left.size
             advance("Eliminating", leak.size - size, leak.size)
             degree = np.diff(self.rates.indptr).astype(np.int64)
             cost = degree * np.bincount(self.rates.indices, minlength=size)
             chosen = independent_set(np.repeat(np.arange(size), degree), self.rates.indices, cost)
             work = 4 * self.rates.nnz + float(cost[chosen].sum()) + 20_000
+            most_work -= work
             # A sparse entry costs about as much as 300 dense multiplications.
             pays = 300 * work < chosen.sum() * float(size) ** 2
-            if (most_work := most_work - work) < 0 or not pays or self.rates.nnz > _MOST_ENTRIES:
+            if most_work < 0 or not pays or self.rates.nnz > _MOST_ENTRIES:
                 break
             self._eliminate(np.flatnonzero(chosen), np.flatnonzero(~chosen))
 
     def _eliminate(self, gone: Nodes, kept: Nodes) -> None:
-        leaving, staying = self.rates[gone][:, kept], self.rates[kept]
+        leaving = self.rates[gone][:, kept]
+        staying = self.rates[kept]
         stays = 1 / (self.leak[gone] + leaving.sum(axis=1))
-        onward, inward = sp.csr_array(sp.diags_array(stays) @ leaving), staying[:, gone]
+        escapes = stays * self.leak[gone]
+        onward = sp.csr_array(sp.diags_array(stays) @ leaving)
+        inward = staying[:, gone]
         self.rates = without_diagonal(staying[:, kept] + inward @ onward)
-        self.leak = self.leak[kept] + inward @ (stays * self.leak[gone])
-        self._levels.append(_Level(gone, kept, stays, (onward, onward.T), (inward, inward.T)))
+        self.leak = self.leak[kept] + inward @ escapes
+        matrices = (onward, onward.T), (inward, inward.T)
+        self.levels.append(Level(self.left[gone], self.left[kept], stays, escapes, *matrices))
+        self.left = self.left[kept]
 
     def solve(
         self, sides: Sides, core: Callable[[np.ndarray], np.ndarray], transposed: bool = False
     ) -> Sides:
         """`core` solves the equations that are left."""
-        trail = []
-        for gone, kept, stays, onward, inward in self._levels:
-            stays = stays.reshape((-1,) + (1,) * (sides.ndim - 1))
-            trail.append((stays, own := sides[gone]))
-            sides = sides[kept] + (onward[1] @ own if transposed else inward[0] @ (stays * own))
-        x = core(sides)
-        for (gone, kept, _, onward, inward), (stays, own) in zip(self._levels[::-1], trail[::-1]):
-            back = stays * (own + inward[1] @ x) if transposed else stays * own + onward[0] @ x
-            whole = np.empty((gone.size + kept.size, *x.shape[1:]), np.result_type(back, x))
-            whole[gone], whole[kept] = back, x
-            x = whole
+        x = sides.astype(np.result_type(sides, self.leak, self.rates.dtype))
+        (self.upper if transposed else self.lower)(x, transposed)
+        x[self.left] = core(x[self.left])
+        (self.lower if transposed else self.upper)(x, transposed)
         return x
+
+    def lower(self, x: Sides, transposed: bool) -> None:
+        """Applies the inverse of the lower factor, in place."""
+        for level in self.levels[::-1] if transposed else self.levels:
+            stays = level.stays.reshape((-1,) + (1,) * (x.ndim - 1))
+            if transposed:
+                x[level.gone] = stays * (x[level.gone] + level.inward[1] @ x[level.kept])
+            else:
+                x[level.gone] *= stays
+                x[level.kept] += level.inward[0] @ x[level.gone]
+
+    def upper(self, x: Sides, transposed: bool) -> None:
+        """Applies the inverse of the upper factor, in place."""
+        for level in self.levels if transposed else self.levels[::-1]:
+            if transposed:
+                x[level.kept] += level.onward[1] @ x[level.gone]
+            else:
+                x[level.gone] += level.onward[0] @ x[level.kept]
 
 
 class Dense:
-    """Block elimination, in place."""
+    """The factors L and U in one table. U has a unit diagonal, and minus the probabilities above it."""
 
     def __init__(self, rates: sp.csr_array, leak: Inexact[np.ndarray, " states"]):
         if leak.size > LARGEST_CORE // (1 + np.iscomplexobj(leak)):
@@ -110,55 +136,51 @@ class Dense:
                 f"not converge on it. Merge states that are joined by fast edges, or leave out those that "
                 f"are never reached in practice."
             )
-        table, leak = rates.astype(np.result_type(rates.dtype, leak)).toarray(), leak.copy()
-        self._table, self._blocks = (
-            table,
-            [slice(first, first + _BLOCK) for first in range(0, leak.size, _BLOCK)],
-        )
-        for block in self._blocks:
-            advance("Eliminating", block.start, leak.size)
-            rest = slice(block.stop, None)
-            table[block, block] = inverse = _inverse(
-                table[block, block], leak[block] + table[block, rest].sum(axis=1)
-            )
-            table[block, rest] = inverse @ table[block, rest]
-            leak[rest] += table[rest, block] @ (inverse @ leak[block])
-            for first in range(block.stop, leak.size, 1024):
-                table[first : first + 1024, rest] += table[first : first + 1024, block] @ table[block, rest]
+        self.table = (-rates).astype(np.result_type(rates.dtype, leak)).toarray()
+        _factorise(self.table, leak.astype(self.table.dtype))
 
     def solve(self, sides: Sides, transposed: bool = False) -> Sides:
-        table, x = self._table, sides.astype(np.result_type(sides, self._table))
-        for block in self._blocks:
-            rest = slice(block.stop, None)
-            if not transposed:
-                x[block] = table[block, block] @ x[block]
-            x[rest] += (table[block, rest].T if transposed else table[rest, block]) @ x[block]
-        for block in self._blocks[::-1]:
-            rest = slice(block.stop, None)
-            x[block] += (table[rest, block].T if transposed else table[block, rest]) @ x[rest]
-            if transposed:
-                x[block] = table[block, block].T @ x[block]
-        return x
+        if transposed:
+            return _lower(self.table, _upper(self.table, sides, True), True)
+        return _upper(self.table, _lower(self.table, sides))
+
+    def lower(self, sides: Sides, transposed: bool = False) -> Sides:
+        return _lower(self.table, sides, transposed)
 
 
-def _inverse(
-    rates: Inexact[np.ndarray, "n n"], leak: Inexact[np.ndarray, " n"]
-) -> Inexact[np.ndarray, "n n"]:
+def _lower(table: np.ndarray, sides: Sides, transposed: bool = False) -> Sides:
+    return np.asarray(solve_triangular(table, sides, int(transposed), lower=True, check_finite=False))
+
+
+def _upper(table: np.ndarray, sides: Sides, transposed: bool = False) -> Sides:
+    return np.asarray(solve_triangular(table, sides, int(transposed), unit_diagonal=True, check_finite=False))
+
+
+def _factorise(table: Inexact[np.ndarray, "n n"], leak: Inexact[np.ndarray, " n"]) -> None:
+    """In place, from minus the rates. No entry off the diagonal is ever positive, so nothing cancels."""
     size = leak.size
     if size <= _ROWS:
-        table = np.column_stack([rates, leak, np.eye(size)])
         for state in range(size):
-            table[state, state] = 0
-            row, into = table[state] / table[state, : size + 1].sum(), table[:, state].copy()
-            table[:, state] = 0
-            table += into[:, None] * row
-            table[state] = row
-        return table[:, size + 1 :]
-    one, two = slice(size // 2), slice(size // 2, None)
-    first = _inverse(rates[one, one], leak[one] + rates[one, two].sum(axis=1))
-    onward, back = first @ rates[one, two], rates[two, one] @ first
-    second = _inverse(rates[two, two] + rates[two, one] @ onward, leak[two] + back @ leak[one])
-    return np.block([[first + onward @ second @ back, onward @ second], [second @ back, second]])
+            rest = slice(state + 1, None)
+            pivot = leak[state] - table[state, rest].sum()
+            # A state that is never left has infinite times, which the caller reports.
+            table[state, state] = pivot or np.nan
+            table[state, rest] /= pivot
+            leak[rest] -= table[rest, state] * (leak[state] / pivot)
+            table[rest, rest] -= np.outer(table[rest, state], table[state, rest])
+        return
+    width = _BLOCK if size > _BLOCK else (size + 1) // 2
+    for first in range(0, size, width):
+        if size > _BLOCK:
+            advance("Eliminating", first, size)
+        block = slice(first, first + width)
+        rest = slice(block.stop, None)
+        _factorise(table[block, block], leak[block] - table[block, rest].sum(axis=1))
+        table[block, rest] = _lower(table[block, block], table[block, rest])
+        table[rest, block] = _upper(table[block, block], table[rest, block].T, True).T
+        leak[rest] -= table[rest, block] @ _lower(table[block, block], leak[block])
+        for row in range(block.stop, size, 1024):
+            table[row : row + 1024, rest] -= table[row : row + 1024, block] @ table[block, rest]
 
 
 class Factors:
@@ -166,12 +188,12 @@ class Factors:
 
     def __init__(self, rates: sp.csr_array, leak: Inexact[np.ndarray, " states"]):
         with np.errstate(all="ignore"):
-            self._peeled = Peeled(rates, leak)
-            self._core = Dense(self._peeled.rates, self._peeled.leak)
+            self.peeled = Peeled(rates, leak)
+            self.core = Dense(self.peeled.rates, self.peeled.leak)
 
     def solve(self, sides: Sides, transposed: bool = False) -> Sides:
         with np.errstate(all="ignore"):
-            x = self._peeled.solve(sides, lambda rest: self._core.solve(rest, transposed), transposed)
+            x = self.peeled.solve(sides, lambda rest: self.core.solve(rest, transposed), transposed)
         if not np.isfinite(x).all():
             raise SolverError(
                 "The times of this network pass 1e308, the largest float. Use a longer unit of time."

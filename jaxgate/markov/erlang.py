@@ -16,7 +16,7 @@ from scipy import special
 
 from .._progress import advance
 from .._types import Matrix, Vector
-from .chain import Chain, Logs, log, normalised_rows
+from .chain import Logs, SparseChain, log, normalised_rows
 from .elimination import Factors
 
 # Each rate of stepping serves times over a factor of `_SPAN`.
@@ -28,7 +28,7 @@ _GRAIN = 16  # Centres of windows, for each unit of their square root.
 class _Run:
     """The averages after each step, at one rate of stepping."""
 
-    def __init__(self, chain: Chain, ends: sp.csr_array, rate: float, reach: float):
+    def __init__(self, chain: SparseChain, ends: sp.csr_array, rate: float, reach: float):
         """It goes on until it can serve times of `reach / rate`."""
         factors, (reacts, lost) = Factors(chain.rates, chain.leak + rate), chain.reacts_and_lost()
         readout, state, scale = np.stack([reacts, np.ones(chain.size), lost]), chain.begin, 0.0
@@ -115,7 +115,7 @@ def _as_powers() -> Matrix:
 class ErlangSteps:
     """Its cost is in proportion to the number of decades of time that are asked for."""
 
-    def __init__(self, chain: Chain, ends: sp.csr_array, fewest: int):
+    def __init__(self, chain: SparseChain, ends: sp.csr_array, fewest: int):
         """The shares of `ends` are kept. A time is at least `fewest` steps; more resolve sharper curves."""
         self._chain, self._ends, self._fewest, self._runs = chain, ends, fewest, dict[int, _Run]()
 

@@ -13,7 +13,7 @@ from scipy import special
 
 from .._progress import advance
 from .._types import Matrix, Vector
-from .chain import Chain, Logs, log, normalised_rows
+from .chain import Logs, SparseChain, log, normalised_rows
 from .elimination import TooTangled
 from .erlang import ErlangSteps
 
@@ -29,7 +29,7 @@ PATIENT = 1.2e11
 class _Steps:
     """The chain with one clock: each tick is a hop or a stay (uniformisation)."""
 
-    def __init__(self, chain: Chain, by_end: bool):
+    def __init__(self, chain: SparseChain, by_end: bool):
         self.ends = sp.csr_array(chain.exits[:, : -1 if by_end else 0].T)  # Those whose shares are kept.
         total = chain.leak + chain.rates.sum(axis=1)
         self.clock = float(total.max())
@@ -215,7 +215,7 @@ _Late = _Ladder | ErlangSteps
 class Propagation:
     """Tries the cheapest method first, and keeps what it has worked out, so that further calls are quick."""
 
-    def __init__(self, chain: Chain, can_ripple: bool = True, by_end: bool = False):
+    def __init__(self, chain: SparseChain, can_ripple: bool = True, by_end: bool = False):
         """With `by_end` it also keeps what `shares` needs."""
         self._steps = _Steps(chain, by_end)
         self._series = _Series(self._steps)

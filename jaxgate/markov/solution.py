@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from .._types import Matrix, Vector
-from .chain import Chain, Logs
+from .chain import Logs, SparseChain
 from .propagation import PATIENT, Propagation
 from .sparse import Solver, solver_for
 
@@ -13,7 +13,7 @@ from .sparse import Solver, solver_for
 class Solution:
     """Each part is worked out when it is first wanted, and kept."""
 
-    def __init__(self, chain: Chain, can_ripple: bool = True):
+    def __init__(self, chain: SparseChain, can_ripple: bool = True):
         """`can_ripple` unless it is known not to be driven round long cycles."""
         self.chain, self._can_ripple = chain, can_ripple
 

@@ -13,9 +13,10 @@ import threadpoolctl
 from jaxtyping import Inexact
 from scipy.sparse import csgraph, linalg
 
-from .._errors import SolverError
-from .._types import Vector
-from .elimination import Factors, Sides
+from .._errors import SolverError, warn
+from .._types import Nodes, Vector
+from . import differences
+from .elimination import Factors, Sides, TooTangled
 
 Leak = Inexact[np.ndarray, " states"]
 _MOST_EDGES = 3 * 10**7
@@ -25,6 +26,8 @@ _MOST_WORK = 3e9
 _SMALL = 1500
 # Past this many hops, rounding in a factorisation hides the way out.
 METASTABLE = 1e11
+# Past this many, differences of a solution have too few digits for a derivative.
+_MOST_PLAIN_HOPS = 1e8
 
 _thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
 
@@ -154,6 +157,47 @@ class Solver:
             with contextlib.suppress(SolverError):
                 return self._quick.solve(sides, transposed)
         return self._factors.solve(sides, transposed)
+
+    def solve_with_differences(self, side: Leak, sources: Nodes, destinations: Nodes) -> tuple[Sides, Sides]:
+        """The solution x, and x[destinations] - x[sources] to the precision that a derivative needs."""
+        if side.any() and self._needs_more_digits():
+            return differences.solve_with_differences(self._factors, self._hops, side, sources, destinations)
+        x = self.solve(side)
+        return x, x[destinations] - x[sources]
+
+    def solve_transposed_with_flows(
+        self, side: Leak, flows: Sides, sources: Nodes, destinations: Nodes
+    ) -> Sides:
+        """The transpose of `solve_with_differences`."""
+        if flows.any() and self._needs_more_digits():
+            return differences.solve_transposed_with_flows(
+                self._factors, self._hops, side, flows, sources, destinations
+            )
+        side = side.astype(np.result_type(side, flows))
+        np.add.at(side, destinations, flows)
+        np.subtract.at(side, sources, flows)
+        return self.solve(side, transposed=True)
+
+    @functools.cached_property
+    def _hops(self) -> float:
+        return float(np.abs(self.solve(np.abs(self._leak + self._rates.sum(axis=1)))).max())
+
+    @functools.cached_property
+    def _can_eliminate(self) -> bool:
+        try:
+            return self._factors is not None
+        except TooTangled:
+            return False
+
+    def _needs_more_digits(self) -> bool:
+        if self._hops <= _MOST_PLAIN_HOPS:
+            return False
+        if not self._can_eliminate:
+            warn(
+                f"A walker takes about {self._hops:.0e} hops, on a network too dense to eliminate, so "
+                f"derivatives hold only to about {self._hops * 1e-16:.0e} of the value."
+            )
+        return self._can_eliminate
 
 
 def solver_for(rates: sp.csr_array, leak: Leak) -> Solver:

@@ -13,35 +13,35 @@ from ..laws.parametric import Parametric, parameters
 from .gate import Gate
 from .line import Line
 from .network import Network
-from .walk import Walk
+from .walk import Layout
 
 
-def describe(walk: Walk, gate: Gate) -> dict[str, Json]:
+def describe(layout: Layout, gate: Gate) -> dict[str, Json]:
     """Dictionaries, lists, text and NumPy arrays. Nodes are positions in `labels`, or sites of the line."""
-    if isinstance(walk.network, Line):
-        network: dict[str, Json] = {"line": True, "bias": float(walk.network.bias)}
+    if isinstance(layout.network, Line):
+        network: dict[str, Json] = {"line": True, "bias": float(layout.network.bias)}
     else:
-        topology = walk.network.topology
+        topology = layout.network.topology
         network = {
-            "labels": list(map(str, walk.network.labels)),
+            "labels": list(map(str, layout.network.labels)),
             "indptr": topology.indptr.astype(np.int64),
             "indices": topology.indices.astype(np.int32),
-            "weights": np.asarray(walk.network.weights, float),
-            "directed": topology.directed,
+            "weights": np.asarray(layout.network.weights, float),
+            "directed": layout.network.directed,
             "rates": topology.rates,
         }
-    kinds, laws = walk.layout.waiting.kinds, [_law(law) for law in walk.layout.waiting.laws]
-    if isinstance(walk.network, Network) and walk.network.topology.rates:
+    kinds, laws = layout.waiting.kinds, [_law(law) for law in layout.waiting.laws]
+    if isinstance(layout.network, Network) and layout.network.topology.rates:
         # The wait on a node with no way out means nothing, and is written as 1.
         rates = laws[0]["parameters"]
-        rates["rate"] = np.where(np.asarray(walk.network.adjacency().sum(axis=1)) > 0, rates["rate"], 1.0)
+        rates["rate"] = np.where(np.asarray(layout.network.adjacency().sum(axis=1)) > 0, rates["rate"], 1.0)
     return {
         "network": network,
-        "starts": walk.layout.places.starts.astype(np.int64),
-        "start_probabilities": np.asarray(walk.layout.shares, float),
-        "targets": walk.layout.places.targets.astype(np.int64),
+        "starts": layout.places.starts.astype(np.int64),
+        "start_probabilities": np.asarray(layout.shares, float),
+        "targets": layout.places.targets.astype(np.int64),
         "waiting": laws,
-        "law_of_node": None if kinds is None else kinds.array,
+        "law_of_node": None if kinds is None else kinds.value,
         "gate": {
             "generator": np.asarray(gate.generator, float),
             "states": list(gate.states),

@@ -1,7 +1,7 @@
 """The internal state that decides whether a walker can react."""
 
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -15,24 +15,72 @@ from .._arrays import divide, floats, frozen, known_value, matmul, namespace, pr
 from .._checks import as_array, checked, non_negative, probability, require
 from .._errors import Argument, InputError, suggest
 from .._labels import plain
+from .._trees import Constrained, Deferred, validated
 from .._types import Label, Nodes, Numeric, Parameter, Reals, Scalar, Stored, Vector
 from ..markov.elimination import stationary
 from .edges import check_generator
 
+Checkable = TypeVar("Checkable", "Gate", "Kinetics")
 Square = Float[Array, "states states"]
 TWO_STATES = ("reactive", "non-reactive")
 _MOST_STATES = 32
 _MOST_SQUARINGS = 160
 
 
-class Kinetics(eqx.Module):
+class Kinetics(Constrained, Deferred):
     """A gate as the engine and the theory need it."""
 
-    rates: Float[Stored, "*sweep states states"]  # [i, j] is the rate of i -> j, and the diagonal is 0.
-    start: Float[Stored, " states"] | None  # None at equilibrium.
+    flip_rates: Float[Stored, "*sweep pairs"]  # The generator without its diagonal, row by row.
+    initial_weights: Float[Stored, " states"] | None  # None at equilibrium, or in one known state.
+    initial_state: int | None = eqx.field(static=True)
     reactive: tuple[int, ...] = eqx.field(static=True)
     states: tuple[str, ...] = eqx.field(static=True)
     two_state: bool = eqx.field(static=True)  # Whether it was given as alpha and beta.
+
+    @property
+    def rates(self) -> Float[Stored, "*sweep states states"]:
+        """[i, j] is the rate of i -> j, and the diagonal is 0."""
+        flips = self.flip_rates
+        apart = ~np.eye(len(self.states), dtype=bool)
+        place = np.maximum(np.cumsum(apart) - 1, 0).reshape(apart.shape)
+        apart = apart.reshape((1,) * (flips.ndim - 1) + apart.shape)
+        return cast(Stored, namespace(flips).where(apart, flips[..., place], 0))
+
+    @property
+    def start(self) -> Float[Stored, " states"] | None:
+        """The initial distribution, or None at equilibrium."""
+        if self.initial_state is not None:
+            return np.asarray(np.eye(len(self.states))[self.initial_state])
+        weights = self.initial_weights
+        return None if weights is None else weights / weights.sum()
+
+    def changed(self, rates: Parameter | None = None, start: Parameter | None = None) -> "Kinetics":
+        """With another matrix of `rates`, or another initial distribution."""
+        flips = self.flip_rates if rates is None else _off_diagonal(rates)
+        initial = (self.initial_weights, self.initial_state) if start is None else (start, None)
+        return Kinetics(flips, *initial, self.reactive, self.states, self.two_state)
+
+    def _for_compilation(self) -> "Kinetics":
+        # Then one program serves every initial state.
+        return self.changed(start=self.start)
+
+    def _checked(self) -> "Kinetics":
+        name = "Each of alpha and beta" if self.two_state else "Each rate of the gate"
+        flips = non_negative(self.flip_rates, name)
+        weights = self.initial_weights
+        if weights is not None:
+            weights = non_negative(weights, "Each initial probability")
+            weights = require(weights, weights.sum() > 0, "The initial probabilities must not all be 0.")
+        gate = Kinetics(flips, weights, self.initial_state, self.reactive, self.states, self.two_state)
+        start = gate.start
+        if self.two_state:
+            stays_open = (flips[..., 0] == 0) & (True if start is None else start[1] == 0)
+            message = "beta is 0, so a gate that is closed never opens. Make beta positive."
+            return replaced(gate, flip_rates=require(flips, (flips[..., 1] > 0) | stays_open, message))
+        rates = known_value(gate.rates)
+        if rates is not None:
+            _check_connections(rates, self.reactive, start is None, self.states)
+        return gate
 
     @property
     def closed(self) -> Nodes:
@@ -65,7 +113,7 @@ class Kinetics(eqx.Module):
         return rates[used][:, used], initial[used], np.isin(used, self.reactive)
 
 
-ALWAYS_OPEN = Kinetics(np.array([[0, 0], [1.0, 0]]), np.array([1.0, 0]), (0,), TWO_STATES, True)
+ALWAYS_OPEN = Kinetics(np.array([0, 1.0]), None, 0, (0,), TWO_STATES, True)
 
 
 class Gate(eqx.Module):
@@ -78,7 +126,8 @@ class Gate(eqx.Module):
     kinetics: Kinetics
 
     def __init__(self, alpha: Numeric, beta: Numeric, initial: Label = "equilibrium"):
-        closing, opening = non_negative(alpha, "alpha"), non_negative(beta, "beta")
+        closing = non_negative(alpha, "alpha")
+        opening = non_negative(beta, "beta")
         xp = namespace(closing, opening)
         try:
             closing, opening = xp.broadcast_arrays(closing, opening)
@@ -89,13 +138,10 @@ class Gate(eqx.Module):
         if not isinstance(initial, str | Mapping | list | tuple) and np.ndim(initial) == 0:
             chance = probability(initial, "initial", booleans=True)
             initial = [chance, 1 - chance]
-        start = _initial_distribution(initial, TWO_STATES)
-        stays_open = (closing == 0) & (True if start is None else start[1] == 0)
-        message = "beta is 0, so a gate that is closed never opens. Make beta positive."
-        opening = require(opening, (opening > 0) | stays_open, message)
-        xp, zero = namespace(closing, opening), xp.zeros_like(closing)
-        rates = xp.stack([xp.stack([zero, closing], -1), xp.stack([opening, zero], -1)], -2)
-        self.kinetics = Kinetics(rates, start, (0,), TWO_STATES, True)
+        flips = xp.stack([closing, opening], axis=-1)
+        self.kinetics = _checked_if_known(
+            Kinetics(flips, *_initial_condition(initial, TWO_STATES), (0,), TWO_STATES, True)
+        )
 
     @staticmethod
     def from_rates(
@@ -124,13 +170,13 @@ class Gate(eqx.Module):
         if not 0 < len(opened) < size:
             raise InputError("A gate needs at least one reactive and one non-reactive state.")
         generator = checked(generator, "Each entry of the generator", "real", lambda v: v == v)
-        rates = non_negative(generator * (1 - np.eye(size)), "Each rate of the gate")
-        start = _initial_distribution(initial, names)
-        if (known := known_value(generator)) is not None:
+        flips = non_negative(_off_diagonal(generator), "Each rate of the gate")
+        known = known_value(generator)
+        if known is not None:
             jumps = known * (1 - np.eye(size))
             check_generator(np.diag(known), jumps.sum(axis=1), jumps.sum(axis=0), 1e-5)
-            _check_connections(jumps, opened, start is None, names)
-        return replaced(Gate(1.0, 1.0), kinetics=Kinetics(rates, start, opened, names, False))
+        kinetics = Kinetics(flips, *_initial_condition(initial, names), opened, names, False)
+        return replaced(Gate(1.0, 1.0), kinetics=_checked_if_known(kinetics))
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -161,7 +207,7 @@ class Gate(eqx.Module):
 
     def initial(self) -> Reals:
         """The probability of each state at time 0."""
-        return self.kinetics.initial()
+        return validated(self.kinetics).initial()
 
     def propagator(self, t: Numeric) -> Reals:
         """[..., i, j] is the probability of state j at time `t`, given state i at time 0."""
@@ -181,12 +227,22 @@ def single(gate: Gate | None) -> Gate:
         raise InputError(f"The gate must be a Gate or None, not {type(gate).__name__}.")
     if gate.kinetics.rates.ndim > 2:
         raise InputError("This needs one alpha and one beta, not arrays. Use jax.vmap, or a loop.")
-    return gate
+    return _checked_if_known(gate)
 
 
 def with_rates(gate: Gate, rates: Parameter) -> Gate:
-    """They are not checked again, which under `jit` would take a callback."""
-    return replaced(gate, kinetics=replaced(gate.kinetics, rates=rates))
+    return replaced(gate, kinetics=gate.kinetics.changed(rates))
+
+
+def _off_diagonal(rates: Parameter) -> Parameter:
+    rows, columns = np.nonzero(~np.eye(rates.shape[-1], dtype=bool))
+    return rates[..., rows, columns]
+
+
+def _checked_if_known(gate: Checkable) -> Checkable:
+    """Values that only a compiled function will know are checked on the way into it."""
+    is_known = all(known_value(leaf) is not None for leaf in jax.tree.leaves(gate))
+    return validated(gate) if is_known else gate
 
 
 def _reactive_states(reactive: Label, names: tuple[str, ...]) -> tuple[int, ...]:
@@ -212,24 +268,21 @@ def _state(state: Label, names: tuple[str, ...]) -> int:
     return names.index(state)
 
 
-def _initial_distribution(initial: Label, names: tuple[str, ...]) -> Stored | None:
+def _initial_condition(initial: Label, names: tuple[str, ...]) -> tuple[Stored | None, int | None]:
+    """A distribution, or one state, or neither at equilibrium."""
     if isinstance(initial, str) and initial == "equilibrium":
-        return None
+        return None, None
     if isinstance(initial, Mapping):
         named = {_state(state, names): share for state, share in initial.items()}
         initial = [named.get(state, 0.0) for state in range(len(names))]
     if not isinstance(initial, list | tuple) and np.ndim(initial) == 0:
-        return np.asarray(np.eye(len(names))[_state(initial, names)])
+        return None, _state(initial, names)
     shares = non_negative(initial, "Each initial probability", booleans=True)
     if shares.shape != (len(names),):
         raise InputError(
             f"The initial distribution needs {len(names)} entries, but has shape {shares.shape}."
         )
-    return cast(
-        Stored,
-        require(shares, abs(shares.sum() - 1) < 1e-5, "The initial probabilities must sum to 1.")
-        / shares.sum(),
-    )
+    return require(shares, abs(shares.sum() - 1) < 1e-5, "The initial probabilities must sum to 1."), None
 
 
 def _paths(rates: Float[np.ndarray, "states states"]) -> Bool[np.ndarray, "states states"]:

@@ -4,22 +4,18 @@ With K targets there are 1 + K legs: leg 0 begins at the start, and leg 1 + k on
 """
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact
 
 from .._arrays import floats
-from .._types import Flags, Points, Reals, Vector
-from ..laws.base import Derived, Law, transform_of
-from ..laws.parametric import Exponential
-from ..laws.transform import Curve, LogCurve, Pair, Scales, Tail, Traits, Transform
-from ..markov.propagation import PATIENT
-from ..markov.solution import Solution
-from .joint import HostWalk
+from .._types import Flags, Points, Reals
+from ..laws.base import Law, transform_of
+from ..laws.parametric import Deterministic
+from ..laws.transform import Pair, Scales, Tail, Traits, Transform
 
 ByLeg = Float[Array, " legs"]
 
@@ -31,14 +27,9 @@ class Split(NamedTuple):
     fall: Inexact[Array, "... legs targets"]
 
 
-class MarkovLegs(NamedTuple):
-    """Legs whose waits are all exponential, on the host."""
-
-    walk: HostWalk
-    rates: Vector  # Of the transit nodes.
-
-
 class Legs(eqx.Module):
+    keeps_network: ClassVar[bool] = False
+
     @abc.abstractmethod
     def split(self, s: Points) -> Split:
         """Legs that keep their whole network give one column for all targets together."""
@@ -69,12 +60,16 @@ class Legs(eqx.Module):
         """Whether it can be lost."""
         return self.unfinished() > 0
 
-    def finer(self) -> "Legs | None":
-        """A slower form that has no noise."""
+    def unseen_outcomes(self) -> tuple[bool, ...]:
+        """By leg, whether the model allows something that a sample has hardly seen. Empty if all is known."""
+        return ()
+
+    def waiting_law(self) -> Law | None:
+        """The one that holds on every transit node, if `with_waiting` can replace it."""
         return None
 
-    def markov(self) -> MarkovLegs | None:
-        return None
+    def with_waiting(self, waiting: Law) -> "Legs":
+        raise NotImplementedError
 
     def batch(self) -> int:
         """How many values of s may be evaluated at once."""
@@ -84,8 +79,15 @@ class Legs(eqx.Module):
 class Given(Legs):
     """One target, with the two legs given as laws."""
 
-    first: Law
+    given_first: Law | None  # None for a walker that starts on the target.
     excursion: Law
+
+    @property
+    def first(self) -> Law:
+        return Deterministic(0.0) if self.given_first is None else self.given_first
+
+    def unseen_outcomes(self) -> tuple[bool, ...]:
+        return tuple(leg.has_unseen_outcomes() for leg in self._both)
 
     @property
     def _both(self) -> tuple[Transform, Transform]:
@@ -150,12 +152,8 @@ class Hops(eqx.Module):
         """With one hop as the unit of time, and as one stage."""
         return Scales(stages=2.0)
 
-    def finer(self, waiting: Law) -> Legs | None:
-        return None
-
-    def markov(self) -> MarkovLegs | None:
-        """With waits of unit rate."""
-        return None
+    def unseen_outcomes(self) -> tuple[bool, ...]:
+        return ()
 
 
 class Subordinated(Legs):
@@ -197,94 +195,17 @@ class Subordinated(Legs):
         horizon = floats(hops.horizon) / floats(wait.rate) if self.hops.traits().censored else wait.horizon
         return wait.in_cycles_of(hops.stages)._replace(noise=hops.noise, horizon=horizon)
 
-    def finer(self) -> Legs | None:
-        return self.hops.finer(self.waiting)
+    def unseen_outcomes(self) -> tuple[bool, ...]:
+        return self.hops.unseen_outcomes()
 
-    def markov(self) -> MarkovLegs | None:
-        if type(self.waiting) is not Exponential or (unit := self.hops.markov()) is None:
-            return None
-        return MarkovLegs(unit.walk, unit.rates * float(self.waiting.rate))
+    def waiting_law(self) -> Law | None:
+        return self.waiting if self.replaceable else None
+
+    def with_waiting(self, waiting: Law) -> Legs:
+        return Subordinated(self.hops, waiting)
 
 
 def log_of_transform(wait: Pair) -> Points:
     near_one, smallest = jnp.abs(wait.complement) < 0.5, 100 * jnp.finfo(wait.value.dtype).tiny
     far = jnp.where(near_one, 1, jnp.where(jnp.abs(wait.value) < smallest, smallest, wait.value))
     return jnp.where(near_one, jnp.log1p(-jnp.where(near_one, wait.complement, 0)), jnp.log(far))
-
-
-def curve_in_time(solution: Solution, legs: Legs, curve: Curve, t: Vector, dear: bool) -> LogCurve:
-    """`Transform.in_time`. It is cheap if it takes about a second, or if inversion has no quick form."""
-    value, error = solution.log_curves(t, 2e9 if isinstance(legs, Subordinated) and not dear else PATIENT)
-    return LogCurve(value[curve], error[curve])
-
-
-class LegTransform(Transform):
-    """The duration of one leg, whichever target ends it."""
-
-    legs: Legs
-    index: int = eqx.field(static=True)
-
-    def pair(self, s: Points) -> Pair:
-        value, fall = (part[..., self.index, :].sum(axis=-1) for part in self.legs.split(s))
-        return Pair(value, fall + self.legs.unfinished()[self.index])
-
-    def mean(self) -> Reals:
-        return jnp.where(floats(self.tail().exponent) > 1, self.legs.elapsed()[self.index], jnp.inf)
-
-    def tail(self) -> Tail:
-        lost, ended = self.legs.defective()[self.index], self.tail_if_ended()
-        never = self.legs.unfinished()[self.index]
-        return Tail(jnp.where(lost, 0, ended.exponent), jnp.where(lost, never, ended.amplitude))
-
-    def tail_if_ended(self) -> Tail:
-        return Tail(*(floats(x)[self.index] for x in self.legs.tail()))
-
-    def converges(self, s: Reals) -> Flags:
-        return self.legs.converges(s)
-
-    def traits(self) -> Traits:
-        return self.legs.traits()
-
-    def scales(self) -> Scales:
-        return self.legs.scales()
-
-    def finer(self) -> Transform | None:
-        return None if (legs := self.legs.finer()) is None else LegTransform(legs, self.index)
-
-    def solution(self) -> Solution | None:
-        return None if (markov := self.legs.markov()) is None else markov.walk.leg(markov.rates, self.index)
-
-    def in_time(self, curve: Curve, t: Vector, dear: bool) -> LogCurve | None:
-        return (
-            None
-            if (solution := self.solution()) is None
-            else curve_in_time(solution, self.legs, curve, t, dear)
-        )
-
-    def known_moment(self, order: int) -> float | None:
-        return moment_in_time(self.solution(), self.legs, order)
-
-
-def quick(solution: Solution | None, legs: Legs) -> Solution | None:
-    """`solution`, unless a reduced model of a large network gives moments sooner."""
-    return (
-        None
-        if solution is None or (isinstance(legs, Subordinated) and solution.chain.size > 3000)
-        else solution
-    )
-
-
-def moment_in_time(solution: Solution | None, legs: Legs, order: int) -> float | None:
-    """`Transform.known_moment`."""
-    if (solution := quick(solution, legs)) is None:
-        return None
-    return np.inf if solution.can_lose else solution.partial_moment(order)
-
-
-class Leg(Derived):
-    """`LegTransform` as a law."""
-
-    _transform: LegTransform
-
-    def as_transform(self) -> Transform:
-        return self._transform

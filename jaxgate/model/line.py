@@ -2,19 +2,19 @@
 
 import re
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from .._arrays import floats
 from .._checks import checked
 from .._errors import InputError
 from .._labels import plain
+from .._trees import Constrained
 from .._types import Label, Numeric, Parameter, Reals
 
 FARTHEST = 2**24
 
 
-class Line(eqx.Module):
+class Line(Constrained):
     """All the integers. A hop goes right with probability (1 + bias) / 2, and otherwise left."""
 
     bias: Parameter
@@ -23,6 +23,9 @@ class Line(eqx.Module):
         self.bias = checked(bias, "The bias of a Line", "between -1 and 1", lambda v: abs(v) <= 1)
         if self.bias.ndim:
             raise InputError("The bias of a Line must be one number.")
+
+    def _checked(self) -> "Line":
+        return Line(self.bias)
 
     def index(self, label: Label) -> int:
         text = str(plain(label)).strip().removesuffix(".0")

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Integer
 
-from .._arrays import is_traced, namespace
-from .._types import Stored
-from .network import Network, hop_chances, strengths
-from .walk import Walk
+from .._arrays import floats, is_traced, namespace, ratio
+from .._types import Parameter, Stored
+from .network import Network, leaving_rates
+from .walk import Layout
 
 
 class Moves(NamedTuple):
@@ -39,22 +39,26 @@ class Moves(NamedTuple):
         return matrix
 
 
-def moves_of(walk: Walk) -> Moves:
-    network, layout = walk.network, walk.layout
+def moves_of(layout: Layout) -> Moves:
+    network = layout.network
     assert isinstance(network, Network)
     transit, starts, targets = layout.transit, layout.places.starts, layout.places.targets
     last = transit.size + targets.size
     place = np.full(network.nodes, last, np.int32)
     place[np.append(transit, targets)] = np.arange(last)
     sources, destinations = place[network.topology.sources], place[network.topology.indices]
-    chances = hop_chances(network)
+    totals, loops = leaving_rates(network)
+    if is_traced(totals):
+        chances: Parameter = ratio(floats(network.weights), totals[network.topology.sources])
+    else:
+        chances = network.weights / np.repeat(totals, np.diff(network.topology.indptr))
     if last < network.nodes:
         used = np.flatnonzero(sources < last)
         sources, destinations, chances = sources[used], destinations[used], chances[used]
     # To stay on a target with no way out is to hop from it to itself. Only traced weights hide other dead
     # ends.
     ends = np.append(targets, transit) if is_traced(chances) else targets
-    stays = (strengths(network)[ends] == 0) * 1.0
+    stays = ratio(loops[ends], totals[ends]) if is_traced(totals) else loops[ends] / totals[ends]
     return Moves(
         np.concatenate([sources, np.full(starts.size, last, np.int32), place[ends]]),
         np.concatenate(

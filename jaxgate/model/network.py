@@ -1,6 +1,7 @@
 """A finite network: who can hop where, and how readily."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Sequence
 
 import equinox as eqx
@@ -9,12 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Inexact, Integer
 
-from .._arrays import Aside, divide, is_traced, known_value
+from .._arrays import frozen, is_traced, known_value, namespace
 from .._checks import as_array, non_negative, optional_switch, switch
 from .._errors import Argument, InputError
 from .._headings import Column
 from .._labels import Labels, plain
-from .._types import Foreign, Label, Nodes, Numeric, Parameter, Stored, Vector
+from .._trees import ByContent, Constrained, Memo, digest_of
+from .._types import Foreign, Label, Nodes, Numeric, Parameter, Stored, Tree, Vector
 from ..markov.stationary import log_stationary
 from .edges import assemble, direction_by_heading, frame_edges, index_edges
 
@@ -22,8 +24,8 @@ _MOST_TRACED_NODES = 1000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Topology:
-    """Everything but the weights, in compressed rows. It is static under `jit`, by identity."""
+class Topology(ByContent):
+    """Everything but the weights, in compressed rows. It is static under `jit`."""
 
     indptr: Nodes
     indices: Nodes
@@ -31,8 +33,16 @@ class Topology:
     directed: bool
     rates: bool
     notes: tuple[str, ...] = ()
-    # The logarithms of the stationary chances, where a file states them.
-    log_balance: Aside[Vector] = dataclasses.field(default_factory=Aside)
+    # Where a file states them: the digest of its weights, and the logarithms of their stationary chances.
+    stated_balance: tuple[bytes, Vector] | None = None
+
+    def identifying(self) -> Tree:
+        return [getattr(self, field.name) for field in dataclasses.fields(self)]
+
+    @functools.cached_property
+    def memo(self) -> Memo:
+        """What has been solved on these edges."""
+        return Memo()
 
     @property
     def sources(self) -> Nodes:
@@ -43,7 +53,7 @@ class Topology:
         return sp.csr_array((values, self.indices.copy(), self.indptr.copy()), shape=(len(self.labels),) * 2)
 
 
-class Network(eqx.Module):
+class Network(Constrained):
     """Nodes with labels, and weighted edges. Build one with a `from_` method or `read_network`.
 
     `weights` has one entry for each direction of each edge, in the order of `edge_labels()`.
@@ -51,6 +61,9 @@ class Network(eqx.Module):
 
     weights: Float[Stored, " edges"]
     topology: Topology = eqx.field(static=True)
+
+    def _checked(self) -> "Network":
+        return self.with_weights(self.weights)
 
     @staticmethod
     def from_adjacency(matrix: Foreign, *, labels: Sequence[Label] | None = None) -> "Network":
@@ -149,12 +162,22 @@ class Network(eqx.Module):
 
     @property
     def directed(self) -> bool:
-        return self.topology.directed
+        """Whether the two directions of an edge are apart, as they are once their weights differ."""
+        return self.topology.directed or self._has_lost_symmetry()
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What was assumed while it was read."""
+        if self._has_lost_symmetry():
+            return (*self.topology.notes, "directed, since the two directions of an edge have other weights")
         return self.topology.notes
+
+    def _has_lost_symmetry(self) -> bool:
+        topology = self.topology
+        weights = None if topology.directed else known_value(self.weights)
+        if weights is None:
+            return False
+        return not topology.memo("symmetry", weights, lambda: is_symmetric(topology.matrix(weights), 1e-12))
 
     def index(self, label: Label) -> int:
         """The position of a node in `labels` and in per-node arrays."""
@@ -167,7 +190,15 @@ class Network(eqx.Module):
         ]
 
     def with_weights(self, weights: Numeric) -> "Network":
-        """The same edges with other weights, which may be traced."""
+        """The same edges with other weights.
+
+        Args:
+            weights: One for each entry of `edge_labels()`. They may be traced. If the two directions of an
+                undirected edge get different weights, the result is `directed`, and its `notes` say so.
+
+        Returns:
+            A new `Network`.
+        """
         weights = non_negative(weights, "Each weight", booleans=True)
         if weights.shape != self.weights.shape:
             raise InputError(f"The weights must have shape {self.weights.shape}, not {weights.shape}.")
@@ -175,7 +206,7 @@ class Network(eqx.Module):
 
     def adjacency(self) -> sp.csr_array:
         """The weights as a sparse matrix."""
-        weights = known_value(self.weights)
+        weights = known_value(self._checked().weights)
         if weights is None:
             raise InputError("This needs the values of the weights, so it cannot run under jit or vmap.")
         return self.topology.matrix(np.array(weights, float))
@@ -191,7 +222,10 @@ class Network(eqx.Module):
 
 def stationary_logs(network: Network, nodes: Nodes) -> Vector:
     """The logarithms of the stationary chances of these nodes, up to a constant."""
-    if (logs := network.topology.log_balance.beside(network.weights)) is None:
+    stated = network.topology.stated_balance
+    if stated is not None and stated[0] == digest_of(network.weights):
+        logs = stated[1]
+    else:
         matrix = network.adjacency()
         matrix.eliminate_zeros()
         logs = log_stationary(matrix, nodes)
@@ -213,15 +247,15 @@ def strengths(network: Network) -> Parameter:
     return totals
 
 
-def hop_chances(network: Network) -> Parameter:
-    """The chance of each hop, given its source."""
+def leaving_rates(network: Network) -> tuple[Parameter, Parameter]:
+    """The total weight out of each node, and that of a self-loop which is added where the total is 0.
+
+    With rates a self-loop changes nothing, so the walk stays smooth in a rate that leaves 0.
+    """
     totals = strengths(network)
-    if is_traced(totals):
-        return divide(jnp.asarray(network.weights), jnp.asarray(totals)[network.topology.sources])
-    return np.asarray(
-        np.asarray(network.weights, float)
-        / np.repeat(np.where(totals > 0, totals, 1), np.diff(network.topology.indptr))
-    )
+    largest = frozen(totals.max())
+    loops = namespace(totals).where(totals > 0, 0, largest + (largest == 0))
+    return totals + loops, loops
 
 
 def build(
@@ -274,7 +308,9 @@ def from_square(matrix: Foreign, names: Sequence[Label], rates: bool, notes: Seq
     return Network(merged.data, topology)
 
 
-def is_symmetric(matrix: sp.csr_array) -> bool:
+def is_symmetric(matrix: sp.csr_array, tolerance: float = 0.0) -> bool:
+    if tolerance:
+        return not (abs(matrix - matrix.T) > tolerance * matrix).nnz
     # A few entries settle it for most directed networks, without a transposition.
     some = np.arange(0, matrix.nnz, 1 + matrix.nnz // 64)
     if some.size and np.any(
@@ -324,7 +360,7 @@ def _from_matrix(matrix: Foreign, labels: Sequence[Label] | None, rates: bool) -
     if rates:
         matrix = jnp.where(jnp.eye(size, dtype=bool) & (matrix < 0), 0, matrix)
     topology = Topology(
-        np.arange(size + 1) * size, np.tile(np.arange(size), size), Labels(names), True, rates
+        np.arange(size + 1) * size, np.tile(np.arange(size, dtype=np.int32), size), Labels(names), True, rates
     )
     return Network(non_negative(matrix.ravel(), "Each weight"), topology)
 

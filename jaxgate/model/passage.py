@@ -6,30 +6,16 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._arrays import Aside, is_traced, replaced
+from .._arrays import replaced
 from .._errors import Argument, InputError
 from .._types import Foreign, Label
 from ..laws.base import Law
 from ..laws.empirical import Empirical
 from ..laws.parametric import Deterministic
-from .legs import Given, Leg, Legs, LegTransform, Subordinated
+from .legs import Given, Legs
+from .ungated import KnownLegs, Leg, LegTransform, Ungated
 from .waiting import Waiting, has_node_parameters
-from .walk import Walk, tail_exponents
-
-
-class Ungated(eqx.Module):
-    """A passage as the theory needs it."""
-
-    legs: Legs
-    dwells: Waiting  # By target.
-    targets: tuple[Label, ...] = eqx.field(static=True)
-    # Whether the dwell is the waiting law of all the other nodes too.
-    tied: bool = eqx.field(static=True)
-    origin: Aside[Walk] = eqx.field(static=True, default=Aside())
-
-    def walk(self) -> Walk | None:
-        """The one that it was solved from, if nothing has changed since."""
-        return self.origin.beside(jax.tree.leaves(self.legs)[0] if jax.tree.leaves(self.legs) else None)
+from .walk import Layout, tail_exponents
 
 
 class Passage(eqx.Module):
@@ -42,10 +28,8 @@ class Passage(eqx.Module):
     ungated: Ungated
 
     def __init__(self, *, excursion: Foreign, dwell: Foreign, first: Foreign = None):
-        legs = Given(
-            Deterministic(0.0) if first is None else _as_law(first, "first"), _as_law(excursion, "excursion")
-        )
-        self.ungated = Ungated(legs, Waiting((_as_law(dwell, "dwell"),), 1), (0,), False)
+        legs = Given(None if first is None else _as_law(first, "first"), _as_law(excursion, "excursion"))
+        self.ungated = KnownLegs(legs, Waiting((_as_law(dwell, "dwell"),), 1), (0,))
 
     @property
     def targets(self) -> tuple[Label, ...]:
@@ -53,22 +37,24 @@ class Passage(eqx.Module):
 
     @property
     def first(self) -> Law:
-        legs = self.ungated.legs
-        return legs.first if isinstance(legs, Given) else Leg(LegTransform(legs, 0))
+        given = given_legs(self)
+        return Leg(LegTransform(self.ungated, 0)) if given is None else given.first
 
     @property
     def excursion(self) -> Law | tuple[Law, ...]:
-        if isinstance(legs := self.ungated.legs, Given):
-            return legs.excursion
-        return _one_or_all([Leg(LegTransform(legs, 1 + target)) for target in range(len(self.targets))])
+        given = given_legs(self)
+        if given is not None:
+            return given.excursion
+        return _one_or_all([Leg(LegTransform(self.ungated, 1 + k)) for k in range(len(self.targets))])
 
     @property
     def dwell(self) -> Law | tuple[Law, ...]:
-        return _one_or_all([self.ungated.dwells.at(target) for target in range(len(self.targets))])
+        dwells = self.ungated.dwells
+        return _one_or_all([dwells.at(target) for target in range(len(self.targets))])
 
     def with_dwell(self, dwell: Law | Sequence[Law] | Foreign) -> "Passage":
         """Another wait on the target, such as `Exponential(rate=gamma)`, with no new simulation."""
-        legs, size = self.ungated.legs, len(self.targets)
+        size = len(self.targets)
         if not (isinstance(dwell, list | tuple) and all(isinstance(law, Law) for law in dwell)):
             dwells = Waiting((_as_law(dwell, "dwell"),), size)
         elif len(dwell) == size:
@@ -77,30 +63,33 @@ class Passage(eqx.Module):
             )
         else:
             raise InputError(f"There are {len(dwell)} dwell laws for {size} targets.")
-        return replaced(self, ungated=Ungated(legs, dwells, self.targets, False))
+        return replaced(self, ungated=self.ungated.with_dwells(dwells))
 
     def with_waiting(self, waiting: Law) -> "Passage":
         """Another waiting law, for a walk that had one law away from the targets.
 
         The dwell follows if it was that same law.
         """
-        legs, tied = self.ungated.legs, self.ungated.tied
-        if not (isinstance(legs, Subordinated) and legs.replaceable):
+        if self.ungated.waiting_law() is None:
             raise InputError(
-                "This passage cannot take another waiting law: it did not come from a walk with one law "
-                "on all nodes, or it was sampled with max_time."
+                "This passage cannot take another waiting law. That needs a walk with one law away from its "
+                "targets and no rates as weights, which was solved, or sampled without max_time."
             )
-        waiting = _as_law(waiting, "waiting")
-        dwells = Waiting((waiting,), len(self.targets)) if tied else self.ungated.dwells
-        return replaced(self, ungated=Ungated(Subordinated(legs.hops, waiting), dwells, self.targets, tied))
+        return replaced(self, ungated=self.ungated.with_waiting(_as_law(waiting, "waiting")))
 
 
-def passage_of(walk: Walk, legs: Legs, is_exact: bool = True) -> Passage:
-    everywhere = walk.layout.everywhere()
-    tail_exponents(everywhere)  # It refuses a wait that may never end.
-    is_known = is_exact and not is_traced((walk, legs))
-    origin = Aside(walk, jax.tree.leaves(legs)[0]) if is_known else Aside[Walk]()
-    ungated = Ungated(legs, walk.layout.dwells(), walk.targets, everywhere.shared() is not None, origin)
+def given_legs(passage: Passage) -> Given | None:
+    """Its two laws, if it was made from those."""
+    legs = passage.ungated.legs if isinstance(passage.ungated, KnownLegs) else None
+    return legs if isinstance(legs, Given) else None
+
+
+def known_legs(layout: Layout, legs: Legs) -> KnownLegs:
+    return KnownLegs(legs, layout.dwells(), layout.targets, layout.everywhere().shared() is not None)
+
+
+def passage_of(layout: Layout, ungated: Ungated) -> Passage:
+    tail_exponents(layout.everywhere())  # It refuses a wait that may never end.
     return replaced(Passage(excursion=Deterministic(), dwell=Deterministic()), ungated=ungated)
 
 

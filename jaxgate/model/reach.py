@@ -5,24 +5,29 @@ import scipy.sparse as sp
 from jaxtyping import Bool
 from scipy.sparse import csgraph
 
-from .._arrays import is_traced, known_value
 from .._types import Nodes, Vector
 from ..markov.chain import reachable
-from .network import Network
+from .network import Topology
+
+Mask = Bool[np.ndarray, " edges"]
 
 
 class Reach:
     """Sorts the nodes of a walk. A leg is a trip to the next target: leg 0 begins at the start, and
-    leg 1 + k on leaving target k. It is static under `jit`, by identity."""
+    leg 1 + k on leaving target k."""
 
-    def __init__(self, network: Network, starts: Nodes, targets: Nodes):
-        weights = known_value(network.weights)
-        self._graph = network.topology.matrix(
-            np.ones(network.weights.size, bool) if weights is None else weights > 0
-        )
+    def __init__(
+        self, topology: Topology, is_open: Mask | None, starts: Nodes, targets: Nodes, may_open: bool
+    ):
+        """`is_open` marks the edges with a weight above 0, or is None for all.
+
+        With `may_open` the others count for a derivative, which can open a way to more nodes.
+        """
+        edges = topology.indices.size
+        self._graph = topology.matrix(np.ones(edges, bool) if is_open is None else is_open.copy())
         self._graph.eliminate_zeros()
         self._starts, self._targets = starts, targets
-        mutual = not network.directed and self._graph.nnz == network.weights.size
+        mutual = not topology.directed and self._graph.nnz == edges
         self.alive = reachable(self._graph if mutual else sp.csr_array(self._graph.T), targets)
         self.stuck = np.diff(self._graph.indptr)[targets] == 0
         connected = mutual and self.alive[starts].all()
@@ -31,10 +36,9 @@ class Reach:
         plain = connected or (self.alive.size > 10**5 and self.alive.all())
         seen = self.alive if plain else reachable(self._graph, np.append(starts, targets))
         self.can_lose = bool(np.any(seen & ~self.alive))
-        # A derivative may open a way to more nodes.
-        waits = self.alive & (seen | is_traced(network.weights))
+        waits = self.alive & (seen | may_open)
         waits[targets] = False
-        self.transit = np.flatnonzero(waits)
+        self.transit = np.flatnonzero(waits).astype(np.int32)
 
     def least(self, values: Vector) -> Vector:
         """By leg, the least of the `values` of the transit nodes that it can enter."""
@@ -51,6 +55,10 @@ class Reach:
         if self._targets.size == 1:
             return np.ones(2, bool)
         return np.append(True, reachable(self._graph, self._starts)[self._targets])
+
+    def targets_after(self, target: int) -> Bool[np.ndarray, " targets"]:
+        """Those that can be reached from the target at this position."""
+        return np.asarray(reachable(self._graph, self._targets[[target]])[self._targets])
 
     def _least(self, values: Vector) -> Vector:
         marked, size = np.flatnonzero(values < np.inf), values.size

@@ -19,6 +19,10 @@ class Observed(eqx.Module):
     losing: Float[Stored, " legs"]  # 1 if it can be lost.
     exponent: Float[Stored, " legs"]  # That of the tail.
     stages: Scalar  # See `measured_stages`.
+    unseen: tuple[bool, ...] = eqx.field(static=True)  # See `Legs.unseen_outcomes`.
+
+    def unseen_outcomes(self) -> tuple[bool, ...]:
+        return self.unseen
 
     def unfinished(self) -> ByLeg:
         return self.sample.unfinished()

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Identity, floats, namespace
+from .._arrays import floats, namespace
 from .._errors import InputError
+from .._trees import Static
 from .._types import Flags, Nodes, Parameter, Points, Reals
 from ..laws.base import Law, transform_of
 from ..laws.parametric import Exponential, Parametric
@@ -25,7 +26,7 @@ class Waiting(eqx.Module):
 
     laws: tuple[Law, ...]
     size: int = eqx.field(static=True)
-    kinds: Identity | None = eqx.field(static=True, default=None)  # The position of each node's law.
+    kinds: Static[Nodes] | None = eqx.field(static=True, default=None)  # The position of each node's law.
 
     @staticmethod
     def of(default: Law | None, special: Mapping[int, Law], nodes: int) -> "Waiting":
@@ -41,7 +42,7 @@ class Waiting(eqx.Module):
         for members in families.values():
             kinds[members] = len(laws)
             laws.append(_merged([special[node] for node in members], members, nodes))
-        return Waiting(tuple(laws), nodes, Identity(kinds) if len(laws) > 1 else None)
+        return Waiting(tuple(laws), nodes, Static(kinds) if len(laws) > 1 else None)
 
     def on(self, nodes: Nodes) -> "Waiting":
         """The laws of these nodes alone."""
@@ -49,14 +50,25 @@ class Waiting(eqx.Module):
             return Waiting((self.at(int(nodes[0]) if nodes.size else 0),), nodes.size)
         if self.kinds is None:
             return Waiting((at_nodes(self.laws[0], nodes),), nodes.size)
-        kinds = self.kinds.array[nodes]
+        kinds = self.kinds.value[nodes]
         present = np.bincount(kinds) > 0
         laws = tuple(at_nodes(self.laws[kind], nodes) for kind in np.flatnonzero(present))
         renamed = (np.cumsum(present, dtype=np.int32) - 1)[kinds]
-        return Waiting(laws, nodes.size, Identity(renamed) if len(laws) > 1 else None)
+        return Waiting(laws, nodes.size, Static(renamed) if len(laws) > 1 else None)
+
+    def overridden(self, nodes: Nodes, other: "Waiting") -> "Waiting":
+        """With the laws of `other` on these `nodes`."""
+        kinds = np.zeros(self.size, np.int32) if self.kinds is None else self.kinds.value.copy()
+        kinds[nodes] = len(self.laws) + (0 if other.kinds is None else other.kinds.value)
+        place = np.zeros(self.size, np.int32)
+        place[nodes] = np.arange(nodes.size)
+        laws = (*self.laws, *(at_nodes(law, place) for law in other.laws))
+        present, kinds = np.unique(kinds, return_inverse=True)
+        kept = tuple(laws[kind] for kind in present)
+        return Waiting(kept, self.size, Static(kinds.astype(np.int32)) if len(kept) > 1 else None)
 
     def at(self, node: int) -> Law:
-        return at_nodes(self.laws[0 if self.kinds is None else self.kinds.array[node]], node)
+        return at_nodes(self.laws[0 if self.kinds is None else self.kinds.value[node]], node)
 
     def shared(self) -> Law | None:
         """The one law that holds on all the nodes, if there is one."""
@@ -71,7 +83,7 @@ class Waiting(eqx.Module):
         each = [xp.broadcast_to(rate, (self.size,)) for rate in rates]
         return cast(
             Parameter,
-            each[0] if self.kinds is None else xp.stack(each)[self.kinds.array, np.arange(self.size)],
+            each[0] if self.kinds is None else xp.stack(each)[self.kinds.value, np.arange(self.size)],
         )
 
     def gather(self, quantity: Callable[[Transform], Quantity]) -> Quantity:
@@ -82,7 +94,7 @@ class Waiting(eqx.Module):
 
         result, *others = (jax.tree.map(widened, quantity(transform_of(law))) for law in self.laws)
         for kind, value in enumerate(others, 1):
-            mine = cast(Identity, self.kinds).array == kind
+            mine = cast(Static[Nodes], self.kinds).value == kind
             result = jax.tree.map(
                 lambda x, y, m=mine: jnp.where(np.broadcast_to(m, x.shape), x, y), value, result
             )

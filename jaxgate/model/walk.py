@@ -2,58 +2,89 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._arrays import float64, known_value, namespace, replaced
+from .._arrays import float64, is_traced, known_value, replaced
+from .._checks import non_negative, require
 from .._errors import Argument, InputError
-from .._types import Label, Nodes, Parameter
+from .._trees import ByContent, Constrained, validated
+from .._types import Label, Nodes, Numeric, Parameter, Points, Tree
 from ..laws.base import Law
 from ..laws.parametric import Exponential
 from .line import Line
-from .network import Network, strengths
+from .network import Network, leaving_rates
 from .reach import Reach
 from .selection import find, find_all, find_starts
 from .waiting import Waiting, has_node_parameters
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Places:
-    """Node positions, or sites of the line. It is static under `jit`, by identity."""
+class Places(ByContent):
+    """Node positions, or sites of the line. It is static under `jit`."""
 
     starts: Nodes
     targets: Nodes
     target_labels: tuple[Label, ...]
-    reach: Reach | None
+
+    def identifying(self) -> Tree:
+        return self.starts, self.targets, self.target_labels
 
 
-class Layout(eqx.Module):
-    """A walk by node position, as the engine and the solver need it.
+class Starts(Constrained):
+    weights: Parameter  # Only their ratios matter.
+
+    def _checked(self) -> "Starts":
+        weights = non_negative(self.weights, "The weight of each start")
+        return Starts(require(weights, weights.sum() > 0, "The weights of the starts must not all be 0."))
+
+
+class SetByRates(Law):
+    """Stands for the exponential waits that a network of rates sets, which are no parameters of their own."""
+
+    smooth_at_zero: ClassVar[bool] = True
+
+    def laplace(self, s: Numeric) -> Points:
+        raise TypeError("The rates of the network set this law.")
+
+
+class Setup(eqx.Module):
+    """What a walk adds to its network, by node position.
 
     The line keeps its one waiting law at position 0, and that of its target at 1.
     """
 
-    shares: Parameter  # The probability of each start.
+    starts: Starts
     waiting: Waiting
     places: Places = eqx.field(static=True)
 
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """A walk as the engine and the solver need it: checked, and with all that follows from its leaves."""
+
+    network: Network | Line
+    shares: Parameter  # The probability of each start.
+    waiting: Waiting
+    places: Places
+    reach: Reach | None  # None on the line.
+
     @property
-    def reach(self) -> Reach:
-        assert self.places.reach is not None
-        return self.places.reach
+    def targets(self) -> tuple[Label, ...]:
+        return self.places.target_labels
 
     @property
     def transit(self) -> Nodes:
         """The nodes on which a walker waits between visits to a target."""
-        return np.array([0]) if self.places.reach is None else self.reach.transit
+        return np.array([0]) if self.reach is None else self.reach.transit
 
     @property
     def _on_targets(self) -> Nodes:
-        return np.array([1]) if self.places.reach is None else self.places.targets
+        return np.array([1]) if self.reach is None else self.places.targets
 
     def waits(self) -> Waiting:
         """The laws of the transit nodes."""
@@ -77,7 +108,7 @@ class Walk(eqx.Module):
     """
 
     network: Network | Line
-    layout: Layout
+    setup: Setup
 
     def __init__(
         self,
@@ -97,48 +128,73 @@ class Walk(eqx.Module):
         self.network = network
         starts, shares = find_starts(network, start)
         targets = np.array(list(dict.fromkeys(find_all(network, target, "target"))))
+        starts = starts.astype(np.int32)
+        targets = targets.astype(np.int32)
         if isinstance(network, Line):
             laws = _line_waiting(network, starts, targets, waiting, waiting_at or {})
-            self.layout = Layout(shares, laws, Places(starts, targets, (int(targets[0]),), None))
-            return
-        laws = _network_waiting(network, waiting, waiting_at or {})
-        names, reach = network.topology.labels, Reach(network, starts, targets)
-        labels = tuple(map(names.distinct, targets.tolist()))
-        if not reach.alive[starts].any():
-            hint = "Check the direction of the edges." if network.directed else "They are not connected."
-            raise InputError(
-                f"The target {', '.join(map(repr, labels[:5]))} cannot be reached from the start "
-                f"{names.distinct(int(starts[0]))!r}. {hint}"
-            )
-        self.layout = Layout(shares, laws, Places(starts, targets, labels, reach))
+            labels: tuple[Label, ...] = (int(targets[0]),)
+        else:
+            laws = _network_waiting(network, waiting, waiting_at or {})
+            labels = tuple(map(network.topology.labels.distinct, targets.tolist()))
+        self.setup = Setup(Starts(shares), laws, Places(starts, targets, labels))
+        if isinstance(network, Network):
+            _reach(network, self.setup)
 
     @property
     def targets(self) -> tuple[Label, ...]:
         """The labels of the targets, in the order of splitting probabilities."""
-        return self.layout.places.target_labels
+        return self.setup.places.target_labels
+
+    @property
+    def layout(self) -> Layout:
+        """For jaxgate's own use."""
+        network, setup = validated((self.network, self.setup))
+        waiting = setup.waiting
+        if isinstance(network, Network) and isinstance(waiting.laws[0], SetByRates):
+            # The rates are checked already, and `Exponential` would do that again.
+            set_by_rates = replaced(Exponential(), rate=leaving_rates(network)[0])
+            waiting = Waiting((set_by_rates, *waiting.laws[1:]), waiting.size, waiting.kinds)
+        weights = setup.starts.weights
+        reach = _reach(network, setup) if isinstance(network, Network) else None
+        return Layout(network, weights / weights.sum(), waiting, setup.places, reach)
+
+
+def _reach(network: Network, setup: Setup) -> Reach:
+    topology = network.topology
+    places = setup.places
+    weights = known_value(network.weights)
+    is_open = None if weights is None or weights.all() else weights > 0
+    shares = None if is_traced(setup.starts) else np.asarray(setup.starts.weights)
+    starts = places.starts if shares is None else places.starts[shares > 0]
+    inputs = is_open, starts, places.targets, is_traced(network.weights)
+    reach = topology.memo("reach", inputs, lambda: Reach(topology, *inputs))
+    if not reach.alive[starts].any():
+        hint = "Check the direction of the edges." if network.directed else "They are not connected."
+        raise InputError(
+            f"The target {', '.join(map(repr, places.target_labels[:5]))} cannot be reached from the start "
+            f"{topology.labels.distinct(int(starts[0]))!r}. {hint}"
+        )
+    return reach
 
 
 def from_everywhere(walk: Walk) -> Walk:
     """The same walk, with every node of its network as a start."""
     assert isinstance(walk.network, Network)
-    places, starts = walk.layout.places, np.arange(walk.network.nodes)
-    places = Places(starts, places.targets, places.target_labels, Reach(walk.network, starts, places.targets))
-    return replaced(walk, layout=Layout(np.full(starts.size, 1 / starts.size), walk.layout.waiting, places))
+    starts = np.arange(walk.network.nodes, dtype=np.int32)
+    places = dataclasses.replace(walk.setup.places, starts=starts)
+    return replaced(walk, setup=Setup(Starts(np.ones(starts.size)), walk.setup.waiting, places))
 
 
-def reweighted(walk: Walk, weights: Parameter, shares: Parameter, waiting: Waiting) -> Walk:
-    """The same walk with other numbers, which may be traced. No edge or start may come or go."""
-    assert isinstance(walk.network, Network)
-    network = Network(weights, walk.network.topology)
-    if network.topology.rates:
-        waiting = replaced(waiting, laws=(_leaving(network), *waiting.laws[1:]))
-    return replaced(walk, network=network, layout=Layout(shares, waiting, walk.layout.places))
-
-
-def _leaving(network: Network) -> Law:
-    """The waits that a network of rates sets."""
-    total = strengths(network)
-    return Exponential(namespace(total).where(total > 0, total, total.max() + (total.max() == 0)))
+def with_laws(walk: Walk, *, elsewhere: Law | None = None, dwells: Waiting | None = None) -> Walk:
+    """The same walk with another law away from the targets, or with other laws on them."""
+    waiting = walk.setup.waiting
+    targets = np.array([1]) if isinstance(walk.network, Line) else walk.setup.places.targets
+    if elsewhere is not None:
+        dwells = walk.layout.dwells() if dwells is None else dwells
+        waiting = Waiting((elsewhere,), waiting.size)
+    if dwells is not None and any(law is not elsewhere for law in dwells.laws):
+        waiting = waiting.overridden(targets, dwells)
+    return replaced(walk, setup=replaced(walk.setup, waiting=waiting))
 
 
 class Outlook(NamedTuple):
@@ -160,16 +216,17 @@ def tail_exponents(waiting: Waiting) -> np.ndarray | None:
             "A wait must end: its transform must be 1 at s = 0. To lose walkers, add a sink node."
         )
     return (
-        table[0] if waiting.kinds is None else np.asarray(table[waiting.kinds.array, np.arange(waiting.size)])
+        table[0] if waiting.kinds is None else np.asarray(table[waiting.kinds.value, np.arange(waiting.size)])
     )
 
 
-def outlook(walk: Walk) -> Outlook:
-    layout, exponents = walk.layout, tail_exponents(walk.layout.waits())
+def outlook(layout: Layout) -> Outlook:
+    exponents = tail_exponents(layout.waits())
     assert exponents is not None
-    if isinstance(walk.network, Network):
+    if isinstance(layout.network, Network):
+        assert layout.reach is not None
         return Outlook(layout.reach.losing(), layout.reach.least(exponents))
-    bias, offsets = float(walk.network.bias), layout.places.starts - layout.places.targets[0]
+    bias, offsets = float(layout.network.bias), layout.places.starts - layout.places.targets[0]
     exponent = exponents[0] if bias else min(exponents[0], 1) / 2
     losing = np.array([np.any(offsets * bias > 0), bias != 0])
     return Outlook(losing, np.array([exponent if offsets.any() else np.inf, exponent]))
@@ -180,7 +237,7 @@ def _network_waiting(network: Network, waiting: object, waiting_at: Mapping[Labe
     if network.topology.rates:
         if waiting is not None:
             raise InputError("With rates as weights the waits are already set, so give no waiting law.")
-        waiting = _leaving(network)
+        waiting = SetByRates()
     elif isinstance(waiting, Mapping):
         special = {find(network, label, "node"): law for label, law in waiting.items()}
     elif isinstance(waiting, list | tuple):

@@ -101,13 +101,12 @@ class Measurements:
         refuse(~whole, self.counts, "the count", "but must be a whole number")
         refuse(~(self.times >= 0), self.times, "the time", "but must be a number that is not negative")
         self.censored, limit = flags == 1, np.inf if max_time is None else one_number(max_time, "max_time")
+        self.frame = None if frame is None else one_number(frame, "frame")
         if max_time is not None:
-            # A frame that ends at the limit was still recorded.
-            self.censored |= self.times > limit if frame and not frame_start else self.times >= limit
+            self.censored |= self._reaches(limit, frame_start)
             self.times = np.minimum(self.times, limit)
         refuse(np.isinf(self.times) & ~self.censored, self.times, "the time", "but is not marked as censored")
         self.dead_time = 0.0 if dead_time is None else one_number(dead_time, "dead_time", non_negative)
-        self.frame = None if frame is None else one_number(frame, "frame")
         self.frame_start, self.only_reacted = frame_start, not (counts_all or self.censored.any())
         self.reacted_at = None if reacted_at is None else self._labels(reacted_at)
         for column in (self.times, self.censored, self.counts):
@@ -163,6 +162,13 @@ class Measurements:
         positions[~self.censored] = [named.get(one, -1) for one in given]
         return positions
 
+    def _reaches(self, limit: float, frame_start: bool) -> Bool[np.ndarray, " rows"]:
+        if self.frame is None:
+            return self.times >= limit
+        slack = self.frame * frame_slack(self.times[~self.censored & (self.times < limit)], self.frame)
+        # A frame that ends at the limit was still recorded.
+        return self.times >= limit - slack if frame_start else self.times > limit + slack
+
     def _labels(self, values: Label) -> np.ndarray:
         if isinstance(values, list | tuple):
             column = np.fromiter(map(plain, values), object, len(values))
@@ -183,6 +189,21 @@ class Measurements:
                 Argument(name), f" has shape {column.shape}, but the times have shape {self.times.shape}."
             )
         return column
+
+
+def frame_slack(times: Vector, frame: float) -> float:
+    """How far, in frames, a time may lie from a multiple of the frame and still stand for that multiple.
+
+    A file that rounds its times moves them all a little. That is told from times that were measured more
+    finely than the frame by how unlikely those would be to lie so near.
+    """
+    places = np.unique(times[np.isfinite(times)]) / frame
+    multiples = np.round(places)
+    furthest = np.abs(places - multiples).max(initial=0)
+    # Rounded times have one spelling for each multiple.
+    is_one_each = np.unique(multiples).size == places.size
+    is_rounded = furthest < 0.25 and is_one_each and (2 * furthest) ** places.size < 1e-3
+    return max(1e-6, min(0.25, 1.5 * float(furthest))) if is_rounded or furthest < 1e-4 else 1e-6
 
 
 def _is_whole(value: Label) -> bool:

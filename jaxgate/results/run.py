@@ -13,8 +13,9 @@ from .._errors import InputError, warn
 from .._types import Json, Key, Label, Numeric, Reals, Vector
 from .._version import __version__
 from ..laws.base import Derived
-from ..laws.empirical import Empirical
+from ..laws.empirical import Empirical, Provenance
 from ..laws.transform import LIGHT, Tail, Transform
+from .resolution import time_resolution
 from .summary import Moments, Outcomes, Status, Summary, blocks
 
 
@@ -75,12 +76,18 @@ class Record:
 
     @functools.cached_property
     def empirical(self) -> Empirical:
+        provenance = Provenance(
+            self.settings.can_lose,
+            self.settings.tail_exponent or np.inf,
+            time_resolution(law["law"] for law in self.model["waiting"]),
+        )
         if self.outcomes is not None:
-            return Empirical(self.outcomes.times, censored=self.outcomes.status == Status.CENSORED)
+            censored = self.outcomes.status == Status.CENSORED
+            return Empirical(self.outcomes.times, censored=censored, _provenance=provenance)
         times, status, counts = self.summary.grouped()
         if lost := self.summary.walkers - counts.sum():
             times, status, counts = np.append(times, np.inf), np.append(status, 0), np.append(counts, lost)
-        return Empirical(times, censored=status, counts=counts)
+        return Empirical(times, censored=status, counts=counts, _provenance=provenance)
 
 
 class Run(Derived):
@@ -218,9 +225,6 @@ class Run(Derived):
 
     def quantile(self, q: Numeric) -> Reals:
         return self.empirical().quantile(q)
-
-    def moment(self, n: int) -> Reals:
-        return super().moment(n) * (1 if n == 0 or self._has_moment(n) else np.inf)
 
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
         return self.empirical().sample(key, shape)

@@ -20,8 +20,7 @@ from ..engine.scheduler import Scheduler
 from ..engine.traps import Estimate, check_for_traps
 from ..model.description import describe, differences
 from ..model.gate import Gate, Kinetics, single
-from ..model.line import Line
-from ..model.walk import Walk, outlook
+from ..model.walk import Layout, Walk, outlook
 from ..results.collector import Collector
 from ..results.run import Record, Run, Settings
 from ..results.summary import Moments, Outcomes, Status
@@ -73,6 +72,7 @@ def simulate(
         raise InputError("The exact method takes no hops, so ", Argument("max_hops"), " does not apply.")
     gate, options = single(gate), run_options(walk, key, max_time, max_hops, device, lanes, threads)
     refuse_traced(gate)
+    layout = walk.layout
     default = DEFAULT_WALKERS if rtol is None else _MOST_WALKERS
     planned = total = min(default if walkers is None else whole_number(walkers, "walkers"), _MOST_WALKERS)
     if rtol is not None:
@@ -82,14 +82,14 @@ def simulate(
         raise InputError("A checkpoint holds the times, so it needs keep_times=True.")
     collector, settings = (
         Collector(total, len(walk.targets), keep_times, rtol),
-        _settings(walk, gate.kinetics, options),
+        _settings(layout, gate.kinetics, options),
     )
     if rtol is not None and not settings.has_moment(2):
         raise InputError(
             Argument("rtol"),
             " cannot be met: the reaction time has a heavy tail, so its variance is infinite.",
         )
-    model = functools.cache(lambda: describe(walk, gate))
+    model = functools.cache(lambda: describe(layout, gate))
     with contextlib.ExitStack() as stack:
         job = None
         if switch(distributed, "distributed"):
@@ -112,7 +112,7 @@ def simulate(
             ensemble, stream = None, _EXACT_STREAM
             batches = SolvedWalkers(walk, gate, key, options.max_time).outcomes(begin, end, report)
         else:
-            ensemble = Ensemble(Model(walk, gate.kinetics, options.plan), options, planned, choice)
+            ensemble = Ensemble(Model(layout, gate.kinetics, options.plan), options, planned, choice)
             stream = f"{_STREAM_VERSION}:{ensemble.choice}"
             is_large = planned > _FEW_WALKERS or options.plan.is_accelerator or job is not None
             form = Tally if is_large and not keep_times else Outcomes
@@ -151,17 +151,17 @@ def _estimate(run: Run) -> Estimate | None:
     return Estimate(reacted.mean, float(np.sqrt(reacted.variance() / walkers)), walkers)
 
 
-def _settings(walk: Walk, gate: Kinetics, options: RunOptions) -> Settings:
-    losing, exponents = outlook(walk)
+def _settings(layout: Layout, gate: Kinetics, options: RunOptions) -> Settings:
+    losing, exponents = outlook(layout)
     used = np.array([True, True])
-    if not isinstance(walk.network, Line) and (losing.any() or np.isfinite(exponents).any()):
-        used = walk.layout.reach.used()
+    if layout.reach is not None and (losing.any() or np.isfinite(exponents).any()):
+        used = layout.reach.used()
     used = np.resize(used, losing.size)
-    used[1:] &= _can_arrive_closed(walk, gate)
+    used[1:] &= _can_arrive_closed(layout, gate)
     exponent = float(exponents[used].min())
     return Settings(
         key=tuple(np.asarray(jax.random.key_data(options.key)).tolist()),
-        targets=walk.targets,
+        targets=layout.targets,
         device=options.devices[0].platform,
         stream="",
         max_time=None if options.max_time == np.inf else options.max_time,
@@ -171,9 +171,9 @@ def _settings(walk: Walk, gate: Kinetics, options: RunOptions) -> Settings:
     )
 
 
-def _can_arrive_closed(walk: Walk, gate: Kinetics) -> bool:
+def _can_arrive_closed(layout: Layout, gate: Kinetics) -> bool:
     _, initial, is_open = gate.in_use()
-    begins_there = np.isin(walk.layout.places.starts, walk.layout.places.targets).all()
+    begins_there = np.isin(layout.places.starts, layout.places.targets).all()
     return bool(np.any(~is_open & ((initial > 0) | ~begins_there)))
 
 

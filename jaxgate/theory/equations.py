@@ -4,17 +4,15 @@ import abc
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._arrays import floats, replaced
-from .._types import Flags, Points, Reals, Vector
-from ..laws.transform import Curve, LogCurve, Scales, Tail, Traits, Transform
-from ..markov.solution import Solution
+from .._arrays import floats
+from .._types import Flags, Points, Reals
+from ..laws.transform import Scales, Tail, Traits, Transform
 from ..model.gate import Kinetics
-from ..model.legs import curve_in_time, moment_in_time
-from ..model.passage import Ungated
+from ..model.propagated import ChainTransform
+from ..model.ungated import Ungated
 
 
 class Totals(NamedTuple):
@@ -24,9 +22,10 @@ class Totals(NamedTuple):
     can_lose: Flags
     never: Reals  # The chance that it is lost or censored.
     tail: Tail  # Of the walkers that react.
+    taken: Reals | None = None  # By leg, the mean number of times.
 
 
-class Equations(Transform):
+class Equations(ChainTransform):
     """The transform of the reaction time."""
 
     ungated: Ungated
@@ -51,14 +50,14 @@ class Equations(Transform):
         return jnp.where(~totals.can_lose & (totals.tail.exponent > 1), totals.time, jnp.inf)
 
     def tail(self) -> Tail:
-        _, lost, never, ended = self.totals()
+        _, lost, never, ended, _ = self.totals()
         return Tail(jnp.where(lost, 0, ended.exponent), jnp.where(lost, never, ended.amplitude))
 
     def tail_if_ended(self) -> Tail:
         return self.totals().tail
 
     def traits(self) -> Traits:
-        return self.ungated.legs.traits() | self.ungated.dwells.traits()
+        return self.ungated.traits()
 
     def scales(self) -> Scales:
         fastest, states = jnp.max(floats(self.gate.rates).sum(axis=1)), float(len(self.gate.states))
@@ -67,27 +66,15 @@ class Equations(Transform):
         return self.ungated.legs.scales() | self.ungated.dwells.scales().in_cycles_of(2.0) | gate
 
     def finer(self) -> Transform | None:
-        if (legs := self.ungated.legs.finer()) is None:
-            return None
-        return self._on_whole_network(replaced(self.ungated, legs=legs))
+        finer = self.ungated.finer()
+        return None if finer is None else self._on_whole_network(finer)
 
     def _on_whole_network(self, ungated: Ungated) -> "Equations":
         """For legs that keep their whole network."""
         return type(self)(ungated, self.gate)
 
-    def solution(self) -> Solution | None:
-        """Outside `jit`, the chain of (node, gate state), if every wait is exponential."""
-        legs, dwells = self.ungated.legs.markov(), self.ungated.dwells.rates()
-        if legs is None or dwells is None:
-            return None
-        return legs.walk.solution(np.append(legs.rates, dwells), self.gate)
-
-    def in_time(self, curve: Curve, t: Vector, dear: bool) -> LogCurve | None:
-        solution = self.solution()
-        return None if solution is None else curve_in_time(solution, self.ungated.legs, curve, t, dear)
-
-    def known_moment(self, order: int) -> float | None:
-        return moment_in_time(self.solution(), self.ungated.legs, order)
+    def chain_source(self) -> tuple[Ungated, Kinetics, int]:
+        return self.ungated, self.gate, 0
 
 
 def heaviest(taken: Reals, tail: Tail) -> Tail:
@@ -106,4 +93,5 @@ def renewed(ungated: Ungated, dwelt: Reals, excursions: Float[Array, " targets"]
         jnp.any((taken > 0) & legs.defective()),
         jnp.sum(taken * legs.unfinished()),
         heaviest(taken, legs.tail()),
+        taken,
     )

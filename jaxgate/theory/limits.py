@@ -12,8 +12,8 @@ from .._errors import InputError
 from .._types import Flags, Numeric, Parameter, Reals
 from ..laws.transform import derivative
 from ..model.gate import Gate
-from ..model.legs import Leg, LegTransform
 from ..model.passage import Passage
+from ..model.ungated import Leg, LegTransform
 from .two_state import TwoStates
 from .waits import one_closed_state
 
@@ -26,12 +26,13 @@ def through_first_passage(passage: Passage, gate: Gate, from_target: Callable[[T
         )
     equations = TwoStates(passage.ungated, gate.kinetics)
     closed = equations.terms().arrives_closed
-    return passage.first.mean() + closed * jnp.where(closed > 0, from_target(equations), 0)
+    rest = from_target(equations)
+    return passage.first.mean() + closed * jnp.where((closed > 0) | jnp.isfinite(rest), rest, 0)
 
 
 def lower_bound(equations: TwoStates) -> Reals:
     """Eq. 6, for any dwell law."""
-    (beta, relaxation, reactive, _), mean = equations.rates(), LegTransform(equations.ungated.legs, 1).mean()
+    (beta, relaxation, reactive, _), mean = equations.rates(), LegTransform(equations.ungated, 1).mean()
     psi, dwell = (part[0] for part in one_closed_state(equations.ungated.dwells, beta, beta))
     return ratio(dwell + psi * mean, beta * dwell - psi * reactive * jnp.expm1(-relaxation * mean))
 
@@ -39,7 +40,7 @@ def lower_bound(equations: TwoStates) -> Reals:
 def small_lambda_mean(equations: TwoStates) -> Reals:
     """1 / beta + (1 + CV^2) <excursion> / (2 pi_R), which the paper gives, and its correction for the
     dwell."""
-    (beta, _, reactive, _), excursion = equations.rates(), Leg(LegTransform(equations.ungated.legs, 1))
+    (beta, _, reactive, _), excursion = equations.rates(), Leg(LegTransform(equations.ungated, 1))
     lap = excursion.mean() + equations.ungated.dwells.mean()[0]
     expansion = ratio(1.0, beta) + ratio(excursion.moment(2), 2 * reactive * lap)
     return jnp.where(jnp.isinf(excursion.mean()), jnp.inf, expansion)
@@ -53,7 +54,7 @@ def lambda_star(passage: Passage, reactive_fraction: Numeric = 0.5) -> Reals:
     """
     if not isinstance(passage, Passage) or len(passage.targets) > 1:
         raise InputError("lambda_star needs a Passage with one target.")
-    if passage.ungated.legs.traits().censored:
+    if passage.ungated.leg_traits().censored:
         raise InputError("lambda* needs the mean excursion time, which a censored sample does not give.")
     fraction = checked(reactive_fraction, "reactive_fraction", "in (0, 1]", lambda v: (v > 0) & (v <= 1))
     if fraction.ndim:
@@ -67,7 +68,7 @@ def lambda_star(passage: Passage, reactive_fraction: Numeric = 0.5) -> Reals:
 
 @precise
 def _maximise(passage: Passage, share: Parameter) -> tuple[Reals, Flags, Flags]:
-    excursion = LegTransform(passage.ungated.legs, 1)
+    excursion = LegTransform(passage.ungated, 1)
     fraction, mean = floats(share), excursion.mean()
     usable = jnp.isfinite(mean) & (mean > 0)
     scale = jnp.where(usable, mean, 1)

@@ -15,7 +15,7 @@ from jaxtyping import Float, Inexact
 from .._arrays import einsum
 from .._types import Flags, Points, Reals
 from ..laws.transform import Pair
-from ..model.passage import Ungated
+from ..model.ungated import Ungated
 from .equations import Equations, Totals, renewed
 from .leaky import solve_leaky
 from .spectrum import Drops, Spectrum, of_whole_gate

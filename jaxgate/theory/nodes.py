@@ -10,8 +10,8 @@ from .._arrays import float64, is_traced, precise
 from .._checks import of_type
 from .._errors import InputError
 from .._types import Label, Reals, Vector
-from ..laws.base import doubt_moments
-from ..markov.chain import Chain, reachable, without_diagonal
+from ..laws.base import doubted
+from ..markov.chain import SparseChain, reachable, without_diagonal
 from ..markov.solution import Solution
 from ..model.gate import Gate, single
 from ..model.moves import moves_of
@@ -27,16 +27,18 @@ class NodeSolution:
 
     def __init__(self, walk: Walk, network: Network, gate: Gate):
         self._network, self._walk, self._initial = network, walk, gate.kinetics.initial_on_host()
-        layout, graph, states = walk.layout, Graph.of(moves_of(walk)), self._initial.size
+        layout = walk.layout
+        graph = Graph.of(moves_of(layout))
+        states = self._initial.size
         self._nodes, waiting = np.append(layout.transit, layout.places.targets), layout.waits()
         with float64():
             stays, lasts = _at_zero(NodeStays(waiting, layout.dwells(), graph.lost, gate.kinetics))
-            doubt_moments(waiting, 1)
+            doubted(lasts, waiting, 1)
         hops, reacts, fails = map(np.asarray, stays)
         edge, before, after = np.nonzero(blocks := hops[graph.rows] * graph.chances[:, None, None])
         ends = graph.rows[edge] * states + before, graph.columns[edge] * states + after
         rates = without_diagonal(sp.csr_array((blocks[edge, before, after], ends), shape=(reacts.size,) * 2))
-        whole = Chain(
+        whole = SparseChain(
             rates,
             sp.csr_array(np.column_stack([reacts.ravel(), fails.ravel()])),
             np.tile(self._initial, len(hops)),
@@ -73,7 +75,7 @@ class NodeSolution:
         """The chance of reacting on one of these targets."""
         chosen, targets = (
             np.array(find_all(self._network, labels, "target")),
-            self._walk.layout.places.targets,
+            self._walk.setup.places.targets,
         )
         if (others := np.setdiff1d(chosen, targets)).size:
             raise InputError(f"The node {self.labels[others[0]]!r} is not a target of the walk.")

@@ -10,15 +10,17 @@ import numpy as np
 
 from .._arrays import divide, floats, frozen, is_eager, known_value, precise, ratio, replaced, rounded
 from .._errors import InputError, warn
-from .._types import Reals
-from ..laws.base import Derived, doubt_moments
-from ..laws.sample import jackknife_error
+from .._signals import cautioned
+from .._trees import is_validated
+from .._types import Flags, Reals
+from ..laws.base import Derived, doubted
+from ..laws.sample import jackknife_error, samples_in
 from ..laws.transform import Tail
 from ..markov.solution import Solution
 from ..model.gate import Gate, Kinetics, single, with_rates
-from ..model.legs import quick
-from ..model.passage import Passage, Ungated
-from ..model.sampled import SampledTimes
+from ..model.legs import Subordinated
+from ..model.passage import Passage
+from ..model.ungated import Ungated
 from . import limits
 from .equations import Equations
 from .exact.direct import Direct
@@ -34,7 +36,7 @@ _WIDEST_GATE = 1e20
 def equations_of(ungated: Ungated, gate: Kinetics) -> Equations:
     if len(gate.states) == 2 and len(ungated.targets) == 1:
         return TwoStates(ungated, gate)
-    return (WholeNetwork if isinstance(ungated.legs, Direct) else ManyStates)(ungated, gate)
+    return (WholeNetwork if ungated.keeps_network() else ManyStates)(ungated, gate)
 
 
 class ReactionTime(Derived):
@@ -60,59 +62,75 @@ class ReactionTime(Derived):
             warn(f"The rates of this gate are more than {_WIDEST_GATE:g} apart, so results may lose digits.")
 
     def as_transform(self) -> Equations:
-        return equations_of(self.passage.ungated, single(self.gate).kinetics)
+        return equations_of(self.passage.ungated, single(self._vouched().gate).kinetics)
 
     def mean(self) -> Reals:
         """Infinite if a walker can be lost or the tail is heavy. A lower bound if the sample is censored."""
         self._warn_if_censored("this mean is only a lower bound")
         if (chain := self._solution()) is not None:
             return rounded(np.inf if chain.can_lose else chain.partial_moment(1))
-        return _evaluate(self, _mean) + doubt_moments(self.passage.ungated.legs, 1)
+        return doubted(_evaluate(self._vouched(), _mean), self.passage, 1)
 
     def stderr(self, statistic: Callable[["ReactionTime"], Reals] | None = None) -> Reals:
         """The standard error that a sampled passage gives the mean, or any other `statistic(time)`."""
         return _evaluate(
-            self, _mean_error if statistic is None else functools.partial(jackknife_error, statistic)
+            self._vouched(),
+            _mean_error if statistic is None else functools.partial(jackknife_error, statistic),
         )
 
     def reaction_probability(self) -> Reals:
         self._warn_if_censored("this probability is only a lower bound")
         if (chain := self._solution()) is not None:
             return rounded(chain.ends[:-1].sum() if chain.can_lose else 1.0)
-        return _evaluate(self, _probability)
+        return _evaluate(self._vouched(), _probability)
 
     def splitting(self) -> Reals:
         """The probability of reacting at each of `passage.targets`."""
         self._warn_if_censored("these probabilities are only lower bounds")
         return (
-            _evaluate(self, _splitting) if (chain := self._solution()) is None else rounded(chain.ends[:-1])
+            _evaluate(self._vouched(), _splitting)
+            if (chain := self._solution()) is None
+            else rounded(chain.ends[:-1])
         )
 
     def mean_if_reacted(self) -> Reals:
         self._warn_if_censored("this mean leaves out the slowest walkers")
         if (chain := self._solution()) is not None:
             return rounded(chain.partial_moment(1) / (chain.ends[:-1].sum() if chain.can_lose else 1))
-        return _evaluate(self, _mean_if_reacted) + doubt_moments(self.passage.ungated.legs, 1)
+        return doubted(_evaluate(self._vouched(), _mean_if_reacted), self.passage, 1)
 
     def tail(self) -> Tail:
         """Eq. 8: the exponent of the ungated tail, with its amplitude times the mean number of legs."""
         if (chain := self._solution()) is not None:
             return Tail(*map(rounded, (0.0, chain.ends[-1]) if chain.can_lose else (np.inf, 0.0)))
-        return _evaluate(self, _tail)
+        return _evaluate(self._vouched(), _tail)
 
     def lower_bound(self) -> Reals:
         """Eq. 6, put into Eq. 2: the mean if every excursion took the mean time."""
-        return _evaluate(self, _lower_bound)
+        return _evaluate(self._vouched(), _lower_bound)
 
     def small_lambda_mean(self) -> Reals:
         """The mean for a slow gate: Eq. 2 with the expansion of Eq. 5 in lambda."""
-        return _evaluate(self, _small_lambda_mean)
+        return _evaluate(self._vouched(), _small_lambda_mean)
 
     def _solution(self) -> Solution | None:
         """The chain on the host, where that is the quickest way to a number."""
         if self.gate.kinetics.rates.ndim > 2 or not is_eager(self):
             return None
-        return quick(self.as_transform().solution(), self.passage.ungated.legs)
+        # Any form of the equations has the same chain.
+        return TwoStates(self.passage.ungated, single(self.gate).kinetics).quick_solution()
+
+    def _vouched(self) -> "ReactionTime":
+        """Itself, after a warning if its gate needs more returns than a sample can speak for."""
+        if is_validated() or not any(self.passage.ungated.unseen_outcomes()):
+            return self
+        doubtful = _evaluate(frozen(self), _needs_too_many_returns)
+        message = (
+            "With this gate a walker returns to the target so often that the result depends on events which "
+            "the sample has hardly seen: a loss, a trip to another target, or a very long excursion. Sample "
+            "more walkers, or use the exact method."
+        )
+        return replaced(self, gate=cautioned(self.gate, doubtful, message))
 
     def _warn_if_censored(self, consequence: str) -> None:
         if is_censored(self.passage):
@@ -120,7 +138,7 @@ class ReactionTime(Derived):
 
 
 def is_censored(passage: Passage) -> bool:
-    return (passage.ungated.legs.traits() | passage.ungated.dwells.traits()).censored
+    return passage.ungated.traits().censored
 
 
 @precise
@@ -150,8 +168,21 @@ def _mean_error(time: ReactionTime) -> Reals:
     equations = time.as_transform().prepared()
     error = jackknife_error(lambda one: one.mean(), equations)
     # Sampled times with no variance scatter by more than any jackknife shows.
-    wild = isinstance(time.passage.ungated.legs, SampledTimes) and floats(equations.tail().exponent) <= 2
+    legs = time.passage.ungated.legs
+    has_sampled_times = legs.traits().sampled and not isinstance(legs, Subordinated)
+    wild = has_sampled_times and floats(equations.tail().exponent) <= 2
     return jnp.where(wild, jnp.inf, error)
+
+
+def _needs_too_many_returns(time: ReactionTime) -> Flags:
+    """An event that n walkers did not show may still have a probability of about 1 / n on each return.
+    Over more than sqrt(n) returns, that outweighs the sampling error."""
+    ungated = time.passage.ungated
+    taken = equations_of(ungated, time.gate.kinetics).prepared().totals().taken
+    assert taken is not None
+    walkers = jnp.min(jnp.stack([sample.size() for sample in samples_in(ungated.legs)]))
+    returns = jnp.sum(jnp.where(np.array(ungated.unseen_outcomes()[1:]), taken[1:], 0))
+    return returns > jnp.sqrt(walkers)
 
 
 def _tail(time: ReactionTime) -> Tail:

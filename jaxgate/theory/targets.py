@@ -8,7 +8,7 @@ from .._arrays import floats
 from .._errors import SolverError
 from .._types import Flags, Matrix, Points, Reals, Stored, Vector
 from ..laws.curves import refined
-from ..laws.transform import Curve, Pair, Scales, Tail, Traits, Transform
+from ..laws.transform import Curve, Curves, LogCurve, Pair, Scales, Tail, Traits, Transform
 from ..model.walk import Walk
 from .equations import Equations
 
@@ -23,6 +23,9 @@ class OnTargets(Transform):
 
     def prepared(self) -> Transform:
         return OnTargets(self.whole.prepared(), self.chosen)
+
+    def propagated(self, curves: Curves, t: Reals) -> LogCurve | None:
+        return self.whole.propagated(curves, t, self.chosen)
 
     def pair(self, s: Points) -> Pair:
         values = self.whole.on_targets(jnp.append(s, 0), floats(self.chosen))
@@ -67,7 +70,7 @@ def shares_in_time(equations: Equations, t: Vector) -> Matrix:
 
 def shares_at_once(walk: Walk) -> Vector:
     """Those of the walkers that start on a target."""
-    places = walk.layout.places
+    places = walk.setup.places
     order = np.argsort(places.targets)
     rank = order[np.minimum(np.searchsorted(places.targets[order], places.starts), order.size - 1)]
     return np.bincount(

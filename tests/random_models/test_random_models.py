@@ -72,7 +72,7 @@ def test_many_models(shard):
 def _slower_gate(monkeypatch):
     right = tables.tabulated
     monkeypatch.setattr(
-        tables, "tabulated", lambda gate: right(jax.tree.map(lambda x: x * 0.7 if x.ndim == 2 else x, gate))
+        tables, "tabulated", lambda gate: right(gate.changed(0.7 * gate.rates))
     )
 
 

@@ -1,4 +1,8 @@
-"""The host's sparse solves as a differentiable JAX function, for networks too large to eliminate in JAX."""
+"""The host's sparse solves as a differentiable JAX function, for networks too large to eliminate in JAX.
+
+The derivative in the rate i -> j needs x_j - x_i. On a metastable network that difference is far below the
+rounding of x, so the differences are unknowns of their own, which the host finds to their own precision.
+"""
 
 import functools
 from collections.abc import Callable
@@ -10,69 +14,97 @@ import scipy.sparse as sp
 from jax import Array
 from jaxtyping import Inexact, Integer
 
-from ..._devices import host_device
-from ..._types import Points, Words
+from ..._callbacks import on_host
+from ..._trees import Memo
+from ..._types import Nodes, Points, Tree
 from ...markov.chain import without_diagonal
 from ...markov.sparse import Solver, solver_for
 
+Ends = Integer[Array, " edges"]
+Blocks = Inexact[Array, "edges states states"]
+Table = Inexact[Array, "nodes states columns"]
+# The solution, and its difference along each entry of each block.
+Unknowns = tuple[Inexact[Array, "nodes states sides"], Inexact[Array, "edges states states sides"]]
+
 # A solve and its derivatives have the same matrix.
-_latest: dict[int, Solver] = {}
+_solvers = Memo(size=1)
 
 
+@jax.custom_jvp
 def solve_on_host(
-    rows: Integer[Array, " edges"],
-    columns: Integer[Array, " edges"],
-    blocks: Inexact[Array, "edges states states"],
-    table: Inexact[Array, "nodes states columns"],
+    rows: Ends, columns: Ends, blocks: Blocks, table: Table
 ) -> Inexact[Array, "nodes states columns-1"]:
     """As `Elimination.solve`."""
-    host_device()
-    dtype = np.dtype(jnp.result_type(blocks, table))
-    blocks, leak, sides = blocks.astype(dtype), table[..., 0].astype(dtype), table[..., 1:].astype(dtype)
-
-    def apply(x: Points) -> Points:
-        flows = blocks[..., None] * (x[rows][:, :, None] - x[columns][:, None])
-        return (leak[..., None] * x).at[rows].add(flows.sum(axis=2))
-
-    def on_host(transposed: bool, _: Callable[[Points], Points], b: Points) -> Points:
-        words = [_to_words(x) for x in (blocks, leak, b)]
-        shape, solve = (
-            jax.ShapeDtypeStruct(words[2].shape, np.uint32),
-            functools.partial(_solve, dtype, transposed),
-        )
-        ends = rows.astype(np.int32), columns.astype(np.int32)
-        return _from_words(jax.pure_callback(solve, shape, *ends, *words, vmap_method="sequential"), dtype)
-
-    solved = jax.lax.custom_linear_solve(
-        apply, sides, functools.partial(on_host, False), functools.partial(on_host, True)
-    )
-    return jnp.asarray(solved)
+    table = table.astype(jnp.result_type(blocks, table))
+    sides = table[..., 1:]
+    return jnp.asarray(on_host(_solve, sides, rows, columns, blocks, table[..., 0], sides))
 
 
-def _solve(dtype: np.dtype, transposed: bool, rows: Array, columns: Array, *words: Words) -> np.ndarray:
-    global _latest
-    blocks, leak, sides = (
-        np.ascontiguousarray(w).view(dtype)[..., 0].astype(np.result_type(dtype, float)) for w in words
-    )
-    key = hash(b"".join(np.asarray(x).tobytes() for x in (rows, columns, blocks, leak)))
-    if (solver := _latest.get(key)) is None:
-        edge, before, after = np.nonzero(blocks)
-        states = blocks.shape[1]
-        ends = np.asarray(rows)[edge] * states + before, np.asarray(columns)[edge] * states + after
-        rates = without_diagonal(sp.csr_array((blocks[edge, before, after], ends), shape=(leak.size,) * 2))
-        _latest = {key: (solver := solver_for(rates, leak.ravel()))}
-    x = solver.solve(sides.reshape(leak.size, -1), transposed).reshape(sides.shape)
-    return np.ascontiguousarray(x, dtype)[..., None].view(np.uint32)
+@solve_on_host.defjvp
+def _solve_on_host_jvp(primals: Tree, tangents: Tree) -> Tree:
+    return jax.jvp(functools.partial(_differentiable, *primals[:2]), primals[2:], tangents[2:])
 
 
-# A callback runs on a thread that does not see `jax.enable_x64`, and would round floats. So they go as bits.
-def _to_words(x: Points) -> Words:
-    parts = jnp.stack([x.real, x.imag], axis=-1) if jnp.iscomplexobj(x) else x
-    return jax.lax.bitcast_convert_type(parts, np.uint32).reshape(*x.shape, x.dtype.itemsize // 4)
+def _differentiable(rows: Ends, columns: Ends, blocks: Blocks, table: Table) -> Points:
+    table = table.astype(jnp.result_type(blocks, table))
+    leak = table[..., 0]
+    sides = table[..., 1:]
+
+    def equations(unknowns: Unknowns) -> Unknowns:
+        x, differences = unknowns
+        balance = (leak[..., None] * x).at[rows].add(-jnp.sum(blocks[..., None] * differences, axis=2))
+        return balance, differences - (x[columns][:, None] - x[rows][:, :, None])
+
+    def solve(_: Callable[[Unknowns], Unknowns], given: Unknowns) -> Tree:
+        # No parameter enters the equations of the differences, so their right-hand side is always 0.
+        return on_host(_solve_with_differences, given, rows, columns, blocks, leak, given[0])
+
+    def solve_transposed(_: Callable[[Unknowns], Unknowns], given: Unknowns) -> Tree:
+        occupancy = on_host(_solve_transposed, given[0], rows, columns, blocks, leak, *given)
+        return occupancy, given[1] + blocks[..., None] * occupancy[rows][:, :, None]
+
+    none = jnp.zeros((*blocks.shape, sides.shape[-1]), sides.dtype)
+    return jnp.asarray(jax.lax.custom_linear_solve(equations, (sides, none), solve, solve_transposed)[0])
 
 
-def _from_words(words: Words, dtype: np.dtype) -> Points:
-    real = np.finfo(dtype).dtype
-    grouped = words.reshape(*words.shape[:-1], -1, 2) if real.itemsize == 8 else words
-    parts = jax.lax.bitcast_convert_type(grouped, real)
-    return jax.lax.complex(parts[..., 0], parts[..., 1]) if dtype.kind == "c" else parts[..., 0]
+def _entries(rows: Nodes, columns: Nodes, states: int) -> tuple[Nodes, Nodes]:
+    """The two states that each entry of the blocks joins."""
+    each = np.arange(states)
+    sources = states * rows[:, None, None] + each[:, None]
+    destinations = states * columns[:, None, None] + each
+    sources, destinations = np.broadcast_arrays(sources, destinations)
+    return sources.ravel(), destinations.ravel()
+
+
+def _solver(rows: Nodes, columns: Nodes, blocks: np.ndarray, leak: np.ndarray) -> Solver:
+    def factorised() -> Solver:
+        entries = blocks.ravel(), _entries(rows, columns, blocks.shape[1])
+        return solver_for(without_diagonal(sp.csr_array(entries, shape=(leak.size,) * 2)), leak.ravel())
+
+    return _solvers.of_arrays("solver", (rows, columns, blocks, leak), factorised)
+
+
+def _solve(
+    rows: Nodes, columns: Nodes, blocks: np.ndarray, leak: np.ndarray, sides: np.ndarray
+) -> np.ndarray:
+    return _solver(rows, columns, blocks, leak).solve(sides.reshape(leak.size, -1)).reshape(sides.shape)
+
+
+def _solve_with_differences(
+    rows: Nodes, columns: Nodes, blocks: np.ndarray, leak: np.ndarray, sides: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    solver = _solver(rows, columns, blocks, leak)
+    pairs = _entries(rows, columns, blocks.shape[1])
+    solved = [solver.solve_with_differences(side, *pairs) for side in sides.reshape(leak.size, -1).T]
+    x, differences = (np.stack(part, axis=-1) for part in zip(*solved))
+    return x.reshape(sides.shape), differences.reshape(*blocks.shape, -1)
+
+
+def _solve_transposed(
+    rows: Nodes, columns: Nodes, blocks: np.ndarray, leak: np.ndarray, sides: np.ndarray, flows: np.ndarray
+) -> np.ndarray:
+    solver = _solver(rows, columns, blocks, leak)
+    pairs = _entries(rows, columns, blocks.shape[1])
+    given = zip(sides.reshape(leak.size, -1).T, flows.reshape(blocks.size, -1).T)
+    solved = [solver.solve_transposed_with_flows(side, flow, *pairs) for side, flow in given]
+    return np.stack(solved, axis=-1).reshape(sides.shape)

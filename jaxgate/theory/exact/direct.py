@@ -1,8 +1,7 @@
 """Legs from one linear solve at each s. This takes any waiting laws, and is differentiable in the weights."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,14 +9,14 @@ import scipy.sparse as sp
 from jax import Array
 from jaxtyping import Float, Inexact, Integer
 
-from ..._arrays import Aside, compiled, float64, floats, is_eager, is_traced, map_in_batches, namespace
+from ..._arrays import compiled, float64, floats, is_eager, map_in_batches, namespace, summed_by
 from ..._errors import SolverError
 from ..._types import Flags, Parameter, Points, Reals, Scalar, Stored, Vector
+from ...laws.base import Law
 from ...laws.transform import Scales, Tail, Traits
 from ...markov.chain import without_diagonal
 from ...markov.sparse import solver_for
-from ...model.joint import HostWalk
-from ...model.legs import ByLeg, Legs, MarkovLegs, Split
+from ...model.legs import ByLeg, Legs, Split
 from ...model.moves import Moves
 from ...model.waiting import Waiting
 from .callback import solve_on_host
@@ -25,15 +24,6 @@ from .elimination import Elimination
 
 _LARGEST_CORE = 2000
 _MOST_HOST_WORK = 2e7
-
-
-def _added(places: Parameter | Integer[Stored, " entries"], values: Parameter, size: int) -> Parameter:
-    """The sum of the `values` at each place."""
-    if is_traced((places, values)):
-        return jax.ops.segment_sum(values, places, size)
-    total = np.zeros((size, *values.shape[1:]))
-    np.add.at(total, places, values)
-    return total
 
 
 class Graph(NamedTuple):
@@ -54,24 +44,20 @@ class Graph(NamedTuple):
             moves.nodes,
         )
         starts, inner = rows == size, (rows < size) & (columns < size)
-        lost = _added(rows[~starts & ~inner], chances[~starts & ~inner], size)
+        lost = summed_by(rows[~starts & ~inner], chances[~starts & ~inner], size)
         return Graph(
             rows[inner],
             columns[inner],
             chances[inner],
             lost,
-            _added(columns[starts], chances[starts], size + 1),
+            summed_by(columns[starts], chances[starts], size + 1),
         )
 
     def by_leg(self, x: Inexact[Stored, "nodes sides"], transit: int) -> Inexact[Stored, "legs sides"]:
         """The mean of a quantity over the node on which each leg begins."""
         first = (self.begin[:-1, None] * x).sum(axis=0, keepdims=True)
-        later = _added(self.rows, self.chances[:, None] * x[self.columns], len(x))[transit:]
+        later = summed_by(self.rows, self.chances[:, None] * x[self.columns], len(x))[transit:]
         return namespace(first, later).concatenate([first, later])  # type: ignore[no-any-return]
-
-
-def cheap_plan(graph: Graph) -> Elimination | None:
-    return Elimination.plan(np.asarray(graph.rows), np.asarray(graph.columns), len(graph.lost), 600, 2e6)
 
 
 class AtZero(NamedTuple):
@@ -87,20 +73,21 @@ class Direct(Legs):
     waiting: Waiting  # Of the transit nodes.
     cycle: Scalar  # The longest that can ripple, in hops.
     at_zero: AtZero
-    _host: Aside[HostWalk] = eqx.field(static=True)
+    keeps_network: ClassVar[bool] = True
 
     def __init__(
         self,
-        walk: HostWalk,
         graph: Graph,
         plan: Elimination | None,
         waiting: Waiting,
-        cycle: float,
+        cycle: Scalar,
         exponents: Vector | None,
     ):
         """`exponents` has that of each leg's tail, or is None where the heaviest law serves for all."""
-        self.graph, self.plan, self.waiting, self.cycle = graph, plan, waiting, np.array(cycle)
-        self._host = Aside(walk, graph.chances)
+        self.graph = graph
+        self.plan = plan
+        self.waiting = waiting
+        self.cycle = cycle
         if is_eager((graph, waiting)):
             with float64():
                 self.at_zero = self._at_zero(exponents, True)
@@ -205,9 +192,11 @@ class Direct(Legs):
     def scales(self) -> Scales:
         return self.waiting.scales().in_cycles_of(self.cycle)
 
-    def markov(self) -> MarkovLegs | None:
-        walk, rates = self._host.beside(self.graph.chances), self.waiting.rates()
-        return None if walk is None or rates is None else MarkovLegs(walk, np.asarray(rates, float))
+    def waiting_law(self) -> Law | None:
+        return self.waiting.shared()
+
+    def with_waiting(self, waiting: Law) -> Legs:
+        return Direct(self.graph, self.plan, Waiting((waiting,), self.waiting.size), self.cycle, None)
 
 
 @compiled

@@ -4,33 +4,15 @@ With one waiting law, or with exponential waits, the transform depends on s only
 as F(u) = sum_j residue_j pole_j / (u + pole_j).
 """
 
-from typing import NamedTuple
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from ..._arrays import Aside, einsum, floats, matmul, ratio
-from ..._types import Flags, Points, Scalar, Stored, Vector
-from ...laws.base import Law
-from ...laws.parametric import Exponential
+from ..._arrays import einsum, floats, matmul, ratio
+from ..._types import Flags, Points, Scalar, Stored
 from ...laws.transform import Pair, Scales
-from ...model.joint import HostWalk
-from ...model.legs import ByLeg, Hops, Legs, MarkovLegs, Split
-from ...model.waiting import Waiting
-from .direct import Direct, Graph, cheap_plan
-
-
-class Origin(NamedTuple):
-    """The network that was reduced."""
-
-    walk: HostWalk
-    rates: Vector  # Of the transit nodes, relative to the one waiting law.
-    by_node: bool
-    cycle: float
+from ...model.legs import ByLeg, Hops, Split
 
 
 def _resolved(
@@ -69,7 +51,6 @@ class Modes(Hops):
     waits: Float[Stored, " legs"]
     error: Scalar
     cycle: Scalar  # The longest that can ripple, in hops.
-    origin: Aside[Origin] = eqx.field(static=True)
 
     def split(self, wait: Pair) -> Split:
         (psi, complement), lead = wait, (None,) * wait.value.ndim
@@ -96,18 +77,3 @@ class Modes(Hops):
 
     def scales(self) -> Scales:
         return Scales(stages=self.cycle, noise=self.error)
-
-    def markov(self) -> MarkovLegs | None:
-        origin = self.origin.beside(self.poles)
-        return None if origin is None else MarkovLegs(origin.walk, origin.rates)
-
-    def finer(self, waiting: Law) -> Legs | None:
-        if (origin := self.origin.beside(self.poles)) is None:
-            return None
-        if origin.by_node:
-            assert isinstance(waiting, Exponential)
-            waiting = Exponential(origin.rates * np.asarray(waiting.rate))
-        graph = Graph.of(origin.walk.moves)
-        return Direct(
-            origin.walk, graph, cheap_plan(graph), Waiting((waiting,), origin.rates.size), origin.cycle, None
-        )

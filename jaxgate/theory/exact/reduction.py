@@ -7,15 +7,14 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Inexact
 
-from ..._arrays import Aside
 from ..._errors import SolverError
 from ..._progress import advance
 from ..._types import Vector
 from ...laws.transform import echo_stages
 from ...markov.chain import without_diagonal
 from ...markov.sparse import METASTABLE, SparseSystem, factorises
-from ...model.joint import HostWalk
-from .modes import Modes, Origin
+from ...model.moves import Moves
+from .modes import Modes
 
 TOLERANCE = 1e-10
 _MOST_VECTORS = 400
@@ -44,16 +43,18 @@ class Reduced(NamedTuple):
 class Reduction:
     """The equations (u D + A) x = b, in which D holds each node's mean wait."""
 
-    def __init__(self, walk: HostWalk, rates: Vector, strengths: Vector | None):
+    def __init__(self, moves: Moves, rates: Vector, strengths: Vector | None):
         """`strengths` makes A symmetric, where the network is undirected."""
-        self._walk, self._rates, self._waits, self._strengths = walk, rates, 1 / rates, strengths
+        matrix = moves.matrix()
+        self._waits = 1 / rates
+        self._strengths = strengths
         self._size = size = rates.size
         # The start is the last row of the moves, and the first leg.
-        legs = walk.matrix[np.roll(np.arange(size, walk.moves.nodes + 1), 1)]
+        legs = matrix[np.roll(np.arange(size, moves.nodes + 1), 1)]
         self._by_leg, self._instant = legs[:, :size], legs[:, size:].toarray()
         self._moves, self._exits = (
-            without_diagonal(walk.matrix[:size, :size]),
-            walk.matrix[:size, size:].toarray(),
+            without_diagonal(matrix[:size, :size]),
+            matrix[:size, size:].toarray(),
         )
         self._direct = factorises(self._moves)
         self._at_zero = self._system(0.0)
@@ -73,7 +74,7 @@ class Reduction:
         leak = self._exits.sum(axis=1) + u * self._waits
         return SparseSystem(self._moves, leak, self._direct, None if np.imag(u) else self._strengths)
 
-    def modes(self, cycle: float, by_node: bool) -> Modes:
+    def modes(self, cycle: float) -> Modes:
         with np.errstate(all="ignore"):
             reduced, error = self._converged()
             error = max(error, self._error_at_probes(reduced))
@@ -84,11 +85,8 @@ class Reduction:
         poles = np.pad(reduced.poles, (0, spare), "edge")
         residues = np.pad(reduced.residues, ((0, 0), (0, 0), (0, spare)))
         ripples = np.array(cycle if cycle == 2 else min(cycle, reduced.longest_cycle()))
-        origin = Aside(Origin(self._walk, self._rates, by_node, cycle), poles)
         waits = self._by_leg @ self._elapsed
-        return Modes(
-            poles, residues, self._instant[:, :-1], self._lost, waits, np.array(error), ripples, origin
-        )
+        return Modes(poles, residues, self._instant[:, :-1], self._lost, waits, np.array(error), ripples)
 
     def _converged(self) -> tuple[Reduced, float]:
         sizes = np.geomspace(self._slow / 10, self._fast * 100, 30)

@@ -1,92 +1,191 @@
-"""The exact ungated passage: choose the cheapest method that reaches the accuracy."""
+"""The exact ungated passage. It is its walk, and the cheapest method that is accurate is chosen on use."""
 
 import contextlib
-import contextvars
-from collections.abc import Iterator
+import functools
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..._arrays import float64, is_traced, known_value
 from ..._checks import of_type
 from ..._errors import SolverError
+from ..._trees import Deferred
+from ..._types import Label, Vector
 from ...laws.base import Law
 from ...laws.heavy import MittagLeffler, Pareto
 from ...laws.parametric import Exponential, Gamma
+from ...laws.transform import Traits
 from ...markov.chain import log_balance, without_diagonal
-from ...markov.sparse import METASTABLE, SparseSystem, factorises, one_thread
-from ...model.joint import HostWalk
+from ...markov.solution import Solution
+from ...markov.sparse import one_thread
+from ...model.chain import Chain, can_ripple, chain_of
+from ...model.gate import Kinetics
 from ...model.legs import Legs, Subordinated
 from ...model.line import Line
 from ...model.moves import moves_of
 from ...model.network import Network, is_symmetric, strengths
-from ...model.passage import Passage, passage_of
-from ...model.walk import Walk, tail_exponents
-from .direct import Direct, Graph, cheap_plan
+from ...model.passage import Passage, known_legs, passage_of
+from ...model.ungated import Ungated
+from ...model.waiting import Waiting
+from ...model.walk import Layout, Walk, tail_exponents, with_laws
+from .direct import Direct, Graph
 from .elimination import Elimination
 from .line import LineHops
+from .modes import Modes
 from .reduction import Reduction
 
 _MOST_REDUCED_TARGETS = 16
 # Sharper waiting laws take the transform to points at which a reduction is not checked.
 _SHARPEST_REDUCED = 16
-_is_wanted = contextvars.ContextVar("solution wanted", default=True)
-
-
-@contextlib.contextmanager
-def for_rates_alone() -> Iterator[None]:
-    """Where a traced passage will hardly be solved, no elimination is worth the seconds of its tracing."""
-    token = _is_wanted.set(False)
-    try:
-        yield
-    finally:
-        _is_wanted.reset(token)
+# Up to this many nodes, traced weights are always eliminated on the device. Past it the derivative of a long
+# elimination takes far longer to compile than the host takes to solve.
+_MOST_NODES_ON_DEVICE = 1000
 
 
 def solve_passage(walk: Walk) -> Passage:
-    """The ungated passage with no sampling noise. It is differentiable in the laws and the weights.
+    """The ungated passage of a walk, with no sampling noise. One passage serves every gate.
 
-    Raises `SolverError` where it cannot reach its accuracy in reasonable time and memory.
+    Its leaves are those of the walk, so it is differentiable in the weights, the starts and the laws. The
+    equations are solved when a result is first wanted. That raises `SolverError` where the accuracy cannot
+    be reached in reasonable time and memory.
+
+    Args:
+        walk: The walk.
+
+    Returns:
+        A `Passage`, for `ReactionTime`, `lambda_star` or `fit`.
+
+    Example:
+        >>> passage = jg.solve_passage(jg.Walk(jg.ring(8), start=4, target=0))
+        >>> round(float(passage.first.mean()))
+        16
     """
     of_type(walk, Walk, "walk")
-    network, layout = walk.network, walk.layout
-    if isinstance(network, Line):
-        offsets = (layout.places.starts - layout.places.targets[0]).astype(float)
-        return passage_of(walk, Subordinated(LineHops(network, offsets, layout.shares), layout.waiting.at(0)))
-    host, waiting = HostWalk(moves_of(walk)), layout.waits()
-    cycle = _longest_cycle(network, host)
-    with contextlib.suppress(SolverError), one_thread():
-        if (legs := _reduced(walk, network, host, cycle)) is not None:
-            return passage_of(walk, legs)
-    graph, exponents = Graph.of(host.moves), tail_exponents(waiting)
-    by_leg = None if exponents is None else layout.reach.least(exponents)
-    return passage_of(walk, Direct(host, graph, _plan(graph, waiting.size), waiting, cycle, by_leg))
+    return passage_of(walk.layout, Solved(walk))
 
 
-def _longest_cycle(network: Network, host: HostWalk) -> float:
+class Solved(Ungated, Deferred):
+    _walk: Walk
+
+    def _for_compilation(self) -> Ungated:
+        return known_legs(self._walk.layout, self.legs)
+
+    @property
+    def legs(self) -> Legs:
+        layout = self._walk.layout
+        if isinstance(layout.network, Line):
+            offsets = (layout.places.starts - layout.places.targets[0]).astype(float)
+            return Subordinated(LineHops(layout.network, offsets, layout.shares), layout.waiting.at(0))
+        return _reduced(layout) or _direct(layout)
+
+    @property
+    def dwells(self) -> Waiting:
+        return self._walk.layout.dwells()
+
+    @property
+    def targets(self) -> tuple[Label, ...]:
+        return self._walk.targets
+
+    def walk(self) -> Walk:
+        return self._walk
+
+    def with_dwells(self, dwells: Waiting) -> Ungated:
+        return Solved(with_laws(self._walk, dwells=dwells))
+
+    def waiting_law(self) -> Law | None:
+        network = self._walk.network
+        has_rates = isinstance(network, Network) and network.topology.rates
+        return None if has_rates else self._walk.layout.waits().shared()
+
+    def with_waiting(self, waiting: Law) -> Ungated:
+        is_tied = self._walk.layout.everywhere().shared() is not None
+        dwells = Waiting((waiting,), len(self.targets)) if is_tied else None
+        return Solved(with_laws(self._walk, elsewhere=waiting, dwells=dwells))
+
+    def leg_traits(self) -> Traits:
+        return self._walk.layout.waits().traits()
+
+    def unseen_outcomes(self) -> tuple[bool, ...]:
+        return ()
+
+    def keeps_network(self) -> bool:
+        return isinstance(self._walk.network, Network) and _reduced(self._walk.layout) is None
+
+    def finer(self) -> Ungated | None:
+        if isinstance(self._walk.network, Line) or self.keeps_network():
+            return None
+        layout = self._walk.layout
+        return known_legs(layout, _direct(layout))
+
+    def chain_size(self, gate: Kinetics) -> int | None:
+        layout = self._walk.layout
+        laws = layout.everywhere()
+        if isinstance(layout.network, Line) or not all(type(law) is Exponential for law in laws.laws):
+            return None
+        return laws.size * (len(gate.states) if is_traced(gate) else gate.in_use()[1].size)
+
+    def chain(self, gate: Kinetics, leg: int = 0) -> Chain:
+        layout = self._walk.layout
+        leaving = layout.everywhere().rates()
+        assert leaving is not None
+        return chain_of(moves_of(layout), leaving, gate, leg)
+
+    def solution(self, gate: Kinetics, leg: int = 0) -> Solution:
+        layout = self._walk.layout
+
+        def solved() -> Solution:
+            return Solution(self.chain(gate, leg).sparse(), can_ripple(moves_of(layout), gate))
+
+        inputs = _hopping(layout), layout.everywhere().rates(), gate.in_use(), leg
+        return _network(layout).topology.memo("chain", inputs, solved)
+
+
+def _network(layout: Layout) -> Network:
+    assert isinstance(layout.network, Network)
+    return layout.network
+
+
+def _hopping(layout: Layout) -> tuple[object, ...]:
+    """All that decides where a walker goes, on the edges of its network."""
+    return _network(layout).weights, layout.shares, layout.places.starts, layout.places.targets
+
+
+def _longest_cycle(layout: Layout) -> float:
     """In hops. A walk with detailed balance has no drive, and only goes to and fro."""
+    network = _network(layout)
     weights = known_value(network.weights)
     if weights is not None:
         matrix = without_diagonal(network.topology.matrix(np.array(weights, float)))
         if log_balance(matrix) is not None:
             return 2.0
-    return float(max(2, host.moves.nodes))
+    return float(max(2, layout.transit.size + len(layout.targets)))
 
 
-def _reduced(walk: Walk, network: Network, host: HostWalk, cycle: float) -> Legs | None:
-    waiting = walk.layout.waits()
-    if is_traced(host.moves) or waiting.size == 0 or len(walk.targets) > _MOST_REDUCED_TARGETS:
+def _reduced(layout: Layout) -> Legs | None:
+    """The legs as a few modes, where those are accurate."""
+    waiting = layout.waits()
+    if is_traced(_hopping(layout)) or waiting.size == 0 or len(layout.targets) > _MOST_REDUCED_TARGETS:
         return None
+    memo = _network(layout).topology.memo
     shared = waiting.shared()
     rates = waiting.rates() if shared is None else np.ones(waiting.size)
     if rates is None or is_traced(rates):
         return None
-    if shared is not None and waiting.size <= 2000 and _is_sharp(shared):
+    if shared is not None and waiting.size <= 2000 and memo("sharp", shared, lambda: _is_sharp(shared)):
         return None
-    weights, unit = network.adjacency(), float(rates.max())
-    balance = np.asarray(strengths(network))[walk.layout.transit] if is_symmetric(weights) else None
-    modes = Reduction(host, np.asarray(rates, float) / unit, balance).modes(cycle, shared is None)
+    unit = float(rates.max())
+    relative = np.asarray(rates, float) / unit
+    modes = memo("modes", (_hopping(layout), relative), functools.partial(_modes, layout, relative))
+    if modes is None:
+        return None
     return Subordinated(modes, Exponential(unit) if shared is None else shared, shared is not None)
+
+
+def _modes(layout: Layout, rates: Vector) -> Modes | None:
+    network = _network(layout)
+    balance = np.asarray(strengths(network))[layout.transit] if is_symmetric(network.adjacency()) else None
+    with contextlib.suppress(SolverError), one_thread():
+        return Reduction(moves_of(layout), rates, balance).modes(_longest_cycle(layout))
+    return None
 
 
 def _is_sharp(law: Law) -> bool:
@@ -97,30 +196,28 @@ def _is_sharp(law: Law) -> bool:
     return stages is not None and bool(stages > _SHARPEST_REDUCED)
 
 
-def _plan(graph: Graph, transit: int) -> Elimination | None:
+def _direct(layout: Layout) -> Direct:
+    """The legs on the whole network."""
+    waiting = layout.waits()
+    memo = _network(layout).topology.memo
+
+    def solved() -> Direct:
+        assert layout.reach is not None
+        graph = Graph.of(moves_of(layout))
+        exponents = tail_exponents(waiting)
+        by_leg = None if exponents is None else layout.reach.least(exponents)
+        pattern = np.asarray(graph.rows), np.asarray(graph.columns), len(graph.lost), is_traced(graph)
+        plan = memo("plan", pattern, lambda: _plan(*pattern))
+        return Direct(graph, plan, waiting, np.array(_longest_cycle(layout)), by_leg)
+
+    return memo("direct", (_hopping(layout), waiting), solved)
+
+
+def _plan(rows: np.ndarray, columns: np.ndarray, nodes: int, has_traced_weights: bool) -> Elimination | None:
     """An elimination in JAX, or None where the host is to solve."""
-    if not _is_wanted.get():
+    if has_traced_weights and nodes > _MOST_NODES_ON_DEVICE:
         return None
-    size, chances, lost = len(graph.lost), known_value(graph.chances), known_value(graph.lost)
-    # The derivative of a long elimination takes far longer to compile than a factorisation takes to run.
-    if not (is_traced(graph) and size > 1000) and (plan := cheap_plan(graph)) is not None:
-        return plan
-    if not is_traced(graph) or (chances is None and size > 1000):
-        return None
-    if chances is not None and lost is not None:
-        waits = np.arange(size) < transit
-        rates = without_diagonal(
-            sp.csr_array((chances * waits[graph.rows], (graph.rows, graph.columns)), shape=(size, size))
-        )
-        # Derivatives in the weights lose as many digits on the host as there are in the number of hops.
-        if (
-            SparseSystem(rates.astype(float), np.where(waits, lost, 1.0), factorises(rates)).hops()
-            < METASTABLE / 100
-        ):
-            return None
-    if (plan := Elimination.plan(np.asarray(graph.rows), np.asarray(graph.columns), size, 2000, 2e7)) is None:
-        raise SolverError(
-            "This network is too metastable and too large for derivatives in its weights. Solve it outside "
-            "jit and grad."
-        )
+    plan = Elimination.plan(rows, columns, nodes, 600, 2e6)
+    if plan is None and nodes <= _MOST_NODES_ON_DEVICE:
+        return Elimination.plan(rows, columns, nodes, _MOST_NODES_ON_DEVICE, np.inf)
     return plan

@@ -1,0 +1,157 @@
+"""A passage as the theory needs it: its legs, and the waits on its targets."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._arrays import floats
+from .._types import Flags, Label, Points, Reals
+from ..laws.base import Derived, Law
+from ..laws.transform import Pair, Scales, Tail, Traits, Transform
+from ..markov.solution import Solution
+from .chain import Chain
+from .gate import ALWAYS_OPEN, Kinetics
+from .legs import Legs
+from .propagated import ChainTransform
+from .waiting import Waiting
+from .walk import Walk
+
+
+class Ungated(eqx.Module):
+    @property
+    @abc.abstractmethod
+    def legs(self) -> Legs: ...
+
+    @property
+    @abc.abstractmethod
+    def dwells(self) -> Waiting:
+        """By target."""
+
+    @property
+    @abc.abstractmethod
+    def targets(self) -> tuple[Label, ...]: ...
+
+    @abc.abstractmethod
+    def with_dwells(self, dwells: Waiting) -> "Ungated": ...
+
+    @abc.abstractmethod
+    def with_waiting(self, waiting: Law) -> "Ungated":
+        """Only where there is a `waiting_law`. The dwell follows if it was that same law."""
+
+    def waiting_law(self) -> Law | None:
+        """The one that holds on every transit node, if there is one."""
+        return self.legs.waiting_law()
+
+    def leg_traits(self) -> Traits:
+        return self.legs.traits()
+
+    def traits(self) -> Traits:
+        return self.leg_traits() | self.dwells.traits()
+
+    def unseen_outcomes(self) -> tuple[bool, ...]:
+        return self.legs.unseen_outcomes()
+
+    def keeps_network(self) -> bool:
+        """Whether its legs take a linear solve on the whole network at each s."""
+        return self.legs.keeps_network
+
+    def walk(self) -> Walk | None:
+        """The one of which it is the exact passage."""
+        return None
+
+    def finer(self) -> "Ungated | None":
+        """A slower form that has no noise."""
+        return None
+
+    def chain_size(self, gate: Kinetics) -> int | None:
+        """A bound on the states of `chain`. None unless the network is at hand and all waits are
+        exponential."""
+        return None
+
+    def chain(self, gate: Kinetics, leg: int = 0) -> Chain:
+        raise NotImplementedError
+
+    def solution(self, gate: Kinetics, leg: int = 0) -> Solution:
+        """That of `chain`, on the host."""
+        raise NotImplementedError
+
+
+class KnownLegs(Ungated):
+    _legs: Legs
+    _dwells: Waiting
+    _targets: tuple[Label, ...] = eqx.field(static=True)
+    # Whether the dwell is the waiting law of all the other nodes too.
+    _tied: bool = eqx.field(static=True, default=False)
+
+    @property
+    def legs(self) -> Legs:
+        return self._legs
+
+    @property
+    def dwells(self) -> Waiting:
+        return self._dwells
+
+    @property
+    def targets(self) -> tuple[Label, ...]:
+        return self._targets
+
+    def with_dwells(self, dwells: Waiting) -> Ungated:
+        return KnownLegs(self._legs, dwells, self._targets)
+
+    def with_waiting(self, waiting: Law) -> Ungated:
+        dwells = Waiting((waiting,), len(self._targets)) if self._tied else self._dwells
+        return KnownLegs(self._legs.with_waiting(waiting), dwells, self._targets, self._tied)
+
+
+class LegTransform(ChainTransform):
+    """The duration of one leg, whichever target ends it."""
+
+    ungated: Ungated
+    index: int = eqx.field(static=True)
+
+    def chain_source(self) -> tuple[Ungated, Kinetics, int]:
+        return self.ungated, ALWAYS_OPEN, self.index
+
+    def pair(self, s: Points) -> Pair:
+        legs = self.ungated.legs
+        value, fall = (part[..., self.index, :].sum(axis=-1) for part in legs.split(s))
+        return Pair(value, fall + legs.unfinished()[self.index])
+
+    def mean(self) -> Reals:
+        return jnp.where(floats(self.tail().exponent) > 1, self.ungated.legs.elapsed()[self.index], jnp.inf)
+
+    def tail(self) -> Tail:
+        legs = self.ungated.legs
+        lost = legs.defective()[self.index]
+        never = legs.unfinished()[self.index]
+        ended = self.tail_if_ended()
+        return Tail(jnp.where(lost, 0, ended.exponent), jnp.where(lost, never, ended.amplitude))
+
+    def tail_if_ended(self) -> Tail:
+        return Tail(*(floats(x)[self.index] for x in self.ungated.legs.tail()))
+
+    def converges(self, s: Reals) -> Flags:
+        return self.ungated.legs.converges(s)
+
+    def traits(self) -> Traits:
+        return self.ungated.leg_traits()
+
+    def scales(self) -> Scales:
+        return self.ungated.legs.scales()
+
+    def has_unseen_outcomes(self) -> bool:
+        return any(self.ungated.unseen_outcomes()[self.index : self.index + 1])
+
+    def finer(self) -> Transform | None:
+        finer = self.ungated.finer()
+        return None if finer is None else LegTransform(finer, self.index)
+
+
+class Leg(Derived):
+    """`LegTransform` as a law."""
+
+    _transform: LegTransform
+
+    def as_transform(self) -> Transform:
+        return self._transform
