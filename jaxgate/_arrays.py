@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 import threading
 from collections.abc import Callable, Iterator
 from types import ModuleType
@@ -78,24 +79,58 @@ def float64() -> Iterator[None]:
 
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`filter_jit`, which first checks the models that it is given.
+    """`jit` that traces the arrays among the arguments, and first checks the models that it is given.
 
-    It has compiler options where they are allowed: outside any transformation.
+    It has compiler options where they are allowed: outside any transformation. Unlike that of `filter_jit`,
+    its code is freed with it.
     """
-    plain, lock = eqx.filter_jit(function), threading.Lock()
+
+    def on_leaves(arrays: list[Tree], others: Tree) -> Result:
+        structure, constants = others
+        leaves = [constant if array is None else array for array, (_, constant) in zip(arrays, constants)]
+        arguments, keywords = jax.tree.unflatten(structure, leaves)
+        return function(*arguments, **keywords)
+
+    on_leaves.__name__ = getattr(function, "__name__", "compiled")
+    plain = jax.jit(on_leaves, static_argnums=1)
+    lock = threading.Lock()
 
     @functools.cache
-    def tuned() -> Callable[Arguments, Result]:
-        options: Tree = {"compiler_options": compiler_options(default_platform())}
-        return cast(Callable[Arguments, Result], eqx.filter_jit(function, **options))
+    def tuned() -> Callable[..., Result]:
+        return jax.jit(on_leaves, static_argnums=1, compiler_options=compiler_options(default_platform()))
 
     @functools.wraps(function)
+    @in_any_precision
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         with lock:
             chosen = tuned() if is_eager(arguments) else plain
-        checked = validated(arguments)
+        checked = validated((arguments, keywords))
         with already_validated():
-            return chosen(*for_compilation(checked), **keywords)
+            leaves, structure = jax.tree.flatten(for_compilation(checked))
+            arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+            constants = tuple((None, None) if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+            return chosen(arrays, (structure, constants))
+
+    return call
+
+
+def in_any_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function that runs the user's code, which may read NumPy arrays of its own.
+
+    While compiled code holds such an array, JAX hands it to all other code in the same precision, and then
+    fails on the mix. Dropping that compiled code is the only cure.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        try:
+            return function(*arguments, **keywords)
+        except (TypeError, ValueError, jax.errors.JaxRuntimeError) as error:
+            widths = set(re.findall(r"\b(?:float|int|f|i|s)(32|64)\b", str(error)))
+            if len(widths) < 2:
+                raise
+        jax.clear_caches()
+        return function(*arguments, **keywords)
 
     return call
 

@@ -21,7 +21,17 @@ WEIGHT_NAMES = (
     "k",
     *RATE_NAMES[3:],
 )
+PROBABILITY_NAMES = ("probability", "probabilities", "prob", "p", "transitionprobability")
 INDEX_NAMES = ("", "index", "unnamed0")
+NOT_WEIGHTS = (*INDEX_NAMES, "id", "edge", "edgeid", "key", "label", "type", "directed", "timeset")
+TOTAL_NAMES = ("total", "totals", "grandtotal", "sum", "all")
+_KINDS_OF_EDGE = {"directed": True, "undirected": False, "mutual": False}
+# By heading, the words that say whether an edge is directed.
+DIRECTIONS = {
+    "type": _KINDS_OF_EDGE,
+    "direction": _KINDS_OF_EDGE,
+    "directed": {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False},
+}
 _PAIRS = (
     "source target, from to, src dst, src tgt, src dest, source destination, source dest, "
     "origin destination, sender receiver, start end, pre post, u v, i j, v1 v2, id1 id2"
@@ -80,3 +90,20 @@ def end_columns(header: Sequence[str]) -> tuple[int, int] | None:
             if source in spelled and target in spelled:
                 return spelled.index(source), spelled.index(target)
     return None
+
+
+def weight_names(wanted: Column, rates: bool) -> tuple[str, ...]:
+    """The plain names under which the weights may stand, in order of preference."""
+    if wanted is not None:
+        return () if wanted == NONE else (plain_name(str(wanted)),)
+    return (*RATE_NAMES[:2], *WEIGHT_NAMES) if rates else WEIGHT_NAMES
+
+
+def weight_attributes(present: Iterable[str], wanted: Column, rates: bool) -> list[str]:
+    """The spellings of the attribute that holds the weights, such as weight and Weight, the best first."""
+    listed = sorted(present)
+    for name in weight_names(wanted, rates):
+        found = [attribute for attribute in listed if plain_name(attribute) == name]
+        if found:
+            return sorted(found, key=lambda attribute: attribute != (name if wanted is None else wanted))
+    return []

@@ -1,5 +1,6 @@
 """Edge lists: plain, SNAP, KONECT, and tables with headings."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -9,8 +10,10 @@ import numpy as np
 
 from .._errors import InputError, option
 from .._headings import (
+    DIRECTIONS,
     INDEX_NAMES,
     NONE,
+    NOT_WEIGHTS,
     WEIGHT_NAMES,
     columns_named,
     end_columns,
@@ -19,18 +22,16 @@ from .._headings import (
     title,
     unused_note,
 )
+from ..model.edges import Listing
+from ..model.listings import is_row_of_totals
 from . import delimiters
-from .cells import Cells
-from .listing import Listing, Options, indexed
+from .listing import Options, indexed
 from .numbers import UNCALCULATED, is_number, is_whole, without_float_spelling
 from .source import MOST_NODES, MOST_ROWS, LineError, check_size
 from .table import Block, Row, Table
 
-_NOT_WEIGHTS = (*INDEX_NAMES, "id", "edge", "edgeid", "key", "label", "type", "directed", "timeset")
-_DIRECTIONS = {"type": {"directed": True, "undirected": False, "mutual": False}}
-_DIRECTIONS["direction"] = _DIRECTIONS["type"]
-_DIRECTIONS["directed"] = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
 _ATTRIBUTES = re.compile(r"[ \t,;]\{(.*)\}[ \t]*$", re.MULTILINE)
+_UNIT = re.compile(r"[(\[].*[)\]]|1?/\w+|\w+\^?-1|[kM]?Hz")
 _TUPLE = re.compile(r'"[^"\n]*+"|(?<![^\s,;|])\((?:[^()"\n]|\([^()"\n]*+\))*+\)(?![^\s,;|])')
 
 
@@ -177,7 +178,7 @@ def _plain_layout(table: Table, notes: list[str]) -> Layout:
             and not columns_named(header[2:3], WEIGHT_NAMES)
             and len(rows) > 2
         ):
-            if header and plain_name(header[0]) in (*_NOT_WEIGHTS, "x", "row", "no", "nr"):
+            if header and plain_name(header[0]) in (*NOT_WEIGHTS, "x", "row", "no", "nr"):
                 raise LineError(
                     first.line,
                     f"the column {header[0]!r} may hold nodes, or count the rows. Give ",
@@ -223,7 +224,7 @@ def read_preamble(table: Table) -> Preamble:
             check_size(int(counts[1]), MOST_NODES, "nodes", line)
             edges = int(counts[2])
         elif found := re.match(r"directed\s*[:=]\s*(true|yes|1|false|no|0)\b", text):
-            directed = _DIRECTIONS["directed"][found[1]]
+            directed = DIRECTIONS["directed"][found[1]]
         elif found := re.match(r"((an?|this is an?|(un)?weighted|type:|kind:),? )*(un)?directed\b", text):
             directed = not found[4]
         check_size(edges or 0, MOST_ROWS, "edges", line)
@@ -247,7 +248,7 @@ def _weight_column(table: Table, layout: Layout, options: Options, konect: bool)
     if not named and (width == 3 + unnamed or konect):
         return 2 + unnamed
     rows = [row.cells for row in table.head if row.line >= layout.first_line]
-    ignored = (*ends, *columns_named(layout.header, _NOT_WEIGHTS))
+    ignored = (*ends, *columns_named(layout.header, NOT_WEIGHTS))
     for column in (column for column in range(width) if column not in ignored):
         if not named or any(column < len(cells) and is_number(cells[column]) for cells in rows):
             name = "".join(layout.header[column : column + 1]) or str(column + 1)
@@ -263,8 +264,8 @@ def _weight_column(table: Table, layout: Layout, options: Options, konect: bool)
 
 
 def _directions(block: Block, header: list[str]) -> np.ndarray | None:
-    for column in columns_named(header, _DIRECTIONS):
-        words, cells = _DIRECTIONS[plain_name(header[column])], block.column(column)
+    for column in columns_named(header, DIRECTIONS):
+        words, cells = DIRECTIONS[plain_name(header[column])], block.column(column)
         stated = {cell: words.get(cell.casefold()) for cell in set(cells)}
         if set(stated.values()) == {None}:
             continue
@@ -300,7 +301,8 @@ def read_edge_list(table: Table, options: Options) -> Listing:
         {layout.source, layout.target, weight},
     )
     ends, weights, directions = (list[Sequence[str]](), list[Sequence[str]]()), [np.zeros(0)], []
-    for block in table.blocks(layout.first_line):
+    for block in table.blocks(layout.first_line + _has_units(table, layout, weight, notes)):
+        block = _without_totals(block, layout, notes)
         block.refuse_wider(width, "Put quotes around a label that holds the delimiter.")
         for side, place, prefix in zip(ends, layout[2:], "LR"):
             if "" in (cells := block.column(place)):
@@ -310,14 +312,14 @@ def read_edge_list(table: Table, options: Options) -> Listing:
             side.append([prefix + cell for cell in cells] if preamble.konect == "bip" else cells)
         if weight is None:
             weights.append(np.ones(block.lines.size))
+        elif preamble.is_dynamic:
+            weights.append(numbers.parse(block.column(weight), block.lines))
         else:
-            signed = preamble.is_dynamic or (
-                options.rates and _has_sign(block.column(weight)) and _are_loops(ends[0][-1], ends[1][-1])
-            )
-            weights.append(numbers.non_negative(block.column(weight), block.lines, signed))
+            loops = functools.partial(_are_loops, ends[0][-1], ends[1][-1])
+            weights.append(numbers.weights(block.column(weight), block.lines, loops, options.rates))
         if options.directed is None and (stated := _directions(block, layout.header)) is not None:
             directions.append(stated)
-            used.update(columns_named(layout.header, _DIRECTIONS))
+            used.update(columns_named(layout.header, DIRECTIONS))
     notes += unused_note(
         layout.header,
         sorted(set(range(width)) - used - set(columns_named(layout.header, INDEX_NAMES))),
@@ -354,10 +356,27 @@ def read_edge_list(table: Table, options: Options) -> Listing:
     return Listing(names, pairs[0], pairs[1], values, directed, False, heading, spelled)
 
 
-def _has_sign(cells: Sequence[str]) -> bool:
-    return not isinstance(cells, Cells) or bool(
-        np.any((values := cells.numbers("float64")) is None or values < 0)
-    )
+def _has_units(table: Table, layout: Layout, weight: int | None, notes: list[str]) -> bool:
+    """Whether the row below the headings gives the unit of the weights."""
+    below = [row for row in table.head if row.line == layout.first_line]
+    if weight is None or not layout.header or not below or weight >= len(below[0].cells):
+        return False
+    cells = below[0].cells
+    ends = "".join(cells[place] for place in layout[2:] if place < len(cells))
+    is_bare = not any(map(str.isalnum, re.sub(r"[(\[].*?[)\]]", "", ends)))
+    if is_number(cells[weight]) or not (
+        is_bare or (_UNIT.fullmatch(cells[weight]) and not _recurs(below[0], table))
+    ):
+        return False
+    notes.append(f"line {layout.first_line} is taken as units")
+    return True
+
+
+def _without_totals(block: Block, layout: Layout, notes: list[str]) -> Block:
+    if block.lines.size < 1 or not is_row_of_totals(*(block.column(place)[-1] for place in layout[2:])):
+        return block
+    notes.append("a row of totals skipped")
+    return Block(block.lines[:-1], [cells[:-1] for cells in block.columns])
 
 
 def _are_loops(sources: Sequence[str], targets: Sequence[str]) -> np.ndarray:

@@ -10,8 +10,9 @@ import numpy as np
 
 from .._errors import InputError
 from .._headings import NONE
+from ..model.edges import Listing
 from . import delimiters
-from .listing import Declared, Listing, Options, indexed, numbered, positions_from_one, truth
+from .listing import Declared, Options, indexed, numbered, positions_from_one, truth
 from .matrices import dense_listing
 from .numbers import Numbers, is_number, is_whole
 from .source import LineError
@@ -33,17 +34,17 @@ def read_gml(text: str, options: Options) -> Listing:
                 raise LineError(line, f"{stray or closing!r} is out of place in GML. Is the file truncated?")
             stack.append((key.lower(), line, {}))
         elif key:
-            # GML's own keys are in lower case, and a user's may differ from them only in that.
-            if (name := key.lower().replace("_", "")) == key or name not in stack[-1][2]:
-                stack[-1][2][name] = word or html.unescape(quoted)
+            stack[-1][2][key] = word or html.unescape(quoted)
         elif closing:
-            kind, begun, values = stack.pop()
+            kind, begun, written = stack.pop()
+            # GML's own keys are in lower case, and a user's may differ from them only in that.
+            values = {name.lower(): value for name, value in written.items()} | written
             if len(stack) == 1 and kind == "graph":
                 graphs.append(values)
             elif len(stack) == 2 and kind == "node":
                 declared.add_node(begun, values.get("id"), values.get("label", values.get("name")))
             elif len(stack) == 2 and kind == "edge":
-                declared.add_edge(begun, values, values, truth(values.get("directed")))
+                declared.add_edge(begun, values, written, truth(values.get("directed")))
     if len(stack) > 1:
         raise LineError(stack[-1][1], f"the file is truncated: this {stack[-1][0]} is never closed.")
     if len(graphs) != 1:
@@ -76,6 +77,7 @@ def _sections(text: str) -> Iterator[tuple[str, list[str], int, str]]:
 
 def read_pajek(text: str, options: Options) -> Listing:
     names: list[str] | None = None
+    first_mode = 0  # In a two-mode network, the number of nodes of the first kind.
     found, decimal = (
         [(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0), np.zeros(0, bool))],
         options.spelling.decimal,
@@ -102,6 +104,8 @@ def read_pajek(text: str, options: Options) -> Listing:
                 raise LineError(
                     line, "the file must hold one network, which begins with *Vertices and their number."
                 )
+            is_two_mode = len(arguments) > 1 and is_whole(arguments[1][:100])
+            first_mode = int(arguments[1][:100]) if is_two_mode else 0
             names = list(numbered(int(arguments[0][:100]), 1, line))
             for block in table.blocks(line) if table else ():
                 for node, label in zip(
@@ -110,6 +114,11 @@ def read_pajek(text: str, options: Options) -> Listing:
                     names[node] = label or names[node]
         elif names is None or kind not in ("arcs", "edges", "arcslist", "edgeslist", "matrix"):
             raise LineError(line, f"*{kind} is not known, or comes before *Vertices.")
+        elif table is not None and kind == "matrix" and 0 < first_mode < len(names):
+            sources, targets, weights = dense_listing(
+                table.rows(), first_mode, len(names) - first_mode, numbers, None
+            )
+            found.append((sources, targets + first_mode, weights, np.zeros(sources.size, bool)))
         elif table is not None:
             for sources, targets, weights in _pajek_edges(kind, table, len(names), numbers, options):
                 found.append((sources, targets, weights, np.full(sources.size, not kind.startswith("edges"))))
@@ -121,10 +130,7 @@ def _pajek_edges(
     kind: str, table: TextTable, size: int, numbers: Numbers, options: Options
 ) -> Iterator[tuple[np.ndarray, ...]]:
     if kind == "matrix":
-        for line, row in table.rows():
-            if len(row) < size:
-                raise LineError(line, f"this row has {len(row)} of {size} entries. Is the file truncated?")
-        yield dense_listing(table.rows(), size, numbers, options.rates)
+        yield dense_listing(table.rows(), size, size, numbers, options.rates)
     elif kind.endswith("list"):
         pairs = [(cells[0], cell, line) for line, cells in table.rows() for cell in cells[1:]]
         if pairs:
@@ -148,5 +154,5 @@ def _pajek_edges(
             yield (
                 sources,
                 targets,
-                numbers.non_negative(cells, block.lines, options.rates & (sources == targets)),
+                numbers.weights(cells, block.lines, sources == targets, options.rates),
             )

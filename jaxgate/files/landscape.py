@@ -9,7 +9,8 @@ from jaxtyping import Integer
 from .._errors import Argument, InputError
 from .._trees import digest_of
 from .._types import Matrix
-from ..model.network import Network, build
+from ..model.edges import Listing, Reading
+from ..model.network import Network, network_of
 from .delimiters import COMMENT
 from .listing import numbered
 from .source import LineError, PathLike, decode, naming, read_bytes
@@ -76,7 +77,8 @@ def read_landscape(path: PathLike, temperature: float) -> Network:
         f"{temperature:g}"
     ]
     notes += [f"{np.sum(~apart)} that join a minimum to itself left out"] * (not apart.all())
-    network = build(sources, targets, np.exp(logs), numbered(energy.size, 1), True, True, notes)
+    listing = Listing(numbered(energy.size, 1), sources, targets, np.exp(logs), directed=True)
+    network = network_of(listing, Reading(rates=True, notes=notes))
     balance = -(energy - energy.min()) / temperature - log_product / 2 - np.log(order)
     topology = dataclasses.replace(network.topology, stated_balance=(digest_of(network.weights), balance))
     return Network(network.weights, topology)

@@ -1,4 +1,4 @@
-"""Edges as a file lists them, before the rules for direction and repeats are applied."""
+"""From the cells or the declarations of a file to its `Listing`."""
 
 import collections
 import dataclasses
@@ -7,102 +7,27 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse as sp
 
-from .._errors import InputError, option
-from .._headings import NONE, WEIGHT_NAMES, plain_name
+from .._errors import InputError
+from .._headings import NONE, plain_name, weight_attributes, weight_names
 from .._types import Foreign
-from ..model.edges import assemble, direction_by_heading, index_numbers
-from ..model.network import Network, build, from_square
+from ..model.edges import Listing, Reading
+from ..model.listings import index_numbers
 from .cells import Cells, factorised
 from .numbers import Numbers
 from .source import MOST_NODES, LineError, check_size
 from .table import Spelling
 
+_STRUCTURAL = ("id", "label", "key", "source", "target", "edgelabel", "directed")
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    directed: bool | None
-    rates: bool
-    weight: str | int | None
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options(Reading):
     spelling: Spelling
-    notes: list[str]
     format: str | None = None
-    transpose: bool | None = None
 
     def weight_names(self) -> tuple[str, ...]:
-        """In order of preference."""
-        if self.weight is not None:
-            return () if self.weight == NONE else (plain_name(str(self.weight)),)
-        return ("rate", "rates", *WEIGHT_NAMES) if self.rates else WEIGHT_NAMES
-
-
-@dataclasses.dataclass
-class Listing:
-    names: Sequence[str]
-    sources: np.ndarray
-    targets: np.ndarray
-    weights: np.ndarray
-    # What the file states: nothing, one direction for all edges, or one for each.
-    directed: bool | np.ndarray | None = None
-    is_matrix: bool = False
-    heading: str = ""  # That of the weights.
-    other_names: dict[str, int] = dataclasses.field(default_factory=dict)
-
-    def network(self, options: Options) -> Network:
-        if self.sources.size == 0:
-            raise InputError("The file has no edges. Is it truncated?")
-        notes, stated, edges = options.notes, self.directed, (self.sources, self.targets, self.weights)
-        if options.transpose:
-            edges = self.targets, self.sources, self.weights
-            notes.append("transposed")
-        elif self.is_matrix and options.transpose is None:
-            self._refuse_by_column()
-        is_stated = stated is not None or options.directed is not None
-        if (options.weight is None or options.rates) and direction_by_heading(
-            self.heading, is_stated, options.rates, notes
-        ):
-            stated = True
-        if self.is_matrix and options.directed is not False:
-            matrix = sp.coo_array((self.weights, edges[:2]), shape=(len(self.names),) * 2)
-            if self.sources.size > 1 and (
-                np.all(self.sources < self.targets) or np.all(self.sources > self.targets)
-            ):
-                notes.append("only one triangle is filled, so it is directed (see --undirected)")
-            return from_square(matrix, self.names, options.rates, notes)
-        if isinstance(stated, np.ndarray) and (stated.all() or not stated.any()):
-            stated = bool(stated[0])
-        if options.directed is not None:
-            if stated is not None and stated is not options.directed:
-                notes.append("the direction that the file states is overridden")
-            stated = options.directed
-        if isinstance(stated, np.ndarray):
-            mutual = sp.coo_array(assemble(*(x[~stated] for x in edges), self.names, False, options.rates)[0])  # type: ignore[call-arg]
-            edges = tuple(np.append(x[stated], y) for x, y in zip(edges, (*mutual.coords, mutual.data)))  # type: ignore[assignment]
-            notes.append("it mixes directed and undirected edges")
-            stated = True
-        return build(*edges, self.names, stated, options.rates, notes)
-
-    def _refuse_by_column(self) -> None:
-        def sums_to(total: int, ends: np.ndarray) -> bool:
-            sums = np.bincount(ends, self.weights.real)
-            return bool(np.allclose(sums[sums != 0], total, rtol=0.011))
-
-        is_whole = np.all(self.weights == np.round(self.weights))
-        for total in (100,) if is_whole else (1, 100):
-            if (
-                self.weights.real.min() >= 0
-                and sums_to(total, self.targets)
-                and not sums_to(total, self.sources)
-            ):
-                raise InputError(
-                    f"The columns of this matrix sum to {total}, and its rows do not, so a column may hold "
-                    "the hops from one node. Give ",
-                    option("transpose", True),
-                    " or ",
-                    option("transpose", False),
-                    ".",
-                )
+        return weight_names(self.weight, self.rates)
 
 
 def indexed(
@@ -164,7 +89,7 @@ class Declared:
         self.ids, self._keeps_ids = dict[str, int](), keeps_ids
         self._options, self._labels = options, list[str]()
         self._edges: list[tuple[int, str, str, bool | None]] = []
-        self._values: dict[str, dict[int, str]] = {name: {} for name in options.weight_names()}
+        self._values: dict[str, dict[int, str]] = {}  # By each attribute that may hold the weights.
         self._attributes: set[str] = set()
 
     def add_node(self, line: int, identity: str | None, label: str | None) -> None:
@@ -180,7 +105,10 @@ class Declared:
     ) -> None:
         if "source" not in ends or "target" not in ends:
             raise LineError(line, "an edge needs a source and a target.")
-        self._attributes.update(values)
+        for name in values.keys() - self._attributes:
+            self._attributes.add(name)
+            if plain_name(name) in self._options.weight_names():
+                self._values[name] = {}
         for name in self._values.keys() & values.keys():
             self._values[name][len(self._edges)] = values[name]
         self._edges.append((line, ends["source"], ends["target"], directed))
@@ -196,15 +124,18 @@ class Declared:
         stated: bool | np.ndarray | None = directed
         if any(edge[3] is not None for edge in self._edges):
             stated = np.array([bool(directed) if edge[3] is None else edge[3] for edge in self._edges])
-        name = next((name for name, given in self._values.items() if given), None)
-        weights, ids = self._weights(name, sources == targets), self.ids if self._keeps_ids else {}
-        return Listing(tuple(self._labels), sources, targets, weights, stated, False, name or "", ids)
+        spellings = weight_attributes(self._values, self._options.weight, self._options.rates)
+        weights = self._weights(spellings, sources == targets)
+        ids = self.ids if self._keeps_ids else {}
+        return Listing(
+            tuple(self._labels), sources, targets, weights, stated, False, "".join(spellings[:1]), ids
+        )
 
-    def _weights(self, name: str | None, loops: np.ndarray) -> np.ndarray:
+    def _weights(self, spellings: list[str], loops: np.ndarray) -> np.ndarray:
         options = self._options
-        if unused := sorted(
-            self._attributes - {name, "id", "label", "key", "source", "target", "edgelabel", "directed"}
-        ):
+        name = spellings[0] if spellings else None
+        unused = sorted(one for one in self._attributes if one != name and plain_name(one) not in _STRUCTURAL)
+        if unused:
             options.notes.append(f"not used: {', '.join(unused[:8])} (see --weight)")
         if name is None:
             if options.weight not in (None, NONE):
@@ -213,11 +144,11 @@ class Declared:
                 )
             options.notes.append("no weights")
             return np.ones(loops.size)
-        given = self._values[name]
+        given = {edge: text for one in reversed(spellings) for edge, text in self._values[one].items()}
         options.notes.append(
             f"weights from {name!r}"
             + (f", and 1 for the {loops.size - len(given)} edges without" if len(given) < loops.size else "")
         )
         cells = [given.get(edge, "1").strip() for edge in range(loops.size)]
         lines = np.array([edge[0] for edge in self._edges])
-        return Numbers("weight", options.spelling.decimal).non_negative(cells, lines, loops & options.rates)
+        return Numbers("weight", options.spelling.decimal).weights(cells, lines, loops, options.rates)

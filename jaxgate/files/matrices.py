@@ -2,33 +2,50 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._errors import InputError, option
-from .._headings import NONE
+from .._headings import NONE, TOTAL_NAMES, plain_name
 from .._types import Foreign
-from ..model.edges import index_numbers
+from ..model.edges import Listing
+from ..model.listings import index_numbers, joined_labels
 from .delimiters import BLANKS
 from .edge_list import body_of, counts_rows
-from .listing import Listing, Options, numbered, positions_from_one
+from .listing import Options, numbered, positions_from_one
 from .numbers import UNCALCULATED, Numbers, is_number, is_whole
 from .source import MOST_NODES, MOST_ROWS, LineError, check_size
 from .table import HEAD_ROWS, Row, Spelling, Table, TextTable
 
 # What people write on the diagonal.
 _NOTHING = {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "nan", "null", "none", "x", "*", "."}
+_ERROR = re.compile(r"#[A-Z/0]+[!?]|Err:\d+")  # Of a spreadsheet.
 
 
 def is_entry(cell: str) -> bool:
-    return is_number(cell) or cell.casefold() in _NOTHING or cell == UNCALCULATED
+    return (
+        is_number(cell) or cell.casefold() in _NOTHING or cell == UNCALCULATED or bool(_ERROR.fullmatch(cell))
+    )
+
+
+def are_entries(cells: Sequence[str]) -> bool:
+    """One bad cell among many does not make a matrix something else."""
+    return sum(not is_entry(cell) for cell in cells) <= (len(cells) >= 4)
 
 
 def are_unnamed(headings: list[str], count: int) -> bool:
     """Whether they are those that pandas or R makes up."""
     return any(headings == [f"{mark}{k + bool(mark)}" for k in range(count)] for mark in ("", "V", "X"))
+
+
+def is_cross_tabulation(rows: list[str], columns: list[str]) -> bool:
+    """One has no row for a node that is never left, and no column for a node that is never entered."""
+    shared = set(rows) & set(columns)
+    if len(set(rows)) < len(rows) or len(rows) < 2 or are_unnamed(columns, len(columns)):
+        return False
+    return 2 * len(shared) >= min(len(rows), len(columns))
 
 
 def matrix_parts(table: Table) -> tuple[Row | None, list[Row], bool]:
@@ -42,13 +59,15 @@ def matrix_parts(table: Table) -> tuple[Row | None, list[Row], bool]:
         for labels in (row.cells[1:], row.cells):
             textual = not all(map(is_number, row.cells)) or len(row.cells) < width or table.spelling.header
             fits = len(below) == len(labels) or HEAD_ROWS == len(table.head) <= len(labels) + place + 1
+            is_square = fits and set(firsts) <= set(labels)
+            has_corner = labels is not row.cells and width == len(row.cells) and not is_number(row.cells[0])
+            is_crossed = has_corner and row.cells[0] not in firsts and is_cross_tabulation(firsts, labels)
             if (
                 len(labels) > 1
                 and textual
-                and fits
+                and (is_square or is_crossed)
                 and len(set(firsts)) > 1
-                and set(firsts) <= set(labels)
-                and all(is_entry(cell) for later in below for cell in later.cells[1:])
+                and are_entries([cell for later in below for cell in later.cells[1:]])
                 and (row.cells[0] == "" or labels is not row.cells or width > len(labels))
             ):
                 return Row(row.line, labels), below, True
@@ -109,35 +128,47 @@ def is_square_a_matrix(values: np.ndarray) -> bool:
     return True
 
 
-def dense_listing(rows: Iterable[Row], size: int, numbers: Numbers, rates: bool) -> tuple[np.ndarray, ...]:
-    """The sources, targets and weights of the entries that are not 0."""
+def dense_listing(
+    rows: Iterable[Row],
+    height: int | None,
+    width: int,
+    numbers: Numbers,
+    rates: bool | None,
+    diagonal_at: Callable[[], int | None] = lambda: None,
+) -> tuple[np.ndarray, ...]:
+    """The sources, targets and weights of the entries that are not 0.
+
+    A `height` of None allows any number of rows. `rates` is None where the matrix has no diagonal.
+    `diagonal_at` gives the column of the latest row's own node, where labels tell it.
+    """
     found = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
-    source, line = -1, 1
+    line = 1
     for source, (line, cells) in enumerate(rows):
-        if len(cells) > size or source == size:
+        if len(cells) > width or source == height:
             raise LineError(
                 line,
-                f"the matrix is not square: it has {size} "
-                f"{'columns but more rows' if source == size else 'nodes but a longer row'}. "
+                f"the matrix is not square: it has {width} "
+                f"{'columns but more rows' if source == height else 'nodes but a longer row'}. "
                 "If these are edges, give ",
                 option("format", "edges"),
                 " and ",
                 option("weight"),
                 ".",
             )
-        values = numbers.non_negative(
-            [
-                "0" if not cell or (k == source and cell.casefold() in _NOTHING) else cell
-                for k, cell in enumerate(cells)
-            ],
-            np.full(len(cells), line),
-            rates & (np.arange(len(cells)) == source),
-        )
+        if len(cells) < width:
+            raise LineError(line, f"this row has {len(cells)} of {width} entries. Is the file truncated?")
+        own = diagonal_at()
+        diagonal = (np.arange(width) == (source if own is None else own)) & (rates is not None)
+        cells = [
+            "0" if not cell or (on_it and cell.casefold() in _NOTHING) else cell
+            for cell, on_it in zip(cells, diagonal)
+        ]
+        values = numbers.weights(cells, np.full(width, line), diagonal, bool(rates))
         targets = np.flatnonzero(values)
         found.append((np.full(targets.size, source), targets, values[targets]))
-    if source + 1 < size:
+    if len(found) - 1 < (height or 0):
         raise LineError(
-            line, f"the matrix is truncated or not square: it has {size} columns but {source + 1} rows."
+            line, f"the matrix is truncated or not square: it has {width} columns but {len(found) - 1} rows."
         )
     return tuple(map(np.concatenate, zip(*found)))
 
@@ -154,27 +185,36 @@ def read_text_matrix(table: Table, options: Options) -> Listing:
     def rows() -> Iterable[Row]:
         for line, cells in itertools.dropwhile(lambda row: row.line < head[0].line, table.rows()):
             row_labels.extend(cells[: int(labelled)])
-            if len(cells) - labelled < size and not sparse:
-                raise LineError(
-                    line, f"this row has {len(cells) - labelled} of {size} entries. Is the file truncated?"
-                )
-            yield Row(line, cells[int(labelled) :])
+            entries = cells[int(labelled) :]
+            yield Row(line, entries + [""] * (size - len(entries)) if sparse else entries)
 
+    has_two_lists = (
+        header is not None and labelled and bool({row.cells[0] for row in head} & set(header.cells))
+    )
+    numbers = table.numbers("rate" if options.rates else "weight")
+    columns = header.cells if header and has_two_lists else None
     sources, targets, weights = dense_listing(
-        rows(), size, table.numbers("rate" if options.rates else "weight"), options.rates
+        rows(),
+        None if columns else size,
+        size,
+        numbers,
+        options.rates,
+        lambda: _place_of(row_labels, columns),
     )
     names: Sequence[str] = tuple(row_labels or (header.cells if header else numbered(size, 0)))
-    renamed = header is not None and (
-        are_unnamed(header.cells, size) or header.cells == [f"X{x}" for x in row_labels]
+    renamed = (
+        header is not None
+        and len(row_labels) == size
+        and (are_unnamed(header.cells, size) or header.cells == [f"X{x}" for x in row_labels])
     )
     if header and labelled and renamed and set(header.cells) != set(row_labels):
         options.notes.append(
             "the columns have no labels of their own, and are taken in the order of the rows"
         )
     elif header and labelled and header.cells != row_labels:
-        if set(header.cells) != set(row_labels) or len(set(row_labels)) < size:
-            raise LineError(header.line, "the labels of the columns are not those of the rows.")
-        position = dict(zip(row_labels, range(size)))
+        names = _crossed_labels(row_labels, header, options)
+        position = dict(zip(names, range(len(names))))
+        sources = np.array([position[label] for label in row_labels])[sources]
         targets = np.array([position[label] for label in header.cells])[targets]
     if titles := sum(row.line < (header or head[0]).line for row in table.head):
         options.notes.append(f"{titles} lines above the matrix taken as a title")
@@ -188,7 +228,38 @@ def read_text_matrix(table: Table, options: Options) -> Listing:
         f"{'columns' if options.transpose else 'rows'} are sources"
         + ", numbered from 0" * (not header and not labelled)
     )
-    return Listing(names, sources, targets, weights, is_matrix=True)
+    spellings = [cell for row in head[:20] for cell in row.cells[int(labelled) :][:100]]
+    return Listing(names, sources, targets, weights, is_matrix=True, spellings=spellings)
+
+
+def _place_of(row_labels: list[str], columns: list[str] | None) -> int | None:
+    """The column that has the label of the latest row, or -1."""
+    if columns is None:
+        return None
+    row = len(row_labels) - 1
+    if columns[row : row + 1] == row_labels[-1:]:
+        return row
+    return columns.index(row_labels[-1]) if row_labels[-1] in columns else -1
+
+
+def _crossed_labels(rows: list[str], header: Row, options: Options) -> Sequence[str]:
+    columns = header.cells
+    shared = set(rows) & set(columns)
+    is_distinct = len(set(rows)) == len(rows) and len(set(columns)) == len(columns)
+    lone = {*rows, *columns} - shared
+    # Labels that differ only in their spelling are more likely a slip than two nodes.
+    look_alike = len({"".join(label.casefold().split()) for label in lone}) < len(lone)
+    if not is_distinct or 2 * len(shared) < min(len(rows), len(columns)) or look_alike:
+        raise LineError(header.line, "the labels of the columns are not those of the rows.")
+    missing = [label for label in columns[len(rows) :] if plain_name(label) not in TOTAL_NAMES]
+    if missing and rows == columns[: len(rows)]:
+        if len(missing) > max(1, len(rows) // 2):
+            cause = f"the matrix is truncated: it has {len(columns)} columns but {len(rows)} rows."
+            raise LineError(header.line, cause)
+        options.caution(
+            f"it ends before the row of {missing[0]!r}, which is right unless the file is truncated"
+        )
+    return joined_labels(rows, columns, options)
 
 
 def read_matrix_market(text: str, options: Options) -> Listing:
@@ -249,7 +320,7 @@ def read_matrix_market(text: str, options: Options) -> Listing:
                 targets,
                 np.ones(place.size)
                 if field == "pattern"
-                else numbers.non_negative(cells, block.lines, signed),
+                else numbers.weights(cells, block.lines, signed, options.rates),
             )
         )
     if count < expected:

@@ -6,13 +6,15 @@ from pathlib import Path
 from .._checks import one_number, optional_switch, switch
 from .._errors import Argument, InputError, option
 from .._types import Foreign
-from ..model.network import Network
+from ..model.edges import Listing
+from ..model.listings import frame_listing
+from ..model.network import Network, network_of
 from ..results.columns import is_frame
 from . import graph_formats, matrices, xml_formats
 from .cells import release_cells
 from .edge_list import read_edge_list
 from .landscape import is_database, read_landscape
-from .listing import Listing, Options
+from .listing import Options
 from .recognise import FORMATS, known_format, recognise_network
 from .source import PathLike, naming
 from .table import Spelling, Table
@@ -61,9 +63,16 @@ def read_network(
         raise InputError(
             Argument("weight"), ' names a column or an attribute, or is "none". It is not true or false.'
         )
-    options = Options(directed, switch(rates, "rates"), weight, spelling, [], known_format(format), transpose)
+    options = Options(
+        directed=directed,
+        rates=switch(rates, "rates"),
+        weight=weight,
+        transpose=transpose,
+        spelling=spelling,
+        format=known_format(format),
+    )
     if is_frame(path):
-        return Network.from_frame(path, weight=weight, directed=directed, rates=rates)
+        return network_of(frame_listing(path, options), options)
     if isinstance(path, str | os.PathLike) and (
         temperature is not None or (format is None and is_database(path))
     ):
@@ -71,9 +80,9 @@ def read_network(
     with naming(path):
         listing = _parsed(path, options)
         release_cells()
-        network = listing.network(options)
-    network.topology.labels.other_names.update(listing.other_names)
-    return network
+        if listing.sources.size == 0:
+            raise InputError("The file has no edges. Is it truncated?")
+        return network_of(listing, options)
 
 
 def _parsed(path: PathLike, options: Options) -> Listing:

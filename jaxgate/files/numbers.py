@@ -2,11 +2,13 @@
 
 import contextlib
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._errors import option
+from .._errors import Part, option
+from ..model.edges import GENERATOR_HINT
+from ..model.rounding import round_off
 from .cells import Cells
 from .source import LineError
 
@@ -19,6 +21,7 @@ _GROUPED = {
 }
 UNCALCULATED = "(a formula with no stored value)"
 _WHOLE_FLOAT = re.compile(r"-?\d{1,16}(\.0*|(\.\d+)?[eE][+-]\d{1,2}|\.\d+[eE]\d{1,2})?", re.ASCII)
+_SMALL = 1e-7  # A weight this little below 0 may be round-off.
 _RESPELLED = str.maketrans("\u2212dD", "-ee")
 
 
@@ -57,15 +60,33 @@ class Numbers:
                     return np.fromiter(map(float, plain), float, len(plain))
         return np.array([self._one(cell, line) for cell, line in zip(cells, lines)])
 
-    def non_negative(
-        self, cells: Sequence[str], lines: np.ndarray, signed: np.ndarray | bool = False
-    ) -> np.ndarray:
-        """Finite numbers, which may be negative only where `signed`."""
+    def non_negative(self, cells: Sequence[str], lines: np.ndarray) -> np.ndarray:
         values = self.parse(cells, lines)
-        if (wrong := np.flatnonzero(~np.isfinite(values) | ((values < 0) & ~np.asarray(signed)))).size:
-            cause = f"the {self._what} is {cells[wrong[0]]}, but must be finite and not negative."
-            raise LineError(lines[wrong[0]], cause)
+        self._refuse(~np.isfinite(values) | (values < 0), cells, lines)
         return values
+
+    def weights(
+        self,
+        cells: Sequence[str],
+        lines: np.ndarray,
+        loops: np.ndarray | Callable[[], np.ndarray],
+        rates: bool,
+    ) -> np.ndarray:
+        """The diagonal of a generator may be negative, and so may round-off, which the whole matrix tells."""
+        values = self.parse(cells, lines)
+        self._refuse(~np.isfinite(values), cells, lines)
+        is_negative = values < -max(_SMALL, round_off(values)) if values.min(initial=0) < 0 else None
+        if is_negative is not None:
+            is_loop = loops() if callable(loops) else loops
+            self._refuse(is_negative & ~is_loop, cells, lines)
+            self._refuse(is_negative & (not rates), cells, lines, *GENERATOR_HINT)
+        return values
+
+    def _refuse(self, wrong: np.ndarray, cells: Sequence[str], lines: np.ndarray, *hint: Part) -> None:
+        if wrong.any():
+            row = int(wrong.argmax())
+            cause = f"the {self._what} is {cells[row]}, but must be finite and not negative."
+            raise LineError(lines[row], cause, *hint)
 
     def _plain(self, cells: Cells) -> np.ndarray | None:
         if (has_point := cells.holds(b".")) and (

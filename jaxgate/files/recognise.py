@@ -12,7 +12,15 @@ from .._headings import WEIGHT_NAMES, columns_named
 from .._types import Foreign
 from .edge_list import headed_layout, read_preamble, spelled_plainly
 from .listing import Options
-from .matrices import are_unnamed, could_be_edges, is_entry, is_square_a_matrix, matrix_parts
+from .matrices import (
+    are_entries,
+    are_unnamed,
+    could_be_edges,
+    is_cross_tabulation,
+    is_entry,
+    is_square_a_matrix,
+    matrix_parts,
+)
 from .numbers import is_number, is_whole
 from .source import PathLike, decode, is_zip, open_zip, read_matlab, read_npy, read_npz, unpacked
 from .table import Spelling, Table, TextTable
@@ -63,7 +71,7 @@ _SIGNS = {
     "XML or HTML of another kind": r"\A\s*<(\?xml|!doctype|!--|html|table\b|gxl|graph\b|\w+\s+xmlns)",
     "mtx": r"%\s*matrixmarket",
     "pajek": r"^[ \t]*\*vertices\s",
-    "gml": r"^[ \t]*graph\s*\[",
+    "gml": r'^[ \t]*(?:(?:creator|version|comment)[ \t]+(?:"[^"\n]*"|\S++)[ \t]+){0,9}graph\s*\[',
     "DOT": _PREAMBLE + r"(strict\s+)?(di)?graph\b[^\n]*\s*\{(?!['}])",
     "JSON": r"\A\s*(\[\s*[\[{]|\{\s*\")",
     "GDF": r"^(node|edge)def\s*>",
@@ -204,20 +212,31 @@ def _is_matrix(table: Table, ending: str, options: Options) -> bool:
         )
     header, rows, labelled = matrix_parts(table)
     cells = [row.cells[int(labelled) :] for row in rows]
-    if not rows or not all(map(is_entry, (cell for row in cells[:3] for cell in row))):
+    if not rows:
         return False
     size = len(header.cells) if header else max(map(len, cells))
+    firsts = {row.cells[0] for row in rows}
+    is_crossed = (
+        labelled and header is not None and is_cross_tabulation([row.cells[0] for row in rows], header.cells)
+    )
+    first_cells = [cell for row in cells[:3] for cell in row]
+    if not (are_entries(first_cells) if size > 3 or is_crossed else all(map(is_entry, first_cells))):
+        return False
+    if is_crossed:
+        return True
     if size > 3:
         return True
     if len(rows) != size or size < 2 or (header and columns_named(header.cells[2:], WEIGHT_NAMES)):
         return bool(
             header
             and labelled
-            and not is_number(rows[0].cells[0])
-            and {row.cells[0] for row in rows} <= set(header.cells)
+            and (
+                (firsts <= set(header.cells) and not is_number(rows[0].cells[0]))
+                or (is_crossed and first[0] == "")
+            )
         )
     if labelled and not (header and are_unnamed(header.cells, size)):
-        return header is not None and {row.cells[0] for row in rows} == set(header.cells)
+        return False
     if any(len(row) != size or not all(map(is_number, row)) for row in cells):
         return labelled or any(not is_number(cell) for row in cells for cell in row if cell)
     values = np.array(

@@ -12,7 +12,8 @@ import defusedxml.sax
 from .._errors import InputError
 from .._headings import plain_name
 from .._types import Foreign
-from .listing import Declared, Listing, Options, truth
+from ..model.edges import Listing
+from .listing import Declared, Options, truth
 from .source import LineError
 
 
@@ -20,7 +21,10 @@ class _Handler(xml.sax.ContentHandler):
     def __init__(self, declared: Declared):
         self.directed: bool | None = None
         self.is_dynamic = False
-        self._declared, self._graphs, self._text, self._scope = declared, 0, list[str](), "all"
+        self._declared = declared
+        self._graphs = 0
+        self._scope = "all"
+        self._texts: list[list[str]] = []  # That of each open element, without its children's.
         self._names: dict[tuple[str, str], str] = {}  # By what it is for, and its id.
         self._defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
         self._open: list[tuple[str, int, dict[str, str], dict[str, str]]] = []
@@ -40,29 +44,28 @@ class _Handler(xml.sax.ContentHandler):
             self._scope = given.get("class", "all")
         elif tag in ("key", "attribute"):
             for kind in self._kinds(given):
-                self._names[kind, given.get("id", "")] = plain_name(
-                    given.get("attr.name", given.get("title", given.get("id", "")))
-                )
-        self._open.append((tag, line, given, dict(self._defaults.get(tag, {}))))
-        self._text = []
+                key = given.get("id", "")
+                self._names[kind, key] = given.get("attr.name", given.get("title", key))
+        self._open.append((tag, line, given, {}))
+        self._texts.append([])
 
     def characters(self, content: str) -> None:
-        self._text.append(content)
+        self._texts[-1].append(content)
 
     def endElement(self, name: str) -> None:
-        (tag, line, given, values), text = self._open.pop(), "".join(self._text).strip()
+        tag, line, given, values = self._open.pop()
+        text = "".join(self._texts.pop()).strip()
         if tag == "node":
+            named = {
+                plain_name(key): value for key, value in (self._defaults["node"] | values).items()
+            } | values
             self._declared.add_node(
-                line, given.get("id"), given.get("label") or values.get("label") or values.get("name")
+                line, given.get("id"), given.get("label") or named.get("label") or named.get("name")
             )
         elif tag == "edge":
-            inline = {"weight": given["weight"]} if "weight" in given else {}
-            self._declared.add_edge(
-                line,
-                given,
-                inline | values,
-                truth(given.get("directed", given.get("type", given.get("cy:directed")))),
-            )
+            stated = ({"weight": given["weight"]} if "weight" in given else {}) | values
+            directed = truth(given.get("directed", given.get("type", given.get("cy:directed"))))
+            self._declared.add_edge(line, given, self._defaults["edge"] | stated, directed)
         elif tag == "default" and self._open:
             for kind in self._kinds(key_of := self._open[-1][2]):
                 self._defaults[kind][self._names.get((kind, key_of.get("id", "")), "")] = text
@@ -72,9 +75,9 @@ class _Handler(xml.sax.ContentHandler):
             )
             key = given.get("key", given.get("for", given.get("name", given.get("id", ""))))
             if tag == "NodeLabel":  # Where yEd keeps the label.
-                held.setdefault("label", text)
+                held["label"] = held.get("label") or text
             elif (
-                (name := self._names.get((kind, key)) or plain_name(key)) in held
+                (name := self._names.get((kind, key)) or key) in held
                 and tag == "attvalue"
                 and {"start", "timestamp"} & given.keys()
             ):

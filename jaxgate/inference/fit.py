@@ -1,10 +1,11 @@
 """Infer the parameters of a model from measurements."""
 
+import gc
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._arrays import float64, is_eager
+from .._arrays import float64, in_any_precision, in_float64, is_eager
 from .._checks import positive
 from .._errors import Argument, InputError
 from .._types import Label, Numeric, Progress
@@ -29,6 +30,7 @@ from .terms import DataSet
 Fitted = Passage | Walk | Sequence[Passage | Walk] | Function
 
 
+@in_any_precision
 def fit(
     passage: Fitted,
     times: Data | Sequence[Data],
@@ -93,9 +95,13 @@ def fit(
             problem = named(passages, request, log_times(data))
         problem = with_derived(problem, derived)
         with one_thread():
-            return Search(problem, TimesObjective(problem, data), progress).fit(_assumed(problem.laws, data))
+            result = Search(problem, TimesObjective(problem, data), progress).fit(
+                _assumed(problem.laws, data)
+            )
+    return _released(result, passage)
 
 
+@in_any_precision
 def fit_means(
     passages: Fitted,
     means: Numeric,
@@ -132,8 +138,18 @@ def fit_means(
             for law in problem.laws
         ):
             raise InputError("A censored passage does not give means. Sample it for longer, or solve it.")
-        objective = MeansObjective(problem, means, np.array(np.broadcast_to(errors, means.shape)))
-        return Search(with_derived(problem, derived), objective, progress).fit([])
+        errors = np.array(np.broadcast_to(errors, means.shape))
+        result = Search(with_derived(problem, derived), MeansObjective(problem, means, errors), progress).fit(
+            []
+        )
+    return _released(result, passages)
+
+
+def _released(result: Fit, fitted: Fitted) -> Fit:
+    """The code that was compiled from a user's function must be gone before another precision is used."""
+    if callable(fitted) and not in_float64():
+        gc.collect()
+    return result
 
 
 def _is_data_set(entry: object) -> bool:

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, cast
@@ -23,6 +24,7 @@ from .space import Range, Unknown
 
 Numbers = Mapping[str, float] | None
 Function = Callable[..., Foreign]
+_shared = functools.cache(compiled)
 
 
 class Model(eqx.Module):
@@ -38,8 +40,8 @@ class Model(eqx.Module):
         return None
 
     def compiler(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
-        """`function` of a part of this model, compiled."""
-        return compiled(function)
+        """`function` of a part of this model, compiled once for all fits."""
+        return _shared(function)
 
 
 def on_device(model: Model) -> Model:
@@ -91,8 +93,8 @@ class Written(Model):
 
     def compiler(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
         # The code holds the user's arrays in float64, and JAX would hand those to later calls for as long as
-        # it lives. As a new function it goes with the fit.
-        return compiled(lambda *arguments: function(*arguments))
+        # it lives. So it must go with the fit.
+        return compiled(function)
 
 
 def written(

@@ -126,8 +126,8 @@ class Recovered(Derived):
 def _inverted(law: Recovered, t: Numeric) -> tuple[Reals, Reals, Reals]:
     transform, flat = law.as_transform(), floats(t).ravel()
     rule = rule_for(transform.traits())._replace(follows_saddle=False)
-    (value, error), horizon, _ = curves.inverted(transform, np.full(flat.size, Curve.PDF), flat, rule, 1.0)
-    return jnp.exp(value), jnp.exp(error), horizon
+    (value, error), scales = curves.inverted(transform, np.full(flat.size, Curve.PDF), flat, rule, 1.0)
+    return jnp.exp(value), jnp.exp(error), floats(scales.horizon)
 
 
 def _smooth_density(law: Recovered, t: Numeric) -> Reals:

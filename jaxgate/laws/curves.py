@@ -11,10 +11,11 @@ from jax import Array
 from .._arrays import compiled, float64, floats, frozen, in_float64, is_eager, precise, rounded
 from .._errors import SolverError, warn
 from .._signals import cautioned
+from .._trees import for_compilation, validated
 from .._types import Flags, Parameter, Reals, Scalar, Vector
 from . import inversion
 from .inversion import Rule, rule_for
-from .transform import Curve, Curves, LogCurve, Transform
+from .transform import Curve, Curves, LogCurve, Scales, Transform
 
 _NAMES = {Curve.PDF: "density", Curve.SURVIVAL: "survival function", Curve.CDF: "distribution function"}
 _FIXED_DELAYS = (
@@ -25,16 +26,16 @@ _FIXED_DELAYS = (
 _NEGLIGIBLE = 1e-260
 # Blocks of terms, where the error alone asks for them.
 EFFORT = 24.0
+_TIMES_AT_ONCE = 32
 
 
 @compiled
 def inverted(
     transform: Transform, curves: Curves, t: Parameter, rule: Rule, effort: Scalar
-) -> tuple[LogCurve, Reals, Reals]:
-    """The curves by inversion, and the transform's horizon and stages."""
-    scales = transform.scales()
+) -> tuple[LogCurve, Scales]:
+    """The curves by inversion, and the transform's scales."""
     estimate = inversion.log_curve(transform, curves, floats(t), rule, effort)
-    return estimate, floats(scales.horizon), floats(scales.stages)
+    return estimate, Scales(*map(floats, transform.scales()))
 
 
 def differentiable(
@@ -44,8 +45,8 @@ def differentiable(
     propagated = transform.propagated(curves, t)
     if propagated is not None:
         return propagated, np.inf
-    estimate, horizon, _ = inverted(transform, curves, t, rule, effort)
-    return estimate, horizon
+    estimate, scales = inverted(transform, curves, t, rule, effort)
+    return estimate, scales.horizon
 
 
 def evaluate(transform: Transform, curve: Curve, t: Parameter, logarithm: bool) -> Reals:
@@ -78,7 +79,8 @@ class _Refinement:
         self._curve, self._t, self._rule = curve, t, rule_for(transform.traits())
         self._floor = floor
         self.value, self.error = np.full(t.size, -np.inf), np.full(t.size, np.inf)
-        self.horizon, self._stages, pending = np.inf, 1.0, np.arange(t.size)
+        self._scales = Scales()
+        pending = np.arange(t.size)
         for method in self._methods(transform) if t.size else ():
             if (estimate := method(t[pending])) is not None:
                 better = ~(estimate.error >= self.error[pending]) | (self.error[pending] == np.inf)
@@ -86,6 +88,10 @@ class _Refinement:
                 self.error[pending[better]] = np.asarray(estimate.error)[better]
             if (pending := np.flatnonzero(self.doubtful())).size == 0:
                 break
+
+    @property
+    def horizon(self) -> float:
+        return float(self._scales.horizon)
 
     def _methods(self, transform: Transform) -> Iterator[Callable[[Vector], LogCurve | None]]:
         yield lambda t: transform.in_time(self._curve, t, False)
@@ -97,16 +103,23 @@ class _Refinement:
                 return None if (finer := transform.finer()) is None else self._invert(finer, t)
             return None
 
-        yield finely
+        # The finer form differs only by the noise.
+        if self._floor < 1e-14 + 10 * self._scales.noise:
+            yield finely
 
     def _invert(self, transform: Transform, t: Vector) -> LogCurve:
-        # Few distinct lengths, so few compilations.
-        padded = np.resize(t, max(8, 1 << (t.size - 1).bit_length()))
-        (value, error), horizon, stages = jax.device_get(
-            inverted(transform, np.full(padded.size, self._curve), padded, self._rule, EFFORT)
-        )
-        self.horizon, self._stages = float(horizon), float(stages)
-        return LogCurve(value[: t.size], error[: t.size])
+        transform = for_compilation(validated(transform))
+        # One length, so one compilation. Times that are alike need as many terms, so they go together.
+        order = np.argsort(t)
+        value, error = np.empty((2, t.size))
+        for first in range(0, t.size, _TIMES_AT_ONCE):
+            some = order[first : first + _TIMES_AT_ONCE]
+            curves = np.full(_TIMES_AT_ONCE, self._curve)
+            found = inverted(transform, curves, np.resize(t[some], _TIMES_AT_ONCE), self._rule, EFFORT)
+            estimate, self._scales = jax.device_get(found)
+            value[some] = estimate.value[: some.size]
+            error[some] = estimate.error[: some.size]
+        return LogCurve(value, error)
 
     def doubtful(self) -> np.ndarray:
         return np.asarray(
@@ -125,7 +138,7 @@ class _Refinement:
                 f"{doubtful.sum()} of {t.size} times, between t = {t[doubtful].min():.4g} and "
                 f"{t[doubtful].max():.4g}. Its absolute error there is about {error:.1e}."
                 + _FIXED_DELAYS
-                * (self._stages > 100)
+                * (float(self._scales.stages) > 100)
             )
         if self._curve == Curve.PDF and (self.value == np.inf).any():
             warn("The density at t = 0 is infinite. cdf(0) gives the probability of reacting at once.")

@@ -11,12 +11,11 @@ from .._arrays import aligned, floats, ratio
 from .._checks import as_key, checked, positive, probability
 from .._trees import validated
 from .._types import Flags, Key, Numeric, Parameter, Points, Reals
-from . import variates
+from . import exponential_integral, variates
 from .parametric import Check, ClosedForm, Parametric, log_one_minus, shape_of_draws
 from .transform import Curve, Pair, Tail
 from .variates import Randomness
 
-_QUADRATURE_NODES = 224
 _SERIES_ORDERS = 8
 
 
@@ -82,21 +81,14 @@ def _moment(exponent: Reals, order: int) -> Reals:
 
 @jax.jit
 def _pareto_transform(point: Points, exponent: Reals) -> Pair:
-    """Both integrals along the ray on which exp(-z t) does not oscillate, by the trapezoid rule.
-
-    With t = 1 + v / z they are integrals of exp(-v) (1 + v / z)^-exponent, taken in x where
-    v = knee * exp(x - exp(-x)), which makes both ends fall double-exponentially.
-    """
+    """At unit scale it is a E_(a + 1)(z), and its complement is 1 - exp(-z) + z E_a(z)."""
     origin = point == 0
-    z = jnp.where(origin, 1, point)
-    knee = jax.lax.stop_gradient(jnp.minimum(jnp.abs(z), 1) / (1 + exponent))[..., None]
-    step = (jnp.log(45 / knee) + 3.7) / _QUADRATURE_NODES
-    x = -3.7 + step * floats(np.arange(_QUADRATURE_NODES + 1)).reshape((1,) * z.ndim + (-1,))
-    v = knee * jnp.exp(x - jnp.exp(-x))
-    z_, exponent_ = z[..., None], exponent[..., None]
-    terms = step * v * (1 + jnp.exp(-x)) * jnp.exp(-v - exponent_ * jnp.log1p(ratio(v, z_)))
-    value = jnp.exp(-z) * exponent * jnp.sum(ratio(terms, z_ + v), axis=-1)
-    complement = -jnp.expm1(-z) + jnp.exp(-z) * jnp.sum(terms, axis=-1)
+    is_far = jnp.abs(point) > exponential_integral.RADIUS
+    far = exponent * exponential_integral.by_continued_fraction(exponent + 1, jnp.where(is_far, point, 4))
+    z = jnp.where(origin | is_far, 1, point)
+    fall = z * exponential_integral.by_series(exponent, z) - jnp.expm1(-z)
+    value = jnp.where(is_far, far, 1 - fall)
+    complement = jnp.where(is_far, 1 - far, fall)
     # At 0 the moments that exist stand in, so that derivatives there are right.
     series, near = jnp.zeros_like(z), jnp.where(origin, point, 0)
     for order in range(_SERIES_ORDERS, 0, -1):

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._checks import switch, whole_number
 from .._errors import InputError
-from .network import Network, build
+from .edges import Listing, Reading
+from .network import Network, network_of
 
 _MOST_NODES = 10**7
 
@@ -40,17 +41,11 @@ def lattice(*sides: int | tuple[int, ...], periodic: bool = False) -> Network:
         )
     sources, targets = np.sort(np.concatenate(ends, axis=1), axis=0)
     names = range(grid.size) if len(shape) == 1 else tuple(itertools.product(*map(range, shape)))
-    return build(sources, targets, np.ones(sources.size), names, False, False)
+    return network_of(Listing(names, sources, targets, np.ones(sources.size), False), Reading())
 
 
 def karate_club() -> Network:
     """Zachary's, with the labels as text, as a file gives them."""
     edges = np.loadtxt((resources.files("jaxgate") / "data" / "karate.txt").read_text().splitlines())
-    return build(
-        edges[:, 0].astype(int),
-        edges[:, 1].astype(int),
-        edges[:, 2],
-        tuple(map(str, range(34))),
-        False,
-        False,
-    )
+    sources, targets = edges[:, :2].T.astype(int)
+    return network_of(Listing(tuple(map(str, range(34))), sources, targets, edges[:, 2], False), Reading())

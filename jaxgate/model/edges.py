@@ -1,50 +1,197 @@
-"""From a list of edges to a matrix: the rules for direction, repeats, self-loops and rates."""
+"""What a matrix or a list of edges means. Files and Python's constructors all follow these rules."""
 
-import numbers
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Integer
 
-from .._checks import as_array
-from .._errors import Argument, InputError, option
-from .._headings import (
-    INDEX_NAMES,
-    NONE,
-    RATE_NAMES,
-    WEIGHT_NAMES,
-    Column,
-    columns_named,
-    end_columns,
-    find_column,
-    plain_name,
-    unused_note,
-)
-from .._labels import plain
-from .._types import Foreign, Label, Nodes, Stored, Vector
+from .._errors import InputError, option, warn
+from .._headings import PROBABILITY_NAMES, RATE_NAMES, TOTAL_NAMES, Column, plain_name
+from .._types import Label, Nodes, Vector
+from .rounding import MOST_ROUNDING, round_off, without_round_off, written_errors
+
+GENERATOR_HINT = (" For a generator matrix, use from_rates or ", option("rates", True), ".")
 
 
-def check_weights(
-    sources: Nodes, targets: Nodes, weights: Vector, names: Sequence[Label], rates: bool
-) -> None:
-    wrong = np.flatnonzero(~np.isfinite(weights) | ((weights < 0) & ~(rates & (sources == targets))))
+@dataclasses.dataclass
+class Listing:
+    """Edges as they were given, between positions in `names`."""
+
+    names: Sequence[Label]
+    sources: Nodes
+    targets: Nodes
+    weights: np.ndarray
+    # What the source states: nothing, one direction for all edges, or one for each.
+    directed: bool | np.ndarray | None = None
+    is_matrix: bool = False
+    heading: str = ""  # That of the weights.
+    other_names: dict[str, int] = dataclasses.field(default_factory=dict)
+    spellings: Sequence[str] = ()  # Some of the weights, as a file writes them.
+
+    def only(self, kept: np.ndarray) -> "Listing":
+        return dataclasses.replace(
+            self, sources=self.sources[kept], targets=self.targets[kept], weights=self.weights[kept]
+        )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Reading:
+    """What the user says of a listing, and the notes on what was assumed."""
+
+    directed: bool | None = None
+    rates: bool = False
+    weight: Column = None
+    transpose: bool | None = None
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+    def caution(self, note: str) -> None:
+        """For an assumption that may well be wrong. Few callers read the notes."""
+        self.notes.append(note)
+        warn(f"Check how the network was read: {note}.")
+
+
+class Meaning(NamedTuple):
+    names: Sequence[Label]
+    weights: sp.csr_array  # [i, j] is that of the edge i -> j.
+    directed: bool
+
+
+def interpret(listing: Listing, reading: Reading) -> Meaning:
+    if len(listing.names) == 0:
+        raise InputError("The network has no nodes.")
+    if np.iscomplexobj(listing.weights):
+        raise InputError("The weights must be real, not complex.")
+    if reading.transpose:
+        listing = dataclasses.replace(listing, sources=listing.targets, targets=listing.sources)
+        reading.notes.append("transposed")
+    listing = _with_valid_weights(listing, reading)
+    if listing.is_matrix:
+        listing = _without_totals(listing, reading)
+        if reading.transpose is None:
+            _refuse_by_column(listing)
+    directed = _direction(listing, reading)
+    if isinstance(directed, np.ndarray):
+        reading.notes.append("it mixes directed and undirected edges")
+        mutual = _both_ways(_merged(listing.only(~directed), []), False, [])
+        matrix = sp.csr_array(_merged(listing.only(directed), reading.notes) + mutual)
+    elif directed:
+        matrix = _merged(listing, reading.notes)
+    else:
+        matrix = _both_ways(_merged(listing, reading.notes), directed, reading.notes)
+    matrix = _without_negative_diagonal(matrix, listing, reading)
+    matrix.sort_indices()
+    with np.errstate(over="ignore"):
+        if not np.isfinite(matrix.data.sum()):
+            raise InputError("The weights are so large that their sum overflows. Scale them down.")
+    if directed is True and not reading.rates:
+        _check_probabilities(matrix, listing, reading)
+    if listing.is_matrix and directed is True:
+        return Meaning(listing.names, matrix, not is_symmetric(matrix))
+    return Meaning(listing.names, matrix, isinstance(directed, np.ndarray) or bool(directed))
+
+
+def _with_valid_weights(listing: Listing, reading: Reading) -> Listing:
+    weights = listing.weights
+    if 0 <= weights.min(initial=0) <= weights.max(initial=0) < np.inf:
+        return listing
+    is_loop = listing.sources == listing.targets
+    weights = without_round_off(weights, ~is_loop) if np.isfinite(weights).all() else weights
+    if weights is not listing.weights:
+        reading.notes.append("entries as small as the round-off below 0 are taken as 0")
+    wrong = np.flatnonzero(~np.isfinite(weights) | ((weights < 0) & ~(reading.rates & is_loop)))
     if wrong.size:
-        i, j, value = sources[wrong[0]], targets[wrong[0]], weights[wrong[0]]
-        hint = (" For a generator matrix, use from_rates or ", option("rates", True), ".") * bool(
-            i == j and value < 0
-        )
+        first = wrong[0]
+        edge = " -> ".join(str(listing.names[end[first]]) for end in (listing.sources, listing.targets))
         raise InputError(
-            f"The {'rate' if rates else 'weight'} of the edge {names[i]} -> {names[j]} is {value:g}; "
+            f"The {'rate' if reading.rates else 'weight'} of the edge {edge} is {weights[first]:g}; "
             "it must be finite and not negative.",
-            *hint,
+            *(GENERATOR_HINT if is_loop[first] and weights[first] < 0 else ()),
         )
+    return dataclasses.replace(listing, weights=weights)
 
 
-def direction_by_heading(heading: str, is_stated: bool, rates: bool, notes: list[str]) -> bool:
-    """Whether the name of the weights makes the edges directed, where nothing else states a direction."""
-    is_rate = plain_name(heading) in RATE_NAMES
-    if is_rate and not rates:
+def _without_totals(listing: Listing, reading: Reading) -> Listing:
+    """A cross-tabulation may end in a row and a column of sums, which are no nodes."""
+    size = len(listing.names)
+    marked = [
+        node
+        for node in range(max(0, size - 2), size)
+        if isinstance(listing.names[node], str) and plain_name(listing.names[node]) in TOTAL_NAMES
+    ]
+    is_total = np.isin(np.arange(size), marked)
+    if not marked or is_total.all():
+        return listing
+    inner = listing.only(~is_total[listing.sources] & ~is_total[listing.targets])
+    for ends, others, inner_ends in (
+        (listing.sources, listing.targets, inner.targets),
+        (listing.targets, listing.sources, inner.sources),
+    ):
+        margin = is_total[ends] & ~is_total[others]
+        stated = np.bincount(others[margin], listing.weights[margin], size)
+        sums = np.bincount(inner_ends, inner.weights, size)
+        if margin.any() and not np.allclose(stated, sums, MOST_ROUNDING, round_off(listing.weights)):
+            return listing
+    reading.notes.append(f"{listing.names[marked[0]]!r} holds sums, and is left out")
+    place = np.cumsum(~is_total) - 1
+    names = tuple(name for name, gone in zip(listing.names, is_total) if not gone)
+    return dataclasses.replace(inner, names=names, sources=place[inner.sources], targets=place[inner.targets])
+
+
+def _sums_to(total: int, ends: Nodes, weights: Vector) -> bool:
+    sums = np.bincount(ends, weights)
+    return bool(np.allclose(sums[sums != 0], total, rtol=0.011))
+
+
+def _totals_of_probabilities(weights: Vector) -> tuple[int, ...]:
+    """Whole numbers that sum to 1 are only the edges of a tree."""
+    if weights.min(initial=0) < 0:
+        return ()
+    return (100,) if np.all(weights == np.round(weights)) else (1, 100)
+
+
+def _refuse_by_column(listing: Listing) -> None:
+    for total in _totals_of_probabilities(listing.weights):
+        by_column = _sums_to(total, listing.targets, listing.weights)
+        if by_column and not _sums_to(total, listing.sources, listing.weights):
+            raise InputError(
+                f"The columns of this matrix sum to {total}, and its rows do not, so a column may hold "
+                "the hops from one node. Give ",
+                option("transpose", True),
+                " or ",
+                option("transpose", False),
+                ".",
+            )
+
+
+def _check_probabilities(matrix: sp.csr_array, listing: Listing, reading: Reading) -> None:
+    """A row that breaks the pattern of the others is likely a typing error, or a loss."""
+    entries = np.diff(matrix.indptr)
+    sums = matrix.sum(axis=1)
+    for total in (1, 100):
+        is_near = np.abs(sums - total) <= MOST_ROUNDING * total
+        # A single edge of weight 1 says nothing of probabilities.
+        if np.count_nonzero(is_near & (entries > 1)) <= max(1, int(np.sum(~is_near & (entries > 0)))):
+            continue
+        errors = sp.csr_array((written_errors(matrix.data, listing.spellings), matrix.indices, matrix.indptr))
+        is_near &= np.abs(sums - total) <= errors.sum(axis=1) + 1e-4 * total
+        odd = np.flatnonzero(~is_near & (entries > 0))
+        if 0 < odd.size < np.count_nonzero(is_near):
+            reading.caution(
+                f"the weights out of {listing.names[odd[0]]!r} sum to {sums[odd[0]]:g}, and those of most "
+                f"nodes to {total}; they are rescaled, so to lose walkers add a sink node"
+            )
+
+
+def _direction(listing: Listing, reading: Reading) -> bool | np.ndarray | None:
+    """None where nobody says, and nothing shows it."""
+    stated = listing.directed
+    if isinstance(stated, np.ndarray) and (stated.all() or not stated.any()):
+        stated = bool(stated.all())
+    is_stated = stated is not None or reading.directed is not None
+    heading = listing.heading
+    if plain_name(heading) in RATE_NAMES and not reading.rates and reading.weight is None:
         if not is_stated:
             raise InputError(
                 f"The weights are called {heading!r}. Give ",
@@ -53,69 +200,57 @@ def direction_by_heading(heading: str, is_stated: bool, rates: bool, notes: list
                 option("weight", heading),
                 " if they only say where to hop.",
             )
-        notes.append(f"{heading!r} only says where to hop, and does not set the waits (see --rates)")
-    if is_stated or not (is_rate or plain_name(heading) == "probability"):
+        reading.notes.append(f"{heading!r} only says where to hop, and does not set the waits (see --rates)")
+    if listing.is_matrix and reading.directed is not False:
+        rising = listing.sources < listing.targets
+        if rising.size > 1 and (rising.all() or np.all(listing.sources > listing.targets)):
+            reading.notes.append("only one triangle is filled, so it is directed (see --undirected)")
+        return True
+    if reading.directed is not None:
+        if stated is not None and stated is not reading.directed:
+            reading.notes.append("the direction that the file states is overridden")
+        return reading.directed
+    return stated if is_stated else _direction_by_kind(listing, reading)
+
+
+def _direction_by_kind(listing: Listing, reading: Reading) -> bool | None:
+    """Rates and probabilities have a direction."""
+    name = plain_name(listing.heading)
+    if name in (*RATE_NAMES, "probability") and (reading.weight is None or reading.rates):
+        reading.notes.append(f"directed, since the weights are called {listing.heading!r} (see --undirected)")
+        return True
+    is_named = reading.rates or name in (*RATE_NAMES, *PROBABILITY_NAMES)
+    are_fractions = 0 < listing.weights.min(initial=1) < 1 and listing.weights.max() <= 1
+    if not (is_named or (are_fractions and _sums_to(1, listing.sources, listing.weights))):
+        return None
+    kind = "rates" if reading.rates or name in RATE_NAMES else "probabilities"
+    apart = listing.sources != listing.targets
+    ends = listing.sources[apart], listing.targets[apart]
+    pattern = sp.csr_array((np.ones(ends[0].size, bool), ends), shape=(len(listing.names),) * 2)
+    if pattern.multiply(pattern.T).nnz:
+        reading.notes.append(f"directed, since it gives {kind} both ways for a pair (see --undirected)")
+        return True
+    # To name a column of rates as the weights is to say that they are mere preferences.
+    if (reading.rates or name in PROBABILITY_NAMES) and apart.any():
+        reading.caution(
+            f"each pair is listed once, so its {kind} are taken to hold both ways; give directed=True "
+            "(--directed) or directed=False (--undirected)"
+        )
         return False
-    notes.append(f"directed, since the weights are called {heading!r} (see --undirected)")
-    return True
+    return None
 
 
-def check_generator(diagonal: Vector, by_row: Vector, by_column: Vector, tolerance: float) -> None:
-    """A negative diagonal must balance the rates out of each state, up to the digits that people write."""
-
-    def unbalanced(total: Vector) -> np.ndarray:
-        return np.asarray(np.abs(total + diagonal) > tolerance * np.maximum(total, -diagonal))
-
-    def misfit(total: Vector) -> float:
-        return float(np.max(np.abs(total + diagonal) / np.maximum(np.maximum(total, -diagonal), 1e-300)))
-
-    if not unbalanced(by_column).any() and misfit(by_row) > max(1e-9, 10 * misfit(by_column)):
-        raise InputError(
-            "The columns of this generator sum to zero, not its rows, so it is transposed. "
-            "Entry [i, j] must be the rate from i to j. For a file, give ",
-            option("transpose", True),
-            ".",
-        )
-    if (wrong := np.flatnonzero(unbalanced(by_row))).size:
-        total = by_row[wrong[0]] + diagonal[wrong[0]]
-        raise InputError(
-            f"Each row of a generator must sum to zero, but row {wrong[0]} (from 0) sums to {total:g}."
-        )
-
-
-def without_negative_diagonal(matrix: sp.csr_array, notes: list[str]) -> sp.csr_array:
-    diagonal = matrix.diagonal()
-    if not (diagonal < 0).any():
-        return matrix
-    jumps = sp.csr_array(matrix - sp.diags_array(diagonal))
-    # Numbers that were rounded to three digits are each off by up to half a percent.
-    check_generator(diagonal, totals := jumps.sum(axis=1), jumps.sum(axis=0), 0.0101)
-    if not np.allclose(totals, -diagonal, rtol=1e-6, atol=0):
-        notes.append("the diagonal of the generator is rounded, so the other entries are taken")
-    jumps.eliminate_zeros()
-    return jumps
-
-
-def assemble(
-    sources: Nodes,
-    targets: Nodes,
-    weights: Vector,
-    names: Sequence[Label],
-    directed: bool | None,
-    rates: bool,
-) -> tuple[sp.csr_array, list[str]]:
-    """The matrix of weights, and notes on what was assumed. `directed` is None where nobody said."""
-    check_weights(sources, targets, weights, names, rates)
-    matrix = sp.csr_array((weights, (sources, targets)), shape=(len(names), len(names)))
-    notes = []
-    if repeats := weights.size - matrix.nnz:
+def _merged(listing: Listing, notes: list[str]) -> sp.csr_array:
+    size = len(listing.names)
+    matrix = sp.csr_array((listing.weights, (listing.sources, listing.targets)), shape=(size, size))
+    repeats = listing.weights.size - matrix.nnz
+    if repeats:
         notes.append(f"{repeats} repeated edges added up")
-    if loops := np.count_nonzero(matrix.diagonal() > 0):
+    loops = np.count_nonzero(matrix.diagonal() > 0)
+    if loops:
         notes.append(f"{loops} self-loops")
     matrix.eliminate_zeros()
-    return without_negative_diagonal(
-        matrix if directed else _both_ways(matrix, directed, notes), notes
-    ), notes
+    return matrix
 
 
 def _both_ways(matrix: sp.csr_array, directed: bool | None, notes: list[str]) -> sp.csr_array:
@@ -148,80 +283,66 @@ def _both_ways(matrix: sp.csr_array, directed: bool | None, notes: list[str]) ->
     return total
 
 
-def index_edges(edges: Foreign) -> tuple[Integer[np.ndarray, "edges 2"], Sequence[Label], Stored | None]:
-    """The ends as node positions, the labels, and the weights if the edges carry any."""
-    if hasattr(edges, "is_directed") or not hasattr(edges, "__iter__"):
+def check_generator(
+    diagonal: Vector, by_row: Vector, by_column: Vector, tolerance: float, floor: float
+) -> None:
+    """A negative diagonal must balance the rates out of each state, within `tolerance` or `floor`."""
+
+    def unbalanced(total: Vector) -> np.ndarray:
+        return np.asarray(np.abs(total + diagonal) > tolerance * np.maximum(total, -diagonal) + floor)
+
+    def misfit(total: Vector) -> float:
+        excess = np.maximum(np.abs(total + diagonal) - floor, 0)
+        return float(np.max(excess / np.maximum(np.maximum(total, -diagonal), 1e-300)))
+
+    if not unbalanced(by_column).any() and misfit(by_row) > max(1e-9, 10 * misfit(by_column)):
         raise InputError(
-            f"from_edges needs edges, not a {type(edges).__name__}. For a graph, use from_networkx or "
-            "from_igraph."
+            "The columns of this generator sum to zero, not its rows, so it is transposed. "
+            "Entry [i, j] must be the rate from i to j. For a network, give ",
+            option("transpose", True),
+            ".",
         )
-    if isinstance(edges, Mapping) and any(isinstance(plain(x), numbers.Real) for x in edges.values()):
-        edges = [(*edge, weight) if isinstance(edge, tuple) else edge for edge, weight in edges.items()]
-    if hasattr(edges, "shape"):
-        table = np.asarray(edges)
-        if table.ndim != 2 or table.shape[1] not in (2, 3):
-            raise InputError(f"An array of edges needs 2 or 3 columns, but has shape {table.shape}.")
-        if table.dtype.kind in "iuf" and not np.any(table[:, :2] % 1):
-            names, ends = index_numbers(table[:, :2].astype(np.int64, copy=False))
-            return ends, tuple(names.tolist()), table[:, 2].astype(float) if table.shape[1] == 3 else None
-        edges = table.tolist()
-    index: dict[Label, int] = {}
-    pairs, weights, weighted = [], [], False
-    for position, edge in enumerate(edges):
-        if isinstance(edge, str) or not hasattr(edge, "__len__") or len(edge) not in (2, 3):
-            raise InputError(
-                f"Edge {position} is {edge!r}, not (source, target) or (source, target, weight)."
-            )
-        pairs.append([index.setdefault(plain(end), len(index)) for end in edge[:2]])
-        weights.append(edge[2] if len(edge) == 3 else 1.0)
-        weighted |= len(edge) == 3
-    return (
-        np.array(pairs, int).reshape(-1, 2),
-        tuple(index),
-        as_array(weights, "The weights", booleans=True) if weighted else None,
+    wrong = np.flatnonzero(unbalanced(by_row))
+    if wrong.size:
+        raise _unbalanced(wrong[0], by_row[wrong[0]] + diagonal[wrong[0]])
+
+
+def _unbalanced(row: int, total: float) -> InputError:
+    hint = (
+        " If walkers are lost at that rate, give it as the rate into a state of its own." if total < 0 else ""
+    )
+    return InputError(
+        f"Each row of a generator must sum to zero, but row {row} (from 0) sums to {total:g}.{hint}"
     )
 
 
-def index_numbers(ids: Integer[np.ndarray, "*ends"]) -> tuple[Nodes, Integer[np.ndarray, "*ends"]]:
-    """The distinct ids in order, and the position of each id among them. Dense ids need no sort."""
-    if ids.size and ids.min() >= 0 and ids.max() < 4 * ids.size:
-        present = np.zeros(ids.max() + 1, bool)
-        present[ids] = True
-        return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[ids]
-    names, positions = np.unique(ids, return_inverse=True)
-    return names, positions.reshape(ids.shape).astype(np.int32)
+def _without_negative_diagonal(matrix: sp.csr_array, listing: Listing, reading: Reading) -> sp.csr_array:
+    diagonal = matrix.diagonal()
+    if not (diagonal < 0).any():
+        return matrix
+    jumps = sp.csr_array(matrix - sp.diags_array(diagonal))
+    totals = jumps.sum(axis=1)
+    noise = 1e-14 * np.abs(diagonal).max()
+    check_generator(diagonal, totals, jumps.sum(axis=0), MOST_ROUNDING, noise)
+    excess = totals + diagonal
+    is_off = np.abs(excess) > 1e-6 * totals
+    if is_off.any():
+        errors = sp.csr_array((written_errors(matrix.data, listing.spellings), matrix.indices, matrix.indptr))
+        is_unexplained = is_off & (np.abs(excess) > errors.sum(axis=1) + noise)
+        # Errors of both signs are sloppy numbers, and shortfalls alone are losses.
+        if is_unexplained.any() and np.all(excess[is_unexplained] < 0):
+            raise _unbalanced(int(is_unexplained.argmax()), excess[is_unexplained][0])
+        reading.notes.append("the diagonal of the generator is rounded, so no walker is taken to be lost")
+    jumps.eliminate_zeros()
+    return jumps
 
 
-def frame_edges(frame: Foreign, weight: Column, notes: list[str]) -> tuple[np.ndarray, Stored | None, str]:
-    """From a frame of pandas or Polars: the labels of the ends, the weights, and their heading."""
-    keys = list(frame.columns)
-    header, columns = list(map(str, keys)), [np.asarray(frame[key]) for key in keys]
-    places = [place for place, name in enumerate(header) if plain_name(name) not in INDEX_NAMES]
-    ends = end_columns(header) or (tuple(places[:2]) if len(places) in (2, 3) else None)
-    if ends is None:
-        raise InputError(f"A frame of edges needs columns called source and target, but has {header[:8]}.")
-    rest = [place for place in places if place not in ends]
-    found = [place for name in WEIGHT_NAMES for place in columns_named(header, [name]) if place in rest]
-    numeric = [place for place in rest if columns[place].dtype.kind in "biuf"]
-    if weight is not None:
-        found = [] if weight == NONE else [find_column(header, len(header), weight)]
-    elif not found and len(rest) > 1 and numeric:
-        raise InputError(
-            "It is not clear which column is the weight. Give Network.from_frame a ", Argument("weight"), "."
-        )
-    chosen = (found if found or weight else numeric)[:1]
-    notes += unused_note(header, [place for place in rest if place not in chosen], "weight")
-    pair = [columns[place] for place in ends]
-    table = np.stack(
-        pair if all(x.dtype.kind in "iuf" for x in pair) else [x.astype(object) for x in pair], axis=1
-    )
-    is_missing = np.isnan(table) if table.dtype != object else np.vectorize(_is_missing, [bool])(table)
-    if is_missing.any():
-        raise InputError(f"Edge {is_missing.any(axis=1).argmax()} lacks one of its nodes.")
-    if not chosen:
-        return table, None, ""
-    return table, as_array(columns[chosen[0]], "The weights", booleans=True), header[chosen[0]]
-
-
-def _is_missing(label: Label) -> bool:
-    return label is None or type(label).__name__ == "NAType" or bool(label != label)
+def is_symmetric(matrix: sp.csr_array, tolerance: float = 0.0) -> bool:
+    """Up to a relative `tolerance`. No entry may be negative."""
+    # A few entries settle it for most directed networks, without a transposition.
+    some = np.arange(0, matrix.nnz, 1 + matrix.nnz // 64)
+    if some.size:
+        mirrored = matrix[matrix.indices[some], np.searchsorted(matrix.indptr, some, "right") - 1]
+        if np.any(np.abs(mirrored - matrix.data[some]) > tolerance * mirrored):
+            return False
+    return not (abs(matrix - matrix.T) > tolerance * matrix if tolerance else matrix != matrix.T).nnz

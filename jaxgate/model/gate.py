@@ -19,6 +19,7 @@ from .._trees import Constrained, Deferred, validated
 from .._types import Label, Nodes, Numeric, Parameter, Reals, Scalar, Stored, Vector
 from ..markov.elimination import stationary
 from .edges import check_generator
+from .rounding import without_round_off
 
 Checkable = TypeVar("Checkable", "Gate", "Kinetics")
 Square = Float[Array, "states states"]
@@ -170,11 +171,17 @@ class Gate(eqx.Module):
         if not 0 < len(opened) < size:
             raise InputError("A gate needs at least one reactive and one non-reactive state.")
         generator = checked(generator, "Each entry of the generator", "real", lambda v: v == v)
+        if isinstance(generator, np.ndarray):
+            generator = without_round_off(generator.ravel(), ~np.eye(size, dtype=bool).ravel()).reshape(
+                size, size
+            )
         flips = non_negative(_off_diagonal(generator), "Each rate of the gate")
         known = known_value(generator)
         if known is not None:
             jumps = known * (1 - np.eye(size))
-            check_generator(np.diag(known), jumps.sum(axis=1), jumps.sum(axis=0), 1e-5)
+            check_generator(
+                np.diag(known), jumps.sum(axis=1), jumps.sum(axis=0), 1e-5, 1e-14 * np.abs(known).max()
+            )
         kinetics = Kinetics(flips, *_initial_condition(initial, names), opened, names, False)
         return replaced(Gate(1.0, 1.0), kinetics=_checked_if_known(kinetics))
 

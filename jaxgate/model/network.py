@@ -2,25 +2,33 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float, Inexact, Integer
+from jaxtyping import Float, Integer
 
-from .._arrays import frozen, is_traced, known_value, namespace
+from .._arrays import frozen, in_float64, is_traced, known_value, namespace
 from .._checks import as_array, non_negative, optional_switch, switch
 from .._errors import Argument, InputError
-from .._headings import Column
+from .._headings import NONE, Column
 from .._labels import Labels, plain
 from .._trees import ByContent, Constrained, Memo, digest_of
 from .._types import Foreign, Label, Nodes, Numeric, Parameter, Stored, Tree, Vector
 from ..markov.stationary import log_stationary
-from .edges import assemble, direction_by_heading, frame_edges, index_edges
+from .edges import Listing, Reading, interpret, is_symmetric
+from .listings import frame_listing, graph_listing, index_edges, joined_labels, matrix_listing
 
 _MOST_TRACED_NODES = 1000
+
+
+class _Unstated(str):
+    """The default of an argument, which can be told from the same text that a caller gives."""
+
+
+_WEIGHT = _Unstated("weight")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,14 +74,42 @@ class Network(Constrained):
         return self.with_weights(self.weights)
 
     @staticmethod
-    def from_adjacency(matrix: Foreign, *, labels: Sequence[Label] | None = None) -> "Network":
-        """`matrix[i, j]` is the weight of the hop i -> j. It may be NumPy, SciPy sparse or JAX."""
-        return _from_matrix(matrix, labels, rates=False)
+    def from_adjacency(
+        matrix: Foreign, *, labels: Sequence[Label] | None = None, transpose: bool | None = None
+    ) -> "Network":
+        """A network from its matrix of weights.
+
+        Args:
+            matrix: Entry [i, j] is the weight of the hop i -> j. It may be NumPy, SciPy, pandas or JAX.
+            labels: Those of the nodes. By default they are 0 to n - 1.
+            transpose: Whether entry [i, j] is the hop j -> i instead. It is needed if the columns sum to 1.
+
+        Returns:
+            A `Network`, which is directed unless the matrix is symmetric.
+
+        Example:
+            >>> jg.Network.from_adjacency([[0, 2], [2, 0]], labels="AB").edge_labels()
+            [('A', 'B'), ('B', 'A')]
+        """
+        return _from_matrix(matrix, labels, Reading(transpose=optional_switch(transpose, "transpose")))
 
     @staticmethod
-    def from_rates(matrix: Foreign, *, labels: Sequence[Label] | None = None) -> "Network":
-        """`matrix[i, j]` is the rate of i -> j, so waits are exponential. A generator is accepted."""
-        return _from_matrix(matrix, labels, rates=True)
+    def from_rates(
+        matrix: Foreign, *, labels: Sequence[Label] | None = None, transpose: bool | None = None
+    ) -> "Network":
+        """A network whose weights are rates, so that its waits are exponential.
+
+        Args:
+            matrix: Entry [i, j] is the rate of i -> j. It may be a generator, whose rows sum to 0.
+            labels: Those of the nodes. By default they are 0 to n - 1.
+            transpose: Whether entry [i, j] is the rate of j -> i instead.
+
+        Returns:
+            A `Network`.
+        """
+        return _from_matrix(
+            matrix, labels, Reading(rates=True, transpose=optional_switch(transpose, "transpose"))
+        )
 
     @staticmethod
     def from_edges(
@@ -83,14 +119,26 @@ class Network(Constrained):
         directed: bool | None = None,
         rates: bool = False,
     ) -> "Network":
-        """Edges are (source, target) or (source, target, weight), and undirected unless `directed`.
+        """A network from a list of its edges.
 
-        Nodes are in sorted order if `edges` is a numeric array, and else in order of appearance.
+        Args:
+            edges: Each is (source, target) or (source, target, weight). Nodes are in sorted order if this is
+                a numeric array, and else in order of appearance.
+            weights: One for each edge, if `edges` has none. They may be traced.
+            directed: By default edges are undirected, unless they are rates and a pair is given both ways.
+            rates: Whether the weights are rates, which set the waits too.
+
+        Returns:
+            A `Network`.
+
+        Example:
+            >>> jg.Network.from_edges([("a", "b", 2.0), ("b", "a", 3.0)], rates=True).directed
+            True
         """
         if hasattr(edges, "columns") and weights is None:
             return Network.from_frame(edges, directed=directed, rates=rates)
         ends, names, listed = index_edges(edges)
-        directed, rates = optional_switch(directed, "directed"), switch(rates, "rates")
+        reading = Reading(directed=optional_switch(directed, "directed"), rates=switch(rates, "rates"))
         if listed is not None and weights is not None:
             raise InputError("The edges already have weights; give them once.")
         weights = listed if weights is None else weights
@@ -98,50 +146,70 @@ class Network(Constrained):
         if values.shape != (len(ends),):
             raise InputError(f"There are {len(ends)} edges, but the weights have shape {values.shape}.")
         if is_traced(values):
-            return _from_traced_edges(ends, values, names, directed, rates)
-        return build(ends[:, 0], ends[:, 1], np.asarray(values), names, directed, rates)
+            return _from_traced_edges(ends, values, names, reading)
+        return network_of(Listing(names, ends[:, 0], ends[:, 1], np.asarray(values)), reading)
 
     @staticmethod
     def from_frame(
         frame: Foreign, *, weight: Column = None, directed: bool | None = None, rates: bool = False
     ) -> "Network":
-        """A pandas or Polars frame with a row for each edge. Its columns are found as in a file."""
-        directed, rates, notes = optional_switch(directed, "directed"), switch(rates, "rates"), list[str]()
-        table, weights, heading = frame_edges(frame, weight, notes)
-        if (weight is None or rates) and direction_by_heading(heading, directed is not None, rates, notes):
-            directed = True
-        ends, names, _ = index_edges(table)
-        values = np.ones(len(ends)) if weights is None else np.asarray(weights)
-        return build(ends[:, 0], ends[:, 1], values, names, directed, rates, notes)
+        """A network from a table with a row for each edge. Its columns are found as in a file.
+
+        Args:
+            frame: A data frame of pandas or Polars.
+            weight: The column of the weights, by heading or by position from 1, or "none".
+            directed: As in `from_edges`. A column called Type may state it too.
+            rates: Whether the weights are rates, which set the waits too.
+
+        Returns:
+            A `Network`.
+        """
+        reading = Reading(
+            directed=optional_switch(directed, "directed"), rates=switch(rates, "rates"), weight=weight
+        )
+        return network_of(frame_listing(frame, reading), reading)
 
     @staticmethod
-    def from_igraph(graph: Foreign, *, weight: str | None = "weight", rates: bool = False) -> "Network":
-        """Labels are the vertices' names, or else their numbers. The rest is as in `from_networkx`."""
+    def from_igraph(graph: Foreign, *, weight: str | None = _WEIGHT, rates: bool = False) -> "Network":
+        """A network from igraph.
+
+        Args:
+            graph: The labels are its vertices' names, or else their numbers.
+            weight: As in `from_networkx`.
+            rates: Whether the weights are rates, which set the waits too.
+
+        Returns:
+            A `Network`.
+        """
         if not hasattr(graph, "get_edgelist"):
             raise InputError(f"from_igraph needs an igraph graph, not {type(graph).__name__}.")
         named = [graph.vs[key] for key in ("name", "_nx_name") if key in graph.vs.attributes()]
-        given = graph.es[weight] if weight in graph.es.attributes() else None
-        if given is None and weight not in ("weight", None):
-            raise InputError(f"No edge of the graph has the attribute {weight!r}.")
-        weights = [1.0 if x is None else x for x in given or [None] * graph.ecount()]
         names = tuple(named[0]) if named else range(graph.vcount())
-        return _from_graph(graph.get_edgelist(), weights, names, graph.is_directed(), rates)
+        attributes = [edge.attributes() for edge in graph.es]
+        return _from_graph(names, graph.get_edgelist(), attributes, graph.is_directed(), weight, rates)
 
     @staticmethod
-    def from_networkx(graph: Foreign, *, weight: str | None = "weight", rates: bool = False) -> "Network":
-        """Edges without the attribute `weight` have weight 1. Parallel edges add up."""
+    def from_networkx(graph: Foreign, *, weight: str | None = _WEIGHT, rates: bool = False) -> "Network":
+        """A network from NetworkX.
+
+        Args:
+            graph: Any of its graphs. Parallel edges add up.
+            weight: The attribute that holds the weights, or None. By default it is found as in a file: it is
+                called weight, rate or the like. An edge without it has weight 1.
+            rates: Whether the weights are rates, which set the waits too.
+
+        Returns:
+            A `Network`.
+        """
         if hasattr(graph, "get_edgelist"):
             return Network.from_igraph(graph, weight=weight, rates=rates)
         if not hasattr(graph, "is_directed"):
             raise InputError(f"from_networkx needs a NetworkX graph, not {type(graph).__name__}.")
         names = list(graph.nodes)
         index = {name: node for node, name in enumerate(names)}
-        edges = [(index[u], index[v], data.get(weight, 1.0)) for u, v, data in graph.edges(data=True)]
-        if weight not in ("weight", None) and not any(weight in e[2] for e in graph.edges(data=True)):
-            raise InputError(f"No edge of the graph has the attribute {weight!r}.")
-        return _from_graph(
-            [edge[:2] for edge in edges], [edge[2] for edge in edges], names, graph.is_directed(), rates
-        )
+        edges = list(graph.edges(data=True))
+        pairs = [(index[source], index[target]) for source, target, _ in edges]
+        return _from_graph(names, pairs, [edge[2] for edge in edges], graph.is_directed(), weight, rates)
 
     @property
     def labels(self) -> Sequence[Label]:
@@ -258,88 +326,43 @@ def leaving_rates(network: Network) -> tuple[Parameter, Parameter]:
     return totals + loops, loops
 
 
-def build(
-    sources: Integer[np.ndarray, " edges"],
-    targets: Integer[np.ndarray, " edges"],
-    weights: Inexact[np.ndarray, " edges"],
-    names: Sequence[Label],
-    directed: bool | None,
-    rates: bool,
-    notes: Sequence[str] = (),
-) -> Network:
-    """A network from edges between node positions."""
-    if len(names) == 0:
-        raise InputError("The network has no nodes.")
-    if np.iscomplexobj(weights):
-        raise InputError("The weights must be real, not complex.")
-    matrix, assumed = assemble(sources, targets, weights, names, directed, rates)
-    matrix.sort_indices()
-    with np.errstate(over="ignore"):
-        if not np.isfinite(matrix.data.sum()):
-            raise InputError("The weights are so large that their sum overflows. Scale them down.")
+def network_of(listing: Listing, reading: Reading) -> Network:
+    names, matrix, directed = interpret(listing, reading)
     matrix.data.flags.writeable = False
-    topology = Topology(
-        matrix.indptr, matrix.indices, Labels(names), bool(directed), rates, (*notes, *assumed)
+    labels = Labels(names)
+    labels.other_names.update(listing.other_names)
+    notes = tuple(reading.notes)
+    return Network(
+        matrix.data, Topology(matrix.indptr, matrix.indices, labels, directed, reading.rates, notes)
     )
-    return Network(matrix.data, topology)
-
-
-def from_square(matrix: Foreign, names: Sequence[Label], rates: bool, notes: Sequence[str] = ()) -> Network:
-    """A matrix states its own direction: it is undirected if it is symmetric."""
-    tidy = (
-        sp.issparse(matrix)
-        and matrix.format == "csr"
-        and matrix.dtype == float
-        and matrix.has_canonical_format
-    )
-    if tidy and len(names) and 0 < matrix.data.min(initial=1) <= matrix.data.max(initial=1) < 1e290:
-        # There is nothing to merge or to drop, which on a large network is most of the work.
-        merged, loops = sp.csr_array(matrix, copy=True), np.count_nonzero(matrix.diagonal())
-        notes = (*notes, *[f"{loops} self-loops"] * bool(loops))
-    else:
-        entries = sp.coo_array(matrix)
-        weights = entries.data if np.iscomplexobj(entries.data) else entries.data.astype(float, copy=False)
-        network = build(entries.row, entries.col, weights, names, True, rates, notes)
-        merged, notes = network.adjacency(), network.notes
-    merged.data.flags.writeable = False
-    topology = Topology(
-        merged.indptr, merged.indices, Labels(names), not is_symmetric(merged), rates, tuple(notes)
-    )
-    return Network(merged.data, topology)
-
-
-def is_symmetric(matrix: sp.csr_array, tolerance: float = 0.0) -> bool:
-    if tolerance:
-        return not (abs(matrix - matrix.T) > tolerance * matrix).nnz
-    # A few entries settle it for most directed networks, without a transposition.
-    some = np.arange(0, matrix.nnz, 1 + matrix.nnz // 64)
-    if some.size and np.any(
-        matrix[matrix.indices[some], np.searchsorted(matrix.indptr, some, "right") - 1] != matrix.data[some]
-    ):
-        return False
-    return not (matrix != matrix.T).nnz
 
 
 def _from_graph(
-    pairs: Sequence[tuple[int, int]],
-    weights: Sequence[float],
     names: Sequence[Label],
+    pairs: Sequence[tuple[int, int]],
+    attributes: Sequence[Mapping[Label, Label]],
     directed: bool,
+    weight: str | None,
     rates: bool,
 ) -> Network:
-    ends, values = np.array(pairs, int).reshape(-1, 2), as_array(weights, "The weights", booleans=True)
-    if not directed:
-        ends.sort(axis=1)
-    return build(ends[:, 0], ends[:, 1], np.asarray(values), names, directed, switch(rates, "rates"))
+    is_usual = weight is _WEIGHT or (weight == "weight" and not any("weight" in edge for edge in attributes))
+    wanted = None if is_usual else NONE if weight is None else weight
+    reading = Reading(rates=switch(rates, "rates"), weight=wanted)
+    return network_of(graph_listing(names, pairs, attributes, directed, reading), reading)
 
 
-def _from_matrix(matrix: Foreign, labels: Sequence[Label] | None, rates: bool) -> Network:
+def _from_matrix(matrix: Foreign, labels: Sequence[Label] | None, reading: Reading) -> Network:
     if isinstance(labels, set | frozenset):
         raise InputError(
             Argument("labels"), " must be in the order of the matrix, which a set does not keep."
         )
-    if hasattr(matrix, "reindex") and set(matrix.index) == set(matrix.columns):
-        matrix = matrix.reindex(columns=matrix.index)  # A pandas frame names its columns in any order.
+    own_labels: Sequence[Label] = ()
+    if hasattr(matrix, "reindex") and set(matrix.index) & set(matrix.columns):
+        # A pandas frame names its rows and columns in any order, and need not name each node in both.
+        own_labels = joined_labels(list(matrix.index), list(matrix.columns), reading)
+        if labels is None and set(matrix.index) != set(matrix.columns):
+            labels = own_labels
+        matrix = matrix.reindex(index=own_labels, columns=own_labels, fill_value=0)
     if not sp.issparse(matrix):
         matrix = as_array(matrix, "The matrix", booleans=True)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
@@ -348,40 +371,47 @@ def _from_matrix(matrix: Foreign, labels: Sequence[Label] | None, rates: bool) -
     names = range(size) if labels is None else tuple(map(plain, labels))
     if len(names) != size:
         raise InputError(f"There are {len(names)} labels for {size} nodes.")
-    if not is_traced(matrix):
-        return from_square(matrix, names, rates)
+    if is_traced(matrix):
+        return _from_traced_matrix(matrix, names, reading)
+    if labels is not None or not own_labels:
+        return network_of(matrix_listing(matrix, names), reading)
+    # The nodes of a frame are numbered, and its own labels name them too.
+    network = network_of(matrix_listing(matrix, own_labels), reading)
+    numbered = Labels(range(network.nodes))
+    numbered.other_names.update({str(label): node for node, label in enumerate(network.labels)})
+    return Network(network.weights, dataclasses.replace(network.topology, labels=numbered))
+
+
+def _from_traced_matrix(matrix: Foreign, names: Sequence[Label], reading: Reading) -> Network:
+    size = len(names)
     if size > _MOST_TRACED_NODES:
         raise InputError(
             f"A traced matrix may have at most {_MOST_TRACED_NODES} nodes, because all its entries are "
             "edges. Build the network first, and trace network.with_weights(weights)."
         )
-    if (value := known_value(matrix)) is not None:
-        from_square(value, names, rates)
-    if rates:
-        matrix = jnp.where(jnp.eye(size, dtype=bool) & (matrix < 0), 0, matrix)
-    topology = Topology(
-        np.arange(size + 1) * size, np.tile(np.arange(size, dtype=np.int32), size), Labels(names), True, rates
-    )
+    known = known_value(matrix)
+    if known is not None:
+        interpret(matrix_listing(known, names), reading)
+    matrix = matrix.T if reading.transpose else matrix
+    is_noise = matrix > -(1e-12 if in_float64() else 1e-6) * frozen(jnp.abs(matrix).max())
+    matrix = jnp.where((matrix < 0) & (is_noise | (np.eye(size, dtype=bool) & reading.rates)), 0, matrix)
+    columns = np.tile(np.arange(size, dtype=np.int32), size)
+    topology = Topology(np.arange(size + 1) * size, columns, Labels(names), True, reading.rates)
     return Network(non_negative(matrix.ravel(), "Each weight"), topology)
 
 
 def _from_traced_edges(
-    ends: Integer[np.ndarray, "edges 2"],
-    weights: Stored,
-    names: Sequence[Label],
-    directed: bool | None,
-    rates: bool,
+    ends: Integer[np.ndarray, "edges 2"], weights: Stored, names: Sequence[Label], reading: Reading
 ) -> Network:
+    network = network_of(Listing(names, ends[:, 0], ends[:, 1], np.ones(len(ends))), reading)
     weights = non_negative(weights, "Each weight")
-    network = build(ends[:, 0], ends[:, 1], np.ones(len(ends)), names, directed, rates)
     sources, targets = ends.T.astype(np.int64)
-    if not directed:
+    if not network.directed:
         # When every edge is listed both ways, the halves average to one edge.
-        share = float(network.weights.sum() - np.sum(sources == targets)) / max(
-            1, 2 * np.sum(sources != targets)
-        )
-        weights = jnp.tile(weights * np.where(sources == targets, 0.5, share), 2)
+        is_loop = sources == targets
+        share = float(network.weights.sum() - is_loop.sum()) / max(1, 2 * np.sum(~is_loop))
+        weights = jnp.tile(weights * np.where(is_loop, 0.5, share), 2)
         sources, targets = np.append(sources, targets), np.append(targets, sources)
     entries = network.topology.sources.astype(np.int64) * len(names) + network.topology.indices
     place = np.searchsorted(entries, sources * len(names) + targets)
-    return network.with_weights(jnp.zeros(entries.size).at[place].add(weights))
+    return Network(jnp.zeros(entries.size).at[place].add(weights), network.topology)

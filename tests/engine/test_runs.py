@@ -125,7 +125,9 @@ def test_rtol_stops_at_a_prefix_of_the_walkers():
 
 def test_walkers_past_two_to_the_32_are_new_ones():
     given = options.run_options(karate.walk(), 0, None, None, None)
-    ready = ensemble.Ensemble(method.Model(karate.walk().layout, karate.GATE.kinetics, given.plan), given, 9000)
+    ready = ensemble.Ensemble(
+        method.Model(karate.walk().layout, karate.GATE.kinetics, given.plan), given, 9000
+    )
     source = scheduler.Scheduler(ready, np.ones(2, np.uint32))
 
     def times(begin, end):

@@ -71,9 +71,7 @@ def test_many_models(shard):
 
 def _slower_gate(monkeypatch):
     right = tables.tabulated
-    monkeypatch.setattr(
-        tables, "tabulated", lambda gate: right(gate.changed(0.7 * gate.rates))
-    )
+    monkeypatch.setattr(tables, "tabulated", lambda gate: right(gate.changed(0.7 * gate.rates)))
 
 
 def _faster_clock(monkeypatch):

@@ -23,8 +23,8 @@ from ...markov.sparse import Solver, solver_for
 Ends = Integer[Array, " edges"]
 Blocks = Inexact[Array, "edges states states"]
 Table = Inexact[Array, "nodes states columns"]
-# The solution, and its difference along each entry of each block.
-Unknowns = tuple[Inexact[Array, "nodes states sides"], Inexact[Array, "edges states states sides"]]
+# The solution by (node, state), and then its difference along each entry of the blocks.
+Unknowns = Inexact[Array, "unknowns sides"]
 
 # A solve and its derivatives have the same matrix.
 _solvers = Memo(size=1)
@@ -50,21 +50,29 @@ def _differentiable(rows: Ends, columns: Ends, blocks: Blocks, table: Table) -> 
     leak = table[..., 0]
     sides = table[..., 1:]
 
+    def parted(unknowns: Unknowns) -> tuple[Points, Points]:
+        return unknowns[: leak.size].reshape(sides.shape), unknowns[leak.size :].reshape(*blocks.shape, -1)
+
+    def joined(*parts: Points) -> Unknowns:
+        return jnp.concatenate([part.reshape(-1, sides.shape[-1]) for part in parts])
+
     def equations(unknowns: Unknowns) -> Unknowns:
-        x, differences = unknowns
+        x, differences = parted(unknowns)
         balance = (leak[..., None] * x).at[rows].add(-jnp.sum(blocks[..., None] * differences, axis=2))
-        return balance, differences - (x[columns][:, None] - x[rows][:, :, None])
+        return joined(balance, differences - (x[columns][:, None] - x[rows][:, :, None]))
 
-    def solve(_: Callable[[Unknowns], Unknowns], given: Unknowns) -> Tree:
+    def solve(_: Callable[[Unknowns], Unknowns], given: Unknowns) -> Unknowns:
         # No parameter enters the equations of the differences, so their right-hand side is always 0.
-        return on_host(_solve_with_differences, given, rows, columns, blocks, leak, given[0])
+        parts = parted(given)
+        return joined(*on_host(_solve_with_differences, parts, rows, columns, blocks, leak, parts[0]))
 
-    def solve_transposed(_: Callable[[Unknowns], Unknowns], given: Unknowns) -> Tree:
-        occupancy = on_host(_solve_transposed, given[0], rows, columns, blocks, leak, *given)
-        return occupancy, given[1] + blocks[..., None] * occupancy[rows][:, :, None]
+    def solve_transposed(_: Callable[[Unknowns], Unknowns], given: Unknowns) -> Unknowns:
+        sources, flows = parted(given)
+        occupancy = on_host(_solve_transposed, sources, rows, columns, blocks, leak, sources, flows)
+        return joined(occupancy, flows + blocks[..., None] * occupancy[rows][:, :, None])
 
-    none = jnp.zeros((*blocks.shape, sides.shape[-1]), sides.dtype)
-    return jnp.asarray(jax.lax.custom_linear_solve(equations, (sides, none), solve, solve_transposed)[0])
+    given = joined(sides, jnp.zeros((blocks.size, sides.shape[-1]), sides.dtype))
+    return parted(jax.lax.custom_linear_solve(equations, given, solve, solve_transposed))[0]
 
 
 def _entries(rows: Nodes, columns: Nodes, states: int) -> tuple[Nodes, Nodes]:

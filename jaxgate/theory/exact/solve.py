@@ -18,11 +18,12 @@ from ...markov.chain import log_balance, without_diagonal
 from ...markov.solution import Solution
 from ...markov.sparse import one_thread
 from ...model.chain import Chain, can_ripple, chain_of
+from ...model.edges import is_symmetric
 from ...model.gate import Kinetics
 from ...model.legs import Legs, Subordinated
 from ...model.line import Line
 from ...model.moves import moves_of
-from ...model.network import Network, is_symmetric, strengths
+from ...model.network import Network, strengths
 from ...model.passage import Passage, known_legs, passage_of
 from ...model.ungated import Ungated
 from ...model.waiting import Waiting
@@ -44,9 +45,7 @@ _MOST_NODES_ON_DEVICE = 1000
 def solve_passage(walk: Walk) -> Passage:
     """The ungated passage of a walk, with no sampling noise. One passage serves every gate.
 
-    Its leaves are those of the walk, so it is differentiable in the weights, the starts and the laws. The
-    equations are solved when a result is first wanted. That raises `SolverError` where the accuracy cannot
-    be reached in reasonable time and memory.
+    Its leaves are those of the walk, so it is differentiable in the weights, the starts and the laws.
 
     Args:
         walk: The walk.
@@ -54,13 +53,20 @@ def solve_passage(walk: Walk) -> Passage:
     Returns:
         A `Passage`, for `ReactionTime`, `lambda_star` or `fit`.
 
+    Raises:
+        SolverError: If the accuracy cannot be reached in reasonable time and memory.
+
     Example:
         >>> passage = jg.solve_passage(jg.Walk(jg.ring(8), start=4, target=0))
         >>> round(float(passage.first.mean()))
         16
     """
     of_type(walk, Walk, "walk")
-    return passage_of(walk.layout, Solved(walk))
+    passage = passage_of(walk.layout, Solved(walk))
+    if not is_traced(walk):
+        # The solution is kept, and a refusal should come now.
+        _ = passage.ungated.legs
+    return passage
 
 
 class Solved(Ungated, Deferred):
