@@ -126,7 +126,7 @@ def in_any_precision(function: Callable[Arguments, Result]) -> Callable[Argument
         try:
             return function(*arguments, **keywords)
         except (TypeError, ValueError, jax.errors.JaxRuntimeError) as error:
-            widths = set(re.findall(r"\b(?:float|int|f|i|s)(32|64)\b", str(error)))
+            widths = set(re.findall(r"(?:\b|(?<=\dx))(?:float|int|f|i|s)(32|64)\b", str(error)))
             if len(widths) < 2:
                 raise
         jax.clear_caches()

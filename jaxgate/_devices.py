@@ -1,10 +1,12 @@
 """Which devices JAX has, and why not the others."""
 
+import contextlib
 import functools
 import importlib
 import importlib.util
 import pkgutil
 import warnings
+from collections.abc import Iterator
 
 import jax
 from jax import Device
@@ -27,6 +29,22 @@ def find_devices(device: Devices) -> list[Device]:
         return list(jax.local_devices(backend=platform))
     except (RuntimeError, AssertionError) as error:
         raise InputError(f"JAX finds no {platform!r} device here. {_why_not(error)} {_EXTRAS}") from None
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
+@contextlib.contextmanager
+def within_memory(advice: str) -> Iterator[None]:
+    """Turns a device's lack of memory into a `MemoryError` that says what to lower."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if not is_out_of_memory(error):
+            raise
+        cause = str(error).strip().splitlines()[0][:200]
+        raise MemoryError(f"The device has run out of memory. {advice} ({cause})") from None
 
 
 def host_device() -> Device:

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from ._checks import as_array, switch
 from ._errors import AccuracyWarning, Argument, InputError
+from ._text import printable
 from ._types import Foreign, Label, Matrix, Numeric, Vector
 from .engine.trajectories import Trajectory
 from .inference.result import Fit
@@ -31,7 +32,7 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _literal(text: Label) -> str:
     """Matplotlib would set what stands between dollar signs as mathematics."""
-    return str(text).replace("$", r"\$")
+    return printable(str(text)).replace("$", r"\$")
 
 
 def density(law: Law, times: Numeric | None = None, *, ax: Axes | None = None, **style: Foreign) -> Axes:

@@ -106,7 +106,9 @@ def probed(ensemble, tables, method):
     plan, finished = ensemble.options.plan._replace(pools=(PROBES,), chunk=PROBES, steps_a_call=1), [0]
     leg = 0 if method.way == "folded" else len(ensemble.model.layout.targets)
     worker, budget = Worker(tables, plan, jax.devices()[0], 1), ensemble.budget._replace(hops=np.float32(0))
-    pool = worker.run(np.ones(2, np.uint32), leg, budget, 0, PROBES, finished.append, plan)
+    pool = worker.run(
+        np.ones(2, np.uint32), leg, budget, range(PROBES), lambda done: not finished.append(done), plan
+    )
     return np.sum(1 - np.array(finished) / PROBES), lanes_on_host(pool).hops.high.mean()
 
 

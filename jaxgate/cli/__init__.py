@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import click
 
 from .._errors import InputError, SolverError
+from .._text import printable
 from .commands import jaxgate
-from .text import printable
 
 __all__ = ["jaxgate", "main", "run"]
 
@@ -23,9 +23,9 @@ def run(arguments: Sequence[str], as_program: bool = False) -> int:
     except (InputError, SolverError) as error:
         click.echo(f"Error: {printable(str(error))}", err=True)
     except MemoryError as error:
-        click.echo(
-            f"Error: This does not fit in memory. {str(error) or 'Use fewer walkers or points.'}", err=True
-        )
+        cause = printable(str(error))
+        advice = "" if "Use " in cause else " Use fewer walkers, times or points, or a smaller network."
+        click.echo(f"Error: This does not fit in memory. {cause}{advice}", err=True)
     except click.Abort:
         click.echo("Interrupted.", err=True)
         return 130

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import jax
 
+_MOST_BYTES = 2**28
+
 
 def keep_compiled_code() -> Path | None:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
@@ -26,9 +28,24 @@ def keep_compiled_code() -> Path | None:
         return None
     if not os.access(folder, os.W_OK):
         return None
+    prune(Path(root), _MOST_BYTES)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     return folder
+
+
+def prune(root: Path, most_bytes: int) -> None:
+    """Deletes the entries that were used longest ago. JAX's own bound needs a lock that shared disks lack."""
+    entries = []
+    for entry in root.glob(f"{'[0-9a-f]' * 12}/*-cache"):
+        with contextlib.suppress(OSError):  # Another process may be pruning too.
+            about = entry.stat()
+            entries.append((max(about.st_atime, about.st_mtime), about.st_size, entry))
+    for _, size, entry in sorted(entries, reverse=True):
+        most_bytes -= size
+        if most_bytes < 0:
+            with contextlib.suppress(OSError):
+                entry.unlink()
 
 
 def mended(folder: Path | None, warning: str) -> bool:

@@ -70,15 +70,18 @@ def run(report: Report, options: Options) -> None:
     }
     report.say(
         f"Mean reaction times from {walkers:,} walkers on the {runs[_FITTED].device}. "
-        "The hybrid column is from one ungated sample.\n"
+        "The hybrid column is from one ungated sample.",
+        "",
     )
     report.table(
         ("lambda", "hybrid", "direct", "z"),
         [(row[0], with_error(*row[1:3]), with_error(*row[3:5]), f"{row[5]:+.1f}") for row in rows],
     )
     report.say(
-        "\nThe rates recovered from the times simulated with alpha = beta = "
-        f"{lambdas[_FITTED] / 2:g}:\n\n{result}"
+        "",
+        f"The rates recovered from the times simulated with alpha = beta = {lambdas[_FITTED] / 2:g}:",
+        "",
+        *str(result).splitlines(),
     )
 
     def paint(plots: ModuleType, figure: Foreign) -> None:

@@ -100,7 +100,7 @@ def run(report: Report, options: Options) -> None:
         report.notes.append("The ungated model cannot give these data, so its likelihood is null.")
     if result.goodness.p_value is None:
         report.notes.append("There are too few data for a test of the fit.")
-    report.say(str(result))
+    report.say(*str(result).splitlines())
     if options.profiles or is_means:
         columns = min(len(result.parameters), 4)
         rows = -(-len(result.parameters) // columns)

@@ -12,11 +12,12 @@ from types import ModuleType
 
 import click
 
-from .._errors import AccuracyWarning
+from .._errors import AccuracyWarning, InputError, SolverError
 from .._progress import listening
+from .._text import printable
 from .._types import Foreign, Json, Progress
 from ..files.writing import atomically
-from .text import Cell, number, printable
+from .text import Cell, number
 
 _LOG_INTERVAL = 10.0
 
@@ -37,11 +38,23 @@ class Report:
         self.values: dict[str, Json] = {}
         self.notes: list[str] = []
         self._unprinted: list[str] = []
+        self.failure: InputError | SolverError | None = None  # Of a step that came after the result.
 
-    def say(self, text: str) -> None:
-        """A line of the readable output."""
+    def say(self, *lines: str) -> None:
+        """Lines of the readable output."""
         if not (self.as_json or self.silent):
-            click.echo(printable(text))
+            click.echo("\n".join(map(printable, lines)))
+
+    @contextlib.contextmanager
+    def after_the_result(self) -> Iterator[None]:
+        """A failure in here, as of a write, ends the command only once the result is printed."""
+        try:
+            yield
+        except (InputError, SolverError) as error:
+            self.notes.append(str(error))
+            if self.failure is not None:
+                click.echo(f"Error: {printable(str(self.failure))}", err=True)
+            self.failure = error
 
     def state(self, text: str) -> None:
         """What was read or assumed. It comes before the work, so that a misreading can be stopped."""
@@ -60,9 +73,9 @@ class Report:
             click.echo(f"Warning: {printable(str(message))}", err=True)
 
     def pairs(self, rows: Mapping[str, Cell]) -> None:
-        width = max(map(len, rows))
+        width = max(len(printable(name)) for name in rows)
         for name, value in rows.items():
-            self.say(f"{name:{width}}  {number(value, 10)}")
+            self.say(f"{printable(name):{width}}  {number(value, 10)}")
 
     def table(self, headings: Sequence[str], rows: Sequence[Sequence[Cell]]) -> None:
         if self.as_json or self.silent:
@@ -75,7 +88,8 @@ class Report:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for place, heading in enumerate(headings):
             table.add_column(
-                Text(heading), justify="left" if isinstance(rows[0][place], str) and not place else "right"
+                Text(printable(heading)),
+                justify="left" if isinstance(rows[0][place], str) and not place else "right",
             )
         for row in rows:
             table.add_row(*(Text(printable(number(cell))) for cell in row))
@@ -119,14 +133,17 @@ class Report:
         from .. import plots
 
         figure = Figure(size, layout="constrained")
-        with warnings.catch_warnings(action="ignore"), atomically(self.plot) as file:
-            paint(plots, figure)
-            figure.savefig(file, format=Path(self.plot).suffix[1:].lower(), dpi=130)
-        self.values["plot"] = self.plot
-        self.note(f"The figure is in {self.plot}.")
+        with self.after_the_result():
+            with warnings.catch_warnings(action="ignore"), atomically(self.plot) as file:
+                paint(plots, figure)
+                figure.savefig(file, format=Path(self.plot).suffix[1:].lower(), dpi=130)
+            self.values["plot"] = self.plot
+            self.note(f"The figure is in {self.plot}.")
 
     def close(self) -> None:
         for text in self._unprinted:
             self.say(f"Note: {text}")
         if self.as_json and not self.silent:
             sys.stdout.write(json.dumps(_strict(self.values | {"notes": self.notes}), allow_nan=False) + "\n")
+        if self.failure is not None:
+            raise self.failure

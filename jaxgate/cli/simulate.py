@@ -1,7 +1,11 @@
 """jaxgate simulate"""
 
+import contextlib
 import dataclasses
+import signal
+import threading
 import warnings
+from collections.abc import Iterator
 
 import click
 import jax
@@ -9,7 +13,8 @@ import numpy as np
 
 from .._devices import find_devices
 from .._errors import InputError, SolverError
-from ..files.runs import Checkpoints
+from .._text import printable
+from ..files.checkpoints import Checkpoints
 from ..results.run import Run
 from ..simulation.simulate import simulate
 from .job import join_cluster
@@ -47,10 +52,11 @@ def run(report: Report, options: Options) -> None:
         raise InputError("--resume needs --out, the file to continue.")
     saved = None if options.out is None else Checkpoints(options.out)
     if saved and not options.resume and saved.holds_unfinished_run():
-        raise InputError(f"{options.out} holds an unfinished run. Add --resume, or delete it.")
-    earlier = saved.earlier() if saved and options.resume else None
+        raise InputError(f"{saved.state} holds an unfinished run. Add --resume, or delete it.")
     join_cluster(options.distributed, options.coordinator, options.processes, options.process_id)
-    devices, report.silent = find_devices(options.sampling.device), jax.process_index() > 0
+    devices = find_devices(options.sampling.device)
+    report.silent = jax.process_index() > 0
+    earlier = saved.earlier(with_times=not report.silent) if saved and options.resume else None
     walk = walk_from(report, options.walk, network_from(report, options.walk.source), options.gate.gamma)
     gate = gate_from(report, options.gate)
     if options.resume:
@@ -79,17 +85,46 @@ def run(report: Report, options: Options) -> None:
                 resume=earlier,
             )
     except (KeyboardInterrupt, SolverError, MemoryError):
-        if writer and writer.flush():
-            click.echo(f"The finished walkers are in {options.out}. Add --resume to go on.", err=True)
+        with _uninterrupted():
+            if writer and writer.flush():
+                click.echo(
+                    printable(f"The work so far is in {writer.state}. Add --resume to go on."), err=True
+                )
         raise
-    if writer:
-        writer.finish(result)
-        report.note(f"The times are in {options.out}.")
-    _describe(report, result, len(devices))
+    with _uninterrupted():
+        _describe(report, result, len(devices))
+        if writer:
+            with report.after_the_result():
+                writer.finish(result)
+                report.note(f"The times are in {options.out}.")
     if result.reacted and result.histogram()[0].size:
         report.draw(lambda plots, figure: plots.density(result, ax=figure.subplots()))
     elif report.plot:
         report.note("There is no figure, because no walker reacted after t = 0.")
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """The command is about to end, so it finishes its write unless it is interrupted twice."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = {stop: signal.getsignal(stop) for stop in (signal.SIGINT, signal.SIGTERM)}
+
+    def restore() -> None:
+        for stop, handler in before.items():
+            signal.signal(stop, handler)
+
+    def defer(*_: object) -> None:
+        click.echo("Saving first. Interrupt again to stop at once.", err=True)
+        restore()
+
+    for stop in before:
+        signal.signal(stop, defer)
+    try:
+        yield
+    finally:
+        restore()
 
 
 def _describe(report: Report, run: Run, devices: int) -> None:

@@ -67,7 +67,8 @@ def run(report: Report, options: Options) -> None:
     if results["mean_if_reacted"] == np.inf:
         report.note("mean_if_reacted is infinite: the tail is heavy.")
     if options.by_node is not None:
-        _save_by_node(report, walk, gate, options.by_node)
+        with report.after_the_result():
+            _save_by_node(report, walk, gate, options.by_node)
     drawn = np.sort(times[times > 0]) if times is not None and np.count_nonzero(times) >= 10 else None
     report.draw(lambda plots, figure: plots.density(time, drawn, ax=figure.subplots()))
 

@@ -2,8 +2,8 @@
 
 import dataclasses
 import importlib
+import itertools
 import os
-import re
 import warnings
 from collections.abc import Mapping
 from typing import TypeVar, get_origin, get_type_hints
@@ -11,12 +11,15 @@ from typing import TypeVar, get_origin, get_type_hints
 import click
 import jax
 
+from .._devices import within_memory
 from .._errors import AccuracyWarning, Argument, InputError
-from ..files.writing import check_writable
+from ..files.source import reserving
+from ..files.writing import RESUME_SUFFIX, check_writable
 from .cache import keep_compiled_code, mended
 from .output import Report
 
 Record = TypeVar("Record")
+_OUTPUTS = ("out", "by_node", "plot")
 
 
 def start(context: click.Context) -> int | None:
@@ -36,9 +39,13 @@ def start(context: click.Context) -> int | None:
     try:
         if given.get("plot") is not None:
             check_writable(given["plot"], (".png", ".svg", ".pdf", ".jpg"))
-        _protect_inputs(given)
         report = Report(given["as_json"], given.get("plot"))
-        with jax.enable_x64(True), warnings.catch_warnings(action="always", category=AccuracyWarning):
+        with (
+            jax.enable_x64(True),
+            warnings.catch_warnings(action="always", category=AccuracyWarning),
+            reserving(_outputs(given)),
+            within_memory("Use fewer walkers, times or points, or a smaller network."),
+        ):
 
             def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
                 if not mended(cache, str(message)):
@@ -46,9 +53,9 @@ def start(context: click.Context) -> int | None:
 
             warnings.showwarning = show
             status: int | None = module.run(report, _filled(module.Options, given))
+        report.close()
     except InputError as error:
         raise InputError(error.spelled(spell)) from None
-    report.close()
     return status
 
 
@@ -63,13 +70,15 @@ def _filled(record: type[Record], given: Mapping[str, object], prefix: str = "")
     return record(**fields)
 
 
-def _protect_inputs(given: Mapping[str, object]) -> None:
-    for output in ("out", "by_node"):
-        out = str(given.get(output) or "")
-        for name, value in given.items() if os.path.exists(out) else ():
-            path = re.sub(r"^empirical:(file=)?", "", value) if isinstance(value, str) else ""
-            if name != output and os.path.exists(path) and os.path.samefile(path, out):
-                raise InputError(Argument(output), f" would overwrite {path}, which is an input.")
+def _outputs(given: Mapping[str, object]) -> list[tuple[Argument, str]]:
+    """Every file that the command may write, with the flag that names it."""
+    outputs = [(Argument(name), str(given[name])) for name in _OUTPUTS if given.get(name) is not None]
+    for (one, path), (other, other_path) in itertools.combinations(outputs, 2):
+        if os.path.realpath(path) == os.path.realpath(other_path):
+            raise InputError(one, " and ", other, " name the same file.")
+    if given.get("out") is not None:
+        outputs.append((Argument("out"), f"{given['out']}{RESUME_SUFFIX}"))
+    return outputs
 
 
 def _choose_platforms(device: str | None) -> None:

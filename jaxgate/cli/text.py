@@ -1,15 +1,9 @@
 """Numbers and labels as the terminal shows them."""
 
 import math
-import re
 from typing import SupportsFloat
 
 Cell = SupportsFloat | str | None
-
-
-def printable(text: str) -> str:
-    """A label must not move the cursor or recolour the terminal."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
 def number(value: Cell, digits: int = 6) -> str:

@@ -1,13 +1,13 @@
 """What the processes of one job say to each other."""
 
 import contextlib
+import functools
 import io
 import time
 from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jaxtyping import Integer
 
 from .._errors import InputError, SolverError
@@ -91,7 +91,7 @@ class Job:
         # After an interruption in the middle of a turn, no later message would be understood.
         self._is_over = True
         try:
-            everyone = np.asarray(multihost_utils.process_allgather(message)).reshape(self.size, -1)
+            everyone = _from_each_process(message)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             cause = str(error).strip().splitlines()[0][:300]
             raise SolverError(
@@ -99,6 +99,24 @@ class Job:
             ) from None
         self._is_over = False
         return everyone
+
+
+def _from_each_process(message: np.ndarray) -> np.ndarray:
+    """Through one device of each. JAX's `process_allgather` needs all to have as many devices."""
+    if jax.process_count() == 1:
+        return message[None]
+    by_process, gather = _gathering()
+    own = jax.device_put(message[None], jax.local_devices()[0])
+    whole = jax.make_array_from_single_device_arrays((jax.process_count(), message.size), by_process, [own])
+    return np.asarray(gather(whole).addressable_data(0))
+
+
+@functools.cache
+def _gathering() -> tuple[jax.NamedSharding, Callable[[jax.Array], jax.Array]]:
+    firsts = [jax.local_devices(process)[0] for process in range(jax.process_count())]
+    mesh = jax.sharding.Mesh(np.array(firsts), "process")
+    gather = jax.jit(lambda whole: whole, out_shardings=jax.NamedSharding(mesh, jax.P()))
+    return jax.NamedSharding(mesh, jax.P("process")), gather
 
 
 @contextlib.contextmanager

@@ -117,7 +117,7 @@ class Ensemble:
         leg = 0 if method.way == FOLDED else len(self.model.layout.targets)
         plan = plan._replace(pools=(2**12,) if plan.is_accelerator else cpu_plan().pools[:1]).fitted(TRIALS)
         pool = self._workers(method)[0].run(
-            _TRIAL_KEY, leg, budget, 0, TRIALS, lambda _: None, plan, TRIALS - enough
+            _TRIAL_KEY, leg, budget, range(TRIALS), lambda _: True, plan, spare=TRIALS - enough
         )
         lanes = jax.tree.map(lambda x: x[:TRIALS], lanes_on_host(pool))
         stopped = (np.asarray(pool.results)[:TRIALS, 2] == CENSORED) & (lanes.before.high <= budget.time)

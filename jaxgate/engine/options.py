@@ -16,6 +16,7 @@ from ..results.resolution import time_resolution
 from .plan import DevicePlan, plan_for
 
 DEFAULT_WALKERS = 100_000
+MEMORY_ADVICE = "Use fewer walkers or lanes, a smaller network, or the CPU."
 
 
 class RunOptions(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from .._checks import switch, whole_number
+from .._devices import within_memory
 from .._errors import InputError
 from .._types import Devices, Key, Progress
 from ..laws.compression import BATCHES
@@ -23,7 +24,7 @@ from .bits import folded, raw_key
 from .cluster import Job, joined
 from .ensemble import Ensemble, warn_of_budget
 from .method import Model, is_solvable
-from .options import DEFAULT_WALKERS, RunOptions, run_options
+from .options import DEFAULT_WALKERS, MEMORY_ADVICE, RunOptions, run_options
 from .scheduler import Scheduler
 from .traps import Estimate, check_for_traps
 
@@ -68,6 +69,7 @@ def sample_passage(
         return _sampled(layout, walkers, options, progress, job)
 
 
+@within_memory(MEMORY_ADVICE)
 def _sampled(
     layout: Layout, walkers: int, options: RunOptions, progress: Progress | None, job: Job | None
 ) -> Passage:

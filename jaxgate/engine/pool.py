@@ -15,6 +15,7 @@ from jax import Array, Device
 from jaxtyping import Int32, UInt32
 
 from .._compiler import compiler_options
+from .._devices import within_memory
 from .._trees import already_validated
 from .._types import Flags, Stored, Tree, Words
 from .bits import RawKey, RoundBits, computed_once, computed_together, folded, stacked, unstacked
@@ -44,6 +45,7 @@ class Chunk(NamedTuple):
     launch: Int32[Stored, ""]  # The place where they begin.
     budget: Budget
     first: Count  # The low word of the first walker's number.
+    spacing: Count  # Between the numbers of its walkers.
     size: Count
     rounds: Count
     fewest: Count  # Return when no more than these lanes are busy and no walker waits.
@@ -65,7 +67,9 @@ def work(is_accelerator: bool, tables: WalkTables, chunk: Chunk, pool: Pool) -> 
         lanes = computed_together(
             where(free & (walker < chunk.size), newborn(walker, jnp.asarray(chunk.launch)), lanes)
         )
-        bits = RoundBits(chunk.key, lanes.walker + chunk.first, lanes.round, not is_accelerator)
+        bits = RoundBits(
+            chunk.key, lanes.walker * chunk.spacing + chunk.first, lanes.round, not is_accelerator
+        )
         with already_validated():
             lanes, finished, how = play(tables, chunk.budget, lanes, bits)
         words = jnp.stack([*(jax.lax.bitcast_convert_type(x, jnp.int32) for x in lanes.before), how], axis=1)
@@ -111,6 +115,38 @@ def _busiest(rows: Int32[Stored, "fields lanes"], lanes: int) -> Int32[Stored, "
 _busiest_on_device = jax.jit(_busiest, static_argnums=1)
 
 
+def _shrunk(pool: Pool, lanes: int, is_accelerator: bool) -> Pool:
+    with engine_settings():
+        rows = (
+            _busiest_on_device(pool.lanes, lanes)
+            if is_accelerator
+            else _busiest(np.asarray(pool.lanes), lanes)
+        )
+    return pool._replace(lanes=rows)
+
+
+def finished_prefix(pool: Pool) -> int:
+    """How many of its first walkers have all finished."""
+    return min(int(pool.started), int(np.asarray(pool.lanes)[0].min()))
+
+
+def pool_as_data(pool: Pool) -> dict[str, np.ndarray]:
+    """An idle lane's walker is -1."""
+    lanes = np.array(pool.lanes)
+    lanes[0, lanes[0] >= int(pool.started)] = -1
+    return {"lanes": lanes, "results": np.asarray(pool.results)[: int(pool.started)]}
+
+
+def pool_from_data(data: dict[str, np.ndarray], capacity: int) -> Pool:
+    lanes = np.array(data["lanes"], np.int32)
+    is_idle = lanes[0] < 0
+    lanes[0, is_idle] = capacity
+    started = len(data["results"])
+    results = blank(capacity, np.int32, (3,))
+    results[:started] = data["results"]
+    return Pool(lanes, results, *np.array([started, np.count_nonzero(~is_idle)], np.uint32))
+
+
 @contextlib.contextmanager
 def engine_settings() -> Iterator[None]:
     """These settings belong to the thread, and the caller's must not reach the engine."""
@@ -130,7 +166,7 @@ def abstract_call(tables: WalkTables, plan: DevicePlan) -> tuple[Callable[..., P
     """The engine as a function, and the shapes of its arguments, to compile it for an absent device."""
     arrays, static = eqx.partition(tables, eqx.is_array)
     chunk = Chunk(
-        np.zeros(2, np.uint32), int32(IDLE), Budget(*np.zeros(3, np.float32)), *np.zeros(4, np.uint32)
+        np.zeros(2, np.uint32), int32(IDLE), Budget(*np.zeros(3, np.float32)), *np.zeros(5, np.uint32)
     )
     shapes = jax.eval_shape(lambda: (arrays, chunk, empty_pool(plan.pools[0], plan.chunk)))
     return lambda arrays, *rest: work(plan.is_accelerator, eqx.combine(arrays, static), *rest), shapes
@@ -163,12 +199,10 @@ class Worker:
 
     def __init__(self, tables: WalkTables, plan: DevicePlan, device: Device, block: int):
         arrays, self._static = eqx.partition(tables, eqx.is_array)
-        try:
-            self._arrays, self._plan, self._device = jax.device_put(arrays, device), plan, device
-        except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error):
-                raise
-            raise MemoryError(f"The device has no room for the tables of this network: {error}") from None
+        self._plan = plan
+        self._device = device
+        with within_memory("The tables of this network do not fit. Use a smaller one, or the CPU."):
+            self._arrays = jax.device_put(arrays, device)
         self._launches = np.asarray(tables.hopping.launches)
         self._waited = 0
         self._rounds = max(1, plan.steps_a_call // (block + 24))
@@ -178,39 +212,35 @@ class Worker:
         key: RawKey,
         leg: int,
         budget: Budget,
-        first: int,
-        size: int,
-        report: Callable[[int], None],
+        walkers: range,
+        goes_on: Callable[[int], bool],
         plan: DevicePlan,
+        *,
         spare: int = 0,
+        pool: Pool | None = None,
     ) -> Pool:
-        """`size` walkers from number `first`, but for the `spare` slowest. `report` is told how many have
-        finished."""
-        pools, lanes = plan.pools, plan.pools[0]
-        pool = empty_pool(lanes, plan.chunk, self._device if plan.is_accelerator else None)
-        key, started, busy = folded(key, first >> 32), 0, 0
-        while started < size or busy > spare:
+        """The `walkers` of these numbers, but for the `spare` slowest.
+
+        `goes_on` is told now and then how many have finished. `pool` is one that it stopped earlier.
+        """
+        if pool is None:
+            pool = empty_pool(plan.pools[0], plan.chunk, self._device if plan.is_accelerator else None)
+        key = folded(key, walkers.start >> 32)
+        while True:
+            lanes = pool.lanes.shape[1]
+            rounds = self._rounds * int(np.clip(plan.pools[0] // lanes, 1, 8))
             numbers = np.array(
-                [first & 0xFFFFFFFF, size, self._rounds * min(8, pools[0] // lanes), spare], np.uint32
+                [walkers.start & 0xFFFFFFFF, walkers.step, len(walkers), rounds, spare], np.uint32
             )
             pool = self._call(Chunk(key, self._launches[leg], budget, *numbers), pool)
             started, busy = map(int, jax.device_get((pool.started, pool.busy)))
-            report(started - busy)
-            fitting = min((one for one in pools if one >= busy), default=lanes)
-            self._waited += started == size and fitting < lanes and busy > spare
-            if (
-                (self._waited > _PATIENCE or (self._static, fitting) in _compiled_pools)
-                and fitting < lanes
-                and busy > spare
-            ):
-                lanes = fitting
-                with engine_settings():
-                    pool = pool._replace(
-                        lanes=_busiest_on_device(pool.lanes, lanes)
-                        if plan.is_accelerator
-                        else _busiest(np.asarray(pool.lanes), lanes)
-                    )
-        return pool
+            if not goes_on(started - busy) or (started == len(walkers) and busy <= spare):
+                return pool
+            fitting = min((one for one in plan.pools if one >= busy), default=lanes)
+            if started == len(walkers) and fitting < lanes:
+                self._waited += 1
+                if self._waited > _PATIENCE or (self._static, fitting) in _compiled_pools:
+                    pool = _shrunk(pool, fitting, plan.is_accelerator)
 
     def _call(self, chunk: Chunk, pool: Pool) -> Pool:
         leaves, structure = jax.tree.flatten((self._arrays, chunk, pool))

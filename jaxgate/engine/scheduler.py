@@ -1,7 +1,7 @@
 """Spread chunks of walkers over threads and devices, and hand them back in order."""
 
 import collections
-import itertools
+import dataclasses
 import threading
 from collections.abc import Callable, Generator, Iterator
 from concurrent import futures
@@ -10,40 +10,107 @@ from typing import cast
 import jax
 import numpy as np
 
+from .._devices import is_out_of_memory
+from .._types import Json
 from ..results.summary import Outcomes, stage_end
 from ..results.tally import Tally
 from .bits import RawKey
 from .cluster import Job
 from .ensemble import Ensemble
-from .pool import Worker
+from .pool import Pool, Worker, finished_prefix, pool_as_data, pool_from_data
 from .readout import outcomes_of, tallied, tally_of
 
 Report = Callable[[int], None]
 Batch = Outcomes | Tally
 Reading = tuple[type[Batch], ...]  # The forms in which walkers are wanted.
-# In nanoseconds on one core, so that checkpoints come often.
-_CHUNK_COST, _SHARE_COST = 2e9, 6e10
+# In nanoseconds on one core: of a chunk, and of a process's share between two exchanges of times.
+_CHUNK_COST = 2e9
+_SHARE_COST = 4e9
+# A walker that is under way for longer than this holds up the checkpoints.
+_LONGEST_LIFE = 3e8
+_LANE_STEPS_AT_ONCE = 4096  # An accelerator is about as fast as one core for each so many lanes.
 
 
-class _Cancelled(Exception):
-    pass
+@dataclasses.dataclass
+class _Task:
+    """The walkers of one pool."""
+
+    walkers: range
+    earlier: Json = None  # Its pool, as an interrupted run left it.
+    pool: Pool | None = None  # Once it has finished or stopped, in a run that can be resumed.
+    finished: int = 0
+    result: futures.Future[list[list[Batch]]] = dataclasses.field(default_factory=futures.Future)
+
+
+# Consecutive walkers, dealt in turn to one or more tasks.
+_Chunk = list[_Task]
 
 
 class Scheduler:
     """Walker i has the same fate however the work is divided."""
 
-    def __init__(self, ensemble: Ensemble, key: RawKey, leg: int = 0, staged: bool = False):
-        """`staged` is for a run that may stop early: no batch then reaches past the end of a stage."""
-        self._ensemble, self._key, self._leg, self._staged = ensemble, key, ensemble.launch(leg), staged
-        self._plan, self._targets = ensemble.options.plan, len(ensemble.model.layout.targets)
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        key: RawKey,
+        leg: int = 0,
+        *,
+        staged: bool = False,
+        resumable: bool = False,
+        under_way: Json = None,
+    ):
+        """`staged` is for a run that may stop early: no batch then reaches past the end of a stage.
+
+        A `resumable` one can be asked what was `interrupted`, and goes on from that as `under_way`.
+        """
+        self._ensemble = ensemble
+        self._key = key
+        self._leg = ensemble.launch(leg)
+        self._staged = staged
+        self._resumable = resumable
+        self._under_way = under_way or []
+        self._plan = ensemble.options.plan
+        if resumable and not self._plan.is_accelerator:
+            # In a smaller pool each walker is through sooner.
+            quick = [lanes for lanes in self._plan.pools if lanes * ensemble.cost <= _LONGEST_LIFE]
+            self._plan = self._plan._replace(pools=tuple(quick) or self._plan.pools[-1:])
+        self._targets = len(ensemble.model.layout.targets)
         self._hands = len(ensemble.workers) * self._plan.threads
         self._max_time = ensemble.latest_time
+        self._pending = collections.deque[_Chunk]()
+
+    def interrupted(self, begin: int) -> tuple[Outcomes, Json]:
+        """Once `batches` is closed: the finished walkers from `begin` up to the first that is not, and the
+        work on the later ones as plain data."""
+        parts = [Outcomes.empty(0, self._targets)]
+        under_way = []
+        for chunk in self._pending:
+            first = chunk[0].walkers.start
+            known = [self._stopped_pool(task) for task in chunk]
+            prefixes = [self._prefix(pool) for pool in known]
+            if first <= begin:
+                parts.append(_interleaved(prefixes).part(begin - first))
+                begin += parts[-1].times.size
+            pools = [None if pool is None else pool_as_data(pool) for pool in known]
+            under_way.append({"first": first, "end": chunk[0].walkers.stop, "pools": pools})
+        return Outcomes.joined(parts), under_way
+
+    def _stopped_pool(self, task: _Task) -> Pool | None:
+        if task.pool is None and task.earlier is not None:
+            return pool_from_data(task.earlier, len(task.walkers))
+        return task.pool
+
+    def _prefix(self, pool: Pool | None) -> Outcomes:
+        return (
+            Outcomes.empty(0, self._targets) if pool is None else self._outcomes(pool, finished_prefix(pool))
+        )
 
     def batches(
         self, begin: int, end: int, progress: Report, form: type[Batch] = Outcomes, job: Job | None = None
     ) -> Generator[Batch, None, None]:
         """Walkers `begin` to `end`. Each process of a `job` gets them all, in the form that it asks for."""
         if job is not None:
+            self._under_way = []
             yield from self._shared(begin, end, progress, form, job)
             return
         for (batch,) in self._local(begin, end, (form,), lambda finished: progress(begin + finished)):
@@ -51,15 +118,19 @@ class Scheduler:
 
     def _shared(self, begin: int, end: int, progress: Report, form: type[Batch], job: Job) -> Iterator[Batch]:
         job.agree({"way to step, as on another kind of processor": str(self._ensemble.choice)})
-        boost = 2**8 if self._plan.is_accelerator else 1
-        share = max(2**16, int(boost * _SHARE_COST / self._ensemble.cost))
-        wishes = job.told(form is Outcomes, form is Tally, min(share, 2**31))
+        speed = self._speed() * (len(self._ensemble.workers) if self._plan.is_accelerator else self._hands)
+        share = max(16 * self._plan.pools[0] * self._hands, int(speed * _SHARE_COST / self._ensemble.cost))
+        wishes = job.told(form is Outcomes, form is Tally, min(share, 2**31), speed)
         forms = tuple(kind for kind, wanted in zip((Outcomes, Tally), wishes.T) if wanted.any())
         # Times cross the network in rounds of bounded size, and a tally only once.
-        most = min(job.size * int(wishes[:, 2].min()), 2**22 * min(boost, 8)) if Outcomes in forms else end
+        largest = 2**25 if self._plan.is_accelerator else 2**22
+        most = min(int(wishes[:, 2].sum()), largest) if Outcomes in forms else end
+        bounds = [0, *np.cumsum(wishes[:, 3]).tolist()]
         while begin < end:
             stop = min(end, begin + most, stage_end(begin) if self._staged else end)
-            first, last = (begin + (stop - begin) * rank // job.size for rank in (job.rank, job.rank + 1))
+            first, last = (
+                begin + (stop - begin) * bound // bounds[-1] for bound in bounds[job.rank : job.rank + 2]
+            )
             mine = {kind: self._gatherer(kind) for kind in forms}
             with job.working(begin, progress) as pulse:
                 for readings in self._local(first, last, forms, pulse):
@@ -75,96 +146,151 @@ class Scheduler:
     def _gatherer(self, form: type[Batch]) -> "_Gatherer":
         return _Gatherer(Tally.empty(self._targets) if form is Tally else Outcomes.empty(0, self._targets))
 
-    def _chunks(self, begin: int, end: int) -> Iterator[tuple[int, int]]:
-        # A chunk fills the pool many times, because the pool runs half empty at its end.
-        lanes = self._plan.pools[0]
-        largest = int(
-            min(self._plan.chunk, max(32 * lanes, _CHUNK_COST * max(1, lanes // 4096) / self._ensemble.cost))
-        )
-        # An accelerator's threads only take turns, so it gets no smaller chunks for them.
+    def _speed(self) -> int:
+        """Of one pool, in cores."""
+        return max(1, self._plan.pools[0] // _LANE_STEPS_AT_ONCE)
+
+    def _chunks(self, begin: int, end: int, forms: Reading) -> Iterator[_Chunk]:
+        """Those of an interrupted run come first. One of them may begin before `begin`."""
+        for saved in self._under_way:
+            chunk = _dealt(saved["first"], saved["end"], saved["pools"])
+            if saved["first"] <= begin < saved["end"] <= end and len(chunk[0].walkers) <= self._plan.chunk:
+                yield chunk
+                begin = saved["end"]
+        # A task fills its pool many times, because the pool runs half empty at its end.
+        affordable = _CHUNK_COST * self._speed() / self._ensemble.cost
+        largest = int(min(self._plan.chunk, max(32 * self._plan.pools[0], affordable)))
+        # An accelerator's threads only take turns, so it gets no smaller tasks for them.
         hands = len(self._ensemble.workers) if self._plan.is_accelerator else self._hands
         count = -(-(end - begin) // (largest * hands)) * hands
         even = -(-(end - begin) // max(count, 1))
+        # Slow tasks share a chunk, so that all of them add to the prefix that a checkpoint shows.
+        tasks = hands if self._resumable and forms == (Outcomes,) and even > affordable else 1
         while begin < end:
             # A walker's high word is in the key, so a chunk stays within one.
-            size = min(even, end - begin, 2**32 - begin % 2**32)
+            size = min(even * tasks, end - begin, 2**32 - begin % 2**32)
             if self._staged:
                 size = min(size, max(2048, begin // 4), stage_end(begin) - begin)
-            yield begin, size
+            yield _dealt(begin, begin + size, [None] * min(tasks, size))
             begin += size
 
     def _local(self, begin: int, end: int, forms: Reading, progress: Report) -> Iterator[list[Batch]]:
-        cancelled, chunks = threading.Event(), self._chunks(begin, end)
-        pending = collections.deque[tuple[futures.Future[list[list[Batch]]], int, list[int]]]()
+        cancelled = threading.Event()
+        chunks = self._chunks(begin, end, forms)
+        pending = self._pending
         free = collections.deque(self._ensemble.workers * self._plan.threads)
+        next_walker = begin
 
-        def run(first: int, size: int, finished: list[int]) -> list[list[Batch]]:
-            def report(count: int) -> None:
-                finished[0] = count
-                if cancelled.is_set():
-                    raise _Cancelled
+        def run(task: _Task) -> list[list[Batch]]:
+            def goes_on(finished: int) -> bool:
+                task.finished = finished
+                return not cancelled.is_set()
 
             worker = free.popleft()
             try:
-                return list(self._within_memory(worker, first, size, forms, report))
+                return list(self._within_memory(worker, task, forms, goes_on))
             finally:
                 free.append(worker)
 
-        executor, handed_over = futures.ThreadPoolExecutor(len(free)), 0
+        def report() -> None:
+            finished = sum(task.finished for chunk in pending for task in chunk)
+            progress(max(next_walker, pending[0][0].walkers.start + finished) - begin)
+
+        executor = futures.ThreadPoolExecutor(len(free))
         try:
             while True:
-                for first, size in itertools.islice(chunks, 2 * self._hands - len(pending)):
-                    finished = [0]
-                    pending.append((executor.submit(run, first, size, finished), size, finished))
+                while len(pending) < 2 or sum(map(len, pending)) < 2 * self._hands:
+                    chunk = next(chunks, None)
+                    if chunk is None:
+                        break
+                    pending.append(chunk)
+                    for task in chunk:
+                        task.result = executor.submit(run, task)
                 if not pending:
                     return
-                while not futures.wait([pending[0][0]], timeout=0.2).done:
-                    progress(handed_over + sum(finished[0] for *_, finished in pending))
-                future, size, _ = pending.popleft()
-                parts, handed_over = future.result(), handed_over + size
-                progress(handed_over + sum(finished[0] for *_, finished in pending))
-                yield from parts
+                chunk = pending[0]
+                while futures.wait([task.result for task in chunk], timeout=0.2).not_done:
+                    report()
+                report()
+                yield from _in_order(chunk, next_walker)
+                next_walker = pending.popleft()[0].walkers.stop
         finally:
             cancelled.set()
             executor.shutdown(cancel_futures=True)
 
-    def _within_max_time(self, outcomes: Outcomes) -> Outcomes:
-        """Takes back the slack of `Ensemble.latest_time`."""
+    def _outcomes(self, pool: Pool, size: int) -> Outcomes:
+        outcomes = outcomes_of(pool.results, size, self._targets, self._max_time)
         max_time = self._ensemble.options.max_time
         if self._max_time > max_time:
+            # This takes back the slack of `Ensemble.latest_time`.
             np.minimum(outcomes.times, max_time, out=outcomes.times, where=outcomes.times < np.inf)
         return outcomes
 
+    def _read(self, pool: Pool, size: int, form: type[Batch]) -> Batch:
+        if form is Outcomes:
+            return self._outcomes(pool, size)
+        sums = tallied(pool.results, size, self._targets, self._max_time, self._plan.is_accelerator)
+        return tally_of(sums, size, self._targets)
+
     def _within_memory(
-        self, worker: Worker, first: int, size: int, forms: Reading, report: Report
+        self, worker: Worker, task: _Task, forms: Reading, goes_on: Callable[[int], bool]
     ) -> Iterator[list[Batch]]:
-        """A chunk, in smaller pools and parts if the device has no room for it."""
-        end, ensemble = first + size, self._ensemble
-        while first < end:
+        """A task, in smaller pools and parts if the device has no room for it."""
+        left = task.walkers
+        earlier = task.earlier
+        while left:
             plan = self._plan
-            size = min(end - first, plan.chunk)
+            walkers = left[: plan.chunk]
+            fitted = plan.fitted(len(walkers))
+            is_whole = walkers == task.walkers
             try:
+                pool = pool_from_data(earlier, fitted.chunk) if earlier and is_whole else None
                 pool = worker.run(
-                    self._key, self._leg, ensemble.budget, first, size, report, plan.fitted(size)
+                    self._key, self._leg, self._ensemble.budget, walkers, goes_on, fitted, pool=pool
                 )
-                given = pool.results, size, self._targets, self._max_time
-                readings: list[Batch] = [
-                    tally_of(tallied(*given, plan.is_accelerator), size, self._targets)
-                    if form is Tally
-                    else self._within_max_time(outcomes_of(*given))
-                    for form in forms
-                ]
+                if self._resumable and is_whole:
+                    task.pool = pool
+                if finished_prefix(pool) < len(walkers):
+                    return
+                readings = [self._read(pool, len(walkers), form) for form in forms]
             except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error):
+                if not is_out_of_memory(error):
                     raise
                 if len(plan.pools) == 1:
                     raise MemoryError(
-                        f"The device has no room for even {plan.pools[0]} lanes: {error}"
+                        f"The device has no room for even {plan.pools[0]} lanes. Use fewer lanes or a "
+                        "smaller network, stop other programs on it, or use the CPU."
                     ) from None
                 self._plan = plan._replace(pools=plan.pools[1:], chunk=max(plan.chunk // 4, plan.pools[1]))
+                earlier = None
             else:
                 yield readings
-                first += size
+                left = left[len(walkers) :]
+
+
+def _dealt(first: int, end: int, pools: list[Json]) -> _Chunk:
+    return [_Task(range(first + turn, end, len(pools)), pool) for turn, pool in enumerate(pools)]
+
+
+def _in_order(chunk: _Chunk, begin: int) -> list[list[Batch]]:
+    """The readings of a finished chunk, from the walker `begin`."""
+    skipped = begin - chunk[0].walkers.start
+    if len(chunk) == 1 and not skipped:
+        return chunk[0].result.result()
+    # Only a resumable run gets here, and that wants outcomes alone.
+    by_task = [Outcomes.joined([cast(Outcomes, part) for (part,) in task.result.result()]) for task in chunk]
+    return [[_interleaved(by_task).part(skipped)]]
+
+
+def _interleaved(parts: list[Outcomes]) -> Outcomes:
+    """A walker from each part in turn, until one has none left."""
+    count = len(parts)
+    size = min(count * part.times.size + turn for turn, part in enumerate(parts))
+    whole = Outcomes(*(np.empty(size, column.dtype) for column in parts[0]))
+    for turn, part in enumerate(parts):
+        for column, values in zip(whole, part):
+            column[turn::count] = values[: len(range(turn, size, count))]
+    return whole
 
 
 class _Gatherer:

@@ -30,7 +30,7 @@ from .numbers import UNCALCULATED, is_number, is_whole, without_float_spelling
 from .source import MOST_NODES, MOST_ROWS, LineError, check_size
 from .table import Block, Row, Table
 
-_ATTRIBUTES = re.compile(r"[ \t,;]\{(.*)\}[ \t]*$", re.MULTILINE)
+_ATTRIBUTES = re.compile(r"^([^{\n]*[ \t,;])\{(.*)\}[ \t]*+$", re.MULTILINE)
 _UNIT = re.compile(r"[(\[].*[)\]]|1?/\w+|\w+\^?-1|[kM]?Hz")
 _TUPLE = re.compile(r'"[^"\n]*+"|(?<![^\s,;|])\((?:[^()"\n]|\([^()"\n]*+\))*+\)(?![^\s,;|])')
 
@@ -65,8 +65,8 @@ def _without_dictionaries(text: str, options: Options) -> str:
         options.notes.append(f"not used: {', '.join(unused[:8])} (see --weight)")
 
     def weight(match: re.Match[str]) -> str:
-        found = key and key.search(match[1])
-        return match[0][0] + (found[1] if found else "1")
+        found = key and key.search(match[2])
+        return match[1] + (found[1] if found else "1")
 
     return _ATTRIBUTES.sub(weight, text)
 

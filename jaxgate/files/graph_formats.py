@@ -15,11 +15,12 @@ from . import delimiters
 from .listing import Declared, Options, indexed, numbered, positions_from_one, truth
 from .matrices import dense_listing
 from .numbers import Numbers, is_number, is_whole
-from .source import LineError
+from .source import MOST_NESTING, LineError, check_size
 from .table import Spelling, TextTable
 
 _GML_ITEM = re.compile(r'\s*(?:#[^\n]*|(\])|([A-Za-z_][\w.]*+)\s*(?:(\[)|"([^"]*)"|([^\s\[\]"]+))|(\S))')
 _PAJEK_SECTION = re.compile(r"^[ \t]*\*(\w+)(.*)\n", re.MULTILINE)
+_MOST_ATTRIBUTES = 10**4  # Of one node or edge.
 _RELATIONS = "its relations are taken together"
 
 
@@ -32,9 +33,11 @@ def read_gml(text: str, options: Options) -> Listing:
             line, seen = line + text.count("\n", seen, item.end()), item.end()
             if not opening:
                 raise LineError(line, f"{stray or closing!r} is out of place in GML. Is the file truncated?")
+            check_size(len(stack), MOST_NESTING, "levels of nesting", line)
             stack.append((key.lower(), line, {}))
         elif key:
             stack[-1][2][key] = word or html.unescape(quoted)
+            check_size(len(stack[-1][2]), _MOST_ATTRIBUTES, "attributes", line)
         elif closing:
             kind, begun, written = stack.pop()
             # GML's own keys are in lower case, and a user's may differ from them only in that.

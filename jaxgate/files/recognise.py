@@ -12,6 +12,7 @@ from .._headings import WEIGHT_NAMES, columns_named
 from .._types import Foreign
 from .edge_list import headed_layout, read_preamble, spelled_plainly
 from .listing import Options
+from .matlab import read_matlab
 from .matrices import (
     are_entries,
     are_unnamed,
@@ -22,7 +23,7 @@ from .matrices import (
     matrix_parts,
 )
 from .numbers import is_number, is_whole
-from .source import PathLike, decode, is_zip, open_zip, read_matlab, read_npy, read_npz, unpacked
+from .source import PathLike, decode, is_zip, open_zip, read_npy, read_npz, unpacked
 from .table import Spelling, Table, TextTable
 from .workbook import SheetTable
 

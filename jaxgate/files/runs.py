@@ -1,9 +1,12 @@
 """Saved runs. docs/files.md describes the formats."""
 
+import contextlib
 import dataclasses
+import functools
+import hashlib
 import json
-import time
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
@@ -12,54 +15,104 @@ import numpy as np
 from .._errors import InputError
 from .._types import Json
 from ..results.run import Record, Run, Settings
-from ..results.summary import Outcomes, Status
-from .source import PathLike, is_zip, naming, open_zip, read_npz
-from .writing import CSV_FORMAT_COLUMN, atomically, check_writable, csv_cell, remove_drafts
+from ..results.summary import Outcomes, Status, Summary
+from .run_table import CHECK_COLUMN, FORMAT, check_format, write_run_table
+from .source import PathLike, is_zip, naming, npy_shape, open_zip, read_npz
+from .writing import atomically, check_writable
 
-FORMAT = 1
 SUFFIXES = (".npz", ".csv")
 _COLUMNS = ("times", "status", "reacted_at")
 
 
 def save_run(run: Run, path: PathLike) -> None:
-    """Write `.npz`, which `load_run` reads back whole, or `.csv`, with one row a walker."""
+    """Write a run to a file. An old file stays whole until the new one is.
+
+    Args:
+        run: One that kept its times.
+        path: A name that ends in `.npz`, which `load_run` reads back whole, or in `.csv`, for a table with
+            one row a walker.
+
+    Returns:
+        Nothing.
+    """
     if not isinstance(run, Run):
         raise InputError(f"save_run needs a Run and then a path, not {type(run).__name__}.")
     check_writable(path, SUFFIXES)
-    with atomically(path) as file:
-        (_write_csv if _is_csv(path) else _write_npz)(run, file)
+    write_run(run, path)
+
+
+def write_run(run: Run, path: PathLike, like: PathLike | None = None) -> None:
+    with atomically(path, like) as file:
+        (write_run_table if is_csv(path) else _write_npz)(run, file)
 
 
 def load_run(path: PathLike) -> Run:
-    """Read a run that `save_run` or `--out` wrote as `.npz`."""
+    """Read a run that `save_run` or `--out` wrote. One that was cut or altered is refused.
+
+    Args:
+        path: An `.npz` file. For a `.csv`, use `read_times`.
+
+    Returns:
+        The `Run`.
+    """
     with naming(path), open(path, "rb") as file:
-        if not is_zip(file.read(4)) or not is_run(arrays := read_npz(open_zip(file))):
-            raise InputError("This is not a run saved as .npz. For a table of times, use read_times.")
-        return run_from(arrays)
+        return run_from(read_npz(_archive(file)))
 
 
-def _is_csv(path: PathLike) -> bool:
+def load_description(path: PathLike) -> Run:
+    """A saved run without its walkers, of which it knows only the number."""
+    with naming(path), open(path, "rb") as file, _damage_reported():
+        archive = _archive(file)
+        arrays = read_npz(archive, lambda name: name not in _COLUMNS and not name.startswith("under_way"))
+        check_format(str(arrays["jaxgate_format"]))
+        about = _about(arrays)
+        summary = Summary(len(about["settings"].targets))
+        member = archive.getinfo("times.npy")
+        (summary.walkers,) = npy_shape(archive.open(member), member.file_size)
+        return Run(Record(about["settings"], about["model"].copy, None, summary, about["complete"]))
+
+
+def is_csv(path: PathLike) -> bool:
     return Path(path).suffix.lower() == ".csv"
 
 
-def _write_npz(run: Run, file: IO[bytes]) -> None:
-    arrays: dict[str, Json] = dict(zip(_COLUMNS, run.record.kept()))
+def is_run(arrays: dict[str, np.ndarray]) -> bool:
+    return "jaxgate_format" in arrays
 
-    def stored(value: Json) -> Json:
+
+def _archive(file: IO[bytes]) -> zipfile.ZipFile:
+    archive = open_zip(file) if is_zip(file.read(4)) else None
+    if archive is None or "jaxgate_format.npy" not in archive.namelist():
+        raise InputError("This is not a run saved as .npz. For a table of times, use read_times.")
+    return archive
+
+
+def _write_npz(run: Run, file: IO[bytes]) -> None:
+    arrays: dict[str, np.ndarray] = dict(zip(_COLUMNS, run.record.kept()))
+
+    def stored(prefix: str, value: Json) -> Json:
         if not isinstance(value, np.ndarray | np.generic):
             return str(value)
         if value.ndim == 0:
             return value.item()
-        arrays[name := f"model_{len(arrays)}"] = value
+        name = f"{prefix}_{len(arrays)}"
+        arrays[name] = np.asarray(value)
         return {"array": name}
+
+    def as_text(content: Json, prefix: str) -> np.ndarray:
+        return np.frombuffer(
+            json.dumps(content, default=functools.partial(stored, prefix)).encode(), np.uint8
+        )
 
     about = {
         "settings": dataclasses.asdict(run.record.settings),
         "complete": run.complete,
         "model": run.model,
     }
-    text = json.dumps(about, default=stored)
-    members = {"jaxgate_format": FORMAT, "about": np.frombuffer(text.encode(), np.uint8), **arrays}
+    arrays["about"] = as_text(about, "model")
+    if run.record.under_way:
+        arrays["under_way"] = as_text(run.record.under_way, "under_way")
+    members = {"jaxgate_format": FORMAT, CHECK_COLUMN: _checksum(arrays), **arrays}
     # On a full disk the savez of NumPy 2.0 leaves its archive open, which prints a traceback at exit.
     with zipfile.ZipFile(file, "w") as archive:
         for name, array in members.items():
@@ -67,89 +120,65 @@ def _write_npz(run: Run, file: IO[bytes]) -> None:
                 np.lib.format.write_array(member, np.asarray(array))
 
 
-def _write_csv(run: Run, file: IO[bytes]) -> None:
-    # The format is a column, because a comment line would trip most readers of CSV.
-    file.write(f"time,status,target,{CSV_FORMAT_COLUMN}\n".encode())
-    endings = [f",reacted,{csv_cell(str(label))},{FORMAT}\n" for label in run.targets]
-    endings += [f",{status.name.lower()},,{FORMAT}\n" for status in (Status.LOST, Status.CENSORED)]
-    for begin in range(0, run.walkers, 2**16):
-        times, status, targets = run.record.kept().part(begin, begin + 2**16)
-        kinds = np.where(status == Status.REACTED, targets, -status).tolist()
-        file.write("".join([repr(t) + endings[kind] for t, kind in zip(times.tolist(), kinds)]).encode())
-
-
-def is_run(arrays: dict[str, np.ndarray]) -> bool:
-    return "jaxgate_format" in arrays
-
-
-def check_format(version: str) -> None:
-    if version != str(FORMAT):
-        raise InputError(f"The run has format {version}, and this jaxgate reads format {FORMAT}. Upgrade it.")
+def _checksum(arrays: dict[str, np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(arrays.keys() - {"jaxgate_format", CHECK_COLUMN}):
+        digest.update(f"{name} {arrays[name].dtype.str} {arrays[name].shape}".encode())
+        digest.update(np.ascontiguousarray(arrays[name]).data)
+    return "sha256:" + digest.hexdigest()
 
 
 def run_from(arrays: dict[str, np.ndarray]) -> Run:
-    check_format(str(arrays["jaxgate_format"]))
+    has_checksum = check_format(str(arrays["jaxgate_format"])) > 1 or CHECK_COLUMN in arrays
+    with _damage_reported():
+        if has_checksum and str(arrays[CHECK_COLUMN]) != _checksum(arrays):
+            raise ValueError("its checksum does not fit, so it was altered")
+        about = _about(arrays)
+        outcomes = Outcomes(*(arrays[name] for name in _COLUMNS))
+        if not _fit_together(outcomes, len(about["settings"].targets)):
+            raise ValueError("its columns do not fit together")
+        under_way = _parsed(arrays, "under_way") if "under_way" in arrays else None
+        return Run(
+            Record(about["settings"], about["model"].copy, outcomes, None, about["complete"], under_way)
+        )
 
+
+def _fit_together(outcomes: Outcomes, targets: int) -> bool:
+    times, status, where = outcomes
+    if not (times.ndim == 1 and times.shape == status.shape == where.shape and times.dtype == float):
+        return False
+    return bool(
+        status.dtype.kind == where.dtype.kind == "i"
+        and np.all(times >= 0)
+        and np.all((status >= 0) & (status < len(Status)))
+        and np.array_equal(times == np.inf, status == Status.LOST)
+        and np.array_equal(where >= 0, status == Status.REACTED)
+        and where.max(initial=0) < targets
+    )
+
+
+def _parsed(arrays: dict[str, np.ndarray], name: str) -> Json:
+    def with_arrays(part: dict[str, Json]) -> Json:
+        return arrays[part["array"]] if part.keys() == {"array"} else part
+
+    return json.loads(arrays[name].tobytes(), object_hook=with_arrays)
+
+
+def _about(arrays: dict[str, np.ndarray]) -> dict[str, Json]:
     def as_tuples(value: Json) -> Json:
         return tuple(map(as_tuples, value)) if isinstance(value, list) else value
 
+    about: dict[str, Json] = _parsed(arrays, "about")
+    return about | {
+        "settings": Settings(**{name: as_tuples(value) for name, value in about["settings"].items()})
+    }
+
+
+@contextlib.contextmanager
+def _damage_reported() -> Iterator[None]:
     try:
-        about = json.loads(
-            arrays["about"].tobytes(),
-            object_hook=lambda part: arrays[part["array"]] if part.keys() == {"array"} else part,
-        )
-        settings = Settings(**{name: as_tuples(value) for name, value in about["settings"].items()})
-        outcomes = Outcomes(*(arrays[name] for name in _COLUMNS))
-        if (
-            len({column.shape for column in outcomes}) > 1
-            or outcomes.times.dtype != float
-            or not np.all(outcomes.times >= 0)
-        ):
-            raise ValueError("its columns do not fit together")
-        model = about["model"]
-        return Run(Record(settings, lambda: model, outcomes, complete=about["complete"]))
-    except (KeyError, ValueError, TypeError, AttributeError) as error:
+        yield
+    except InputError:
+        raise
+    except (KeyError, ValueError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(f"The saved run is damaged ({error}).") from None
-
-
-class Checkpoints:
-    """Saves a run as it goes, taking at most a tenth of the time. A CSV holds no model, so an `.npz`
-    stands beside it until the run is complete."""
-
-    def __init__(self, path: PathLike):
-        check_writable(path, SUFFIXES)
-        self._path, self._state = Path(path), Path(f"{path}.resume.npz" if _is_csv(path) else path)
-        self._latest: Run | None = None
-        self._due = time.monotonic() + 1
-
-    def earlier(self) -> Run | None:
-        """The run to resume, if one was saved."""
-        if self._path.exists() and not self._state.exists():
-            raise InputError(f"{self._path} is complete, and a CSV holds no model, so it cannot be resumed.")
-        return load_run(self._state) if self._state.exists() else None
-
-    def holds_unfinished_run(self) -> bool:
-        try:
-            return not load_run(self._state).complete
-        except InputError:
-            return False
-
-    def offer(self, run: Run) -> None:
-        self._latest = run
-        if (begin := time.monotonic()) >= self._due:
-            self.flush()
-            self._due = time.monotonic() + max(1, 10 * (time.monotonic() - begin))
-
-    def flush(self) -> bool:
-        """Save the latest walkers, and say whether there were any."""
-        for path in dict.fromkeys((self._state, self._path)) if self._latest else ():
-            assert self._latest is not None
-            save_run(self._latest, path)
-        return self._latest is not None
-
-    def finish(self, run: Run) -> None:
-        save_run(run, self._path)
-        if self._state != self._path:
-            self._state.unlink(missing_ok=True)
-        for path in (self._state, self._path):
-            remove_drafts(path)

@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import contextlib
+import contextvars
 import gzip
 import io
 import lzma
@@ -10,21 +11,22 @@ import math
 import os
 import re
 import unicodedata
-import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import IO
 
 import numpy as np
 
-from .._errors import InputError, Part, option
-from .._types import Foreign
+from .._errors import Argument, InputError, Part, option
 
 PathLike = str | os.PathLike[str]
 MOST_BYTES = 2**31
 MOST_NODES = 2 * 10**7
 MOST_ROWS = 10**8
+MOST_NESTING = 64
+_MOST_MEMBERS = 10**4  # Of a zip archive.
+_outputs = contextvars.ContextVar[Sequence[tuple[Argument, str]]]("outputs", default=())
 # A compressed file may grow to the larger of these: a size, and a multiple of its own.
 _FREE_GROWTH, _MOST_GROWTH = 2**28, 100
 _PACKINGS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
@@ -76,6 +78,16 @@ def check_size(count: int, most: int, what: str, line: int | None = None) -> Non
         raise InputError(cause) if line is None else LineError(line, cause)
 
 
+@contextlib.contextmanager
+def reserving(outputs: Sequence[tuple[Argument, str]]) -> Iterator[None]:
+    """In here, reading one of these files is an error, by whatever name or link it is reached."""
+    token = _outputs.set(outputs)
+    try:
+        yield
+    finally:
+        _outputs.reset(token)
+
+
 def read_bytes(path: PathLike) -> bytes:
     return unpacked(path)[1]
 
@@ -83,12 +95,15 @@ def read_bytes(path: PathLike) -> bytes:
 def unpacked(path: PathLike) -> tuple[str, bytes]:
     """The name and the bytes of what a file holds. Packing within packing shares one limit."""
     check_size(os.stat(path).st_size, MOST_BYTES, "bytes")
+    for flag, output in _outputs.get():
+        if os.path.exists(output) and os.path.samefile(path, output):
+            raise InputError(flag, " would overwrite this file, which is an input.")
     with open(path, "rb") as file:
         name, data = (
             os.path.basename(path),
             file.read() if os.path.isfile(path) else _read_at_most(file, MOST_BYTES),
         )
-    most = _most_unpacked(len(data))
+    most = most_unpacked(len(data))
     for _ in range(3):
         if opener := next((one for mark, one in _PACKINGS.items() if re.match(mark, data)), None):
             name, data = (
@@ -117,7 +132,7 @@ def _read_at_most(file: io.BufferedIOBase | IO[bytes], most: int) -> bytes:
     return buffer.getvalue()
 
 
-def _most_unpacked(packed: int) -> int:
+def most_unpacked(packed: int) -> int:
     return min(MOST_BYTES, max(_FREE_GROWTH, _MOST_GROWTH * packed))
 
 
@@ -130,8 +145,9 @@ def open_zip(file: IO[bytes], most: int = MOST_BYTES) -> zipfile.ZipFile:
         archive, packed = zipfile.ZipFile(file), file.seek(0, os.SEEK_END)
     except ValueError as error:
         raise zipfile.BadZipFile(error) from None
+    check_size(len(archive.infolist()), _MOST_MEMBERS, "files in the archive")
     size = sum(member.file_size for member in archive.infolist())
-    check_size(size, max(packed, min(most, _most_unpacked(packed))), "unpacked bytes")
+    check_size(size, max(packed, min(most, most_unpacked(packed))), "unpacked bytes")
     if any(member.header_offset < 0 for member in archive.infolist()):
         raise zipfile.BadZipFile("a member lies outside it")
     if any(member.flag_bits & 1 for member in archive.infolist()):
@@ -139,8 +155,8 @@ def open_zip(file: IO[bytes], most: int = MOST_BYTES) -> zipfile.ZipFile:
     return archive
 
 
-def read_npy(file: IO[bytes], size: int) -> np.ndarray:
-    """The header is checked first, because NumPy would allocate whatever it claims."""
+def npy_shape(file: IO[bytes], size: int) -> tuple[int, ...]:
+    """From the header, which is checked, because NumPy would allocate whatever it claims."""
     try:
         version = np.lib.format.read_magic(file)
         header = (
@@ -153,33 +169,22 @@ def read_npy(file: IO[bytes], size: int) -> np.ndarray:
         raise InputError("The array holds pickled objects, which are never loaded. Save plain numbers.")
     if not 0 <= math.prod(shape) * max(1, dtype.itemsize) <= size - file.tell():
         raise InputError(f"The file is truncated: it is too short for an array of shape {shape}.")
+    return shape
+
+
+def read_npy(file: IO[bytes], size: int) -> np.ndarray:
+    npy_shape(file, size)
     file.seek(0)
     return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def read_npz(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
-    members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+def read_npz(archive: zipfile.ZipFile, is_wanted: Callable[[str], bool] = bool) -> dict[str, np.ndarray]:
+    members = [
+        member
+        for member in archive.infolist()
+        if member.filename.endswith(".npy") and is_wanted(member.filename[:-4])
+    ]
     return {member.filename[:-4]: read_npy(archive.open(member), member.file_size) for member in members}
-
-
-def read_matlab(data: bytes) -> dict[str, Foreign]:
-    """The arrays of numbers in it, with those of a structure as Problem.A."""
-    import scipy.io
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            for _, shape, kind in scipy.io.whosmat(io.BytesIO(data)):
-                size = max(shape, default=0) if kind in ("sparse", "logical") else math.prod(shape)
-                check_size(size, _most_unpacked(len(data)), "entries")
-            found = scipy.io.loadmat(io.BytesIO(data))
-    except InputError:
-        raise
-    except Exception as error:  # SciPy passes on whatever its parser raises.
-        raise InputError(f"The MATLAB file is truncated or damaged ({error}).") from None
-    for name, value in list(found.items()):
-        if isinstance(value, np.ndarray) and value.size == 1 and value.dtype.names:
-            found |= {f"{name}.{field}": value[field].item() for field in value.dtype.names}
-    return {name: x for name, x in found.items() if hasattr(x, "dtype") and x.dtype.kind in "biufc"}
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:

@@ -20,6 +20,8 @@ from .source import LineError, check_size
 HEAD_ROWS = 200
 _BLOCK_CHARACTERS, _BLOCK_CELLS = 2**23, 2**17
 _MOST_COLUMNS = 2**15
+_LONGEST_LINE = 2**21
+_FILLED_LINE = re.compile(r'^(?:[,;"]|[^\S\n])*+[^\n]+', re.MULTILINE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,8 +130,9 @@ class TextTable(Table):
     def __init__(self, text: str, spelling: Spelling, first_line: int = 1):
         stated = re.match(r'"?sep=(.)"?\n', text)
         self._text, self._first_line = text[stated.end() - 1 :] if stated else text, first_line
-        lines = (match[0] for match in re.finditer(r"[^\n]*[^\s,;\"][^\n]*", self._text[: 2**24]))
+        lines = (match[0] for match in _FILLED_LINE.finditer(self._text, 0, 2**24))
         sample = list(itertools.islice((line for line in lines if not COMMENT.match(line)), HEAD_ROWS))
+        check_size(max(map(len, sample), default=0), _LONGEST_LINE, "characters in a line")
         self.delimiter = spelling.delimiter or (
             stated[1] if stated else delimiters.detect(sample, spelling.decimal)
         )
@@ -169,6 +172,9 @@ class TextTable(Table):
         assert self.delimiter is not None
         numbered = enumerate(lines, first_line)
         for line, text in numbered:
+            if not text.strip(self.delimiter):
+                continue
+            check_size(len(text), _LONGEST_LINE, "characters in a line", line)
             if COMMENT.match(text):
                 self.comments[line] = text.strip()
                 continue

@@ -24,7 +24,8 @@ from ..results.run import Run
 from ..results.summary import Status
 from .numbers import is_number, is_whole, without_float_spelling
 from .recognise import Arrays, open_content
-from .runs import check_format, is_run, run_from
+from .run_table import check_run_table
+from .runs import is_run, run_from
 from .source import LineError, PathLike, naming
 from .table import Block, Row, Spelling, Table, TextTable
 from .writing import CSV_FORMAT_COLUMN
@@ -234,9 +235,12 @@ def _from_table(table: Table, wanted: Wanted, skip_invalid: bool, notes: list[st
     if len(table.head) == 1 and not header and wanted.time is None:
         blocks, width, numeric = iter([Block(np.full(width, head[0].line), [head[0].cells])]), 1, [0]
     samples = [["".join(row.cells[place : place + 1]) for row in head] for place in range(width)]
+    is_saved = all(
+        columns_named(header, [plain_name(name)]) for name in (CSV_FORMAT_COLUMN, "time", "status")
+    )
+    if is_saved:
+        check_run_table(table, header, head[0].line, notes)
     chosen = choose_columns(header, samples, numeric, wanted, notes)
-    for place in (is_saved := columns_named(header, [plain_name(CSV_FORMAT_COLUMN)])):
-        check_format(samples[place][0])
     times, counts, errors = map(table.numbers, ("time", "count", "standard error"))
     found, skipped, summaries, suspects = [], 0, 0, {place: set[str]() for place in chosen.suspects}
     last = max(place or 0 for place in (*chosen[:2], *chosen[3:7]))

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import secrets
+import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO
@@ -12,6 +13,7 @@ from .._types import Vector
 from .source import PathLike
 
 CSV_FORMAT_COLUMN = "jaxgate_format"
+RESUME_SUFFIX = ".resume.npz"
 _TABLE_FORMAT = 1
 
 
@@ -28,17 +30,27 @@ def check_writable(path: PathLike, suffixes: Sequence[str]) -> None:
 
 
 @contextlib.contextmanager
-def atomically(path: PathLike) -> Iterator[IO[bytes]]:
+def atomically(path: PathLike, like: PathLike | None = None) -> Iterator[IO[bytes]]:
+    """The file keeps its mode and its group. A new one takes those of `like`, if that exists."""
     with _reported(path):
         draft = _beside(path)
         try:
             with open(draft, "xb") as file:
+                _copy_access(path if like is None or os.path.exists(path) else like, draft)
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(draft, os.path.realpath(path))
         finally:
             draft.unlink(missing_ok=True)
+
+
+def _copy_access(source: PathLike, draft: Path) -> None:
+    # There may be no source, and some file systems have no modes.
+    with contextlib.suppress(OSError):
+        shutil.copymode(source, draft)
+        if hasattr(os, "chown"):
+            os.chown(draft, -1, os.stat(source).st_gid)
 
 
 def remove_drafts(path: PathLike) -> None:

@@ -14,7 +14,7 @@ from .._headings import plain_name
 from .._types import Foreign
 from ..model.edges import Listing
 from .listing import Declared, Options, truth
-from .source import LineError
+from .source import MOST_NESTING, LineError, check_size
 
 
 class _Handler(xml.sax.ContentHandler):
@@ -48,6 +48,7 @@ class _Handler(xml.sax.ContentHandler):
                 self._names[kind, key] = given.get("attr.name", given.get("title", key))
         self._open.append((tag, line, given, {}))
         self._texts.append([])
+        check_size(len(self._open), MOST_NESTING, "levels of nesting", line)
 
     def characters(self, content: str) -> None:
         self._texts[-1].append(content)

@@ -1,6 +1,6 @@
 """The log-likelihood of measured times under any law."""
 
-from typing import NamedTuple, TypedDict, Unpack
+from typing import NamedTuple, TypedDict, Unpack, cast
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,7 @@ _TOO_PEAKED = (
     "The density has peaks that are too narrow for the compressed times, so this log-likelihood is rough. "
     "Pass the times as a traced argument, which are then not compressed."
 )
+_NARROWING_UNDER_JIT = 32
 _data_sets = Memo()
 
 
@@ -98,6 +99,8 @@ def log_likelihood(
         while known_value(total.is_coarse):
             resolution = resolution.narrowed(4)
             total = _total(transform, data, resolution)
+        if known_value(total.is_coarse) is None and resolution != UNCOMPRESSED and transform.can_ripple():
+            total = _refined_if_coarse(total, transform, data)
         return cautioned(
             cautioned(total.value, total.is_coarse, _TOO_PEAKED), total.unresolved > 0, _UNRESOLVED
         )
@@ -112,6 +115,12 @@ def log_likelihood(
             "more than a bound."
         )
     return rounded(total.value)
+
+
+def _refined_if_coarse(total: _Total, transform: Transform, data: DataSet) -> _Total:
+    """Under `jit` there is one finer rule, which costs nothing to run unless it is needed."""
+    finer = jax.checkpoint(lambda: _total(transform, data, FINE.narrowed(_NARROWING_UNDER_JIT)))
+    return cast(_Total, jax.lax.cond(total.is_coarse, finer, lambda: total))
 
 
 def _data_set(measured: Measurements, targets: tuple[Label, ...] | None) -> DataSet:
@@ -198,7 +207,7 @@ def log_terms(transform: Transform, terms: Terms, effort: Scalar) -> LogTerms:
         here = terms.curves == curve
         if is_traced(here) or here.any():
             # The other terms must not give it a time at which its derivative is not a number.
-            t = jnp.where(here, terms.times, terms.times[jnp.argmax(here)])
+            t = jnp.where(here, terms.times, floats(terms.times)[jnp.argmax(here)])
             estimate = LogCurve(
                 jnp.where(here, formula(t), estimate.value), jnp.where(here, -jnp.inf, estimate.error)
             )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import InputError
+from .._text import printable
 from .result import Fit, figure
 
 
@@ -27,7 +28,10 @@ class Ranking(tuple[Ranked, ...]):
     def __repr__(self) -> str:
         table = [("model", "parameters", "log-likelihood", "AIC", "delta AIC", "weight", "BIC", "delta BIC")]
         for row in self:
-            name, count = row.name + " (did not converge)" * (not row.converged), str(row.parameters)
+            name, count = (
+                printable(row.name) + " (did not converge)" * (not row.converged),
+                str(row.parameters),
+            )
             likelihood, aic, delta_aic = map(figure, row[2:5])
             table.append(
                 (

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._text import printable
 from .._types import Matrix, Vector
 from ..laws.base import Law
 from ..model.gate import Gate
@@ -87,7 +88,7 @@ class Fit:
         return law.gate
 
     def __repr__(self) -> str:
-        estimates = self.parameters | self.derived
+        estimates = {printable(name): one for name, one in (self.parameters | self.derived).items()}
         width = max(map(len, [*estimates, "parameter"]))
         lines = [f"{'parameter':{width}}  {'estimate':>12}  95% interval"]
         for name, estimate in estimates.items():
@@ -108,4 +109,4 @@ class Fit:
             ),
             f"converged        {'yes' if self.converged else 'NO'}",
         ]
-        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+        return "\n".join([*lines, *(f"Note: {printable(note)}" for note in self.notes)])

@@ -18,6 +18,7 @@ from .._types import Points, Reals
 # The series serves up to this |z|, and the continued fraction from there on.
 RADIUS = 2.0
 _SERIES_TERMS = 26
+_Sums = tuple[Points, Points, Points, Reals]
 
 
 def by_continued_fraction(order: Reals, z: Points) -> Points:
@@ -37,7 +38,7 @@ def by_series(order: Reals, z: Points) -> Points:
     nearest = frozen(jnp.maximum(jnp.round(order - 1), 0))
     offset = order - 1 - nearest
 
-    def add_term(sums: tuple[Points, Points, Points, Reals], k: Reals) -> tuple[tuple[Points, ...], None]:
+    def add_term(sums: _Sums, k: Reals) -> tuple[_Sums, None]:
         power, regular, singular, log_product = sums
         is_singular = k == nearest
         regular += jnp.where(is_singular, 0, power / jnp.where(is_singular, 1, k + 1 - order))

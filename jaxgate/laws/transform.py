@@ -115,6 +115,10 @@ class Transform(eqx.Module):
         """Whether its model allows something, such as a loss, that its sample has hardly seen."""
         return False
 
+    def can_ripple(self) -> bool:
+        """Whether it is a chain that may be driven round a cycle, with a peak for each lap."""
+        return False
+
     def finer(self) -> "Transform | None":
         """A slower form that has no noise."""
         return None

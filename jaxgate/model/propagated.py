@@ -32,6 +32,7 @@ class HasChain(Protocol):
     """The part of `Ungated` that is needed here."""
 
     def keeps_network(self) -> bool: ...
+    def is_directed(self) -> bool: ...
     def chain_size(self, gate: Kinetics) -> int | None: ...
     def chain(self, gate: Kinetics, leg: int = 0) -> Chain: ...
     def solution(self, gate: Kinetics, leg: int = 0) -> Solution: ...
@@ -52,6 +53,10 @@ class ChainTransform(Transform):
         ungated, gate, _ = self.chain_source()
         is_large = (ungated.chain_size(gate) or 0) > _LARGEST_QUICK
         return None if is_large and not ungated.keeps_network() else self.solution()
+
+    def can_ripple(self) -> bool:
+        ungated, gate, _ = self.chain_source()
+        return ungated.chain_size(gate) is not None and ungated.is_directed()
 
     def known_moment(self, order: int) -> float | None:
         solution = self.quick_solution()

@@ -13,6 +13,7 @@ from ..markov.solution import Solution
 from .chain import Chain
 from .gate import ALWAYS_OPEN, Kinetics
 from .legs import Legs
+from .network import Network
 from .propagated import ChainTransform
 from .waiting import Waiting
 from .walk import Walk
@@ -55,6 +56,11 @@ class Ungated(eqx.Module):
     def keeps_network(self) -> bool:
         """Whether its legs take a linear solve on the whole network at each s."""
         return self.legs.keeps_network
+
+    def is_directed(self) -> bool:
+        """Whether its network is at hand, and is directed."""
+        walk = self.walk()
+        return walk is not None and isinstance(walk.network, Network) and walk.network.directed
 
     def walk(self) -> Walk | None:
         """The one of which it is the exact passage."""

@@ -36,6 +36,12 @@ class Collector:
                 self._summarise()
                 self._judge()
 
+    def skip(self, walkers: int) -> None:
+        """Go on after walkers that another process keeps, which then judges when there are enough."""
+        assert self._summary is not None
+        self.size = self._first = self._summary.walkers = walkers
+        self._rtol = None
+
     @property
     def done(self) -> bool:
         return self.satisfied or self.size == self._walkers

@@ -107,7 +107,11 @@ def choose_columns(
     notes += [
         f"{role} from column {title(header, k)}" for role, k in zip(roles, [time, *used]) if k is not None
     ]
-    unused = [k for k in range(width) if k not in (time, *used, *columns_named(header, ["jaxgateformat"]))]
+    unused = [
+        k
+        for k in range(width)
+        if k not in (time, *used, *columns_named(header, ["jaxgateformat", "jaxgatecheck"]))
+    ]
     notes += unused_note(
         header, unused, "--censored-column, --event-column, --count-column and --target-column"
     )

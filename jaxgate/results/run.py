@@ -51,9 +51,11 @@ class Record:
     outcomes: Outcomes | None
     streamed: Summary | None = None
     complete: bool = True
+    under_way: Json = None  # After an interruption, the engine's work on the walkers that come next.
 
     def __reduce__(self) -> tuple[type["Record"], tuple[object, ...]]:
-        return Record, (self.settings, self.model.copy, self.outcomes, self.streamed, self.complete)
+        fields = self.outcomes, self.streamed, self.complete, self.under_way
+        return Record, (self.settings, self.model.copy, *fields)
 
     def kept(self) -> Outcomes:
         if self.outcomes is None:

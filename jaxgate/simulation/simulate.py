@@ -9,13 +9,14 @@ import jax
 import numpy as np
 
 from .._checks import checked, of_type, one_number, switch, whole_number
+from .._devices import within_memory
 from .._errors import Argument, InputError, warn
 from .._types import Devices, Json, Key, Progress
 from ..engine.bits import raw_key
 from ..engine.cluster import joined
 from ..engine.ensemble import Choice, Ensemble, warn_of_budget
 from ..engine.method import Model
-from ..engine.options import DEFAULT_WALKERS, RunOptions, refuse_traced, run_options
+from ..engine.options import DEFAULT_WALKERS, MEMORY_ADVICE, RunOptions, refuse_traced, run_options
 from ..engine.scheduler import Scheduler
 from ..engine.traps import Estimate, check_for_traps
 from ..model.description import describe, differences
@@ -91,47 +92,87 @@ def simulate(
         )
     model = functools.cache(lambda: describe(layout, gate))
     with contextlib.ExitStack() as stack:
+        stack.enter_context(within_memory(MEMORY_ADVICE))
         job = None
         if switch(distributed, "distributed"):
             resumed = resume and (resume.walkers, resume.record.settings.stream)
             request = {"walkers": total, "rtol": rtol, "method": method, "resumed run": resumed}
             job = stack.enter_context(joined(options, model() | request))
         choice = None if resume is None else _resumed(resume, settings, model(), total, method)
-        if resume is not None:
+        if resume is not None and resume.record.outcomes is None and job is not None and not keep_times:
+            collector.skip(resume.walkers)
+        elif resume is not None:
             collector.add(resume.record.kept())
 
         def report(done: int) -> None:
             if progress is not None:
                 progress(done, max(done, collector.expected()))
 
-        begin, end, key = collector.size, collector.size if collector.done else total, raw_key(options.key)
+        def has_enough() -> bool:
+            """In a job, a process that skipped the earlier walkers cannot tell by itself."""
+            return collector.done if job is None or rtol is None else bool(job.told(collector.done).any())
+
+        begin = collector.size
+        end = begin if has_enough() else total
         batches: Generator[Outcomes | Tally, None, None]
+        ensemble = scheduler = None
         if method == "exact":
             from .exact import SolvedWalkers
 
-            ensemble, stream = None, _EXACT_STREAM
-            batches = SolvedWalkers(walk, gate, key, options.max_time).outcomes(begin, end, report)
+            stream = _EXACT_STREAM
+            batches = SolvedWalkers(walk, gate, raw_key(options.key), options.max_time).outcomes(
+                begin, end, report
+            )
         else:
             ensemble = Ensemble(Model(layout, gate.kinetics, options.plan), options, planned, choice)
             stream = f"{_STREAM_VERSION}:{ensemble.choice}"
+            scheduler = Scheduler(
+                ensemble,
+                raw_key(options.key),
+                staged=rtol is not None,
+                resumable=checkpoint is not None,
+                under_way=resume.record.under_way if resume and choice and checkpoint else None,
+            )
             is_large = planned > _FEW_WALKERS or options.plan.is_accelerator or job is not None
-            form = Tally if is_large and not keep_times else Outcomes
-            batches = Scheduler(ensemble, key, staged=rtol is not None).batches(begin, end, report, form, job)
-        settings, stopped = dataclasses.replace(settings, stream=stream), 0
+            batches = scheduler.batches(
+                begin, end, report, Tally if is_large and not keep_times else Outcomes, job
+            )
+        settings = dataclasses.replace(settings, stream=stream)
+
+        def save_last(kind: type[BaseException] | None, *_: object) -> None:
+            if checkpoint is None or kind is None or not issubclass(kind, KeyboardInterrupt):
+                return
+            under_way = None
+            if scheduler is not None:
+                finished, under_way = scheduler.interrupted(collector.size)
+                collector.add(finished)
+            checkpoint(Run(Record(settings, model, collector.kept(), None, False, under_way)))
+
+        # This runs once the batches are closed, and so the engine has stopped.
+        stack.push(save_last)
+        over_budget = 0
+        gives_up = rtol is not None and ensemble is not None and ensemble.choice.is_hopeless
         for batch in stack.enter_context(contextlib.closing(batches)):
             collector.add(batch)
-            stopped += batch.over_budget if isinstance(batch, Tally) else batch.over_budget(options.max_time)
-            if collector.done or (rtol is not None and ensemble is not None and ensemble.choice.is_hopeless):
+            over_budget += (
+                batch.over_budget if isinstance(batch, Tally) else batch.over_budget(options.max_time)
+            )
+            if has_enough() or gives_up:
                 break
             if checkpoint is not None:
                 checkpoint(Run(Record(settings, model, collector.kept(), complete=False)))
-    run = Run(Record(settings, model, collector.kept(), collector.summary()))
-    if stopped and ensemble is not None:
-        warn_of_budget(min(stopped, run.censored), run.walkers, ensemble)
-    if rtol is not None and not collector.satisfied:
-        warn(f"The run ended at {run.walkers} walkers, before the mean reached a relative error of {rtol:g}.")
-    if ensemble is not None and settings.has_moment(2) and (estimate := _estimate(run)) is not None:
-        check_for_traps(ensemble.model, [estimate], ensemble.cost * run.walkers)
+        batches.close()
+        run = Run(Record(settings, model, collector.kept(), collector.summary()))
+        if over_budget and ensemble is not None:
+            warn_of_budget(min(over_budget, run.censored), run.walkers, ensemble)
+        if rtol is not None and not collector.satisfied:
+            warn(
+                f"The run ended at {run.walkers} walkers, before the mean reached a relative error "
+                f"of {rtol:g}."
+            )
+        estimate = _estimate(run) if settings.has_moment(2) else None
+        if ensemble is not None and estimate is not None:
+            check_for_traps(ensemble.model, [estimate], ensemble.cost * run.walkers)
     return run
 
 

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgate as jg
 from jaxgate import cli
-from jaxgate.cli.job import gpus_of_task
+from jaxgate.cli.launchers import gpus_of_task
 
 MODEL = ["simulate", "karate", "--start=33", "--target=0", "--alpha=2", "--beta=0.3", "--initial=reactive"]
 
@@ -58,7 +58,7 @@ def test_four_devices_give_the_same_times():
 
 @contextlib.contextmanager
 def job_of(*arguments):
-    """A process for each list of arguments. The first sees one core, and the others all."""
+    """A process for each list of arguments. The first sees one core, and each has one more device."""
     # JAX's collectives listen on the address of the host's name.
     try:
         addresses = {entry[4][0] for entry in socket.getaddrinfo(socket.gethostname(), None)}
@@ -73,7 +73,12 @@ def job_of(*arguments):
     )
     processes = [
         launch(
-            *job, f"--processes={len(arguments)}", f"--process-id={rank}", *own, before=one_core * (not rank)
+            *job,
+            f"--processes={len(arguments)}",
+            f"--process-id={rank}",
+            *own,
+            before=one_core * (not rank),
+            JAX_NUM_CPU_DEVICES=str(1 + rank),
         )
         for rank, own in enumerate(arguments)
     ]
@@ -90,7 +95,7 @@ def run_as_a_job(status, *arguments):
         return [output_of(process, status) for process in processes]
 
 
-def test_two_processes_with_unlike_cores_give_the_same_times():
+def test_two_processes_with_unlike_cores_and_devices_give_the_same_times():
     first, second = run_as_a_job(0, *[["--walkers=20001", "--out=run.npz"]] * 2)
     assert ("2 in the job" in first, "walkers" in second) == (True, False)
     assert_is_the_plain_run("run.npz", 20001)
@@ -170,6 +175,28 @@ def test_an_interrupted_run_resumes_exactly(stop, name):
     assert cli.run([*again, "--resume"]) == 0
     assert_array_equal(jg.read_times(name).times, unbroken_times(walkers))
     assert os.listdir() == [name]
+
+
+def test_a_process_that_skips_the_saved_times_stops_with_the_first():
+    jg.save_run(jg.simulate(karate.walk(), karate.GATE, 5000), "run.npz")
+    run_as_a_job(0, *[["--rtol=0.004", "--out=run.npz", "--resume"]] * 2)
+    run = jg.load_run("run.npz")
+    assert run.stderr() < 0.004 * run.mean() < 2 * run.stderr()
+
+
+@pytest.mark.deep
+def test_ctrl_c_works_while_peers_are_awaited():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = probe.getsockname()
+    process = launch(
+        "--distributed", f"--coordinator=127.0.0.1:{address[1]}", "--processes=2", "--process-id=0"
+    )
+    for _ in range(600):
+        with contextlib.suppress(OSError), socket.create_connection(address):
+            break
+        time.sleep(0.1)
+    process.send_signal(signal.SIGINT)
+    assert "Interrupted" in output_of(process, 130)
 
 
 def test_a_full_disk_gives_a_clear_error_and_leaves_the_earlier_file():

@@ -223,3 +223,13 @@ def test_ripples_in_a_sample_are_not_smoothed_in_silence():
     with warnings.catch_warnings(record=True, action="always") as caught:
         density = jg.Empirical(np.abs(random.normal(laps, 0.2))).pdf(at)
     assert_allclose(density, expected, rtol=0.3 if caught else 0.05)
+
+
+@pytest.mark.parametrize("exponent", [0.3, 1.0, 1 + 1e-9, 2.0, 2.5, 26.0])
+def test_the_pareto_transform_against_mpmath(exponent):
+    points = np.outer([1e-12, 0.1, 1.99, 2.01, 60], np.exp(1j * np.array([0, 0.8, np.pi / 2]))).ravel()
+    with mpmath.workdps(60):
+        exact = [exponent * mpmath.expint(mpmath.mpf(exponent) + 1, z) for z in points]
+        complement = [complex(1 - value) for value in exact]
+    assert_allclose(jg.Pareto(exponent).laplace(points), np.array(exact, complex), rtol=1e-12)
+    assert_allclose(jg.Pareto(exponent).complement(points), complement, rtol=1e-12)
