@@ -218,13 +218,14 @@ def map_in_batches(function: Callable[[Tree], Result], inputs: Tree, size: int) 
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_batch(flag: Flags) -> Flags:
+def in_any_batch(flag: Flags) -> Flags:
+    """Under `vmap`, one flag for all members. A loop on it need not choose between old and new states."""
     return flag
 
 
-@_in_any_batch.def_vmap
+@in_any_batch.def_vmap
 def _over_the_batch(size: int, batched: list[bool], flag: Flags) -> tuple[Flags, bool]:
-    return _in_any_batch(jnp.any(flag, axis=0) if batched[0] else flag), False
+    return in_any_batch(jnp.any(flag, axis=0) if batched[0] else flag), False
 
 
 def scan_while(
@@ -241,7 +242,7 @@ def scan_while(
     @jax.checkpoint
     def maybe(carry: Result, entry: Tree) -> tuple[Result, None]:
         return jax.lax.cond(
-            _in_any_batch(wanted(carry, entry)), step, lambda same, _: same, carry, entry
+            in_any_batch(wanted(carry, entry)), step, lambda same, _: same, carry, entry
         ), None
 
     return jax.lax.scan(maybe, carry, inputs)[0]

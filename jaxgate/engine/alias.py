@@ -6,9 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int32, Integer
 
-from .._types import Nodes, Stored, Vector, Words
+from .._types import Flags, Nodes, Reals, Stored, Vector, Words
 from ..laws.variates import uniform
 from .bits import RoundBits
 from .hopping import Counts, fetch, roomy
@@ -42,12 +43,25 @@ class AliasRows(eqx.Module):
         )
         return AliasRows(roomy(records.astype(np.int32), room * width), log_width)
 
+    @staticmethod
+    def on_device(chances: Float[Array, "rows outcomes"], outcomes: Nodes) -> "AliasRows":
+        """As `of`, for chances that are traced."""
+        log_width = max(1, (chances.shape[1] - 1).bit_length())
+        width = 1 << log_width
+        spare = (0, width - chances.shape[1])
+        totals = chances.sum(axis=1, keepdims=True)
+        mass = jnp.where(totals > 0, jnp.pad(chances, ((0, 0), spare)) / totals * width, 1).ravel()
+        first = jnp.arange(mass.size, dtype=jnp.int32) & -width
+        outcome = jnp.tile(np.pad(outcomes, spare).astype(np.int32), len(chances))
+        return AliasRows(
+            records_on_device(*swept_on_device(mass, first, first + width - 1), outcome), log_width
+        )
+
     def pick(self, row: Counts, words: Sequence[Words], bits: RoundBits) -> Counts:
         """An outcome of each lane's row, from two words."""
         slot = row << self.log_width | (words[0] >> (32 - self.log_width)).astype(jnp.int32)
         record = bits.settled(fetch(self.records, bits.settled(slot)))
-        below = uniform(words[1]) < jax.lax.bitcast_convert_type(record[:, 0], jnp.float32)
-        return jnp.where(below, record[:, 1], record[:, 2])
+        return jnp.where(is_below(record, words[1]), record[:, 1], record[:, 2])
 
 
 def _sweep(mass: Vector, row: Nodes, starts: Nodes) -> tuple[Vector, Nodes]:
@@ -79,3 +93,48 @@ def _sweep(mass: Vector, row: Nodes, starts: Nodes) -> tuple[Vector, Nodes]:
     keep[heavy], other[heavy[:-1]] = 1 - overdrawn, heavy[1:]
     other[heavy[last]] = heavy[last]
     return keep, other
+
+
+def swept_on_device(mass: Reals, first: Counts, last: Counts) -> tuple[Reals, Counts]:
+    """As `_sweep`, in JAX. `first` and `last` bound the row of each slot, whose width is a power of two.
+
+    The running sums are integers that wrap around, so they are exact however many rows come before.
+    """
+    unit = (2**30 // (last - first + 1)).astype(jnp.float32)
+
+    def laid_out(amounts: Reals) -> tuple[Counts, Counts]:
+        own = jnp.round(amounts * unit).astype(jnp.int32)
+        total = jnp.cumsum(own, dtype=jnp.int32)
+        end = total - (total - own)[first]
+        return end - own, end
+
+    def first_past(ends: Counts, level: Counts) -> Counts:
+        def halve(bounds: tuple[Counts, Counts]) -> tuple[Counts, Counts]:
+            low, high = bounds
+            middle = low + ((high - low) >> 1)
+            is_past = ends[middle] > level
+            return jnp.where(is_past, low, jnp.minimum(middle + 1, high)), jnp.where(is_past, middle, high)
+
+        return jax.lax.while_loop(lambda bounds: jnp.any(bounds[0] < bounds[1]), halve, (first, last))[0]
+
+    light_begin, light_end = laid_out(jnp.maximum(1 - mass, 0))
+    heavy_begin, heavy_end = laid_out(jnp.maximum(mass - 1, 0))
+    is_heavy = heavy_end > heavy_begin
+    needed_from = jnp.where(is_heavy, heavy_end, light_begin)
+    other = first_past(heavy_end, jnp.minimum(needed_from, heavy_end[last] - 1))
+    overdrawn = light_end[first_past(light_end, heavy_end - 1)] - heavy_end
+    keep = jnp.where(is_heavy, 1 - jnp.clip(overdrawn / unit, 0, 1), jnp.minimum(mass, 1))
+    return keep, other
+
+
+def records_on_device(keep: Reals, other: Counts, *outcomes: Counts) -> Int32[Array, "slots _"]:
+    """By slot, the threshold and then each kind of outcome below and above it, as in `AliasRows`."""
+    swap = keep > 0.5
+    columns = [jax.lax.bitcast_convert_type(jnp.minimum(keep, 1 - keep), jnp.int32)]
+    for own in outcomes:
+        columns += [jnp.where(swap, own[other], own), jnp.where(swap, own, own[other])]
+    return jnp.stack(columns, axis=1)
+
+
+def is_below(record: Int32[Array, "lanes _"], word: Words) -> Flags:
+    return uniform(word) < jax.lax.bitcast_convert_type(record[:, 0], jnp.float32)

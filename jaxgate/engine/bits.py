@@ -3,6 +3,7 @@
 JAX's own has 20 rounds, is a rolled loop on a CPU, and discards half its output.
 """
 
+import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple, TypeVar, cast
 
@@ -18,11 +19,25 @@ Result = TypeVar("Result")
 Word = TypeVar("Word", bound=Stored)
 RawKey = UInt32[Stored, " 2"]
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_lacks_barriers = jax.make_user_context(False)
 
 
 def computed_once(values: Result) -> Result:
     """XLA would copy the whole computation of these into each loop that reads them."""
-    return cast(Result, jax.lax.optimization_barrier(values))
+    if not _lacks_barriers.value:
+        return cast(Result, jax.lax.optimization_barrier(values))
+
+    def changed(carry: tuple[Array, Result]) -> tuple[Array, Result]:
+        return jax.tree.map(lambda x: ~x if x.dtype == bool else -x, carry)  # type: ignore[no-any-return]
+
+    # Nothing is fused through a loop. This one never runs, which the compiler cannot know.
+    never = jax.lax.optimization_barrier(jnp.array(False))
+    return jax.lax.while_loop(lambda carry: carry[0], changed, (never, values))[1]
+
+
+def without_compiler_options(is_cpu: bool) -> contextlib.AbstractContextManager[object]:
+    """For code in a user's `jit`. A CPU then drops barriers before it fuses, which costs a factor of 8."""
+    return cast(contextlib.AbstractContextManager[object], _lacks_barriers(is_cpu))
 
 
 def stacked(values: Tree) -> Int32[Array, "fields lanes"]:

@@ -25,7 +25,7 @@ from .hopping import Counts, int32
 Carry = TypeVar("Carry")
 Number = Float32[Stored, ""]
 # A float32 has bits in this many hexadecimal digits.
-_DIGITS = 7
+DIGITS = 7
 # How many numbers of a round's bits a visit may take.
 VISIT_NUMBERS = 128
 
@@ -46,11 +46,17 @@ class TwoStates(eqx.Module):
     equilibrium: Float32[Stored, " 2"]
     initial: Float32[Stored, " 2"]
 
-    def visit(self, gate: Counts, elapsed: Reals, dwell: Reals, bits: RoundBits, first: int) -> Visit:
-        words, forgotten = bits.words(first, 2), bits.settled(-jnp.expm1(-elapsed * self.relaxation))
+    def on_arrival(self, gate: Counts, elapsed: Reals) -> tuple[Reals, Reals]:
+        """The probabilities of being open and of being closed: Eq. 1 of the paper."""
+        forgotten = -jnp.expm1(-elapsed * self.relaxation)
         kept = jnp.exp(-elapsed * self.relaxation)
         opened = jnp.where(gate < 0, self.initial[0], 0) * kept + forgotten * self.equilibrium[0]
         closed = jnp.where(gate < 0, self.initial[1], 1) * kept + forgotten * self.equilibrium[1]
+        return opened, closed
+
+    def visit(self, gate: Counts, elapsed: Reals, dwell: Reals, bits: RoundBits, first: int) -> Visit:
+        words = bits.words(first, 2)
+        opened, closed = bits.settled(self.on_arrival(gate, elapsed))
         is_open, opening = bits.settled(
             (chance(words[0], opened, closed), fine_exponential(words[1]) / self.beta)
         )
@@ -76,21 +82,7 @@ class ManyStates(eqx.Module):
     most_levels: int = eqx.field(static=True)
 
     def _unit(self, level: Stored) -> Reals:
-        return jax.lax.bitcast_convert_type(
-            jnp.clip(4 * level + self.lowest + 127, 0, 254) << 23, jnp.float32
-        )
-
-    def _digits(self, time: Reals) -> Callable[[Array], tuple[Counts, Counts]]:
-        """The level and the value of each digit, from the highest. Past the last level nothing changes."""
-        raw = jax.lax.bitcast_convert_type(jnp.minimum(time, 15 * self._unit(self.levels - 1)), jnp.int32)
-        last = (raw >> 23) - 150 - self.lowest
-        digits = ((raw & 0x7FFFFF) | 0x800000) << (last & 3)
-
-        def digit(rank: Array) -> tuple[Counts, Counts]:
-            level, value = (last >> 2) + _DIGITS - 1 - rank, (digits >> 4 * (_DIGITS - 1 - rank)) & 15
-            return jnp.clip(level, 0, self.levels - 1), jnp.where((level < 0) | (raw == 0), 0, value)
-
-        return digit
+        return _unit_of(level, self.lowest)
 
     def visit(self, gate: Counts, elapsed: Reals, dwell: Reals, bits: RoundBits, first: int) -> Visit:
         def repeated(count: int | Array, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
@@ -109,7 +101,7 @@ class ManyStates(eqx.Module):
         def hold(rank: Array, carry: tuple[Counts, Reals, Counts]) -> tuple[Counts, Reals, Counts]:
             (state, time, piece), (level, digit) = carry, of_dwell(rank)
             later = self.held.pick(
-                (level * 16 + digit) * self.closed + state, bits.words(first + _DIGITS + rank, 2), bits
+                (level * 16 + digit) * self.closed + state, bits.words(first + DIGITS + rank, 2), bits
             )
             goes = (piece < 0) & (later < self.closed)
             piece = jnp.where((piece < 0) & ~goes, level * 16 + digit - 1, piece)
@@ -122,16 +114,17 @@ class ManyStates(eqx.Module):
         def narrow(rank: Array, carry: tuple[Counts, Reals, Counts]) -> tuple[Counts, Reals, Counts]:
             state, time, piece = carry
             outcome = self.within.pick(
-                piece * self.closed + state, bits.words(first + 2 * _DIGITS + rank, 2), bits
+                piece * self.closed + state, bits.words(first + 2 * DIGITS + rank, 2), bits
             )
             time = jnp.where(piece < 0, time, time + (outcome & 15) * self._unit(piece >> 4))
             return outcome >> 4, time, (piece & ~15) - 1
 
-        of_leg, of_dwell = self._digits(elapsed), self._digits(dwell)
-        arrived = repeated(_DIGITS, fly, jnp.where(gate < 0, self.states, gate))
+        of_leg = digits_of(elapsed, self.lowest, self.levels)
+        of_dwell = digits_of(dwell, self.lowest, self.levels)
+        arrived = repeated(DIGITS, fly, jnp.where(gate < 0, self.states, gate))
         closed = jnp.minimum(arrived, self.closed - 1)
         leaving, time, piece = repeated(
-            _DIGITS, hold, (closed, jnp.zeros_like(dwell), jnp.full_like(gate, -1))
+            DIGITS, hold, (closed, jnp.zeros_like(dwell), jnp.full_like(gate, -1))
         )
         _, opening, _ = repeated(
             jnp.asarray(self.levels) if bits.stored else self.most_levels, narrow, (leaving, time, piece)
@@ -139,6 +132,26 @@ class ManyStates(eqx.Module):
         return Visit(
             arrived >= self.closed, closed, piece >= 0, opening + self._unit(jnp.int32(0)) / 2, leaving
         )
+
+
+def _unit_of(level: Stored | np.int32, lowest: Stored) -> Reals:
+    return jax.lax.bitcast_convert_type(jnp.clip(4 * level + lowest + 127, 0, 254) << 23, jnp.float32)
+
+
+def digits_of(
+    time: Reals, lowest: Stored, levels: Stored | np.int32
+) -> Callable[[Array], tuple[Counts, Counts]]:
+    """The level and the value of each digit, from the highest. Past the last level nothing changes."""
+    raw = jax.lax.bitcast_convert_type(jnp.minimum(time, 15 * _unit_of(levels - 1, lowest)), jnp.int32)
+    last = (raw >> 23) - 150 - lowest
+    digits = ((raw & 0x7FFFFF) | 0x800000) << (last & 3)
+
+    def digit(rank: Array) -> tuple[Counts, Counts]:
+        level = (last >> 2) + DIGITS - 1 - rank
+        value = (digits >> 4 * (DIGITS - 1 - rank)) & 15
+        return jnp.clip(level, 0, levels - 1), jnp.where((level < 0) | (raw == 0), 0, value)
+
+    return digit
 
 
 def _unrolled(count: int | Array, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:

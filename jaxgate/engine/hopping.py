@@ -51,6 +51,7 @@ class Path(NamedTuple):
     places: list[Places]  # Before each step.
     moves: list[Counts]  # How many waits each step stands for.
     end: Places
+    edges: list[Counts] | None = None  # The move that each step made, if the table knows it.
 
 
 class Hopping(eqx.Module):

@@ -6,11 +6,12 @@ import jax
 import numpy as np
 from jax import Array, Device
 
-from .._arrays import is_traced
+from .._arrays import is_eager
 from .._checks import as_key, of_type, one_number, whole_number
 from .._devices import find_devices
-from .._errors import InputError
-from .._types import Devices, Key, Tree
+from .._errors import Argument, InputError
+from .._types import Devices, Key
+from ..model.gate import Gate
 from ..model.walk import Layout, Walk
 from ..results.resolution import time_resolution
 from .plan import DevicePlan, plan_for
@@ -38,7 +39,7 @@ def run_options(
 ) -> RunOptions:
     of_type(walk, Walk, "walk")
     devices = find_devices(device)
-    refuse_traced(walk, jax.random.key_data(key := as_key(key)))
+    key = as_key(key)
     hops = np.inf if max_hops is None else float(whole_number(max_hops, "max_hops"))
     return RunOptions(key, time_limit(max_time), hops, devices, plan_for(devices, lanes, threads))
 
@@ -49,12 +50,20 @@ def time_limit(max_time: float | None) -> float:
     )
 
 
-def refuse_traced(*arguments: Tree) -> None:
-    if is_traced(arguments):
-        raise InputError(
-            "A simulation cannot run under jit, vmap or grad. Call sample_passage outside, and "
-            "transform ReactionTime(passage, gate)."
-        )
+def needs_tracing(walk: Walk, gate: Gate | None, options: RunOptions) -> bool:
+    """Whether a simulation is inside `jit`, `vmap` or `grad`."""
+    return not is_eager((walk, gate, jax.random.key_data(options.key)))
+
+
+def refuse_host_options(**given: bool) -> None:
+    """Each keyword says whether that option was given to a traced simulation."""
+    for name, is_given in given.items():
+        if is_given:
+            raise InputError(
+                Argument(name),
+                " needs the host, so it cannot be used under jit, vmap or grad. Leave it out, or simulate "
+                "outside the transformation.",
+            )
 
 
 def resolution_of(layout: Layout) -> float:

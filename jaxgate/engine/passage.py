@@ -24,8 +24,17 @@ from .bits import folded, raw_key
 from .cluster import Job, joined
 from .ensemble import Ensemble, warn_of_budget
 from .method import Model, is_solvable
-from .options import DEFAULT_WALKERS, MEMORY_ADVICE, RunOptions, run_options
+from .options import (
+    DEFAULT_WALKERS,
+    MEMORY_ADVICE,
+    RunOptions,
+    needs_tracing,
+    refuse_host_options,
+    run_options,
+)
 from .scheduler import Scheduler
+from .traced import Limits
+from .traced_passage import traced_passage
 from .traps import Estimate, check_for_traps
 
 # The sample grows with their square. Past the first number it is kept in fewer batches.
@@ -54,6 +63,9 @@ def sample_passage(
         run_options(walk, key, max_time, max_hops, device),
         whole_number(walkers, "walkers", BATCHES),
     )
+    if needs_tracing(walk, None, options):
+        refuse_host_options(device=device is not None, distributed=distributed, progress=progress is not None)
+        return traced_passage(walk, Limits(walkers, options.max_time, options.max_hops), options.key)
     layout = walk.layout
     if len(walk.targets) > _MOST_TARGETS:
         raise InputError(

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, Device
 from jaxtyping import Int32, UInt32
 
+from .._arrays import in_any_batch
 from .._compiler import compiler_options
 from .._devices import within_memory
 from .._trees import already_validated
@@ -22,7 +23,7 @@ from .bits import RawKey, RoundBits, computed_once, computed_together, folded, s
 from .clock import Clock
 from .hopping import IDLE, blank, int32
 from .plan import DevicePlan
-from .rounds import LaneState, newborn, play, where
+from .rounds import LaneState, Round, newborn, play, where
 from .tables import Budget, WalkTables
 
 Count = UInt32[Stored, ""]
@@ -52,36 +53,45 @@ class Chunk(NamedTuple):
 
 
 def work(is_accelerator: bool, tables: WalkTables, chunk: Chunk, pool: Pool) -> Pool:
-    idle = np.uint32(len(pool.results))
-
     def unfinished(carry: tuple[Pool, Array]) -> Flags:
         pool, rounds = carry
-        return (rounds < chunk.rounds) & ((pool.started < chunk.size) | (pool.busy > chunk.fewest))
+        return (rounds < chunk.rounds) & has_work(chunk, pool)
 
     def one_round(carry: tuple[Pool, Array]) -> tuple[Pool, Array]:
-        (rows, results, started, _), rounds = carry
-        lanes = unstacked(jnp.asarray(rows), _idle(0))
-        free = lanes.walker == idle
-        rank = computed_once(_running_count(free))
-        walker = started + rank - 1
-        lanes = computed_together(
-            where(free & (walker < chunk.size), newborn(walker, jnp.asarray(chunk.launch)), lanes)
-        )
-        bits = RoundBits(
-            chunk.key, lanes.walker * chunk.spacing + chunk.first, lanes.round, not is_accelerator
-        )
-        with already_validated():
-            lanes, finished, how = play(tables, chunk.budget, lanes, bits)
-        words = jnp.stack([*(jax.lax.bitcast_convert_type(x, jnp.int32) for x in lanes.before), how], axis=1)
-        place = jnp.where(finished, lanes.walker, idle).astype(jnp.int32)
-        results = jnp.asarray(results).at[place].set(words, mode="drop", wrap_negative_indices=False)
-        rows = stacked(lanes._replace(walker=jnp.where(finished, idle, lanes.walker)))
-        started = jnp.minimum(started + rank[-1], chunk.size)
-        return Pool(
-            rows, results, started, jnp.sum(rows[0] != idle.astype(np.int32), dtype=jnp.uint32)
-        ), rounds + 1
+        pool, rounds = carry
+        return next_round(is_accelerator, tables, chunk, pool)[0], rounds + 1
 
     return jax.lax.while_loop(unfinished, one_round, (pool, jnp.uint32(0)))[0]
+
+
+def has_work(chunk: Chunk, pool: Pool) -> Flags:
+    """A round with no work does no harm."""
+    return cast(Array, in_any_batch((pool.started < chunk.size) | (pool.busy > chunk.fewest)))
+
+
+def next_round(
+    is_accelerator: bool, tables: WalkTables, chunk: Chunk, pool: Pool
+) -> tuple[Pool, Round, RoundBits]:
+    """Fills the free lanes, plays a round, and writes down the walkers that finished."""
+    idle = np.uint32(len(pool.results))
+    lanes = unstacked(jnp.asarray(pool.lanes), _idle(0))
+    free = lanes.walker == idle
+    rank = computed_once(_running_count(free))
+    walker = pool.started + rank - 1
+    born = newborn(walker, jnp.asarray(chunk.launch))
+    lanes = computed_together(where(free & (walker < chunk.size), born, lanes))
+    bits = RoundBits(chunk.key, lanes.walker * chunk.spacing + chunk.first, lanes.round, not is_accelerator)
+    with already_validated():
+        played = play(tables, chunk.budget, lanes, bits)
+    lanes = played.ended
+    time = [jax.lax.bitcast_convert_type(part, jnp.int32) for part in lanes.before]
+    words = jnp.stack([*time, played.how], axis=1)
+    place = jnp.where(played.finished, lanes.walker, idle).astype(jnp.int32)
+    results = jnp.asarray(pool.results).at[place].set(words, mode="drop", wrap_negative_indices=False)
+    rows = stacked(lanes._replace(walker=jnp.where(played.finished, idle, lanes.walker)))
+    started = jnp.minimum(pool.started + rank[-1], chunk.size)
+    busy = jnp.sum(rows[0] != idle.astype(np.int32), dtype=jnp.uint32)
+    return Pool(rows, results, started, busy), played, bits
 
 
 def _running_count(flags: Flags) -> Words:
@@ -106,6 +116,14 @@ def empty_pool(lanes: int, capacity: int, accelerator: Device | None = None) -> 
         return Pool(np.repeat(lane, lanes, axis=1), blank(capacity, np.int32, (3,)), *np.zeros(2, np.uint32))
     rows = jnp.broadcast_to(jax.device_put(lane, accelerator), (len(lane), lanes))
     return Pool(rows, jnp.zeros((capacity, 3), jnp.int32, device=accelerator), *np.zeros(2, np.uint32))
+
+
+def traced_pool(lanes: int, capacity: int) -> Pool:
+    """An empty pool that is made by the program, and is no constant in it."""
+    lane = empty_pool(1, 0).lanes.copy()
+    lane[0] = capacity
+    rows = jnp.broadcast_to(lane, (len(lane), lanes))
+    return Pool(rows, jnp.zeros((capacity, 3), jnp.int32), jnp.uint32(0), jnp.uint32(0))
 
 
 def _busiest(rows: Int32[Stored, "fields lanes"], lanes: int) -> Int32[Stored, "fields _"]:

@@ -19,10 +19,10 @@ from ..model.waiting import at_nodes
 from ..results.resolution import time_resolution
 from .bits import RoundBits, computed_once, computed_together, stacked, unstacked
 from .clock import END_OF_TIME, Clock, capped
-from .gates import VISIT_NUMBERS
+from .gates import VISIT_NUMBERS, Visit
 from .hopping import GROUP, IDLE, Counts, Path, Places, fetch, is_stopped, stop_of, stop_place, unused_moves
 from .method import CLASSES
-from .tables import Budget, NodeLaws, Setting, WalkTables, words_taken
+from .tables import Budget, Setting, WalkTables, words_taken
 
 Result = TypeVar("Result")
 # Where in a round's bits each use begins. Each group of steps has its own stretch from 0 on.
@@ -34,6 +34,7 @@ _A_GROUP, _DECIDING, _SUMMING, _DWELLING, _VISITING = (
     2**16 - VISIT_NUMBERS,
 )
 _BY_CLASS = 2**15 + 2**12
+SPARE_BITS = 2**15 + 2**11  # No round uses this number.
 LOST, CENSORED = -1, -2
 
 
@@ -76,7 +77,28 @@ def _kept(path: Path, accepted: list[Flags | bool], allowed: Counts | None) -> P
         cut = going & (count > 0) & jnp.logical_not(good & within)
         going, end = going & ~cut, jnp.where(cut, place, end)
         moves.append(jnp.where(going, count, 0))
-    return Path(path.places, moves, end)
+    return path._replace(moves=moves, end=end)
+
+
+def cells_along(tables: WalkTables, path: Path) -> Array:
+    return jnp.stack([tables.hopping.cell(place) for place in path.places])
+
+
+def words_of_waits(bits: RoundBits, group: Array | int) -> Callable[[], Iterator[Words]]:
+    return functools.partial(bits.planes, group * _A_GROUP + GROUP, GROUP)
+
+
+def timed_steps(
+    tables: WalkTables, place: Places, allowed: Counts | None, bits: RoundBits, group: Array
+) -> tuple[Path, Reals]:
+    """A group of steps, and the wait before each."""
+    assert tables.each is not None
+    path = tables.hopping.path(place, bits, group * _A_GROUP)
+    waits, accepted = tables.each.draw(cells_along(tables, path), words_of_waits(bits, group), bits)
+    flags: list[Flags | bool] = [True] * GROUP
+    if accepted is not True:
+        flags = list(bits.settled(jnp.asarray(accepted)))
+    return _kept(path, flags, allowed), bits.settled(capped(waits))
 
 
 def _hop(tables: WalkTables, lanes: LaneState, allowed: Counts | None, bits: RoundBits) -> _Progress:
@@ -94,18 +116,8 @@ def _hop(tables: WalkTables, lanes: LaneState, allowed: Counts | None, bits: Rou
         return _Progress(path.end, done.moves + functools.reduce(operator.add, path.moves), done.waited)
 
     def timed(group: Array, done: _Progress) -> _Progress:
-        path = tables.hopping.path(done.place, bits, group * _A_GROUP)
-        cells = jnp.stack([tables.hopping.cell(place) for place in path.places])
-        planes = functools.partial(bits.planes, group * _A_GROUP + GROUP, GROUP)
-        waits, accepted = cast(NodeLaws, tables.each).draw(cells, planes, bits)
-        path = _kept(
-            path,
-            [True] * GROUP if accepted is True else list(bits.settled(jnp.asarray(accepted))),
-            left(done),
-        )
-        taken = [
-            jnp.where(count > 0, wait, 0) for count, wait in zip(path.moves, bits.settled(capped(waits)))
-        ]
+        path, waits = timed_steps(tables, done.place, left(done), bits, group)
+        taken = [jnp.where(count > 0, wait, 0) for count, wait in zip(path.moves, waits)]
         moves = done.moves + functools.reduce(operator.add, path.moves)
         return _Progress(path.end, moves, functools.reduce(add_wait, taken, done.waited))
 
@@ -157,6 +169,8 @@ def _hop_by_class(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> _Pro
 
 
 def _repeated(count: Setting, step: Callable[[Array, Result], Result], carry: Result) -> Result:
+    if isinstance(count, int) and count == 1:
+        return step(jnp.int32(0), carry)
     if isinstance(count, int):
         return jax.lax.scan(
             lambda done, group: (step(group, done), None), carry, jnp.arange(count, dtype=jnp.int32), unroll=4
@@ -174,14 +188,17 @@ def _words(
     return bits.words(first, words_taken(draw)).__iter__
 
 
+def hops_allowed(tables: WalkTables, budget: Budget, lanes: LaneState) -> Counts | None:
+    """How many more each lane may make, if that is checked at every step."""
+    if not tables.is_strict:
+        return None
+    left = jnp.round(1 / budget.hops) - lanes.hops.high - lanes.hops.low
+    return jnp.minimum(left, 2.0**30).astype(jnp.int32)
+
+
 def _advance(tables: WalkTables, budget: Budget, lanes: LaneState, bits: RoundBits) -> LaneState:
     """The lanes after a block, with the time of their moves on the clock wherever that can be drawn yet."""
-    allowed = None
-    if tables.is_strict:
-        allowed = jnp.minimum(jnp.round(1 / budget.hops) - lanes.hops.high - lanes.hops.low, 2.0**30).astype(
-            jnp.int32
-        )
-    place, moves, waited = _hop(tables, lanes, allowed, bits)
+    place, moves, waited = _hop(tables, lanes, hops_allowed(tables, budget, lanes), bits)
     leg = lanes.leg if tables.each is None else lanes.leg.plus(waited.balanced())
     place = computed_once(tables.hopping.decided(place, bits, _DECIDING))
     moves -= unused_moves(place)
@@ -215,14 +232,34 @@ class _Stay(NamedTuple):
     place: Places  # Where the next leg begins.
 
 
-def _stay(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> _Stay:
-    target = computed_once(jnp.where(is_stopped(lanes.place), stop_of(lanes.place), 0))
+class Dwell(NamedTuple):
+    """The wait of each lane on the target that it has reached, and what the gate does then."""
+
+    target: Counts
+    time: Reals
+    is_endless: Flags  # The target has no way out.
+    is_accepted: Flags
+    visit: Visit
+
+
+def words_of_dwells(tables: WalkTables, bits: RoundBits) -> Callable[[], Iterator[Words]]:
     most = max(tables.dwells.laws, key=lambda law: words_taken(at_nodes(law, 0).draw_one))
-    dwell, accepted = tables.dwells.draw(target, _words(bits, _DWELLING, at_nodes(most, 0).draw_one), bits)
-    stuck, place = bits.settled((fetch(tables.stuck, target), fetch(tables.hopping.launches, target)))
-    dwell = computed_once(jnp.where(stuck, 2 * END_OF_TIME, capped(dwell)))
-    visit = tables.gate.visit(lanes.gate, lanes.leg.high, dwell, bits, _VISITING)
-    stays = ~visit.is_open & (accepted | stuck)
+    return _words(bits, _DWELLING, at_nodes(most, 0).draw_one)
+
+
+def dwell_of(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> Dwell:
+    target = computed_once(jnp.where(is_stopped(lanes.place), stop_of(lanes.place), 0))
+    time, accepted = tables.dwells.draw(target, words_of_dwells(tables, bits), bits)
+    stuck = bits.settled(fetch(tables.stuck, target))
+    time = computed_once(jnp.where(stuck, 2 * END_OF_TIME, capped(time)))
+    visit = tables.gate.visit(lanes.gate, lanes.leg.high, time, bits, _VISITING)
+    return Dwell(target, time, stuck, accepted | stuck, visit)
+
+
+def _stay(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> _Stay:
+    target, dwell, _, is_accepted, visit = dwell_of(tables, lanes, bits)
+    place = bits.settled(fetch(tables.hopping.launches, target))
+    stays = ~visit.is_open & is_accepted
     lasts, leaves = jnp.where(stays, jnp.where(visit.opens, visit.opening, dwell), 0), stays & ~visit.opens
     gate = jnp.where(leaves, visit.on_leaving, visit.on_arrival)
     return _Stay(visit.is_open | (stays & visit.opens), leaves, lasts, gate, place)
@@ -233,14 +270,17 @@ def _no_stay(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> _Stay:
     return _Stay(yes, ~yes, jnp.zeros_like(lanes.visits), lanes.gate, lanes.place)
 
 
-def play(
-    tables: WalkTables, budget: Budget, lanes: LaneState, bits: RoundBits
-) -> tuple[LaneState, Flags, Counts]:
-    """The lanes after a round, which have finished, and how: a target, LOST or CENSORED.
+class Round(NamedTuple):
+    begun: LaneState
+    advanced: LaneState  # After the block of steps.
+    ended: LaneState  # The time of a finished lane is its `before`.
+    visits: Flags  # Whether it asked the gate.
+    finished: Flags
+    how: Counts  # It finished: on a target, LOST or CENSORED.
 
-    The time of a finished lane is its `before`.
-    """
-    lanes = computed_together(_advance(tables, budget, lanes, bits))
+
+def play(tables: WalkTables, budget: Budget, begun: LaneState, bits: RoundBits) -> Round:
+    lanes = computed_together(_advance(tables, budget, begun, bits))
     if isinstance(tables.asks_gate, int):
         stay = (_stay if tables.asks_gate else _no_stay)(tables, lanes, bits)
     else:
@@ -261,7 +301,7 @@ def play(
     effort = (hops.high + 0.5) * budget.hops + lanes.visits * budget.visits
     finished = computed_once(reacts | lost | (timed & (~(now.high <= budget.time) | (effort >= 1))))
     settled, zero = visits | finished, jnp.zeros_like(now.high)
-    lanes = lanes._replace(
+    ended = lanes._replace(
         round=lanes.round + 1,
         place=jnp.where(finished, IDLE, jnp.where(leaves, stay.place, lanes.place)),
         gate=jnp.where(visits, stay.gate, lanes.gate),
@@ -270,4 +310,5 @@ def play(
         leg=where(settled, Clock(zero, zero), lanes.leg),
         before=where(settled, now, lanes.before),
     )
-    return lanes, finished, jnp.where(reacts, stop, jnp.where(lost, np.int32(LOST), np.int32(CENSORED)))
+    how = jnp.where(reacts, stop, jnp.where(lost, np.int32(LOST), np.int32(CENSORED)))
+    return Round(begun, lanes, ended, visits, finished, how)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float32, Int32
 
 from .._errors import InputError
-from .._trees import for_compilation
+from .._trees import for_compilation, is_traced
 from .._types import Flags, Nodes, Reals, Stored, Words
 from ..laws.base import Law
 from ..laws.parametric import Exponential, Parametric
@@ -64,7 +64,7 @@ class NodeLaws(eqx.Module):
         wait, accepted = jnp.zeros(cell.shape, jnp.float32), cast(Flags | bool, True)
         for kind, law in enumerate(self.laws):
             if has_node_parameters(law):
-                law = bits.settled(jax.tree.map(lambda x: fetch(x, cell) if x.ndim else x, law))
+                law = bits.settled(in_cells(law, cell))
             proposal = law.draw_one(random := Randomness(words()))
             mine = True if self.kinds is None else fetch(self.kinds, cell) == kind
             wait = jnp.where(mine, proposal, wait)
@@ -74,10 +74,20 @@ class NodeLaws(eqx.Module):
         return wait, accepted
 
 
+def in_cells(law: Law, cell: Array) -> Law:
+    """With the parameters of each of these cells."""
+    if not has_node_parameters(law):
+        return law
+    return cast(Law, jax.tree.map(lambda x: fetch(x, cell) if x.ndim else x, law))
+
+
 def single_precision(law: Law) -> Law:
     def narrow(leaf: object) -> object:
         if not isinstance(leaf, float | np.ndarray | np.generic | Array):
             return leaf
+        if is_traced(leaf):
+            traced = jnp.asarray(leaf)
+            return traced.astype(jnp.float32) if traced.dtype.kind == "f" else traced
         x = np.asarray(leaf)
         if x.dtype.kind != "f":
             return x.astype(np.int32) if x.dtype == np.int64 else x

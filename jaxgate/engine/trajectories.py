@@ -10,15 +10,15 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Integer
 
-from .._arrays import compiled, float64
+from .._arrays import compiled, float64, is_traced
 from .._checks import as_key, of_type, whole_number
-from .._errors import warn
+from .._errors import InputError, warn
 from .._types import Key, Label, Vector
 from ..model.gate import Gate, single
 from ..model.line import Line
 from ..model.walk import Layout, Walk
 from ..results.summary import Status
-from .options import refuse_traced, resolution_of, time_limit
+from .options import resolution_of, time_limit
 
 _draw_waits = compiled(lambda law, seed: law.sample(jax.random.key(seed), (1024,)))
 
@@ -52,7 +52,8 @@ def trajectories(
 ) -> list[Trajectory]:
     """Record every hop and every flip of the gate, as in the paper's Fig. 2."""
     of_type(walk, Walk, "walk")
-    refuse_traced(walk, gate)
+    if is_traced((walk, gate, jax.random.key_data(as_key(key)))):
+        raise InputError("trajectories cannot run under jit, vmap or grad. simulate can.")
     limit = time_limit(max_time)
     walker, events = _Walker(walk.layout, single(gate), as_key(key)), whole_number(max_events, "max_events")
     paths = [walker.follow(limit, events) for _ in range(whole_number(walkers, "walkers"))]

@@ -5,14 +5,21 @@ interpolation. That keeps the first moments of every bin, and it is linear in th
 of samples share the same times and can be left out one at a time.
 """
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Integer, Num
+
+from .._arrays import floats, frozen, matmul
+from .._types import Reals
 
 BATCHES = 64
 _BINS_PER_OCTAVE = 8
 _POINTS = np.cos(np.pi * (np.arange(6)[::-1] + 0.5) / 6)
 _MOMENTS_TO_WEIGHTS = np.linalg.inv(np.vander(_POINTS, increasing=True))
 _SLICE = 2**18
+_TRACED_BINS = 192
 
 
 def compress(
@@ -67,3 +74,30 @@ def _interpolate(
     within = (used % _BINS_PER_OCTAVE)[:, None] + (_POINTS + 1) / 2
     times = np.ldexp(1 + within / _BINS_PER_OCTAVE, (used // _BINS_PER_OCTAVE - 1)[:, None])
     return times.ravel(), (moments @ _MOMENTS_TO_WEIGHTS).reshape(group_count, -1)
+
+
+def compress_on_device(
+    values: Reals, groups: Integer[Array, " size"], group_count: int, counts: Reals
+) -> tuple[Reals, Reals]:
+    """As `compress`, and differentiable in `values` and `counts`.
+
+    Shapes must be fixed, so there is a fixed number of bins, from the least positive value to the largest.
+    """
+    fixed = frozen(values)
+    largest = jnp.where(fixed.max() > 0, fixed.max(), 1)
+    least = jnp.minimum(jnp.min(jnp.where(fixed > 0, fixed, jnp.inf)), largest / 2)
+    log_width = (jnp.log(largest) - jnp.log(least)) / _TRACED_BINS
+    edges = jnp.exp(jnp.log(least) + log_width * np.arange(_TRACED_BINS + 1))
+    position = (jnp.log(jnp.maximum(fixed, least)) - jnp.log(least)) / log_width
+    bins = jnp.clip(position.astype(int), 0, _TRACED_BINS - 1)
+    widths = jnp.diff(edges)
+    is_zero = fixed == 0
+    offsets = jnp.where(is_zero, 0, 2 * (values - edges[bins]) / widths[bins] - 1)
+    powers = jnp.stack([jax.lax.integer_pow(offsets, order) for order in range(_POINTS.size)], axis=1)
+    # Zeros have a bin of their own, after the others.
+    cells = groups * (_TRACED_BINS + 1) + jnp.where(is_zero, _TRACED_BINS, bins)
+    moments = jax.ops.segment_sum(counts[:, None] * powers, cells, group_count * (_TRACED_BINS + 1))
+    moments = moments.reshape(group_count, _TRACED_BINS + 1, _POINTS.size)
+    weights = matmul(moments[:, :-1], floats(_MOMENTS_TO_WEIGHTS)).reshape(group_count, -1)
+    times = edges[:-1, None] + widths[:, None] * floats((_POINTS[None] + 1) / 2)
+    return jnp.append(times, 0), jnp.hstack([weights, moments[:, -1, :1]])

@@ -25,6 +25,7 @@ class Pareto(ClosedForm):
     exponent: Parameter
     scale: Parameter
     time_powers: ClassVar[dict[str, int]] = {"exponent": 0, "scale": 1}
+    scored: ClassVar[tuple[str, ...]] = ("exponent",)
     _checks: ClassVar[dict[str, Check]] = {"exponent": positive, "scale": positive}
 
     def __init__(self, exponent: Numeric, scale: Numeric = 1.0):

@@ -29,6 +29,8 @@ class Parametric(Law, Constrained):
     parameters_by_node: ClassVar[bool] = True
     # Each argument of the constructor, with the power of time in its unit.
     time_powers: ClassVar[dict[str, int]]
+    # Those in which it has a smooth density on a support that stays put. See `engine/wait_slopes.py`.
+    scored: ClassVar[tuple[str, ...]] = ()
     _checks: ClassVar[dict[str, Check]]  # By field, in the order of those arguments.
 
     def __check_init__(self) -> None:
@@ -115,6 +117,7 @@ class Exponential(ClosedForm):
 
     rate: Parameter
     time_powers: ClassVar[dict[str, int]] = {"rate": -1}
+    scored: ClassVar[tuple[str, ...]] = ("rate",)
     _checks: ClassVar[dict[str, Check]] = {"rate": positive}
 
     def __init__(self, rate: Numeric = 1.0):
@@ -163,6 +166,7 @@ class Gamma(ClosedForm):
     shape: Parameter
     _mean: Parameter
     time_powers: ClassVar[dict[str, int]] = {"shape": 0, "mean": 1}
+    scored: ClassVar[tuple[str, ...]] = ("shape", "mean")
     _checks: ClassVar[dict[str, Check]] = {"shape": positive, "_mean": positive}
 
     def __init__(self, shape: Numeric, mean: Numeric = 1.0):

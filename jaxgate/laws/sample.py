@@ -13,7 +13,7 @@ from jaxtyping import Float, Inexact, Integer, Num
 from .._arrays import divide, einsum, floats, frozen
 from .._trees import Deferred, for_compilation
 from .._types import Flags, Numeric, Parameter, Points, Reals, Scalar, Stored, Tree
-from .compression import BATCHES, compress
+from .compression import BATCHES, compress, compress_on_device
 from .transform import echo_stages
 from .variates import sine
 
@@ -53,6 +53,28 @@ class Sample(eqx.Module):
         return Sample(
             times, weights, lost[:, None], np.ones(batches), np.array(horizon), bool(horizon < np.inf)
         )
+
+    @staticmethod
+    def on_device(
+        values: Float[Array, "rows size"],
+        outcome: Integer[Array, "rows size"],
+        outcomes: int,
+        counts: Float[Array, "rows size"],
+        batches: int = BATCHES,
+    ) -> "Sample":
+        """As `of`, for traced samples of several experiments. Only `horizon` shows if any is censored."""
+        rows, size = values.shape
+        experiment = (jnp.arange(size) % batches * rows)[None] + jnp.arange(rows)[:, None]
+        is_lost = outcome < 0
+        lost = jax.ops.segment_sum(jnp.where(is_lost, counts, 0).ravel(), experiment.ravel(), batches * rows)
+        groups = experiment * outcomes + jnp.maximum(outcome, 0)
+        ended = jnp.where(is_lost, 0, counts)
+        times, weights = compress_on_device(
+            values.ravel(), groups.ravel(), batches * rows * outcomes, ended.ravel()
+        )
+        horizon = jnp.min(jnp.where(outcome == outcomes - 1, frozen(values), jnp.inf))
+        weights = weights.reshape(batches, rows, outcomes, -1)
+        return Sample(times, weights, lost.reshape(batches, rows), jnp.ones(batches), horizon, False)
 
     @staticmethod
     def stacked(pieces: list[tuple[int, "Sample"]], rows: int) -> "Sample":
@@ -149,6 +171,18 @@ def measured_stages(values: Num[np.ndarray, " size"], counted: bool = False) -> 
     turns = np.log1p(1j * frequencies) if counted else 1j * frequencies
     echoes = np.exp(-np.outer(turns, values)).mean(axis=1).imag
     return float(echo_stages(frequencies, echoes, max(0.2, 4 / np.sqrt(values.size))))
+
+
+def traced_stages(values: Reals, counted: bool = False) -> Reals:
+    """As `measured_stages`, for traced values. Those that are 0 do not count."""
+    values = frozen(values[:1024])
+    is_used = values > 0
+    size = jnp.maximum(jnp.sum(is_used), 1)
+    typical = jnp.exp(jnp.sum(jnp.log(jnp.where(is_used, values, 1))) / size)
+    frequencies = floats(np.geomspace(1, 60, 48)) / typical
+    turns = jnp.log1p(1j * frequencies) if counted else 1j * frequencies
+    echoes = jnp.exp(-jnp.outer(turns, values)).imag.sum(axis=1) / size
+    return floats(echo_stages(frequencies, echoes, jnp.maximum(0.2, 4 / jnp.sqrt(size))))
 
 
 class HoldsSample(Deferred):

@@ -174,7 +174,7 @@ def derivative(function: Callable[[Points], Points], order: int) -> Callable[[Po
     return derivative(lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1], order - 1)
 
 
-def echo_stages(frequencies: Parameter, echoes: Parameter, floor: float) -> Parameter:
+def echo_stages(frequencies: Parameter, echoes: Parameter, floor: Scalar) -> Parameter:
     """About how many exponential steps in a row a law is worth, from the imaginary part of its transform
     at s = i * frequencies. That is never positive for a smooth law, and a peak turns it round and round."""
     xp = jnp if isinstance(echoes, jax.Array) else np

@@ -98,7 +98,13 @@ class Run(Derived):
     A censored walker's time is when it was stopped, and a lost walker's is infinite.
     """
 
-    record: Record = eqx.field(static=True)
+    _record: Record | None = eqx.field(static=True)
+
+    @property
+    def record(self) -> Record:
+        """For jaxgate's own use."""
+        assert self._record is not None
+        return self._record
 
     @property
     def times(self) -> Vector:

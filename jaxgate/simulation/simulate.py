@@ -5,7 +5,6 @@ import dataclasses
 import functools
 from collections.abc import Callable, Generator
 
-import jax
 import numpy as np
 
 from .._checks import checked, of_type, one_number, switch, whole_number
@@ -16,16 +15,25 @@ from ..engine.bits import raw_key
 from ..engine.cluster import joined
 from ..engine.ensemble import Choice, Ensemble, warn_of_budget
 from ..engine.method import Model
-from ..engine.options import DEFAULT_WALKERS, MEMORY_ADVICE, RunOptions, refuse_traced, run_options
+from ..engine.options import (
+    DEFAULT_WALKERS,
+    MEMORY_ADVICE,
+    needs_tracing,
+    refuse_host_options,
+    run_options,
+)
 from ..engine.scheduler import Scheduler
+from ..engine.traced import Limits
 from ..engine.traps import Estimate, check_for_traps
 from ..model.description import describe, differences
-from ..model.gate import Gate, Kinetics, single
-from ..model.walk import Layout, Walk, outlook
+from ..model.gate import Gate, single
+from ..model.walk import Walk
 from ..results.collector import Collector
 from ..results.run import Record, Run, Settings
 from ..results.summary import Moments, Outcomes, Status
 from ..results.tally import Tally
+from .settings import settings_of
+from .traced_run import traced_run
 
 # Raised whenever a change to the engine gives a key other walkers.
 _STREAM_VERSION, _EXACT_STREAM = "2", "exact:1"
@@ -72,7 +80,21 @@ def simulate(
     if method == "exact" and max_hops is not None:
         raise InputError("The exact method takes no hops, so ", Argument("max_hops"), " does not apply.")
     gate, options = single(gate), run_options(walk, key, max_time, max_hops, device, lanes, threads)
-    refuse_traced(gate)
+    if needs_tracing(walk, gate, options):
+        refuse_host_options(
+            rtol=rtol is not None,
+            keep_times=not keep_times,
+            device=device is not None,
+            distributed=distributed,
+            threads=threads is not None,
+            progress=progress is not None,
+            checkpoint=checkpoint is not None,
+            resume=resume is not None,
+            method=method != "hops",
+        )
+        size = DEFAULT_WALKERS if walkers is None else whole_number(walkers, "walkers")
+        width = None if lanes is None else options.plan.pools[0]
+        return traced_run(walk, gate, Limits(size, options.max_time, options.max_hops, width), options.key)
     layout = walk.layout
     default = DEFAULT_WALKERS if rtol is None else _MOST_WALKERS
     planned = total = min(default if walkers is None else whole_number(walkers, "walkers"), _MOST_WALKERS)
@@ -83,7 +105,7 @@ def simulate(
         raise InputError("A checkpoint holds the times, so it needs keep_times=True.")
     collector, settings = (
         Collector(total, len(walk.targets), keep_times, rtol),
-        _settings(layout, gate.kinetics, options),
+        settings_of(layout, gate.kinetics, options),
     )
     if rtol is not None and not settings.has_moment(2):
         raise InputError(
@@ -190,32 +212,6 @@ def _estimate(run: Run) -> Estimate | None:
         return None
     walkers = reacted.size * run.walkers // min(run.walkers, 2**18)
     return Estimate(reacted.mean, float(np.sqrt(reacted.variance() / walkers)), walkers)
-
-
-def _settings(layout: Layout, gate: Kinetics, options: RunOptions) -> Settings:
-    losing, exponents = outlook(layout)
-    used = np.array([True, True])
-    if layout.reach is not None and (losing.any() or np.isfinite(exponents).any()):
-        used = layout.reach.used()
-    used = np.resize(used, losing.size)
-    used[1:] &= _can_arrive_closed(layout, gate)
-    exponent = float(exponents[used].min())
-    return Settings(
-        key=tuple(np.asarray(jax.random.key_data(options.key)).tolist()),
-        targets=layout.targets,
-        device=options.devices[0].platform,
-        stream="",
-        max_time=None if options.max_time == np.inf else options.max_time,
-        max_hops=None if options.max_hops == np.inf else options.max_hops,
-        can_lose=bool(losing[used].any()),
-        tail_exponent=None if exponent == np.inf else exponent,
-    )
-
-
-def _can_arrive_closed(layout: Layout, gate: Kinetics) -> bool:
-    _, initial, is_open = gate.in_use()
-    begins_there = np.isin(layout.places.starts, layout.places.targets).all()
-    return bool(np.any(~is_open & ((initial > 0) | ~begins_there)))
 
 
 def _resumed(

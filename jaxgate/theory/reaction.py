@@ -21,9 +21,11 @@ from ..model.gate import Gate, Kinetics, single, with_rates
 from ..model.legs import Subordinated
 from ..model.passage import Passage
 from ..model.ungated import Ungated
+from ..model.walk import Walk
 from . import limits
 from .equations import Equations
 from .exact.direct import Direct
+from .exact.solve import solve_passage
 from .many_state import ManyStates
 from .two_state import TwoStates
 from .whole_network import WholeNetwork
@@ -54,7 +56,7 @@ class ReactionTime(Derived):
         if not isinstance(passage, Passage):
             raise InputError(
                 f"ReactionTime needs a Passage, not {type(passage).__name__}. "
-                "Make one with solve_passage(walk) or sample_passage(walk)."
+                "Make one with solve_passage(walk) or sample_passage(walk), or call solve(walk, gate)."
             )
         self.passage, self.gate = passage, gate if isinstance(gate, Gate) else single(gate)
         rates = known_value(self.gate.kinetics.rates) if len(self.gate.states) > 2 else None
@@ -135,6 +137,27 @@ class ReactionTime(Derived):
     def _warn_if_censored(self, consequence: str) -> None:
         if is_censored(self.passage):
             warn(f"Some walkers of the sampled passage are censored, so {consequence}.")
+
+
+def solve(walk: Walk, gate: Gate | None = None) -> ReactionTime:
+    """The exact law of the reaction time: the counterpart of `simulate`, with no sampling noise.
+
+    It works under `jit`, `vmap` and `grad`. For many gates, call `solve_passage` once and give the passage
+    to `ReactionTime`.
+
+    Args:
+        walk: The walk.
+        gate: Its gate. With None the walker is always reactive.
+
+    Returns:
+        A `ReactionTime`.
+
+    Example:
+        >>> time = jg.solve(jg.Walk(jg.ring(8), start=4, target=0), jg.Gate(alpha=1.0, beta=1.0))
+        >>> round(float(time.mean()), 1)
+        18.9
+    """
+    return ReactionTime(solve_passage(walk), gate)
 
 
 def is_censored(passage: Passage) -> bool:

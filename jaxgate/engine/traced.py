@@ -1,0 +1,282 @@
+"""The engine as a pure JAX function, for `jit`, `vmap` and `grad`.
+
+It plays the rounds of `rounds.py` on tables that are built on the device. Nothing waits for the host, so
+there are no trial walkers: every hop is taken and timed singly.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Int32
+
+from .._arrays import floats, frozen, is_traced, known_value, replaced
+from .._checks import require
+from .._devices import default_platform
+from .._errors import InputError
+from .._signals import cautioned
+from .._types import Flags, Parameter, Reals, Tree
+from ..laws.parametric import Deterministic
+from ..model.gate import Kinetics
+from ..model.line import Line
+from ..model.moves import moves_of
+from ..model.network import Network
+from ..model.waiting import Waiting
+from ..model.walk import Layout, Starts, Walk
+from .alias_hops import alias_hops
+from .bits import threefry, without_compiler_options
+from .clock import END_OF_TIME
+from .hopping import MOST_STOPS, Hopping, int32
+from .line import line_hopping
+from .pool import Chunk, Pool, engine_settings, traced_pool, work
+from .replay import Fates, Inputs, Replay
+from .rounds import CENSORED, LOST
+from .tables import Budget, NodeLaws, WalkTables, single_precision
+from .traced_gates import gate_chances, gate_tables
+
+Result = TypeVar("Result")
+DEFAULT_HOPS = 10**6
+_MOST_WALKERS = 2**31 - 1
+
+
+class Limits(NamedTuple):
+    """What is static in a traced simulation. None stands for the default."""
+
+    walkers: int
+    max_time: float
+    max_hops: float
+    lanes: int | None = None
+
+
+class Walkers(NamedTuple):
+    """A censored walker's time is when it was stopped, and a lost walker's is 0."""
+
+    times: Reals
+    how: Int32[Array, " walkers"]  # The position of a target, LOST or CENSORED.
+    log_weights: Reals  # As in `Fates`.
+    jump: Reals
+
+
+class TracedEngine:
+    def __init__(self, layout: Layout, gate: Kinetics, limits: Limits, count_only: bool = False):
+        """With `count_only` every wait is 1, so that times are numbers of hops."""
+        if len(layout.targets) >= MOST_STOPS:
+            raise InputError("A simulation takes at most 500,000 targets.")
+        if limits.walkers > _MOST_WALKERS:
+            raise InputError("A traced simulation takes at most 2^31 - 1 walkers. Run more outside jit.")
+        self._limits = limits
+        self._layout = layout
+        is_gated = is_traced(gate) or not gate.in_use()[2].all()
+        unit = Waiting((Deterministic(1.0),), 1)
+        gate = jax.tree.map(_unknown_at_zero, gate)
+        chances, hopping = _hopping(layout)
+        self._inputs = Inputs(
+            chances,
+            _node_laws(unit if count_only else layout.waits()),
+            _node_laws(layout.dwells() if is_gated else unit),
+            gate_chances(gate),
+        )
+        fixed = frozen(self._inputs)
+        with engine_settings():
+            self._tables = WalkTables(
+                hopping=hopping,
+                summed=None,
+                each=fixed.waits,
+                clocks=None,
+                dwells=fixed.dwells,
+                stuck=np.zeros(1, bool) if layout.reach is None else layout.reach.stuck,
+                targets=int32(len(layout.targets)),
+                gate=gate_tables(fixed.gate),
+                counted_groups=0,
+                timed_groups=1,
+                classed_groups=0,
+                asks_gate=int(is_gated),
+                is_strict=limits.max_hops < np.inf,
+            )
+
+    def walkers(self, key: Array, leg: int = 0) -> Walkers:
+        """Those that begin at the start or, for `leg` 1 + k, on leaving target k."""
+        size, max_time, max_hops, lanes = self._limits
+        hops = DEFAULT_HOPS if max_hops == np.inf else max_hops
+        # Rounding must not censor a walker that reacts at the limit itself.
+        limit = min(max_time * (1 + 2.0**-21), float(END_OF_TIME))
+        budget = Budget(*np.array([limit, 1 / hops, 0], np.float32))
+        launch = np.asarray(self._tables.hopping.launches)[(leg - 1) % (1 + len(self._layout.targets))]
+        numbers = np.array([0, 1, size, 2**32 - 1, 0], np.uint32)
+        chunk = Chunk(_words_of(key, leg), np.asarray(launch), budget, *map(np.asarray, numbers))
+        shape = _Shape(size, lanes or _lanes_for(size), default_platform() != "cpu", max_time < np.inf)
+        fates, how, rest = _simulated(self._inputs, self._tables, chunk, shape)
+        times = floats(fates.times) + floats(rest)
+        times = require(times, ~jnp.any(~(times >= 0)), "A waiting law gave a negative or NaN time.")
+        is_late = times > limit
+        how = jnp.where(is_late, CENSORED, how)
+        times = jnp.where(how == LOST, 0, jnp.minimum(times, max_time))
+        return Walkers(times, how, floats(fates.log_weights), floats(fates.jump))
+
+
+def warned_if(doubtful: Flags, walkers: Walkers, message: str) -> Walkers:
+    """The warning comes with any use of their times or weights."""
+    times, log_weights = cautioned((walkers.times, walkers.log_weights), doubtful, message)
+    return walkers._replace(times=times, log_weights=log_weights)
+
+
+def differentiable_layout(walk: Walk) -> Layout:
+    """No walker takes an edge of weight 0, so none can tell what a small weight there would do."""
+    setup = replaced(walk.setup, starts=Starts(_refused_at_zero(walk.setup.starts.weights)))
+    if isinstance(walk.network, Network):
+        network = Network(_refused_at_zero(walk.network.weights), walk.network.topology)
+        return replaced(walk, network=network, setup=setup).layout
+    if is_traced((walk.network, walk.setup.starts)):
+        raise InputError(
+            "A simulation on a Line needs its bias and its starts as plain numbers. Make the walk outside "
+            "the traced function, or use solve, or a long chain."
+        )
+    return walk.layout
+
+
+def _with_tangent_factor(x: Parameter, factor: Callable[[Reals], Parameter]) -> Parameter:
+    if not is_traced(x):
+        return x
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvp(lambda primals, tangents: (primals[0], tangents[0] * factor(frozen(primals[0]))))
+    return cast(Array, same(x))
+
+
+def _refused_at_zero(weights: Parameter) -> Parameter:
+    message = (
+        "A simulation cannot be differentiated in a weight that is 0, because no walker takes that edge or "
+        "start. Leave it out of the walk, and give the other weights to with_weights."
+    )
+    return _with_tangent_factor(weights, lambda known: require(jnp.ones_like(known), known > 0, message))
+
+
+def _unknown_at_zero(rates: Parameter) -> Parameter:
+    """Most zeros of a generator are constants, whose derivative nobody reads. So this is only NaN."""
+    return _with_tangent_factor(rates, lambda known: jnp.where(known == 0, jnp.nan, jnp.ones_like(known)))
+
+
+def _hopping(layout: Layout) -> tuple[Parameter, Hopping]:
+    """With it come the chances of its moves."""
+    if isinstance(layout.network, Line):
+        with jax.ensure_compile_time_eval():
+            return np.ones(1, np.float32), line_hopping(layout.network, layout, 1)
+    moves = moves_of(layout)
+    chances = moves.chances.astype(np.float32)
+    with engine_settings():
+        return chances, alias_hops(moves, frozen(chances))
+
+
+def _node_laws(waiting: Waiting) -> NodeLaws:
+    kinds = None if waiting.kinds is None else waiting.kinds.value
+    return NodeLaws(tuple(map(single_precision, waiting.laws)), kinds)
+
+
+def _words_of(key: Array, leg: int) -> Array:
+    """Two words that depend on all of a key of any kind, and on the leg."""
+    words = (jnp.uint32(0), jnp.uint32(leg))
+    for word in jax.random.key_data(key):
+        words = threefry(words, (word, jnp.uint32(0)), 20)
+    return jnp.stack(words)
+
+
+def _lanes_for(walkers: int) -> int:
+    """On a CPU each lane should see many walkers, or the slowest would leave most lanes idle."""
+    if default_platform() != "cpu":
+        return min(2**19, -(-walkers // 64) * 64)
+    return int(np.clip(1 << (walkers // 32).bit_length(), 32, 512))
+
+
+class _Shape(NamedTuple):
+    walkers: int
+    lanes: int
+    is_accelerator: bool
+    has_time_limit: bool
+
+    def pool(self) -> Pool:
+        return traced_pool(self.lanes, self.walkers)
+
+
+def _as_engine(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Compiled, in the engine's own settings. Its last argument is a `_Shape`."""
+
+    def run(*arguments: Tree) -> Result:
+        with engine_settings(), without_compiler_options(not arguments[-1].is_accelerator):
+            return function(*arguments)
+
+    return eqx.filter_jit(run)
+
+
+@_as_engine
+def _forward(tables: WalkTables, chunk: Chunk, shape: _Shape) -> tuple[Fates, Array, Reals]:
+    """With them come how each walker ended, and the lower part of its time."""
+    results = work(shape.is_accelerator, tables, chunk, shape.pool()).results
+    high, low = (jax.lax.bitcast_convert_type(results[:, part], jnp.float32) for part in range(2))
+    return Fates(high, jnp.zeros_like(high), jnp.zeros((), jnp.float32)), jnp.asarray(results[:, 2]), low
+
+
+@_as_engine
+def _backward(replay: Replay, has_jumps: bool, shape: _Shape) -> Inputs:
+    return replay.gradient(shape.pool(), has_jumps)
+
+
+@eqx.filter_custom_vjp
+def _simulated(inputs: Inputs, tables: WalkTables, chunk: Chunk, shape: _Shape) -> tuple[Fates, Array, Reals]:
+    return _forward(tables, chunk, shape)
+
+
+@_simulated.def_fwd
+def _simulated_and_kept(perturbed: Inputs, inputs: Inputs, *rest: Tree) -> Tree:
+    return _forward(*rest), None
+
+
+@_simulated.def_bwd
+def _replayed(
+    _: None,
+    cotangents: Tree,
+    perturbed: Inputs,
+    inputs: Inputs,
+    tables: WalkTables,
+    chunk: Chunk,
+    shape: _Shape,
+) -> Inputs:
+    size = shape.walkers
+    if size < 2:
+        raise InputError("The derivative of a simulation needs at least 2 walkers.")
+    of_times, of_log_weights, of_jump = cotangents[0]
+    zeros = jnp.zeros(size, jnp.float32)
+    # Statistics divide by the sum of the weights, which subtracts a mean that holds the walker itself.
+    of_log_weights = zeros if of_log_weights is None else of_log_weights * np.float32(size / (size - 1))
+    given = Fates(zeros if of_times is None else of_times, of_log_weights, jnp.zeros((), jnp.float32))
+    replay = Replay(inputs, tables, chunk, given, perturbed, shape.is_accelerator)
+    return _backward(replay, of_jump is not None or shape.has_time_limit, shape)
+
+
+def traced_outlook(layout: Layout, walkers: list[Walkers]) -> tuple[Flags, Reals]:
+    """As `outlook`, for the legs of these walkers, where weights or laws are traced."""
+    waits = layout.waits()
+    exponents = floats(waits.tail().exponent)
+    if isinstance(layout.network, Line):
+        bias = float(layout.network.bias)
+        offsets = layout.places.starts - layout.places.targets[0]
+        exponent = exponents[0] if bias else jnp.minimum(exponents[0], 1) / 2
+        losing = np.array([np.any(offsets * bias > 0), bias != 0])
+        return jnp.asarray(losing), jnp.where(np.array([offsets.any(), True]), exponent, jnp.inf)
+
+    assert layout.reach is not None
+    kinds = np.zeros(waits.size, int) if waits.kinds is None else waits.kinds.value
+    least = jnp.full(1 + len(layout.targets), jnp.inf)
+    for kind in np.unique(kinds):
+        enters = layout.reach.least(np.where(kinds == kind, 0, np.inf)) == 0
+        least = jnp.where(enters, jnp.minimum(least, exponents[kinds == kind].min()), least)
+    is_losing = jnp.asarray(layout.reach.losing())
+    if known_value(layout.network.weights) is None:
+        # A weight of 0 may shut the way to a sink, or make a dead end.
+        moves = moves_of(layout)
+        is_losing &= jnp.any(moves.chances[np.asarray(moves.columns) == moves.nodes] > 0)
+        was_lost = jnp.stack([jnp.any(leg.how == LOST) for leg in walkers])
+        is_losing |= jnp.pad(was_lost, (0, least.size - len(walkers)))
+    return is_losing, frozen(least)
