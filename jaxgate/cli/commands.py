@@ -101,6 +101,12 @@ _add(
         "--free", multiple=True, metavar="NAME", help="Also fit this: gamma, waiting.rate, A->B, start:A."
     ),
     option("--fix", multiple=True, metavar="NAME=VALUE", help="Hold a parameter, such as alpha=2."),
+    option(
+        "--separate",
+        multiple=True,
+        metavar="NAME",
+        help="Give each data set its own value of this parameter.",
+    ),
     option("--column", metavar="C", help="That of the times: a heading, or a position from 1."),
     option("--censored-column", metavar="C", help="True where a run was stopped before it reacted."),
     option("--event-column", metavar="C", help="True where a run reacted."),

@@ -57,12 +57,14 @@ class Options:
     observed: Observation
     free: tuple[str, ...]
     fix: tuple[str, ...]
+    separate: tuple[str, ...]
 
 
 class _Set(NamedTuple):
     condition: str | None
     rows: Observed
     is_whole_run: bool
+    path: str
 
 
 def run(report: Report, options: Options) -> None:
@@ -83,7 +85,11 @@ def run(report: Report, options: Options) -> None:
         "fixed": fixed,
         "guess": {name: rate for name, rate in guesses.items() if rate and name not in held},
         "factors": factors,
+        "separate": options.separate,
     }
+    if options.separate:
+        names = [one.condition or one.path for one in sets]
+        report.state("The data sets are " + ", ".join(f"[{k}] {name}" for k, name in enumerate(names)) + ".")
     observed = dataclasses.asdict(options.observed)
     with report.progress("Fitting") as progress:
         if is_means:
@@ -92,7 +98,7 @@ def run(report: Report, options: Options) -> None:
             means, errors = np.hstack([np.array([one.rows.times, one.rows.stderr], float) for one in sets])
             result = fit_means(passages, means, errors, progress=progress, **request)
         else:
-            data = [measurements_of(*one[1:]) for one in sets]
+            data = [measurements_of(one.rows, one.is_whole_run) for one in sets]
             result = fit(passages, data, progress=progress, **request, **observed)
     report.values |= as_values(result)
     report.notes += [note for note in result.notes if note not in report.notes]
@@ -136,7 +142,7 @@ def _read(report: Report, options: Options, position: int, is_means: bool) -> li
     )
     report.state(f"Read {path}: {'; '.join([facts, *notes])}.")
     if read.condition is None:
-        return [_Set(options.condition[position] if options.condition else None, read, is_whole_run)]
+        return [_Set(options.condition[position] if options.condition else None, read, is_whole_run, path)]
     texts = read.condition.astype(str)
     if "" in texts:
         raise InputError(f"{path}: A row has no condition.")
@@ -145,6 +151,7 @@ def _read(report: Report, options: Options, position: int, is_means: bool) -> li
             text,
             Observed._make(None if column is None else column[texts == text] for column in read),
             is_whole_run,
+            path,
         )
         for text in dict.fromkeys(texts.tolist())
     ]
@@ -167,8 +174,8 @@ def _passages(
         if getattr(walk, vary) or getattr(walk, f"{vary}_file"):
             raise InputError(f"With --vary {vary} the conditions are the {vary}s, so leave out --{vary}.")
         return list(map(passage, conditions)), None
-    if vary is None and len(conditions) > 1:
-        report.state(f"All {len(conditions)} data sets get the same model (see --vary).")
+    if vary is None and len(conditions) > 1 and not options.separate:
+        report.state(f"All {len(conditions)} data sets get the same model (see --vary and --separate).")
     try:
         factors = (
             None if vary is None else {vary: [float(str(text).replace(",", ".")) for text in conditions]}

@@ -13,6 +13,7 @@ from jaxtyping import Float, Integer
 
 from .._arrays import compiled
 from .._signals import exploring
+from .._trees import Memo
 from .._types import Matrix, Parameter, Reals, Scalar, Stored, Tree, Vector
 from ..laws.base import Law, transform_of
 from ..laws.sample import emphasised
@@ -32,13 +33,14 @@ _CHUNK_OF_FORMULAS = 1024
 # A chain is projected past the first number of states. Neither it nor its projection may pass the second.
 _SMALL_CHAIN, _LARGEST_DENSE = 80, 600
 _LEAST_LOG = -700.0
+_chains = Memo()
 
 
 class Setting(NamedTuple):
     """Where a model is evaluated."""
 
     values: Float[Stored, " free"]
-    steps: Float[Stored, " free"]  # Derivatives are in these units.
+    steps: Float[Stored, " free"]  # Derivatives are in these units. If it is empty, none are taken.
     is_gated: Parameter = np.array(True)
     emphasis: Float[Stored, " batches"] | None = None  # Of the samples in it, for the jackknife.
 
@@ -55,17 +57,20 @@ def _undefined(terms: int, free: int) -> Evaluated:
     return Evaluated(np.full(terms, np.nan), np.zeros((terms, free)), np.zeros(terms, bool))
 
 
+def laws_at(model: Model, setting: Setting) -> list[Law]:
+    with exploring():
+        laws = [opened(law, setting.is_gated) for law in model.laws(setting.values)]
+    return laws if setting.emphasis is None else emphasised(laws, setting.emphasis)
+
+
 def differentiated(model: Model, setting: Setting, function: Callable[[list[Law]], Tree]) -> Tree:
     """The Jacobian of a function of the laws, and its own auxiliary result."""
 
     def at(move: Reals) -> Tree:
-        with exploring():
-            laws = [
-                opened(law, setting.is_gated) for law in model.laws(setting.values + setting.steps * move)
-            ]
-        return function(laws if setting.emphasis is None else emphasised(laws, setting.emphasis))
+        values = setting.values + setting.steps * move if move.size else setting.values
+        return function(laws_at(model, setting._replace(values=values)))
 
-    return jax.jacfwd(at, has_aux=True)(jnp.zeros(setting.values.shape))
+    return jax.jacfwd(at, has_aux=True)(jnp.zeros(setting.steps.shape))
 
 
 class Evaluator(abc.ABC):
@@ -100,7 +105,7 @@ class ByInversion(Evaluator):
     def __call__(self, setting: Setting, wanted: Sequence[TermsByTarget], effort: float) -> list[Evaluated]:
         results = []
         for part, by_target in zip(self._parts, wanted):
-            chunks = [_undefined(0, setting.values.size)]
+            chunks = [_undefined(0, setting.steps.size)]
             for target, terms in by_target.items():
                 size, place = terms.times.size, target if target == ANYWHERE else np.array(target)
                 for begin in range(0, size, self._chunk):
@@ -122,6 +127,12 @@ class Chains(NamedTuple):
         """`laws` are the model's at some values."""
         if setting.emphasis is not None or not all(map(_has_chain, laws)):
             return None
+        if model.is_written:
+            return Chains._compiled(model, setting)
+        return _chains.of_arrays("chains", model, lambda: Chains._compiled(model, setting))
+
+    @staticmethod
+    def _compiled(model: Model, setting: Setting) -> "Chains | None":
         transitions: list[Transitions] = []
         suits: list[bool] = []
 
@@ -187,7 +198,7 @@ class ByChain(Evaluator):
             self._chains.at(setting, [set(one) != {ANYWHERE} for one in wanted]), wanted
         ):
             targets = np.repeat(list(by_target), [terms.times.size for terms in by_target.values()] or 0)
-            results.append(_undefined(targets.size, setting.values.size))
+            results.append(_undefined(targets.size, setting.steps.size))
             # The second error is that of a singular factor.
             with contextlib.suppress(FloatingPointError, RuntimeError), np.errstate(all="ignore"):
                 if flows is not None and by_target:

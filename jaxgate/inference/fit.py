@@ -1,12 +1,15 @@
 """Infer the parameters of a model from measurements."""
 
+from __future__ import annotations
+
 import gc
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._arrays import float64, in_any_precision, in_float64, is_eager
-from .._checks import positive
+from .._checks import positive, whole_number
 from .._errors import Argument, InputError
 from .._types import Label, Numeric, Progress
 from ..laws.base import Law
@@ -21,11 +24,15 @@ from ..theory.reaction import ReactionTime
 from .likelihood import Data, Observation, as_measurements, targets_of
 from .models import Function, Numbers, Problem, with_derived, written
 from .named import Request, named
-from .objectives import MeansObjective, TimesObjective, log_times
+from .objectives import MeansObjective, Objective, TimesObjective, log_times
 from .result import Fit
-from .search import Search
+from .search import MOST_PROFILED, Search
+from .separate import listed, with_separate
 from .space import Range
 from .terms import DataSet
+
+if TYPE_CHECKING:
+    import optax
 
 Fitted = Passage | Walk | Sequence[Passage | Walk] | Function
 
@@ -50,22 +57,52 @@ def fit(
     frame: float | None = None,
     frame_start: bool = False,
     reacted_at: Label = None,
+    separate: Sequence[str] | None = None,
+    optimiser: optax.GradientTransformation | None = None,
+    steps: int | None = None,
     progress: Progress | None = None,
 ) -> Fit:
-    """Maximum likelihood, with profile intervals.
+    """Fit a model to measured times by maximum likelihood, with 95% intervals.
 
-    The first argument is a JAX function that takes parameters by name and returns a `Law`. Those in `guess`
-    are free, and positive unless `bounds` gives them a (low, high). `derived` names functions of them.
+    Up to 30 free values are fitted by Levenberg-Marquardt, with profile intervals. More are fitted by Optax's
+    L-BFGS, with intervals from the observed information.
 
-    Or it is a `Passage`, whose parameters have names and need no guess: "alpha" and "beta", which are free
-    by default, "open->closed" in a `gate` from `from_rates`, "gamma", "waiting.rate", the edge "A->B" or
-    "A<->B", and "start:A". The gate begins in the state `initial`, or at equilibrium.
+    Args:
+        passage: The model. Either a JAX function that takes parameters by name and returns a `Law`, or a
+            `Passage` or a `Walk`. Those have named parameters that need no guess: "alpha" and "beta",
+            "open->closed" in a gate from `from_rates`, "gamma", "waiting.rate", the edge "A->B" or "A<->B",
+            and "start:A". For a global fit, give a list of passages or return a list of laws.
+        times: An array, a `Run` or `Measurements`. For a global fit, a list of them.
+        gate: For a passage, the gate from which to begin. By default it has two states.
+        initial: For a passage with no `gate`, the gate's first state. By default it is at equilibrium.
+        free: For a passage, the names to fit. By default they are the gate's rates.
+        fixed: The value of each parameter that is not fitted.
+        guess: The first value of each free parameter. A function needs one for each, and it may be an array.
+        bounds: A (low, high) for each name. Other parameters are positive.
+        derived: Functions of the parameters by name, which get intervals too.
+        factors: A known factor on a parameter in each data set, as in {"beta": concentrations}.
+        censored: True for each time at which observation stopped before the reaction.
+        counts: How often each time was seen.
+        dead_time: Shorter times could not be seen.
+        max_time: Observation stopped at this time.
+        frame: The length of a camera frame, if times are known only to that.
+        frame_start: Whether a time marks the start of its frame, and not the end.
+        reacted_at: The target of each reaction.
+        separate: Names that get a value of their own in each data set, reported as beta[0] and so on.
+        optimiser: Any Optax optimiser, which runs from the guess in a jitted loop. It moves the logarithms of
+            positive parameters, and its loss is minus the mean log-likelihood.
+        steps: The most steps of the Optax optimiser, by default 2000.
+        progress: Called now and then as progress(done, total).
 
-    `times` is an array, a `Run` or `Measurements`, whose keywords are accepted here too. A list of laws or
-    of passages, with a list of data sets, makes a global fit. In that, `factors={"beta": concentrations}`
-    multiplies a named parameter by a known number in each set.
+    Returns:
+        A `Fit`. If it has not converged it says so, and warns.
+
+    Example:
+        >>> result = jg.fit(lambda rate: jg.Exponential(rate), [1.0, 2.0, 3.0], guess={"rate": 1.0})
+        >>> round(result.parameters["rate"].value, 2)
+        0.5
     """
-    request = Request(gate, initial, free, fixed, guess, bounds, factors)
+    request = Request(gate, initial, free, fixed, guess, bounds, factors, listed(separate))
     observed = Observation(
         counts=counts,
         dead_time=dead_time,
@@ -82,7 +119,7 @@ def fit(
     measured = [as_measurements(one, censored, observed) for one in sets]
     with float64():
         if callable(passage):
-            problem = _written(passage, request)
+            problem = _written(passage, request, len(sets))
             if len(problem.laws) != len(sets):
                 raise InputError(
                     f"The model gives {len(problem.laws)} laws, and needs a list of as many data sets, "
@@ -94,10 +131,8 @@ def fit(
             data = [DataSet(one, own.targets) for one, own in zip(measured, passages)]
             problem = named(passages, request, log_times(data))
         problem = with_derived(problem, derived)
-        with one_thread():
-            result = Search(problem, TimesObjective(problem, data), progress).fit(
-                _assumed(problem.laws, data)
-            )
+        objective = TimesObjective(problem, data)
+        result = _fitted(problem, objective, progress, optimiser, steps, _assumed(problem.laws, data))
     return _released(result, passage)
 
 
@@ -115,13 +150,25 @@ def fit_means(
     guess: Numbers = None,
     bounds: Mapping[str, Range] | None = None,
     derived: Mapping[str, Function] | None = None,
+    separate: Sequence[str] | None = None,
+    optimiser: optax.GradientTransformation | None = None,
+    steps: int | None = None,
     progress: Progress | None = None,
 ) -> Fit:
-    """Weighted least squares on the mean times of several conditions. The keywords are those of `fit`.
+    """Fit a model to the mean times of several conditions, by weighted least squares.
 
-    A function returns a law for each mean, or a `ReactionTime` whose gate has arrays of rates.
+    Args:
+        passages: As the first argument of `fit`. A function returns a law for each mean, or a `ReactionTime`
+            whose gate has arrays of rates.
+        means: The mean time in each condition.
+        stderr: The standard error of each, or one for all.
+        factors, gate, initial, free, fixed, guess, bounds, derived: As in `fit`.
+        separate, optimiser, steps, progress: As in `fit`.
+
+    Returns:
+        A `Fit`.
     """
-    request = Request(gate, initial, free, fixed, guess, bounds, factors)
+    request = Request(gate, initial, free, fixed, guess, bounds, factors, listed(separate))
     means, errors = (
         np.asarray(positive(means, "Each mean")),
         np.asarray(positive(stderr, "Each standard error")),
@@ -130,7 +177,7 @@ def fit_means(
         raise InputError("Each of the conditions needs one mean and one standard error.")
     with float64():
         if callable(passages):
-            problem = _written(passages, request)
+            problem = _written(passages, request, means.size)
         else:
             problem = named(_passages(passages, means.size), request, np.quantile(np.log(means), [0, 0.5, 1]))
         if any(
@@ -139,10 +186,26 @@ def fit_means(
         ):
             raise InputError("A censored passage does not give means. Sample it for longer, or solve it.")
         errors = np.array(np.broadcast_to(errors, means.shape))
-        result = Search(with_derived(problem, derived), MeansObjective(problem, means, errors), progress).fit(
-            []
-        )
+        objective = MeansObjective(problem, means, errors)
+        result = _fitted(with_derived(problem, derived), objective, progress, optimiser, steps, [])
     return _released(result, passages)
+
+
+def _fitted(
+    problem: Problem,
+    objective: Objective,
+    progress: Progress | None,
+    optimiser: optax.GradientTransformation | None,
+    steps: int | None,
+    notes: list[str],
+) -> Fit:
+    if optimiser is None and steps is None and len(problem.unknowns) <= MOST_PROFILED:
+        with one_thread():
+            return Search(problem, objective, progress).fit(notes)
+    from .trained import Trained  # Optax is slow to import.
+
+    steps = None if steps is None else whole_number(steps, "steps")
+    return Trained(problem, objective, progress, optimiser, steps).fit(notes)
 
 
 def _released(result: Fit, fitted: Fitted) -> Fit:
@@ -156,7 +219,7 @@ def _is_data_set(entry: object) -> bool:
     return isinstance(entry, Run | Measurements | list | tuple) or np.ndim(entry) > 0  # type: ignore[arg-type]
 
 
-def _written(function: Function, request: Request) -> Problem:
+def _written(function: Function, request: Request, sets: int) -> Problem:
     _refuse_traced(())
     for name in ("gate", "initial", "free", "factors"):
         if getattr(request, name) is not None:
@@ -164,24 +227,27 @@ def _written(function: Function, request: Request) -> Problem:
                 Argument(name),
                 " is for a passage. A function makes its own gate, and `guess` names what is free.",
             )
-    return written(function, request.guess, request.fixed, request.bounds)
+    problem = written(function, request.guess, request.fixed, request.bounds)
+    if len(problem.laws) not in (1, sets):
+        return problem
+    return with_separate(problem, {name: name for name in request.separate}, sets)
 
 
 def _passages(given: Passage | Walk | Sequence[Passage | Walk], conditions: int) -> list[Passage]:
     """One serves for all conditions."""
-    listed = list(given) if isinstance(given, Sequence) else [given]
-    if not listed or not all(isinstance(one, Passage | Walk) for one in listed):
+    models = list(given) if isinstance(given, Sequence) else [given]
+    if not models or not all(isinstance(one, Passage | Walk) for one in models):
         raise InputError(
             "A fit needs a Passage, a list of them, or a function that returns a Law. Make a passage with "
             "solve_passage(walk)."
         )
-    if isinstance(given, Sequence) and len(listed) != conditions:
+    if isinstance(given, Sequence) and len(models) != conditions:
         raise InputError(
-            f"Each of the {len(listed)} passages needs one data set or mean, but there are {conditions}."
+            f"Each of the {len(models)} passages needs one data set or mean, but there are {conditions}."
         )
-    _refuse_traced(listed)
-    return [solve_passage(one) if isinstance(one, Walk) else one for one in listed] * (
-        conditions // len(listed)
+    _refuse_traced(models)
+    return [solve_passage(one) if isinstance(one, Walk) else one for one in models] * (
+        conditions // len(models)
     )
 
 

@@ -15,6 +15,9 @@ from .result import Estimate, Profile
 from .space import Space
 
 _DROP = special.chdtri(1, 0.05) / 2
+_NORMAL_QUANTILE = float(np.sqrt(2 * _DROP))
+# An interval that reaches further than this, in the logarithm of a parameter, says nothing.
+_OPEN = 7.0
 
 
 class Interval(NamedTuple):
@@ -46,8 +49,8 @@ class Region(NamedTuple):
         ends = Ends(None if below.place is None else -below.place, above.place, unit)
         seen = sorted((one.x[position], top.height - one.height) for one in below.trail + above.trail)
         places, falls = np.array([pair for pair in seen if pair[1] < np.inf]).T
-        profile = Profile(np.array([unknown.natural(x)[0] for x in places]), falls, self._drop(unit))
-        values = (float(unknown.natural(x)[0]) for x in (top.x[position], *ends.or_open()))
+        profile = Profile(np.array([unknown.natural(x) for x in places]), falls, self._drop(unit))
+        values = (unknown.natural(x) for x in (top.x[position], *ends.or_open()))
         return Interval(Estimate(*values), ends, profile)
 
     def of_quantity(self, name: str, quantity: Quantity) -> Interval:
@@ -101,3 +104,26 @@ class Region(NamedTuple):
                 further = search(rival)
                 end = End(further.place, end.trail + further.trail)
         return end
+
+
+def of_parameters_by_information(space: Space, x: Vector, variances: Vector) -> dict[str, Interval]:
+    """Wald's intervals, which are symmetric in the coordinates."""
+    reach = _NORMAL_QUANTILE * np.sqrt(variances)
+    reach[reach > _OPEN] = np.inf
+    columns = zip(*(space.values(at).tolist() for at in (x, x - reach, x + reach)))
+    return {
+        name: Interval(Estimate(*values), Ends(place - half, place + half, np.zeros(0)))
+        for name, values, place, half in zip(space.names, columns, x, reach)
+    }
+
+
+def of_quantity_by_information(quantity: Quantity, x: Vector, covariance: Matrix) -> Interval:
+    """By the delta method."""
+    value, gradient = quantity(x)
+    used = np.flatnonzero(gradient)
+    with np.errstate(invalid="ignore"):
+        variance = gradient[used] @ covariance[np.ix_(used, used)] @ gradient[used]
+    reach = _NORMAL_QUANTILE * float(np.sqrt(variance)) if np.isfinite(variance) else np.inf
+    return Interval(
+        Estimate(value, value - reach, value + reach), Ends(value - reach, value + reach, gradient)
+    )

@@ -21,7 +21,8 @@ from ..model.passage import Passage, given_legs
 from ..model.walk import Starts, Walk
 from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
-from .models import Model, Numbers, Problem, bounded, numbers_in
+from .models import Model, Numbers, Problem, bounded, flattened, numbers_in, ranges_in, rate_ratio
+from .separate import with_separate
 from .space import Range, Unknown
 
 # The order in which they are set: a new waiting law may carry the dwell with it.
@@ -73,6 +74,7 @@ class Request(NamedTuple):
     guess: Numbers
     bounds: Mapping[str, Range] | None
     factors: Mapping[str, Numeric] | None
+    separate: list[str]
 
 
 def named(passages: list[Passage], request: Request, log_times: Vector) -> Problem:
@@ -82,10 +84,8 @@ def named(passages: list[Passage], request: Request, log_times: Vector) -> Probl
         raise InputError("A gate has its own initial state, so give `gate` or `initial`, not both.")
     template = Gate(1.0, 1.0, "equilibrium" if initial is None else initial) if gate is None else single(gate)
     catalogue = _Catalogue(passages, template)
-    held, guessed = (
-        {catalogue.find(name): value for name, value in numbers_in(numbers).items()}
-        for numbers in (request.fixed, request.guess)
-    )
+    held = _by_slot(request.fixed, catalogue)
+    guessed = _by_slot(request.guess, catalogue)
     for slot, value in (*held.items(), *guessed.items()):
         may_be_zero = slot.role == "gate" and slot.name != "beta" and slot not in guessed
         if (non_negative if may_be_zero else positive)(
@@ -96,6 +96,8 @@ def named(passages: list[Passage], request: Request, log_times: Vector) -> Probl
     slots = [slot for slot in rates if slot.name in default_free(template)]
     if free is not None:
         slots = list(dict.fromkeys(map(catalogue.find, [free] if isinstance(free, str) else free)))
+    separate = {catalogue.find(name): name.strip() for name in request.separate}
+    slots += [slot for slot in separate if slot not in slots]
     _check_choice(slots, held, guessed, rates if gate is None else [], passages[0])
     factors = {
         catalogue.find(name): positive(x, "Each factor") for name, x in (request.factors or {}).items()
@@ -118,13 +120,24 @@ def named(passages: list[Passage], request: Request, log_times: Vector) -> Probl
         for k, slot in enumerate(slots)
     ]
     bounds = request.bounds and {catalogue.find(name).name: pair for name, pair in request.bounds.items()}
-    by_name = {slot.name: value for slot, value in constants.items()}
-    unknowns = [_within(old, new) for old, new in zip(unknowns, bounded(unknowns, bounds, by_name))]
+    by_name: dict[str, Parameter] = {slot.name: np.array(value) for slot, value in constants.items()}
+    positions = flattened({slot.name: () for slot in slots})
+    ranges = ranges_in(bounds, positions, by_name)
+    unknowns = [_within(one, bounded(one, ranges.get(one.name))) for one in unknowns]
     laws: list[Law] = [ReactionTime(passage, template) for passage in passages]
-    problem = Problem(model, unknowns, by_name, {}, laws)
+    problem = Problem(model, unknowns, positions, by_name, {}, laws)
     if {"alpha", "beta"} <= {slot.name for slot in slots}:
-        problem.derived["alpha/beta"] = lambda values: values["alpha"] / values["beta"]
-    return problem
+        problem.derived["alpha/beta"] = rate_ratio
+    return with_separate(problem, {slot.name: name for slot, name in separate.items()}, len(passages))
+
+
+def _by_slot(numbers: Numbers, catalogue: "_Catalogue") -> dict[Slot, float]:
+    found = {}
+    for name, value in numbers_in(numbers).items():
+        if value.ndim:
+            raise InputError(f"The parameter {name} must be one plain number. Only a function takes arrays.")
+        found[catalogue.find(name)] = float(value)
+    return found
 
 
 def default_free(gate: Gate | None) -> list[str]:
@@ -189,7 +202,7 @@ def _within(usual: Unknown, changed: Unknown) -> Unknown:
         raise InputError(
             f"The bounds of {usual.name} must overlap {usual.bounds[0]:g} to {usual.bounds[1]:g}."
         )
-    guess = usual.natural(float(np.mean(usual.trials)))[0] if np.isnan(usual.guess) else usual.guess
+    guess = usual.natural(float(np.mean(usual.trials))) if np.isnan(usual.guess) else usual.guess
     guess = guess if low < guess < high else min(2 * low or np.inf, (low + high) / 2)
     return Unknown(usual.name, (low, high), guess).around_guess()
 

@@ -19,6 +19,7 @@ from ..model.description import digest
 from ..theory.reaction import ReactionTime
 from .evaluators import Chains, Evaluator, Setting, differentiated, evaluator_for
 from .goodness import Comparison, beside
+from .likelihood import log_terms, on_target
 from .models import Model, Problem, on_device
 from .result import Goodness
 from .terms import ACCURACY, ANYWHERE, FINE, STANDARD, DataSet, Resolution, Terms, TermsByTarget, terms_of
@@ -48,6 +49,10 @@ class Objective(abc.ABC):
     @abc.abstractmethod
     def predictions(self, setting: Setting) -> tuple[Vector, Vector]:
         """What the model says of the data, and the precision with which they tell each of those."""
+
+    @abc.abstractmethod
+    def of_laws(self, laws: list[Law]) -> Reals:
+        """The log-likelihood as a JAX function, for reverse mode."""
 
     def sharpen(self, setting: Setting) -> float:
         """Make the score accurate near here, and say by how much that changed it."""
@@ -93,6 +98,14 @@ class TimesObjective(Objective):
 
     def score(self, setting: Setting, resolution: Resolution) -> Score:
         return self._score(self._chosen(setting), setting, resolution)
+
+    def of_laws(self, laws: list[Law]) -> Reals:
+        total = jnp.zeros(())
+        for law, by_target in zip(laws, self._wanted(STANDARD)):
+            for target, terms in by_target.items():
+                logs = log_terms(on_target(transform_of(law), target), terms, STANDARD.effort).value
+                total += jnp.sum(terms.weights * jnp.where(terms.weights == 0, 0, logs))
+        return total
 
     def _wanted(self, resolution: Resolution) -> list[TermsByTarget]:
         return [one.terms(resolution.narrowed(self._narrowing)) for one in self._data]
@@ -225,7 +238,7 @@ class MeansObjective(Objective):
                 np.concatenate, zip(*jax.device_get([self._slopes(one, setting) for one in self._parts]))
             )
         else:
-            table = np.full((len(self._parts), 1 + setting.values.size), np.nan)
+            table = np.full((len(self._parts), 1 + setting.steps.size), np.nan)
             for row, flows in zip(table, chains.at(setting, [False] * len(table))):
                 with contextlib.suppress(SolverError), np.errstate(all="ignore"):
                     row[:] = np.nan if flows is None else flows.mean_if_reacted() if flows.size else 0
@@ -240,6 +253,10 @@ class MeansObjective(Objective):
             residuals, slopes = (self._means - means) / self._errors, slopes / self._errors[:, None]
             total = -0.5 * np.sum(residuals**2 + np.log(2 * np.pi * self._errors**2))
             return Score(total, residuals @ slopes, slopes.T @ slopes)
+
+    def of_laws(self, laws: list[Law]) -> Reals:
+        residuals = (self._means - jnp.concatenate([mean_of(law) for law in laws])) / self._errors
+        return -0.5 * jnp.sum(residuals**2 + np.log(2 * np.pi * self._errors**2))
 
     def predictions(self, setting: Setting) -> tuple[Vector, Vector]:
         return self._predict(setting)[0], self._errors**-2

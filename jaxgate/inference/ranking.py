@@ -69,7 +69,7 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Ranking:
     weights = np.exp((aic.min() - aic) / 2)
     columns = np.transpose([aic, aic - aic.min(), weights / weights.sum(), bic, bic - bic.min()]).tolist()
     rows = (
-        Ranked._make([name, len(one.parameters), one.log_likelihood, *numbers, one.converged])
+        Ranked._make([name, len(one.covariance), one.log_likelihood, *numbers, one.converged])
         for name, one, numbers in zip(names, listed, columns)
     )
     return Ranking(sorted(rows, key=lambda row: row.aic))

@@ -1,7 +1,7 @@
 """What a fit returns."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,17 +11,33 @@ from ..laws.base import Law
 from ..model.gate import Gate
 from ..theory.reaction import ReactionTime
 from .goodness import Comparison
+from .models import entry_names
+
+_MOST_SHOWN = 60
 
 
 class Estimate(NamedTuple):
-    """A value and its 95% profile-likelihood interval. An open end is a bound, such as 0 or infinity."""
+    """A value and its 95% interval. An open end is a bound, such as 0 or infinity.
 
-    value: float
-    low: float
-    high: float
+    For a parameter that is an array, each of the three is an array of its shape.
+    """
+
+    value: Any
+    low: Any
+    high: Any
 
     def is_open(self) -> bool:
-        return self.low in (0, -np.inf) or self.high == np.inf
+        """Whether the data leave an end open: for an array, that of any entry."""
+        return bool(np.any(np.isin(self.low, (0, -np.inf)) | np.equal(self.high, np.inf)))
+
+
+def by_entry(estimates: dict[str, Estimate]) -> dict[str, Estimate]:
+    """With each entry of an array under a name of its own, such as rates[3]."""
+    return {
+        entry: Estimate(*values)
+        for name, estimate in estimates.items()
+        for entry, *values in zip(entry_names(name, np.shape(estimate.value)), *map(np.ravel, estimate))
+    }
 
 
 class Profile(NamedTuple):
@@ -76,7 +92,7 @@ class Fit:
 
     @property
     def bic(self) -> float:
-        return float(len(self.parameters) * np.log(self.observations) - 2 * self.log_likelihood)
+        return float(len(self.covariance) * np.log(self.observations) - 2 * self.log_likelihood)
 
     @property
     def gate(self) -> Gate:
@@ -88,12 +104,17 @@ class Fit:
         return law.gate
 
     def __repr__(self) -> str:
-        estimates = {printable(name): one for name, one in (self.parameters | self.derived).items()}
+        entries = list(by_entry(self.parameters).items())
+        shown = entries if len(entries) <= _MOST_SHOWN else entries[: _MOST_SHOWN // 2]
+        estimates = {printable(name): one for name, one in (*shown, *self.derived.items())}
         width = max(map(len, [*estimates, "parameter"]))
         lines = [f"{'parameter':{width}}  {'estimate':>12}  95% interval"]
         for name, estimate in estimates.items():
-            (value, low, high), is_open = estimate, "  (open)" * estimate.is_open()
-            lines.append(f"{name:{width}}  {value:12.5g}  {low:.5g} to {high:.5g}{is_open}")
+            value, low, high = estimate
+            remark = "  (open)" if estimate.is_open() else ""
+            lines.append(f"{name:{width}}  {value:12.5g}  {low:.5g} to {high:.5g}{remark}")
+        if len(shown) < len(entries):
+            lines.append(f"and {len(entries) - len(shown)} more in `parameters`")
         statistic, degrees, p_value = self.goodness
         lines += [
             "",

@@ -1,30 +1,26 @@
 """From an objective to a `Fit`: find the best maximum, and profile around it."""
 
-from collections.abc import Callable, Mapping
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import compiled
-from .._errors import InputError, SolverError, warn
-from .._types import Matrix, Progress, Reals, Scalar, Vector
-from ..laws.sample import jackknife_covariance, samples_in
-from ..theory.reaction import ReactionTime
+from .._errors import InputError, SolverError
+from .._types import Matrix, Progress, Vector
+from .conclusion import Findings, concluded
 from .evaluators import Setting
 from .intervals import Interval, Region
-from .models import Problem, Written
+from .models import Problem, emphasis_of, quantities_of, sampling_scatter
 from .notes import open_ends
 from .objectives import Objective
-from .optimiser import Point, Surface, climb, curvature, expected_gain, off_plateaus
-from .profiles import HigherGround, Quantity
+from .optimiser import CONVERGED, Point, Surface, climb, curvature, determined, expected_gain, off_plateaus
+from .profiles import HigherGround
 from .result import Fit, Rival
 from .space import Space
 from .terms import COARSE, FINE, STANDARD, Resolution
 
-_TOLERANCE, _CONVERGED = 1e-7, 0.02
+_TOLERANCE = 1e-7
 _WALL_STIFFNESS = 10.0
 _FEW = 6
+# With more parameters, forward derivatives and a profile of each cost too much.
+MOST_PROFILED = 30
 # A guess is tried at multiples of this distance, in the logarithm of a parameter, as far as 60 decades.
 _LEAP = 4.0
 _MOST_LEAPS = 35
@@ -34,17 +30,20 @@ class Search:
     def __init__(self, problem: Problem, objective: Objective, progress: Progress | None):
         self._problem, self._objective, self._progress = problem, objective, progress
         self._space, self._done = Space(problem.unknowns), 0
-        batches = min((len(sample.lost) for sample in samples_in(problem.laws)), default=0)
-        self._emphasis = np.ones(batches) if batches else None
-        self._quantities = {name: self._quantity(function) for name, function in problem.derived.items()}
+        self._emphasis = emphasis_of(problem)
+        self._quantities = quantities_of(problem, self._space)
         self._surface = self._surface_of(STANDARD)
         self._guess = self._space.guessed()  # Where the latest search began.
         self._found: dict[str, tuple[Interval, float]] = {}  # With the height of the maximum at that time.
 
-    def fit(self, notes: list[str]) -> Fit:
-        summits = self._first_summits(self._space.guessed())
-        if isinstance(self._problem.model, Written):
-            summits = self._rescaled(summits)
+    def fit(self, notes: list[str], start: Vector | None = None) -> Fit:
+        """`start` is a maximum that is known already."""
+        if start is not None:
+            summits = [self._surface(start)]
+        else:
+            summits = self._first_summits(self._space.guessed())
+            if self._problem.model.is_written:
+                summits = self._rescaled(summits)
         summits = self._sharpened(summits)
         space = self._space
         objective = self._objective
@@ -71,63 +70,25 @@ class Search:
             except HigherGround as better:
                 summits.insert(0, better.point)
         setting = self._setting(top.x)
-        final = objective.score(setting, FINE)
         gain = min(expected_gain(point, everywhere) for point in (top, top._replace(information=information)))
         # A wall that holds an estimate back is no maximum.
         is_held = np.any(_WALL_STIFFNESS * np.abs(top.x - np.clip(top.x, *space.walls.T)) > 0.1)
         converged = (
-            gain < _CONVERGED and not is_held and not any(None in one.ends[:2] for one in intervals.values())
+            gain < CONVERGED and not is_held and not any(None in one.ends[:2] for one in intervals.values())
         )
-        # A combination of parameters that the data do not fix takes no degree of freedom from them.
-        used = int(np.sum(np.linalg.eigvalsh(top.information) > 0.25))
-        goodness, comparisons = objective.goodness(setting, used)
-        aic = 2 * (top.x.size - final.log_likelihood)
-        models = tuple(self._problem.model.laws(setting.values))
-        is_gated = any(isinstance(law, ReactionTime) and not _is_always_open(law) for law in models)
-        ungated = self._ungated(top) if is_gated else Rival(float(final.log_likelihood), float(aic))
-        doubts = []
-        if not converged:
-            doubts.append("The fit did not converge, so its estimates and intervals are not reliable.")
-        if final.doubtful:
-            doubts.append(
-                f"About {final.doubtful:.0f} of the times lie where the model's density cannot be "
-                "resolved. They may be outliers, or the model may have fixed delays."
-            )
-        for doubt in doubts:
-            warn(doubt)
-        notes += doubts + open_ends(space, {name: one.ends for name, one in intervals.items()}, own)
+        remarks = open_ends(space, {name: one.ends for name, one in intervals.items()}, own)
         if any(_is_outside(intervals, space, twin) for twin in twins):
-            notes.append(
+            remarks.append(
                 "Other values give the same law, as when two components swap their names. The intervals are "
                 "around the values shown."
             )
-        if self._emphasis is not None:
-            notes.append("The intervals include the sampling error of the passage.")
-        if is_gated and ungated.aic <= aic:
-            notes.append("The data do not call for a gate: the ungated model has the lower AIC.")
-        if goodness.p_value is not None and goodness.p_value < 1e-3:
-            notes.append("The model does not describe the data well, and the intervals assume that it does.")
         covariance = covariance * np.outer(setting.steps, setting.steps)
-        unbounded = np.array([intervals[name].estimate.is_open() for name in space.names])
-        covariance[unbounded], covariance[:, unbounded] = np.inf, np.inf
-        self._report(self._done + 1)
-        return Fit(
-            {name: intervals[name].estimate for name in space.names},
-            {name: intervals[name].estimate for name in self._quantities},
-            covariance,
-            float(final.log_likelihood),
-            float(aic),
-            bool(converged),
-            ungated,
-            goodness,
-            tuple(notes),
-            models,
-            comparisons,
-            objective.observations,
-            objective.fingerprint,
-            {name: one.profile for name, one in intervals.items() if one.profile is not None},
-            self._problem.model.own_gate(setting.values),
+        found = Findings(
+            setting, intervals, covariance, determined(top.information), bool(converged), remarks
         )
+        result = concluded(self._problem, objective, found, lambda: self._ungated(top), notes)
+        self._report(self._done + 1)
+        return result
 
     def _report(self, done: int) -> None:
         """The maximum, each interval, and the ungated rival count as one step each."""
@@ -165,7 +126,7 @@ class Search:
         blind = int(np.isnan(guess).sum())
         starts = self._space.starts(2 ** min(7 if blind else 5, 3 + guess.size))
         guessed = None if np.isnan(guess).all() else np.where(np.isnan(guess), starts[0], guess)
-        is_written = isinstance(self._problem.model, Written)
+        is_written = self._problem.model.is_written
         if is_written and np.isnan(self._objective.score(self._setting(guess), COARSE).log_likelihood):
             raise InputError(
                 "At the guess, the model gives a law that is not a number (NaN). Try another guess."
@@ -289,27 +250,12 @@ class Search:
         self._report(self._done + 1)
         return {name: interval for name, (interval, _) in self._found.items()}
 
-    def _quantity(self, function: Callable[[Mapping[str, Scalar]], Scalar]) -> Quantity:
-        def of_values(values: Reals) -> Reals:
-            return jnp.asarray(function(self._problem.held | dict(zip(self._space.names, values))))
-
-        differentiate = compiled(jax.value_and_grad(of_values))
-
-        def at(x: Vector) -> tuple[float, Vector]:
-            values, slopes = self._space.natural(x)
-            value, gradient = differentiate(values)
-            return float(value), np.asarray(gradient) * slopes
-
-        return at
-
     def _sampling_scatter(self, top: Point) -> Matrix:
         """The jackknife covariance of the gradient, over the batches of a sampled passage."""
         if self._emphasis is None:
             return np.zeros((top.x.size,) * 2)
-        coarsest = min(samples_in(self._problem.laws), key=lambda sample: len(sample.lost))
-        return jackknife_covariance(
-            lambda sample: self._surface_of(STANDARD, True, np.asarray(sample.emphasis))(top.x).gradient,
-            coarsest,
+        return sampling_scatter(
+            self._problem, lambda emphasis: self._surface_of(STANDARD, True, emphasis)(top.x).gradient
         )
 
     def _ungated(self, top: Point) -> Rival:
@@ -330,7 +276,3 @@ class Search:
 def _is_outside(intervals: dict[str, Interval], space: Space, point: Point) -> bool:
     estimates = (intervals[name].estimate for name in space.names)
     return any(not one.low <= value <= one.high for one, value in zip(estimates, space.natural(point.x)[0]))
-
-
-def _is_always_open(law: ReactionTime) -> bool:
-    return law.gate.kinetics.rates.ndim == 2 and bool(law.gate.kinetics.in_use()[2].all())

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from .._types import Matrix, Vector
+from .._arrays import namespace
+from .._types import Matrix, Parameter, Stored, Vector
 
 Range = tuple[float, float]
 
@@ -23,21 +23,13 @@ class Unknown(NamedTuple):
     present: float = np.nan  # If there is one, half of the trials keep it.
     slack: float = 14.0
 
-    def natural(self, x: float) -> tuple[float, float]:
-        """The value, and its derivative."""
-        low, high = self.bounds
-        if low > -np.inf and high < np.inf:
-            share, rest = special.expit([x, -x])
-            return low * rest + high * share, (high - low) * share * rest
-        with np.errstate(over="ignore"):
-            if low == -np.inf and high == np.inf:
-                return self._unit * np.sinh(x), self._unit * np.cosh(x)
-            return (low + np.exp(x), np.exp(x)) if high == np.inf else (high - np.exp(-x), np.exp(-x))
+    def natural(self, x: float) -> float:
+        return float(Space([self]).values(np.array([x]))[0])
 
     def coordinate(self, value: float) -> float:
         low, high = self.bounds
         if low == -np.inf and high == np.inf:
-            return float(np.arcsinh(value / self._unit))
+            return float(np.arcsinh(value / self.unit))
         with np.errstate(divide="ignore"):
             return float(
                 sum(
@@ -54,7 +46,7 @@ class Unknown(NamedTuple):
         return self._replace(edges=(centre - 16, centre + 16), trials=(x - 2, x + 2))
 
     @property
-    def _unit(self) -> float:
+    def unit(self) -> float:
         return abs(self.guess) or 1.0
 
 
@@ -64,11 +56,29 @@ class Space:
         self.edges = np.array([one.edges for one in unknowns])
         self.centre = np.mean([one.trials for one in unknowns], axis=1)
         self.walls = self.edges + np.outer([one.slack for one in unknowns], [-1, 1])
+        self._low, self._high = np.array([one.bounds for one in unknowns]).T
+        self._units = np.nan_to_num([one.unit for one in unknowns], nan=1.0)
 
-    def natural(self, x: Vector) -> tuple[Vector, Vector]:
+    def values(self, x: Parameter) -> Parameter:
+        return self.natural(x)[0]
+
+    def natural(self, x: Stored) -> tuple[Stored, Stored]:
         """The values, and their derivatives."""
-        values, slopes = np.array([one.natural(place) for one, place in zip(self.unknowns, x)]).T
-        return values, slopes
+        xp = namespace(x)
+        has_low = np.isfinite(self._low)
+        has_high = np.isfinite(self._high)
+        low = np.where(has_low, self._low, 0)
+        high = np.where(has_high, self._high, 0)
+        kinds = [has_low & has_high, has_low, has_high]
+        with np.errstate(over="ignore", invalid="ignore"):
+            up = xp.exp(x)
+            down = xp.exp(-x)
+            share = 1 / (1 + down)
+            rest = 1 / (1 + up)
+            values = xp.select(
+                kinds, [low * rest + high * share, low + up, high - down], self._units * xp.sinh(x)
+            )
+            return values, xp.select(kinds, [(high - low) * share * rest, up, down], self._units * xp.cosh(x))
 
     def centred_on(self, x: Vector) -> "Space":
         """With the same coordinates, and its edges and trials around `x`."""
