@@ -9,7 +9,8 @@ import numpy as np
 def cumulative_rows(matrix):
     """For each edge, the chance of it or of an earlier edge of its row."""
     totals = np.append(0, np.cumsum(matrix.data))
-    before, degrees = totals[matrix.indptr], np.diff(matrix.indptr)
+    before = totals[matrix.indptr]
+    degrees = np.diff(matrix.indptr)
     return (totals[1:] - np.repeat(before[:-1], degrees)) / np.repeat(np.diff(before), degrees)
 
 
@@ -18,7 +19,8 @@ def gillespie(indptr, neighbours, cumulative, rates, start, target, alpha, beta,
     """One event at a time, with a linear search among the neighbours."""
     result = np.zeros(walkers)
     for walker in numba.prange(walkers):
-        here, is_open = start, True
+        here = start
+        is_open = True
         while here != target or not is_open:
             switching = alpha if is_open else beta
             total = switching + rates[here]
@@ -27,7 +29,8 @@ def gillespie(indptr, neighbours, cumulative, rates, start, target, alpha, beta,
             if level < 0:
                 is_open = not is_open
             else:
-                edge, last = indptr[here], indptr[here + 1] - 1
+                edge = indptr[here]
+                last = indptr[here + 1] - 1
                 while edge < last and level > cumulative[edge]:
                     edge += 1
                 here = neighbours[edge]
@@ -37,9 +40,11 @@ def gillespie(indptr, neighbours, cumulative, rates, start, target, alpha, beta,
 @numba.njit(parallel=True)
 def alias_rows(indptr, neighbours, weights):
     """By edge: a 32-bit threshold, the neighbour below it and the one above it."""
-    table, masses = np.empty((weights.size, 3), np.uint32), np.empty(weights.size)
+    table = np.empty((weights.size, 3), np.uint32)
+    masses = np.empty(weights.size)
     for node in numba.prange(indptr.size - 1):
-        first, last = indptr[node], indptr[node + 1]
+        first = indptr[node]
+        last = indptr[node + 1]
         scale = (last - first) / weights[first:last].sum()
         for edge in range(first, last):
             masses[edge] = weights[edge] * scale
@@ -90,9 +95,11 @@ def _during(state, stay, gate):
         lasted += np.random.exponential(-1 / gate[state, state])
         if lasted > stay:
             return state, stay
-        level, later = np.random.random() * -gate[state, state] if len(gate) > 2 else 0.0, 0
+        level = np.random.random() * -gate[state, state] if len(gate) > 2 else 0.0
+        later = 0
         while later < len(gate) - 1 and (later == state or level > gate[state, later]):
-            level, later = level - max(gate[state, later], 0.0), later + 1
+            level = level - max(gate[state, later], 0.0)
+            later = later + 1
         state = later
     return 0, lasted
 
@@ -103,10 +110,14 @@ def tuned(indptr, table, mean_waits, pareto, start, is_target, gate, rates, term
 
     The gate is open in state 0, and begins there. If `pareto` is not 0, it is the exponent of the waits.
     """
-    result, wide = np.empty(walkers), np.uint64
+    result = np.empty(walkers)
+    wide = np.uint64
     for walker in numba.prange(walkers):
         bits = wide(np.random.randint(1, 2**62))
-        here, now, left_at, state = np.int64(start), 0.0, 0.0, 0
+        here = np.int64(start)
+        now = 0.0
+        left_at = 0.0
+        state = 0
         while True:
             # Vigna's xorshift64*.
             bits ^= bits >> wide(12)
@@ -131,13 +142,14 @@ def tuned(indptr, table, mean_waits, pareto, start, is_target, gate, rates, term
 def naive_vmap(matrix, rates, start, target, alpha, beta):
     """One walker's event loop, mapped over keys."""
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    cumulative, neighbours = (
-        np.ones((matrix.shape[0], np.diff(matrix.indptr).max())),
-        np.zeros((matrix.shape[0], np.diff(matrix.indptr).max()), int),
-    )
+    cumulative = np.ones((matrix.shape[0], np.diff(matrix.indptr).max()))
+    neighbours = np.zeros((matrix.shape[0], np.diff(matrix.indptr).max()), int)
     place = (rows, np.arange(rows.size) - matrix.indptr[rows])
-    cumulative[place], neighbours[place] = cumulative_rows(matrix), matrix.indices
-    cumulative, neighbours, rates = jnp.asarray(cumulative), jnp.asarray(neighbours), jnp.asarray(rates)
+    cumulative[place] = cumulative_rows(matrix)
+    neighbours[place] = matrix.indices
+    cumulative = jnp.asarray(cumulative)
+    neighbours = jnp.asarray(neighbours)
+    rates = jnp.asarray(rates)
 
     def event(state):
         here, is_open, now, key = state

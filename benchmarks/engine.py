@@ -13,8 +13,10 @@ def by_jaxgate(model, seed):
 
 
 def by_numba(model, walkers):
-    matrix, nodes = model.matrix, model.matrix.shape[0]
-    indptr, is_target = matrix.indptr.astype(np.int32), np.isin(np.arange(nodes), model.targets)
+    matrix = model.matrix
+    nodes = model.matrix.shape[0]
+    indptr = matrix.indptr.astype(np.int32)
+    is_target = np.isin(np.arange(nodes), model.targets)
     table = baselines.alias_rows(indptr, matrix.indices.astype(np.int32), matrix.data)
     waits = np.float32(1 / (matrix.sum(axis=1) if model.rates is None else np.full(nodes, model.rates)))
     gate = model.gate, *baselines.relaxation(model.gate)
@@ -31,10 +33,8 @@ def compare(model):
     by_jaxgate(model, 0), by_numba(model, 2)
     rounds = []
     for seed in range(1, 4):
-        (ours, run), (theirs, times) = (
-            seconds(by_jaxgate, model, seed),
-            seconds(by_numba, model, model.walkers),
-        )
+        ours, run = seconds(by_jaxgate, model, seed)
+        theirs, times = seconds(by_numba, model, model.walkers)
         agree(run, times)
         rounds.append((ours, theirs, theirs / ours))
     return run.record.settings.stream.split(":")[1], *np.median(rounds, axis=0).tolist()
@@ -42,11 +42,9 @@ def compare(model):
 
 def simpler_rivals(model):
     """They are slower, so they get fewer walkers."""
-    matrix, rates, ends = (
-        model.matrix,
-        np.ones(model.matrix.shape[0]),
-        (model.start, *model.targets, 1.0, 1.0),
-    )
+    matrix = model.matrix
+    rates = np.ones(model.matrix.shape[0])
+    ends = (model.start, *model.targets, 1.0, 1.0)
     rows = matrix.indptr, matrix.indices, baselines.cumulative_rows(matrix)
     ours, run = seconds(by_jaxgate, model, 0)
     for name, simulator, share in (

@@ -13,7 +13,8 @@ import jaxgate as jg
 
 def landscape(nodes):
     """Each minimum joins an earlier one nearby, and half of them a second. The rates span 30 decades."""
-    random, later = np.random.default_rng(0), np.append(np.arange(1, nodes), np.arange(1, nodes, 2))
+    random = np.random.default_rng(0)
+    later = np.append(np.arange(1, nodes), np.arange(1, nodes, 2))
     earlier = (later * random.random(later.size) ** (30 / np.maximum(later, 30))).astype(int)
     energy = random.uniform(0, 40, nodes)
     top = np.maximum(energy[later], energy[earlier]) + random.uniform(0, 30, later.size)
@@ -41,7 +42,8 @@ def mean_and_curve(kind, nodes):
 
 
 def beside_eig(alpha):
-    walk, gate = landscape(1000), jg.Gate(alpha, 1e-20) if alpha else None
+    walk = landscape(1000)
+    gate = jg.Gate(alpha, 1e-20) if alpha else None
     rates = walk.network.adjacency().toarray()
     theirs, _ = seconds(scipy.linalg.eig, rates - np.diag(rates.sum(axis=1)))
 
@@ -59,7 +61,8 @@ def beside_pygt():
     """Its call solves both directions, so half its time is counted."""
     from PyGT import stats
 
-    walk, nodes = landscape(1000), np.arange(1000)
+    walk = landscape(1000)
+    nodes = np.arange(1000)
     rates = walk.network.adjacency()
     generator = sp.csr_matrix((rates - sp.diags_array(rates.sum(axis=1))).T)
     sets = nodes == nodes[-1], np.isin(nodes, walk.targets)

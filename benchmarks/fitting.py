@@ -11,7 +11,8 @@ from scipy import optimize
 
 import jaxgate as jg
 
-TIMES, STEPS = 10**6, 1000
+TIMES = 10**6
+STEPS = 1000
 PATIENCE = 15  # L-BFGS is stopped when it has had this many times as long.
 MODELS = {
     "karate club, 34 nodes": (nx.karate_club_graph, 0.05, 0.02),
@@ -24,8 +25,10 @@ def binned_likelihood(hops, alpha, beta, counts, width):
     nodes = len(hops)
     rates = np.kron(hops - np.diag(hops.sum(axis=1)), np.eye(2))
     rates = (rates + np.kron(np.eye(nodes), [[-alpha, alpha], [beta, -beta]]))[1:, 1:]
-    step, state = scipy.linalg.expm(rates * width), np.zeros(2 * nodes - 1)
-    state[-2:], survival = np.array([beta, alpha]) / (alpha + beta), []
+    step = scipy.linalg.expm(rates * width)
+    state = np.zeros(2 * nodes - 1)
+    state[-2:] = np.array([beta, alpha]) / (alpha + beta)
+    survival = []
     for _ in range(counts.size + 1):
         survival.append(state.sum())
         state = state @ step
@@ -63,7 +66,8 @@ def compare(name):
 def free_edges():
     """The 20 edges nearest the start and the target, from a guess of 1. Both sides get the same frames."""
     graph = nx.connected_watts_strogatz_graph(200, 4, 0.3, seed=0)
-    network, gate = jg.Network.from_networkx(graph, rates=True), jg.Gate(0.05, 0.02)
+    network = jg.Network.from_networkx(graph, rates=True)
+    gate = jg.Gate(0.05, 0.02)
     near = [nx.shortest_path_length(graph, end) for end in (0, 199)]
     free = np.argsort([min(one[a] + one[b] for one in near) for a, b in network.edge_labels()], stable=True)[
         :20
@@ -77,19 +81,22 @@ def free_edges():
         return jg.ReactionTime(jg.solve_passage(walk(list(rates.values()))), gate)
 
     times = jg.simulate(walk(np.random.default_rng(0).lognormal(sigma=0.7, size=20)), gate, 10**5).times
-    width, reached = times.max() / STEPS * (1 + 1e-9), []
+    width = times.max() / STEPS * (1 + 1e-9)
+    reached = []
     counts = np.bincount((times // width).astype(int))
 
     def progress(done, _):
-        reached.extend([time.perf_counter()] * (done > 0 and not reached))
+        reached.extend([time.perf_counter()] if done > 0 and not reached else [])
 
     def cost(logs):
         ones[free] = np.exp(logs)
         return -binned_likelihood(network.with_weights(ones).adjacency().toarray(), 0.05, 0.02, counts, width)
 
-    begin, guess = time.perf_counter(), {f"k{edge}": 1.0 for edge in free}
+    begin = time.perf_counter()
+    guess = {f"k{edge}": 1.0 for edge in free}
     whole, result = seconds(jg.fit, model, times, guess=guess, frame=width, progress=progress)
-    top, due = reached[0] - begin, time.perf_counter() + PATIENCE * (reached[0] - begin)
+    top = reached[0] - begin
+    due = time.perf_counter() + PATIENCE * (reached[0] - begin)
 
     def stop_if_there_or_late(intermediate_result):
         if result.log_likelihood + intermediate_result.fun < 0.01 or time.perf_counter() > due:

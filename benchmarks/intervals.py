@@ -10,7 +10,9 @@ from measure import heading, in_new_process, row
 
 import jaxgate as jg
 
-EXPERIMENTS, TIMES, TRUTH = 200, 2000, {"alpha": 0.05, "beta": 0.02}
+EXPERIMENTS = 200
+TIMES = 2000
+TRUTH = {"alpha": 0.05, "beta": 0.02}
 
 
 def enzyme():
@@ -29,7 +31,8 @@ def tilted_network():
     """1000 nodes in a ring with short cuts. A force acts along the ring, and each edge has its barrier."""
     network = jg.Network.from_networkx(nx.newman_watts_strogatz_graph(1000, 2, 0.2, seed=0), rates=True)
     source, destination = np.transpose(network.edge_labels())
-    along, height = (destination - source) % 1000 == 1, np.random.default_rng(0).random(source.size)
+    along = (destination - source) % 1000 == 1
+    height = np.random.default_rng(0).random(source.size)
 
     def walk(force, barrier):
         return jg.Walk(network.with_weights(jnp.exp(force * along - barrier * height)), 7, 0)
@@ -57,7 +60,8 @@ def written_model(name, seeds):
 
 def main():
     walk = jg.Walk(jg.Network.from_networkx(nx.karate_club_graph()), 33, 0)
-    passage, gate = jg.solve_passage(walk), jg.Gate(**TRUTH)
+    passage = jg.solve_passage(walk)
+    gate = jg.Gate(**TRUTH)
     fits = [
         jg.fit(passage, jg.simulate(walk, gate, TIMES, seed, max_time=400)) for seed in range(EXPERIMENTS)
     ]

@@ -49,7 +49,8 @@ TEXTS = {
 
 
 def write(path, name, edges):
-    random, nodes = np.random.default_rng(0), edges // 10
+    random = np.random.default_rng(0)
+    nodes = edges // 10
     columns = *random.integers(1, nodes + 1, (2, edges)), random.uniform(0.5, 2, edges).round(4)
     if name not in TEXTS:
         matrix = sp.csc_array((columns[2], (columns[0] - 1, columns[1] - 1)), shape=(nodes, nodes))

@@ -15,7 +15,8 @@ if __name__ == "__main__":
         "parts", nargs="*", metavar="PART", help=f"some of {', '.join(PARTS)}; all by default"
     )
     parts = parser.parse_args().parts or PARTS
-    if unknown := set(parts) - set(PARTS):
+    unknown = set(parts) - set(PARTS)
+    if unknown:
         parser.error(f"no such part: {', '.join(unknown)}")
     # The parts that run in processes of their own need the device's memory too.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")

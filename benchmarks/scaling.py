@@ -31,7 +31,8 @@ def network_size(nodes):
         return walk
 
     ready, walk = seconds(prepare)
-    walkers, limit = max(8192, 10**9 // (10 * nodes)), 20_000
+    walkers = max(8192, 10**9 // (10 * nodes))
+    limit = 20_000
     jg.simulate(walk, GATE, walkers, max_time=1)
     taken, run = seconds(jg.simulate, walk, GATE, walkers, max_time=limit)
     return ready, peak_gib(), run.times[np.isfinite(run.times)].sum() / taken / 1e6
@@ -47,7 +48,8 @@ def walker_count(walkers):
 def host_work(keep_times):
     """Nanoseconds that the host spends on each walker of a full chunk of the accelerator plan, once the
     device has sent what it sends, and how many bytes that is."""
-    size, random = accelerator_plan().chunk, np.random.default_rng(0)
+    size = accelerator_plan().chunk
+    random = np.random.default_rng(0)
     words = np.zeros((size, 3), np.int32)
     words[:, 0] = random.exponential(50, size).astype(np.float32).view(np.int32)
     sent = (

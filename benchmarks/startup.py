@@ -26,7 +26,9 @@ def python(arguments, folder, cache=""):
 def ratios(command, folder):
     with tempfile.TemporaryDirectory() as cache:
         cold, warm = (python(["-m", "jaxgate", *command.split()], folder, cache) for _ in range(2))
-    bare = python(["-c", "import jax.numpy as jnp" + "; jnp.zeros(1)" * (command != "--help")], folder)
+    bare = python(
+        ["-c", "import jax.numpy as jnp" + ("; jnp.zeros(1)" if command != "--help" else "")], folder
+    )
     return bare, cold / bare, warm / bare
 
 

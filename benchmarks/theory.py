@@ -7,7 +7,8 @@ from measure import heading, median_seconds, row, seconds
 
 import jaxgate as jg
 
-POINTS, WALKERS = 1000, 10**6
+POINTS = 1000
+WALKERS = 10**6
 
 
 def sweep(walk):
@@ -24,16 +25,19 @@ def sweep(walk):
     for rate, error in zip(rates[12::25], np.asarray(errors)[12::25]):
         taken, run = seconds(jg.simulate, walk, jg.Gate(rate, rate), WALKERS, keep_times=False)
         costs.append(taken * (run.stderr() / error) ** 2)
-    direct, warm = POINTS * float(np.mean(costs)), median_seconds(hybrid)
+    direct = POINTS * float(np.mean(costs))
+    warm = median_seconds(hybrid)
     return direct, warm, direct / warm, direct / cold
 
 
 def gated(first, excursion, alpha, beta):
     """Eqs. 3 and 7 for a dwell of rate 1 and a gate that begins open."""
-    opened, relaxation = mpmath.mpf(beta) / (alpha + beta), alpha + beta
+    opened = mpmath.mpf(beta) / (alpha + beta)
+    relaxation = alpha + beta
 
     def transform(s):
-        now, later = excursion(s), excursion(s + relaxation)
+        now = excursion(s)
+        later = excursion(s + relaxation)
         from_target = (beta / opened + now - later) / ((s + beta + 1) / opened - alpha / beta * now - later)
         arrives = first(s)
         return arrives - (1 - opened) * (arrives - first(s + relaxation)) * (1 - from_target)

@@ -189,7 +189,7 @@ def safe_log(x: Reals) -> Reals:
     return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), -jnp.inf)
 
 
-def frozen(tree: Result) -> Result:
+def stop_gradient(tree: Result) -> Result:
     """`tree` with no gradient."""
     return cast(Result, jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree))
 

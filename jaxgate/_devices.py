@@ -89,7 +89,7 @@ def _failed_plugins() -> str:
     folder = importlib.util.find_spec("jax_plugins")
     names = [one.name for one in pkgutil.iter_modules(folder.submodule_search_locations)] if folder else []
     causes = []
-    for name in names + ["tpu"] * bool(importlib.util.find_spec("libtpu")):
+    for name in names + (["tpu"] if bool(importlib.util.find_spec("libtpu")) else []):
         try:
             jax.local_devices(backend=name.removeprefix("xla_").rstrip("0123456789"))
         except (RuntimeError, AssertionError) as error:

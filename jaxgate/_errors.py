@@ -16,7 +16,7 @@ class Argument(NamedTuple):
     def flag(self) -> str:
         if self.name == "directed" and self.value is False:
             return "--undirected"
-        word = "--" + "no-" * (self.value is False) + self.name.replace("_", "-")
+        word = "--" + ("no-" if self.value is False else "") + self.name.replace("_", "-")
         return f"{word} {self.value}" if isinstance(self.value, str) else word
 
     def __str__(self) -> str:

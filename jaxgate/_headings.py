@@ -59,13 +59,18 @@ def title(header: Sequence[str], place: int) -> str:
 
 
 def unused_note(header: Sequence[str], places: Sequence[int], flags: str) -> list[str]:
-    listed = ", ".join(title(header, place) for place in places[:8]) + ", ..." * (len(places) > 8)
-    return [f"{'columns' if len(places) > 1 else 'column'} {listed} not used (see {flags})"] * bool(places)
+    listed = ", ".join(title(header, place) for place in places[:8]) + (", ..." if len(places) > 8 else "")
+    return (
+        [f"{'columns' if len(places) > 1 else 'column'} {listed} not used (see {flags})"]
+        if bool(places)
+        else []
+    )
 
 
 def find_column(header: Sequence[str], width: int, wanted: str | int) -> int:
     """By name or, failing that, by position from 1."""
-    if re.fullmatch(r"[+-]?[0-9.]{1,18}", text := str(wanted).strip()):
+    text = str(wanted).strip()
+    if re.fullmatch(r"[+-]?[0-9.]{1,18}", text):
         if text.isdigit() and 1 <= int(text) <= width:
             return int(text) - 1
         raise InputError(f"There is no column {text!r}. Positions run from 1 to {width}.")

@@ -59,7 +59,8 @@ class Labels:
         return bool(self.matches(text) or self.matches(text.rpartition("#")[0]) or text in self.other_names)
 
     def find(self, label: Label, role: str = "node") -> int:
-        found, label = self.matches(label), plain(label)
+        found = self.matches(label)
+        label = plain(label)
         if not found and isinstance(label, str):
             name, _, rank = label.rpartition("#")
             if rank.isdecimal() and int(rank) > 0:

@@ -9,7 +9,8 @@ _listener = contextvars.ContextVar[Listener | None]("listener", default=None)
 
 
 def advance(task: str, done: int, total: int) -> None:
-    if (listener := _listener.get()) is not None:
+    listener = _listener.get()
+    if listener is not None:
         listener(task, done, total)
 
 

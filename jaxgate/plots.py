@@ -1,9 +1,11 @@
 """Figures. Each function draws on the axes that it is given, or on new ones, and returns them."""
 
+from __future__ import annotations
+
 import warnings
+import weakref
 from collections.abc import Sequence
 
-import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -12,14 +14,16 @@ from ._errors import AccuracyWarning, Argument, InputError
 from ._text import printable
 from ._types import Foreign, Label, Matrix, Numeric, Vector
 from .engine.trajectories import Trajectory
-from .inference.result import Fit
+from .inference.result import Fit, by_entry
 from .laws.base import Law
 from .model.network import Network
 from .model.walk import Walk
 from .results.run import Run
 
 __all__ = ["density", "fit", "network", "sweep", "trajectory"]
-_MOST_DRAWN_NODES, _MOST_LABELS = 2000, 60
+_MOST_DRAWN_NODES = 2000
+_MOST_LABELS = 60
+_rows_of_nodes: weakref.WeakKeyDictionary[Axes, dict[Label, int]] = weakref.WeakKeyDictionary()
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -36,7 +40,17 @@ def _literal(text: Label) -> str:
 
 
 def density(law: Law, times: Numeric | None = None, *, ax: Axes | None = None, **style: Foreign) -> Axes:
-    """A `Run` as circles from its histogram, and any other law as a line, on logarithmic axes."""
+    """A `Run` as circles from its histogram, and any other law as a line, on logarithmic axes.
+
+    Args:
+        law: What to draw.
+        times: Where a line is evaluated. By default they span the bulk of the law.
+        ax: The axes.
+        **style: For Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+    """
     ax = _axes(ax)
     if isinstance(law, Run):
         counts, edges = law.histogram(6)
@@ -49,7 +63,7 @@ def density(law: Law, times: Numeric | None = None, *, ax: Axes | None = None, *
     else:
         times = _usual_times(law) if times is None else np.asarray(times, float)
         ax.plot(times, np.asarray(law.pdf(times)), **style)
-    ax.set(xscale="log", yscale="log", xlabel="time", ylabel="probability density")
+    ax.set(xscale="log", yscale="log", xlabel=ax.get_xlabel() or "time", ylabel="probability density")
     return ax
 
 
@@ -70,8 +84,22 @@ def sweep(
     xlabel: str = "rate",
     **style: Foreign,
 ) -> Axes:
-    """Means over a rate, with a band of two standard errors."""
-    ax, x, mean = _axes(ax), np.asarray(x), np.asarray(mean)
+    """Means over a rate, with a band of two standard errors.
+
+    Args:
+        x: The rates.
+        mean: The mean time at each.
+        stderr: Its standard error.
+        ax: The axes.
+        xlabel: The name of the rate.
+        **style: For Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+    """
+    ax = _axes(ax)
+    x = np.asarray(x)
+    mean = np.asarray(mean)
     style.setdefault("marker", "o" if x.size < 8 else "")
     (line,) = ax.plot(x, mean, **style)
     if stderr is not None:
@@ -83,12 +111,40 @@ def sweep(
     return ax
 
 
-def trajectory(path: Trajectory, *, ax: Axes | None = None) -> Axes:
-    """The node over time: red while reactive and blue while not."""
-    ax, visited = _axes(ax), list(dict.fromkeys([*path.targets, *path.nodes]))
-    numeric = all(isinstance(node, int) for node in visited)
-    place = {node: node if numeric else rank for rank, node in enumerate(visited)}
-    heights = np.array([place[node] for node in path.nodes])
+def trajectory(path: Trajectory | Sequence[Trajectory], *, ax: Axes | None = None) -> Axes:
+    """The node over time: red while reactive and blue while not.
+
+    Args:
+        path: A `Trajectory`, or the list that `trajectories` returns.
+        ax: The axes. Nodes that an earlier call drew on them keep their rows.
+
+    Returns:
+        The axes.
+    """
+    paths = [path] if isinstance(path, Trajectory) else list(path)
+    if not paths or not all(isinstance(one, Trajectory) for one in paths):
+        raise InputError(
+            Argument("path"), " must be a Trajectory or a list of them, as trajectories returns."
+        )
+    ax = _axes(ax)
+    rows = _rows_of_nodes.setdefault(ax, {})
+    visited = [node for one in paths for node in (*one.targets, *one.nodes)]
+    is_numeric = all(isinstance(node, int) for node in (*rows, *visited))
+    for node in visited:
+        rows.setdefault(node, node if is_numeric else len(rows))
+    for one in paths:
+        _draw_path(ax, one, rows)
+    if not is_numeric and len(rows) <= _MOST_LABELS:
+        ax.set_yticks(list(rows.values()), list(map(_literal, rows)))
+    ax.set(xlabel=ax.get_xlabel() or "time", ylabel=ax.get_ylabel() or "node")
+    handles, labels = ax.get_legend_handles_labels()
+    by_label = dict(zip(labels, handles))
+    ax.legend(by_label.values(), by_label.keys())
+    return ax
+
+
+def _draw_path(ax: Axes, path: Trajectory, rows: dict[Label, int]) -> None:
+    heights = np.array([rows[node] for node in path.nodes])
     ax.step(path.times, heights, where="post", color="0.8", lw=0.6)
     for state, colour, label in ((True, "tab:red", "reactive"), (False, "tab:blue", "non-reactive")):
         held = path.reactive[:-1] == state
@@ -96,28 +152,36 @@ def trajectory(path: Trajectory, *, ax: Axes | None = None) -> Axes:
             heights[:-1][held], path.times[:-1][held], path.times[1:][held], colour, lw=2.5, label=label
         )
     for target in path.targets:
-        ax.axhline(place[target], color="black", ls=":", lw=0.8)
+        ax.axhline(rows[target], color="black", ls=":", lw=0.8)
     ax.plot(path.times[-1], heights[-1], "k*", label=path.status.name.lower())
-    if not numeric and len(visited) <= _MOST_LABELS:
-        ax.set_yticks(range(len(visited)), list(map(_literal, visited)))
-    ax.set(xlabel="time", ylabel="node")
-    ax.legend()
-    return ax
 
 
 def network(
     subject: Walk | Network, *, ax: Axes | None = None, values: Numeric | None = None, label: str = ""
 ) -> Axes:
-    """A network and, for a walk, its starts and targets.
+    """A network and, for a walk, its starts and targets. It needs NetworkX.
 
-    `values` colours the nodes, for instance by a mean or a committor of `solve_nodes`. `label` names them.
+    Args:
+        subject: A `Walk` or a `Network`.
+        ax: The axes.
+        values: One for each node, to colour it by, such as a mean or a committor of `solve_nodes`.
+        label: The name of the values.
+
+    Returns:
+        The axes.
     """
     drawn = subject.network if isinstance(subject, Walk) else subject
     if not isinstance(drawn, Network) or drawn.nodes > _MOST_DRAWN_NODES:
         raise InputError(f"Only a network of at most {_MOST_DRAWN_NODES} nodes can be drawn.")
-    ax, graph = _axes(ax), nx.from_scipy_sparse_array(drawn.adjacency() > 0, create_using=nx.DiGraph)
+    try:
+        import networkx as nx
+    except ImportError:
+        raise InputError("Drawing a network needs NetworkX: pip install networkx.") from None
+    ax = _axes(ax)
+    graph = nx.from_scipy_sparse_array(drawn.adjacency() > 0, create_using=nx.DiGraph)
     layout = nx.spring_layout(graph.to_undirected(), seed=1, weight=None)
-    points, small = np.array([layout[node] for node in range(drawn.nodes)]), drawn.nodes <= _MOST_LABELS
+    points = np.array([layout[node] for node in range(drawn.nodes)])
+    small = drawn.nodes <= _MOST_LABELS
     arrows = drawn.directed and small
     nx.draw_networkx_edges(
         graph if arrows else graph.to_undirected(), layout, ax=ax, edge_color="0.75", width=0.6
@@ -169,9 +233,15 @@ def _colour(ax: Axes, points: Matrix, values: Vector, label: str, size: float) -
 
 
 def fit(result: Fit, *, axes: Sequence[Axes] | Foreign = None, profiles: bool = False) -> Foreign:
-    """The data and the fit on log time, above the residuals. `axes` is a pair.
+    """The data and the fit on log time, above the residuals.
 
-    With `profiles`, the profile likelihood of each parameter instead, on one of `axes` each.
+    Args:
+        result: The `Fit`.
+        axes: A pair, or with `profiles` one for each parameter.
+        profiles: Whether to draw the profile likelihood of each parameter instead.
+
+    Returns:
+        The axes.
     """
     if switch(profiles, "profiles"):
         return _profiles(result, axes)
@@ -182,23 +252,29 @@ def fit(result: Fit, *, axes: Sequence[Axes] | Foreign = None, profiles: bool = 
 
         axes = pyplot.subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")[1]
     for number, part in enumerate(result.comparisons):
-        colour, decades = f"C{number}", np.diff(np.log10(part.grid))
-        suffix = f" {number + 1}" * (len(result.comparisons) > 1)
+        colour = f"C{number}"
+        decades = np.diff(np.log10(part.grid))
+        name = part.name or (f"data {number + 1}" if len(result.comparisons) > 1 else "data")
+        fitted = f"fit to {name}" if len(result.comparisons) > 1 else "fit"
         if decades.size:
             axes[0].stairs(
-                part.observed / decades, part.grid, fill=True, alpha=0.3, color=colour, label="data" + suffix
+                part.observed / decades, part.grid, fill=True, alpha=0.3, color=colour, label=_literal(name)
             )
             axes[0].plot(
                 np.sqrt(part.grid[1:] * part.grid[:-1]),
                 part.fitted / decades,
                 color=colour,
-                label="fit" + suffix,
+                label=_literal(fitted),
             )
         axes[1].plot(part.edges[1 : part.residuals.size + 1], part.residuals, "o", ms=3, color=colour)
     axes[0].set(xscale="log", ylabel="probability per decade")
-    axes[0].legend(handles=axes[0].get_legend_handles_labels()[0])
+    # Left to itself, a legend drops a name that begins with an underscore.
+    drawn = [one for pair in zip(axes[0].patches, axes[0].lines) for one in pair]
+    axes[0].legend(drawn, [str(one.get_label()) for one in drawn])
+    units = {part.unit for part in result.comparisons}
+    unit = units.pop() if len(units) == 1 else ""
     axes[1].axhspan(-2, 2, color="0.92", zorder=0)
-    axes[1].set(xscale="log", xlabel="time", ylabel="residual (s.d.)")
+    axes[1].set(xscale="log", xlabel=_literal(f"time ({unit})") if unit else "time", ylabel="residual (s.d.)")
     return axes
 
 
@@ -206,20 +282,26 @@ def _profiles(result: Fit, axes: Sequence[Axes] | Foreign) -> Foreign:
     from scipy.interpolate import pchip_interpolate
 
     count = len(result.profiles)
+    if not count:
+        raise InputError("This fit has no profiles: its intervals come from the observed information.")
     if axes is None:
         from matplotlib import pyplot
 
-        rows, columns = -(-count // 4), min(count, 4)
+        rows = -(-count // 4)
+        columns = min(count, 4)
         figure = pyplot.figure(figsize=(2.8 * columns, 2.4 * rows), layout="constrained")
         axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
-    if len(listed := np.array(axes, object).ravel()) < count:
+    listed = np.array(axes, object).ravel()
+    if len(listed) < count:
         raise InputError(Argument("axes"), f" must have room for {count} profiles.")
     for ax, (name, (values, falls, drop)) in zip(listed, result.profiles.items()):
         values, first = np.unique(values, return_index=True)
         is_wide = bool(values[0] > 0 and values[-1] > 10 * values[0])
         places = np.log(values) if is_wide else values
         # The signed root of the fall is nearly a straight line, so a few points give the curve.
-        roots = np.sign(values - result.parameters[name].value) * np.sqrt(np.maximum(falls[first], 0))
+        roots = np.sign(values - by_entry(result.parameters)[name].value) * np.sqrt(
+            np.maximum(falls[first], 0)
+        )
         if values.size > 1:
             grid = np.linspace(places[0], places[-1], 200)
             ax.plot(np.exp(grid) if is_wide else grid, pchip_interpolate(places, roots, grid) ** 2)

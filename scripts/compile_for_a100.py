@@ -22,13 +22,14 @@ from models import models
 
 import jaxgate as jg
 from jaxgate.engine.ensemble import Ensemble
-from jaxgate.engine.method import Model, Workload, cheapest
+from jaxgate.engine.method import EngineModel, Workload, cheapest
 from jaxgate.engine.options import run_options
 from jaxgate.engine.plan import accelerator_plan
 from jaxgate.engine.pool import Worker, abstract_call, lanes_on_host
 from jaxgate.engine.tables import TableBuilder, block_on
 
-WALKERS, PROBES = 10**7, 256
+WALKERS = 10**7
+PROBES = 256
 A100 = {
     "threads_per_block_limit": 1024,
     "threads_per_warp": 32,
@@ -103,9 +104,11 @@ def cost_a_round(compiled):
 
 def probed(ensemble, tables, method):
     """The rounds that a walker keeps its lane and its moves, from a run of the same program on the CPU."""
-    plan, finished = ensemble.options.plan._replace(pools=(PROBES,), chunk=PROBES, steps_a_call=1), [0]
-    leg = 0 if method.way == "folded" else len(ensemble.model.layout.targets)
-    worker, budget = Worker(tables, plan, jax.devices()[0], 1), ensemble.budget._replace(hops=np.float32(0))
+    plan = ensemble.options.plan._replace(pools=(PROBES,), chunk=PROBES, steps_a_call=1)
+    finished = [0]
+    leg = 0 if method.scheme == "folded" else len(ensemble.model.layout.targets)
+    worker = Worker(tables, plan, jax.devices()[0], 1)
+    budget = ensemble.budget._replace(hops=np.float32(0))
     pool = worker.run(
         np.ones(2, np.uint32), leg, budget, range(PROBES), lambda done: not finished.append(done), plan
     )
@@ -117,13 +120,16 @@ def single_hops(model, plan):
 
 
 def bound(walk, gate, plan):
-    model = Model(walk.layout, gate.kinetics, plan)
+    model = EngineModel(walk.layout, gate.kinetics, plan)
     ensemble = Ensemble(model, run_options(walk, 0, None, None, None)._replace(plan=plan), WALKERS)
-    builder, method = TableBuilder(model, plan, False), ensemble.choice.method
-    rounds, hops = probed(ensemble, tables := builder.tables(method), method)
-    if method.way != "hops":
+    builder = TableBuilder(model, plan, False)
+    method = ensemble.choice.method
+    tables = builder.tables(method)
+    rounds, hops = probed(ensemble, tables, method)
+    if method.scheme != "hops":
         # Ticks that go nowhere are no hops.
-        hops = probed(ensemble, builder.tables(plain := single_hops(model, plan)), plain)[1]
+        plain = single_hops(model, plan)
+        hops = probed(ensemble, builder.tables(plain), plain)[1]
     # A look-up in a table that does not fit the cache fetches a whole sector.
     is_large = 4 * np.count_nonzero(tables.hopping.slots) > A100["l2_cache_size"]
     kernels, moved, operations = cost_a_round(compiled_for(tables, plan))
@@ -134,7 +140,7 @@ def bound(walk, gate, plan):
     kernels /= steps * method.stride
     peak = A100["core_count"] * A100["fpus_per_core"] * A100["clock_rate_ghz"] * 1e9
     limit = 1 / max(moved / A100["memory_bandwidth"], operations / peak)
-    return f"{method.way}, stride {method.stride}", kernels, moved, operations, f"{limit:.1e}"
+    return f"{method.scheme}, stride {method.stride}", kernels, moved, operations, f"{limit:.1e}"
 
 
 def main():
@@ -142,7 +148,7 @@ def main():
     print(f"JAX {jax.__version__}, {plan.pools[0]} lanes")
     heading(
         "The ten models",
-        "Model",
+        "EngineModel",
         "Way to step",
         "Launches a move",
         "Bytes a hop",
@@ -154,7 +160,7 @@ def main():
     heading("Single steps with 32 gate states", "Waits", "Launches a step", "Bytes a lane")
     gate = jg.Gate.from_rates(1 - 32 * np.eye(32), [0])
     for name, rate in (("one law", 1.0), ("rates by node", np.linspace(1, 2, 10**4))):
-        model = Model(
+        model = EngineModel(
             jg.Walk(jg.lattice(100, 100), (9, 9), (0, 0), jg.Exponential(rate)).layout, gate.kinetics, plan
         )
         method = single_hops(model, plan)

@@ -31,21 +31,25 @@ def figure_3(figure):
     for cv in (0.5, 1, 2, 4):
         time = jg.ReactionTime(gamma_passage(cv), jg.Gate(lambdas / 2, lambdas / 2, "non-reactive"))
         plots.sweep(lambdas, time.mean(), ax=means, xlabel=LAMBDA, label=f"CV = {cv}")
-        ratio, star = time.mean() / time.lower_bound(), jg.lambda_star(time.passage)
+        ratio = time.mean() / time.lower_bound()
+        star = jg.lambda_star(time.passage)
         ratios.semilogx(lambdas, ratio)
         ratios.plot(star, np.interp(star, lambdas, ratio), "k.")
     means.plot(lambdas, time.lower_bound(), "k", label="CV = 0 (Eq. 6)")
     means.legend(title="a")
     ratios.set(xlabel=LAMBDA, ylabel="mean / lower bound")
     ratios.text(0.04, 0.93, "b", transform=ratios.transAxes)
-    inset, cvs = ratios.inset_axes((0.68, 0.58, 0.29, 0.37)), np.geomspace(0.1, 10, 40)
+    inset = ratios.inset_axes((0.68, 0.58, 0.29, 0.37))
+    cvs = np.geomspace(0.1, 10, 40)
     inset.semilogx(cvs, [jg.lambda_star(gamma_passage(cv)) for cv in cvs], "k")
     inset.set(xlabel="CV", ylabel=r"$\lambda^*$")
 
 
 def figure_4(figure):
-    ax, walk = figure.subplots(), jg.Walk(jg.Line(), 5, 0)
-    inset, times = ax.inset_axes((0.12, 0.1, 0.36, 0.36)), np.geomspace(0.3, 1e8, 256)
+    ax = figure.subplots()
+    walk = jg.Walk(jg.Line(), 5, 0)
+    inset = ax.inset_axes((0.12, 0.1, 0.36, 0.36))
+    times = np.geomspace(0.3, 1e8, 256)
     for alpha, beta, colour, label in (
         (0, 1, "black", "ungated"),
         (1, 1, "tab:orange", r"$\beta = 1$"),

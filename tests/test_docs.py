@@ -1,7 +1,10 @@
+import inspect
+import operator
 import re
 import shlex
 from pathlib import Path
 
+import jax
 import pytest
 
 import jaxgate as jg
@@ -19,7 +22,9 @@ def blocks(name, language):
 def test_python_examples_hold_their_own_assertions(name):
     code = "\n".join(blocks(name, "python"))
     assert "assert " in code
-    exec(compile(code, name, "exec"), {"__name__": __name__})
+    # As a reader runs them: in float32, and with JAX's own rule for broadcasting.
+    with jax.enable_x64("jax_enable_x64" in code), jax.numpy_rank_promotion("allow"):
+        exec(compile(code, name, "exec"), {"__name__": __name__})
 
 
 def test_the_tutorials_commands_run():
@@ -57,3 +62,20 @@ def test_links_lead_somewhere():
     for page in PAGES.values():
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_python_reference_names_real_arguments():
+    calls = re.findall(r"`((?:\w+\.)?\w+)\(([^`]*)\)`", PAGES["python.md"].read_text())
+    public = [(name, text) for name, text in calls if name.split(".")[0] in jg.__all__]
+    assert len(public) > 15
+    for name, text in public:
+        signature = inspect.signature(operator.attrgetter(name)(jg))
+        assert set(re.findall(r"(?:^|, )([a-z_]+)", text)) <= set(signature.parameters), name
+
+
+def test_each_command_shows_an_example_that_parses(capsys):
+    for name, command in cli.jaxgate.commands.items():
+        assert cli.run([name, "--help"]) == 0
+        example = shlex.split(capsys.readouterr().out.splitlines()[-1])
+        assert example[:2] == ["jaxgate", name]
+        command.make_context(name, example[2:])

@@ -1,11 +1,17 @@
 """What was released keeps working, and the annotations are true."""
 
+import doctest
+import enum
+import inspect
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import interface
+import jax
+import numpy as np
 import pytest
 
 import jaxgate as jg
@@ -29,10 +35,46 @@ def test_every_released_flag_is_kept():
         assert (present[flag][0] <= required, present[flag][1:]) == (True, kind), flag
 
 
-def test_editors_see_the_names_that_are_loaded_late():
-    source = Path(jg.__file__).read_text()
-    declared = source[: source.index("_HOMES")]
-    assert [name for name in jg.__all__ if name not in declared or name not in dir(jg)] == []
+def public_objects():
+    for name in jg.__all__:
+        found = getattr(jg, name)
+        if callable(found) and not (inspect.isclass(found) and issubclass(found, BaseException | enum.Enum)):
+            yield name, found
+            members = vars(found) if inspect.isclass(found) else ()
+            yield from ((f"{name}.{key}", getattr(found, key)) for key in members if key[0] != "_")
+    yield from ((f"plots.{name}", getattr(jg.plots, name)) for name in jg.plots.__all__)
+
+
+def test_every_public_name_has_a_docstring_that_names_each_argument():
+    lacking = []
+    for name, found in public_objects():
+        if not (callable(found) or isinstance(found, property)):
+            continue
+        text = inspect.getdoc(found) or ""
+        arguments = inspect.signature(found).parameters if callable(found) else ()
+        wanted = [one for one in arguments if one != "self" and one[0] != "_"]
+        if not text or not set(wanted) <= set(re.findall(r"\w+", text)):
+            lacking.append(name)
+    assert lacking == []
+    assert len(str(inspect.signature(jg.fit))) < 1000
+
+
+def test_the_examples_in_docstrings_run_in_float32():
+    runner = doctest.DocTestRunner()
+    with jax.enable_x64(False):
+        for name, found in public_objects():
+            scope = {**{one: getattr(jg, one) for one in jg.__all__}, "jg": jg, "jax": jax, "np": np}
+            runner.run(doctest.DocTestParser().get_doctest(found.__doc__ or "", scope, name, None, 0))
+    assert runner.tries > 20
+    assert runner.failures == 0
+
+
+def test_models_show_their_values():
+    walk = jg.Walk(jg.ring(5), 2, 0, jg.Gamma(2.5, 7.0))
+    assert repr(jg.Gate(0.25, 3.0, "reactive")) == "Gate(alpha=0.25, beta=3.0, initial='reactive')"
+    assert "start=2, target=0, waiting=Gamma(shape=2.5, mean=7.0)" in repr(walk)
+    assert repr(walk) in repr(jg.solve(walk))
+    assert "dwell=Exponential(rate=9.0)" in repr(jg.Passage(excursion=[1.0, 2.0], dwell=jg.Exponential(9.0)))
 
 
 @pytest.mark.skipif(sys.version_info >= (3, 15), reason="the import hook of jaxtyping 0.3 fails there")
@@ -40,7 +82,7 @@ def test_shapes_hold_at_run_time():
     """Some tests run again, with every annotation of the source checked at each call."""
     chosen = {
         "engine/test_ways.py": "test_every_way_is_exact[few clocks-1-2-2]",
-        "theory/test_many_state.py": "test_general_equations_reproduce_the_paper",
+        "theory/test_paper.py": "test_general_equations_reproduce_the_paper[case0-ManyStates]",
         "theory/test_reaction.py": "test_distribution_into_the_deep_tail",
         "theory/test_landscapes.py": "test_every_start_at_once[1-two states]",
         "laws/test_laws.py": "test_censored_samples_bound_the_transform",

@@ -7,6 +7,16 @@ from .._version import __version__
 from . import flags
 from .flags import Decorator, Grid, together
 
+EXAMPLES = {
+    "demo": "--plot demo.png",
+    "info": "karate",
+    "simulate": "karate --start 33 --target 0 --alpha 2 --beta 0.3 --out times.npz",
+    "solve": "karate --start 33 --target 0 --alpha 2 --beta 0.3 --times 1,10,100",
+    "sweep": "karate --start 33 --target 0 --lambda 1e-3:1e3:25 --plot sweep.png",
+    "fit": "karate times.npz --start 33 --target 0 --fix alpha=2 --plot fit.png",
+    "validate": "--walkers 1e5",
+}
+
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="jaxgate")
@@ -17,6 +27,25 @@ def jaxgate() -> None:
     """
 
 
+class _Command(click.Command):
+    """Its help lists the flags by section, and ends with an example."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {title: [] for title in flags.SECTIONS}
+        for parameter in self.get_params(ctx):
+            record = parameter.get_help_record(ctx) if isinstance(parameter, click.Option) else None
+            if record is not None:
+                sections[flags.section_of(parameter.opts[-1], str(self.name))].append(record)
+        for title, records in sections.items():
+            if records:
+                with formatter.section(title):
+                    formatter.write_dl(records)
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Example"):
+            formatter.write(f"  jaxgate {self.name} {EXAMPLES[str(self.name)]}\n")
+
+
 def _add(name: str, summary: str, *options: Decorator) -> None:
     def start(**_: object) -> int | None:
         from .startup import start
@@ -24,7 +53,7 @@ def _add(name: str, summary: str, *options: Decorator) -> None:
         return start(click.get_current_context())
 
     as_json = option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-    jaxgate.command(name, help=summary)(together(*options, as_json)(start))
+    jaxgate.command(name, cls=_Command, help=summary)(together(*options, as_json)(start))
 
 
 _add(
@@ -132,7 +161,7 @@ _add(
     flags.spelling("", "the times"),
     flags.spelling("network-"),
     flags.plot,
-    option("--profiles", is_flag=True, help="Draw the profile likelihoods in --plot."),
+    option("--profiles", is_flag=True, help="Add the profile likelihoods to --plot."),
 )
 _add(
     "validate",

@@ -1,6 +1,7 @@
 """jaxgate demo"""
 
 import dataclasses
+import importlib.util
 from concurrent import futures
 from types import ModuleType
 
@@ -28,15 +29,18 @@ _FITTED = 1
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class DemoRequest:
     walkers: int
     seed: int
     device: str | None
 
 
-def run(report: Report, options: Options) -> None:
-    walkers, seed, device = options.walkers, options.seed, options.device
-    walk, lambdas = Walk(karate_club(), 33, 0), _LAMBDAS[_SIMULATED]
+def run(report: Report, options: DemoRequest) -> None:
+    walkers = options.walkers
+    seed = options.seed
+    device = options.device
+    walk = Walk(karate_club(), 33, 0)
+    lambdas = _LAMBDAS[_SIMULATED]
     keys = np.random.default_rng(seed).integers(2**63, size=1 + lambdas.size)
     report.state(
         "Zachary's karate club: a walker hops from member 33 to member 0, with alpha = beta = lambda / 2."
@@ -48,7 +52,8 @@ def run(report: Report, options: Options) -> None:
         )
 
     def recover() -> tuple[Run, Fit]:
-        return (times := direct(_FITTED)), fit(solve_passage(walk), times)
+        times = direct(_FITTED)
+        return times, fit(solve_passage(walk), times)
 
     # The fit compiles on one core while the rest runs on another.
     with report.progress("Running"), futures.ThreadPoolExecutor(1) as background, float64():
@@ -56,7 +61,8 @@ def run(report: Report, options: Options) -> None:
         time = ReactionTime(
             sample_passage(walk, walkers, keys[0], device=device), Gate(_LAMBDAS / 2, _LAMBDAS / 2)
         )
-        mean, stderr = np.asarray(time.mean()), np.asarray(time.stderr())
+        mean = np.asarray(time.mean())
+        stderr = np.asarray(time.stderr())
         runs = {place: direct(place) for place in range(lambdas.size) if place != _FITTED}
         runs[_FITTED], result = recovering.result()
     points = np.array([(runs[place].mean(), runs[place].stderr()) for place in sorted(runs)])
@@ -85,9 +91,11 @@ def run(report: Report, options: Options) -> None:
     )
 
     def paint(plots: ModuleType, figure: Foreign) -> None:
-        axes = figure.subplot_mosaic("nsf\nnsr", height_ratios=(3, 1))
+        can_draw_network = importlib.util.find_spec("networkx") is not None
+        axes = figure.subplot_mosaic("nsf\nnsr" if can_draw_network else "sf\nsr", height_ratios=(3, 1))
         axes["r"].sharex(axes["f"])
-        plots.network(walk, ax=axes["n"])
+        if can_draw_network:
+            plots.network(walk, ax=axes["n"])
         plots.sweep(
             _LAMBDAS, mean, stderr, ax=axes["s"], xlabel=r"$\lambda = \alpha + \beta$", label="hybrid"
         )

@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import Argument, InputError
-from .._types import Json
+from .._types import Foreign, Json
 from ..files.table import Spelling
 from ..files.times import measurements_of, read_observed
 from ..inference.fit import fit, fit_means
@@ -23,7 +24,7 @@ from .passage import passage_from
 
 
 @dataclasses.dataclass(frozen=True)
-class Columns:
+class ColumnOptions:
     column: str | None
     censored_column: str | None
     event_column: str | None
@@ -35,7 +36,7 @@ class Columns:
 
 
 @dataclasses.dataclass(frozen=True)
-class Observation:
+class ObservationOptions:
     dead_time: float | None
     max_time: float | None
     frame: float | None
@@ -43,7 +44,7 @@ class Observation:
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class FitRequest:
     walk: WalkOptions
     gate: GateOptions[float]
     sampling: Sampling
@@ -52,9 +53,9 @@ class Options:
     vary: str | None
     means: bool
     profiles: bool
-    columns: Columns
+    columns: ColumnOptions
     spelling: Spelling
-    observed: Observation
+    observed: ObservationOptions
     free: tuple[str, ...]
     fix: tuple[str, ...]
     separate: tuple[str, ...]
@@ -64,16 +65,16 @@ class _Set(NamedTuple):
     condition: str | None
     rows: Observed
     is_whole_run: bool
-    path: str
 
 
-def run(report: Report, options: Options) -> None:
+def run(report: Report, options: FitRequest) -> None:
     network = _network(report, options.walk.source)
     is_means = options.means or options.columns.stderr_column is not None
     sets = [
         part for position in range(len(options.times)) for part in _read(report, options, position, is_means)
     ]
-    gate, fixed = gate_file_from(options.gate), dict(map(_assignment, options.fix))
+    gate = gate_file_from(options.gate)
+    fixed = dict(map(_assignment, options.fix))
     conditions = [one.condition for one in sets for _ in range(one.rows.times.size if is_means else 1)]
     passages, factors = _passages(report, options, network, conditions)
     guesses = {"alpha": options.gate.alpha, "beta": options.gate.beta}
@@ -88,13 +89,14 @@ def run(report: Report, options: Options) -> None:
         "separate": options.separate,
     }
     if options.separate:
-        names = [one.condition or one.path for one in sets]
+        names = [one.rows.name for one in sets]
         report.state("The data sets are " + ", ".join(f"[{k}] {name}" for k, name in enumerate(names)) + ".")
     observed = dataclasses.asdict(options.observed)
     with report.progress("Fitting") as progress:
         if is_means:
-            for name in (name for name, value in observed.items() if value):
-                raise InputError(Argument(name), " is for times, and does not apply to means.")
+            for name, value in observed.items():
+                if value:
+                    raise InputError(Argument(name), " is for times, and does not apply to means.")
             means, errors = np.hstack([np.array([one.rows.times, one.rows.stderr], float) for one in sets])
             result = fit_means(passages, means, errors, progress=progress, **request)
         else:
@@ -107,29 +109,40 @@ def run(report: Report, options: Options) -> None:
     if result.goodness.p_value is None:
         report.notes.append("There are too few data for a test of the fit.")
     report.say(*str(result).splitlines())
-    if options.profiles or is_means:
-        columns = min(len(result.parameters), 4)
-        rows = -(-len(result.parameters) // columns)
-        report.draw(
-            lambda plots, figure: plots.fit(result, axes=figure.subplots(rows, columns), profiles=True),
-            (3.2 * columns, 2.8 * rows),
-        )
-    else:
-        report.draw(
-            lambda plots, figure: plots.fit(
-                result, axes=figure.subplots(2, sharex=True, height_ratios=(3, 1))
-            )
-        )
+    _draw(report, result, options.profiles or is_means)
 
 
-def _read(report: Report, options: Options, position: int, is_means: bool) -> list[_Set]:
+def _draw(report: Report, result: Fit, with_profiles: bool) -> None:
+    """The data and the fit, unless they are means, and below them the profiles if those are wanted."""
+    count = len(result.profiles) if with_profiles else 0
+    columns = min(count, 4) or 1
+    rows = -(-count // columns)
+    heights = [4.4] if result.comparisons else []
+    if count:
+        heights.append(2.6 * rows)
+
+    def paint(plots: ModuleType, figure: Foreign) -> None:
+        parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).ravel()
+        if result.comparisons:
+            plots.fit(result, axes=parts[0].subplots(2, sharex=True, height_ratios=(3, 1)))
+        if count:
+            axes = [parts[-1].add_subplot(rows, columns, place + 1) for place in range(count)]
+            plots.fit(result, axes=axes, profiles=True)
+
+    if heights:
+        report.draw(paint, (max(6.4, 3.2 * columns), sum(heights)))
+
+
+def _read(report: Report, options: FitRequest, position: int, is_means: bool) -> list[_Set]:
     """The data sets of one file."""
     if options.condition and (
         len(options.condition) != len(options.times) or options.columns.condition_column
     ):
         raise InputError("--condition needs one value for each file, and cannot go with --condition-column.")
     *names, skip_invalid = dataclasses.astuple(options.columns)
-    path, wanted, notes = options.times[position], Wanted(*names), list[str]()
+    path = options.times[position]
+    wanted = Wanted(*names)
+    notes = list[str]()
     wanted = wanted._replace(stderr=wanted.stderr or "stderr") if is_means else wanted
     read, is_whole_run = read_observed(path, wanted, skip_invalid, options.spelling, notes)
     if is_means and (read.censored.any() or read.counts is not None or read.target is not None):
@@ -142,26 +155,28 @@ def _read(report: Report, options: Options, position: int, is_means: bool) -> li
     )
     report.state(f"Read {path}: {'; '.join([facts, *notes])}.")
     if read.condition is None:
-        return [_Set(options.condition[position] if options.condition else None, read, is_whole_run, path)]
+        return [_Set(options.condition[position] if options.condition else None, read, is_whole_run)]
     texts = read.condition.astype(str)
     if "" in texts:
         raise InputError(f"{path}: A row has no condition.")
     return [
         _Set(
             text,
-            Observed._make(None if column is None else column[texts == text] for column in read),
+            read.only(texts == text)._replace(
+                name=text if len(options.times) == 1 else f"{read.name}: {text}"
+            ),
             is_whole_run,
-            path,
         )
         for text in dict.fromkeys(texts.tolist())
     ]
 
 
 def _passages(
-    report: Report, options: Options, network: Network | Line, conditions: list[str | None]
+    report: Report, options: FitRequest, network: Network | Line, conditions: list[str | None]
 ) -> tuple[list[Passage], dict[str, list[float]] | None]:
     """One for each condition, and the factors on the parameter that the conditions vary."""
-    vary, walk = options.vary, options.walk
+    vary = options.vary
+    walk = options.walk
     if vary is not None and None in conditions:
         raise InputError("--vary needs the conditions, from --condition or --condition-column.")
 

@@ -158,3 +158,29 @@ def sampling(walkers: int | None) -> Decorator:
 
 max_hops = click.option("--max-hops", type=Count(), help="Censor a walker after this many hops.")
 plot = click.option("--plot", metavar="FILE", help="Save a figure as .png, .svg or .pdf.")
+
+_SPELLING = "header row-names delimiter decimal encoding sheet"
+SECTIONS = {
+    "Walk": "start start-file start-weights target target-file waiting dwell node-table bias",
+    "Gate": "alpha beta gamma initial gate lambda reactive-fraction",
+    "Parameters": "free fix separate condition condition-column vary",
+    "Observation": "dead-time frame frame-start means",
+    "File of times": (
+        "column censored-column event-column count-column target-column stderr-column skip-invalid"
+    ),
+    "Network file": f"rates directed format transpose weight temperature {_SPELLING}",
+    "Method": "method walkers seed device rtol max-time max-hops case",
+    "Cluster": "distributed coordinator processes process-id",
+    "Output": "",
+}
+
+
+def section_of(flag: str, command: str) -> str:
+    """Where the help lists it."""
+    name = flag.lstrip("-")
+    if command == "fit" and name in _SPELLING.split():
+        return "File of times"
+    if command == "fit" and name == "max-time":
+        return "Observation"
+    name = name.removeprefix("network-")
+    return next((title for title, names in SECTIONS.items() if name in names.split()), "Output")

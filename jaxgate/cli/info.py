@@ -8,11 +8,10 @@ from ..model.line import Line
 from .model import NetworkOptions, network_from
 from .output import Report
 
-Options = NetworkOptions
 _LISTED = 8
 
 
-def run(report: Report, options: Options) -> None:
+def run(report: Report, options: NetworkOptions) -> None:
     network = network_from(report, options)
     if isinstance(network, Line):
         if report.plot:
@@ -35,7 +34,7 @@ def run(report: Report, options: Options) -> None:
         else (matrix.data.sum() + matrix.diagonal().sum()) / 2,
     }
     shown = {name.replace("_", " "): value for name, value in report.values.items()}
-    labels = ", ".join(map(str, network.labels[:_LISTED])) + ", ..." * (network.nodes > _LISTED)
+    labels = ", ".join(map(str, network.labels[:_LISTED])) + (", ..." if network.nodes > _LISTED else "")
     report.pairs(shown | {"directed": "yes" if network.directed else "no", "labels": labels})
     report.values["first_labels"] = list(map(str, network.labels[:_LISTED]))
     report.draw(lambda plots, figure: plots.network(network, ax=figure.subplots()))

@@ -74,7 +74,8 @@ class Sampling:
 
 
 def network_from(report: Report, options: NetworkOptions) -> Network | Line:
-    name, bias = options.network, options.bias
+    name = options.network
+    bias = options.bias
     reading = {
         key: getattr(options, key)
         for key in ("rates", "directed", "format", "weight", "transpose", "temperature")
@@ -84,7 +85,8 @@ def network_from(report: Report, options: NetworkOptions) -> Network | Line:
     if os.path.isfile(name) or not built:
         from ..files.networks import read_network
 
-        built, network = None, read_network(name, **reading)
+        built = None
+        network = read_network(name, **reading)
     elif given := [key for key, value in reading.items() if value not in (None, False)]:
         raise InputError(Argument(given[0]), f" is for a file, and {name} is a built-in network.")
     elif name == "line":
@@ -101,7 +103,8 @@ def network_from(report: Report, options: NetworkOptions) -> Network | Line:
     if bias is not None:
         raise InputError("--bias is for the network `line`.")
     facts = ["directed" if network.directed else "undirected", *(() if built else network.notes)]
-    facts += ["the weights are rates"] * network.topology.rates
+    if network.topology.rates:
+        facts.append("the weights are rates")
     report.state(
         f"{'Built' if built else 'Read'} {name}: {network.nodes} nodes, {network.edges} edges; "
         f"{'; '.join(facts)}."
@@ -126,20 +129,19 @@ def _nodes(
         raise InputError(f"Missing option '--{role}'. Give it, or --{role}-file.")
     if path is None:
         return list(typed)
+    notes = list[str]()
     listed = read_labels(
         path,
         lambda text: isinstance(network, Network) and network.topology.labels.knows(text),
-        notes := list[str](),
+        notes,
     )
     report.state(f"Read {path}: {'; '.join([f'{len(listed)} {role}s', *notes])}.")
     return list(dict.fromkeys([*typed, *listed]))
 
 
 def _starts(report: Report, options: WalkOptions, network: Network | Line) -> Label:
-    start, weights = (
-        _nodes(report, network, "start", options.start, options.start_file),
-        options.start_weights,
-    )
+    start = _nodes(report, network, "start", options.start, options.start_file)
+    weights = options.start_weights
     if isinstance(weights, str):
         if isinstance(network, Line):
             raise InputError("The line has no stationary chances.")
@@ -156,22 +158,23 @@ def _starts(report: Report, options: WalkOptions, network: Network | Line) -> La
 def walk_from(
     report: Report, options: WalkOptions, network: Network | Line, gamma: float | None = None
 ) -> Walk:
-    waiting, waiting_at = None if options.waiting is None else parse_law(options.waiting), dict[Label, Law]()
-    starts, targets = (
-        _starts(report, options, network),
-        _nodes(report, network, "target", options.target, options.target_file),
-    )
+    waiting = None if options.waiting is None else parse_law(options.waiting)
+    waiting_at = dict[Label, Law]()
+    starts = _starts(report, options, network)
+    targets = _nodes(report, network, "target", options.target, options.target_file)
     if options.node_table is not None:
         if isinstance(network, Line) or network.topology.rates:
             raise InputError(
                 "--node-table cannot go with the line or with rates, whose waits are already set."
             )
-        notes, spelling = list[str](), Spelling(options.spelling.encoding, None, options.spelling.decimal)
+        notes = list[str]()
+        spelling = Spelling(options.spelling.encoding, None, options.spelling.decimal)
         waiting, waiting_at = read_node_table(options.node_table, network, waiting, spelling, notes)
         report.state(f"Read {options.node_table}: {'; '.join(notes)}.")
     if options.dwell is not None and gamma is not None:
         raise InputError("--gamma and --dwell both set the wait on the target. Give one.")
-    if dwell := Exponential(gamma) if gamma is not None else options.dwell and parse_law(options.dwell):
+    dwell = Exponential(gamma) if gamma is not None else options.dwell and parse_law(options.dwell)
+    if dwell:
         waiting_at = {label: law for label, law in waiting_at.items() if str(label) not in targets}
         waiting_at |= dict.fromkeys(targets, dwell)
     walk = Walk(network, starts, targets, waiting, waiting_at=waiting_at)
@@ -201,7 +204,8 @@ def gate_file_from(options: GateOptions[Rate]) -> Gate | None:
 
 
 def rates_from(report: Report, options: GateOptions[Rate]) -> tuple[Numeric, Numeric]:
-    alpha, beta = options.alpha, options.beta
+    alpha = options.alpha
+    beta = options.beta
     if alpha is None and beta is None and options.initial in (None, "reactive", "equilibrium"):
         report.state("No gate is given, so the walker is always reactive.")
         return 0.0, 1.0

@@ -34,7 +34,9 @@ def _strict(value: Json) -> Json:
 
 class Report:
     def __init__(self, as_json: bool, plot: str | None):
-        self.as_json, self.plot, self.silent = as_json, plot, False
+        self.as_json = as_json
+        self.plot = plot
+        self.silent = False
         self.values: dict[str, Json] = {}
         self.notes: list[str] = []
         self._unprinted: list[str] = []
@@ -99,7 +101,10 @@ class Report:
     @contextlib.contextmanager
     def progress(self, task: str) -> Iterator[Progress]:
         """A bar on a terminal, and a line now and then in a log. Long solves report to it by themselves."""
-        due, bar, latest, since = time.monotonic() + _LOG_INTERVAL, None, task, 0.0
+        due = time.monotonic() + _LOG_INTERVAL
+        bar = None
+        latest = task
+        since = 0.0
         if sys.stderr.isatty() and not self.silent:
             from rich import console, progress
 
@@ -110,7 +115,8 @@ class Report:
 
         def update(step: str, done: int, total: int) -> None:
             nonlocal due, latest, since
-            latest, since = step, since if step == latest else time.monotonic()
+            since = since if step == latest else time.monotonic()
+            latest = step
             if bar is not None:
                 # A step that is over in a moment would only make the bar flicker.
                 if step == task or time.monotonic() > since + 0.3:

@@ -11,7 +11,8 @@ from .output import Report
 
 
 def passage_from(report: Report, options: Sampling, walk: Walk) -> Passage:
-    platform, walkers = find_devices(options.device)[0].platform, options.walkers or DEFAULT_WALKERS
+    platform = find_devices(options.device)[0].platform
+    walkers = options.walkers or DEFAULT_WALKERS
     report.values["method"] = options.method
     if options.method == "exact":
         with report.progress("Solving"):

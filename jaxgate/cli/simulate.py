@@ -33,7 +33,7 @@ from .text import Cell, number, with_error
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class SimulateRequest:
     walk: WalkOptions
     gate: GateOptions[float]
     sampling: Sampling
@@ -47,7 +47,7 @@ class Options:
     process_id: int | None
 
 
-def run(report: Report, options: Options) -> None:
+def run(report: Report, options: SimulateRequest) -> None:
     if options.resume and options.out is None:
         raise InputError("--resume needs --out, the file to continue.")
     saved = None if options.out is None else Checkpoints(options.out)
@@ -129,7 +129,9 @@ def _uninterrupted() -> Iterator[None]:
 
 def _describe(report: Report, run: Run, devices: int) -> None:
     with warnings.catch_warnings(action="ignore"):
-        mean, probability, splitting = run.mean(), run.reaction_probability(), run.splitting()
+        mean = run.mean()
+        probability = run.reaction_probability()
+        splitting = run.splitting()
         if_reacted = run.mean_if_reacted() if run.reacted else None
     bounded = run.censored > 0 and np.isfinite(mean)
     counts = {name: getattr(run, name) for name in ("walkers", "reacted", "censored", "lost")}
@@ -146,7 +148,7 @@ def _describe(report: Report, run: Run, devices: int) -> None:
         "device": run.device,
         "method": run.method,
     }
-    at_least = "at least " * (run.censored > 0)
+    at_least = "at least " if run.censored > 0 else ""
     rows: dict[str, Cell] = {
         **counts,
         "reaction probability": at_least + with_error(probability, chance_error),

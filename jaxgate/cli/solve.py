@@ -19,7 +19,7 @@ _MOST_COMMITTORS = 200
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class SolveRequest:
     walk: WalkOptions
     gate: GateOptions[float]
     times: Vector | None
@@ -27,12 +27,13 @@ class Options:
     device: str | None
 
 
-def run(report: Report, options: Options) -> None:
+def run(report: Report, options: SolveRequest) -> None:
     find_devices(options.device)
     if options.by_node is not None:
         check_writable(options.by_node, (".csv",))
     walk = walk_from(report, options.walk, network_from(report, options.walk.source), options.gate.gamma)
-    gate, times = gate_from(report, options.gate), options.times
+    gate = gate_from(report, options.gate)
+    times = options.times
     with report.progress("Solving"):
         time = ReactionTime(solve_passage(walk), gate)
         mean = float(time.mean())

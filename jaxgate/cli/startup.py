@@ -23,12 +23,13 @@ _OUTPUTS = ("out", "by_node", "plot")
 
 
 def start(context: click.Context) -> int | None:
-    """The module of the command's name has its `Options`, and `run(report, options)`."""
+    """The module of the command's name has `run(report, options)`, whose `options` hold the flags."""
     cache = None
     if context.obj:
         cache = keep_compiled_code()
         _choose_platforms(context.params.get("device"))
-    module, given = importlib.import_module(f".{context.command.name}", __package__), context.params
+    module = importlib.import_module(f".{context.command.name}", __package__)
+    given = context.params
     flags = {
         flag for parameter in context.command.params for flag in parameter.opts + parameter.secondary_opts
     }
@@ -52,7 +53,7 @@ def start(context: click.Context) -> int | None:
                     report.warn(message, category)
 
             warnings.showwarning = show
-            status: int | None = module.run(report, _filled(module.Options, given))
+            status: int | None = module.run(report, _filled(get_type_hints(module.run)["options"], given))
         report.close()
     except InputError as error:
         raise InputError(error.spelled(spell)) from None
@@ -62,7 +63,9 @@ def start(context: click.Context) -> int | None:
 def _filled(record: type[Record], given: Mapping[str, object], prefix: str = "") -> Record:
     """Each field is the flag of its name, or a record of its own. A flag that a command lacks is None."""
     fields = {
-        name: _filled(kind, given, "network_" * (name == "network_spelling" and "network_sheet" in given))
+        name: _filled(
+            kind, given, ("network_" if name == "network_spelling" and "network_sheet" in given else "")
+        )
         if dataclasses.is_dataclass(kind := get_origin(hint) or hint) and isinstance(kind, type)
         else given.get(prefix + name)
         for name, hint in get_type_hints(record).items()

@@ -35,24 +35,22 @@ _MOST_CURVES = 12
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class SweepRequest:
     walk: WalkOptions
     gate: GateOptions[Vector]
     sampling: Sampling
     reactive_fraction: float | None
 
 
-def run(report: Report, options: Options) -> None:
+def run(report: Report, options: SweepRequest) -> None:
     gate, rates = _gates(report, options)
     gammas: list[float | None] = [None] if options.gate.gamma is None else options.gate.gamma.tolist()
     if options.walk.dwell is not None and options.gate.gamma is not None:
         raise InputError("--gamma and --dwell both set the wait on the target. Give one.")
     dwells = [gamma if gamma is None else Exponential(gamma) for gamma in gammas]
     walk = walk_from(report, options.walk, network_from(report, options.walk.source))
-    passage, has_variance = (
-        passage_from(report, options.sampling, walk),
-        outlook(walk.layout).exponent.min() > 2,
-    )
+    passage = passage_from(report, options.sampling, walk)
+    has_variance = outlook(walk.layout).exponent.min() > 2
     passages = [passage if dwell is None else passage.with_dwell(dwell) for dwell in dwells]
     parts = []
     with report.progress("Sweeping") as progress:
@@ -78,10 +76,11 @@ def run(report: Report, options: Options) -> None:
     report.draw(lambda plots, figure: _paint(plots, figure.subplots(), columns))
 
 
-def _gates(report: Report, options: Options) -> tuple[Gate, Columns]:
+def _gates(report: Report, options: SweepRequest) -> tuple[Gate, Columns]:
     if options.gate.relaxation is None and options.reactive_fraction is not None:
         raise InputError("--reactive-fraction goes with --lambda.")
-    if (gate := gate_file_from(options.gate)) is not None:
+    gate = gate_file_from(options.gate)
+    if gate is not None:
         report.notes.append("alpha and beta are null, because the gate comes from a file.")
         return gate, {}
     if options.gate.relaxation is None:
@@ -106,7 +105,8 @@ def _gates(report: Report, options: Options) -> tuple[Gate, Columns]:
 
 
 def _means(report: Report, time: ReactionTime, has_variance: bool) -> Columns:
-    mean, sampled = np.atleast_1d(time.mean()), bool(samples_in(time))
+    mean = np.atleast_1d(time.mean())
+    sampled = bool(samples_in(time))
     columns = {"mean": mean, "stderr": np.atleast_1d(time.stderr()) if sampled else np.zeros(mean.size)}
     needs_tail = (sampled and not has_variance) or np.isinf(mean).any()
     exponents = np.atleast_1d(time.tail().exponent) if needs_tail else np.inf
@@ -127,13 +127,14 @@ def _means(report: Report, time: ReactionTime, has_variance: bool) -> Columns:
 def _report_lambda_star(
     report: Report, passages: list[Passage], gammas: list[float | None], fraction: float
 ) -> None:
-    report.values["lambda_star"], found = None, []
+    report.values["lambda_star"] = None
+    found = []
     for gamma, passage in zip(gammas, passages):
         try:
             locate = functools.partial(lambda_star, reactive_fraction=fraction)
-            star, error = (
-                float(locate(passage)),
-                float(np.sqrt(jackknife_covariance(locate, passage).item())) if samples_in(passage) else 0.0,
+            star = float(locate(passage))
+            error = (
+                float(np.sqrt(jackknife_covariance(locate, passage).item())) if samples_in(passage) else 0.0
             )
         except InputError as reason:
             report.note(str(reason))

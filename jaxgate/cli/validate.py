@@ -10,19 +10,26 @@ from .output import Report
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class ValidateRequest:
     walkers: int
     seed: int
     device: str | None
     names: tuple[str, ...]
 
 
-def run(report: Report, options: Options) -> int:
-    walkers, seed, device, names = options.walkers, options.seed, options.device, options.names
-    devices, known, verdicts = find_devices(device), {case.name: case for case in cases()}, []
+def run(report: Report, options: ValidateRequest) -> int:
+    walkers = options.walkers
+    seed = options.seed
+    device = options.device
+    names = options.names
+    devices = find_devices(device)
+    known = {case.name: case for case in cases()}
+    verdicts = []
     if walkers < 1000:
         raise InputError("The tests need at least 1000 walkers.")
-    for name in set(names) - known.keys():
+    unknown = sorted(set(names) - known.keys())
+    if unknown:
+        name = unknown[0]
         raise InputError(f"There is no case {name!r}. {suggest(name, known)}")
     report.state(f"{walkers:,} walkers a case on the {devices[0].platform}, with seed {seed}.")
     with report.progress("Validating") as progress:

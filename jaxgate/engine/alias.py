@@ -1,4 +1,5 @@
-"""Alias tables: one of many outcomes at once, where there is no time for a second try."""
+"""Alias tables (Walker, ACM TOMS 3, 1977): one of many outcomes at once, where there is no time for a second
+try."""
 
 from collections.abc import Sequence
 
@@ -23,36 +24,38 @@ class AliasRows(eqx.Module):
 
     @staticmethod
     def of(
-        chances: Float[np.ndarray, "rows outcomes"],
+        probabilities: Float[np.ndarray, "rows outcomes"],
         outcomes: Integer[np.ndarray, "#rows outcomes"],
         room: int = 1,
     ) -> "AliasRows":
-        """A row with no chance at all is never used. There is `room` for at least that many rows."""
-        log_width = max(1, (chances.shape[1] - 1).bit_length())
-        width, spare = 1 << log_width, ((0, 0), (0, (1 << log_width) - chances.shape[1]))
-        outcome = np.pad(np.broadcast_to(outcomes, chances.shape), spare).ravel()
-        totals = chances.sum(axis=1, keepdims=True)
+        """A row with no probability at all is never used. There is `room` for at least that many rows."""
+        log_width = max(1, (probabilities.shape[1] - 1).bit_length())
+        width = 1 << log_width
+        spare = ((0, 0), (0, (1 << log_width) - probabilities.shape[1]))
+        outcome = np.pad(np.broadcast_to(outcomes, probabilities.shape), spare).ravel()
+        totals = probabilities.sum(axis=1, keepdims=True)
         mass = np.where(
-            totals > 0, np.pad(chances, spare) / np.where(totals > 0, totals, 1) * width, 1
+            totals > 0, np.pad(probabilities, spare) / np.where(totals > 0, totals, 1) * width, 1
         ).ravel()
         keep, other = _sweep(mass, np.arange(mass.size) >> log_width, np.arange(0, mass.size, width))
         # The rarer side goes below the threshold, where it keeps its relative precision.
-        swap, share = keep > 0.5, np.minimum(keep, 1 - keep).astype(np.float32).view(np.int32)
+        swap = keep > 0.5
+        share = np.minimum(keep, 1 - keep).astype(np.float32).view(np.int32)
         records = np.stack(
             [share, np.where(swap, outcome[other], outcome), np.where(swap, outcome, outcome[other])], axis=1
         )
         return AliasRows(roomy(records.astype(np.int32), room * width), log_width)
 
     @staticmethod
-    def on_device(chances: Float[Array, "rows outcomes"], outcomes: Nodes) -> "AliasRows":
-        """As `of`, for chances that are traced."""
-        log_width = max(1, (chances.shape[1] - 1).bit_length())
+    def on_device(probabilities: Float[Array, "rows outcomes"], outcomes: Nodes) -> "AliasRows":
+        """As `of`, for probabilities that are traced."""
+        log_width = max(1, (probabilities.shape[1] - 1).bit_length())
         width = 1 << log_width
-        spare = (0, width - chances.shape[1])
-        totals = chances.sum(axis=1, keepdims=True)
-        mass = jnp.where(totals > 0, jnp.pad(chances, ((0, 0), spare)) / totals * width, 1).ravel()
+        spare = (0, width - probabilities.shape[1])
+        totals = probabilities.sum(axis=1, keepdims=True)
+        mass = jnp.where(totals > 0, jnp.pad(probabilities, ((0, 0), spare)) / totals * width, 1).ravel()
         first = jnp.arange(mass.size, dtype=jnp.int32) & -width
-        outcome = jnp.tile(np.pad(outcomes, spare).astype(np.int32), len(chances))
+        outcome = jnp.tile(np.pad(outcomes, spare).astype(np.int32), len(probabilities))
         return AliasRows(
             records_on_device(*swept_on_device(mass, first, first + width - 1), outcome), log_width
         )
@@ -60,7 +63,7 @@ class AliasRows(eqx.Module):
     def pick(self, row: Counts, words: Sequence[Words], bits: RoundBits) -> Counts:
         """An outcome of each lane's row, from two words."""
         slot = row << self.log_width | (words[0] >> (32 - self.log_width)).astype(jnp.int32)
-        record = bits.settled(fetch(self.records, bits.settled(slot)))
+        record = bits.barrier(fetch(self.records, bits.barrier(slot)))
         return jnp.where(is_below(record, words[1]), record[:, 1], record[:, 2])
 
 
@@ -76,13 +79,16 @@ def _sweep(mass: Vector, row: Nodes, starts: Nodes) -> tuple[Vector, Nodes]:
         total = np.cumsum(amounts)
         return np.asarray(total + (2 * starts - total[starts] + amounts[starts])[row])
 
-    light, heavy = np.flatnonzero(~is_heavy), np.flatnonzero(is_heavy)
-    keep, other = np.minimum(mass, 1), np.arange(mass.size)
+    light = np.flatnonzero(~is_heavy)
+    heavy = np.flatnonzero(is_heavy)
+    keep = np.minimum(mass, 1)
+    other = np.arange(mass.size)
     keep[heavy] = 1
     if light.size == 0:
         return keep, other
     light_end = laid_out(1 - keep)[light]
-    light_begin, heavy_end = light_end - (1 - keep[light]), laid_out(np.maximum(mass - 1, 0))[heavy]
+    light_begin = light_end - (1 - keep[light])
+    heavy_end = laid_out(np.maximum(mass - 1, 0))[heavy]
     last = np.flatnonzero(np.append(np.diff(row[heavy]), 1))
     first = np.append(0, last[:-1] + 1)
     donor = np.searchsorted(heavy_end, light_begin, "right")
@@ -90,7 +96,8 @@ def _sweep(mass: Vector, row: Nodes, starts: Nodes) -> tuple[Vector, Nodes]:
     begun = np.searchsorted(light_begin, heavy_end, "left")
     overdrawn = np.where(begun > 0, np.clip(light_end[begun - 1] - heavy_end, 0, 1), 0)
     overdrawn[last] = 0
-    keep[heavy], other[heavy[:-1]] = 1 - overdrawn, heavy[1:]
+    keep[heavy] = 1 - overdrawn
+    other[heavy[:-1]] = heavy[1:]
     other[heavy[last]] = heavy[last]
     return keep, other
 

@@ -33,7 +33,7 @@ class AliasHops(Hopping):
             here = places[-1]
             row = jnp.maximum(here, IDLE)
             slot = here ^ ((here ^ which[step].astype(jnp.int32)) & (row ^ (row - 1)))
-            record = bits.settled(fetch(self.records, bits.settled(slot)))
+            record = bits.barrier(fetch(self.records, bits.barrier(slot)))
             below = is_below(record, whether[step])
             places.append(jnp.where(here < 0, here, jnp.where(below, record[:, 1], record[:, 2])))
             edges.append(jnp.where(below, record[:, 3], record[:, 4]))
@@ -57,8 +57,8 @@ class _Slots(NamedTuple):
     last: Nodes
 
 
-def alias_hops(moves: Moves, chances: Reals) -> AliasHops:
-    """`chances` are those of `moves`, in float32."""
+def alias_hops(moves: Moves, probabilities: Stored) -> AliasHops:
+    """`probabilities` are those of `moves`, in float32."""
     rows = np.asarray(moves.rows)
     degrees = np.bincount(rows, minlength=moves.nodes + 1)
     widths = 1 << np.frexp(np.maximum(degrees, 2) - 1)[1].astype(np.int64)
@@ -96,7 +96,7 @@ def alias_hops(moves: Moves, chances: Reals) -> AliasHops:
 
     return AliasHops(
         launches=places[moves.transit :].astype(np.int32),
-        records=_records(chances, _Slots(*(column.astype(np.int32) for column in slots))),
+        records=_records(probabilities, _Slots(*(column.astype(np.int32) for column in slots))),
         nodes=np.where(slots.row < moves.transit, slots.row, 0).astype(np.int32),
         first_node=int32(offsets[legs] if moves.transit else size),
     )
@@ -108,8 +108,10 @@ def _ranks(sizes: Nodes) -> Nodes:
 
 
 @jax.jit
-def _records(chances: Reals, slots: _Slots) -> Int32[Array, "slots 5"]:
+def _records(probabilities: Reals, slots: _Slots) -> Int32[Array, "slots 5"]:
     # XLA would otherwise work out constant tables as it compiles, and slowly.
-    chances, (move, destination, _, first, last) = computed_once((chances, jax.tree.map(jnp.asarray, slots)))
-    mass = jnp.append(chances, 0)[move] * (last - first + 1)
+    probabilities, (move, destination, _, first, last) = computed_once(
+        (probabilities, jax.tree.map(jnp.asarray, slots))
+    )
+    mass = jnp.append(probabilities, 0)[move] * (last - first + 1)
     return records_on_device(*swept_on_device(mass, first, last), destination, move)

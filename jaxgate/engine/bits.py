@@ -65,12 +65,15 @@ def computed_together(values: Result) -> Result:
 
 def threefry(key: tuple[Word, Word], counter: tuple[Word, Word], rounds: int = 13) -> tuple[Word, Word]:
     keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    x, y = counter[0] + keys[0], counter[1] + keys[1]
+    x = counter[0] + keys[0]
+    y = counter[1] + keys[1]
     for done in range(1, rounds + 1):
-        x, rotation = x + y, np.uint32(_ROTATIONS[(done - 1) % 8])
+        x = x + y
+        rotation = np.uint32(_ROTATIONS[(done - 1) % 8])
         y = x ^ ((y << rotation) | (y >> (np.uint32(32) - rotation)))
         if done % 4 == 0:
-            x, y = x + keys[done // 4 % 3], y + (keys[(done // 4 + 1) % 3] + np.uint32(done // 4))
+            x = x + keys[done // 4 % 3]
+            y = y + (keys[(done // 4 + 1) % 3] + np.uint32(done // 4))
     return cast(tuple[Word, Word], (x, y))
 
 
@@ -116,7 +119,7 @@ class RoundBits(NamedTuple):
             even, odd = self.pairs(first + plane * rows, rows // 2)
             yield jnp.where(np.array([True, False])[:, None, None], even[None], odd[None]).reshape(rows, -1)
 
-    def settled(self, values: Result) -> Result:
+    def barrier(self, values: Result) -> Result:
         """On a CPU this keeps what comes before a gather in a vectorised loop of its own. An accelerator
         would sooner compute twice than launch another kernel."""
         return computed_once(values) if self.stored else values
@@ -132,5 +135,6 @@ def raw_key(key: Array) -> RawKey:
 
 def folded(key: RawKey, number: int) -> np.ndarray:
     """An independent key for each number."""
-    words, counter = np.asarray(key), np.array([[number & 0xFFFFFFFF], [number >> 32]], np.uint32)
+    words = np.asarray(key)
+    counter = np.array([[number & 0xFFFFFFFF], [number >> 32]], np.uint32)
     return np.concatenate(threefry((words[:1], words[1:]), (counter[0], counter[1]), 20))

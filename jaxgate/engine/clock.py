@@ -16,7 +16,8 @@ class Clock(NamedTuple):
     low: Reals
 
     def after(self, wait: Reals) -> "Clock":
-        total, (larger, smaller) = self.high + wait, _in_order(self.high, wait)
+        total = self.high + wait
+        larger, smaller = _in_order(self.high, wait)
         return Clock(total, self.low + (smaller - (total - larger)))
 
     def roughly_after(self, wait: Reals) -> "Clock":

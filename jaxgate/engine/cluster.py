@@ -25,7 +25,9 @@ class Job:
     """The processes speak in turns, so each hears within a turn that another has stopped."""
 
     def __init__(self) -> None:
-        self.size, self.rank, self._is_over = jax.process_count(), jax.process_index(), False
+        self.size = jax.process_count()
+        self.rank = jax.process_index()
+        self._is_over = False
 
     def told(self, *numbers: int) -> Integer[np.ndarray, "processes numbers"]:
         """What each process gave, which must be below 2^32."""
@@ -40,7 +42,8 @@ class Job:
     def agree(self, facts: dict[str, Json]) -> None:
         """Stops every process unless all have the same facts."""
         everyone = self.told(*(int(digest(fact)[:8], 16) for fact in facts.values()))
-        if (others := everyone != everyone[0]).any():
+        others = everyone != everyone[0]
+        if others.any():
             names = ", ".join(name for name, column in zip(facts, others.T) if column.any())
             raise InputError(
                 f"Process {others.any(axis=1).argmax()} was asked for another run than process 0. What "
@@ -50,7 +53,8 @@ class Job:
     @contextlib.contextmanager
     def working(self, done: int, progress: Callable[[int], None]) -> Iterator[Callable[[int], None]]:
         """Gives a function to call often with this process's count of walkers. It ends when all have."""
-        mine, due = 0, time.monotonic() + _PULSE
+        mine = 0
+        due = time.monotonic() + _PULSE
 
         def all_finished(finished: bool) -> bool:
             everyone = self.told(finished, *divmod(mine, 2**32))
@@ -71,7 +75,8 @@ class Job:
     def gathered(self, arrays: Iterable[np.ndarray | int], wanted: bool) -> list[list[np.ndarray]]:
         """Those of each process, or none if they are not `wanted` here."""
         # As bytes, since JAX would narrow 64-bit numbers.
-        file, count = io.BytesIO(), 0
+        file = io.BytesIO()
+        count = 0
         for array in arrays:
             np.save(file, array)
             count += 1

@@ -8,7 +8,17 @@ import numpy as np
 from .._errors import warn
 from ..model.line import Line
 from .clock import END_OF_TIME
-from .method import FOLDED, HOPS, TRIALS, Method, Model, Workload, cheapest, first_guess, is_solvable
+from .method import (
+    HOPS,
+    PRODUCT_CHAIN,
+    TRIALS,
+    EngineModel,
+    Method,
+    Workload,
+    cheapest,
+    first_guess,
+    is_solvable,
+)
 from .options import RunOptions, resolution_of
 from .plan import cpu_plan
 from .pool import Worker, lanes_on_host
@@ -18,7 +28,9 @@ from .tables import Budget, TableBuilder, block_on
 _TRIAL_KEY = np.array([1, 2], np.uint32)
 # Efforts are in steps, and a visit to a target counts as this many.
 _VISIT = 16
-_GLIMPSE, _TRIAL_EFFORT, _HOPELESS_EFFORT = 2**16, 2**22, 2**28
+_GLIMPSE = 2**16
+_TRIAL_EFFORT = 2**22
+_HOPELESS_EFFORT = 2**28
 # On the line some walkers outlast any budget, so it is fixed. Counted hops are far cheaper than timed ones.
 _LINE_HOPS = {True: 2e9, False: 2.0**20}
 _LINE_VISITS = 2**18
@@ -36,17 +48,19 @@ class Choice(NamedTuple):
 
     @staticmethod
     def parsed(text: str) -> "Choice":
-        way, *numbers = text.split(":")
+        scheme, *numbers = text.split(":")
         stride, levels, block, effort, is_hopeless = map(int, numbers)
-        return Choice(Method(way, stride, levels, block), effort, bool(is_hopeless))
+        return Choice(Method(scheme, stride, levels, block), effort, bool(is_hopeless))
 
 
 class Ensemble:
     """Legs are numbered as in the hop table: the targets', and then that of the start."""
 
-    def __init__(self, model: Model, options: RunOptions, walkers: int, choice: Choice | None = None):
+    def __init__(self, model: EngineModel, options: RunOptions, walkers: int, choice: Choice | None = None):
         """`choice` is that of a run that is being resumed."""
-        self.model, self.options, self._walkers = model, options, walkers
+        self.model = model
+        self.options = options
+        self._walkers = walkers
         # An atom at `max_time` itself must not be censored for its rounding.
         self.latest_time = min(options.max_time * (1 + resolution_of(model.layout)), float(END_OF_TIME))
         self._builder = TableBuilder(model, options.plan, options.max_hops < np.inf)
@@ -58,11 +72,18 @@ class Ensemble:
 
     def launch(self, leg: int) -> int:
         """The row of a leg, where leg 0 is that from the start."""
-        return leg - 1 if leg else 0 if self.choice.method.way == FOLDED else len(self.model.layout.targets)
+        return (
+            leg - 1
+            if leg
+            else 0
+            if self.choice.method.scheme == PRODUCT_CHAIN
+            else len(self.model.layout.targets)
+        )
 
     def _workers(self, method: Method) -> list[Worker]:
         if self._ready is None or self._ready[0] != method:
-            self._ready, plan = None, self.options.plan
+            self._ready = None
+            plan = self.options.plan
             tables = self._builder.tables(method)
             self._ready = (
                 method,
@@ -76,7 +97,8 @@ class Ensemble:
     def _budget(self, method: Method, effort: int) -> Budget:
         # The host makes the exact comparison with max_time; the device must only not stop too soon.
         time = np.nextafter(np.float32(self.latest_time), np.float32(np.inf))
-        if (max_hops := self.options.max_hops) < np.inf:
+        max_hops = self.options.max_hops
+        if max_hops < np.inf:
             shares = 1 / min(max_hops, 1e30), 0.0
         elif isinstance(self.model.layout.network, Line):
             shares = 1 / _LINE_HOPS[self.model.summed is not None], 1 / _LINE_VISITS
@@ -85,7 +107,8 @@ class Ensemble:
         return Budget(time, *np.array(shares, np.float32))
 
     def _choose(self) -> Choice:
-        model, max_hops = self.model, self.options.max_hops
+        model = self.model
+        max_hops = self.options.max_hops
         if isinstance(model.layout.network, Line):
             stride = 1 if model.summed is None else int(np.clip(max_hops / 16, 1, 2**14))
             return Choice(Method(HOPS, stride, 1, 32 if model.summed is None else 8), 0, False)
@@ -100,7 +123,8 @@ class Ensemble:
         price = cheapest(
             model, Workload(max(hops, 1.0), max(visits, 1.0), min(time, 1e37)), self._walkers, max_hops, plain
         )
-        self.cost, method = price.sampling / self._walkers, price.method
+        self.cost = price.sampling / self._walkers
+        method = price.method
         if max_hops < np.inf:
             return Choice(method, 0, False)
         # If a quarter of the trial walkers do not finish, the whole run would not either.
@@ -111,10 +135,11 @@ class Ensemble:
 
     def _trial(self, method: Method, effort: int, enough: int) -> tuple[LaneState, int]:
         """The lanes of trial walkers when `enough` have ended, and how many did so within their `effort`."""
-        budget, plan = self._budget(method, effort), self.options.plan
+        budget = self._budget(method, effort)
+        plan = self.options.plan
         if self.options.max_hops < np.inf:
             budget = budget._replace(hops=np.maximum(budget.hops, np.float32(1 / effort)))
-        leg = 0 if method.way == FOLDED else len(self.model.layout.targets)
+        leg = 0 if method.scheme == PRODUCT_CHAIN else len(self.model.layout.targets)
         plan = plan._replace(pools=(2**12,) if plan.is_accelerator else cpu_plan().pools[:1]).fitted(TRIALS)
         pool = self._workers(method)[0].run(
             _TRIAL_KEY, leg, budget, range(TRIALS), lambda _: True, plan, spare=TRIALS - enough
@@ -127,11 +152,14 @@ class Ensemble:
 def warn_of_budget(stopped: int, walkers: int, ensemble: Ensemble) -> None:
     if stopped:
         cause = (
-            "This simulation cannot finish: the reaction takes too many hops. " * ensemble.choice.is_hopeless
+            "This simulation cannot finish: the reaction takes too many hops. "
+            if ensemble.choice.is_hopeless
+            else ""
         )
         exact = (
             " For the exact answer use solve (solve_passage), or --method exact (method='exact')."
-            * is_solvable(ensemble.model)
+            if is_solvable(ensemble.model)
+            else ""
         )
         warn(
             f"{cause}{stopped} of {walkers} walkers hit the hop budget and are censored. --max-hops "

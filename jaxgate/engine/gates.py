@@ -15,7 +15,7 @@ from jaxtyping import Float, Float32, Int32
 
 from .._errors import InputError
 from .._types import Flags, Matrix, Reals, Stored
-from ..laws.variates import chance, fine_exponential
+from ..laws.variates import bernoulli, fine_exponential
 from ..model.gate import Kinetics
 from .alias import AliasRows
 from .bits import RoundBits
@@ -40,7 +40,7 @@ class Visit(NamedTuple):
     on_leaving: Counts
 
 
-class TwoStates(eqx.Module):
+class TwoStateGate(eqx.Module):
     beta: Number
     relaxation: Number
     equilibrium: Float32[Stored, " 2"]
@@ -56,14 +56,14 @@ class TwoStates(eqx.Module):
 
     def visit(self, gate: Counts, elapsed: Reals, dwell: Reals, bits: RoundBits, first: int) -> Visit:
         words = bits.words(first, 2)
-        opened, closed = bits.settled(self.on_arrival(gate, elapsed))
-        is_open, opening = bits.settled(
-            (chance(words[0], opened, closed), fine_exponential(words[1]) / self.beta)
+        opened, closed = bits.barrier(self.on_arrival(gate, elapsed))
+        is_open, opening = bits.barrier(
+            (bernoulli(words[0], opened, closed), fine_exponential(words[1]) / self.beta)
         )
         return Visit(is_open, jnp.zeros_like(gate), opening < dwell, opening, jnp.zeros_like(gate))
 
 
-class ManyStates(eqx.Module):
+class ManyStateGate(eqx.Module):
     """A time is a sum of its hexadecimal digits, and the gate's state is drawn after each of them.
 
     Rows are by (level, digit, state), where level k counts in units of 2^(4 k + lowest). Closed states are
@@ -99,7 +99,8 @@ class ManyStates(eqx.Module):
             )
 
         def hold(rank: Array, carry: tuple[Counts, Reals, Counts]) -> tuple[Counts, Reals, Counts]:
-            (state, time, piece), (level, digit) = carry, of_dwell(rank)
+            state, time, piece = carry
+            level, digit = of_dwell(rank)
             later = self.held.pick(
                 (level * 16 + digit) * self.closed + state, bits.words(first + DIGITS + rank, 2), bits
             )
@@ -160,15 +161,18 @@ def _unrolled(count: int | Array, step: Callable[[Array, Carry], Carry], carry: 
     return carry
 
 
-def tabulated(gate: Kinetics) -> TwoStates | ManyStates:
-    order, closed = np.append(gate.closed, gate.reactive), gate.closed.size
-    rates, initial = np.asarray(gate.rates, float)[order][:, order], gate.initial_on_host()[order]
+def tabulated(gate: Kinetics) -> TwoStateGate | ManyStateGate:
+    order = np.append(gate.closed, gate.reactive)
+    closed = gate.closed.size
+    rates = np.asarray(gate.rates, float)[order][:, order]
+    initial = gate.initial_on_host()[order]
     if rates.any() and not 1e-25 <= rates[rates > 0].min() <= rates.max() <= 1e25:
         raise InputError("A simulation needs gate rates between 1e-25 and 1e25. Change the unit of time.")
     if order.size == 2:
-        alpha, beta = rates[1, 0], rates[0, 1] or 1.0
+        alpha = rates[1, 0]
+        beta = rates[0, 1] or 1.0
         parts = beta, alpha + beta, np.array([beta, alpha]) / (alpha + beta), initial[::-1]
-        return TwoStates(*(np.asarray(part, np.float32) for part in parts))
+        return TwoStateGate(*(np.asarray(part, np.float32) for part in parts))
     absorbing = np.pad(rates[:closed, :closed], (0, 1))
     absorbing[:closed, -1] = rates[:closed, closed:].sum(axis=1)
     # From far below the fastest flip up to where nothing changes any more.
@@ -182,17 +186,15 @@ def tabulated(gate: Kinetics) -> TwoStates | ManyStates:
     ):
         free.append(_powers(free[-1][16]))
         held.append(_powers(held[-1][16]))
-    flying, holding, room = (
-        np.array(free)[:, :16],
-        np.array(held)[:, :, :closed],
-        16 << max(0, (len(free) - 1).bit_length() - 4),
-    )
+    flying = np.array(free)[:, :16]
+    holding = np.array(held)[:, :, :closed]
+    room = 16 << max(0, (len(free) - 1).bit_length() - 4)
     flying = np.concatenate([flying, (initial @ flying)[:, :, None]], axis=2)
-    # By (level, state before, unit, state then): the chance to be there, and to open within that unit.
+    # By (level, state before, unit, state then): the probability to be there, and to open within that unit.
     opens = np.einsum("luab,lb->laub", holding[:, :16, :, :closed], holding[:, 1, :, -1])
     within = opens[:, None] * np.tri(16)[None, :, None, :, None]
     outcomes = np.arange(16)[:, None] | np.arange(closed)[None] << 4
-    return ManyStates(
+    return ManyStateGate(
         AliasRows.of(
             flying.reshape(-1, order.size), np.arange(order.size)[None], room * 16 * (order.size + 1) * 2
         ),

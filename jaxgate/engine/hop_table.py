@@ -40,7 +40,9 @@ from .hopping import (
 
 Number = Int32[Stored, ""]
 _WIDEST = 16  # A step takes half a word.
-_SMALLEST_TABLE, _FEWEST_OUTCOMES, _FEWEST_ROWS = 2**25, 2**22, 2**17
+_SMALLEST_TABLE = 2**25
+_FEWEST_OUTCOMES = 2**22
+_FEWEST_ROWS = 2**17
 _PIECE = 2**15
 TAGS = 8
 
@@ -49,7 +51,7 @@ class Steps(NamedTuple):
     """Where one step takes a walker. The rows are the nodes, and then the legs, which take no time to begin.
     The columns are the nodes, and then move * stops + stop for a walker that stops at that move."""
 
-    chances: sp.csr_array
+    probabilities: sp.csr_array
     nodes: int
     stops: int
     stride: int = 1
@@ -68,13 +70,15 @@ class HopTable(Hopping):
     untagged: Number  # The mask that removes a tag.
 
     def path(self, place: Places, bits: RoundBits, first: Array) -> Path:
-        words, places = bits.words(first, GROUP // 2), [place]
+        words = bits.words(first, GROUP // 2)
+        places = [place]
         for step in range(GROUP):
-            here, random = places[-1], (words[step // 2] >> (16 * (step % 2))).astype(jnp.int32)
+            here = places[-1]
+            random = (words[step // 2] >> (16 * (step % 2))).astype(jnp.int32)
             row = jnp.maximum(here & self.untagged, IDLE)
             slot = here ^ ((here ^ random) & (row ^ (row - 1)))
             # A parked lane reads slot 0, and idles from there on.
-            places.append(bits.settled(fetch(self.slots, bits.settled(slot))))
+            places.append(bits.barrier(fetch(self.slots, bits.barrier(slot))))
         lowest = places[0]
         for later in places[1:]:
             lowest = jnp.minimum(lowest, later)
@@ -85,12 +89,13 @@ class HopTable(Hopping):
         return (place >= self.first_node) | is_stopped(place)
 
     def decided(self, place: Places, bits: RoundBits, first: int) -> Places:
-        undecided, (which, whether) = (place < 0) & ~is_stopped(place), bits.words(first, 2)
+        undecided = (place < 0) & ~is_stopped(place)
+        which, whether = bits.words(first, 2)
         row = jnp.where(undecided, (place - UNDECIDED) >> 1, 0)
-        begin, end = bits.settled(fetch(self.bounds, bits.settled(jnp.stack([row, row + 1]))))
+        begin, end = bits.barrier(fetch(self.bounds, bits.barrier(jnp.stack([row, row + 1]))))
         # The last entry of a row is its way down to the next level.
-        entry = bits.settled(begin + below(which, (end - begin - 1).astype(jnp.uint32)).astype(jnp.int32))
-        remainder, outcome = bits.settled((fetch(self.remainders, entry), fetch(self.outcomes, entry)))
+        entry = bits.barrier(begin + below(which, (end - begin - 1).astype(jnp.uint32)).astype(jnp.int32))
+        remainder, outcome = bits.barrier((fetch(self.remainders, entry), fetch(self.outcomes, entry)))
         return jnp.where(undecided & (uniform(whether) < remainder), outcome, place)
 
     def cell(self, place: Places) -> Counts:
@@ -103,48 +108,55 @@ def slots_an_outcome(outcomes: float, stride: int) -> float:
 
 
 def _log_widths(steps: Steps) -> Integer[np.ndarray, " rows"]:
-    outcomes = np.diff(steps.chances.indptr)
-    wanted = np.ceil(slots_an_outcome(steps.chances.nnz, steps.stride) * outcomes)
+    outcomes = np.diff(steps.probabilities.indptr)
+    wanted = np.ceil(slots_an_outcome(steps.probabilities.nnz, steps.stride) * outcomes)
     narrowest = 4 if outcomes.size < 2**17 or steps.tags is not None else 2
     return np.asarray(np.clip(np.frexp(wanted - 1)[1], narrowest, _WIDEST), np.int8)
 
 
 def hop_table(steps: Steps, levels: int) -> tuple[HopTable, Nodes]:
     """With it comes the cell of each node."""
-    chances, nodes = steps.chances, steps.nodes
+    probabilities = steps.probabilities
+    nodes = steps.nodes
     codes = _log_widths(steps)
     # The legs and then the nodes, each from the widest row down, so that all are aligned.
     order = np.argsort(np.where(np.arange(codes.size) < nodes, 32, 0).astype(np.int8) - codes, kind="stable")
-    widths, legs, grain = 1 << codes[order].astype(np.int64), codes.size - nodes, 1 << int(codes.max())
+    widths = 1 << codes[order].astype(np.int64)
+    legs = codes.size - nodes
+    grain = 1 << int(codes.max())
     offsets = np.cumsum(widths) - widths
     offsets[legs:] += -offsets[legs : legs + 1] % grain
     span = -(-int(offsets[-1] + widths[-1]) // grain) * grain
     if grain + levels * span > 2**31:
         raise InputError("The network is too large to simulate: the limit is about 2e8 directed edges.")
-    top, rows = grain + (levels - 1) * span, np.empty(codes.size, np.int32)
+    top = grain + (levels - 1) * span
+    rows = np.empty(codes.size, np.int32)
     rows[order] = top + offsets + widths // 2
-    move, stop = np.divmod(np.arange(chances.shape[1] - nodes), steps.stops)
+    move, stop = np.divmod(np.arange(probabilities.shape[1] - nodes), steps.stops)
     places = np.append(rows[:nodes], stop_place(stop, steps.stride - 1 - move)).astype(np.int32)
     places[:nodes] += 0 if steps.tags is None else steps.tags
-    bounds = np.append(0, np.cumsum(np.diff(chances.indptr)[order] + 1))
+    bounds = np.append(0, np.cumsum(np.diff(probabilities.indptr)[order] + 1))
     room = max(_FEWEST_OUTCOMES, 1 << int(bounds[-1]).bit_length())
     slots = blank(max(_SMALLEST_TABLE, 1 << (top + span - 1).bit_length()), np.int32)
-    slots[:2], outcomes, remainders = IDLE, blank(room, np.int32), blank(room, np.float32)
+    slots[:2] = IDLE
+    outcomes = blank(room, np.int32)
+    remainders = blank(room, np.float32)
 
     def fill(begin: int, end: int) -> None:
-        entries, width, counts = (
-            slice(bounds[begin], bounds[end]),
-            widths[begin:end],
-            np.diff(bounds[begin : end + 1]),
-        )
+        entries = slice(bounds[begin], bounds[end])
+        width = widths[begin:end]
+        counts = np.diff(bounds[begin : end + 1])
         firsts = bounds[begin:end] - bounds[begin]
-        lasts, outcome = firsts + counts - 1, outcomes[entries]
-        source = np.arange(outcome.size) + np.repeat(chances.indptr[order[begin:end]] - firsts, counts)
+        lasts = firsts + counts - 1
+        outcome = outcomes[entries]
+        source = np.arange(outcome.size) + np.repeat(probabilities.indptr[order[begin:end]] - firsts, counts)
         source[lasts] = 0
-        left, outcome[:] = chances.data[source], places[chances.indices[source]]
+        left = probabilities.data[source]
+        outcome[:] = places[probabilities.indices[source]]
         left[lasts] = 0
         for level in range(levels):
-            if not (totals := np.add.reduceat(left, firsts)).any():
+            totals = np.add.reduceat(left, firsts)
+            if not totals.any():
                 break
             left *= np.repeat(width / np.where(totals > 0, totals, 1), counts)
             whole = left.astype(np.intp)
@@ -162,7 +174,8 @@ def hop_table(steps: Steps, levels: int) -> tuple[HopTable, Nodes]:
     else:
         with futures.ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as threads:
             list(threads.map(fill, cuts, cuts[1:]))
-    first_node, cell_bits = top + (int(offsets[legs]) if nodes else span), int(codes.min())
+    first_node = top + (int(offsets[legs]) if nodes else span)
+    cell_bits = int(codes.min())
     numbers = map(int32, (first_node, cell_bits, steps.stride, -1 if steps.tags is None else -TAGS))
     table = HopTable(
         roomy(rows[nodes:], 16),

@@ -24,7 +24,8 @@ GROUP = 8  # Steps whose bits are made together.
 LONGEST_STRIDE = 1024
 MOST_STOPS = 2**19
 IDLE = 1
-_PARKED, UNDECIDED = -(2**31) + 1, -(2**30) + 1
+_PARKED = -(2**31) + 1
+UNDECIDED = -(2**30) + 1
 
 
 def stop_place(stop: Whole, unused: Whole | int = 0) -> Whole:

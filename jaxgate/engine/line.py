@@ -16,7 +16,7 @@ from .bits import RoundBits
 from .hopping import GROUP, IDLE, Counts, Hopping, Path, Places, int32, roomy, stop_place
 
 _LEVELS = 15
-# Beyond this many from its mean, a number of steps away has a chance below 1e-14.
+# Beyond this many from its mean, a number of steps away has a probability below 1e-14.
 _SPREAD = 500
 # Places 2 and 3 are the beginnings of the two legs, and place _NEAR + d is the distance d.
 _NEAR = 3
@@ -30,7 +30,8 @@ class LineHopping(Hopping):
 
     def path(self, place: Places, bits: RoundBits, first: Array) -> Path:
         def step(here: Places, words: tuple[Words, Words]) -> tuple[Places, tuple[Places, Counts]]:
-            on_line, level = here > _NEAR, jnp.minimum(31 - jax.lax.clz(here - _NEAR), self.top)
+            on_line = here > _NEAR
+            level = jnp.minimum(31 - jax.lax.clz(here - _NEAR), self.top)
             outcome = self.rows.pick(jnp.where(on_line, level + 2, here - 2), words, bits)
             after = jnp.where(on_line, here + outcome, jnp.where(here > IDLE, outcome, here))
             arrived = jnp.where(after == _NEAR, stop_place(jnp.zeros_like(here)), after)
@@ -45,9 +46,11 @@ class LineHopping(Hopping):
 
 
 def line_hopping(line: Line, layout: Layout, longest: int) -> LineHopping:
-    """A walker that drifts away is lost at once with the chance that it never returns. Given that it does
-    return, it moves exactly as if the drift were reversed."""
-    bias, levels, rows = float(line.bias), min(_LEVELS, longest.bit_length()), []
+    """A walker that drifts away is lost at once with the probability that it never returns. Given that it
+    does return, it moves exactly as if the drift were reversed."""
+    bias = float(line.bias)
+    levels = min(_LEVELS, longest.bit_length())
+    rows = []
     for offsets, shares in (
         (layout.places.starts - layout.places.targets[0], np.asarray(layout.shares)),
         (np.array([1, -1]), np.array([1 + bias, 1 - bias]) / 2),
@@ -66,8 +69,10 @@ def line_hopping(line: Line, layout: Layout, longest: int) -> LineHopping:
                 2 * away - hops,
             )
         )
-    width = max(2 * _SPREAD + 1 if levels > 1 else 2, *(chances.size for chances, _ in rows))
-    chances, outcomes = (np.stack([np.pad(x, (0, width - x.size)) for x in part]) for part in zip(*rows))
+    width = max(2 * _SPREAD + 1 if levels > 1 else 2, *(probabilities.size for probabilities, _ in rows))
+    probabilities, outcomes = (
+        np.stack([np.pad(x, (0, width - x.size)) for x in part]) for part in zip(*rows)
+    )
     return LineHopping(
-        roomy(np.array([3, 2], np.int32), 16), AliasRows.of(chances, outcomes, 32), int32(levels - 1)
+        roomy(np.array([3, 2], np.int32), 16), AliasRows.of(probabilities, outcomes, 32), int32(levels - 1)
     )

@@ -1,11 +1,12 @@
-"""The ways to step, and the cost model that chooses among them. All are exact in distribution.
+"""The schemes by which to step, and the cost model that chooses among them. All are exact in distribution.
 
-- "hops": the network as it is. With one law that has a closed-form sum, hops are only counted, and their time
+- Hops: the network as it is. With one law that has a closed-form sum, hops are only counted, and their time
   is drawn once a round. Otherwise each wait is drawn.
-- "one clock": with exponential waits, each node gets a self-loop that brings its rate up to the largest
-  (uniformisation). The ticks are then counted.
-- "few clocks": the same up to the largest rate in the node's class, of eight. Ticks are counted by class.
-- "folded": one clock for the chain of (node, gate state), so that a walker never stops to ask the gate.
+- Uniformisation (Jensen, 1953): with exponential waits, each node gets a self-loop that brings its rate up to
+  the largest. The ticks are then counted.
+- Rate classes: the same up to the largest rate in the node's class, of eight. Ticks are counted by class.
+- Product chain: uniformisation of the chain of (node, gate state), so that a walker never stops to ask the
+gate.
 
 Counted steps may take a stride of many moves. The choice depends on the model, the number of walkers and the
 kind of device, and never on a timing.
@@ -31,27 +32,40 @@ from .plan import DevicePlan
 from .product_chain import product_chain
 from .strides import Forecast, forecasts
 
-HOPS, ONE_CLOCK, FEW_CLOCKS, FOLDED = "hops", "one clock", "few clocks", "folded"
+# Saved runs hold these texts.
+HOPS = "hops"
+UNIFORMISED = "one clock"
+RATE_CLASSES = "few clocks"
+PRODUCT_CHAIN = "folded"
 CLASSES = TAGS
 TRIALS = 64  # Walkers that run ahead, to tell the workload.
 
 # Nanoseconds on one core of an AVX2 CPU. Only their ratios matter.
 _STEP_BY_TABLE_BYTES = ((2**17, 2**19, 2**21, 2**23, 2**25, 2**28), (2.0, 2.3, 3.8, 4.6, 7.5, 20.0))
-_WAIT, _CLASS, _CLASS_TIMES = 3.3, 0.3, 150.0
-_ROUND, _TWO_STATE_VISIT, _MANY_STATE_VISIT = 45.0, 18.0, 150.0
+_WAIT = 3.3
+_CLASS = 0.3
+_CLASS_TIMES = 150.0
+_ROUND = 45.0
+_TWO_STATE_VISIT = 18.0
+_MANY_STATE_VISIT = 150.0
 # Set-up, which keeps other cores waiting: an outcome, an outcome on each level, and an entry of a rewritten
 # chain.
-_OUTCOME, _LEVEL, _ENTRY = 30.0, 45.0, 250.0
+_OUTCOME = 30.0
+_LEVEL = 45.0
+_ENTRY = 250.0
 # Set-up below this is not weighed, so that a small model steps alike for any number of walkers.
 _FREE = 1.2e7
 # Of the steps on a level, those that go down to the next; and the tries at the remainders for each on the
 # last.
-_DEEPER, _TRIES = 0.09, 0.2
-_MOST_OUTCOMES, _MOST_SLOTS, _LONGEST_BLOCK = 2e6, 2**27, 512
+_DEEPER = 0.09
+_TRIES = 0.2
+_MOST_OUTCOMES = 2e6
+_MOST_SLOTS = 2**27
+_LONGEST_BLOCK = 512
 
 
 class Method(NamedTuple):
-    way: str
+    scheme: str
     stride: int
     levels: int  # Of the hop table.
     block: int  # Steps a round.
@@ -73,7 +87,7 @@ class Rewritten(NamedTuple):
     clocks: Vector | None = None  # Where there are a few: the rate of each, by the tags of `steps`.
 
 
-class Model:
+class EngineModel:
     """A walk and a gate, in each form that the engine can take."""
 
     def __init__(self, layout: Layout, gate: Kinetics, plan: DevicePlan, count_only: bool = False):
@@ -84,50 +98,55 @@ class Model:
         shared = Deterministic(1.0) if count_only else self.waits.shared()
         self.summed = shared if shared is not None and overrides(shared, "draw_sum") else None
         self.is_gated = not gate.in_use()[2].all()
-        self.ways = [HOPS]
+        self.schemes = [HOPS]
         if not count_only and layout.reach is not None and self.waits.rates() is not None:
-            self.ways += [ONE_CLOCK] * (shared is None) + [FEW_CLOCKS] * (
-                shared is None and not plan.is_accelerator
-            )
-            self.ways += [FOLDED] * (self.is_gated and layout.dwells().rates() is not None)
+            if shared is None:
+                self.schemes.append(UNIFORMISED)
+                if not plan.is_accelerator:
+                    self.schemes.append(RATE_CLASSES)
+            if self.is_gated and layout.dwells().rates() is not None:
+                self.schemes.append(PRODUCT_CHAIN)
         self._rewritten: dict[str, Rewritten] = {}
 
-    def rewritten(self, way: str) -> Rewritten:
-        if way not in self._rewritten:
-            self._rewritten[way] = {
+    def rewritten(self, scheme: str) -> Rewritten:
+        if scheme not in self._rewritten:
+            self._rewritten[scheme] = {
                 HOPS: self._hops,
-                ONE_CLOCK: self._one_clock,
-                FEW_CLOCKS: self._few_clocks,
-                FOLDED: self._folded,
-            }[way]()
-        return self._rewritten[way]
+                UNIFORMISED: self._uniformised,
+                RATE_CLASSES: self._rate_classes,
+                PRODUCT_CHAIN: self._product_chain,
+            }[scheme]()
+        return self._rewritten[scheme]
 
     def _hops(self) -> Rewritten:
         moves = moves_of(self.layout)
         return Rewritten(Steps(moves.matrix(), moves.transit, moves.targets + 1), self.summed)
 
-    def _one_clock(self) -> Rewritten:
-        chances, nodes, stops, *_ = self.rewritten(HOPS).steps
-        rates = without_diagonal(sp.diags_array(np.asarray(self.waits.rates(), float)) @ chances[:nodes])
-        return _uniformised(rates, chances[nodes:], stops)
-
-    def _few_clocks(self) -> Rewritten:
-        (chances, nodes, stops, *_), rates = self.rewritten(HOPS).steps, np.asarray(self.waits.rates(), float)
-        spread = np.log(rates / rates.min())
-        rank, tops = (
-            (spread * (CLASSES * (1 - 1e-9) / max(spread.max(), 1e-9))).astype(int),
-            np.zeros(CLASSES),
+    def _uniformised(self) -> Rewritten:
+        probabilities, nodes, stops, *_ = self.rewritten(HOPS).steps
+        rates = without_diagonal(
+            sp.diags_array(np.asarray(self.waits.rates(), float)) @ probabilities[:nodes]
         )
+        return _uniformised(rates, probabilities[nodes:], stops)
+
+    def _rate_classes(self) -> Rewritten:
+        probabilities, nodes, stops, *_ = self.rewritten(HOPS).steps
+        rates = np.asarray(self.waits.rates(), float)
+        spread = np.log(rates / rates.min())
+        rank = (spread * (CLASSES * (1 - 1e-9) / max(spread.max(), 1e-9))).astype(int)
+        tops = np.zeros(CLASSES)
         np.maximum.at(tops, rank, rates)
-        hops = np.append(rates / tops[rank], np.ones(chances.shape[0] - nodes))
-        ticks = sp.csr_array(sp.diags_array(hops) @ chances + sp.diags_array(1 - hops))
+        hops = np.append(rates / tops[rank], np.ones(probabilities.shape[0] - nodes))
+        ticks = sp.csr_array(sp.diags_array(hops) @ probabilities + sp.diags_array(1 - hops))
         ticks.eliminate_zeros()
         return Rewritten(Steps(ticks, nodes, stops, tags=rank), None, np.where(tops > 0, tops, 1))
 
-    def _folded(self) -> Rewritten:
-        chances, _, stops, *_ = self.rewritten(HOPS).steps
+    def _product_chain(self) -> Rewritten:
+        probabilities, _, stops, *_ = self.rewritten(HOPS).steps
         rates = np.asarray(self.layout.everywhere().rates(), float)
-        chain, _ = product_chain(chances, stops - 1, rates, self.gate, chances[[rates.size]].toarray()[0])
+        chain, _ = product_chain(
+            probabilities, stops - 1, rates, self.gate, probabilities[[rates.size]].toarray()[0]
+        )
         launch = sp.csr_array(np.append(chain.begin, chain.instant)[None])
         return _uniformised(sp.hstack([chain.rates, chain.exits], format="csr"), launch, stops)
 
@@ -136,24 +155,26 @@ def _uniformised(rates: sp.csr_array, legs: sp.csr_array, stops: int) -> Rewritt
     totals = rates.sum(axis=1)
     clock = float(totals.max(initial=0)) or 1.0
     ticks = (rates + sp.diags_array(clock - totals, shape=rates.shape)) / clock
-    chances = sp.vstack([ticks, legs], format="csr")
-    chances.eliminate_zeros()
-    return Rewritten(Steps(chances, totals.size, stops), Exponential(clock))
+    probabilities = sp.vstack([ticks, legs], format="csr")
+    probabilities.eliminate_zeros()
+    return Rewritten(Steps(probabilities, totals.size, stops), Exponential(clock))
 
 
-def is_solvable(model: Model) -> bool:
+def is_solvable(model: EngineModel) -> bool:
     """Whether the exact solver can take it at any stiffness, so that advice may name it."""
     if model.layout.reach is None:
         return True
-    chances = model.rewritten(HOPS).steps.chances
-    return can_eliminate(chances[:-1, :-1], len(model.gate.in_use()[0]))
+    probabilities = model.rewritten(HOPS).steps.probabilities
+    return can_eliminate(probabilities[:-1, :-1], len(model.gate.in_use()[0]))
 
 
-def first_guess(model: Model) -> Workload:
+def first_guess(model: EngineModel) -> Workload:
     """From Kac's formula, as if all edges had one weight."""
-    chances, nodes, stops, *_ = model.rewritten(HOPS).steps
-    arrivals = np.count_nonzero((chances.indices >= nodes) & (chances.indices < nodes + stops - 1))
-    return Workload(chances.nnz / max(1, int(arrivals)), 1.0)
+    probabilities, nodes, stops, *_ = model.rewritten(HOPS).steps
+    arrivals = np.count_nonzero(
+        (probabilities.indices >= nodes) & (probabilities.indices < nodes + stops - 1)
+    )
+    return Workload(probabilities.nnz / max(1, int(arrivals)), 1.0)
 
 
 class Price(NamedTuple):
@@ -164,36 +185,47 @@ class Price(NamedTuple):
     method: Method
 
 
-def cheapest(model: Model, load: Workload, walkers: int, max_hops: float, built: Method | None) -> Price:
+def cheapest(
+    model: EngineModel, load: Workload, walkers: int, max_hops: float, built: Method | None
+) -> Price:
     """Without trial walkers only single hops are considered. `built` is a method whose table exists."""
     best: Price | None = None
     # Ticks are not hops, so they cannot keep a budget of hops.
-    for way in model.ways if load.time is not None and max_hops == np.inf else [HOPS]:
-        entries = model.rewritten(HOPS).steps.chances.nnz * (len(model.gate.states) if way == FOLDED else 1)
+    for scheme in model.schemes if load.time is not None and max_hops == np.inf else [HOPS]:
+        entries = model.rewritten(HOPS).steps.probabilities.nnz * (
+            len(model.gate.states) if scheme == PRODUCT_CHAIN else 1
+        )
         if best is not None and (entries > _MOST_OUTCOMES or 4 * entries * _ENTRY > max(best.total, _FREE)):
             continue
-        for price in _prices(model, way, load, walkers, max_hops, built):
+        for price in _prices(model, scheme, load, walkers, max_hops, built):
             best = price if best is None else min(best, price)
     assert best is not None
     return best
 
 
 def _prices(
-    model: Model, way: str, load: Workload, walkers: int, max_hops: float, built: Method | None
+    model: EngineModel, scheme: str, load: Workload, walkers: int, max_hops: float, built: Method | None
 ) -> Iterator[Price]:
-    steps, summed, clocks = model.rewritten(way)
-    moves, timing, bookkeeping = load.hops, _WAIT * (summed is None), _ROUND
+    steps, summed, clocks = model.rewritten(scheme)
+    moves = load.hops
+    timing = _WAIT * (summed is None)
+    bookkeeping = _ROUND
     if clocks is not None:
         # A node is visited about in proportion to its edges.
         ticks = np.average(
-            clocks[steps.tags] / model.waits.rates(), weights=np.diff(steps.chances.indptr)[: steps.nodes]
+            clocks[steps.tags] / model.waits.rates(),
+            weights=np.diff(steps.probabilities.indptr)[: steps.nodes],
         )
-        moves, timing, bookkeeping = load.hops * ticks, _CLASS, _ROUND + _CLASS_TIMES
-    elif way != HOPS:
+        moves = load.hops * ticks
+        timing = _CLASS
+        bookkeeping = _ROUND + _CLASS_TIMES
+    elif scheme != HOPS:
         # The trial walkers may have missed the state that takes the most ticks to leave.
-        leaving = without_diagonal(steps.chances[: steps.nodes]).sum(axis=1).min(initial=1)
+        leaving = without_diagonal(steps.probabilities[: steps.nodes]).sum(axis=1).min(initial=1)
         moves = (load.time or 0) * float(cast(Exponential, summed).rate) + 1 / (TRIALS * max(leaving, 1e-300))
-    visits, visit = (1.0, 0.0) if way == FOLDED or not model.is_gated else (load.visits, _TWO_STATE_VISIT)
+    visits, visit = (
+        (1.0, 0.0) if scheme == PRODUCT_CHAIN or not model.is_gated else (load.visits, _TWO_STATE_VISIT)
+    )
     visit = _MANY_STATE_VISIT if visit and len(model.gate.states) > 2 else visit
     longest = (
         1
@@ -214,7 +246,7 @@ def _prices(
             strides = moves / table.stride + visits
             parks = visits + strides * _TRIES * _DEEPER ** (levels - 1)
             cost, block = _per_walker(strides * (1 + _DEEPER), parks, step + timing, bookkeeping + visit)
-            method = Method(way, table.stride, levels, block)
+            method = Method(scheme, table.stride, levels, block)
             set_up = 0 if built and built[:3] == method[:3] else _set_up(table, levels)
             # Ties go to the smaller table.
             free = min(set_up, _FREE)

@@ -1,5 +1,7 @@
 """The hybrid method's one simulation: the legs of the ungated walk."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import cast
 
@@ -23,7 +25,7 @@ from ..results.summary import Moments, Outcomes, Status
 from .bits import folded, raw_key
 from .cluster import Job, joined
 from .ensemble import Ensemble, warn_of_budget
-from .method import Model, is_solvable
+from .method import EngineModel, is_solvable
 from .options import (
     DEFAULT_WALKERS,
     MEMORY_ADVICE,
@@ -35,10 +37,11 @@ from .options import (
 from .scheduler import Scheduler
 from .traced import Limits
 from .traced_passage import traced_passage
-from .traps import Estimate, check_for_traps
+from .traps import SampledMean, check_for_traps
 
 # The sample grows with their square. Past the first number it is kept in fewer batches.
-_MANY_TARGETS, _MOST_TARGETS = 32, 160
+_MANY_TARGETS = 32
+_MOST_TARGETS = 160
 # Samples are compressed this many at a time, so that memory stays flat.
 _SLICE = 2**20
 
@@ -54,15 +57,28 @@ def sample_passage(
     distributed: bool = False,
     progress: Progress | None = None,
 ) -> Passage:
-    """Simulate `walkers` first passages, and as many excursions from each target, with no gate.
+    """Simulate the ungated first passage, and the return to each target. One sample serves every gate.
 
     With one waiting law away from the targets and no `max_time`, only hops are counted. That has less
-    variance, and lets `Passage.with_waiting` change the law. Other arguments are those of `simulate`.
+    variance, and lets `Passage.with_waiting` change the law. It works under `jit`, `vmap` and `grad`, as
+    `simulate` does.
+
+    Args:
+        walk: The walk.
+        walkers: How many first passages, and how many returns from each target.
+        key, max_time, max_hops, device, distributed, progress: As in `simulate`.
+
+    Returns:
+        A `Passage`.
+
+    Example:
+        >>> passage = jg.sample_passage(jg.Walk(jg.ring(8), start=4, target=0), 10_000)
+        >>> time = jg.ReactionTime(passage, jg.Gate(1.0, 1.0))
+        >>> bool(abs(time.mean() - jg.solve(jg.Walk(jg.ring(8), 4, 0), time.gate).mean()) < 4 * time.stderr())
+        True
     """
-    options, walkers = (
-        run_options(walk, key, max_time, max_hops, device),
-        whole_number(walkers, "walkers", BATCHES),
-    )
+    options = run_options(walk, key, max_time, max_hops, device)
+    walkers = whole_number(walkers, "walkers", BATCHES)
     if needs_tracing(walk, None, options):
         refuse_host_options(device=device is not None, distributed=distributed, progress=progress is not None)
         return traced_passage(walk, Limits(walkers, options.max_time, options.max_hops), options.key)
@@ -72,7 +88,11 @@ def sample_passage(
             f"The hybrid method takes at most {_MOST_TARGETS} targets, since it samples the trips between "
             f"each pair. "
             "simulate takes any number for one gate at a time"
-            + ", and solve_passage for every gate" * is_solvable(Model(layout, ALWAYS_OPEN, options.plan))
+            + (
+                ", and solve_passage for every gate"
+                if is_solvable(EngineModel(layout, ALWAYS_OPEN, options.plan))
+                else ""
+            )
             + "."
         )
     if not switch(distributed, "distributed"):
@@ -87,9 +107,15 @@ def _sampled(
 ) -> Passage:
     targets = len(layout.targets)
     shared = layout.waits().shared() if options.max_time == np.inf else None
-    counted, legs = shared is not None, 1 + targets
-    ensemble = Ensemble(Model(layout, ALWAYS_OPEN, options.plan, counted), options, walkers * min(legs, 2))
-    pieces, moments, stages, stopped = [], [Moments()] * legs, 1.0, 0
+    counted = shared is not None
+    legs = 1 + targets
+    ensemble = Ensemble(
+        EngineModel(layout, ALWAYS_OPEN, options.plan, counted), options, walkers * min(legs, 2)
+    )
+    pieces = []
+    moments = [Moments()] * legs
+    stages = 1.0
+    stopped = 0
     for leg in range(legs):
 
         def report(done: int, leg: int = leg) -> None:
@@ -104,9 +130,10 @@ def _sampled(
             stopped += outcomes.over_budget(options.max_time)
             pieces.append((leg, _compressed(outcomes, targets, counted)))
     warn_of_budget(stopped, legs * walkers, ensemble)
-    sample, (losing, exponents) = Sample.stacked(pieces, legs), outlook(layout)
+    sample = Sample.stacked(pieces, legs)
+    losing, exponents = outlook(layout)
     if not sample.censored and (counted or exponents.min() > 2):
-        estimates = [Estimate(one.mean, one.stderr() if one.size > 1 else 0.0, walkers) for one in moments]
+        estimates = [SampledMean(one.mean, one.stderr() if one.size > 1 else 0.0, walkers) for one in moments]
         check_for_traps(ensemble.model, estimates, ensemble.cost * walkers, counted)
     # Counted hops have a heavy tail only on the unbiased line.
     if shared is not None:
@@ -145,7 +172,8 @@ def _in_slices(chunks: Iterator[Outcomes]) -> Iterator[Outcomes]:
 
 
 def _compressed(outcomes: Outcomes, targets: int, counted: bool) -> Sample:
-    values, outcome = outcomes.times, outcomes.targets.astype(np.int32)
+    values = outcomes.times
+    outcome = outcomes.targets.astype(np.int32)
     if outcomes.status.any():
         lost = outcomes.status == Status.LOST
         values = np.where(lost, 0, values)

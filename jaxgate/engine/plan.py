@@ -43,7 +43,8 @@ def usable_cores() -> int:
 
 def core_quotas(root: Path, membership: Path) -> list[float]:
     """In cores, of this process's control group and those above it, in either version of cgroups."""
-    found, lines = [], list[str]()
+    found = []
+    lines = list[str]()
     with contextlib.suppress(OSError):
         lines = membership.read_text().splitlines()
     for _, controllers, path in (line.split(":", 2) for line in lines):
@@ -55,7 +56,8 @@ def core_quotas(root: Path, membership: Path) -> list[float]:
                 quota, period = map(
                     int, " ".join((root / controllers / group / name).read_text() for name in names).split()
                 )
-                found += [quota / period] * (quota > 0)
+                if quota > 0:
+                    found.append(quota / period)
     return found
 
 

@@ -190,7 +190,8 @@ def abstract_call(tables: WalkTables, plan: DevicePlan) -> tuple[Callable[..., P
     return lambda arrays, *rest: work(plan.is_accelerator, eqx.combine(arrays, static), *rest), shapes
 
 
-_compiling, _compiled_pools = threading.Lock(), set[tuple[WalkTables, int]]()
+_compiling = threading.Lock()
+_compiled_pools = set[tuple[WalkTables, int]]()
 
 
 @functools.lru_cache(256)

@@ -16,10 +16,12 @@ def product_chain(
     With them comes the number of each, which is node * gate states + gate state.
     """
     flips, initial, is_open = gate.in_use()
-    nodes, states = rates.size, is_open.size
+    nodes = rates.size
+    states = is_open.size
     hops = sp.diags_array(rates) @ moves[:nodes]
     both = sp.kron(hops[:, :nodes], sp.eye_array(states)) + sp.kron(sp.eye_array(nodes), sp.csr_array(flips))
-    both, lost = without_diagonal(both), np.repeat(hops[:, [nodes]].toarray()[:, 0], states)
+    both = without_diagonal(both)
+    lost = np.repeat(hops[:, [nodes]].toarray()[:, 0], states)
     reacting = np.flatnonzero(np.outer(np.arange(nodes) >= nodes - targets, is_open))
     ends = sp.csr_array(
         (np.ones(reacting.size), (reacting, reacting // states - (nodes - targets))),

@@ -24,11 +24,15 @@ _SLICE = {False: 2**10, True: 2**19}
 
 
 def outcomes_of(results: Results, size: int, targets: int, max_time: float) -> Outcomes:
-    words, outcomes = np.asarray(results)[:size], Outcomes.empty(size, targets)
+    words = np.asarray(results)[:size]
+    outcomes = Outcomes.empty(size, targets)
     # In parts that stay in the cache.
     for begin in range(0, size, 2**15):
-        part, (times, status, where) = words[begin : begin + 2**15], outcomes.part(begin, begin + 2**15)
-        times[:], where[:], status[:] = part[:, 0].view(np.float32), part[:, 2], Status.REACTED
+        part = words[begin : begin + 2**15]
+        times, status, where = outcomes.part(begin, begin + 2**15)
+        times[:] = part[:, 0].view(np.float32)
+        where[:] = part[:, 2]
+        status[:] = Status.REACTED
         times += part[:, 1].view(np.float32)
         if not times.min() >= 0:
             raise InputError(_BAD_TIME)
@@ -86,11 +90,13 @@ def _words(high: Reals, low: Reals) -> tuple[Words, Words]:
 
 def _columns(coarse: Words, fine: Words) -> Words:
     """A row of `Tally.sums` for each walker."""
-    lower, upper = fine % 2 ** (3 * DIGIT), (coarse % 2**15) << 2 | fine >> 3 * DIGIT
+    lower = fine % 2 ** (3 * DIGIT)
+    upper = (coarse % 2**15) << 2 | fine >> 3 * DIGIT
     digits = [
         (word >> DIGIT * k) % 2**DIGIT for word, count in ((lower, 3), (upper, 2)) for k in range(count)
     ]
-    columns, carry = [jnp.ones_like(fine), *digits], jnp.zeros_like(fine)
+    columns = [jnp.ones_like(fine), *digits]
+    carry = jnp.zeros_like(fine)
     for place in range(2 * DIGITS):
         for k in range(max(0, place - DIGITS + 1), min(place + 1, DIGITS)):
             carry += digits[k] * digits[place - k]
@@ -106,8 +112,10 @@ def device_sums(results: Results, size: Array, limit: Words, room: int, width: i
     def add(index: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
         sums, by_target, over_budget, bad = totals
         first = jnp.minimum(index * width, len(results) - width)
-        part, walker = jax.lax.dynamic_slice_in_dim(results, first, width), first + jnp.arange(width)
-        real, how = (walker >= index * width) & (walker < size), part[:, 2]
+        part = jax.lax.dynamic_slice_in_dim(results, first, width)
+        walker = first + jnp.arange(width)
+        real = (walker >= index * width) & (walker < size)
+        how = part[:, 2]
         high, low = (jax.lax.bitcast_convert_type(part[:, k], jnp.float32) for k in range(2))
         coarse, fine = _words(jnp.abs(high), low)
         late = (coarse > limit[0]) | ((coarse == limit[0]) & (fine > limit[1]))

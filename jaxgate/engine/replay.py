@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float32, Int32
 
-from .._arrays import frozen
+from .._arrays import stop_gradient
 from .._checks import require
 from .._trees import already_validated
 from .._types import Flags, Reals, Stored, Tree
@@ -34,7 +34,7 @@ from .rounds import (
 )
 from .tables import NodeLaws, WalkTables
 from .traced_gates import GateChances, visit_chances
-from .wait_slopes import Columns, Slopes
+from .wait_slopes import Parameters, Slopes
 
 # Sums are carried over after this many rounds, before float32 would swallow what is added to them.
 _ROUNDS_A_SUM = 256
@@ -49,7 +49,7 @@ _JUMPS = (
 class Inputs(NamedTuple):
     """All in which a simulation is differentiable. Its tables follow from these."""
 
-    chances: Float32[Stored, " moves"]
+    probabilities: Float32[Stored, " moves"]
     waits: NodeLaws
     dwells: NodeLaws
     gate: GateChances
@@ -63,8 +63,8 @@ class Fates(NamedTuple):
     jump: Float32[Array, ""]  # It is 0. A statistic that jumps with the times must add it.
 
 
-class _Sums(NamedTuple):
-    moves: Float32[Array, " moves"]  # The cotangents of the logarithms of their chances.
+class _Cotangents(NamedTuple):
+    moves: Float32[Array, " moves"]  # The cotangents of the logarithms of their probabilities.
     waits: Float32[Array, "cells columns"]
     dwells: Float32[Array, "targets columns"]
     gate: Tree
@@ -89,18 +89,18 @@ class Replay(eqx.Module):
     is_accelerator: bool = eqx.field(static=True)
 
     @property
-    def _waits(self) -> Columns:
-        return Columns.of(self.inputs.waits, self.perturbed.waits)
+    def _waits(self) -> Parameters:
+        return Parameters.of(self.inputs.waits, self.perturbed.waits)
 
     @property
-    def _dwells(self) -> Columns:
-        return Columns.of(self.inputs.dwells, self.perturbed.dwells)
+    def _dwells(self) -> Parameters:
+        return Parameters.of(self.inputs.dwells, self.perturbed.dwells)
 
     def gradient(self, pool: Pool, has_jumps: bool) -> Inputs:
         """`has_jumps` says whether what is differentiated is discontinuous in the times."""
         scored = self._waits.scored(), self._dwells.scored()
-        zeros = _Sums(
-            jnp.zeros_like(self.inputs.chances),
+        zeros = _Cotangents(
+            jnp.zeros_like(self.inputs.probabilities),
             jnp.zeros((self._waits.cells, self._waits.count), jnp.float32),
             jnp.zeros((self._dwells.cells, self._dwells.count), jnp.float32),
             jax.tree.map(jnp.zeros_like, eqx.filter(self.inputs.gate, self.perturbed.gate)),
@@ -109,13 +109,15 @@ class Replay(eqx.Module):
             for flags in scored:
                 zeros = zeros._replace(waits=jnp.asarray(require(zeros.waits, flags, _JUMPS)))
 
-        def play_on(state: tuple[Pool, _Stretch, _Sums, Array]) -> tuple[Pool, _Stretch, _Sums, Array]:
+        def play_on(
+            state: tuple[Pool, _Stretch, _Cotangents, Array],
+        ) -> tuple[Pool, _Stretch, _Cotangents, Array]:
             pool, stretch, sums, rounds = state
             pool, played, bits = next_round(self.is_accelerator, self.tables, self.chunk, pool)
             with already_validated():
                 return pool, *self._added(played, bits, scored, stretch, sums), rounds + 1
 
-        def add_up(state: tuple[Pool, _Stretch, _Sums]) -> tuple[Pool, _Stretch, _Sums]:
+        def add_up(state: tuple[Pool, _Stretch, _Cotangents]) -> tuple[Pool, _Stretch, _Cotangents]:
             pool, stretch, totals = state
             pool, stretch, sums, _ = jax.lax.while_loop(
                 lambda now: has_work(self.chunk, now[0]) & (now[3] < _ROUNDS_A_SUM),
@@ -127,8 +129,12 @@ class Replay(eqx.Module):
         by_lane = pool.lanes.shape[1], self._waits.count
         stretch = _Stretch(jnp.zeros(by_lane, jnp.float32), jnp.zeros(by_lane, jnp.int32))
         sums = jax.lax.while_loop(lambda now: has_work(self.chunk, now[0]), add_up, (pool, stretch, zeros))[2]
-        chances = self.inputs.chances
-        of_chances = sums.moves / jnp.where(chances > 0, chances, 1) if self.perturbed.chances else None
+        probabilities = self.inputs.probabilities
+        of_chances = (
+            sums.moves / jnp.where(probabilities > 0, probabilities, 1)
+            if self.perturbed.probabilities
+            else None
+        )
         return Inputs(
             cast(Array, of_chances),
             self._waits.gradient(sums.waits),
@@ -137,8 +143,13 @@ class Replay(eqx.Module):
         )
 
     def _added(
-        self, played: Round, bits: RoundBits, scored: tuple[Stored, Stored], stretch: _Stretch, sums: _Sums
-    ) -> tuple[_Stretch, _Sums]:
+        self,
+        played: Round,
+        bits: RoundBits,
+        scored: tuple[Stored, Stored],
+        stretch: _Stretch,
+        sums: _Cotangents,
+    ) -> tuple[_Stretch, _Cotangents]:
         """With the share of one round."""
         walker = played.begun.walker.astype(jnp.int32)
         is_busy = played.begun.walker < self.chunk.size
@@ -151,7 +162,7 @@ class Replay(eqx.Module):
 
         allowed = hops_allowed(self.tables, self.chunk.budget, played.begun)
         path, waits = timed_steps(self.tables, played.begun.place, allowed, bits, jnp.int32(0))
-        if self.perturbed.chances:
+        if self.perturbed.probabilities:
             sums = sums._replace(moves=self._with_moves(sums.moves, path, of_log_weight))
         if not self._waits.count:
             return stretch, sums
@@ -184,8 +195,8 @@ class Replay(eqx.Module):
         scored: Stored,
         of_log_weight: Reals,
         of_time: Reals,
-        sums: _Sums,
-    ) -> tuple[_Sums, Reals]:
+        sums: _Cotangents,
+    ) -> tuple[_Cotangents, Reals]:
         """With it comes what the gate adds to the cotangent of each leg's time."""
         lanes = played.advanced
         dwell = dwell_of(self.tables, lanes, bits)
@@ -219,7 +230,7 @@ class Replay(eqx.Module):
 
 
 def _log_where(is_used: Flags, chance: Reals) -> Reals:
-    return jnp.log(jnp.where(is_used & (frozen(chance) > 0), chance, 1))
+    return jnp.log(jnp.where(is_used & (stop_gradient(chance) > 0), chance, 1))
 
 
 def _scattered(table: Float32[Array, "cells columns"], cells: Array, shares: Slopes) -> Reals:

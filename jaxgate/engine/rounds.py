@@ -26,16 +26,15 @@ from .tables import Budget, Setting, WalkTables, words_taken
 
 Result = TypeVar("Result")
 # Where in a round's bits each use begins. Each group of steps has its own stretch from 0 on.
-_A_GROUP, _DECIDING, _SUMMING, _DWELLING, _VISITING = (
-    2**9,
-    2**15,
-    2**15 + 1,
-    2**15 + 2**8,
-    2**16 - VISIT_NUMBERS,
-)
+_A_GROUP = 2**9
+_DECIDING = 2**15
+_SUMMING = 2**15 + 1
+_DWELLING = 2**15 + 2**8
+_VISITING = 2**16 - VISIT_NUMBERS
 _BY_CLASS = 2**15 + 2**12
 SPARE_BITS = 2**15 + 2**11  # No round uses this number.
-LOST, CENSORED = -1, -2
+LOST = -1
+CENSORED = -2
 
 
 class LaneState(NamedTuple):
@@ -55,7 +54,8 @@ def where(condition: Flags, chosen: Result, other: Result) -> Result:
 
 
 def newborn(walker: Words, place: Array) -> LaneState:
-    zero, none = jnp.zeros((), jnp.float32), jnp.zeros((), jnp.int32)
+    zero = jnp.zeros((), jnp.float32)
+    none = jnp.zeros((), jnp.int32)
     return LaneState(walker, jnp.zeros((), jnp.uint32), place, none - 1, zero, none, *[Clock(zero, zero)] * 3)
 
 
@@ -71,11 +71,14 @@ def _kept(path: Path, accepted: list[Flags | bool], allowed: Counts | None) -> P
     """A path up to its first step whose wait was rejected, or that would begin past the budget."""
     if allowed is None and all(flag is True for flag in accepted):
         return path
-    going, end, moves = jnp.ones(path.end.shape, bool), path.end, list[Counts]()
+    going = jnp.ones(path.end.shape, bool)
+    end = path.end
+    moves = list[Counts]()
     for place, count, good in zip(path.places, path.moves, accepted):
         within = True if allowed is None else sum(moves) < allowed
         cut = going & (count > 0) & jnp.logical_not(good & within)
-        going, end = going & ~cut, jnp.where(cut, place, end)
+        going = going & ~cut
+        end = jnp.where(cut, place, end)
         moves.append(jnp.where(going, count, 0))
     return path._replace(moves=moves, end=end)
 
@@ -97,8 +100,8 @@ def timed_steps(
     waits, accepted = tables.each.draw(cells_along(tables, path), words_of_waits(bits, group), bits)
     flags: list[Flags | bool] = [True] * GROUP
     if accepted is not True:
-        flags = list(bits.settled(jnp.asarray(accepted)))
-    return _kept(path, flags, allowed), bits.settled(capped(waits))
+        flags = list(bits.barrier(jnp.asarray(accepted)))
+    return _kept(path, flags, allowed), bits.barrier(capped(waits))
 
 
 def _hop(tables: WalkTables, lanes: LaneState, allowed: Counts | None, bits: RoundBits) -> _Progress:
@@ -138,7 +141,8 @@ def _hop(tables: WalkTables, lanes: LaneState, allowed: Counts | None, bits: Rou
 
 def _hop_by_class(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> _Progress:
     """A block of steps under a few clocks, and one draw for the time of each clock's ticks."""
-    clocks, shifts = jnp.asarray(tables.clocks), 4 * np.arange(CLASSES, dtype=np.int32)[:, None]
+    clocks = jnp.asarray(tables.clocks)
+    shifts = 4 * np.arange(CLASSES, dtype=np.int32)[:, None]
 
     def count(group: Array, done: tuple[Places, Array]) -> tuple[Places, Array]:
         path = tables.hopping.path(done[0], bits, group * _A_GROUP)
@@ -206,7 +210,8 @@ def _advance(tables: WalkTables, budget: Budget, lanes: LaneState, bits: RoundBi
         place=jnp.where(is_stopped(place), stop_place(stop_of(place)), place),
         hops=lanes.hops.after(moves.astype(jnp.float32)).balanced(),
     )
-    if (law := tables.summed) is None:
+    law = tables.summed
+    if law is None:
         return lanes._replace(leg=leg)
     untimed = lanes.untimed + jnp.where(tables.counted_groups > 0, moves, 0)
     count = jnp.maximum(untimed, 1).astype(jnp.float32)
@@ -232,7 +237,7 @@ class _Stay(NamedTuple):
     place: Places  # Where the next leg begins.
 
 
-class Dwell(NamedTuple):
+class DwellDraw(NamedTuple):
     """The wait of each lane on the target that it has reached, and what the gate does then."""
 
     target: Counts
@@ -247,20 +252,21 @@ def words_of_dwells(tables: WalkTables, bits: RoundBits) -> Callable[[], Iterato
     return _words(bits, _DWELLING, at_nodes(most, 0).draw_one)
 
 
-def dwell_of(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> Dwell:
+def dwell_of(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> DwellDraw:
     target = computed_once(jnp.where(is_stopped(lanes.place), stop_of(lanes.place), 0))
     time, accepted = tables.dwells.draw(target, words_of_dwells(tables, bits), bits)
-    stuck = bits.settled(fetch(tables.stuck, target))
+    stuck = bits.barrier(fetch(tables.stuck, target))
     time = computed_once(jnp.where(stuck, 2 * END_OF_TIME, capped(time)))
     visit = tables.gate.visit(lanes.gate, lanes.leg.high, time, bits, _VISITING)
-    return Dwell(target, time, stuck, accepted | stuck, visit)
+    return DwellDraw(target, time, stuck, accepted | stuck, visit)
 
 
 def _stay(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> _Stay:
     target, dwell, _, is_accepted, visit = dwell_of(tables, lanes, bits)
-    place = bits.settled(fetch(tables.hopping.launches, target))
+    place = bits.barrier(fetch(tables.hopping.launches, target))
     stays = ~visit.is_open & is_accepted
-    lasts, leaves = jnp.where(stays, jnp.where(visit.opens, visit.opening, dwell), 0), stays & ~visit.opens
+    lasts = jnp.where(stays, jnp.where(visit.opens, visit.opening, dwell), 0)
+    leaves = stays & ~visit.opens
     gate = jnp.where(leaves, visit.on_leaving, visit.on_arrival)
     return _Stay(visit.is_open | (stays & visit.opens), leaves, lasts, gate, place)
 
@@ -291,16 +297,19 @@ def play(tables: WalkTables, budget: Budget, begun: LaneState, bits: RoundBits) 
             ),
             none,
         )
-    timed, stop = (lanes.untimed == 0) & tables.hopping.is_resting(lanes.place), stop_of(lanes.place)
+    timed = (lanes.untimed == 0) & tables.hopping.is_resting(lanes.place)
+    stop = stop_of(lanes.place)
     lost = timed & is_stopped(lanes.place) & (stop == tables.targets)
     visits = timed & is_stopped(lanes.place) & ~lost
-    reacts, leaves = visits & stay.reacts, visits & stay.leaves
+    reacts = visits & stay.reacts
+    leaves = visits & stay.leaves
 
     now = computed_together(lanes.before.plus(lanes.leg).after(jnp.where(visits, stay.lasts, 0)).balanced())
     hops = lanes.hops.after(leaves.astype(jnp.float32))
     effort = (hops.high + 0.5) * budget.hops + lanes.visits * budget.visits
     finished = computed_once(reacts | lost | (timed & (~(now.high <= budget.time) | (effort >= 1))))
-    settled, zero = visits | finished, jnp.zeros_like(now.high)
+    settled = visits | finished
+    zero = jnp.zeros_like(now.high)
     ended = lanes._replace(
         round=lanes.round + 1,
         place=jnp.where(finished, IDLE, jnp.where(leaves, stay.place, lanes.place)),

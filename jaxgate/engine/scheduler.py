@@ -141,7 +141,8 @@ class Scheduler:
                 for arrays in job.gathered(mine.pop(kind).whole(), wanted=kind is form):
                     everyone.add(cast(type[Tally], kind)._make(arrays))
             yield everyone.whole()
-            progress(begin := stop)
+            begin = stop
+            progress(begin)
 
     def _gatherer(self, form: type[Batch]) -> "_Gatherer":
         return _Gatherer(Tally.empty(self._targets) if form is Tally else Outcomes.empty(0, self._targets))

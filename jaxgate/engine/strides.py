@@ -13,8 +13,10 @@ _PROBES = 8
 
 def doubled(steps: Steps) -> Steps:
     """Two steps in one: where a walker is after both, or at which move and stop it ended before that."""
-    nodes, ended = steps.nodes, steps.stride * steps.stops
-    once, legs = steps.chances[:nodes], steps.chances[nodes:]
+    nodes = steps.nodes
+    ended = steps.stride * steps.stops
+    once = steps.probabilities[:nodes]
+    legs = steps.probabilities[nodes:]
     # A leg that begins on a stop leaves no move unused, like a walker that stops at the last.
     legs = sp.csr_array(
         (legs.data, legs.indices + ended * (legs.indices >= nodes), legs.indptr),
@@ -53,26 +55,30 @@ class Forecast(NamedTuple):
 
 def forecasts(steps: Steps, longest: int, most_outcomes: float) -> list[Forecast]:
     """From how far a few nodes reach, without building any table."""
-    nodes, chances = steps.nodes, steps.chances
-    found = [Forecast(1, float(chances.nnz), 0.0)]
+    nodes = steps.nodes
+    probabilities = steps.probabilities
+    found = [Forecast(1, float(probabilities.nnz), 0.0)]
     if (
         longest < 2
         or nodes == 0
-        or chances.nnz * max(2, min(chances.nnz / nodes, nodes**2 / chances.nnz) / 2) > 2 * most_outcomes
+        or probabilities.nnz * max(2, min(probabilities.nnz / nodes, nodes**2 / probabilities.nnz) / 2)
+        > 2 * most_outcomes
     ):
         return found
     size = nodes + steps.stops
-    ends = chances.indptr[nodes]
+    ends = probabilities.indptr[nodes]
     graph = sp.csr_array(
         (
             np.ones(ends),
-            chances.indices[:ends],
-            np.pad(chances.indptr[: nodes + 1], (0, steps.stops), "edge"),
+            probabilities.indices[:ends],
+            np.pad(probabilities.indptr[: nodes + 1], (0, steps.stops), "edge"),
         ),
         shape=(size, size),
     )
     probes = np.unique((np.arange(_PROBES) * 0.618034 % 1 * nodes).astype(int))
-    reach, depths, share = 0, np.zeros(0, np.int32), 1
+    reach = 0
+    depths = np.zeros(0, np.int32)
+    share = 1
     while (stride := 2 * found[-1].stride) <= longest:
         if stride > reach:
             reach = max(4, 4 * reach)

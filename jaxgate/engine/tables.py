@@ -20,11 +20,11 @@ from ..laws.variates import Randomness
 from ..model.line import Line
 from ..model.waiting import Waiting, has_node_parameters
 from .bits import RoundBits
-from .gates import ManyStates, TwoStates, tabulated
+from .gates import ManyStateGate, TwoStateGate, tabulated
 from .hop_table import hop_table
 from .hopping import GROUP, MOST_STOPS, Counts, Hopping, blank, fetch, int32, roomy
 from .line import line_hopping
-from .method import CLASSES, FEW_CLOCKS, FOLDED, HOPS, ONE_CLOCK, Method, Model
+from .method import CLASSES, HOPS, PRODUCT_CHAIN, RATE_CLASSES, UNIFORMISED, EngineModel, Method
 from .plan import DevicePlan
 from .strides import doubled
 
@@ -49,7 +49,8 @@ class NodeLaws(eqx.Module):
             if values.ndim == 0:
                 return values
             table = blank(_room(cells, least), values.dtype)
-            table[0], table[cells] = values[0], values
+            table[0] = values[0]
+            table[cells] = values
             return table
 
         laws = [single_precision(law) for law in waiting.laws]
@@ -60,12 +61,14 @@ class NodeLaws(eqx.Module):
         self, cell: Counts | Array, words: Callable[[], Iterator[Words]], bits: RoundBits
     ) -> tuple[Reals, Flags | bool]:
         """A wait for each cell, and whether it is accepted."""
-        cell = bits.settled(cell)
-        wait, accepted = jnp.zeros(cell.shape, jnp.float32), cast(Flags | bool, True)
+        cell = bits.barrier(cell)
+        wait = jnp.zeros(cell.shape, jnp.float32)
+        accepted = cast(Flags | bool, True)
         for kind, law in enumerate(self.laws):
             if has_node_parameters(law):
-                law = bits.settled(in_cells(law, cell))
-            proposal = law.draw_one(random := Randomness(words()))
+                law = bits.barrier(in_cells(law, cell))
+            random = Randomness(words())
+            proposal = law.draw_one(random)
             mine = True if self.kinds is None else fetch(self.kinds, cell) == kind
             wait = jnp.where(mine, proposal, wait)
             accepted = (
@@ -135,7 +138,7 @@ class WalkTables(eqx.Module):
     dwells: NodeLaws
     stuck: Bool[Stored, " targets"]  # Whether it has no way out.
     targets: Int32[Stored, ""]
-    gate: TwoStates | ManyStates
+    gate: TwoStateGate | ManyStateGate
     # Groups of steps in a round. Only one of the three is not 0.
     counted_groups: Setting
     timed_groups: Setting
@@ -145,37 +148,40 @@ class WalkTables(eqx.Module):
     is_strict: bool = eqx.field(static=True)
 
 
-def block_on(plan: DevicePlan, model: Model, method: Method) -> int:
-    moves = _ACCELERATOR_MOVES * (2 if method.way == HOPS and model.summed is None else 1)
+def block_on(plan: DevicePlan, model: EngineModel, method: Method) -> int:
+    moves = _ACCELERATOR_MOVES * (2 if method.scheme == HOPS and model.summed is None else 1)
     return max(method.block, moves // method.stride) if plan.is_accelerator else method.block
 
 
 class TableBuilder:
     """Keeps what two methods of one model share."""
 
-    def __init__(self, model: Model, plan: DevicePlan, is_strict: bool):
+    def __init__(self, model: EngineModel, plan: DevicePlan, is_strict: bool):
         if len(model.layout.targets) >= MOST_STOPS:
             raise InputError("A simulation takes at most 500,000 targets.")
-        self._model, self._plan, self._is_strict = model, plan, is_strict
+        self._model = model
+        self._plan = plan
+        self._is_strict = is_strict
         self._gate = tabulated(model.gate)
         self._hopping = functools.lru_cache(1)(functools.partial(_hopping, model))
 
     def tables(self, method: Method) -> WalkTables:
-        model, layout, fixed = self._model, self._model.layout, self._plan.is_accelerator
+        model = self._model
+        layout = self._model.layout
+        fixed = self._plan.is_accelerator
         hopping, cells, summed = self._hopping(*method[:3])
-        groups, is_timed, targets = (
-            block_on(self._plan, model, method) // GROUP,
-            summed is None,
-            len(model.layout.targets),
-        )
+        groups = block_on(self._plan, model, method) // GROUP
+        is_timed = summed is None
+        targets = len(model.layout.targets)
         each = (
             NodeLaws.of(model.waits, cells, _FEWEST_CELLS)
             if is_timed or (model.summed is None and not fixed)
             else None
         )
-        if is_timed and ONE_CLOCK in model.ways and not fixed:
+        if is_timed and UNIFORMISED in model.schemes and not fixed:
             summed = Exponential()
-        is_classed, asks_gate = method.way == FEW_CLOCKS, model.is_gated and method.way != FOLDED
+        is_classed = method.scheme == RATE_CLASSES
+        asks_gate = model.is_gated and method.scheme != PRODUCT_CHAIN
         settings = (
             groups * (not is_timed),
             groups * (is_timed and not is_classed),
@@ -183,12 +189,12 @@ class TableBuilder:
             int(asks_gate),
         )
         counted, timed, classed, asks = (cast(Setting, x if fixed else int32(x)) for x in settings)
-        clocks = model.rewritten(FEW_CLOCKS).clocks if is_classed else 1
+        clocks = model.rewritten(RATE_CLASSES).clocks if is_classed else 1
         return WalkTables(
             hopping,
             None if summed is None else single_precision(summed),
             each,
-            np.full(CLASSES, clocks, np.float32) if FEW_CLOCKS in model.ways else None,
+            np.full(CLASSES, clocks, np.float32) if RATE_CLASSES in model.schemes else None,
             NodeLaws.of(layout.dwells(), np.arange(targets), 16),
             roomy(np.zeros(1, bool) if layout.reach is None else layout.reach.stuck, 16),
             int32(targets),
@@ -201,11 +207,12 @@ class TableBuilder:
         )
 
 
-def _hopping(model: Model, way: str, stride: int, levels: int) -> tuple[Hopping, Nodes, Law | None]:
+def _hopping(model: EngineModel, scheme: str, stride: int, levels: int) -> tuple[Hopping, Nodes, Law | None]:
     """With it come the cell of each transit node, and the law of the steps if they are counted."""
-    if isinstance(line := model.layout.network, Line):
+    line = model.layout.network
+    if isinstance(line, Line):
         return line_hopping(line, model.layout, stride), np.zeros(1, int), model.summed
-    steps, summed, _ = model.rewritten(way)
+    steps, summed, _ = model.rewritten(scheme)
     while steps.stride < stride:
         steps = doubled(steps)
     table, cells = hop_table(steps, levels)

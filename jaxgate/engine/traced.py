@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int32
 
-from .._arrays import floats, frozen, is_traced, known_value, replaced
+from .._arrays import floats, is_traced, known_value, replaced, stop_gradient
 from .._checks import require
 from .._devices import default_platform
 from .._errors import InputError
@@ -73,14 +73,14 @@ class TracedEngine:
         is_gated = is_traced(gate) or not gate.in_use()[2].all()
         unit = Waiting((Deterministic(1.0),), 1)
         gate = jax.tree.map(_unknown_at_zero, gate)
-        chances, hopping = _hopping(layout)
+        probabilities, hopping = _hopping(layout)
         self._inputs = Inputs(
-            chances,
+            probabilities,
             _node_laws(unit if count_only else layout.waits()),
             _node_laws(layout.dwells() if is_gated else unit),
             gate_chances(gate),
         )
-        fixed = frozen(self._inputs)
+        fixed = stop_gradient(self._inputs)
         with engine_settings():
             self._tables = WalkTables(
                 hopping=hopping,
@@ -111,7 +111,7 @@ class TracedEngine:
         shape = _Shape(size, lanes or _lanes_for(size), default_platform() != "cpu", max_time < np.inf)
         fates, how, rest = _simulated(self._inputs, self._tables, chunk, shape)
         times = floats(fates.times) + floats(rest)
-        times = require(times, ~jnp.any(~(times >= 0)), "A waiting law gave a negative or NaN time.")
+        times = floats(require(times, jnp.all(times >= 0), "A waiting law gave a negative or NaN time."))
         is_late = times > limit
         how = jnp.where(is_late, CENSORED, how)
         times = jnp.where(how == LOST, 0, jnp.minimum(times, max_time))
@@ -142,7 +142,7 @@ def _with_tangent_factor(x: Parameter, factor: Callable[[Reals], Parameter]) -> 
     if not is_traced(x):
         return x
     same = jax.custom_jvp(lambda x: x)
-    same.defjvp(lambda primals, tangents: (primals[0], tangents[0] * factor(frozen(primals[0]))))
+    same.defjvp(lambda primals, tangents: (primals[0], tangents[0] * factor(stop_gradient(primals[0]))))
     return cast(Array, same(x))
 
 
@@ -160,14 +160,14 @@ def _unknown_at_zero(rates: Parameter) -> Parameter:
 
 
 def _hopping(layout: Layout) -> tuple[Parameter, Hopping]:
-    """With it come the chances of its moves."""
+    """With it come the probabilities of its moves."""
     if isinstance(layout.network, Line):
         with jax.ensure_compile_time_eval():
             return np.ones(1, np.float32), line_hopping(layout.network, layout, 1)
     moves = moves_of(layout)
-    chances = moves.chances.astype(np.float32)
+    probabilities = moves.probabilities.astype(np.float32)
     with engine_settings():
-        return chances, alias_hops(moves, frozen(chances))
+        return probabilities, alias_hops(moves, stop_gradient(probabilities))
 
 
 def _node_laws(waiting: Waiting) -> NodeLaws:
@@ -228,12 +228,12 @@ def _simulated(inputs: Inputs, tables: WalkTables, chunk: Chunk, shape: _Shape) 
     return _forward(tables, chunk, shape)
 
 
-@_simulated.def_fwd
+@_simulated.def_fwd  # type: ignore[untyped-decorator]
 def _simulated_and_kept(perturbed: Inputs, inputs: Inputs, *rest: Tree) -> Tree:
     return _forward(*rest), None
 
 
-@_simulated.def_bwd
+@_simulated.def_bwd  # type: ignore[untyped-decorator]
 def _replayed(
     _: None,
     cotangents: Tree,
@@ -276,7 +276,7 @@ def traced_outlook(layout: Layout, walkers: list[Walkers]) -> tuple[Flags, Reals
     if known_value(layout.network.weights) is None:
         # A weight of 0 may shut the way to a sink, or make a dead end.
         moves = moves_of(layout)
-        is_losing &= jnp.any(moves.chances[np.asarray(moves.columns) == moves.nodes] > 0)
+        is_losing &= jnp.any(moves.probabilities[np.asarray(moves.columns) == moves.nodes] > 0)
         was_lost = jnp.stack([jnp.any(leg.how == LOST) for leg in walkers])
         is_losing |= jnp.pad(was_lost, (0, least.size - len(walkers)))
-    return is_losing, frozen(least)
+    return is_losing, stop_gradient(least)

@@ -1,5 +1,7 @@
 """A plain event-by-event simulation of a few walkers. It shares no code with the fast engine."""
 
+from __future__ import annotations
+
 import bisect
 import dataclasses
 import functools
@@ -25,7 +27,17 @@ _draw_waits = compiled(lambda law, seed: law.sample(jax.random.key(seed), (1024,
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Trajectory:
-    """The node and the gate's state from each event on. An event is "start", "hop", "flip" or "stop"."""
+    """The life of one walker, with an entry for each event.
+
+    Attributes:
+        times: When each event happened.
+        events: Each is "start", "hop", "flip" or "stop".
+        nodes: The walker's node from then on.
+        states: The gate's state from then on.
+        reactive: Whether that state is reactive.
+        status: How the walker ended.
+        targets: The labels of the walk's targets.
+    """
 
     times: Vector
     events: tuple[str, ...]
@@ -50,14 +62,24 @@ def trajectories(
     max_time: float | None = None,
     max_events: int = 10**6,
 ) -> list[Trajectory]:
-    """Record every hop and every flip of the gate, as in the paper's Fig. 2."""
+    """Record every hop and every flip of the gate, as in the paper's Fig. 2.
+
+    Args:
+        walk, gate, walkers, key, max_time: As in `simulate`.
+        max_events: A walker is censored after this many hops and flips.
+
+    Returns:
+        A list with a `Trajectory` for each walker.
+    """
     of_type(walk, Walk, "walk")
     if is_traced((walk, gate, jax.random.key_data(as_key(key)))):
         raise InputError("trajectories cannot run under jit, vmap or grad. simulate can.")
     limit = time_limit(max_time)
-    walker, events = _Walker(walk.layout, single(gate), as_key(key)), whole_number(max_events, "max_events")
+    walker = _Walker(walk.layout, single(gate), as_key(key))
+    events = whole_number(max_events, "max_events")
     paths = [walker.follow(limit, events) for _ in range(whole_number(walkers, "walkers"))]
-    if cut := sum(path.status == Status.CENSORED and path.time < limit for path in paths):
+    cut = sum(path.status == Status.CENSORED and path.time < limit for path in paths)
+    if cut:
         warn(
             f"{cut} trajectories reached {events} events and are censored. Raise max_events, or use simulate."
         )
@@ -74,15 +96,16 @@ class _Walker:
         self._starts = np.cumsum(layout.shares).tolist()
         self._initial = np.cumsum(gate.kinetics.initial_on_host()).tolist()
         self._flips = np.cumsum(np.asarray(gate.kinetics.rates, float), axis=1).tolist()
-        self._exits, self._waits = functools.cache(self._exits_of), functools.cache(self._waits_at)
+        self._exits = functools.cache(self._exits_of)
+        self._waits = functools.cache(self._waits_at)
 
     def follow(self, max_time: float, max_events: int) -> Trajectory:
-        node, state = (
-            int(self._layout.places.starts[self._choose(self._starts)]),
-            self._choose(self._initial),
-        )
-        log, status = [(0.0, "start", node, state)], Status.CENSORED
-        hop, flip = self._wait(node), self._hold(state)
+        node = int(self._layout.places.starts[self._choose(self._starts)])
+        state = self._choose(self._initial)
+        log = [(0.0, "start", node, state)]
+        status = Status.CENSORED
+        hop = self._wait(node)
+        flip = self._hold(state)
         while True:
             if node in self._targets and state in self._gate.reactive:
                 status = Status.REACTED

@@ -14,19 +14,21 @@ from .._arrays import float64, precise
 from .._errors import warn
 from .._types import Reals, Vector
 from ..markov.chain import SparseChain
-from ..markov.elimination import Dense, Peeled
+from ..markov.elimination import Dense, GraphTransformation
 from ..model.network import Network, strengths
 from ..model.waiting import Waiting
-from .method import HOPS, Model, is_solvable
+from .method import HOPS, EngineModel, is_solvable
 from .product_chain import product_chain
 
 # Nanoseconds for an entry of the chain. The check may take a twentieth of the sampling, or a moment.
-_CHECKING, _MOMENT, _IF_SUSPECT = 3000.0, 1.5e7, 4e9
+_CHECKING = 3000.0
+_MOMENT = 1.5e7
+_IF_SUSPECT = 4e9
 # A trap is missed if fewer walkers than this are expected in it.
 _FEW = 8
 
 
-class Estimate(NamedTuple):
+class SampledMean(NamedTuple):
     """What a sample says of the mean of one leg."""
 
     mean: float
@@ -34,32 +36,34 @@ class Estimate(NamedTuple):
     walkers: int
 
 
-def check_for_traps(model: Model, estimates: Sequence[Estimate], cost: float, counted: bool = False) -> None:
+def check_for_traps(
+    model: EngineModel, estimates: Sequence[SampledMean], cost: float, counted: bool = False
+) -> None:
     """`estimates` are by leg, from the start's on. With `counted` they are of hops. `cost` is the
     sampling's."""
     if not isinstance(model.layout.network, Network) or not all(
         0 <= one.stderr < np.inf for one in estimates
     ):
         return
-    chances, _, stops, *_ = model.rewritten(HOPS).steps
-    nodes, flips = chances.shape[0] - 1, model.gate.in_use()[0]
+    probabilities, _, stops, *_ = model.rewritten(HOPS).steps
+    nodes = probabilities.shape[0] - 1
+    flips = model.gate.in_use()[0]
     means, residuals = (np.ones(nodes),) * 2 if counted else _waits(model.layout.everywhere())
     # A trap matters only if it holds a walker about this long.
     deep = min((one.mean * np.sqrt(one.walkers) / 10 for one in estimates if one.mean > 0), default=0.0)
     suspect = (
-        max(residuals.max(), means.max() / chances.data.min(), 1 / flips[flips > 0].min(initial=np.inf))
+        max(residuals.max(), means.max() / probabilities.data.min(), 1 / flips[flips > 0].min(initial=np.inf))
         > deep
     )
     suspect = suspect or _return_time(model, means) > max(deep, 10 * max(one.mean for one in estimates))
     allowed = max(cost / 40, _IF_SUSPECT if suspect else _MOMENT)
-    if (entries := (chances.nnz + nodes * (len(flips) - 1)) * len(flips)) * _CHECKING > allowed * (
-        4 if suspect else 1
-    ):
+    entries = (probabilities.nnz + nodes * (len(flips) - 1)) * len(flips)
+    if entries * _CHECKING > allowed * (4 if suspect else 1):
         return
     rows = [nodes, *range(nodes - stops + 1, nodes)][: len(estimates)]
-    begins = chances[rows].toarray()
+    begins = probabilities[rows].toarray()
     rates = 1 / np.maximum(means, 1e-12 * means.max(initial=0) or 1.0)
-    chain, states = product_chain(chances, stops - 1, rates, model.gate, begins.mean(axis=0))
+    chain, states = product_chain(probabilities, stops - 1, rates, model.gate, begins.mean(axis=0))
     if chain.size == 0 or entries == 0:
         return
     with np.errstate(all="ignore"):
@@ -69,16 +73,20 @@ def check_for_traps(model: Model, estimates: Sequence[Estimate], cost: float, co
         solve = _rough_solver(chain, allowed)
         remaining = solve(np.ones(chain.size), False) + lingering
         for leg, (estimate, begin) in enumerate(zip(estimates, begins)):
-            if np.any(trapped := remaining > 10 * estimate.mean):
+            trapped = remaining > 10 * estimate.mean
+            if np.any(trapped):
                 spent = solve(chain.begin if len(estimates) == 1 else begin[states], True)
                 _warn_if_missed(model, spent[trapped], remaining[trapped], estimate, leg)
 
 
-def _warn_if_missed(model: Model, spent: Vector, remaining: Vector, estimate: Estimate, leg: int) -> None:
+def _warn_if_missed(
+    model: EngineModel, spent: Vector, remaining: Vector, estimate: SampledMean, leg: int
+) -> None:
     order = np.argsort(-remaining)
-    # The time spent in a state, over the time that is left from it, is the chance of being caught there.
+    # The time spent in a state, over the time that is left from it, is the probability of being caught there.
     unseen = order[estimate.walkers * np.cumsum((spent / remaining)[order]) < _FEW]
-    if (missed := float(spent[unseen].sum())) > max(2 * estimate.stderr, 1e-6 * estimate.mean):
+    missed = float(spent[unseen].sum())
+    if missed > max(2 * estimate.stderr, 1e-6 * estimate.mean):
         what = "the mean" if leg == 0 else "the mean excursion"
         warn(
             f"A rare, deep trap carries about {missed / (missed + estimate.mean):.0%} of {what}, and only "
@@ -86,14 +94,14 @@ def _warn_if_missed(model: Model, spent: Vector, remaining: Vector, estimate: Es
             f"{estimate.walkers * np.sum((spent / remaining)[unseen]):.2g} of {estimate.walkers} walkers "
             f"would enter it. "
             "So means from this sample, and their errors, cannot be trusted."
-            + " Use solve (solve_passage)."
-            * is_solvable(model)
+            + (" Use solve (solve_passage)." if is_solvable(model) else "")
         )
 
 
 def _waits(waiting: Waiting) -> tuple[Vector, Vector]:
     """By node, the mean wait, and the mean of what is left of it at a random moment."""
-    if (rates := waiting.rates()) is not None:
+    rates = waiting.rates()
+    if rates is not None:
         return (1 / np.asarray(rates, float),) * 2
     with float64():
         means, variances = (np.asarray(x, float) for x in _moments(waiting))
@@ -111,9 +119,10 @@ def _moments(waiting: Waiting) -> tuple[Reals, Reals]:
     return waiting.mean(), waiting.gather(lambda transform: transform.variance())
 
 
-def _return_time(model: Model, means: Vector) -> float:
+def _return_time(model: EngineModel, means: Vector) -> float:
     """On an undirected network, the mean time between visits to the targets (Kac). It shows a heavy well."""
-    network, layout = model.layout.network, model.layout
+    network = model.layout.network
+    layout = model.layout
     if not isinstance(network, Network) or network.topology.directed:
         return 0.0
     weights = np.asarray(strengths(network))[np.append(layout.transit, layout.places.targets)]
@@ -121,10 +130,10 @@ def _return_time(model: Model, means: Vector) -> float:
 
 
 def _longest_stay(chain: SparseChain, allowed: float) -> float:
-    """A bound on the mean time that is left from any state, or inf. It is cheap where elimination is dear,
-    on networks that mix fast. However far the iteration got, if each state's x exceeds the mean of the next
-    one's by a share of its wait, then x over the least share is a bound."""
-    waits = 1 / (chain.leak + chain.rates.sum(axis=1))
+    """A bound on the mean time that is left from any state, or inf. It is cheap where elimination is
+    expensive, on networks that mix fast. However far the iteration got, if each state's x exceeds the mean of
+    the next one's by a share of its wait, then x over the least share is a bound."""
+    waits = 1 / (chain.absorption + chain.rates.sum(axis=1))
     matrix = sp.csr_array(sp.eye_array(chain.size) - sp.diags_array(waits) @ chain.rates)
     steps = int(allowed / (8 * matrix.nnz + 1e5)) + 1
     x, _ = linalg.bicgstab(matrix, waits / waits.max(), atol=0.2 * waits.min() / waits.max(), maxiter=steps)
@@ -135,15 +144,16 @@ def _longest_stay(chain: SparseChain, allowed: float) -> float:
 def _rough_solver(chain: SparseChain, allowed: float) -> Callable[[Vector, bool], Vector]:
     """Elimination turns small traps into single slow states. If much is left, a few iterations serve for
     it."""
-    peeled = Peeled(chain.rates, chain.leak, allowed / 40)
-    if peeled.leak.size**3 / 30 < allowed and peeled.leak.size < 5000:
-        dense = Dense(peeled.rates, peeled.leak)
-        return lambda side, back: peeled.solve(side, lambda rest: dense.solve(rest, back), back)
-    totals = peeled.leak + peeled.rates.sum(axis=1)
-    matrix = sp.csr_array(sp.eye_array(totals.size) - sp.diags_array(1 / totals) @ peeled.rates)
+    transformed = GraphTransformation(chain.rates, chain.absorption, allowed / 40)
+    if transformed.absorption.size**3 / 30 < allowed and transformed.absorption.size < 5000:
+        dense = Dense(transformed.rates, transformed.absorption)
+        return lambda side, back: transformed.solve(side, lambda rest: dense.solve(rest, back), back)
+    totals = transformed.absorption + transformed.rates.sum(axis=1)
+    matrix = sp.csr_array(sp.eye_array(totals.size) - sp.diags_array(1 / totals) @ transformed.rates)
 
     def iterate(side: Vector, back: bool) -> Vector:
-        side, steps = side if back else side / totals, int(allowed / (8 * matrix.nnz + 4e4)) + 1
+        side = side if back else side / totals
+        steps = int(allowed / (8 * matrix.nnz + 4e4)) + 1
         x, _ = linalg.lgmres(
             matrix.T if back else matrix,
             side / side.max(),
@@ -152,4 +162,4 @@ def _rough_solver(chain: SparseChain, allowed: float) -> Callable[[Vector, bool]
         )
         return np.asarray(np.abs(x) * side.max() / (totals if back else 1))
 
-    return lambda side, back: peeled.solve(side, lambda rest: iterate(rest, back), back)
+    return lambda side, back: transformed.solve(side, lambda rest: iterate(rest, back), back)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float32
 
-from .._arrays import floats, frozen
+from .._arrays import floats, stop_gradient
 from .._checks import require
 from .._types import Flags, Reals, Stored, Tree, Words
 from ..laws.base import Law, transform_of
@@ -32,15 +32,15 @@ _TRIAL_DRAWS = 2**16
 _MOST_ERRORS = 5.0
 
 
-class Columns(eqx.Module):
+class Parameters(eqx.Module):
     """The parameters in which derivatives are wanted. One that has an entry for each node is one column."""
 
     waiting: NodeLaws
     wanted: tuple[Tree, ...] = eqx.field(static=True)  # For each law, whether each of its leaves is.
 
     @staticmethod
-    def of(waiting: NodeLaws, perturbed: NodeLaws) -> "Columns":
-        return Columns(waiting, tuple(tuple(jax.tree.leaves(law)) for law in perturbed.laws))
+    def of(waiting: NodeLaws, perturbed: NodeLaws) -> "Parameters":
+        return Parameters(waiting, tuple(tuple(jax.tree.leaves(law)) for law in perturbed.laws))
 
     @property
     def count(self) -> int:
@@ -142,7 +142,7 @@ class Columns(eqx.Module):
         typical = jnp.exp(
             jnp.sum(jnp.log(jnp.where(waits > 0, waits, 1))) / jnp.maximum(jnp.sum(waits > 0), 1)
         )
-        s = np.array([0.1, 1, 10], np.float32) / frozen(typical)
+        s = np.array([0.1, 1, 10], np.float32) / stop_gradient(typical)
         exact = self._slopes(kind, law, lambda law: floats(law.laplace(s)))
         discounts = jnp.exp(-waits[:, None] * s)[:, :, None]
 
@@ -156,7 +156,7 @@ class Columns(eqx.Module):
 
         centred = discounts - jnp.sum(share * discounts, axis=0)
         can_score = agrees(centred * self._of_density(kind, law, waits)[:, None])
-        can_move = agrees(-s[:, None] * discounts * self._of_wait(kind, law, waits.shape, words)[:, None])
+        can_move = agrees(-discounts * s[:, None] * self._of_wait(kind, law, waits.shape, words)[:, None])
         message = (
             f"A simulation cannot be differentiated in this parameter of {type(law).__name__}: neither its "
             "draws nor its density give the derivative of its transform. If a draw makes a discrete choice, "

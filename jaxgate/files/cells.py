@@ -13,7 +13,8 @@ import numpy as np
 from .._types import Foreign, Nodes
 
 # Shorter text is not worth the import.
-_FEWEST_CHARACTERS, _MOST_COLUMNS = 2**17, 256
+_FEWEST_CHARACTERS = 2**17
+_MOST_COLUMNS = 256
 _REMARK = re.compile(r"[\n \t](#|%|//)")
 
 
@@ -50,7 +51,8 @@ class Cells(Sequence[str]):
 
     def whole_numbers(self) -> np.ndarray | None:
         """If every cell is one, with no sign or leading zero that would make it another label."""
-        (offsets, codes), lengths = _parts(self.array), self.lengths
+        offsets, codes = _parts(self.array)
+        lengths = self.lengths
         if not 0 < lengths.min() <= lengths.max() < 10 or codes.min() < ord("0") or codes.max() > ord("9"):
             return None
         return None if np.any((codes[offsets[:-1]] == ord("0")) & (lengths > 1)) else self.numbers("int32")
@@ -71,7 +73,8 @@ def regular_columns(text: str, delimiter: str, width: int) -> list[list[Cells]] 
     import pyarrow
     from pyarrow import compute, csv
 
-    is_quoted, names = '"' in text, list(map(str, range(width)))
+    is_quoted = '"' in text
+    names = list(map(str, range(width)))
     if delimiter == " " and not is_quoted and ("\t" in text or "  " in text[:4096] or " \n" in text[:4096]):
         text = text.replace("\t", " ")
         while "  " in text:
@@ -101,7 +104,8 @@ def regular_columns(text: str, delimiter: str, width: int) -> list[list[Cells]] 
 
 def release_cells() -> None:
     """PyArrow would keep their memory."""
-    if pyarrow := sys.modules.get("pyarrow"):
+    pyarrow = sys.modules.get("pyarrow")
+    if pyarrow:
         pyarrow.default_memory_pool().release_unused()
 
 
@@ -117,7 +121,8 @@ def factorised(columns: Sequence[Sequence[str]]) -> tuple[list[str], Nodes]:
         one.array if isinstance(one, Cells) else pyarrow.array(list(one), pyarrow.string()) for one in columns
     ]
     bounds = np.cumsum([0, *map(len, arrays)]).tolist()
-    bits, keys = bounds[-1].bit_length(), np.empty(bounds[-1], np.uint64)
+    bits = bounds[-1].bit_length()
+    keys = np.empty(bounds[-1], np.uint64)
 
     def each(work: Callable[[Foreign, slice], Foreign]) -> list[Foreign]:
         with futures.ThreadPoolExecutor(min(4, pyarrow.cpu_count())) as executor:
@@ -141,12 +146,14 @@ def factorised(columns: Sequence[Sequence[str]]) -> tuple[list[str], Nodes]:
     keys >>= bits
     begins = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
     keys.resize(0, refcheck=False)
-    order, codes = np.argsort(rows[begins]), np.empty(rows.size, np.int32)
+    order = np.argsort(rows[begins])
+    codes = np.empty(rows.size, np.int32)
     codes[rows] = np.repeat(np.argsort(order).astype(np.int32), np.diff(begins, append=rows.size))
     distinct = cells_at(rows[begins][order])
     # Different cells may share a hash.
     is_wrong = each(lambda array, own: compute.not_equal(array, distinct.take(codes[own])).to_numpy(False))
-    others = cells_at(wrong := np.flatnonzero(np.concatenate(is_wrong))).dictionary_encode()
+    wrong = np.flatnonzero(np.concatenate(is_wrong))
+    others = cells_at(wrong).dictionary_encode()
     codes[wrong] = len(distinct) + np.asarray(others.indices)
     return distinct.to_pylist() + others.dictionary.to_pylist(), codes
 
@@ -154,7 +161,8 @@ def factorised(columns: Sequence[Sequence[str]]) -> tuple[list[str], Nodes]:
 def _hashes(array: Foreign) -> np.ndarray:
     """Of the first and the last eight bytes."""
     offsets, codes = _parts(array)
-    padded, lengths = np.pad(codes, 8), np.diff(offsets)
+    padded = np.pad(codes, 8)
+    lengths = np.diff(offsets)
     words: np.ndarray = np.ndarray(padded.size - 7, "<u8", padded.data, strides=(1,))
     spare = (8 * (8 - np.clip(lengths, 1, 8))).astype(np.uint64)
     mixed = (words[offsets[:-1] + 8] << spare) + (words[offsets[1:]] >> spare) * np.uint64(0x9E3779B97F4A7C15)

@@ -52,7 +52,8 @@ def detect(lines: list[str], decimal: str | None) -> str:
     words = [split(line, BLANKS) for line in lines]
     # What stands between quotation marks divides nothing, unless that is the whole line.
     bare = [line if line.count('"') < 3 and line[-1] == line[0] else _QUOTED.sub("", line) for line in lines]
-    best, best_share = BLANKS, 0.0
+    best = BLANKS
+    best_share = 0.0
     for delimiter in "\t;|,":
         having = [line for line, outside in zip(lines, bare) if delimiter in outside]
         rows = [row for line in having if (row := split(line, delimiter))]
@@ -67,7 +68,8 @@ def detect(lines: list[str], decimal: str | None) -> str:
         if share > best_share and not (
             delimiter == "," and best_share and len(having) <= sum(best in x for x in lines)
         ):
-            best, best_share = delimiter, share
+            best = delimiter
+            best_share = share
     return best
 
 

@@ -12,7 +12,7 @@ from .._errors import InputError
 from .._headings import NONE
 from ..model.edges import Listing
 from . import delimiters
-from .listing import Declared, Options, indexed, numbered, positions_from_one, truth
+from .listing import Declared, ListingOptions, indexed, numbered, positions_from_one, truth
 from .matrices import dense_listing
 from .numbers import Numbers, is_number, is_whole
 from .source import MOST_NESTING, LineError, check_size
@@ -24,13 +24,17 @@ _MOST_ATTRIBUTES = 10**4  # Of one node or edge.
 _RELATIONS = "its relations are taken together"
 
 
-def read_gml(text: str, options: Options) -> Listing:
-    declared, graphs, line, seen = Declared(options), [], 1, 0
+def read_gml(text: str, options: ListingOptions) -> Listing:
+    declared = Declared(options)
+    graphs = []
+    line = 1
+    seen = 0
     stack: list[tuple[str, int, dict[str, str]]] = [("", 1, {})]
     for item in _GML_ITEM.finditer(text.rstrip()):
         closing, key, opening, quoted, word, stray = item.groups()
         if opening or stray or (closing and len(stack) == 1):
-            line, seen = line + text.count("\n", seen, item.end()), item.end()
+            line = line + text.count("\n", seen, item.end())
+            seen = item.end()
             if not opening:
                 raise LineError(line, f"{stray or closing!r} is out of place in GML. Is the file truncated?")
             check_size(len(stack), MOST_NESTING, "levels of nesting", line)
@@ -55,10 +59,12 @@ def read_gml(text: str, options: Options) -> Listing:
     return declared.listing(truth(graphs[0].get("directed")))
 
 
-def read_sif(text: str, options: Options) -> Listing:
+def read_sif(text: str, options: ListingOptions) -> Listing:
     """A line is a node, a relation, and the nodes that it has that to."""
     table = TextTable(text, Spelling(delimiter=options.spelling.delimiter or ("\t" if "\t" in text else " ")))
-    pairs, alone, relations = list[tuple[str, str]](), list[str](), set[str]()
+    pairs = list[tuple[str, str]]()
+    alone = list[str]()
+    relations = set[str]()
     for line, cells in table.rows():
         if len(cells) == 2 or "" in cells:
             raise LineError(line, "a line of SIF is one node, or a node, a relation and other nodes.")
@@ -72,20 +78,22 @@ def read_sif(text: str, options: Options) -> Listing:
 
 def _sections(text: str) -> Iterator[tuple[str, list[str], int, str]]:
     """The name, arguments, line and body of each."""
-    heads, line, seen = list(_PAJEK_SECTION.finditer(text)), 1, 0
+    heads = list(_PAJEK_SECTION.finditer(text))
+    line = 1
+    seen = 0
     for head, end in zip(heads, [*(later.start() for later in heads[1:]), len(text)]):
-        line, seen = line + text.count("\n", seen, head.start()), head.start()
+        line = line + text.count("\n", seen, head.start())
+        seen = head.start()
         yield head[1].lower(), head[2].split(), line, text[head.end() : end]
 
 
-def read_pajek(text: str, options: Options) -> Listing:
+def read_pajek(text: str, options: ListingOptions) -> Listing:
     names: list[str] | None = None
     first_mode = 0  # In a two-mode network, the number of nodes of the first kind.
-    found, decimal = (
-        [(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0), np.zeros(0, bool))],
-        options.spelling.decimal,
-    )
-    numbers, in_network = Numbers("weight", decimal), True
+    found = [(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0), np.zeros(0, bool))]
+    decimal = options.spelling.decimal
+    numbers = Numbers("weight", decimal)
+    in_network = True
     for kind, arguments, line, body in _sections(text):
         in_network = kind == "network" or (
             in_network and kind not in ("partition", "vector", "permutation", "cluster")
@@ -130,7 +138,7 @@ def read_pajek(text: str, options: Options) -> Listing:
 
 
 def _pajek_edges(
-    kind: str, table: TextTable, size: int, numbers: Numbers, options: Options
+    kind: str, table: TextTable, size: int, numbers: Numbers, options: ListingOptions
 ) -> Iterator[tuple[np.ndarray, ...]]:
     if kind == "matrix":
         yield dense_listing(table.rows(), size, size, numbers, options.rates)

@@ -42,11 +42,10 @@ def read_landscape(path: PathLike, temperature: float) -> Network:
     given = Path(path).is_file() and not Path(path).name.startswith("min.data")
     with naming(file := Path(path) if given else _part(folder, "ts.data")):
         table, lines = _columns(file, 5, "the energy, the log product, the order and two minima")
-        if (
-            wrong := np.flatnonzero(
-                np.any((table[3:] % 1 != 0) | (table[3:] < 1) | (table[3:] > energy.size), axis=0)
-            )
-        ).size:
+        wrong = np.flatnonzero(
+            np.any((table[3:] % 1 != 0) | (table[3:] < 1) | (table[3:] > energy.size), axis=0)
+        )
+        if wrong.size:
             joined = " and ".join(f"{end:g}" for end in table[3:, wrong[0]])
             raise LineError(
                 lines[wrong[0]], f"it joins the minima {joined}, but min.data has 1 to {energy.size}."
@@ -60,9 +59,8 @@ def read_landscape(path: PathLike, temperature: float) -> Network:
         logs -= (top - energy[sources]) / temperature
         fastest = np.zeros(energy.size)
         np.maximum.at(fastest, sources, logs)
-        if (
-            wrong := np.flatnonzero(~((logs - fastest[sources] > -_LARGEST_LOG) & (logs < _LARGEST_LOG)))
-        ).size:
+        wrong = np.flatnonzero(~((logs - fastest[sources] > -_LARGEST_LOG) & (logs < _LARGEST_LOG)))
+        if wrong.size:
             first = wrong[0]
             raise LineError(
                 np.tile(lines[apart], 2)[first],
@@ -76,7 +74,8 @@ def read_landscape(path: PathLike, temperature: float) -> Network:
         f"PATHSAMPLE database of {energy.size} minima and {apart.size} transition states, at T = "
         f"{temperature:g}"
     ]
-    notes += [f"{np.sum(~apart)} that join a minimum to itself left out"] * (not apart.all())
+    if not apart.all():
+        notes.append(f"{np.sum(~apart)} that join a minimum to itself left out")
     listing = Listing(numbered(energy.size, 1), sources, targets, np.exp(logs), directed=True)
     network = network_of(listing, Reading(rates=True, notes=notes))
     balance = -(energy - energy.min()) / temperature - log_product / 2 - np.log(order)
@@ -86,9 +85,11 @@ def read_landscape(path: PathLike, temperature: float) -> Network:
 
 def _columns(path: Path, count: int, meaning: str) -> tuple[Matrix, Integer[np.ndarray, " rows"]]:
     """The first few, and the line of each row. A row's position is its number, so none may be skipped."""
-    rows, lines = list[list[float]](), list[int]()
+    rows = list[list[float]]()
+    lines = list[int]()
     for line, text in enumerate(decode(read_bytes(path), None, []).splitlines(), 1):
-        if not (cells := text.lower().replace("d", "e").split()) or COMMENT.match(text):
+        cells = text.lower().replace("d", "e").split()
+        if not cells or COMMENT.match(text):
             continue
         try:
             row = [float(cell) for cell in cells]

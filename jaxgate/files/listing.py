@@ -22,7 +22,7 @@ _STRUCTURAL = ("id", "label", "key", "source", "target", "edgelabel", "directed"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Options(Reading):
+class ListingOptions(Reading):
     spelling: Spelling
     format: str | None = None
 
@@ -50,7 +50,8 @@ def indexed(
         codes = np.fromiter(map(positions.__getitem__, itertools.chain(*columns)), np.int32)
         names = list(positions)
     check_size(len(names), MOST_NODES, "nodes")
-    ends, first = codes.reshape(2, -1), np.full(len(names), codes.size, np.int32)
+    ends = codes.reshape(2, -1)
+    first = np.full(len(names), codes.size, np.int32)
     for side in (0, 1):
         np.minimum.at(first, ends[side], np.arange(side, codes.size, 2, dtype=np.int32))
     order = np.argsort(first)
@@ -72,7 +73,8 @@ def numbered(count: int, first: int, line: int | None = None) -> tuple[str, ...]
 
 def positions_from_one(cells: Sequence[str], lines: np.ndarray, count: int) -> np.ndarray:
     ids = Numbers("node number", ".").parse(cells, lines)
-    if (wrong := np.flatnonzero(~((ids >= 1) & (ids <= count) & (ids == np.floor(ids))))).size:
+    wrong = np.flatnonzero(~((ids >= 1) & (ids <= count) & (ids == np.floor(ids))))
+    if wrong.size:
         raise LineError(lines[wrong[0]], f"the node number {cells[wrong[0]]} is not between 1 and {count}.")
     return ids.astype(np.int32) - 1
 
@@ -84,10 +86,12 @@ def truth(word: str | None) -> bool | None:
 class Declared:
     """Nodes with ids, and edges with attributes that refer to them, as in GML and GraphML."""
 
-    def __init__(self, options: Options, keeps_ids: bool = False):
+    def __init__(self, options: ListingOptions, keeps_ids: bool = False):
         """With `keeps_ids`, an id names its node too."""
-        self.ids, self._keeps_ids = dict[str, int](), keeps_ids
-        self._options, self._labels = options, list[str]()
+        self.ids = dict[str, int]()
+        self._keeps_ids = keeps_ids
+        self._options = options
+        self._labels = list[str]()
         self._edges: list[tuple[int, str, str, bool | None]] = []
         self._values: dict[str, dict[int, str]] = {}  # By each attribute that may hold the weights.
         self._attributes: set[str] = set()

@@ -19,9 +19,11 @@ from .source import MOST_NODES, check_size, most_unpacked
 _HEADER = 128
 _MOST_VARIABLES = 10**4
 # Types of element, and classes of array, in MathWorks's "MAT-File Format".
-_MATRIX, _COMPRESSED = 14, 15
+_MATRIX = 14
+_COMPRESSED = 15
 _NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
-_STRUCTURE, _SPARSE = 2, 5
+_STRUCTURE = 2
+_SPARSE = 5
 _NUMBER_CLASSES = range(5, 16)
 
 

@@ -13,8 +13,8 @@ from .._types import Foreign
 from ..model.edges import Listing
 from ..model.listings import index_numbers, joined_labels
 from .delimiters import BLANKS
-from .edge_list import body_of, counts_rows
-from .listing import Options, numbered, positions_from_one
+from .edge_layout import body_of, counts_rows
+from .listing import ListingOptions, numbered, positions_from_one
 from .numbers import UNCALCULATED, Numbers, is_number, is_whole
 from .source import MOST_NODES, MOST_ROWS, LineError, check_size
 from .table import HEAD_ROWS, Row, Spelling, Table, TextTable
@@ -52,10 +52,8 @@ def matrix_parts(table: Table) -> tuple[Row | None, list[Row], bool]:
     """The row of labels if there is one, the first rows of numbers, and whether those begin with a label."""
     for place, row in enumerate(table.head[:30] if table.spelling.header is not False else ()):
         below = table.head[place + 1 :]
-        firsts, width = (
-            [later.cells[0] for later in below],
-            max((len(later.cells) for later in below), default=0),
-        )
+        firsts = [later.cells[0] for later in below]
+        width = max((len(later.cells) for later in below), default=0)
         for labels in (row.cells[1:], row.cells):
             textual = not all(map(is_number, row.cells)) or len(row.cells) < width or table.spelling.header
             fits = len(below) == len(labels) or HEAD_ROWS == len(table.head) <= len(labels) + place + 1
@@ -173,7 +171,7 @@ def dense_listing(
     return tuple(map(np.concatenate, zip(*found)))
 
 
-def read_text_matrix(table: Table, options: Options) -> Listing:
+def read_text_matrix(table: Table, options: ListingOptions) -> Listing:
     header, head, labelled = matrix_parts(table)
     if not head:
         raise InputError("The matrix has no rows.")
@@ -216,9 +214,11 @@ def read_text_matrix(table: Table, options: Options) -> Listing:
         position = dict(zip(names, range(len(names))))
         sources = np.array([position[label] for label in row_labels])[sources]
         targets = np.array([position[label] for label in header.cells])[targets]
-    if titles := sum(row.line < (header or head[0]).line for row in table.head):
+    titles = sum(row.line < (header or head[0]).line for row in table.head)
+    if titles:
         options.notes.append(f"{titles} lines above the matrix taken as a title")
-    options.notes.extend(["blank cells are 0"] * sparse)
+    if sparse:
+        options.notes.append("blank cells are 0")
     if any(
         (cell := "".join(row.cells[k + labelled :][:1])) and cell.casefold() in _NOTHING
         for k, row in enumerate(head)
@@ -226,7 +226,7 @@ def read_text_matrix(table: Table, options: Options) -> Listing:
         options.notes.append("the marks on the diagonal are taken as 0")
     options.notes.append(
         f"{'columns' if options.transpose else 'rows'} are sources"
-        + ", numbered from 0" * (not header and not labelled)
+        + (", numbered from 0" if not header and not labelled else "")
     )
     spellings = [cell for row in head[:20] for cell in row.cells[int(labelled) :][:100]]
     return Listing(names, sources, targets, weights, is_matrix=True, spellings=spellings)
@@ -242,7 +242,7 @@ def _place_of(row_labels: list[str], columns: list[str] | None) -> int | None:
     return columns.index(row_labels[-1]) if row_labels[-1] in columns else -1
 
 
-def _crossed_labels(rows: list[str], header: Row, options: Options) -> Sequence[str]:
+def _crossed_labels(rows: list[str], header: Row, options: ListingOptions) -> Sequence[str]:
     columns = header.cells
     shared = set(rows) & set(columns)
     is_distinct = len(set(rows)) == len(rows) and len(set(columns)) == len(columns)
@@ -262,7 +262,7 @@ def _crossed_labels(rows: list[str], header: Row, options: Options) -> Sequence[
     return joined_labels(rows, columns, options)
 
 
-def read_matrix_market(text: str, options: Options) -> Listing:
+def read_matrix_market(text: str, options: ListingOptions) -> Listing:
     """SciPy's reader takes 1,5 for 1, and refuses comments among the entries."""
     banner = re.match(
         r"\s*%+\s*matrixmarket\s+matrix\s+(coordinate|array)\s+"
@@ -291,13 +291,13 @@ def read_matrix_market(text: str, options: Options) -> Listing:
         int(sizes[2]) if storage != "array" else size**2 if symmetry == "general" else size * (size + 1) // 2
     )
     check_size(expected, MOST_ROWS, "entries", line)
-    numbers, found, count = table.numbers("weight"), [(np.zeros(0, int),) * 3], 0
+    numbers = table.numbers("weight")
+    found = [(np.zeros(0, int),) * 3]
+    count = 0
     for block in table.blocks(line + 1):
-        line, place, count = (
-            block.lines[-1],
-            np.arange(count, count + block.lines.size),
-            count + block.lines.size,
-        )
+        line = block.lines[-1]
+        place = np.arange(count, count + block.lines.size)
+        count = count + block.lines.size
         block.refuse_wider(
             1 if storage == "array" else 2 if field == "pattern" else 3, "The banner does not allow them."
         )
@@ -313,7 +313,8 @@ def read_matrix_market(text: str, options: Options) -> Listing:
             starts = np.cumsum(size - skipped) - (size - skipped)
             targets = np.searchsorted(starts, place, "right") - 1
             sources = place - starts[targets] + skipped[targets]
-        cells, signed = block.column(2 * (storage == "coordinate")), sources == targets
+        cells = block.column(2 * (storage == "coordinate"))
+        signed = sources == targets
         found.append(
             (
                 sources,
@@ -338,7 +339,7 @@ def read_matrix_market(text: str, options: Options) -> Listing:
     return Listing(numbered(size, 1), sources, targets, weights, stated, is_matrix=stated is None)
 
 
-def read_arrays(arrays: dict[str, Foreign], options: Options, first: int) -> Listing:
+def read_arrays(arrays: dict[str, Foreign], options: ListingOptions, first: int) -> Listing:
     """What `scipy.sparse.save_npz` wrote, or the one matrix among some arrays. Nodes count from `first`."""
     if {"format", "shape", "data"} <= arrays.keys():
         return _sparse_listing(_saved_sparse(arrays), first)
@@ -365,7 +366,8 @@ def read_arrays(arrays: dict[str, Foreign], options: Options, first: int) -> Lis
         and options.format != "edges"
         and (options.format == "matrix" or is_square_a_matrix(array))
     ):
-        if (blank := np.flatnonzero(np.isnan(array.diagonal()))).size:
+        blank = np.flatnonzero(np.isnan(array.diagonal()))
+        if blank.size:
             array[blank, blank] = 0
             options.notes.append("NaN on the diagonal is taken as 0")
         return _sparse_listing(sp.coo_array(array.astype(float)), first)
@@ -400,7 +402,8 @@ def _sparse_listing(matrix: Foreign, first: int) -> Listing:
 def _saved_sparse(arrays: dict[str, np.ndarray]) -> Foreign:
     """`load_npz` would allocate whatever the file claims."""
     try:
-        shape, kind = tuple(map(int, arrays["shape"])), str(arrays["format"].astype(str))
+        shape = tuple(map(int, arrays["shape"]))
+        kind = str(arrays["format"].astype(str))
         check_size(max(shape), MOST_NODES, "nodes")
         if kind == "coo":
             parts: list[object] = [

@@ -54,7 +54,8 @@ def parse_law(text: str) -> Law:
         from .times import read_times
 
         return read_times(rest.removeprefix("file=")).empirical()
-    family, parameters = _family(name), dict[str, float]()
+    family = _family(name)
+    parameters = dict[str, float]()
     for item in rest.split(",") if rest.strip() else ():
         key, _, value = (part.strip().lower() for part in item.partition("="))
         try:
@@ -103,10 +104,8 @@ def read_node_table(
         )
         if label in columns.values():
             raise InputError("The table needs a column of nodes, first or headed 'node'.")
-        numbers, rows = (
-            {name: table.numbers(name) for name in columns},
-            dict[int, tuple[int, str, dict[str, float]]](),
-        )
+        numbers = {name: table.numbers(name) for name in columns}
+        rows = dict[int, tuple[int, str, dict[str, float]]]()
         for block in table.blocks(line + 1):
             block.refuse_wider(len(header))
             values = {
@@ -139,7 +138,8 @@ def _node_laws(
 ) -> tuple[Law, dict[Label, Law]]:
     base = default or Exponential(1.0)
     shared = parameters_of(base) if isinstance(base, Parametric) else {}
-    arrays, others = {name: np.full(network.nodes, value) for name, value in shared.items()}, {}
+    arrays = {name: np.full(network.nodes, value) for name, value in shared.items()}
+    others = {}
     for node, (line, name, given) in rows.items():
         try:
             fitting = [family for family in _FAMILIES.values() if given.keys() <= family.time_powers.keys()]
@@ -168,7 +168,14 @@ def _node_laws(
 
 
 def read_gate(path: PathLike) -> Gate:
-    """A gate with named states, from the TOML file that docs/files.md describes."""
+    """A gate with named states.
+
+    Args:
+        path: A TOML file, as docs/files.md describes.
+
+    Returns:
+        A `Gate`.
+    """
     with naming(path):
         data = read_bytes(path)
         check_size(len(data), 2**20, "bytes")
@@ -177,7 +184,9 @@ def read_gate(path: PathLike) -> Gate:
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise InputError(f"The TOML is not valid: {error}.") from None
         keys = ("states", "reactive", "initial", "rates", "generator")
-        for key in content.keys() - set(keys):
+        unknown = sorted(content.keys() - set(keys))
+        if unknown:
+            key = unknown[0]
             raise InputError(f"The key {key!r} is not known. {suggest(key, keys)}")
         if "reactive" not in content or ("rates" in content) == ("generator" in content):
             raise InputError("A gate needs `reactive`, and either a [rates] table or a `generator`.")
@@ -219,7 +228,9 @@ def _generator(table: Json, states: list[str] | None) -> tuple[np.ndarray, list[
     check_size(len(names), 100, "states")
     generator = np.zeros((len(names),) * 2)
     for ends, rate in rates.items():
-        for name in set(ends) - set(names):
+        strangers = sorted(set(ends) - set(names))
+        if strangers:
+            name = strangers[0]
             raise InputError(f"{name!r} is not among the states. {suggest(name, names)}")
         generator[names.index(ends[0]), names.index(ends[1])] = rate
     return generator - np.diag(generator.sum(axis=1)), names

@@ -1,5 +1,7 @@
 """Read a network file."""
 
+from __future__ import annotations
+
 import os
 from pathlib import Path
 
@@ -14,7 +16,7 @@ from . import graph_formats, matrices, xml_formats
 from .cells import release_cells
 from .edge_list import read_edge_list
 from .landscape import is_database, read_landscape
-from .listing import Options
+from .listing import ListingOptions
 from .recognise import FORMATS, known_format, recognise_network
 from .source import PathLike, naming
 from .table import Spelling, Table
@@ -44,13 +46,30 @@ def read_network(
     sheet: str | None = None,
     temperature: float | None = None,
 ) -> Network:
-    """Read a network in any format of docs/files.md. `network.notes` says what was read and assumed.
+    """Read a network in any format of docs/files.md.
 
-    With `rates` the weights are rates. `weight` names a column or an attribute, or is "none". The other
-    arguments settle what a file leaves ambiguous, and override what it states. A PATHSAMPLE database, given
-    as its folder or its ts.data, needs a `temperature` in the unit of its energies.
+    Each keyword settles what a file leaves ambiguous, and overrides what it states.
+
+    Args:
+        path: The file, or the folder of a PATHSAMPLE database.
+        format: Such as "edges" or "matrix". By default the content decides.
+        directed: Whether an edge leads only from its source to its target.
+        rates: Whether the weights are rates, which set the waits too.
+        weight: The column or attribute of the weights, or "none".
+        transpose: Whether a matrix has its sources as columns.
+        header: Whether the first row holds headings.
+        row_names: Whether the first column only names the rows.
+        delimiter: The character between cells.
+        decimal: The decimal mark, "." or ",".
+        encoding: That of the text, such as "cp1250".
+        sheet: The sheet of a workbook, or the array of an .npz or .mat file.
+        temperature: For a PATHSAMPLE database, in the unit of its energies.
+
+    Returns:
+        A `Network`, whose `notes` say what was read and assumed.
     """
-    directed, transpose = optional_switch(directed, "directed"), optional_switch(transpose, "transpose")
+    directed = optional_switch(directed, "directed")
+    transpose = optional_switch(transpose, "transpose")
     spelling = Spelling(
         encoding,
         delimiter,
@@ -63,7 +82,7 @@ def read_network(
         raise InputError(
             Argument("weight"), ' names a column or an attribute, or is "none". It is not true or false.'
         )
-    options = Options(
+    options = ListingOptions(
         directed=directed,
         rates=switch(rates, "rates"),
         weight=weight,
@@ -85,7 +104,7 @@ def read_network(
         return network_of(listing, options)
 
 
-def _parsed(path: PathLike, options: Options) -> Listing:
+def _parsed(path: PathLike, options: ListingOptions) -> Listing:
     kind, data, _ = recognise_network(path, options)
     options.notes.insert(0, FORMATS[str(kind)])
     if isinstance(data, Table):
@@ -95,7 +114,7 @@ def _parsed(path: PathLike, options: Options) -> Listing:
     return matrices.read_arrays(data, options, int(kind == "mat"))
 
 
-def _read_database(path: PathLike, temperature: float | None, options: Options) -> Network:
+def _read_database(path: PathLike, temperature: float | None, options: ListingOptions) -> Network:
     if temperature is None:
         raise InputError(
             f"{path}: A PATHSAMPLE database holds energies, so its rates need ", option("temperature"), "."

@@ -13,7 +13,8 @@ from .source import PathLike, decode, naming, read_bytes
 def read_labels(path: PathLike, is_label: Callable[[str], bool], notes: list[str]) -> list[str]:
     """A line is one label if the network has it, and otherwise several."""
     with naming(path):
-        labels, lines = list[str](), decode(read_bytes(path), None, notes).splitlines()
+        labels = list[str]()
+        lines = decode(read_bytes(path), None, notes).splitlines()
         for line in filter(None, map(str.strip, lines)):
             if is_label(line):
                 labels.append(line)

@@ -46,7 +46,9 @@ class Numbers:
     """Parses one column, a block at a time. The column as a whole shows which mark is the decimal one."""
 
     def __init__(self, what: str, decimal: str | None = None, delimiter: str | None = None):
-        self._what, self._decimal, self._semicolons = what, decimal, delimiter == ";"
+        self._what = what
+        self._decimal = decimal
+        self._semicolons = delimiter == ";"
 
     def parse(self, cells: Sequence[str], lines: np.ndarray) -> np.ndarray:
         if isinstance(cells, Cells) and (values := self._plain(cells)) is not None:
@@ -89,11 +91,11 @@ class Numbers:
             raise LineError(lines[row], cause, *hint)
 
     def _plain(self, cells: Cells) -> np.ndarray | None:
-        if (has_point := cells.holds(b".")) and (
-            self._decimal == "," or (self._decimal is None and self._semicolons)
-        ):
+        has_point = cells.holds(b".")
+        if has_point and (self._decimal == "," or (self._decimal is None and self._semicolons)):
             return None
-        if (values := cells.numbers("float64")) is not None and has_point:
+        values = cells.numbers("float64")
+        if values is not None and has_point:
             self._decimal = "."
         return values
 
@@ -124,7 +126,8 @@ class Numbers:
 
     def _one(self, cell: str, line: int) -> float:
         decimal = self._decimal or "."
-        text, thousands = cell.translate(_RESPELLED), "," if decimal == "." else "."
+        text = cell.translate(_RESPELLED)
+        thousands = "," if decimal == "." else "."
         if _SPACED.fullmatch(text):
             text = re.sub(r"[\s'\u2019]", "", text)
         if _GROUPED[thousands].fullmatch(text):

@@ -10,8 +10,8 @@ import numpy as np
 from .._errors import InputError, option, suggest
 from .._headings import WEIGHT_NAMES, columns_named
 from .._types import Foreign
-from .edge_list import headed_layout, read_preamble, spelled_plainly
-from .listing import Options
+from .edge_layout import headed_layout, read_preamble, spelled_plainly
+from .listing import ListingOptions
 from .matlab import read_matlab
 from .matrices import (
     are_entries,
@@ -115,15 +115,15 @@ class Content(NamedTuple):
 def open_content(path: PathLike, spelling: Spelling, sheet: str, notes: list[str]) -> Content:
     """`sheet` is the one to prefer in a workbook."""
     name, data = unpacked(path)
-    ending, kind = (
-        PurePath(name).suffix.lower(),
-        next((k for k, x in _MAGIC.items() if re.match(x, data, re.S)), None),
-    )
+    ending = PurePath(name).suffix.lower()
+    kind = next((k for k, x in _MAGIC.items() if re.match(x, data, re.S)), None)
     if is_zip(data):
-        names = (archive := open_zip(io.BytesIO(data))).namelist()
+        archive = open_zip(io.BytesIO(data))
+        names = archive.namelist()
         if any(one.startswith("xl/") for one in names):
             return Content("xlsx", SheetTable(data, spelling, sheet, notes), ending)
-        if not (arrays := read_npz(archive)):
+        arrays = read_npz(archive)
+        if not arrays:
             what = "an OpenDocument file" if "content.xml" in names else f"an archive of {len(names)} files"
             raise InputError(f"This is {what}: {', '.join(names[:6])}. Save or unpack the one to read.")
         return Content("npz", _one_of(arrays, spelling.sheet), ending)
@@ -139,7 +139,8 @@ def open_content(path: PathLike, spelling: Spelling, sheet: str, notes: list[str
 
 
 def open_table(path: PathLike, spelling: Spelling, sheet: str, notes: list[str]) -> Table:
-    if isinstance(data := open_content(path, spelling, sheet, notes).data, dict):
+    data = open_content(path, spelling, sheet, notes).data
+    if isinstance(data, dict):
         raise InputError("This must be a table, as text or in a workbook.")
     return TextTable(data, spelling) if isinstance(data, str) else data
 
@@ -158,19 +159,18 @@ def known_format(name: str | None) -> str | None:
     return name
 
 
-def recognise_network(path: PathLike, options: Options) -> Content:
+def recognise_network(path: PathLike, options: ListingOptions) -> Content:
     """A table comes as "edges", "matrix" or "sif"."""
-    (kind, data, ending), stated = (
-        open_content(path, options.spelling, "edges", options.notes),
-        options.format,
-    )
+    kind, data, ending = open_content(path, options.spelling, "edges", options.notes)
+    stated = options.format
     if stated in ("npy", "npz", "mat", "xlsx") and kind is None:
         raise InputError(f"This is not a {FORMATS[stated]}.")
     if isinstance(data, str):
         kind = stated or next(
             (k for k, x in _SIGNS.items() if re.search(x, data[: 2**16], re.I | re.M | re.S)), None
         )
-        if (kind := kind or _ENDINGS.get(ending)) is not None and kind not in FORMATS:
+        kind = kind or _ENDINGS.get(ending)
+        if kind is not None and kind not in FORMATS:
             raise InputError(
                 f"This is {kind}, and jaxgate does not read that. It reads {', '.join(FORMATS)}. If it is a "
                 "plain list of edges, give ",
@@ -178,7 +178,8 @@ def recognise_network(path: PathLike, options: Options) -> Content:
                 ".",
             )
         if kind in (None, "edges", "matrix"):
-            data = TextTable(text := spelled_plainly(data, options), options.spelling)
+            text = spelled_plainly(data, options)
+            data = TextTable(text, options.spelling)
             relations = {
                 row.cells[1] if len(row.cells) > 2 else None for row in data.head if len(row.cells) > 1
             }
@@ -200,8 +201,10 @@ def recognise_network(path: PathLike, options: Options) -> Content:
     return Content(kind, data, ending)
 
 
-def _is_matrix(table: Table, ending: str, options: Options) -> bool:
-    preamble, first, layout = read_preamble(table), table.head[0].cells, headed_layout(table, [])
+def _is_matrix(table: Table, ending: str, options: ListingOptions) -> bool:
+    preamble = read_preamble(table)
+    first = table.head[0].cells
+    layout = headed_layout(table, [])
     is_headed = layout is not None and not are_unnamed([cell for cell in layout.header if cell][:3], 3)
     if options.weight is not None or is_headed or preamble[1:3] != (None, None):
         return False

@@ -28,7 +28,8 @@ MOST_NESTING = 64
 _MOST_MEMBERS = 10**4  # Of a zip archive.
 _outputs = contextvars.ContextVar[Sequence[tuple[Argument, str]]]("outputs", default=())
 # A compressed file may grow to the larger of these: a size, and a multiple of its own.
-_FREE_GROWTH, _MOST_GROWTH = 2**28, 100
+_FREE_GROWTH = 2**28
+_MOST_GROWTH = 100
 _PACKINGS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
     rb"\x1f\x8b": lambda file: gzip.GzipFile(fileobj=file),
     rb"BZh\d(1AY&SY|\x17rE8P)": bz2.BZ2File,
@@ -99,23 +100,21 @@ def unpacked(path: PathLike) -> tuple[str, bytes]:
         if os.path.exists(output) and os.path.samefile(path, output):
             raise InputError(flag, " would overwrite this file, which is an input.")
     with open(path, "rb") as file:
-        name, data = (
-            os.path.basename(path),
-            file.read() if os.path.isfile(path) else _read_at_most(file, MOST_BYTES),
-        )
+        name = os.path.basename(path)
+        data = file.read() if os.path.isfile(path) else _read_at_most(file, MOST_BYTES)
     most = most_unpacked(len(data))
     for _ in range(3):
-        if opener := next((one for mark, one in _PACKINGS.items() if re.match(mark, data)), None):
-            name, data = (
-                re.sub(r"(?i)\.(gz|bz2|xz)$", "", name),
-                _read_at_most(opener(io.BytesIO(data)), most),
-            )
+        opener = next((one for mark, one in _PACKINGS.items() if re.match(mark, data)), None)
+        if opener:
+            name = re.sub(r"(?i)\.(gz|bz2|xz)$", "", name)
+            data = _read_at_most(opener(io.BytesIO(data)), most)
         elif is_zip(data):
             archive = open_zip(io.BytesIO(data), most)
             names = [one for one in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", one)]
             if len(names) != 1 or names[0].endswith(".npy") or names[0].startswith("xl/"):
                 break
-            name, data = names[0], _read_at_most(archive.open(names[0]), most)
+            name = names[0]
+            data = _read_at_most(archive.open(names[0]), most)
     if not data or data.isspace():
         raise InputError("The file is empty.")
     return name, data
@@ -142,7 +141,8 @@ def is_zip(data: bytes) -> bool:
 
 def open_zip(file: IO[bytes], most: int = MOST_BYTES) -> zipfile.ZipFile:
     try:
-        archive, packed = zipfile.ZipFile(file), file.seek(0, os.SEEK_END)
+        archive = zipfile.ZipFile(file)
+        packed = file.seek(0, os.SEEK_END)
     except ValueError as error:
         raise zipfile.BadZipFile(error) from None
     check_size(len(archive.infolist()), _MOST_MEMBERS, "files in the archive")
@@ -226,7 +226,8 @@ def _evident_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+    even = data[:400:2].count(0)
+    odd = data[1:400:2].count(0)
     if max(even, odd) > len(data[:400]) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None

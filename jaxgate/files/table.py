@@ -18,7 +18,8 @@ from .numbers import Numbers, is_number, is_whole
 from .source import LineError, check_size
 
 HEAD_ROWS = 200
-_BLOCK_CHARACTERS, _BLOCK_CELLS = 2**23, 2**17
+_BLOCK_CHARACTERS = 2**23
+_BLOCK_CELLS = 2**17
 _MOST_COLUMNS = 2**15
 _LONGEST_LINE = 2**21
 _FILLED_LINE = re.compile(r'^(?:[,;"]|[^\S\n])*+[^\n]+', re.MULTILINE)
@@ -78,7 +79,8 @@ class Table(abc.ABC):
     begins_quoted = False  # Whether every row does.
 
     def __init__(self, spelling: Spelling):
-        self.spelling, self.comments = spelling, dict[int, str]()
+        self.spelling = spelling
+        self.comments = dict[int, str]()
         self.head = list(itertools.islice(self.rows(), HEAD_ROWS))
         if not self.head:
             raise InputError("The file has no data, only comments and empty rows.")
@@ -95,7 +97,8 @@ class Table(abc.ABC):
 
     def aligned(self, header: list[str], rows: list[Row], notes: list[str]) -> list[str]:
         """The headings, with an empty one over row names. R leaves that out, and so may pandas."""
-        stated, firsts = self.spelling.row_names, [row.cells[0] for row in rows]
+        stated = self.spelling.row_names
+        firsts = [row.cells[0] for row in rows]
         if not rows or len(header) + 1 != self.width or stated is False:
             return ["", *header[1:]] if stated else header
         if stated is None and (
@@ -121,7 +124,8 @@ class Table(abc.ABC):
         """The last comment above the data, if it has a cell for each column."""
         above = [text for line, text in self.comments.items() if line < self.head[0].line]
         for delimiter in (self.delimiter or ",", BLANKS, "\t", ",") if above else ():
-            if len(cells := delimiters.split(above[-1].lstrip("#%/ \t"), delimiter)) == self.width:
+            cells = delimiters.split(above[-1].lstrip("#%/ \t"), delimiter)
+            if len(cells) == self.width:
                 return cells
         return []
 
@@ -129,7 +133,8 @@ class Table(abc.ABC):
 class TextTable(Table):
     def __init__(self, text: str, spelling: Spelling, first_line: int = 1):
         stated = re.match(r'"?sep=(.)"?\n', text)
-        self._text, self._first_line = text[stated.end() - 1 :] if stated else text, first_line
+        self._text = text[stated.end() - 1 :] if stated else text
+        self._first_line = first_line
         lines = (match[0] for match in _FILLED_LINE.finditer(self._text, 0, 2**24))
         sample = list(itertools.islice((line for line in lines if not COMMENT.match(line)), HEAD_ROWS))
         check_size(max(map(len, sample), default=0), _LONGEST_LINE, "characters in a line")
@@ -147,9 +152,12 @@ class TextTable(Table):
 
     def blocks(self, first_line: int) -> Iterator[Block]:
         for line, piece in self._pieces():
-            if (above := first_line - line) > 0:
-                piece, line = piece.split("\n", above)[-1], first_line
-            if parts := regular_columns(piece, str(self.delimiter), self.width):
+            above = first_line - line
+            if above > 0:
+                piece = piece.split("\n", above)[-1]
+                line = first_line
+            parts = regular_columns(piece, str(self.delimiter), self.width)
+            if parts:
                 for columns in parts:
                     yield Block(np.arange(line, line := line + len(columns[0])), list(columns))
             elif self._quoted and '"' in piece:
@@ -159,14 +167,16 @@ class TextTable(Table):
                 yield from _in_blocks(self._rows(piece.split("\n"), line))
 
     def _pieces(self) -> Iterator[tuple[int, str]]:
-        begin, line = 0, self._first_line
+        begin = 0
+        line = self._first_line
         while begin < len(self._text):
             # The first are short, since often only the head is wanted.
             end = self._text.find("\n", begin + min(_BLOCK_CHARACTERS, 2**16 + 4 * begin)) + 1 or len(
                 self._text
             )
             yield line, self._text[begin:end]
-            begin, line = end, line + self._text.count("\n", begin, end)
+            line = line + self._text.count("\n", begin, end)
+            begin = end
 
     def _rows(self, lines: Iterable[str], first_line: int) -> Iterator[Row]:
         assert self.delimiter is not None
@@ -204,7 +214,8 @@ class TextTable(Table):
 
 
 def _in_blocks(rows: Iterator[Row]) -> Iterator[Block]:
-    batch, width = [], 0
+    batch = []
+    width = 0
     for row in itertools.chain(rows, [None]):
         if row is not None:
             batch.append(row)
@@ -212,4 +223,5 @@ def _in_blocks(rows: Iterator[Row]) -> Iterator[Block]:
         if batch and (row is None or len(batch) * width > _BLOCK_CELLS):
             lines, cells = zip(*batch)
             yield Block(np.array(lines), list(itertools.zip_longest(*cells, fillvalue="")))
-            batch, width = [], 0
+            batch = []
+            width = 0

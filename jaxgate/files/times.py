@@ -1,5 +1,8 @@
 """Lists and tables of measured times."""
 
+from __future__ import annotations
+
+import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,6 +21,7 @@ from ..results.columns import (
     from_frame,
     is_frame,
     stopped_by,
+    unit_of,
 )
 from ..results.measurements import Measurements, Rows
 from ..results.run import Run
@@ -53,13 +57,28 @@ def read_times(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Measurements:
-    """Read times from a file of docs/files.md, or a data frame. `.notes` says what was read and skipped.
+    """Read reaction times. A column is a heading, or a position from 1.
 
-    A column is a heading, or a position from 1. `censored_column` is true where a run was stopped, and
-    `event_column` where it was not. Rows with an empty time are skipped; with `skip_invalid`, so are
-    rows whose time is text or NaN.
+    Args:
+        path: A file of docs/files.md, or a data frame.
+        column: That of the times. Rows in which it is empty are skipped.
+        censored_column: True where a run was stopped before it reacted.
+        event_column: True where it reacted.
+        count_column: How often each row was seen.
+        target_column: The target on which each run reacted.
+        skip_invalid: Whether to skip rows whose time is text or NaN.
+        header: Whether the first row holds headings.
+        row_names: Whether the first column only names the rows.
+        delimiter: The character between cells.
+        decimal: The decimal mark, "." or ",".
+        encoding: That of the text, such as "cp1250".
+        sheet: The sheet of a workbook, or the array of an .npz or .mat file.
+
+    Returns:
+        `Measurements`, whose `notes` say what was read and skipped.
     """
-    wanted, notes = Wanted(column, censored_column, event_column, count_column, target_column), list[str]()
+    wanted = Wanted(column, censored_column, event_column, count_column, target_column)
+    notes = list[str]()
     spelling = Spelling(
         encoding,
         delimiter,
@@ -75,7 +94,10 @@ def read_times(
 
 def measurements_of(read: Observed, is_whole_run: bool, notes: Sequence[str] = ()) -> Measurements:
     measured = Measurements(read.times, censored=read.censored, counts=read.counts, reacted_at=read.target)
-    measured.rows, measured.notes = Rows(read.lines), tuple(notes)
+    measured.rows = Rows(read.lines)
+    measured.notes = tuple(notes)
+    measured.name = read.name
+    measured.unit = read.unit
     measured.only_reacted &= not is_whole_run
     return measured
 
@@ -90,17 +112,18 @@ def read_observed(
         raise InputError("A column is a heading or a position from 1, not true or false.")
     if is_frame(path):
         return from_frame(path, wanted, skip_invalid, notes), False
+    name = os.path.basename(os.fsdecode(path)) if isinstance(path, str | os.PathLike) else ""
     with naming(path):
         content = open_content(path, spelling, "times", notes).data
         if isinstance(content, dict) and is_run(content):
-            return _from_run(run_from(content), wanted, notes), True
+            return _from_run(run_from(content), wanted, notes)._replace(name=name), True
         if isinstance(content, dict):
             read = from_columns(*_columns_of(content, wanted), wanted, skip_invalid, notes)
         else:
             table = _text_table(content, spelling, wanted, notes) if isinstance(content, str) else content
             read = _from_table(table, wanted, skip_invalid, notes)
         measurements_of(read, False)
-    return read, False
+    return read._replace(name=name), False
 
 
 def _from_run(run: Run, wanted: Wanted, notes: list[str]) -> Observed:
@@ -179,12 +202,10 @@ def _text_table(text: str, spelling: Spelling, wanted: Wanted, notes: list[str])
 
 def _layout(table: Table, wanted: Wanted, notes: list[str]) -> tuple[list[str], list[Row]]:
     """The headings, and the first rows of data."""
-    head, names = (
-        table.head,
-        [*TIME_NAMES, *(plain_name(x) for x in wanted if isinstance(x, str) and not is_number(x))],
-    )
+    head = table.head
+    names = [*TIME_NAMES, *(plain_name(x) for x in wanted if isinstance(x, str) and not is_number(x))]
     if table.spelling.header is False:
-        return [""] * bool(table.spelling.row_names), head
+        return ([""] if bool(table.spelling.row_names) else []), head
     numeric = _numeric_columns(head[len(head) // 2 :])
 
     def is_data(row: Row) -> bool:
@@ -208,7 +229,7 @@ def _layout(table: Table, wanted: Wanted, notes: list[str]) -> tuple[list[str], 
             notes.append(
                 f"line {head[0].line} is taken as data, though pandas writes such headings (see --header)"
             )
-        return table.comment_as_header() or [""] * bool(table.spelling.row_names), head
+        return table.comment_as_header() or ([""] if bool(table.spelling.row_names) else []), head
     header = head[max([place for place in named if place < first] or [first - 1])].cells
     if table.width == 1 and table.delimiter == " ":
         return [" ".join(header)], head[first:]
@@ -223,7 +244,7 @@ def _numeric_columns(rows: Sequence[Row]) -> list[int]:
     filled: dict[int, list[bool]] = {}
     for row in rows:
         for place, cell in enumerate(row.cells):
-            filled.setdefault(place, []).extend([is_number(cell)] * bool(cell))
+            filled.setdefault(place, []).extend([is_number(cell)] if bool(cell) else [])
     return [place for place, numbers in filled.items() if any(numbers) and 2 * sum(numbers) >= len(numbers)]
 
 
@@ -231,9 +252,13 @@ def _from_table(table: Table, wanted: Wanted, skip_invalid: bool, notes: list[st
     header, head = _layout(table, wanted, notes)
     if not head:
         raise LineError(table.head[-1].line, "the file has no times: no row holds a number.")
-    blocks, width, numeric = table.blocks(head[0].line), max(len(header), table.width), _numeric_columns(head)
+    blocks = table.blocks(head[0].line)
+    width = max(len(header), table.width)
+    numeric = _numeric_columns(head)
     if len(table.head) == 1 and not header and wanted.time is None:
-        blocks, width, numeric = iter([Block(np.full(width, head[0].line), [head[0].cells])]), 1, [0]
+        blocks = iter([Block(np.full(width, head[0].line), [head[0].cells])])
+        width = 1
+        numeric = [0]
     samples = [["".join(row.cells[place : place + 1]) for row in head] for place in range(width)]
     is_saved = all(
         columns_named(header, [plain_name(name)]) for name in (CSV_FORMAT_COLUMN, "time", "status")
@@ -242,7 +267,10 @@ def _from_table(table: Table, wanted: Wanted, skip_invalid: bool, notes: list[st
         check_run_table(table, header, head[0].line, notes)
     chosen = choose_columns(header, samples, numeric, wanted, notes)
     times, counts, errors = map(table.numbers, ("time", "count", "standard error"))
-    found, skipped, summaries, suspects = [], 0, 0, {place: set[str]() for place in chosen.suspects}
+    found = []
+    skipped = 0
+    summaries = 0
+    suspects = {place: set[str]() for place in chosen.suspects}
     last = max(place or 0 for place in (*chosen[:2], *chosen[3:7]))
     for block in blocks:
         # Extra words at the end of a row cannot shift the columns before them.
@@ -250,13 +278,17 @@ def _from_table(table: Table, wanted: Wanted, skip_invalid: bool, notes: list[st
             block.refuse_wider(width)
         if chosen.time and (totals := _SUMMARIES.intersection(map(str.casefold, block.column(0)[-8:]))):
             kept = np.array([cell.casefold() not in totals for cell in block.column(0)])
-            block, summaries = block.only(kept), summaries + int(np.sum(~kept))
-        if "" in (cells := block.column(chosen.time)) or skip_invalid:
+            block = block.only(kept)
+            summaries = summaries + int(np.sum(~kept))
+        cells = block.column(chosen.time)
+        if "" in cells or skip_invalid:
             kept = np.array(
                 [is_number(x) and x.lower() != "nan" if skip_invalid else x != "" for x in cells], bool
             )
-            block, skipped = block.only(kept), skipped + int(np.sum(~kept))
-        lines, stopped = block.lines, np.zeros(block.lines.size, bool)
+            block = block.only(kept)
+            skipped = skipped + int(np.sum(~kept))
+        lines = block.lines
+        stopped = np.zeros(block.lines.size, bool)
         if chosen.flag is not None:
             stopped = stopped_by(block.column(chosen.flag), lines, chosen.is_event)
         try:
@@ -264,7 +296,9 @@ def _from_table(table: Table, wanted: Wanted, skip_invalid: bool, notes: list[st
         except LineError as error:
             hint = " ", option("skip_invalid", True), " skips rows whose time is not a number."
             raise LineError(error.line, *error.parts[1:], *hint) from None
-        for row in np.flatnonzero(~(values >= 0) | (np.isinf(values) & ~stopped)):
+        is_wrong = ~(values >= 0) | (np.isinf(values) & ~stopped)
+        if is_wrong.any():
+            row = np.argmax(is_wrong)
             raise LineError(lines[row], f"the time is {values[row]:g}, but must be finite and not negative.")
         for place, seen in suspects.items():
             seen.update(block.column(place))
@@ -289,5 +323,6 @@ def _from_table(table: Table, wanted: Wanted, skip_invalid: bool, notes: list[st
         (summaries, "rows of totals or means skipped"),
         (sum(line > head[0].line for line in table.comments), "comment lines among the data skipped"),
     ):
-        notes.extend([f"{number} {what}"] * bool(number))
-    return read
+        if number:
+            notes.append(f"{number} {what}")
+    return read._replace(unit=unit_of(header, chosen.time))

@@ -50,7 +50,7 @@ class SheetTable(Table):
                 f"Choose one of the sheets {', '.join(map(repr, filled))} with ", option("sheet"), "."
             )
         self._sheets = [book[(found or filled)[0]] for book in books]
-        notes.append(f"sheet {(found or filled)[0]!r}" + f" of {len(filled)}" * (len(filled) > 1))
+        notes.append(f"sheet {(found or filled)[0]!r}" + (f" of {len(filled)}" if len(filled) > 1 else ""))
         super().__init__(spelling)
 
     def rows(self) -> Iterator[Row]:
@@ -99,7 +99,8 @@ def _nesting(xml: bytes) -> int:
     depth = deepest = 0
     for first in range(0, len(xml), 2**22):
         codes = np.frombuffer(xml[first : first + 2**22 + 1], np.uint8)
-        here, following = codes[:-1], codes[1:]
+        here = codes[:-1]
+        following = codes[1:]
         is_tag = here == ord("<")
         opens = is_tag & ~np.isin(following, list(b"/?!"))
         closes = (is_tag & (following == ord("/"))) | ((here == ord("/")) & (following == ord(">")))

@@ -13,7 +13,7 @@ from .._errors import InputError
 from .._headings import plain_name
 from .._types import Foreign
 from ..model.edges import Listing
-from .listing import Declared, Options, truth
+from .listing import Declared, ListingOptions, truth
 from .source import MOST_NESTING, LineError, check_size
 
 
@@ -30,9 +30,12 @@ class _Handler(xml.sax.ContentHandler):
         self._open: list[tuple[str, int, dict[str, str], dict[str, str]]] = []
 
     def startElement(self, name: str, attrs: Foreign) -> None:
-        tag, line, given = name.rpartition(":")[2], self._locator.getLineNumber(), dict(attrs)  # type: ignore[attr-defined]
+        tag = name.rpartition(":")[2]
+        line = self._locator.getLineNumber()
+        given = dict(attrs)  # type: ignore[attr-defined]
         if tag == "graph":
-            self._graphs, self.is_dynamic = self._graphs + 1, given.get("mode") == "dynamic"
+            self._graphs = self._graphs + 1
+            self.is_dynamic = given.get("mode") == "dynamic"
             self.directed = truth(
                 given.get("edgedefault", given.get("defaultedgetype", given.get("directed")))
             )
@@ -68,7 +71,8 @@ class _Handler(xml.sax.ContentHandler):
             directed = truth(given.get("directed", given.get("type", given.get("cy:directed"))))
             self._declared.add_edge(line, given, self._defaults["edge"] | stated, directed)
         elif tag == "default" and self._open:
-            for kind in self._kinds(key_of := self._open[-1][2]):
+            key_of = self._open[-1][2]
+            for kind in self._kinds(key_of):
                 self._defaults[kind][self._names.get((kind, key_of.get("id", "")), "")] = text
         elif tag in ("data", "attvalue", "att", "NodeLabel"):
             kind, *_, held = next(
@@ -90,9 +94,10 @@ class _Handler(xml.sax.ContentHandler):
         return [kind for kind in self._defaults if key.get("for", self._scope) in (kind, "all")]
 
 
-def read_xml(text: str, options: Options) -> Listing:
+def read_xml(text: str, options: ListingOptions) -> Listing:
     declared = Declared(options, keeps_ids=True)
-    handler, parser = _Handler(declared), defusedxml.sax.make_parser()
+    handler = _Handler(declared)
+    parser = defusedxml.sax.make_parser()
     # A doctype may then name an outside file, which is never opened.
     parser.forbid_external = False
     parser.setFeature(xml.sax.handler.feature_external_ges, False)
@@ -107,5 +112,6 @@ def read_xml(text: str, options: Options) -> Listing:
         raise InputError(
             "The XML declares entities, which are refused because they can expand without limit."
         ) from None
-    options.notes.extend(["it changes in time, and all its edges are taken"] * handler.is_dynamic)
+    if handler.is_dynamic:
+        options.notes.append("it changes in time, and all its edges are taken")
     return declared.listing(handler.directed)

@@ -31,7 +31,8 @@ from .terms import ANYWHERE, Terms, TermsByTarget
 _CHUNK = 32
 _CHUNK_OF_FORMULAS = 1024
 # A chain is projected past the first number of states. Neither it nor its projection may pass the second.
-_SMALL_CHAIN, _LARGEST_DENSE = 80, 600
+_SMALL_CHAIN = 80
+_LARGEST_DENSE = 600
 _LEAST_LOG = -700.0
 _chains = Memo()
 
@@ -107,7 +108,8 @@ class ByInversion(Evaluator):
         for part, by_target in zip(self._parts, wanted):
             chunks = [_undefined(0, setting.steps.size)]
             for target, terms in by_target.items():
-                size, place = terms.times.size, target if target == ANYWHERE else np.array(target)
+                size = terms.times.size
+                place = target if target == ANYWHERE else np.array(target)
                 for begin in range(0, size, self._chunk):
                     some = terms.at(np.minimum(np.arange(begin, begin + self._chunk), size - 1))
                     found = jax.device_get(self._terms(part, setting, some, place, np.array(effort)))
@@ -189,11 +191,14 @@ def _flows(transitions: Transitions, dual: Matrix, by_target: bool) -> Flows:
 
 class ByChain(Evaluator):
     def __init__(self, model: Model, chains: Chains, depth: int = 3):
-        self._model, self._chains, self._depth = model, chains, depth
+        self._model = model
+        self._chains = chains
+        self._depth = depth
         self._dimensions = [0]  # Of the projections in the latest call.
 
     def __call__(self, setting: Setting, wanted: Sequence[TermsByTarget], effort: float) -> list[Evaluated]:
-        self._dimensions, results = [0], []
+        self._dimensions = [0]
+        results = []
         for flows, by_target in zip(
             self._chains.at(setting, [set(one) != {ANYWHERE} for one in wanted]), wanted
         ):
@@ -230,8 +235,12 @@ def evaluator_for(model: Model, laws: Sequence[Law], setting: Setting) -> Evalua
 
 
 def _curves(chain: Linear, terms: Terms, targets: Integer[np.ndarray, " terms"]) -> Evaluated:
-    curves, t, size = np.asarray(terms.curves), np.asarray(terms.times), chain.flows.shape[1]
-    exits, anywhere, is_last = chain.flows[..., size:], targets == ANYWHERE, t == np.inf
+    curves = np.asarray(terms.curves)
+    t = np.asarray(terms.times)
+    size = chain.flows.shape[1]
+    exits = chain.flows[..., size:]
+    anywhere = targets == ANYWHERE
+    is_last = t == np.inf
     can_lose = exits[..., -1].any() or chain.begin[..., -1].any()
     to_come = (curves == Curve.SURVIVAL) & ~anywhere
     (waiting, ended, scale), finally_ = propagate(
@@ -256,10 +265,8 @@ def _curves(chain: Linear, terms: Terms, targets: Integer[np.ndarray, " terms"])
     )
     certain = (t < 0) | (is_last & (curves == Curve.CDF) & (not can_lose))
     dual[:, certain] = np.eye(len(dual), 1)
-    value, doubtful = (
-        np.log(np.abs(dual[0])) + np.where(is_lossy | (curves == Curve.CDF), 0, scale),
-        (dual[0] <= 0) & (t > 0) & ~is_last,
-    )
+    value = np.log(np.abs(dual[0])) + np.where(is_lossy | (curves == Curve.CDF), 0, scale)
+    doubtful = (dual[0] <= 0) & (t > 0) & ~is_last
     value = np.where(dual[0] <= 0, np.where(doubtful, _LEAST_LOG + np.minimum(scale, 0), -np.inf), value)
     return Evaluated(value, np.where(dual[0] > 0, dual[1:] / dual[0], 0).T, doubtful)
 

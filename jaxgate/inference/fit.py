@@ -169,10 +169,8 @@ def fit_means(
         A `Fit`.
     """
     request = Request(gate, initial, free, fixed, guess, bounds, factors, listed(separate))
-    means, errors = (
-        np.asarray(positive(means, "Each mean")),
-        np.asarray(positive(stderr, "Each standard error")),
-    )
+    means = np.asarray(positive(means, "Each mean"))
+    errors = np.asarray(positive(stderr, "Each standard error"))
     if means.ndim != 1 or means.size == 0 or errors.shape not in ((), means.shape):
         raise InputError("Each of the conditions needs one mean and one standard error.")
     with float64():
@@ -258,7 +256,8 @@ def _refuse_traced(given: object) -> None:
 
 def _assumed(laws: Sequence[Law], data: Sequence[DataSet]) -> list[str]:
     notes = []
-    if missed := sum(one.seen.missed for one in data):
+    missed = sum(one.seen.missed for one in data)
+    if missed:
         notes.append(f"{missed} times below the dead time, or in a frame that it cuts, were left out.")
     if any(
         one.measured.only_reacted

@@ -12,7 +12,8 @@ import numpy as np
 from .._types import Vector
 from .terms import DataSet
 
-_MOST_BINS, _EVENTS_A_BIN = 30, 15
+_MOST_BINS = 30
+_EVENTS_A_BIN = 15
 
 
 class Comparison(NamedTuple):
@@ -22,10 +23,13 @@ class Comparison(NamedTuple):
     grid: Vector
     observed: Vector
     fitted: Vector
+    name: str = ""  # Of the data.
+    unit: str = ""
 
 
 def beside(data: DataSet, later: Callable[[Vector], Vector]) -> Comparison:
-    seen, frame = data.seen, data.measured.frame
+    seen = data.seen
+    frame = data.measured.frame
     reacted = np.append(0, np.cumsum(seen.event_counts))
     stopped = np.append(0, np.cumsum(seen.stop_counts))[np.searchsorted(seen.stops, seen.events * (1 - 1e-9))]
     waiting = np.append(1, np.cumprod(1 - seen.event_counts / (seen.total - reacted[:-1] - stopped)))
@@ -45,7 +49,8 @@ def beside(data: DataSet, later: Callable[[Vector], Vector]) -> Comparison:
     edges = np.append(begin, np.unique(seen.quantiles(levels)))
     events, estimate, model = at(edges)
     with np.errstate(all="ignore"):
-        share, expected = 1 - estimate[1:] / estimate[:-1], np.clip(1 - model[1:] / model[:-1], 1e-300, 1)
+        share = 1 - estimate[1:] / estimate[:-1]
+        expected = np.clip(1 - model[1:] / model[:-1], 1e-300, 1)
         # The arcsine makes a binomial's variance the same at every probability.
         residuals = (
             2

@@ -31,13 +31,14 @@ class Region(NamedTuple):
 
     space: Space
     surface: Surface
-    summits: list[Point]
+    maxima: list[Point]
     own: Matrix  # The covariance that the data alone give.
     covariance: Matrix
     is_settled: bool  # If not, no end is sought.
 
     def of_parameter(self, position: int) -> Interval:
-        unknown, top = self.space.unknowns[position], self.summits[0]
+        unknown = self.space.unknowns[position]
+        top = self.maxima[0]
         unit = np.eye(top.x.size)[position]
 
         def end(direction: Vector) -> End:
@@ -45,16 +46,19 @@ class Region(NamedTuple):
                 lambda start: self._reach(start, direction), lambda x: (direction @ x, direction)
             )
 
-        below, above = end(-unit), end(unit)
+        below = end(-unit)
+        above = end(unit)
         ends = Ends(None if below.place is None else -below.place, above.place, unit)
-        seen = sorted((one.x[position], top.height - one.height) for one in below.trail + above.trail)
+        seen = sorted(
+            (one.x[position], top.log_likelihood - one.log_likelihood) for one in below.trail + above.trail
+        )
         places, falls = np.array([pair for pair in seen if pair[1] < np.inf]).T
         profile = Profile(np.array([unknown.natural(x) for x in places]), falls, self._drop(unit))
         values = (unknown.natural(x) for x in (top.x[position], *ends.or_open()))
         return Interval(Estimate(*values), ends, profile)
 
     def of_quantity(self, name: str, quantity: Quantity) -> Interval:
-        value, gradient = quantity(self.summits[0].x)
+        value, gradient = quantity(self.maxima[0].x)
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             raise InputError(
                 f"The derived quantity {name!r}, or its derivative, is not finite at the estimate."
@@ -85,7 +89,7 @@ class Region(NamedTuple):
         return limit(
             self.surface,
             start,
-            self.summits[0].height,
+            self.maxima[0].log_likelihood,
             direction,
             self._drop(direction),
             edge,
@@ -93,12 +97,13 @@ class Region(NamedTuple):
         )
 
     def _outermost(self, search: Callable[[Point], End], quantity: Quantity) -> End:
-        top, *rivals = self.summits
-        end, drop = search(top), self._drop(quantity(top.x)[1])
+        top, *rivals = self.maxima
+        end = search(top)
+        drop = self._drop(quantity(top.x)[1])
         for rival in rivals:
             if (
                 end.place is not None
-                and top.height - rival.height < drop
+                and top.log_likelihood - rival.log_likelihood < drop
                 and quantity(rival.x)[0] > end.place
             ):
                 further = search(rival)

@@ -1,5 +1,7 @@
 """The log-likelihood of measured times under any law."""
 
+from __future__ import annotations
+
 from typing import NamedTuple, TypedDict, Unpack, cast
 
 import jax
@@ -8,7 +10,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Integer
 
-from .._arrays import compiled, epsilon, float64, floats, frozen, is_eager, is_traced, known_value, rounded
+from .._arrays import (
+    compiled,
+    epsilon,
+    float64,
+    floats,
+    is_eager,
+    is_traced,
+    known_value,
+    rounded,
+    stop_gradient,
+)
 from .._checks import of_type
 from .._errors import InputError, warn
 from .._signals import cautioned
@@ -231,9 +243,9 @@ def _combined(estimate: LogCurve, terms: Terms, horizon: Scalar, tolerance: floa
     # An error that passes all the probability there is comes from a transform that is not a number.
     vain = error + jnp.where(terms.curves == Curve.PDF, jnp.log(floats(terms.times)), 0) > 5
     value = jnp.where(value >= error, value, jnp.where(vain, jnp.nan, error))
-    relative = jnp.nan_to_num(jnp.exp(frozen(error - value)))
+    relative = jnp.nan_to_num(jnp.exp(stop_gradient(error - value)))
     following = jnp.roll(value, -1)
     subtracts = terms.paired & (following > -jnp.inf) & (value > -jnp.inf)
     gap = jnp.where(subtracts, following, 0) - jnp.where(subtracts, value, 1)
     left = jnp.where(subtracts, -jnp.expm1(jnp.minimum(gap, -1e-13)), 1)
-    return LogTerms(value + jnp.log(left * floats(terms.factors)), frozen(relative / left), doubtful)
+    return LogTerms(value + jnp.log(left * floats(terms.factors)), stop_gradient(relative / left), doubtful)

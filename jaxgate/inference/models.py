@@ -132,7 +132,8 @@ class Written(Model):
 def written(
     function: Function, guess: Numbers, fixed: Numbers, bounds: Mapping[str, Range] | None
 ) -> Problem:
-    guessed, held = numbers_in(guess), numbers_in(fixed)
+    guessed = numbers_in(guess)
+    held = numbers_in(fixed)
     if not guessed:
         raise InputError(
             Argument("guess"), " must give a first value for each free parameter, as {'k': 1.0}."
@@ -276,7 +277,7 @@ def rate_ratio(values: Mapping[str, Scalar]) -> Scalar:
     return values["alpha"] / values["beta"]
 
 
-def _differentiated_quantity(function: Function, values: Reals, positions: Tree, held: Tree) -> Tree:
+def _differentiated_quantity(function: Function, values: Parameter, positions: Tree, held: Tree) -> Tree:
     def of_values(values: Reals) -> Reals:
         return jnp.asarray(function(held | {name: values[at] for name, at in positions.items()}))
 

@@ -103,7 +103,8 @@ def named(passages: list[Passage], request: Request, log_times: Vector) -> Probl
         catalogue.find(name): positive(x, "Each factor") for name, x in (request.factors or {}).items()
     }
     constants = held | {slot: catalogue.present[slot] for slot in factors if slot not in (*slots, *held)}
-    every, table = (*slots, *constants), np.ones((len(passages), len(slots) + len(constants)))
+    every = (*slots, *constants)
+    table = np.ones((len(passages), len(slots) + len(constants)))
     for slot, values in factors.items():
         if values.shape != (len(passages),):
             raise InputError(
@@ -149,13 +150,16 @@ def default_free(gate: Gate | None) -> list[str]:
 def _check_choice(
     free: list[Slot], held: Iterable[Slot], guessed: Iterable[Slot], needed: list[Slot], passage: Passage
 ) -> None:
-    for slot in [*(slot for slot in held if slot in free), *(slot for slot in guessed if slot not in free)]:
+    misused = [slot for slot in held if slot in free] + [slot for slot in guessed if slot not in free]
+    if misused:
+        slot = misused[0]
         raise InputError(
             f"{slot.name} cannot be both free and fixed, and only a free parameter takes a guess."
         )
     if not free:
         raise InputError("No parameter is free. For the likelihood alone, use log_likelihood.")
-    if unset := [slot.name for slot in needed if slot not in free]:
+    unset = [slot.name for slot in needed if slot not in free]
+    if unset:
         raise InputError(
             f"{unset[0]} is neither free nor fixed. Add it to `free`, or give its value in `fixed`."
         )
@@ -197,7 +201,8 @@ def _within(usual: Unknown, changed: Unknown) -> Unknown:
     """An unknown whose bounds the user has narrowed."""
     if changed.bounds == usual.bounds:
         return usual
-    low, high = max(changed.bounds[0], usual.bounds[0]), min(changed.bounds[1], usual.bounds[1])
+    low = max(changed.bounds[0], usual.bounds[0])
+    high = min(changed.bounds[1], usual.bounds[1])
     if not low < high:
         raise InputError(
             f"The bounds of {usual.name} must overlap {usual.bounds[0]:g} to {usual.bounds[1]:g}."
@@ -223,16 +228,19 @@ class _Catalogue:
     """The parameters that all the passages have, with their present values in the first."""
 
     def __init__(self, passages: list[Passage], gate: Gate):
-        self._walks, each = [one.ungated.walk() for one in passages], list(map(_of_laws, passages))
+        self._walks = [one.ungated.walk() for one in passages]
+        each = list(map(_of_laws, passages))
         self.present = _of_gate(gate) | {
             slot: value for slot, value in each[0].items() if all(slot in other for other in each)
         }
 
     def find(self, name: str) -> Slot:
         """A bare name such as "rate" is that of the waiting law or, without one, of the excursion."""
-        name, by_name = str(name).strip(), {slot.name.replace(" ", ""): slot for slot in self.present}
+        name = str(name).strip()
+        by_name = {slot.name.replace(" ", ""): slot for slot in self.present}
         for prefix in ("", "waiting.", "excursion."):
-            if slot := by_name.get(prefix + name.replace(" ", "")):
+            slot = by_name.get(prefix + name.replace(" ", ""))
+            if slot:
                 return slot
         if "->" not in name and not name.startswith(("start:", "start.")):
             raise InputError(
@@ -255,7 +263,8 @@ class _Catalogue:
 def _of_laws(passage: Passage) -> dict[Slot, float]:
     found = {}
     for role in ("waiting", "first", "excursion", "dwell"):
-        if isinstance(law := _law_in(passage, role), Parametric):
+        law = _law_in(passage, role)
+        if isinstance(law, Parametric):
             for position, (name, value) in enumerate(parameters(law).items()):
                 below_one = isinstance(law, MittagLeffler) and name == "exponent"
                 found[Slot(f"{role}.{name}", role, (position,), law.time_powers[name], below_one)] = float(
@@ -269,7 +278,8 @@ def _of_laws(passage: Passage) -> dict[Slot, float]:
 
 def _of_walk(name: str, walk: Walk) -> tuple[Slot, float]:
     network = cast(Network, walk.network)
-    topology, labels = network.topology, network.topology.labels
+    topology = network.topology
+    labels = network.topology.labels
     if name.startswith(("start:", "start.")):
         node = labels.find(name[6:].strip(), "start")
         for place in np.flatnonzero(walk.setup.places.starts == node).tolist():
@@ -282,13 +292,16 @@ def _of_walk(name: str, walk: Walk) -> tuple[Slot, float]:
     places = []
     for source, destination in dict.fromkeys([tuple(ends), tuple(ends[::-1])][: len(arrow) - 1]):
         row = slice(*topology.indptr[source : source + 2])
-        if not (found := np.flatnonzero(topology.indices[row] == destination)).size:
+        found = np.flatnonzero(topology.indices[row] == destination)
+        if not found.size:
             raise InputError(
                 f"The network has no edge from {labels.distinct(source)!r} "
                 f"to {labels.distinct(destination)!r}."
             )
         places.append(int(row.start + found[0]))
-    written = "edge:" * name.startswith("edge:") + arrow.join(str(labels.distinct(node)) for node in ends)
+    written = ("edge:" if name.startswith("edge:") else "") + arrow.join(
+        str(labels.distinct(node)) for node in ends
+    )
     return Slot(written, "edge", tuple(places), 0), float(network.weights[places[0]])
 
 

@@ -20,10 +20,12 @@ class Ends(NamedTuple):
 
 
 def open_ends(space: Space, ends: dict[str, Ends], covariance: Matrix) -> list[str]:
-    by_sides, loose = dict[str, list[str]](), np.zeros(len(space.names), bool)
+    by_sides = dict[str, list[str]]()
+    loose = np.zeros(len(space.names), bool)
     for k, unknown in enumerate(space.unknowns):
         low, high = ends[unknown.name].or_open()
-        if sides := [side for side, end in (("below", low), ("above", high)) if np.isinf(end)]:
+        sides = [side for side, end in (("below", low), ("above", high)) if np.isinf(end)]
+        if sides:
             by_sides.setdefault(" or ".join(sides), []).append(unknown.name)
         loose[k] = high - low > np.log(30)
     notes = [
@@ -38,7 +40,8 @@ def open_ends(space: Space, ends: dict[str, Ends], covariance: Matrix) -> list[s
     if loose.sum() < 2:
         return notes
     for name, one in ends.items():
-        (low, high), parts = one.or_open(), np.abs(one.direction) > 0.1 * np.abs(one.direction).max()
+        low, high = one.or_open()
+        parts = np.abs(one.direction) > 0.1 * np.abs(one.direction).max()
         if np.sum(parts & loose) > 1 and high < 10 * low:
             return [*notes, f"The data fix the combination {name}, and hardly its parts."]
     unknowns = [one for one, is_loose in zip(space.unknowns, loose) if is_loose]

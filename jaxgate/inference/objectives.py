@@ -70,7 +70,8 @@ def log_times(data: Sequence[DataSet]) -> Vector:
 
 class TimesObjective(Objective):
     def __init__(self, problem: Problem, data: list[DataSet]):
-        self._problem, self._data = problem, data
+        self._problem = problem
+        self._data = data
         self._evaluator: Evaluator | None = None
         self._narrowing = 1.0  # Of the ranges in which the data are compressed.
         self.observations = int(sum(one.seen.total for one in data))
@@ -132,17 +133,21 @@ class TimesObjective(Objective):
         return Score(*(np.sum(part, axis=0) for part in zip(*parts)))
 
     def sharpen(self, setting: Setting) -> float:
-        first = height = self.score(setting, STANDARD).log_likelihood
+        first = log_likelihood = self.score(setting, STANDARD).log_likelihood
         while (sharper := self._chosen(setting).sharper()) is not None:
-            if abs((better := self._score(sharper, setting, STANDARD).log_likelihood) - height) < ACCURACY:
+            better = self._score(sharper, setting, STANDARD).log_likelihood
+            if abs(better - log_likelihood) < ACCURACY:
                 break
-            self._evaluator, height = sharper, better
+            self._evaluator = sharper
+            log_likelihood = better
         # The rules agree at the latest when each time is a term of its own.
         finer = FINE._replace(effort=STANDARD.effort)
-        while abs(self.score(setting, finer).log_likelihood - height) > self._compression_tolerance():
+        while abs(self.score(setting, finer).log_likelihood - log_likelihood) > self._compression_tolerance():
             self._narrowing *= 3
-            height = self.score(setting, STANDARD).log_likelihood
-        return 0.0 if height == first else float(np.nan_to_num(abs(height - first), nan=np.inf))
+            log_likelihood = self.score(setting, STANDARD).log_likelihood
+        return (
+            0.0 if log_likelihood == first else float(np.nan_to_num(abs(log_likelihood - first), nan=np.inf))
+        )
 
     def _compression_tolerance(self) -> float:
         """Each term has an error of its own, which no finer rule would remove."""
@@ -152,7 +157,8 @@ class TimesObjective(Objective):
     def explain_failure(self, setting: Setting) -> None:
         wanted = [one.terms(FINE) for one in self._data]
         for one, by_target, evaluated in zip(self._data, wanted, self._chosen(setting)(setting, wanted, 1.0)):
-            times, measured = np.concatenate([terms.times for terms in by_target.values()]), one.measured
+            times = np.concatenate([terms.times for terms in by_target.values()])
+            measured = one.measured
             if np.any((evaluated.value == -np.inf) & (times == 0)):
                 cause = "which this walk cannot give. If times are rounded, give a frame or a dead time"
                 measured.rows.refuse(
@@ -164,17 +170,20 @@ class TimesObjective(Objective):
         return np.asarray(np.exp(self._chosen(setting)(setting, wanted, FINE.effort)[which].value))
 
     def goodness(self, setting: Setting, used: int) -> tuple[Goodness, list[Comparison]]:
-        comparisons, statistic, degrees = [], 0.0, -used
+        comparisons = []
+        statistic = 0.0
+        degrees = -used
         for which, one in enumerate(self._data):
 
             def later(times: Vector, which: int = which, one: DataSet = one) -> Vector:
-                """The chance of being in the data and later than each time."""
-                points, ones = np.append(times, np.inf), np.ones(times.size + 1)
+                """The probability of being in the data and later than each time."""
+                points = np.append(times, np.inf)
+                ones = np.ones(times.size + 1)
                 terms = Terms(np.full(points.size, Curve.SURVIVAL), points, ones, ones, ones == 0)
                 survival = self._chances(setting, which, {ANYWHERE: terms})
                 return np.asarray(survival[:-1] - survival[-1] * one.measured.only_reacted)
 
-            comparisons.append(beside(one, later))
+            comparisons.append(beside(one, later)._replace(name=one.measured.name, unit=one.measured.unit))
             residuals = self._target_residuals(setting, which)
             # A sampled passage scatters too, about as a sample of its size would.
             walkers = min(
@@ -198,13 +207,15 @@ class TimesObjective(Objective):
         parts = (terms_of(one.measured, seen, STANDARD, 0) for seen in known.values())
         terms = Terms(*map(np.concatenate, zip(*parts)))
         terms = terms.at(np.argsort(~(terms.paired | np.roll(terms.paired, 1)), kind="stable"))
-        chances = self._chances(setting, which, dict.fromkeys([ANYWHERE, *known], terms)).reshape(
+        probabilities = self._chances(setting, which, dict.fromkeys([ANYWHERE, *known], terms)).reshape(
             1 + len(known), -1
         )
-        expected = (chances[1:] / np.maximum(chances[0], 1e-300)) @ np.asarray(terms.weights)
+        expected = (probabilities[1:] / np.maximum(probabilities[0], 1e-300)) @ np.asarray(terms.weights)
         counts = np.array([seen.event_counts.sum() for seen in known.values()])
-        if (elsewhere := counts.sum() - expected.sum()) > 0.5:
-            counts, expected = np.append(counts, 0), np.append(expected, elsewhere)
+        elsewhere = counts.sum() - expected.sum()
+        if elsewhere > 0.5:
+            counts = np.append(counts, 0)
+            expected = np.append(expected, elsewhere)
         return np.asarray((counts - expected) / np.sqrt(np.maximum(expected, 0.5)))
 
 
@@ -227,13 +238,17 @@ class MeansObjective(Objective):
     def __init__(self, problem: Problem, means: Vector, errors: Vector):
         self._parts = [on_device(problem.model.part(which)) for which in range(len(problem.laws))]
         self._slopes = problem.model.compiler(_mean_slopes)
-        self._problem, self._means, self._errors = problem, means, errors
+        self._problem = problem
+        self._means = means
+        self._errors = errors
         self._chains: list[Chains | None] = []
-        self.observations, self.fingerprint = means.size, digest([means, errors])
+        self.observations = means.size
+        self.fingerprint = digest([means, errors])
 
     def _predict(self, setting: Setting) -> tuple[Vector, Matrix]:
         self._chains = self._chains or [Chains.of(self._problem.model, self._problem.laws, setting)]
-        if (chains := self._chains[0]) is None:
+        chains = self._chains[0]
+        if chains is None:
             slopes, means = map(
                 np.concatenate, zip(*jax.device_get([self._slopes(one, setting) for one in self._parts]))
             )
@@ -242,7 +257,8 @@ class MeansObjective(Objective):
             for row, flows in zip(table, chains.at(setting, [False] * len(table))):
                 with contextlib.suppress(SolverError), np.errstate(all="ignore"):
                     row[:] = np.nan if flows is None else flows.mean_if_reacted() if flows.size else 0
-            means, slopes = table[:, 0], table[:, 1:]
+            means = table[:, 0]
+            slopes = table[:, 1:]
         if means.size != self._means.size:
             raise InputError(f"The model gives {means.size} means, but {self._means.size} were measured.")
         return means, slopes
@@ -250,7 +266,8 @@ class MeansObjective(Objective):
     def score(self, setting: Setting, resolution: Resolution) -> Score:
         means, slopes = self._predict(setting)
         with np.errstate(all="ignore"):
-            residuals, slopes = (self._means - means) / self._errors, slopes / self._errors[:, None]
+            residuals = (self._means - means) / self._errors
+            slopes = slopes / self._errors[:, None]
             total = -0.5 * np.sum(residuals**2 + np.log(2 * np.pi * self._errors**2))
             return Score(total, residuals @ slopes, slopes.T @ slopes)
 

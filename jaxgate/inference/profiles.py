@@ -1,4 +1,4 @@
-"""Profile-likelihood intervals."""
+"""Profile-likelihood intervals (Venzon and Moolgavkar, Appl. Statist. 37, 1988)."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,14 +7,14 @@ import numpy as np
 import scipy.linalg
 
 from .._types import Matrix, Vector
-from .optimiser import Point, Surface, climb, off_plateaus, whitening
+from .optimiser import Point, Surface, maximise, off_plateaus, whitening
 
 _TOLERANCE = 2e-3
 _LONGEST_STEP = 2.5
 Quantity = Callable[[Vector], tuple[float, Vector]]  # Of the coordinates, with its gradient.
 
 
-class HigherGround(Exception):
+class BetterMaximum(Exception):
     """A profile came upon a better maximum than the one it began from."""
 
     def __init__(self, point: Point):
@@ -31,11 +31,15 @@ def limit(
 ) -> End:
     """The value of direction . x at which the profile has fallen by `drop` from `top`, short of `edge`."""
     others = scipy.linalg.null_space(direction[None])
-    inside, outside, latest, trail = start, np.inf, start, [start]
+    inside = start
+    outside = np.inf
+    latest = start
+    trail = [start]
 
     def ridge(point: Point) -> Vector:
         """The move that adds 1 to direction . x while the rest follow."""
-        white, unit = whitening(point.information, others), direction / (direction @ direction)
+        white = whitening(point.information, others)
+        unit = direction / (direction @ direction)
         return np.asarray(unit - white @ (white.T @ point.information @ unit))
 
     def reach(place: float) -> Point:
@@ -47,22 +51,23 @@ def limit(
             + np.clip(moves[0] - moves[1], -2 * _LONGEST_STEP, 2 * _LONGEST_STEP) @ others @ others.T
             + moves[1]
         )
-        if not top - point.height < 4 * drop:
-            point = max(point, surface(base.x + moves[1]), key=lambda option: option.height)
-        # Far out, and well inside the region, the exact height decides nothing.
+        if not top - point.log_likelihood < 4 * drop:
+            point = max(point, surface(base.x + moves[1]), key=lambda option: option.log_likelihood)
+        # Far out, and well inside the region, the exact log-likelihood decides nothing.
         is_far = place - direction @ start.x >= 0.99 * _LONGEST_STEP
-        point = climb(surface, point, others, _TOLERANCE, 40, top - drop / 3 if is_far else np.inf)
-        is_out = top - point.height > 0.99 * drop
+        point = maximise(surface, point, others, _TOLERANCE, 40, top - drop / 3 if is_far else np.inf)
+        is_out = top - point.log_likelihood > 0.99 * drop
         return off_plateaus(surface, point, others, centre, _TOLERANCE) if is_out else point
 
-    bend = ridge(start) @ start.information @ ridge(start)
-    place = direction @ start.x + min(_LONGEST_STEP, np.sqrt(2 * drop / max(bend, 1e-12)))
+    hessian = ridge(start) @ start.information @ ridge(start)
+    place = direction @ start.x + min(_LONGEST_STEP, np.sqrt(2 * drop / max(hessian, 1e-12)))
     edge = max(edge, direction @ start.x + _LONGEST_STEP)
     for _ in range(60):
-        trail.append(latest := reach(place))
-        fallen = top - latest.height
+        latest = reach(place)
+        trail.append(latest)
+        fallen = top - latest.log_likelihood
         if fallen < -0.05:
-            raise HigherGround(latest)
+            raise BetterMaximum(latest)
         if abs(fallen - drop) < 0.005 * drop:
             return End(float(place), trail)
         if fallen < drop:
@@ -74,12 +79,13 @@ def limit(
         low = direction @ inside.x
         if outside - low < 1e-3 * (outside - direction @ start.x) < np.inf:
             beyond = min(trail, key=lambda point: abs(direction @ point.x - outside))
-            if np.isfinite(beyond.height):
+            if np.isfinite(beyond.log_likelihood):
                 return End(outside, [*trail, inside])
             # Where the model overflows on a profile that has long been level, nothing more would happen.
             return End(np.inf if abs(inside.gradient @ ridge(inside)) < 1e-3 else None, [*trail, inside])
         # Newton's step on the square root of the fall, which is close to a straight line.
-        slope, root = -latest.gradient @ ridge(latest), np.sqrt(max(fallen, 0))
+        slope = -latest.gradient @ ridge(latest)
+        root = np.sqrt(max(fallen, 0))
         place += 2 * root * (np.sqrt(drop) - root) / slope if slope > 0 and 1e-2 < root < np.inf else np.inf
         if outside == np.inf:
             is_level = fallen < drop / 3 and abs(slope) < 0.02
@@ -100,9 +106,11 @@ def furthest(
 
     Each turn follows the gradient of the quantity at the best point so far.
     """
-    best, direction = top, np.zeros(top.x.size)
+    best = top
+    direction = np.zeros(top.x.size)
     for _ in range(12):
-        (value, gradient), before = quantity(best.x), direction
+        value, gradient = quantity(best.x)
+        before = direction
         if not (np.isfinite(gradient).all() and gradient.any()):
             return End(None if best is top else value, [best])
         direction = gradient / np.abs(gradient).max()
@@ -110,13 +118,15 @@ def furthest(
             (before @ covariance @ before) * (direction @ covariance @ direction)
         ):
             return End(value, [best])
-        if (end := reach(top, direction)).place is None:
+        end = reach(top, direction)
+        if end.place is None:
             return end
         shares = np.linspace(0, 1, 17)
         along = np.nan_to_num(
             [quantity(best.x + share * (end.trail[-1].x - best.x))[0] for share in shares], nan=-np.inf
         )
-        if (share := shares[np.argmax(along)]) == 1 and end.place == np.inf:
+        share = shares[np.argmax(along)]
+        if share == 1 and end.place == np.inf:
             return End(_limit_of(quantity, end.trail), end.trail)
         best = end.trail[-1] if share == 1 else surface(best.x + share * (end.trail[-1].x - best.x))
         if along.max() - value <= 2e-3 * (along.max() - quantity(top.x)[0]):

@@ -28,10 +28,8 @@ class Ranking(tuple[Ranked, ...]):
     def __repr__(self) -> str:
         table = [("model", "parameters", "log-likelihood", "AIC", "delta AIC", "weight", "BIC", "delta BIC")]
         for row in self:
-            name, count = (
-                printable(row.name) + " (did not converge)" * (not row.converged),
-                str(row.parameters),
-            )
+            name = printable(row.name) + (" (did not converge)" if not row.converged else "")
+            count = str(row.parameters)
             likelihood, aic, delta_aic = map(figure, row[2:5])
             table.append(
                 (
@@ -52,7 +50,14 @@ class Ranking(tuple[Ranked, ...]):
 
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Ranking:
-    """Rank fits to the same data. In a list, each is named by its parameters."""
+    """Rank fits to the same data by AIC.
+
+    Args:
+        fits: A mapping from names to fits, or a list, in which each is named by its parameters.
+
+    Returns:
+        A table with a row for each fit, the best first.
+    """
     listed = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Sequence) else ())
     if not listed or not all(isinstance(one, Fit) for one in listed):
         raise InputError("compare needs a list of fits, or a dictionary of them by name.")

@@ -68,10 +68,25 @@ class Rival(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fit:
-    """`covariance` is in the order of `parameters`, and infinite for one whose interval is open.
+    """What `fit` and `fit_means` return. Print it for a summary.
 
-    `derived` holds functions of the parameters, such as alpha/beta. `ungated` is the best model with no
-    gate, and `models` has the fitted law of each data set.
+    Attributes:
+        parameters: An `Estimate`, with `value`, `low` and `high`, for each free parameter.
+        derived: The same for functions of the parameters, such as alpha/beta.
+        covariance: In the order of `parameters`, with arrays flattened. It is infinite where an interval is
+            open.
+        log_likelihood: At the estimate.
+        aic: Akaike's criterion.
+        converged: Whether the estimate is a maximum, and the ends of its intervals were found.
+        ungated: The `log_likelihood` and `aic` of the best model with no gate.
+        goodness: A chi-squared test of the fit.
+        notes: What was assumed, and what the data leave open.
+        models: The fitted law of each data set.
+        comparisons: Each data set beside its law, for `plots.fit`.
+        observations: Their number.
+        fingerprint: A digest of the data, by which `compare` tells that fits share them.
+        profiles: The profile likelihood of each parameter that has one.
+        shared_gate: The gate of a fit to a passage. Read it as `gate`.
     """
 
     parameters: dict[str, Estimate]
@@ -92,6 +107,7 @@ class Fit:
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion."""
         return float(len(self.covariance) * np.log(self.observations) - 2 * self.log_likelihood)
 
     @property
@@ -99,7 +115,8 @@ class Fit:
         """Before any factor of a condition. For a function, that of its first law."""
         if self.shared_gate is not None:
             return self.shared_gate
-        if not isinstance(law := self.models[0], ReactionTime):
+        law = self.models[0]
+        if not isinstance(law, ReactionTime):
             raise AttributeError(f"The fitted law is a {type(law).__name__}, which has no gate.")
         return law.gate
 
@@ -120,7 +137,7 @@ class Fit:
             "",
             f"log-likelihood   {figure(self.log_likelihood)}",
             f"AIC              {figure(self.aic)}"
-            + f" (with no gate {figure(self.ungated.aic)})" * (self.ungated.aic != self.aic),
+            + (f" (with no gate {figure(self.ungated.aic)})" if self.ungated.aic != self.aic else ""),
             f"BIC              {figure(self.bic)}",
             "goodness of fit  "
             + (

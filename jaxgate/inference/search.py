@@ -10,8 +10,8 @@ from .intervals import Interval, Region
 from .models import Problem, emphasis_of, quantities_of, sampling_scatter
 from .notes import open_ends
 from .objectives import Objective
-from .optimiser import CONVERGED, Point, Surface, climb, curvature, determined, expected_gain, off_plateaus
-from .profiles import HigherGround
+from .optimiser import CONVERGED, Point, Surface, curvature, determined, expected_gain, maximise, off_plateaus
+from .profiles import BetterMaximum
 from .result import Fit, Rival
 from .space import Space
 from .terms import COARSE, FINE, STANDARD, Resolution
@@ -28,47 +28,52 @@ _MOST_LEAPS = 35
 
 class Search:
     def __init__(self, problem: Problem, objective: Objective, progress: Progress | None):
-        self._problem, self._objective, self._progress = problem, objective, progress
-        self._space, self._done = Space(problem.unknowns), 0
+        self._problem = problem
+        self._objective = objective
+        self._progress = progress
+        self._space = Space(problem.unknowns)
+        self._done = 0
         self._emphasis = emphasis_of(problem)
         self._quantities = quantities_of(problem, self._space)
         self._surface = self._surface_of(STANDARD)
         self._guess = self._space.guessed()  # Where the latest search began.
-        self._found: dict[str, tuple[Interval, float]] = {}  # With the height of the maximum at that time.
+        self._found: dict[
+            str, tuple[Interval, float]
+        ] = {}  # With the log-likelihood of the maximum at that time.
 
     def fit(self, notes: list[str], start: Vector | None = None) -> Fit:
         """`start` is a maximum that is known already."""
         if start is not None:
-            summits = [self._surface(start)]
+            maxima = [self._surface(start)]
         else:
-            summits = self._first_summits(self._space.guessed())
+            maxima = self._first_maxima(self._space.guessed())
             if self._problem.model.is_written:
-                summits = self._rescaled(summits)
-        summits = self._sharpened(summits)
+                maxima = self._rescaled(maxima)
+        maxima = self._sharpened(maxima)
         space = self._space
         objective = self._objective
         everywhere = np.eye(len(space.names))
         intervals: dict[str, Interval] = {}
         for attempt in range(9):
-            top = off_plateaus(self._surface, summits[0], everywhere, space.centre, 1e-2)
-            top = summits[0] = climb(self._surface, top, everywhere, _TOLERANCE)
+            top = off_plateaus(self._surface, maxima[0], everywhere, space.centre, 1e-2)
+            top = maxima[0] = maximise(self._surface, top, everywhere, _TOLERANCE)
             if objective.sharpen(self._setting(top.x)):
-                summits = [
-                    climb(self._surface, self._surface(one.x), everywhere, _TOLERANCE) for one in summits
+                maxima = [
+                    maximise(self._surface, self._surface(one.x), everywhere, _TOLERANCE) for one in maxima
                 ]
-                top = summits[0]
-            twins = [one for one in summits[1:] if self._is_same_law(top, one)]
-            summits = [one for one in summits if not any(one is twin for twin in twins)]
+                top = maxima[0]
+            twins = [one for one in maxima[1:] if self._is_same_law(top, one)]
+            maxima = [one for one in maxima if not any(one is twin for twin in twins)]
             information = curvature(self._surface, top)
             own = np.linalg.inv(information)
             covariance = own + own @ self._sampling_scatter(top) @ own
             try:
                 intervals = self._intervals(
-                    Region(space, self._surface, summits, own, covariance, attempt < 8)
+                    Region(space, self._surface, maxima, own, covariance, attempt < 8)
                 )
                 break
-            except HigherGround as better:
-                summits.insert(0, better.point)
+            except BetterMaximum as better:
+                maxima.insert(0, better.point)
         setting = self._setting(top.x)
         gain = min(expected_gain(point, everywhere) for point in (top, top._replace(information=information)))
         # A wall that holds an estimate back is no maximum.
@@ -106,22 +111,24 @@ class Search:
     ) -> Surface:
         def at(x: Vector) -> Point:
             self._report(self._done)
-            height, gradient, information, _ = self._objective.score(
+            log_likelihood, gradient, information, _ = self._objective.score(
                 self._setting(x, is_gated, emphasis), resolution
             )
-            if not (np.isfinite(height) and np.isfinite(gradient).all() and np.isfinite(information).all()):
+            if not (
+                np.isfinite(log_likelihood) and np.isfinite(gradient).all() and np.isfinite(information).all()
+            ):
                 return Point(x, -np.inf, np.zeros(x.size), np.eye(x.size))
             beyond = x - np.clip(x, *self._space.walls.T)
             return Point(
                 x,
-                height - _WALL_STIFFNESS * beyond @ beyond / 2,
+                log_likelihood - _WALL_STIFFNESS * beyond @ beyond / 2,
                 gradient - _WALL_STIFFNESS * beyond,
                 information + np.diag(_WALL_STIFFNESS * (beyond != 0)),
             )
 
         return at
 
-    def _first_summits(self, guess: Vector) -> list[Point]:
+    def _first_maxima(self, guess: Vector) -> list[Point]:
         """`guess` is NaN where there is none."""
         blind = int(np.isnan(guess).sum())
         starts = self._space.starts(2 ** min(7 if blind else 5, 3 + guess.size))
@@ -132,29 +139,29 @@ class Search:
                 "At the guess, the model gives a law that is not a number (NaN). Try another guess."
             )
         self._guess = guess
-        return self._summits(starts, guessed, np.eye(guess.size), min(7, max(2, 1 + blind)))
+        return self._maxima(starts, guessed, np.eye(guess.size), min(7, max(2, 1 + blind)))
 
-    def _sharpened(self, summits: list[Point]) -> list[Point]:
+    def _sharpened(self, maxima: list[Point]) -> list[Point]:
         """The search begins again for as long as the objective was far too rough."""
         while True:
-            setting = self._setting(summits[0].x)
-            if not np.isfinite(summits[0].height):
+            setting = self._setting(maxima[0].x)
+            if not np.isfinite(maxima[0].log_likelihood):
                 self._objective.explain_failure(setting)
                 raise SolverError(
                     "The likelihood is 0 or undefined at every trial point. Check the model against the data."
                 )
             change = self._objective.sharpen(setting)
             if change < 1:
-                return [self._surface(point.x) for point in summits] if change else summits
-            summits = self._first_summits(self._guess)
+                return [self._surface(point.x) for point in maxima] if change else maxima
+            maxima = self._first_maxima(self._guess)
 
-    def _rescaled(self, summits: list[Point]) -> list[Point]:
+    def _rescaled(self, maxima: list[Point]) -> list[Point]:
         """A guess may be in other units than the data. So the parameters are tried over many decades, and
         the search begins again wherever that leads far from where it began."""
         # From a plateau no single leap need gain anything, and one from the guess may.
-        is_flat = np.linalg.eigvalsh(summits[0].information).min() < 0.25
+        is_flat = np.linalg.eigvalsh(maxima[0].information).min() < 0.25
         for origin in [self._guess, None, None] if is_flat else [None, None]:
-            top = summits[0]
+            top = maxima[0]
             x = self._best_scale(top.x if origin is None else origin)
             is_flat = np.linalg.eigvalsh(top.information).min() < 0.25
             is_new = np.abs(x - top.x).max() > _LEAP / 2 and np.abs(x - self._guess).max() > _LEAP / 2
@@ -165,30 +172,30 @@ class Search:
                 continue
             before = self._space, self._guess
             self._space = self._space.centred_on(x)
-            others = self._first_summits(x)
-            if others[0].height > top.height + (0.05 if is_flat else -0.05):
-                summits = others
+            others = self._first_maxima(x)
+            if others[0].log_likelihood > top.log_likelihood + (0.05 if is_flat else -0.05):
+                maxima = others
             else:
                 self._space, self._guess = before
-        return summits
+        return maxima
 
     def _best_scale(self, x: Vector) -> Vector:
         """From `x`, by leaps of all the unbounded parameters together and then of each alone."""
 
-        def height(x: Vector) -> float:
+        def log_likelihood(x: Vector) -> float:
             with np.errstate(all="ignore"):
                 found = self._objective.score(self._setting(x), COARSE).log_likelihood
             return float(found) if np.isfinite(found) else -np.inf
 
         is_unbounded = np.array([np.isinf(one.bounds).any() for one in self._space.unknowns])
         each = np.eye(x.size)[is_unbounded & (x.size <= 4 * _FEW)]
-        best = height(x)
+        best = log_likelihood(x)
         for direction in (is_unbounded * 1.0, *each):
             origin = x
             for sign in (-1, 1):
                 for leaps in range(1, _MOST_LEAPS):
                     trial = origin + sign * leaps * _LEAP * direction
-                    found = height(trial)
+                    found = log_likelihood(trial)
                     if found > best + 0.05:
                         x = trial
                         best = found
@@ -198,55 +205,61 @@ class Search:
 
     def _is_same_law(self, top: Point, other: Point) -> bool:
         """Whether another maximum is this one under other names, as in a mixture."""
-        if not top.height - other.height < 0.1:
+        if not top.log_likelihood - other.log_likelihood < 0.1:
             return False
-        other = climb(self._surface, other, np.eye(top.x.size), 1e-5)
+        other = maximise(self._surface, other, np.eye(top.x.size), 1e-5)
         ours, precisions = self._objective.predictions(self._setting(top.x))
         theirs, _ = self._objective.predictions(self._setting(other.x))
         with np.errstate(invalid="ignore"):
             return bool(np.nansum(precisions * (ours - theirs) ** 2) < 2e-3)
 
-    def _summits(
+    def _maxima(
         self, starts: Matrix, guess: Vector | None, basis: Matrix, tries: int, is_gated: bool = True
     ) -> list[Point]:
         """Local maxima, the highest first."""
         # Many parameters would fit the few coarse terms at will.
-        is_small, surface = basis.shape[1] <= _FEW, self._surface_of(STANDARD, is_gated)
+        is_small = basis.shape[1] <= _FEW
+        surface = self._surface_of(STANDARD, is_gated)
         rough = self._surface_of(COARSE, is_gated) if is_small else surface
         chosen: list[Point] = []
-        for point in sorted(map(rough, starts), key=lambda point: -point.height):
+        for point in sorted(map(rough, starts), key=lambda point: -point.log_likelihood):
             if len(chosen) < tries and all(np.abs(point.x - other.x).max() > 2 for other in chosen):
                 chosen.append(point)
         chosen = chosen if guess is None else [rough(guess), *chosen]
-        summits: list[Point] = []
-        for point in (climb(rough, point, basis, 1e-2, 40 if is_small else 15) for point in chosen):
-            if all(np.abs(point.x - other.x).max() > 0.3 for other in summits):
-                summits.append(point)
-        summits = (
-            [climb(surface, surface(point.x), basis, 1e-2) for point in summits] if is_small else summits
+        maxima: list[Point] = []
+        for point in (maximise(rough, point, basis, 1e-2, 40 if is_small else 15) for point in chosen):
+            if all(np.abs(point.x - other.x).max() > 0.3 for other in maxima):
+                maxima.append(point)
+        maxima = (
+            [maximise(surface, surface(point.x), basis, 1e-2) for point in maxima] if is_small else maxima
         )
         # Of maxima that are equally high, that from the guess is the one that the user means.
-        return sorted(summits, key=lambda point: -point.height - 0.02 * (point is summits[0]))
+        return sorted(maxima, key=lambda point: -point.log_likelihood - 0.02 * (point is maxima[0]))
 
     def _intervals(self, region: Region) -> dict[str, Interval]:
         """Those from before a slightly higher maximum was found still hold."""
-        top, names = region.summits[0], self._space.names
+        top = region.maxima[0]
+        names = self._space.names
         values = [
             *self._space.natural(top.x)[0],
             *(quantity(top.x)[0] for quantity in self._quantities.values()),
         ]
         for position, (name, value) in enumerate(zip([*names, *self._quantities], values)):
             self._report(max(self._done, 1 + position))
-            known, height = self._found.get(name, (None, -np.inf))
-            if known and top.height - height < 0.15 and known.estimate.low <= value <= known.estimate.high:
+            known, log_likelihood = self._found.get(name, (None, -np.inf))
+            if (
+                known
+                and top.log_likelihood - log_likelihood < 0.15
+                and known.estimate.low <= value <= known.estimate.high
+            ):
                 self._found[name] = (
                     known._replace(estimate=known.estimate._replace(value=float(value))),
-                    height,
+                    log_likelihood,
                 )
             elif name in names:
-                self._found[name] = region.of_parameter(position), top.height
+                self._found[name] = region.of_parameter(position), top.log_likelihood
             else:
-                self._found[name] = region.of_quantity(name, self._quantities[name]), top.height
+                self._found[name] = region.of_quantity(name, self._quantities[name]), top.log_likelihood
         self._report(self._done + 1)
         return {name: interval for name, (interval, _) in self._found.items()}
 
@@ -260,17 +273,20 @@ class Search:
 
     def _ungated(self, top: Point) -> Rival:
         """With a gate that never closes, and the parameters that then still matter fitted again."""
-        x, plain = top.x, self._surface_of(STANDARD, False)
+        x = top.x
+        plain = self._surface_of(STANDARD, False)
         starts = self._space.starts(8)
         # Far out, where an estimate may lie, a parameter of the walk has lost its effect too.
         effects = np.max(
-            [np.diag(one.information) * (one.height > -np.inf) for one in map(plain, (x, starts[0]))], axis=0
+            [np.diag(one.information) * (one.log_likelihood > -np.inf) for one in map(plain, (x, starts[0]))],
+            axis=0,
         )
-        if (of_walk := effects > 1e-12 * self._objective.observations).any():
-            x = self._summits(np.where(of_walk, starts, x), x, np.eye(x.size)[:, of_walk], 1, False)[0].x
-        height = self._objective.score(self._setting(x, False), FINE).log_likelihood
-        height = float(np.nan_to_num(height, nan=-np.inf, neginf=-np.inf))
-        return Rival(height, 2 * (int(of_walk.sum()) - height))
+        of_walk = effects > 1e-12 * self._objective.observations
+        if of_walk.any():
+            x = self._maxima(np.where(of_walk, starts, x), x, np.eye(x.size)[:, of_walk], 1, False)[0].x
+        log_likelihood = self._objective.score(self._setting(x, False), FINE).log_likelihood
+        log_likelihood = float(np.nan_to_num(log_likelihood, nan=-np.inf, neginf=-np.inf))
+        return Rival(log_likelihood, 2 * (int(of_walk.sum()) - log_likelihood))
 
 
 def _is_outside(intervals: dict[str, Interval], space: Space, point: Point) -> bool:

@@ -52,7 +52,8 @@ class Unknown(NamedTuple):
 
 class Space:
     def __init__(self, unknowns: Sequence[Unknown]):
-        self.unknowns, self.names = tuple(unknowns), [one.name for one in unknowns]
+        self.unknowns = tuple(unknowns)
+        self.names = [one.name for one in unknowns]
         self.edges = np.array([one.edges for one in unknowns])
         self.centre = np.mean([one.trials for one in unknowns], axis=1)
         self.walls = self.edges + np.outer([one.slack for one in unknowns], [-1, 1])
@@ -100,7 +101,8 @@ class Space:
 
     def starts(self, count: int) -> Matrix:
         """Points spread evenly over the trial ranges, by Roberts's additive recurrence."""
-        size, root = len(self.unknowns), 2.0
+        size = len(self.unknowns)
+        root = 2.0
         for _ in range(50):
             root = (1 + root) ** (1 / (size + 1))
         spread = (0.5 + np.outer(np.arange(count), root ** -np.arange(1.0, size + 1))) % 1

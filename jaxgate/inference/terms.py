@@ -1,9 +1,9 @@
 """Measurements as a short list of weighted terms, so that a likelihood costs the same for any amount of data.
 
 The log-density is smooth, so its sum over the times in a narrow range is given by the Gauss rule of those
-very times. Unlike interpolation weights, Gauss weights are positive: an optimiser cannot gain from a bad
-point. A density with narrow peaks is not smooth enough, so callers compare two rules, and narrow the ranges
-until those agree.
+very times (Golub and Welsch, Math. Comp. 23, 1969). Unlike interpolation weights, Gauss weights are positive:
+an optimiser cannot gain from a bad point. A density with narrow peaks is not smooth enough, so callers
+compare two rules, and narrow the ranges until those agree.
 """
 
 from collections.abc import Sequence
@@ -32,7 +32,9 @@ class Resolution(NamedTuple):
         return self._replace(points=self.points - 1)
 
 
-COARSE, STANDARD, FINE = Resolution(3.0, 2, 1.0), Resolution(1.0, 4, 4.0), Resolution(1 / 3, 4, 24.0)
+COARSE = Resolution(3.0, 2, 1.0)
+STANDARD = Resolution(1.0, 4, 4.0)
+FINE = Resolution(1 / 3, 4, 24.0)
 UNCOMPRESSED = FINE._replace(points=2**62)
 # The most that compression, or a projected chain, may change a log-likelihood.
 ACCURACY = 2e-3
@@ -84,7 +86,8 @@ class DataSet:
     """Measurements, sorted for a law with these targets."""
 
     def __init__(self, measured: Measurements, targets: Sequence[Label] | None):
-        self.measured, self.seen = measured, _seen_in(measured, np.ones(len(measured), bool))
+        self.measured = measured
+        self.seen = _seen_in(measured, np.ones(len(measured), bool))
         if self.seen.events.size == 0:
             raise InputError("The data hold no reaction: every time is censored or below the dead time.")
         self.by_target = {ANYWHERE: self.seen}
@@ -109,7 +112,8 @@ class DataSet:
 
 
 def _seen_in(data: Measurements, rows: Bool[np.ndarray, " rows"]) -> Seen:
-    times, dead = data.times, data.dead_time
+    times = data.times
+    dead = data.dead_time
     if data.frame:
         place = np.where(data.censored, 0, times / data.frame)
         slack = frame_slack(times[~data.censored], data.frame)
@@ -133,7 +137,7 @@ def _seen_in(data: Measurements, rows: Bool[np.ndarray, " rows"]) -> Seen:
 def terms_of(data: Measurements, seen: Seen, resolution: Resolution, total: float) -> Terms:
     """A time of 0 is a reaction at once, and has a probability and not a density.
 
-    The chance of being in the data at all is divided out `total` times.
+    The probability of being in the data at all is divided out `total` times.
     """
     pairs: list[tuple[float, ...]] = []
     singles: list[tuple[float, ...]] = [
@@ -143,7 +147,8 @@ def terms_of(data: Measurements, seen: Seen, resolution: Resolution, total: floa
     def difference(curve: Curve, larger: float, smaller: float, weight: float) -> None:
         pairs.extend([(curve, larger, weight, 1, 1), (curve, smaller, 0, 1, 0)])
 
-    median, frame = seen.quantiles(0.5) if seen.events.size else 0, data.frame
+    median = seen.quantiles(0.5) if seen.events.size else 0
+    frame = data.frame
     for t, weight in compressed(seen.events, seen.event_counts, resolution):
         if not frame:
             singles.append((Curve.CDF if t == 0 else Curve.PDF, t, weight, 1, 0))
@@ -170,7 +175,9 @@ def compressed(times: Vector, counts: Vector, resolution: Resolution) -> list[tu
     if times.size <= resolution.points:
         return list(zip(times, counts))
     inside = (times > 0) & (times < np.inf)
-    rule, times, counts = list(zip(times[~inside], counts[~inside])), times[inside], counts[inside]
+    rule = list(zip(times[~inside], counts[~inside]))
+    times = times[inside]
+    counts = counts[inside]
     if times.size:
         ranges = np.floor(np.log2(times / times[0]) / resolution.octaves + 1e-9)
         # The two ends stay points of their own: one may be the first camera frame, or past the edge of the
@@ -188,8 +195,11 @@ def _gauss(times: Vector, counts: Vector, points: int) -> tuple[Vector, Vector]:
     if times.size <= points:
         return times, counts
     span = times[-1] - times[0]
-    x, vector, previous = (times - times[0]) / span, np.sqrt(counts / counts.sum()), np.zeros(times.size)
-    diagonal, beside = [], [0.0]
+    x = (times - times[0]) / span
+    vector = np.sqrt(counts / counts.sum())
+    previous = np.zeros(times.size)
+    diagonal = []
+    beside = [0.0]
     while True:
         diagonal.append(np.sum(x * vector**2))
         following = (x - diagonal[-1]) * vector - beside[-1] * previous
@@ -197,6 +207,7 @@ def _gauss(times: Vector, counts: Vector, points: int) -> tuple[Vector, Vector]:
         if len(diagonal) == points or length < 1e-7:
             break
         beside.append(length)
-        previous, vector = vector, following / length
+        previous = vector
+        vector = following / length
     nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[1:])
     return times[0] + span * np.clip(nodes, 0, 1), counts.sum() * vectors[0] ** 2

@@ -77,7 +77,7 @@ class Trained:
         x = np.where(np.isnan(guess), self._space.centre, guess)
         self._report(0)
         start = self._training.point(x)
-        if not (np.isfinite(start.height) and np.isfinite(start.gradient).all()):
+        if not (np.isfinite(start.log_likelihood) and np.isfinite(start.gradient).all()):
             self._objective.explain_failure(self._setting(x))
             raise InputError(
                 "At the guess, the likelihood is 0 or its gradient is not a number. Try another guess."
@@ -103,9 +103,7 @@ class Trained:
                 )
                 covariance = covariance + covariance @ scatter @ covariance
             of_values = covariance * np.outer(slopes, slopes)
-            notes = [
-                "The intervals come from the observed information, so they are approximate."
-            ]
+            notes = ["The intervals come from the observed information, so they are approximate."]
         intervals = of_parameters_by_information(self._space, top.x, np.diag(covariance))
         unbounded = sum(np.isinf(one.ends.or_open()[1]) for one in intervals.values())
         if unbounded and top.information.size:
@@ -121,8 +119,8 @@ class Trained:
         """With a gate that never closes, and the parameters that then still matter fitted again."""
         start = self._training.point(x, False)
         matters = np.abs(start.gradient) > 1e-9 * self._objective.observations
-        if np.isfinite(start.height) and matters.any():
+        if np.isfinite(start.log_likelihood) and matters.any():
             x = self._training.maximum(x, self._steps, lambda _: self._report(0), False)
-        height = self._objective.score(self._setting(x, False), FINE).log_likelihood
-        height = float(np.nan_to_num(height, nan=-np.inf, neginf=-np.inf))
-        return Rival(height, 2 * (int(matters.sum()) - height))
+        log_likelihood = self._objective.score(self._setting(x, False), FINE).log_likelihood
+        log_likelihood = float(np.nan_to_num(log_likelihood, nan=-np.inf, neginf=-np.inf))
+        return Rival(log_likelihood, 2 * (int(matters.sum()) - log_likelihood))

@@ -35,12 +35,14 @@ class _Quotient(Transform):
         return _Quotient(self.far.prepared(), self.near.prepared())
 
     def pair(self, s: Points) -> Pair:
-        far, near = self.far.pair(s), self.near.pair(s)
+        far = self.far.pair(s)
+        near = self.near.pair(s)
         return Pair(ratio(far.value, near.value), ratio(far.complement - near.complement, near.value))
 
     def mean(self) -> Reals:
         """NaN where both means are infinite, and the tails do not show which is the heavier."""
-        far, near = self.far.mean(), self.near.mean()
+        far = self.far.mean()
+        near = self.near.mean()
         heavy = jnp.where(floats(self.tail().exponent) <= 1, jnp.inf, jnp.nan)
         return jnp.where(jnp.isfinite(near), far - jnp.where(jnp.isfinite(near), near, 0), heavy)
 
@@ -48,7 +50,8 @@ class _Quotient(Transform):
         return self.far.variance() - self.near.variance()
 
     def tail(self) -> Tail:
-        lost, ended = self.pair(jnp.zeros(())).complement, self.tail_if_ended()
+        lost = self.pair(jnp.zeros(())).complement
+        ended = self.tail_if_ended()
         can_lose = (floats(self.far.tail().exponent) == 0) & (lost > 1e-12)
         return Tail(jnp.where(can_lose, 0, ended.exponent), jnp.where(can_lose, lost, ended.amplitude))
 
@@ -92,10 +95,12 @@ class Recovered(Derived):
 
     def pdf(self, t: Numeric) -> Reals:
         """It warns of the times at which the data leave it unknown."""
-        if not (is_eager((self, t := as_times(t))) and samples_in(self)):
+        t = as_times(t)
+        if not (is_eager((self, t)) and samples_in(self)):
             return _smooth_density(self, t) if samples_in(self) else super().pdf(t)
         value, known = self._density(np.ravel(t))
-        if (unknown := np.ravel(t)[~known & (np.ravel(t) > 0)]).size:
+        unknown = np.ravel(t)[~known & (np.ravel(t) > 0)]
+        if unknown.size:
             warn(
                 f"The data leave the density unknown at {unknown.size} of {t.size} times, between t = "
                 f"{unknown.min():.4g} and {unknown.max():.4g}: it is within {_SIGMAS:g} standard errors "
@@ -124,7 +129,8 @@ class Recovered(Derived):
 
 
 def _inverted(law: Recovered, t: Numeric) -> tuple[Reals, Reals, Reals]:
-    transform, flat = law.as_transform(), floats(t).ravel()
+    transform = law.as_transform()
+    flat = floats(t).ravel()
     rule = rule_for(transform.traits())._replace(follows_saddle=False)
     (value, error), scales = curves.inverted(transform, np.full(flat.size, Curve.PDF), flat, rule, 1.0)
     return jnp.exp(value), jnp.exp(error), floats(scales.horizon)
@@ -148,8 +154,14 @@ def _stderr(law: Recovered, statistic: Callable[[Recovered], Reals]) -> Reals:
 def ungate(far: Foreign, near: Foreign) -> Recovered:
     """The ungated first-passage law, from two sets of gated times or two laws, with no model of the walk.
 
-    Both begin with the gate at equilibrium: `far` from the start, and `near` on the one target, with a
-    fresh wait. The times of `near` must include the reactions at once, as zeros.
+    Both begin with the gate at equilibrium.
+
+    Args:
+        far: From the start.
+        near: From the one target, with a fresh wait. It must include the reactions at once, as zeros.
+
+    Returns:
+        A `Law`, which also has `stderr` and `known_range`.
     """
     laws = _as_law(far, "far"), _as_law(near, "near")
     _check_gates({"far": far, "near": near})
@@ -182,9 +194,13 @@ def _check_gates(given: dict[str, Foreign]) -> None:
     for name, one in given.items():
         if isinstance(one, Run):
             gate = one.model["gate"]
-            generator, reactive, initial = gate["generator"], gate["reactive"], gate["initial"]
+            generator = gate["generator"]
+            reactive = gate["reactive"]
+            initial = gate["initial"]
         elif isinstance(one, ReactionTime) and is_eager(one):
-            generator, reactive, initial = one.gate.generator, one.gate.reactive, one.gate.kinetics.start
+            generator = one.gate.generator
+            reactive = one.gate.reactive
+            initial = one.gate.kinetics.start
         else:
             continue
         generator = np.asarray(generator)

@@ -15,7 +15,6 @@ from .._arrays import (
     divide,
     epsilon,
     floats,
-    frozen,
     in_float64,
     is_eager,
     is_traced,
@@ -23,6 +22,7 @@ from .._arrays import (
     precise,
     rounded,
     safe_log,
+    stop_gradient,
 )
 from .._checks import as_array, as_key, as_times, non_negative, probability, whole_number
 from .._errors import Argument, InputError, warn
@@ -54,12 +54,15 @@ class Law(eqx.Module):
         # The fields are arrays, which have no hash, and `jax.jit(law.pdf)` needs one.
         return hash(type(self))
 
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self, short_arrays=False)
+
     @abc.abstractmethod
     def laplace(self, s: Numeric) -> Points:
-        """E[exp(-s T)], for real or complex s."""
+        """The Laplace transform E[exp(-s T)] at each real or complex `s`."""
 
     def complement(self, s: Numeric) -> Points:
-        """1 - laplace(s), without cancellation."""
+        """1 - laplace(s) at each `s`, without cancellation."""
         return transform_pair(Formula(self), s).complement
 
     def laplace_converges(self, s: Reals) -> Flags:
@@ -68,21 +71,25 @@ class Law(eqx.Module):
 
     def laplace_bounds(self, s: Numeric) -> tuple[Reals, Reals]:
         """The range of laplace(s), for real s, that censored samples leave open."""
-        s, transform = non_negative(s, "s"), transform_of(self)
+        s = non_negative(s, "s")
+        transform = transform_of(self)
         low = self.laplace(s)
         if not transform.traits().censored:
             return low, low
         return low, low + self.complement(0.0) * jnp.exp(-floats(s) * floats(transform.scales().horizon))
 
     def mean(self) -> Reals:
+        """E[T]. It is infinite if the time may never end, or if its tail is heavy."""
         return _examined_moment(self, 1)
 
     def variance(self) -> Reals:
+        """The variance of T, which may be infinite."""
         return _examined_moment(self, 2)
 
     def moment(self, n: int) -> Reals:
         """E[T^n], for n up to 8."""
-        if (n := whole_number(n, "n", 0)) > _MOST_ORDERS:
+        n = whole_number(n, "n", 0)
+        if n > _MOST_ORDERS:
             raise InputError(Argument("n"), f" must be at most {_MOST_ORDERS}, not {n}.")
         if n < 2:
             return floats(self.mean()) if n else jnp.ones_like(floats(self.mean()))
@@ -99,31 +106,36 @@ class Law(eqx.Module):
         return _examined_stages(self)
 
     def pdf(self, t: Numeric) -> Reals:
+        """The probability density at each time `t`."""
         return curves.evaluate(transform_of(self), Curve.PDF, as_times(t), False)
 
     def survival(self, t: Numeric) -> Reals:
-        """P(T > t)."""
+        """P(T > t) at each time `t`."""
         return curves.evaluate(transform_of(self), Curve.SURVIVAL, as_times(t), False)
 
     def cdf(self, t: Numeric) -> Reals:
-        """P(T <= t)."""
+        """P(T <= t) at each time `t`."""
         return curves.evaluate(transform_of(self), Curve.CDF, as_times(t), False)
 
     def log_pdf(self, t: Numeric) -> Reals:
+        """The logarithm of the density at each time `t`. It keeps its digits far into the tails."""
         return curves.evaluate(transform_of(self), Curve.PDF, as_times(t), True)
 
     def log_survival(self, t: Numeric) -> Reals:
+        """The logarithm of the survival function at each time `t`. It keeps its digits far into the tails."""
         return curves.evaluate(transform_of(self), Curve.SURVIVAL, as_times(t), True)
 
     def log_cdf(self, t: Numeric) -> Reals:
+        """The logarithm of the distribution function at each time `t`. It keeps its digits far into the
+        tails."""
         return curves.evaluate(transform_of(self), Curve.CDF, as_times(t), True)
 
     def quantile(self, q: Numeric) -> Reals:
-        """The least time t with cdf(t) >= q."""
+        """The least time t with cdf(t) >= q, for each probability `q`."""
         return curves.quantile(transform_of(self), probability(q, "q"))
 
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
-        """Independent draws."""
+        """An array of independent draws of this `shape`, from a JAX `key` or a seed."""
         raise InputError(f"{type(self).__name__} cannot be simulated: it has no sample(key, shape) method.")
 
     def draw_one(self, random: Randomness) -> Reals:
@@ -132,7 +144,8 @@ class Law(eqx.Module):
         return random.by_key(lambda key: self.sample(key, ()))
 
     def draw_sum(self, count: Reals, random: Randomness) -> Reals | None:
-        """Like `draw_one` for the sum of `count` draws. With it the engine only has to count hops."""
+        """As `draw_one`, the sum of `count` draws from `random`, or None. With it the engine only counts
+        hops."""
         return None
 
 
@@ -159,7 +172,8 @@ class Derived(Law):
     def variance(self) -> Reals:
         if self.as_transform().traits().censored:
             raise InputError("The variance is unknown, because some samples are censored.")
-        if is_eager(transform := self.as_transform()) and (mean := transform.known_moment(1)) is not None:
+        transform = self.as_transform()
+        if is_eager(transform) and (mean := transform.known_moment(1)) is not None:
             second = transform.known_moment(2) or 0.0
             return rounded(max(second - mean * mean, 0.0) if second < np.inf else np.inf)
         return doubted(_derived_variance(transform), self, 2)
@@ -168,8 +182,12 @@ class Derived(Law):
         return _tail(self.as_transform())
 
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
-        """Independent draws, from a table of quantiles. They are differentiable only if the law is traced."""
-        keys, transform = jax.random.split(as_key(key)), self.as_transform()
+        """An array of independent draws of this `shape`, from a JAX `key` or a seed.
+
+        They come from a table of quantiles, and are differentiable only if the law is traced.
+        """
+        keys = jax.random.split(as_key(key))
+        transform = self.as_transform()
         if is_traced(transform):
             return self.quantile(jax.random.uniform(keys[0], shape))
         with jax.ensure_compile_time_eval():
@@ -202,7 +220,7 @@ class Formula(Transform):
         safe = jnp.where(close, found.rate, s)
         value = floats(law.laplace(safe))
         complement = law.complement(safe) if overrides(law, "complement") else 1 - value
-        complement -= frozen(jnp.where(s == 0, complement - found.lost, 0))
+        complement -= stop_gradient(jnp.where(s == 0, complement - found.lost, 0))
         return Pair(
             jnp.where(close, 1 - found.lost - fall, value), jnp.where(close, found.lost + fall, complement)
         )
@@ -239,12 +257,13 @@ class Formula(Transform):
         return found
 
     def scales(self) -> Scales:
-        law = frozen(self.law)
+        law = stop_gradient(self.law)
         if not law.smooth_at_zero:
             rate = _examined(law).rate
         else:
             # A law with no mean has its scale in its tail.
-            mean, (exponent, amplitude) = floats(law.mean()), map(floats, law.tail())
+            mean = floats(law.mean())
+            exponent, amplitude = map(floats, law.tail())
             rate = jnp.where(jnp.isinf(mean), amplitude ** (-1 / exponent), divide(jnp.ones_like(mean), mean))
         stages = floats(law.erlang_stages())
         return Scales(jnp.max(rate), jnp.max(stages), jnp.max(rate * stages))
@@ -298,7 +317,8 @@ def _examined(law: Law) -> NearZero:
     # They may in turn call the defaults, which then must not ask them again.
     if getattr(_consulting, "law", None) is type(law):
         return found
-    outer, _consulting.law = getattr(_consulting, "law", None), type(law)
+    outer = getattr(_consulting, "law", None)
+    _consulting.law = type(law)
     try:
         if overrides(law, "tail"):
             found = found._replace(tail=Tail(*map(floats, law.tail())))
@@ -330,11 +350,11 @@ def _central_moment(law: Law, order: int) -> Reals:
 
 @precise
 def _examined_stages(law: Law) -> Reals:
-    found = frozen(_examined(law))
+    found = stop_gradient(_examined(law))
     first, second, _ = found.coefficients
     spread = jnp.maximum(2 * second - first**2, 0)
     regular = jnp.where(second > 0, first**2 / jnp.where(spread > 1e5 * epsilon() * second, spread, 0), 1)
-    return jnp.maximum(regular, near_zero.stages(frozen(law).laplace, found.rate))
+    return jnp.maximum(regular, near_zero.stages(stop_gradient(law).laplace, found.rate))
 
 
 @precise

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Integer, Num
 
-from .._arrays import floats, frozen, matmul
+from .._arrays import floats, matmul, stop_gradient
 from .._types import Reals
 
 BATCHES = 64
@@ -33,7 +33,9 @@ def compress(
         width = int(values.max()) + 1
         tally = np.bincount(groups * width + values, counts)
         seen = np.flatnonzero(tally)
-        values, groups, counts = seen % width, seen // width, tally[seen]
+        values = seen % width
+        groups = seen // width
+        counts = tally[seen]
     # Few distinct values, and small counts of hops, are kept as they are.
     if np.unique(values[:2048]).size <= 128 and np.unique(values).size <= 128:
         kept = np.ones(values.size, bool)
@@ -67,7 +69,8 @@ def _interpolate(
     moments = np.zeros((group_count * used.size, _POINTS.size))
     for begin in range(0, values.size, _SLICE):
         part = slice(begin, begin + _SLICE)
-        term, offset = counts[part].astype(float), 2 * (position[part] % 1) - 1
+        term = counts[part].astype(float)
+        offset = 2 * (position[part] % 1) - 1
         for order in range(_POINTS.size):
             moments[:, order] += np.bincount(cell[part], term, len(moments))
             term *= offset
@@ -83,7 +86,7 @@ def compress_on_device(
 
     Shapes must be fixed, so there is a fixed number of bins, from the least positive value to the largest.
     """
-    fixed = frozen(values)
+    fixed = stop_gradient(values)
     largest = jnp.where(fixed.max() > 0, fixed.max(), 1)
     least = jnp.minimum(jnp.min(jnp.where(fixed > 0, fixed, jnp.inf)), largest / 2)
     log_width = (jnp.log(largest) - jnp.log(least)) / _TRACED_BINS

@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._arrays import compiled, float64, floats, frozen, in_float64, is_eager, precise, rounded
+from .._arrays import compiled, float64, floats, in_float64, is_eager, precise, rounded, stop_gradient
 from .._errors import SolverError, warn
 from .._signals import cautioned
 from .._trees import for_compilation, validated
 from .._types import Flags, Parameter, Reals, Scalar, Vector
 from . import inversion
+from .bisection import rising_root
 from .inversion import Rule, rule_for
 from .transform import Curve, Curves, LogCurve, Scales, Transform
 
@@ -72,21 +72,26 @@ def refined(transform: Transform, curve: Curve, t: Vector, floor: float = _NEGLI
 
 
 class _Refinement:
-    """Tries ever dearer methods on the times that are not yet within the tolerance."""
+    """Tries ever more expensive methods on the times that are not yet within the tolerance."""
 
     def __init__(self, transform: Transform, curve: Curve, t: Vector, floor: float = _NEGLIGIBLE):
         """An absolute error below `floor` is good enough."""
-        self._curve, self._t, self._rule = curve, t, rule_for(transform.traits())
+        self._curve = curve
+        self._t = t
+        self._rule = rule_for(transform.traits())
         self._floor = floor
-        self.value, self.error = np.full(t.size, -np.inf), np.full(t.size, np.inf)
+        self.value = np.full(t.size, -np.inf)
+        self.error = np.full(t.size, np.inf)
         self._scales = Scales()
         pending = np.arange(t.size)
         for method in self._methods(transform) if t.size else ():
-            if (estimate := method(t[pending])) is not None:
+            estimate = method(t[pending])
+            if estimate is not None:
                 better = ~(estimate.error >= self.error[pending]) | (self.error[pending] == np.inf)
                 self.value[pending[better]] = np.asarray(estimate.value)[better]
                 self.error[pending[better]] = np.asarray(estimate.error)[better]
-            if (pending := np.flatnonzero(self.doubtful())).size == 0:
+            pending = np.flatnonzero(self.doubtful())
+            if pending.size == 0:
                 break
 
     @property
@@ -100,7 +105,8 @@ class _Refinement:
 
         def finely(t: Vector) -> LogCurve | None:
             with contextlib.suppress(SolverError):
-                return None if (finer := transform.finer()) is None else self._invert(finer, t)
+                finer = transform.finer()
+                return None if finer is None else self._invert(finer, t)
             return None
 
         # The finer form differs only by the noise.
@@ -129,7 +135,9 @@ class _Refinement:
         )
 
     def report(self) -> None:
-        name, t, doubtful = _NAMES[self._curve], self._t, self.doubtful()
+        name = _NAMES[self._curve]
+        t = self._t
+        doubtful = self.doubtful()
         if doubtful.any():
             with np.errstate(over="ignore"):
                 error = np.exp(self.error[doubtful].max())
@@ -161,13 +169,13 @@ def quantile(transform: Transform, q: Parameter) -> Reals:
 def _quantile_on_host(transform: Transform, q: Vector) -> Vector:
     from scipy.optimize import elementwise  # It is slow to import.
 
-    ends, tolerance = (
-        _Refinement(transform, Curve.CDF, np.array([0, np.inf])),
-        rule_for(transform.traits()).tolerance,
-    )
+    ends = _Refinement(transform, Curve.CDF, np.array([0, np.inf]))
+    tolerance = rule_for(transform.traits()).tolerance
     at_once, ever = np.exp(ends.value)
-    t, poor = np.where(q <= at_once, 0, np.inf), np.zeros(q.size, bool)
-    inside, guess = (q > at_once) & (q < ever * (1 - 1e-15)), float(np.log(typical_time(transform)))
+    t = np.where(q <= at_once, 0, np.inf)
+    poor = np.zeros(q.size, bool)
+    inside = (q > at_once) & (q < ever * (1 - 1e-15))
+    guess = float(np.log(typical_time(transform)))
     # Each side takes the curve that is small there, and so keeps its digits.
     for curve, sign, chosen in (
         (Curve.CDF, 1, inside & (q < 0.5)),
@@ -197,7 +205,8 @@ def _quantile_on_host(transform: Transform, q: Vector) -> Vector:
         poor[chosen] = ~(crosses & root.success)
     if np.isfinite(ends.horizon) and (t >= ends.horizon).any():
         warn(f"The sample is censored from t = {ends.horizon:.4g}, so the quantiles after it are unknown.")
-        t, poor = np.where(t >= ends.horizon, np.inf, t), poor & (t < ends.horizon)
+        poor = poor & (t < ends.horizon)
+        t = np.where(t >= ends.horizon, np.inf, t)
     if poor.any():
         warn(
             f"Some quantiles are not resolved to a relative error of {tolerance:g}, between q = "
@@ -207,7 +216,8 @@ def _quantile_on_host(transform: Transform, q: Vector) -> Vector:
 
 
 def typical_time(transform: Transform) -> float:
-    if 0 < (known := transform.known_moment(1) or 0.0) < np.inf:
+    known = transform.known_moment(1) or 0.0
+    if 0 < known < np.inf:
         return known
     mean, rate = map(float, _mean_and_rate(transform))
     return mean if 0 < mean < np.inf else 1 / rate if 0 < rate < np.inf else 1.0
@@ -220,7 +230,9 @@ def _mean_and_rate(transform: Transform) -> tuple[Reals, Reals]:
 
 @precise
 def _traced_quantile(transform: Transform, q: Parameter) -> tuple[Reals, Flags]:
-    flat, rule, scales = floats(q).ravel(), rule_for(transform.traits()), frozen(transform.scales())
+    flat = floats(q).ravel()
+    rule = rule_for(transform.traits())
+    scales = stop_gradient(transform.scales())
     curves = jnp.where(flat < 0.5, Curve.CDF, Curve.SURVIVAL)
 
     def at(t: Reals) -> LogCurve:
@@ -228,7 +240,8 @@ def _traced_quantile(transform: Transform, q: Parameter) -> tuple[Reals, Flags]:
 
     t = bisected(lambda t: floats(at(t).value), flat)
     at_once, ever = (jnp.exp(end[Curve.CDF]) for end in inversion.log_at_ends(transform, scales))
-    (value, error), inside = frozen(at(frozen(t))), (flat > at_once) & (flat < ever)
+    value, error = stop_gradient(at(stop_gradient(t)))
+    inside = (flat > at_once) & (flat < ever)
     doubtful = inside & ~((error <= value + np.log(rule.tolerance)) & (t < scales.horizon))
     return jnp.where(inside, t, jnp.where(flat <= at_once, 0, jnp.inf)).reshape(q.shape), doubtful
 
@@ -240,16 +253,4 @@ def bisected(log_share: Callable[[Reals], Reals], q: Reals) -> Reals:
         share = jnp.exp(log_share(jnp.exp(log_t)))
         return jnp.where(q < 0.5, share - q, 1 - q - share)
 
-    def solve(function: Callable[[Reals], Reals], middle: Reals) -> Reals:
-        reach = 400.0 if in_float64() else 70.0
-
-        def halve(step: Array, middle: Reals) -> Reals:
-            return middle + jnp.where(function(middle) < 0, reach, -reach) * 0.5 ** (step + 1.0)
-
-        return floats(jax.lax.fori_loop(0, 54 if in_float64() else 27, halve, middle))
-
-    def tangent(linear: Callable[[Reals], Reals], y: Reals) -> Reals:
-        slope = linear(jnp.ones_like(y))
-        return y / jnp.where(slope > 0, slope, jnp.inf)
-
-    return jnp.exp(jax.lax.custom_root(excess, jnp.zeros_like(q), solve, tangent))
+    return jnp.exp(rising_root(excess, jnp.zeros_like(q), 400.0 if in_float64() else 70.0))

@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import floats, is_traced, known_value, namespace, precise, replaced, rounded
 from .._checks import as_array, as_key, as_times, non_negative, probability
 from .._errors import Argument, InputError, warn
+from .._text import call_text, shown
 from .._trees import Deferred, Static
 from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Scalar, Stored, Vector
 from . import variates
@@ -111,14 +112,13 @@ class SampleTransform(Transform, Deferred):
         )
         counts = np.subtract(*(np.interp(inside + side * reach, times[last], middles) for side in (1, -1)))
         exposure = 2 * reach * ended[-1]
-        density, smooth = counts / exposure, np.exp(np.minimum(inverted.value, 700))
+        density = counts / exposure
+        smooth = np.exp(np.minimum(inverted.value, 700))
         noise = np.sqrt(np.maximum(counts, smooth * exposure) + 4) / exposure
         refuted = np.any(np.abs(density - smooth) > 4.5 * noise + 0.02 * density, axis=0) & (inside == t)
         noise = np.sqrt(counts + 4) / exposure
-        low, high = (
-            np.maximum.accumulate((density - 2.5 * noise)[::-1])[::-1],
-            np.minimum.accumulate((density + 2.5 * noise)[::-1])[::-1],
-        )
+        low = np.maximum.accumulate((density - 2.5 * noise)[::-1])[::-1]
+        high = np.minimum.accumulate((density + 2.5 * noise)[::-1])[::-1]
         widest = np.argmax((low <= density) & (density <= high), axis=0), np.arange(t.size)
         with np.errstate(divide="ignore"):
             counted = np.log(density[widest]), np.log(2 * noise[widest])
@@ -133,7 +133,8 @@ class Tabulated(Derived):
 
     @property
     @abc.abstractmethod
-    def ranks(self) -> Ranks: ...
+    def ranks(self) -> Ranks:
+        """The times in order, for jaxgate's own use."""
 
     def stderr(self) -> Reals:
         """The standard error of the mean."""
@@ -153,7 +154,8 @@ class Tabulated(Derived):
         return jnp.log(self.cdf(t))
 
     def quantile(self, q: Numeric) -> Reals:
-        q, (times, ended, _) = probability(q, "q"), self.ranks
+        q = probability(q, "q")
+        times, ended, _ = self.ranks
         xp = namespace(q, self.ranks)
         wanted = q * (times.size if ended is None else ended[-1]) * (1 - xp.finfo(q.dtype).eps)
         rank = (
@@ -161,7 +163,8 @@ class Tabulated(Derived):
             if ended is None
             else xp.searchsorted(ended, wanted)
         )
-        self._warn_past_horizon(t := xp.asarray(times)[rank], "quantile")
+        t = xp.asarray(times)[rank]
+        self._warn_past_horizon(t, "quantile")
         return _share(t, 1.0)
 
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
@@ -181,12 +184,14 @@ class Tabulated(Derived):
         return self.ranks.times
 
     def _up_to(self, t: Numeric, name: str) -> tuple[Stored, Scalar]:
-        self._warn_past_horizon(t := as_times(t), name)
+        t = as_times(t)
+        self._warn_past_horizon(t, name)
         return self.ranks.up_to(t)
 
     def _warn_past_horizon(self, t: Stored, name: str) -> None:
         if self.as_transform().sample.censored:
-            horizon, times = known_value(self.as_transform().sample.horizon), known_value(t)
+            horizon = known_value(self.as_transform().sample.horizon)
+            times = known_value(t)
             if horizon is None or times is None or np.any(times >= horizon):
                 where = "" if horizon is None else f" from t = {horizon:.4g}"
                 warn(f"The sample is censored{where}, so the {name} is unknown after that.")
@@ -237,6 +242,9 @@ class Empirical(Tabulated, HoldsSample):
     def ranks(self) -> Ranks:
         assert self._data.value.ranks is not None
         return self._data.value.ranks
+
+    def __repr__(self) -> str:
+        return call_text("Empirical", times=shown(self.ranks.times[:8]))
 
     def _for_compilation(self) -> Loaded:
         return Loaded(self.as_transform(), self.ranks)

@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from scipy import special
 
-from .._arrays import floats, frozen, in_float64, ratio
+from .._arrays import floats, in_float64, ratio, stop_gradient
 from .._types import Points, Reals
 
 # The series serves up to this |z|, and the continued fraction from there on.
@@ -35,7 +35,7 @@ def by_series(order: Reals, z: Points) -> Points:
 
     At a whole a the first part and one term have poles that cancel, so those two are taken together.
     """
-    nearest = frozen(jnp.maximum(jnp.round(order - 1), 0))
+    nearest = stop_gradient(jnp.maximum(jnp.round(order - 1), 0))
     offset = order - 1 - nearest
 
     def add_term(sums: _Sums, k: Reals) -> tuple[_Sums, None]:

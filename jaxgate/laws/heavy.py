@@ -20,7 +20,12 @@ _SERIES_ORDERS = 8
 
 
 class Pareto(ClosedForm):
-    """survival(t) = (scale / t)^exponent for t >= scale. The mean is infinite for exponent <= 1."""
+    """survival(t) = (scale / t)^exponent for t >= scale. The mean is infinite for exponent <= 1.
+
+    Args:
+        exponent: That of the tail.
+        scale: The shortest wait. Each is one number, or one for each node.
+    """
 
     exponent: Parameter
     scale: Parameter
@@ -91,7 +96,8 @@ def _pareto_transform(point: Points, exponent: Reals) -> Pair:
     value = jnp.where(is_far, far, 1 - fall)
     complement = jnp.where(is_far, 1 - far, fall)
     # At 0 the moments that exist stand in, so that derivatives there are right.
-    series, near = jnp.zeros_like(z), jnp.where(origin, point, 0)
+    series = jnp.zeros_like(z)
+    near = jnp.where(origin, point, 0)
     for order in range(_SERIES_ORDERS, 0, -1):
         series = near * (_moment(exponent, order) - series) / order
     return Pair(jnp.where(origin, 1 - series, value), jnp.where(origin, series, complement))
@@ -105,6 +111,10 @@ class MittagLeffler(Parametric):
     """The waits of fractional diffusion: laplace(s) = 1 / (1 + (scale s)^exponent).
 
     An exponent of 1 gives the exponential law; below it the mean is infinite.
+
+    Args:
+        exponent: That of the tail, in (0, 1].
+        scale: A time. Each is one number, or one for each node.
     """
 
     exponent: Parameter
@@ -151,7 +161,8 @@ class MittagLeffler(Parametric):
     def draw_one(self, random: Randomness) -> Reals:
         # An exponential times a power of a ratio of sines (Kozubowski's mixture representation).
         word = random.word()
-        v, rest = variates.fine_uniform(word, random.word()), variates.uniform(~word)
+        v = variates.fine_uniform(word, random.word())
+        rest = variates.uniform(~word)
 
         def sine(part: Reals, other: Reals) -> Reals:
             turns = jnp.minimum(part * self.exponent, other * self.exponent + (1 - self.exponent))

@@ -17,7 +17,7 @@ from jax import Array
 from jaxtyping import Float
 from scipy import special
 
-from .._arrays import epsilon, floats, frozen, in_float64, map_in_batches, ratio, safe_log, scan_while
+from .._arrays import epsilon, floats, in_float64, map_in_batches, ratio, safe_log, scan_while, stop_gradient
 from .._types import Flags, Points, Reals, Scalar
 from .sample import continued
 from .transform import Curve, Curves, LogCurve, Scales, Traits, Transform
@@ -25,7 +25,7 @@ from .transform import Curve, Curves, LogCurve, Scales, Traits, Transform
 Times = Float[Array, " times"]
 
 
-class Line(NamedTuple):
+class BromwichLine(NamedTuple):
     damping: float  # The aliasing error is exp(-damping); rounding grows by exp(damping / 2).
     block: int  # Terms are added this many at a time.
     averaged: int
@@ -37,7 +37,7 @@ class Line(NamedTuple):
 
 
 class Rule(NamedTuple):
-    lines: tuple[Line, ...]  # The first gives the value.
+    lines: tuple[BromwichLine, ...]  # The first gives the value.
     tolerance: float
     blocks: int = 1  # The most.
     # On a fixed line the tails are lost, but a crude rule is then smooth in the parameters.
@@ -48,22 +48,29 @@ def rule_for(traits: Traits, smooth: bool = False) -> Rule:
     """`smooth` is for a likelihood, which must not jump as its parameters move."""
     if traits.sampled:
         # More terms would only resolve the sample's noise.
-        return Rule((Line(10.0, 22, 9),), 0.05, 1, False) if smooth else Rule((Line(8.0, 19, 8),), 0.05)
+        return (
+            Rule((BromwichLine(10.0, 22, 9),), 0.05, 1, False)
+            if smooth
+            else Rule((BromwichLine(8.0, 19, 8),), 0.05)
+        )
     if in_float64():
-        return Rule((Line(20.0, 37, 14), Line(18.0, 27, 12)), 1e-6, 96)
-    return Rule((Line(8.0, 21, 8), Line(6.5, 15, 6)), 1e-2, 32)
+        return Rule((BromwichLine(20.0, 37, 14), BromwichLine(18.0, 27, 12)), 1e-6, 96)
+    return Rule((BromwichLine(8.0, 21, 8), BromwichLine(6.5, 15, 6)), 1e-2, 32)
 
 
 def log_curve(transform: Transform, curves: Curves, t: Times, rule: Rule, effort: Scalar) -> LogCurve:
     """A curve at any real times. Up to `effort` blocks are spent where only the error asks for more."""
     transform = transform.prepared()
-    curves, inside, scales = jnp.asarray(curves), (t > 0) & (t < jnp.inf), frozen(transform.scales())
+    curves = jnp.asarray(curves)
+    inside = (t > 0) & (t < jnp.inf)
+    scales = stop_gradient(transform.scales())
     at_zero, at_infinity = log_at_ends(transform, scales)
     # Where every time is 0 or infinite, the curves are flat.
     inside &= ~jnp.all(jnp.isclose(at_zero[1:], at_infinity[1:], 0, 8 * epsilon()))
     # A survival that levels off has a pole at 0, as a distribution function has.
     decays = (curves == Curve.PDF) | ((curves == Curve.SURVIVAL) & (at_infinity[Curve.SURVIVAL] == -jnp.inf))
-    edge, transform = jnp.where(decays, -decay_rate(transform), 0), continued(transform)
+    edge = jnp.where(decays, -decay_rate(transform), 0)
+    transform = continued(transform)
     value, error = map_in_batches(
         lambda batch: _invert(transform, scales, rule, effort, *batch),
         (curves, jnp.where(inside, t, ratio(1.0, _fastest(scales))), edge, inside),
@@ -93,7 +100,8 @@ def log_at_ends(transform: Transform, scales: Scales) -> tuple[Reals, Reals]:
 
 def decay_rate(transform: Transform) -> Reals:
     """The largest r for which the transform converges at s = -r: 0 for a heavy or unknown tail."""
-    transform, reach = frozen(transform), 600.0 if in_float64() else 80.0
+    transform = stop_gradient(transform)
+    reach = 600.0 if in_float64() else 80.0
 
     def halve(_: Array, bracket: tuple[Reals, Reals]) -> tuple[Reals, Reals]:
         low, high = bracket
@@ -150,11 +158,11 @@ def _invert(
 ) -> LogCurve:
     saddle = jnp.ones_like(t)
     if rule.follows_saddle:
-        saddle = _saddle(frozen(transform), scales.noise, curves, frozen(t), edge)
+        saddle = _saddle(stop_gradient(transform), scales.noise, curves, stop_gradient(t), edge)
     abscissae = [_off_zero(saddle + line.damping / 2) for line in rule.lines]
     # The error of a reduced model is itself a smooth transform, so the damping does not amplify it.
     noise = floats(scales.noise) * jnp.exp(saddle - abscissae[0])
-    needed, beyond = _blocks_for_ripples(scales, rule, frozen(t))
+    needed, beyond = _blocks_for_ripples(scales, rule, stop_gradient(t))
 
     def add_block(sums: _Sums, block: Array) -> _Sums:
         ks = [floats(block * line.block + jnp.arange(line.block)) for line in rule.lines]
@@ -164,14 +172,21 @@ def _invert(
         smaller = (curves == Curve.PDF) & (jnp.abs(complement[:, 0]) < jnp.abs(terms[:, 0]))
         smaller = jnp.where(block == 0, smaller, sums.uses_complement)
         terms = jnp.where(smaller[:, None], -complement, terms).real
-        rows, parts = [], jnp.split(terms, np.cumsum([line.block for line in rule.lines[:-1]]), axis=1)
+        rows = []
+        parts = jnp.split(terms, np.cumsum([line.block for line in rule.lines[:-1]]), axis=1)
         for line, a, k, part, before in zip(rule.lines, abscissae, ks, parts, sums.plain):
             part = part * jnp.exp(a - abscissae[0])[:, None] * jnp.where(k == 0, 0.5, 1 - 2 * (k % 2))[None]
             euler = [jnp.sum(part * floats(line.weights(shorter))[None], axis=1) for shorter in range(4)]
             truncation = jnp.max(jnp.abs(jnp.stack(euler[1:]) - euler[0][None]), axis=0)
             rows.append((before + part.sum(axis=1), before + euler[0], jnp.abs(part).sum(axis=1), truncation))
         plain, averaged, sizes, truncation = map(jnp.stack, zip(*rows))
-        return _Sums(plain, averaged, frozen(sums.rounding + epsilon() * sizes), frozen(truncation), smaller)
+        return _Sums(
+            plain,
+            averaged,
+            stop_gradient(sums.rounding + epsilon() * sizes),
+            stop_gradient(truncation),
+            smaller,
+        )
 
     def errors(sums: _Sums) -> tuple[Times, Times]:
         """What more terms may remove, and what they will not."""
@@ -189,10 +204,15 @@ def _invert(
         sums = add_block(sums, jnp.zeros((), int))
     else:
         sums = scan_while(unfinished, add_block, sums, jnp.arange(rule.blocks))
-    total, error = sums.averaged[0], jnp.add(*errors(frozen(sums)))
-    error = jnp.nan_to_num(jnp.where(beyond, jnp.maximum(error, jnp.abs(frozen(total)) / 10), error), nan=1.0)
+    total = sums.averaged[0]
+    error = jnp.add(*errors(stop_gradient(sums)))
+    error = jnp.nan_to_num(
+        jnp.where(beyond, jnp.maximum(error, jnp.abs(stop_gradient(total)) / 10), error), nan=1.0
+    )
     log_scale = abscissae[0] - jnp.where(curves == Curve.PDF, jnp.log(t), 0)
-    return LogCurve(safe_log(total) + log_scale, frozen(jnp.log(error + jnp.finfo(t.dtype).tiny) + log_scale))
+    return LogCurve(
+        safe_log(total) + log_scale, stop_gradient(jnp.log(error + jnp.finfo(t.dtype).tiny) + log_scale)
+    )
 
 
 def _blocks_for_ripples(scales: Scales, rule: Rule, t: Times) -> tuple[Times, Flags]:
@@ -200,7 +220,8 @@ def _blocks_for_ripples(scales: Scales, rule: Rule, t: Times) -> tuple[Times, Fl
 
     After n steps a ripple is left only below the harmonic 2 sqrt(n), and a cycle has none above 2 * stages.
     """
-    stages, steps = floats(scales.stages), jnp.sqrt(floats(scales.pace) * t)
+    stages = floats(scales.stages)
+    steps = jnp.sqrt(floats(scales.pace) * t)
     if rule.blocks == 1:
         # A sample's sharpness is measured, so it is known when its ripples have died away, too.
         return jnp.ones_like(t), (steps > 33) & (steps <= 0.35 * stages)

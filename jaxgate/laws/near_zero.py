@@ -15,12 +15,13 @@ from jax import Array
 from jax.scipy import special
 from jaxtyping import Float
 
-from .._arrays import divide, epsilon, floats, frozen, in_float64, matmul, ratio
+from .._arrays import divide, epsilon, floats, in_float64, matmul, ratio, stop_gradient
 from .._types import Flags, Points, Reals
 from .transform import Tail, derivative, echo_stages
 
 ORDERS = 3
-_RANGES, _SHRINK = 24, 4.0
+_RANGES = 24
+_SHRINK = 4.0
 
 
 class NearZero(NamedTuple):
@@ -56,7 +57,7 @@ class NearZero(NamedTuple):
     def fall(self, s: Points) -> tuple[Points, Flags]:
         """laplace(0) - laplace(s) from the series, and where that is better than a subtraction."""
         first, second, third = self.coefficients
-        radius = frozen(jnp.maximum(divide(second, first), jnp.sqrt(jnp.abs(divide(third, first)))))
+        radius = stop_gradient(jnp.maximum(divide(second, first), jnp.sqrt(jnp.abs(divide(third, first)))))
         x = ratio(s, self.rate)
         close = (jnp.abs(x) * jnp.maximum(radius, 1) < 4 * epsilon() ** 0.25) & (self.tail.exponent > ORDERS)
         close |= s == 0
@@ -65,10 +66,10 @@ class NearZero(NamedTuple):
 
 
 def examine(laplace: Callable[[Points], Points]) -> NearZero:
-    at_zero = frozen(laplace(jnp.zeros(())))
+    at_zero = stop_gradient(laplace(jnp.zeros(())))
     mass = jnp.where((at_zero > 0) & (at_zero < 1 - 1e3 * epsilon()), at_zero, 1)
     ladder = floats(4.0 ** np.arange(-60, 61))
-    falls = frozen(mass - laplace(ladder))
+    falls = stop_gradient(mass - laplace(ladder))
     # Rounding may spoil the formula at small s, so the search is from above.
     rate = jnp.max(jnp.where(falls <= jnp.nanmax(falls[60:]) / 2, ladder, ladder[0]))
     rate = jnp.where(rate == ladder[-1], 1, rate)
@@ -82,11 +83,11 @@ def examine(laplace: Callable[[Points], Points]) -> NearZero:
         signs = np.cumprod(-1 / np.arange(1, ORDERS + 1))
         return jnp.stack([-sign * derivative(fall, k + 1)(x) for k, sign in enumerate(signs)])
 
-    first, second, third = frozen(own(jnp.zeros(())))
+    first, second, third = stop_gradient(own(jnp.zeros(())))
     x = 4 * epsilon() ** 0.25 / jnp.maximum(second / first, jnp.sqrt(third / first))
     x = jnp.where((first > 0) & (second > 0) & (third > 0), x, jnp.nan)
     predicted = x * (first - x * (second - x * third))
-    smooth = jnp.abs(frozen(fall(x)) - predicted) < 10 * epsilon() ** 0.5 * predicted + 8 * epsilon()
+    smooth = jnp.abs(stop_gradient(fall(x)) - predicted) < 10 * epsilon() ** 0.5 * predicted + 8 * epsilon()
     coefficients, errors, (exponent, amplitude) = _interpolated(fall)
     return NearZero(
         rate,
@@ -103,7 +104,8 @@ def examine(laplace: Callable[[Points], Points]) -> NearZero:
 
 def _interpolated(fall: Callable[[Points], Points]) -> tuple[Reals, Reals, Tail]:
     """The coefficients, their errors and the tail, in the unit of time of `fall`."""
-    count, orders = 11 if in_float64() else 5, np.arange(1, ORDERS + 1)
+    count = 11 if in_float64() else 5
+    orders = np.arange(1, ORDERS + 1)
     points = (1 - np.cos(np.pi * np.arange(count + 1) / count)) / 2
     basis = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * points - 1, count))
     slopes = [
@@ -113,13 +115,14 @@ def _interpolated(fall: Callable[[Points], Points]) -> tuple[Reals, Reals, Tail]
     ranges = 2 * _SHRINK ** -np.arange(_RANGES if in_float64() else 6)
     scale = floats(ranges[:, None] ** -orders[None])
     estimates = matmul(fall(floats(np.outer(ranges, points[1:]))), floats(weights.T)) * scale
-    drift, noise = (
-        frozen(jnp.diff(estimates, axis=0)),
-        epsilon() * floats(np.abs(weights).sum(axis=1))[None] * scale[1:],
+    drift = stop_gradient(jnp.diff(estimates, axis=0))
+    noise = epsilon() * floats(np.abs(weights).sum(axis=1))[None] * scale[1:]
+    errors = jnp.nan_to_num(
+        (jnp.abs(drift) + noise / _SHRINK) / jnp.abs(stop_gradient(estimates[:-1])), nan=jnp.inf
     )
-    errors = jnp.nan_to_num((jnp.abs(drift) + noise / _SHRINK) / jnp.abs(frozen(estimates[:-1])), nan=jnp.inf)
     best = jnp.argmin(errors, axis=0)
-    coefficients, errors = estimates[best, orders - 1], errors[best, orders - 1]
+    coefficients = estimates[best, orders - 1]
+    errors = errors[best, orders - 1]
 
     exponents = 1 - jnp.log(drift[1:, 0] / drift[:-1, 0]) / np.log(_SHRINK)
     wobble = jnp.where(drift[2:, 0] > 100 * noise[2:, 0], jnp.abs(jnp.diff(exponents)), jnp.inf)
@@ -142,7 +145,7 @@ def _interpolated(fall: Callable[[Points], Points]) -> tuple[Reals, Reals, Tail]
     summed = heavy & (orders == 1)
     coefficients = jnp.where(summed, mean, coefficients)
     errors = jnp.where(
-        summed, jnp.abs(jnp.min(wobble) * drift[steady, 0] / frozen(mean)) / (1 - growth) ** 2, errors
+        summed, jnp.abs(jnp.min(wobble) * drift[steady, 0] / stop_gradient(mean)) / (1 - growth) ** 2, errors
     )
     exists = ~heavy | (orders < exponent)
     tail = Tail(jnp.where(heavy, exponent, jnp.inf), jnp.where(heavy, amplitude, 0))
@@ -153,5 +156,5 @@ def stages(laplace: Callable[[Points], Points], rate: Reals) -> Reals:
     """See `echo_stages`. Moments would miss a sharp peak that is mixed with something broad."""
     frequencies = floats(np.geomspace(1e-4, 1e4, 160))
     return floats(
-        echo_stages(frequencies, jnp.nan_to_num(frozen(laplace(1j * frequencies * rate).imag)), 0.02)
+        echo_stages(frequencies, jnp.nan_to_num(stop_gradient(laplace(1j * frequencies * rate).imag)), 0.02)
     )

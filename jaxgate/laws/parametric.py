@@ -12,6 +12,7 @@ from jax.scipy import special
 from .._arrays import aligned, floats, precise, ratio, replaced
 from .._checks import as_key, as_times, non_negative, positive, probability
 from .._errors import InputError, warn
+from .._text import call_text, shown
 from .._trees import Constrained, validated
 from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Stored
 from .base import Law
@@ -37,6 +38,10 @@ class Parametric(Law, Constrained):
         sizes = {np.shape(x) for x in jax.tree.leaves(self)} - {()}
         if len(sizes) > 1:
             raise InputError(f"The parameters of {type(self).__name__} have different lengths: {sizes}.")
+
+    def __repr__(self) -> str:
+        values = {name: shown(getattr(self, field)) for name, field in zip(self.time_powers, self._checks)}
+        return call_text(type(self).__name__, **values)
 
     def _fill(self, *values: Numeric) -> None:
         for (name, check), value in zip(self._checks.items(), values):
@@ -75,7 +80,7 @@ class ClosedForm(Parametric):
 
     @abc.abstractmethod
     def log_curve(self, curve: Curve, t: Reals) -> Reals:
-        """At finite t >= 0."""
+        """The logarithm of this `curve` at finite `t` >= 0."""
 
     def pdf(self, t: Numeric) -> Reals:
         return _curve(self, Curve.PDF, as_times(t), False)
@@ -113,7 +118,15 @@ def log_one_minus(log_x: Reals) -> Reals:
 
 
 class Exponential(ClosedForm):
-    """Memoryless waits with mean 1 / rate."""
+    """Memoryless waits.
+
+    Args:
+        rate: 1 / mean. One number, or one for each node.
+
+    Example:
+        >>> float(jg.Exponential(rate=4.0).mean())
+        0.25
+    """
 
     rate: Parameter
     time_powers: ClassVar[dict[str, int]] = {"rate": -1}
@@ -161,7 +174,12 @@ class Exponential(ClosedForm):
 
 
 class Gamma(ClosedForm):
-    """Gamma waits. The coefficient of variation is 1 / sqrt(shape)."""
+    """Gamma waits. The coefficient of variation is 1 / sqrt(shape).
+
+    Args:
+        shape: For a whole number, that of the exponential steps in a row.
+        mean: The mean wait. Each is one number, or one for each node.
+    """
 
     shape: Parameter
     _mean: Parameter
@@ -244,7 +262,11 @@ def _log_incomplete_gamma(a: Reals, x: Reals, upper: bool) -> Reals:
 
 
 class Deterministic(ClosedForm):
-    """A wait that always takes the same time."""
+    """A wait that always takes the same time.
+
+    Args:
+        time: One number, or one for each node.
+    """
 
     time: Parameter
     time_powers: ClassVar[dict[str, int]] = {"time": 1}

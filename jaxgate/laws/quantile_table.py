@@ -13,8 +13,9 @@ from .curves import refined, typical_time
 from .transform import Curve, Transform
 
 Levels = TypeVar("Levels", np.ndarray, Array)
-# Of the distribution function. In the tails it is relative, down to the chance `_RAREST`.
-_TOLERANCE, _RAREST = 1e-6, 1e-11
+# Of the distribution function. In the tails it is relative, down to the probability `_RAREST`.
+_TOLERANCE = 1e-6
+_RAREST = 1e-11
 _MOST_TIMES = 20_000
 
 
@@ -41,9 +42,11 @@ def quantile_table(transform: Transform) -> QuantileTable:
     with float64():
         at_once = float(np.exp(refined(transform, Curve.CDF, np.zeros(1)).value[0]))
         never = float(np.exp(refined(transform, Curve.SURVIVAL, np.full(1, np.inf)).value[0]))
-        if (between := 1 - at_once - never) < 1e-14 and float(
-            np.exp(refined(transform, Curve.CDF, np.full(1, np.inf)).value[0])
-        ) <= at_once:
+        between = 1 - at_once - never
+        if (
+            between < 1e-14
+            and float(np.exp(refined(transform, Curve.CDF, np.full(1, np.inf)).value[0])) <= at_once
+        ):
             return QuantileTable(at_once, never, np.zeros(1), np.zeros(1), np.ones(1))
 
         def logits(x: Vector) -> tuple[Vector, Vector]:
@@ -56,10 +59,8 @@ def quantile_table(transform: Transform) -> QuantileTable:
             errors = np.array([low_error + 1e-15 * at_once, high_error + 1e-15 * never]) / shares
             # Each side is known best from the curve that is small there.
             if between > 1e-3:
-                small, larger = (
-                    np.argmin(errors * shares, axis=0),
-                    np.argmax(errors * shares + [[0], [1e-300]], axis=0),
-                )
+                small = np.argmin(errors * shares, axis=0)
+                larger = np.argmax(errors * shares + [[0], [1e-300]], axis=0)
                 other = np.maximum(between - np.choose(small, shares), 1e-300)
                 shares = np.where(
                     np.arange(2)[:, None] == larger, np.where(other > between / 2, other, shares), shares
@@ -77,7 +78,8 @@ def quantile_table(transform: Transform) -> QuantileTable:
             ):
                 more = x[side] + (2 * (side != 0) - 1) * np.arange(1, 9) * (0.5 + x.size // 64)
                 x, y, errors = _merged((x, y, errors), (more, *logits(more)))
-        rough, worst = np.ones(x.size - 1, bool), 0.0
+        rough = np.ones(x.size - 1, bool)
+        worst = 0.0
         while True:
             sound = (np.abs(y) < 60) & (errors < 0.05)
             spline = CubicSpline(x[sound], y[sound]) if sound.sum() > 1 else lambda x: np.full_like(x, np.inf)

@@ -1,4 +1,4 @@
-"""A compressed sample, and jackknife errors for anything computed from one."""
+"""A compressed sample, and jackknife errors (Efron, 1982) for anything computed from one."""
 
 from collections.abc import Callable
 from typing import TypeVar, cast
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact, Integer, Num
 
-from .._arrays import divide, einsum, floats, frozen
+from .._arrays import divide, einsum, floats, stop_gradient
 from .._trees import Deferred, for_compilation
 from .._types import Flags, Numeric, Parameter, Points, Reals, Scalar, Stored, Tree
 from .compression import BATCHES, compress, compress_on_device
@@ -42,12 +42,15 @@ class Sample(eqx.Module):
         batches: int = BATCHES,
     ) -> "Sample":
         """Compress the samples of one experiment. An `outcome` of -1 means lost."""
-        ends, groups = outcome >= 0, batch * outcomes + outcome
+        ends = outcome >= 0
+        groups = batch * outcomes + outcome
         counts = np.ones(values.size) if counts is None else counts
         lost = np.bincount(batch[~ends], counts[~ends], batches).astype(float)
         horizon = values[outcome == outcomes - 1].astype(float).min(initial=np.inf)
         if not ends.all():
-            values, groups, counts = values[ends], groups[ends], counts[ends]
+            values = values[ends]
+            groups = groups[ends]
+            counts = counts[ends]
         times, weights = compress(values, groups, batches * outcomes, counts)
         weights = weights.reshape(batches, 1, outcomes, -1).astype(float)
         return Sample(
@@ -72,7 +75,7 @@ class Sample(eqx.Module):
         times, weights = compress_on_device(
             values.ravel(), groups.ravel(), batches * rows * outcomes, ended.ravel()
         )
-        horizon = jnp.min(jnp.where(outcome == outcomes - 1, frozen(values), jnp.inf))
+        horizon = jnp.min(jnp.where(outcome == outcomes - 1, stop_gradient(values), jnp.inf))
         weights = weights.reshape(batches, rows, outcomes, -1)
         return Sample(times, weights, lost.reshape(batches, rows), jnp.ones(batches), horizon, False)
 
@@ -82,7 +85,8 @@ class Sample(eqx.Module):
         times = np.unique(np.concatenate([piece.times for _, piece in pieces]))
         batches, _, outcomes, _ = pieces[0][1].weights.shape
         weights = np.zeros((batches, rows, outcomes, times.size + -times.size % 64))
-        lost, horizon = np.zeros((batches, rows)), min(float(piece.horizon) for _, piece in pieces)
+        lost = np.zeros((batches, rows))
+        horizon = min(float(piece.horizon) for _, piece in pieces)
         for row, piece in pieces:
             used = np.flatnonzero(piece.weights.any(axis=(0, 1, 2)))
             weights[:, row][..., np.searchsorted(times, piece.times[used])] += piece.weights[:, 0][..., used]
@@ -102,7 +106,8 @@ class Sample(eqx.Module):
         """E[exp(-s T); outcome], and its fall from s = 0. Censored ones add 0."""
         weights = self.probabilities()[0][:, :-1]
         times = floats(self.times).reshape((1,) * s.ndim + (-1,))
-        size, shortfall = jnp.exp(-s.real[..., None] * times), -jnp.expm1(-s.real[..., None] * times)
+        size = jnp.exp(-s.real[..., None] * times)
+        shortfall = -jnp.expm1(-s.real[..., None] * times)
 
         def summed(terms: Reals) -> Reals:
             return einsum("...t,rot->...ro", terms, weights)
@@ -112,7 +117,8 @@ class Sample(eqx.Module):
         # exp(-2iy) - 1 = -2 sin(y) (sin(y) + i cos(y)): one sine and one cosine serve both sums.
         y = s.imag[..., None] * times / 2
         y = jnp.clip(y - np.pi * jnp.round(y / np.pi), -2, 2)
-        sin, cos = sine(y, 21), sine(y, 20)
+        sin = sine(y, 21)
+        cos = sine(y, 20)
         turn = -2 * jax.lax.complex(summed(size * sin * sin), summed(size * sin * cos))
         return summed(size) + turn, summed(shortfall) - turn
 
@@ -121,7 +127,7 @@ class Sample(eqx.Module):
         return jnp.sum(floats(self.weights)[:, 0]) + jnp.sum(floats(self.lost)[:, 0])
 
     def unfinished(self) -> Float[Array, " rows"]:
-        """The chance of being lost or censored."""
+        """The probability of being lost or censored."""
         weights, lost = self.probabilities()
         return lost + jnp.sum(weights[:, -1], axis=-1)
 
@@ -142,8 +148,11 @@ class Sample(eqx.Module):
 
         Nothing before the horizon depends on what follows it, but inversion would smooth a step there.
         """
-        times, weights, horizon = floats(self.times), floats(self.weights), floats(self.horizon)
-        gap, near = horizon - times, times <= 1.15 * horizon
+        times = floats(self.times)
+        weights = floats(self.weights)
+        horizon = floats(self.horizon)
+        gap = horizon - times
+        near = times <= 1.15 * horizon
         pooled = self.probabilities()[0]
         stopped = jnp.sum(pooled[:, -1] * near[None], axis=-1)
         share = divide(stopped, stopped + jnp.sum(pooled * ~near[None, None], axis=(1, 2)))
@@ -175,7 +184,7 @@ def measured_stages(values: Num[np.ndarray, " size"], counted: bool = False) -> 
 
 def traced_stages(values: Reals, counted: bool = False) -> Reals:
     """As `measured_stages`, for traced values. Those that are 0 do not count."""
-    values = frozen(values[:1024])
+    values = stop_gradient(values[:1024])
     is_used = values > 0
     size = jnp.maximum(jnp.sum(is_used), 1)
     typical = jnp.exp(jnp.sum(jnp.log(jnp.where(is_used, values, 1))) / size)
@@ -227,7 +236,8 @@ def emphasised(tree: Holder, emphasis: Parameter) -> Holder:
 
 def jackknife_error(statistic: Callable[[Holder], Reals], tree: Holder) -> Reals:
     """The standard error of `statistic(tree)` that comes from the samples in `tree`."""
-    if not (samples := samples_in(tree)):
+    samples = samples_in(tree)
+    if not samples:
         return jnp.zeros_like(statistic(tree))
     count = min(len(sample.lost) for sample in samples)
     batch = int(np.clip(2**24 * count // max(sample.weights.size for sample in samples), 1, count))
@@ -236,7 +246,7 @@ def jackknife_error(statistic: Callable[[Holder], Reals], tree: Holder) -> Reals
         1 - jnp.eye(count),
         batch_size=1 << batch.bit_length() - 1,
     )
-    unit = frozen(jnp.max(jnp.abs(replicates), axis=0))
+    unit = stop_gradient(jnp.max(jnp.abs(replicates), axis=0))
     variance = (count - 1) * jnp.var(divide(replicates, unit[None]), axis=0)
     error = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
     return jnp.where(jnp.isfinite(variance), error * unit, jnp.inf)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Integer
 
-from .._arrays import divide, floats, frozen
+from .._arrays import divide, floats, stop_gradient
 from .._types import Flags, Parameter, Points, Reals, Scalar, Stored, Vector
 
 
@@ -152,7 +152,8 @@ class Transform(eqx.Module):
 
     def variance(self) -> Reals:
         transform = self.prepared()
-        mean, second = transform.mean(), transform.moment(2)
+        mean = transform.mean()
+        second = transform.moment(2)
         return jnp.where(
             jnp.isinf(second), jnp.inf, jnp.maximum(second - jnp.where(jnp.isinf(second), 0, mean) ** 2, 0)
         )
@@ -161,7 +162,7 @@ class Transform(eqx.Module):
         """E[T^order], in units of the mean until the last step, so that no derivative overflows."""
         transform = self.prepared()
         mean = transform.mean()
-        unit = frozen(jnp.where(jnp.isfinite(mean) & (mean > 0), mean, 1))
+        unit = stop_gradient(jnp.where(jnp.isfinite(mean) & (mean > 0), mean, 1))
         scaled = derivative(lambda x: -transform.pair(divide(-x, unit)).complement, order)(jnp.zeros(()))
         finite = (floats(transform.tail().exponent) > order) & jnp.isfinite(mean)
         return jnp.where(finite, scaled * unit**order, jnp.inf)

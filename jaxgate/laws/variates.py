@@ -40,7 +40,8 @@ def minus_log(x: Reals) -> Reals:
     """By a series that is shorter than XLA's, because `x` is a normal float32."""
     # Split it into 2^power * (1 + rest), with 1 + rest between sqrt(1/2) and sqrt(2).
     bits = jax.lax.bitcast_convert_type(x, jnp.int32) - _ROOT_HALF
-    power, rest = bits >> 23, jax.lax.bitcast_convert_type((bits & 0x7FFFFF) + _ROOT_HALF, jnp.float32) - 1
+    power = bits >> 23
+    rest = jax.lax.bitcast_convert_type((bits & 0x7FFFFF) + _ROOT_HALF, jnp.float32) - 1
     ratio = rest / (2 + rest)
     square = ratio * ratio
     series = 2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7 + square * (2 / 9))))
@@ -50,7 +51,8 @@ def minus_log(x: Reals) -> Reals:
 def exp(x: Reals) -> Reals:
     """For a float32 that is not negative. It too is shorter than XLA's."""
     power = jnp.floor(jnp.where(x < 88, x, 88) * np.float32(1 / np.log(2)) + 0.5)
-    rest, series = x - power * np.float32(0.693359375) + power * np.float32(2.12194440e-4), jnp.ones_like(x)
+    rest = x - power * np.float32(0.693359375) + power * np.float32(2.12194440e-4)
+    series = jnp.ones_like(x)
     for order in range(7, 0, -1):
         series = 1 + rest * series * (1 / order)
     return series * jax.lax.bitcast_convert_type((power.astype(jnp.int32) + 127) << 23, jnp.float32)
@@ -61,7 +63,7 @@ def fine_exponential(word: Words) -> Reals:
     return jnp.where(word < np.uint32(2**31), -jnp.log1p(-uniform(word)), exponential(~word))
 
 
-def chance(word: Words, yes: Reals, no: Reals) -> Flags:
+def bernoulli(word: Words, yes: Reals, no: Reals) -> Flags:
     """True with probability `yes`. Giving `no` = 1 - `yes` apart keeps the rarer of the two precise."""
     return jnp.where(yes < no, uniform(word) < yes, uniform(~word) >= no)
 
@@ -80,7 +82,10 @@ def normal(radial: Words, angular: Words) -> Reals:
 
 def below(word: Words, bound: Words) -> Words:
     """floor(word * bound / 2^32), from 16-bit halves because the engine has no 64-bit type."""
-    w1, w0, b1, b0 = word >> 16, word & 0xFFFF, bound >> 16, bound & 0xFFFF
+    w1 = word >> 16
+    w0 = word & 0xFFFF
+    b1 = bound >> 16
+    b0 = bound & 0xFFFF
     middle = w1 * b0 + ((w0 * b0) >> 16)
     return w1 * b1 + (middle >> 16) + (((middle & 0xFFFF) + w0 * b1) >> 16)
 

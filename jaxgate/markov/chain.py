@@ -18,14 +18,14 @@ class SparseChain(NamedTuple):
     rates: sp.csr_array  # From state to state, with an empty diagonal.
     exits: sp.csr_array  # From state to end.
     begin: Vector
-    instant: Vector  # By end, the chance of being there at time 0.
+    instant: Vector  # By end, the probability of being there at time 0.
 
     @property
     def size(self) -> int:
         return self.begin.size
 
     @property
-    def leak(self) -> Vector:
+    def absorption(self) -> Vector:
         return np.asarray(self.exits.sum(axis=1), float)
 
     def reacts_and_lost(self) -> tuple[Vector, Vector]:
@@ -73,17 +73,17 @@ def log_balance(weights: sp.csr_array, tolerance: float = 1e-11) -> Vector | Non
     size = weights.shape[0]
     if np.array_equal(weights.data, back.data):
         return np.zeros(size)
-    rise, sources = (
-        np.log(weights.data) - np.log(back.data),
-        np.repeat(np.arange(size), np.diff(weights.indptr)),
-    )
+    rise = np.log(weights.data) - np.log(back.data)
+    sources = np.repeat(np.arange(size), np.diff(weights.indptr))
     roots = np.unique(csgraph.connected_components(weights, directed=False)[1], return_index=True)[1]
     parent = csgraph.dijkstra(
         weights, indices=roots, unweighted=True, min_only=True, return_predecessors=True
     )[1]
     parent[roots] = roots
-    level, in_tree = np.zeros(size), parent[weights.indices] == sources
+    level = np.zeros(size)
+    in_tree = parent[weights.indices] == sources
     level[weights.indices[in_tree]] = rise[in_tree]
     while not np.array_equal(parent, parent[parent]):
-        level, parent = level + level[parent], parent[parent]
+        level = level + level[parent]
+        parent = parent[parent]
     return level if np.abs(level[weights.indices] - level[sources] - rise).max() < tolerance else None

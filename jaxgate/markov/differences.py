@@ -6,7 +6,7 @@ likeliest successor plus a small step, in which that successor's probability, ne
 
     x_k = x_ref + z_k + sum_j p_kj (x_j - x_ref)
 
-The leak is one more successor, at which x is 0.
+The absorption rate is one more successor, at which x is 0.
 """
 
 from collections.abc import Iterator
@@ -62,12 +62,12 @@ def _joined(limbs: Limbs) -> Values:
 
 
 def _stages(factors: Factors, backwards: bool) -> Iterator[_Stage]:
-    peeled = factors.peeled
-    ground = peeled.left.size + sum(level.gone.size for level in peeled.levels)
-    escapes = factors.core.lower(peeled.leak)
+    transformed = factors.transformed
+    ground = transformed.left.size + sum(level.gone.size for level in transformed.levels)
+    escapes = factors.core.lower(transformed.absorption)
 
     def of_level(rank: int) -> _Stage:
-        level = peeled.levels[rank]
+        level = transformed.levels[rank]
         onward = level.onward[0].tocoo()
         owners = np.append(onward.row, np.arange(level.gone.size))
         successors = np.append(level.kept[onward.col], np.full(level.gone.size, ground))
@@ -77,13 +77,15 @@ def _stages(factors: Factors, backwards: bool) -> Iterator[_Stage]:
         return _Stage(level.gone, successors[likeliest], owners, successors, probabilities)
 
     def of_core(row: int) -> _Stage:
-        successors = np.append(peeled.left[row + 1 :], ground)
+        successors = np.append(transformed.left[row + 1 :], ground)
         probabilities = np.append(-factors.core.table[row, row + 1 :], escapes[row])
         reference = successors[[np.argmax(np.abs(probabilities))]]
-        return _Stage(peeled.left[[row]], reference, np.zeros_like(successors), successors, probabilities)
+        return _Stage(
+            transformed.left[[row]], reference, np.zeros_like(successors), successors, probabilities
+        )
 
-    levels = len(peeled.levels)
-    ranks = range(levels + peeled.left.size)
+    levels = len(transformed.levels)
+    ranks = range(levels + transformed.left.size)
     for rank in reversed(ranks) if backwards else ranks:
         yield of_level(rank) if rank < levels else of_core(rank - levels)
 
@@ -93,10 +95,10 @@ def solve_with_differences(
 ) -> tuple[Values, Values]:
     """The solution x, and x[destinations] - x[sources]. A walker takes at most `hops` on average."""
     number = _FixedPoint(np.abs(factors.solve(np.abs(side))), hops)
-    peeled = factors.peeled
+    transformed = factors.transformed
     own = side.astype(np.result_type(side, factors.core.table))
-    peeled.lower(own, False)
-    own[peeled.left] = factors.core.lower(own[peeled.left])
+    transformed.lower(own, False)
+    own[transformed.left] = factors.core.lower(own[transformed.left])
     x = number.split(np.zeros(side.size + 1, own.dtype))
     for stage in _stages(factors, backwards=True):
         gaps = _joined(x[:, stage.successors] - x[:, stage.references[stage.owners]])
@@ -127,7 +129,7 @@ def solve_transposed_with_flows(
             np.add.at(limb, stage.references, limb[stage.states])
         amounts = stage.probabilities * y[stage.states][stage.owners]
         move(amounts, stage.references[stage.owners], stage.successors)
-    peeled = factors.peeled
-    y[peeled.left] = factors.core.lower(y[peeled.left], transposed=True)
-    peeled.lower(y, True)
+    transformed = factors.transformed
+    y[transformed.left] = factors.core.lower(y[transformed.left], transposed=True)
+    transformed.lower(y, True)
     return y

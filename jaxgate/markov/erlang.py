@@ -20,7 +20,8 @@ from .chain import Logs, SparseChain, log, normalised_rows
 from .elimination import Factors
 
 # Each rate of stepping serves times over a factor of `_SPAN`.
-_SPAN, _MOST = 8, 6000
+_SPAN = 8
+_MOST = 6000
 _DEGREES = (20, 16)
 _GRAIN = 16  # Centres of windows, for each unit of their square root.
 
@@ -30,16 +31,21 @@ class _Run:
 
     def __init__(self, chain: SparseChain, ends: sp.csr_array, rate: float, reach: float):
         """It goes on until it can serve times of `reach / rate`."""
-        factors, (reacts, lost) = Factors(chain.rates, chain.leak + rate), chain.reacts_and_lost()
-        readout, state, scale = np.stack([reacts, np.ones(chain.size), lost]), chain.begin, 0.0
-        rows, shares = list[Vector](), list[Vector]()
+        factors = Factors(chain.rates, chain.absorption + rate)
+        reacts, lost = chain.reacts_and_lost()
+        readout = np.stack([reacts, np.ones(chain.size), lost])
+        state = chain.begin
+        scale = 0.0
+        rows = list[Vector]()
+        shares = list[Vector]()
         while len(rows) < _MOST and state.any():
             advance("Propagating", len(rows), int(max(1.3 * reach, len(rows) + 1)))
             state = rate * factors.solve(state, transposed=True)
             rows.append(log(readout @ state) + scale)
             shares.append(normalised_rows(ends @ state))
             left = max(state.sum(), 1e-300)
-            state, scale = state / left, scale + np.log(left)
+            state = state / left
+            scale = scale + np.log(left)
             if len(rows) * left > reach + 5 * np.sqrt(len(rows)):
                 break
         density, alive, losing = np.array(rows).T
@@ -47,7 +53,8 @@ class _Run:
         reacted, gone = np.logaddexp(
             at_once, np.logaddexp.accumulate(np.stack([density, losing]) - np.log(rate), axis=1)
         )
-        self.logs, self.shares = np.stack([density, np.logaddexp(alive, gone), reacted]), np.array(shares)
+        self.logs = np.stack([density, np.logaddexp(alive, gone), reacted])
+        self.shares = np.array(shares)
 
 
 def _unblurred(logs: Vector, steps: float) -> tuple[float, float, slice, Vector]:
@@ -55,7 +62,8 @@ def _unblurred(logs: Vector, steps: float) -> tuple[float, float, slice, Vector]
 
     With them come the averages that were used, and the share of each.
     """
-    centre, slope = steps, 0.0
+    centre = steps
+    slope = 0.0
     for _ in range(6):
         place = int(min(max(centre, 1), logs.size - 1))
         slope = float(logs[place] - logs[place - 1])
@@ -67,11 +75,13 @@ def _unblurred(logs: Vector, steps: float) -> tuple[float, float, slice, Vector]
     if near.stop > logs.size or near.stop - near.start < 1.5 * _DEGREES[0] or np.isinf(logs[near]).any():
         return -np.inf, np.inf, slice(1), np.ones(1)
     flat = logs[near] - math.log(steps / middle) * np.arange(near.start + 1, near.stop + 1)
-    terms = _weights(middle) * np.exp(flat - (top := flat.max()))
+    top = flat.max()
+    terms = _weights(middle) * np.exp(flat - top)
     total, *highest = terms.sum(axis=1).tolist()
     if not total > 0:
         return -np.inf, np.inf, slice(1), np.ones(1)
-    error, scale = sum(map(abs, highest)) + 1e-10 * total, top + steps - middle
+    error = sum(map(abs, highest)) + 1e-10 * total
+    scale = top + steps - middle
     return math.log(total) + scale, math.log(error) + scale, near, terms[0] / total
 
 
@@ -95,7 +105,8 @@ def _moments(centre: float, width: float) -> Vector:
     The mean of t^m over n steps is a rising factorial of n, so -n acts as a Poisson count of mean -centre.
     """
     orders = np.arange(_DEGREES[0] + 1)
-    cumulants, powers = -centre * (-1 / width) ** orders * (orders > 1), np.ones(orders.size)
+    cumulants = -centre * (-1 / width) ** orders * (orders > 1)
+    powers = np.ones(orders.size)
     for order in orders[1:]:
         powers[order] = _pascal()[order - 1, :order] * cumulants[1 : order + 1] @ powers[:order][::-1]
     return np.asarray(_as_powers() @ powers)
@@ -117,17 +128,22 @@ class ErlangSteps:
 
     def __init__(self, chain: SparseChain, ends: sp.csr_array, fewest: int):
         """The shares of `ends` are kept. A time is at least `fewest` steps; more resolve sharper curves."""
-        self._chain, self._ends, self._fewest, self._runs = chain, ends, fewest, dict[int, _Run]()
+        self._chain = chain
+        self._ends = ends
+        self._fewest = fewest
+        self._runs = dict[int, _Run]()
 
     def cost(self, t: Vector) -> float:
         """About in nanoseconds, if a tenth of the states are left to a dense block."""
-        core, entries = self._chain.size / 10, int(self._chain.rates.nnz)
+        core = self._chain.size / 10
+        entries = int(self._chain.rates.nnz)
         step = 6e5 + 10 * entries + core**2
         runs = len(set(_decades(t).tolist()) - set(self._runs))
         return runs * (1.25 * _SPAN * self._fewest * step + 3000 * entries + core**3 / 15) + 1e5 * t.size
 
     def _run(self, time: float) -> tuple[_Run, float]:
-        rate = self._fewest / float(_SPAN) ** (decade := int(_decades(np.array(time))))
+        decade = int(_decades(np.array(time)))
+        rate = self._fewest / float(_SPAN) ** decade
         if decade not in self._runs:
             self._runs[decade] = _Run(self._chain, self._ends, rate, _SPAN * self._fewest)
         return self._runs[decade], rate * time

@@ -1,4 +1,5 @@
-"""A sparse chain with derivatives, made dense: as it is, or projected on rational Krylov vectors.
+"""A sparse chain with derivatives, made dense: as it is, or projected on rational Krylov vectors (Ruhe,
+1984).
 
 The vectors come from the start and from each end, so the projection keeps first derivatives too. In the inner
 product of the time spent in each state no projection can grow, however driven the chain is.
@@ -29,24 +30,26 @@ class Flows(NamedTuple):
     begin: Float[np.ndarray, "orders states_and_ends"]
 
     def dense(self) -> Linear:
-        width, row = self.begin.shape[1], self.sources * self.begin.shape[1]
+        width = self.begin.shape[1]
+        row = self.sources * self.begin.shape[1]
         places = np.append(row + self.destinations, row + self.sources)
         flows = [np.bincount(places, np.append(x, -x), self.size * width) for x in self.rates]
         return Linear(np.reshape(flows, (len(flows), self.size, width)), self.begin[:, None], None)
 
     def mean_if_reacted(self) -> Vector:
         """With its derivatives. There must be one end for all reactions."""
-        size, sources, destinations = self.size, self.sources, self.destinations
+        size = self.size
+        sources = self.sources
+        destinations = self.destinations
         rates = sp.csr_array((self.rates[0], (sources, destinations)), shape=(size, size + 2))
         exits = rates[:, size:].toarray()
         solver = solver_for(sp.csr_array(rates[:, :size]), exits.sum(axis=1))
         reacts = np.append(solver.solve(exits[:, 0]) if exits[:, 1].any() else np.ones(size), [1, 0])
-        lasts, spent = (
-            np.append(solver.solve(reacts[:size]), [0, 0]),
-            solver.solve(self.begin[0, :size], True),
-        )
+        lasts = np.append(solver.solve(reacts[:size]), [0, 0])
+        spent = solver.solve(self.begin[0, :size], True)
         gains, longer = (x[destinations] - x[sources] for x in (reacts, lasts))
-        chance, time = self.begin @ reacts, self.begin @ lasts
+        chance = self.begin @ reacts
+        time = self.begin @ lasts
         chance[1:] += self.rates[1:] @ (spent[sources] * gains)
         time[1:] += self.rates[1:] @ (spent[sources] * longer + solver.solve(spent, True)[sources] * gains)
         return np.asarray(np.append(time[0], time[1:] - time[0] * chance[1:] / chance[0]) / chance[0])
@@ -59,11 +62,13 @@ class Flows(NamedTuple):
 
     def projected(self, span: tuple[float, float], depth: int) -> Linear:
         """For times within `span`, with `depth` vectors from each side at each pole."""
-        size, (shortest, longest) = self.size, span
+        size = self.size
+        shortest, longest = span
         rates = sp.csc_array(
             (self.rates[0], (self.sources, self.destinations)), shape=(size, self.begin.shape[1])
         )
-        totals, exits = rates.sum(axis=1), rates[:, size:].toarray()
+        totals = rates.sum(axis=1)
+        exits = rates[:, size:].toarray()
         fastest = max(min(6 / shortest, 2 * totals.max()), 4 / longest)
         negated = sp.csc_array(sp.diags_array(totals + 1e-9 / longest) - rates[:, :size])
         diagonal = negated.indices == np.repeat(np.arange(size), np.diff(negated.indptr))
@@ -78,7 +83,8 @@ class Flows(NamedTuple):
             )
             for pole in (0, *np.geomspace(2 / longest, fastest, _poles(span)))
         ]
-        begin, turns = self.begin[0, :size], [factors[0], *factors[1:] * depth]
+        begin = self.begin[0, :size]
+        turns = [factors[0], *factors[1:] * depth]
         root = np.sqrt(np.abs(factors[0].solve(begin + 1e-6 / size, "T")))
         vectors = [_krylov(turns, begin, 1 / root, "T")]
         vectors += [
@@ -87,12 +93,11 @@ class Flows(NamedTuple):
             if end >= size
         ]
         basis = scipy.linalg.qr(np.vstack(vectors).T, mode="economic", check_finite=False)[0]
-        left, right = (
-            basis * root[:, None],
-            scipy.linalg.block_diag(basis / root[:, None], np.eye(exits.shape[1])),
-        )
+        left = basis * root[:, None]
+        right = scipy.linalg.block_diag(basis / root[:, None], np.eye(exits.shape[1]))
         # As differences, so that a fast rate between two like states does not drown the slow ones.
-        out, gaps = left[self.sources], right[self.destinations] - right[self.sources]
+        out = left[self.sources]
+        gaps = right[self.destinations] - right[self.sources]
         flows = [(out[x != 0].T * x[x != 0]) @ gaps[x != 0] for x in self.rates]
         return Linear(np.array(flows), (self.begin @ right)[:, None], left.sum(axis=0))
 

@@ -1,5 +1,7 @@
 """The density, survival and distribution function of a chain, in the time domain.
 
+Early times are reached by uniformisation (Jensen, 1953), and late ones by scaling and squaring.
+
 No term is negative, so each keeps its relative precision from the first moments to the far tail, however
 stiff, driven or peaked the chain is. Results are logarithms, by (curve, time), with their absolute errors.
 """
@@ -14,39 +16,43 @@ from scipy import special
 from .._progress import advance
 from .._types import Matrix, Vector
 from .chain import Logs, SparseChain, log, normalised_rows
-from .elimination import TooTangled
+from .elimination import TooMuchFillIn
 from .erlang import ErlangSteps
 
 _SMALLEST = 1e-290
 _ACCURACY = np.log(1e-8)
-# Up to this many steps of the fastest state, the series serves. The ladder is exact from there on.
+# Up to this many steps of the fastest state, the series serves. Scaling and squaring is exact from there on.
 _EARLY = 256.0
-LARGEST_LADDER = 6000
+LARGEST_SQUARED = 6000
 # In nanoseconds: the budget where no other method is left.
 PATIENT = 1.2e11
 
 
 class _Steps:
-    """The chain with one clock: each tick is a hop or a stay (uniformisation)."""
+    """The chain uniformised: each tick is a hop or a stay (uniformisation)."""
 
     def __init__(self, chain: SparseChain, by_end: bool):
         self.ends = sp.csr_array(chain.exits[:, : -1 if by_end else 0].T)  # Those whose shares are kept.
-        total = chain.leak + chain.rates.sum(axis=1)
+        total = chain.absorption + chain.rates.sum(axis=1)
         self.clock = float(total.max())
         self.matrix = sp.csr_array((chain.rates + sp.diags_array(self.clock - total)) / self.clock)
         self.exits = np.column_stack(chain.reacts_and_lost()) / self.clock
-        self.begin, self.instant = chain.begin, np.array([chain.instant[:-1].sum(), chain.instant[-1]])
+        self.begin = chain.begin
+        self.instant = np.array([chain.instant[:-1].sum(), chain.instant[-1]])
 
 
 class _Series:
     """A Poisson mixture over the number of ticks. Its cost is in proportion to the time."""
 
     def __init__(self, steps: _Steps):
-        self._steps, self._forward = steps, sp.csr_array(steps.matrix.T)
+        self._steps = steps
+        self._forward = sp.csr_array(steps.matrix.T)
         self._readout = np.vstack([steps.exits.T, np.ones(steps.begin.size)])
-        self._state, self._log_scale = steps.begin, 0.0
+        self._state = steps.begin
+        self._log_scale = 0.0
         self._shares = list[Vector]()
-        self._raw, self._logs = np.zeros((3, 0)), np.zeros((3, 0))
+        self._raw = np.zeros((3, 0))
+        self._logs = np.zeros((3, 0))
 
     def cost(self, ticks: Vector) -> Vector:
         """About in nanoseconds, to reach each."""
@@ -54,17 +60,22 @@ class _Series:
         return np.asarray(more * (1.5 * self._forward.nnz + 8000.0))
 
     def _extend(self, ticks: int) -> None:
-        rows, state, log_scale = np.zeros((ticks - self._raw.shape[1], 4)), self._state, self._log_scale
+        rows = np.zeros((ticks - self._raw.shape[1], 4))
+        state = self._state
+        log_scale = self._log_scale
         for tick, row in enumerate(rows):
             if tick % 1024 == 0:
                 advance("Propagating", tick, len(rows))
-            row[:3], row[3] = self._readout @ state, log_scale
+            row[:3] = self._readout @ state
+            row[3] = log_scale
             if self._steps.ends.shape[0]:
                 self._shares.append(normalised_rows(self._steps.ends @ state))
             if 0 < row[2] < 1e-20:
-                state, log_scale = state / row[2], log_scale + np.log(row[2])
+                state = state / row[2]
+                log_scale = log_scale + np.log(row[2])
             state = self._forward @ state
-        self._state, self._log_scale = state, log_scale
+        self._state = state
+        self._log_scale = log_scale
         self._raw = np.hstack([self._raw, log(rows[:, :3].T) + rows[:, 3]])
         reacted, lost = np.logaddexp.accumulate(
             np.column_stack([log(self._steps.instant), self._raw[:2, :-1]]), axis=1
@@ -79,7 +90,8 @@ class _Series:
 
     def shares(self, t: Vector) -> Matrix:
         """At times that `at` has reached."""
-        table, rows = np.array(self._shares), []
+        table = np.array(self._shares)
+        rows = []
         for mean in t * self._steps.clock:
             terms = np.maximum(self._logs[0] + self._poisson(mean, 0, len(table)), -1e300)
             near = np.flatnonzero(terms > terms.max() - 30)
@@ -87,12 +99,14 @@ class _Series:
         return np.array(rows).reshape(t.size, self._steps.ends.shape[0])
 
     def at(self, t: Vector, budget: float) -> tuple[Logs, Logs]:
-        value, error = np.full((3, t.size), -np.inf), np.full((3, t.size), np.inf)
+        value = np.full((3, t.size), -np.inf)
+        error = np.full((3, t.size), np.inf)
         for place in np.argsort(-t):
             mean = t[place] * self._steps.clock
             margin = 8 * np.sqrt(mean) + 32
             while (cost := self.cost(np.array([mean + margin])).item()) <= budget:
-                first, last = int(max(0, mean - 40 * np.sqrt(mean))), int(mean + margin)
+                first = int(max(0, mean - 40 * np.sqrt(mean)))
+                last = int(mean + margin)
                 if last > self._raw.shape[1]:
                     budget -= cost
                     self._extend(last)
@@ -117,23 +131,32 @@ class _Series:
         return value, np.maximum(np.maximum(error, floor), value + np.log(1e-9))
 
 
-class _Ladder:
-    """The propagator, squared again and again. Each rung adds an octave of evenly spaced times to a table,
-    which is interpolated. Its cost is in proportion to the logarithm of the time."""
+class _Squaring:
+    """The propagator, squared again and again. Each squaring adds an octave of evenly spaced times to a
+    table, which is interpolated. Its cost is in proportion to the logarithm of the time."""
 
     def __init__(self, steps: _Steps, points: int):
-        self._steps, self._points, self._span, self._ended = steps, points, 0.25 / steps.clock, False
-        self._times, self._logs, self._shares = np.zeros(0), np.zeros((3, 0)), list[Matrix]()
+        self._steps = steps
+        self._points = points
+        self._span = 0.25 / steps.clock
+        self._ended = False
+        self._times = np.zeros(0)
+        self._logs = np.zeros((3, 0))
+        self._shares = list[Matrix]()
 
     def cost(self, t: Vector) -> float:
         """About in nanoseconds."""
-        size, rungs = self._steps.begin.size, np.ceil(np.log2(1.05 * t.max()) - np.log2(self._span))
-        rungs = 0 if self._ended else max(0, rungs) + 4 * (self._times.size == 0)
-        rung = (size / 20 + self._points / 40 + 5) * size**2 + 1e5
-        return float(rungs * rung) if size <= LARGEST_LADDER else np.inf
+        size = self._steps.begin.size
+        squarings = np.ceil(np.log2(1.05 * t.max()) - np.log2(self._span))
+        squarings = 0 if self._ended else max(0, squarings) + 4 * (self._times.size == 0)
+        each = (size / 20 + self._points / 40 + 5) * size**2 + 1e5
+        return float(squarings * each) if size <= LARGEST_SQUARED else np.inf
 
     def _begin(self) -> None:
-        steps, points, size, orders = self._steps, self._points, self._steps.begin.size, np.arange(20)
+        steps = self._steps
+        points = self._points
+        size = self._steps.begin.size
+        orders = np.arange(20)
         # The two ends are states too, which are never left.
         tick = sp.block_array(
             [[steps.matrix, sp.csr_array(steps.exits)], [None, sp.eye_array(2)]], format="csr"
@@ -142,31 +165,34 @@ class _Ladder:
         for order in orders[:0:-1]:
             propagator = tick @ propagator / (4 * order)
             propagator[np.diag_indices(size + 2)] += 1
-        self._propagator, self._flux = propagator * np.exp(-0.25), steps.exits[:, 0] * steps.clock
-        states, ticks = (
-            [np.append(steps.begin, steps.instant)],
-            np.arange(1, points + 1)[:, None] / (4 * points),
-        )
+        self._propagator = propagator * np.exp(-0.25)
+        self._flux = steps.exits[:, 0] * steps.clock
+        states = [np.append(steps.begin, steps.instant)]
+        ticks = np.arange(1, points + 1)[:, None] / (4 * points)
         for _ in orders[1:]:
             states.append(states[-1] @ tick)
         self._states = (np.exp(-ticks) * ticks**orders / special.factorial(orders)) @ np.array(states)
 
-    def _climb(self) -> None:
+    def _square(self) -> None:
         if self._times.size == 0:
             self._begin()
         propagator = self._propagator @ self._propagator if self._times.size else self._propagator
-        # Rounding must not act as a leak. While little has ended, what is left is known best as 1 minus that.
-        ended, left = propagator[:-2, -2:].sum(axis=1), propagator[:-2, :-2].sum(axis=1)
+        # Rounding must not act as absorption. While little has ended, what is left is known best as 1 minus
+        # that.
+        ended = propagator[:-2, -2:].sum(axis=1)
+        left = propagator[:-2, :-2].sum(axis=1)
         propagator[:-2, :-2] *= np.where(ended < 0.5, (1 - ended) / np.maximum(left, 0.25), 1)[:, None]
         propagator[-2:, -2:] = np.eye(2)
         propagator[propagator < 1e-305] = 0
         earlier = self._states[1::2]
         later = earlier @ propagator
-        self._propagator, self._states = propagator, np.vstack([earlier, later])
+        self._propagator = propagator
+        self._states = np.vstack([earlier, later])
         alive = later[:, :-2].sum(axis=1)
         logs = log(np.stack([later[:, :-2] @ self._flux, alive + later[:, -1], later[:, -2]]))
         self._times = np.append(self._times, self._span * (1 + np.arange(1, len(later) + 1) / len(later)))
-        self._logs, self._span = np.hstack([self._logs, logs]), 2 * self._span
+        self._logs = np.hstack([self._logs, logs])
+        self._span = 2 * self._span
         self._shares.append(normalised_rows((self._steps.ends @ later[:, :-2].T).T))
         self._ended = bool(alive[-1] < _SMALLEST)
         self._log_floor = np.log(_SMALLEST) + log(np.array([self._flux.max(), 1, 1]))
@@ -178,7 +204,7 @@ class _Ladder:
                 self._times.size,
                 self._times.size + self._points // 2 * int(np.log2(t.max() / self._span) + 2),
             )
-            self._climb()
+            self._square()
         within = np.minimum(t, self._times[-1])
         fine, coarse = (self._interpolated(within, count) for count in (10, 8))
         with np.errstate(invalid="ignore"):
@@ -200,7 +226,8 @@ class _Ladder:
     def _interpolated(self, t: Vector, count: int) -> Logs:
         first = np.clip(np.searchsorted(self._times, t) - count // 2, 0, self._times.size - count)
         near = first[:, None] + np.arange(count)
-        x, table = self._times[near] / t[:, None] - 1, self._logs[:, near]
+        x = self._times[near] / t[:, None] - 1
+        table = self._logs[:, near]
         with np.errstate(invalid="ignore"):
             for gap in range(1, count):
                 table = (x[:, gap:] * table[..., :-1] - x[:, :-gap] * table[..., 1:]) / (
@@ -209,7 +236,7 @@ class _Ladder:
         return table[..., 0]
 
 
-_Late = _Ladder | ErlangSteps
+_Late = _Squaring | ErlangSteps
 
 
 class Propagation:
@@ -220,7 +247,7 @@ class Propagation:
         self._steps = _Steps(chain, by_end)
         self._series = _Series(self._steps)
         # Each is coarse and then fine.
-        self._ladders: list[_Late] = [_Ladder(self._steps, points) for points in (128, 2048)]
+        self._squarings: list[_Late] = [_Squaring(self._steps, points) for points in (128, 2048)]
         self._erlang: list[_Late] = [
             ErlangSteps(chain, self._steps.ends, n) for n in (64, 256) if not can_ripple
         ]
@@ -230,17 +257,21 @@ class Propagation:
 
         It takes from `late` the times that the series can reach at little cost.
         """
-        ticks, (ladders, erlang) = t * self._steps.clock, (self._ladders.copy(), self._erlang.copy())
+        ticks = t * self._steps.clock
+        squarings = self._squarings.copy()
+        erlang = self._erlang.copy()
 
         def cost(family: list[_Late]) -> float:
             return family[0].cost(t[late]) if family else np.inf
 
         while late.any():
-            reaching, summing = self._series.cost(ticks), 400 * np.sqrt(ticks)
-            late &= reaching + summing > min(cost(ladders), cost(erlang), budget) / 32
+            reaching = self._series.cost(ticks)
+            summing = 400 * np.sqrt(ticks)
+            late &= reaching + summing > min(cost(squarings), cost(erlang), budget) / 32
             if not late.any():
                 return
-            family, series = min(ladders, erlang, key=cost), reaching[late].max() + summing[late].sum()
+            family = min(squarings, erlang, key=cost)
+            series = reaching[late].max() + summing[late].sum()
             if min(cost(family), series) > budget >= PATIENT and erlang:
                 family = erlang
             elif cost(family) > min(series, budget):
@@ -249,7 +280,8 @@ class Propagation:
 
     def _solved(self, t: Vector, budget: float) -> tuple[Logs, Logs, list[_Series | _Late]]:
         """With the method that gave each density."""
-        value, error = np.full((3, t.size), -np.inf), np.full((3, t.size), np.inf)
+        value = np.full((3, t.size), -np.inf)
+        error = np.full((3, t.size), np.inf)
         t, methods = np.minimum(t, 1e300 / max(self._steps.clock, 1)), np.full(t.size, self._series)
 
         def improve(method: object, chosen: np.ndarray, found: tuple[Logs, Logs]) -> None:
@@ -258,9 +290,10 @@ class Propagation:
             for kept, new in zip((value, error), found):
                 kept[:, chosen] = np.where(better, new, kept[:, chosen])
 
-        rough, late = np.ones(t.size, bool), t * self._steps.clock > _EARLY
+        rough = np.ones(t.size, bool)
+        late = t * self._steps.clock > _EARLY
         for method in self._for_late_times(t, late, budget):
-            with contextlib.suppress(TooTangled):
+            with contextlib.suppress(TooMuchFillIn):
                 improve(method, late, method.at(t[late]))
             rough &= np.any((error > value + np.log(2e-7)) & (error > np.log(_SMALLEST) + 80), axis=0)
             late &= rough

@@ -15,11 +15,12 @@ class Solution:
 
     def __init__(self, chain: SparseChain, can_ripple: bool = True):
         """`can_ripple` unless it is known not to be driven round long cycles."""
-        self.chain, self._can_ripple = chain, can_ripple
+        self.chain = chain
+        self._can_ripple = can_ripple
 
     @functools.cached_property
     def _solver(self) -> Solver:
-        return solver_for(self.chain.rates, self.chain.leak)
+        return solver_for(self.chain.rates, self.chain.absorption)
 
     @functools.cached_property
     def _propagation(self) -> Propagation:
@@ -35,12 +36,12 @@ class Solution:
 
     @functools.cached_property
     def reacts(self) -> Vector:
-        """From each state, the chance of a reaction."""
+        """From each state, the probability of a reaction."""
         return self.solve(self.chain.reacts_and_lost()[0]) if self.can_lose else np.ones(self.chain.size)
 
     @functools.cached_property
     def ends(self) -> Vector:
-        """The chance of each end."""
+        """The probability of each end."""
         if self.chain.instant.size == 2 and not self.can_lose:
             return np.array([1.0, 0.0])
         return np.asarray(self.chain.instant + self._solver.solve(self.chain.begin, True) @ self.chain.exits)
@@ -58,15 +59,18 @@ class Solution:
 
     def log_curves(self, t: Vector, budget: float) -> tuple[Logs, Logs]:
         """As `Propagation.at`, at any real times."""
-        inside, at_once = (t > 0) & (t < np.inf) & (self.chain.size > 0), self.chain.instant[:-1].sum()
+        inside = (t > 0) & (t < np.inf) & (self.chain.size > 0)
+        at_once = self.chain.instant[:-1].sum()
         first = np.inf if at_once else self.chain.begin @ self.chain.reacts_and_lost()[0]
         ends = np.zeros((3, t.size))
         ends[1, t < 0] = 1
         ends[:, t == 0] = [[first], [self.chain.begin.sum() + self.chain.instant[-1]], [at_once]]
-        if (last := (t > 0) & ~inside).any():
+        last = (t > 0) & ~inside
+        if last.any():
             ends[:, last] = [[0], [self.ends[-1]], [self.ends[:-1].sum()]]
         with np.errstate(divide="ignore"):
-            value, error = np.log(ends), np.full(ends.shape, -np.inf)
+            value = np.log(ends)
+            error = np.full(ends.shape, -np.inf)
         if inside.any():
             value[:, inside], error[:, inside] = self._propagation.at(t[inside], budget)
         value[1:] = np.minimum(value[1:], 0)

@@ -1,4 +1,5 @@
-"""Sparse solves of (A x)_i = leak_i x_i + sum_j R_ij (x_i - x_j), by whichever method suits the network.
+"""Sparse solves of (A x)_i = absorption_i x_i + sum_j R_ij (x_i - x_j), by whichever method suits the
+network.
 
 Factorisation and iteration are quick, and are refined until they check. Where rounding hides the way out
 they cannot be, and elimination takes over.
@@ -16,7 +17,7 @@ from scipy.sparse import csgraph, linalg
 from .._errors import SolverError, warn
 from .._types import Nodes, Vector
 from . import differences
-from .elimination import Factors, Sides, TooTangled
+from .elimination import Factors, Sides, TooMuchFillIn
 
 Leak = Inexact[np.ndarray, " states"]
 _MOST_EDGES = 3 * 10**7
@@ -58,19 +59,23 @@ def factorises(rates: sp.csr_array) -> bool:
 class SparseSystem:
     """Factorises if `direct`, and else iterates. `balance` makes A symmetric, where that is known."""
 
-    def __init__(self, rates: sp.csr_array, leak: Leak, direct: bool, balance: Vector | None = None):
+    def __init__(self, rates: sp.csr_array, absorption: Leak, direct: bool, balance: Vector | None = None):
         if rates.nnz > _MOST_EDGES:
             raise SolverError(f"The exact solver takes at most {_MOST_EDGES:,} edges.")
-        size = leak.size
-        self._leak, self._direct, self._balance, self._columns = leak, direct, balance, rates.indices
+        size = absorption.size
+        self._absorption = absorption
+        self._direct = direct
+        self._balance = balance
+        self._columns = rates.indices
         self._rows = np.repeat(np.arange(size, dtype=rates.indices.dtype), np.diff(rates.indptr))
-        self._diagonal = leak + rates.sum(axis=1)
+        self._diagonal = absorption + rates.sum(axis=1)
         self._matrix = sp.csr_array(sp.eye_array(size) - sp.diags_array(1 / self._diagonal) @ rates)
         self._by_row = sp.csr_array((rates.data, np.arange(rates.nnz), rates.indptr), shape=(size, rates.nnz))
 
     def apply(self, x: Leak) -> Leak:
-        """A x for one vector. Differences are taken first, so a leak far below rounding still counts."""
-        return np.asarray(self._leak * x + self._by_row @ (x[self._rows] - x[self._columns]))
+        """A x for one vector. Differences are taken first, so an absorption rate far below rounding still
+        counts."""
+        return np.asarray(self._absorption * x + self._by_row @ (x[self._rows] - x[self._columns]))
 
     def hops(self) -> float:
         """The largest mean number of hops to the end, or infinity where rounding hides it."""
@@ -83,7 +88,8 @@ class SparseSystem:
         if sides.ndim == 2:
             return np.stack([self.solve(side, transposed) for side in sides.T], axis=1)
         x = np.zeros(sides.shape, np.result_type(sides, self._diagonal))
-        residual, previous = sides.astype(x.dtype), np.inf
+        residual = sides.astype(x.dtype)
+        previous = np.inf
         for attempt in range(12):
             if not residual.any():
                 return x
@@ -126,7 +132,8 @@ class SparseSystem:
         return sp.csr_array(sp.diags_array(roots) @ self._matrix @ sp.diags_array(1 / roots)), roots
 
     def _iterated(self, side: Leak, transposed: bool) -> Leak:
-        scale, products = np.abs(side).max(), min(int(_MOST_WORK / self._matrix.nnz), 3000)
+        scale = np.abs(side).max()
+        products = min(int(_MOST_WORK / self._matrix.nnz), 3000)
         with np.errstate(all="ignore"), one_thread():
             if self._balance is not None and not transposed:
                 matrix, roots = self._symmetrised
@@ -145,12 +152,14 @@ class SparseSystem:
 class Solver:
     """A `SparseSystem` for as long as it can be trusted, and then `Factors`."""
 
-    def __init__(self, rates: sp.csr_array, leak: Leak, quick: SparseSystem | None):
-        self._rates, self._leak, self._quick = rates, leak, quick
+    def __init__(self, rates: sp.csr_array, absorption: Leak, quick: SparseSystem | None):
+        self._rates = rates
+        self._absorption = absorption
+        self._quick = quick
 
     @functools.cached_property
     def _factors(self) -> Factors:
-        return Factors(self._rates, self._leak)
+        return Factors(self._rates, self._absorption)
 
     def solve(self, sides: Sides, transposed: bool = False) -> Sides:
         if self._quick is not None:
@@ -180,13 +189,13 @@ class Solver:
 
     @functools.cached_property
     def _hops(self) -> float:
-        return float(np.abs(self.solve(np.abs(self._leak + self._rates.sum(axis=1)))).max())
+        return float(np.abs(self.solve(np.abs(self._absorption + self._rates.sum(axis=1)))).max())
 
     @functools.cached_property
     def _can_eliminate(self) -> bool:
         try:
             return self._factors is not None
-        except TooTangled:
+        except TooMuchFillIn:
             return False
 
     def _needs_more_digits(self) -> bool:
@@ -200,8 +209,8 @@ class Solver:
         return self._can_eliminate
 
 
-def solver_for(rates: sp.csr_array, leak: Leak) -> Solver:
-    if leak.size <= _SMALL:
-        return Solver(rates, leak, None)
-    quick = SparseSystem(rates, leak, factorises(rates))
-    return Solver(rates, leak, quick if quick.hops() < METASTABLE else None)
+def solver_for(rates: sp.csr_array, absorption: Leak) -> Solver:
+    if absorption.size <= _SMALL:
+        return Solver(rates, absorption, None)
+    quick = SparseSystem(rates, absorption, factorises(rates))
+    return Solver(rates, absorption, quick if quick.hops() < METASTABLE else None)

@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 from scipy import special
 
-from .._arrays import epsilon, floats, frozen, in_float64, matmul, ratio, safe_log, scan_while
+from .._arrays import epsilon, floats, in_float64, matmul, ratio, safe_log, scan_while, stop_gradient
 from .._types import Flags, Reals, Tree
 
 Rates = Float[Array, "states states+2"]  # Its diagonal is 0.
@@ -41,7 +41,7 @@ class _Spread(NamedTuple):
     scale: Float[Array, " #rows"]
 
 
-class _Progress(NamedTuple):
+class _Digits(NamedTuple):
     power: _Spread  # The propagator over 2^level steps. All its rows have one scale.
     walkers: _Spread  # By time.
     steps: Times  # Those that are left, in units of 2^level.
@@ -110,21 +110,21 @@ def _log_curves(rates: Rates, initial: Initial, t: Times, to_come: bool) -> tupl
     underflow = jnp.stack([jnp.where(inside, dropped + scale, -jnp.inf), accrued + scale, accrued])
     rounding = jnp.where(jnp.isfinite(value), value + np.log(64 * epsilon()), -jnp.inf)
     error = jnp.where((progress.steps > 0)[None], jnp.inf, jnp.maximum(underflow, rounding))
-    return value, frozen(error)
+    return value, stop_gradient(error)
 
 
-def _propagate(rates: Rates, initial: Initial, t: Times, to_the_end: Flags) -> tuple[Reals, _Progress]:
+def _propagate(rates: Rates, initial: Initial, t: Times, to_the_end: Flags) -> tuple[Reals, _Digits]:
     """The step, and the walkers at finite times that are not negative."""
     size = len(rates)
     totals = jnp.append(rates.sum(axis=1), jnp.zeros(_EXITS))
-    fastest = frozen(jnp.max(totals))
+    fastest = stop_gradient(jnp.max(totals))
     fastest = jnp.where(fastest > 0, fastest, 1)
     # A walker that reacts very early has made up to `size` jumps, so it must have had many steps.
-    earliest = frozen(jnp.min(jnp.where(t > 0, t, jnp.inf), initial=jnp.inf))
+    earliest = stop_gradient(jnp.min(jnp.where(t > 0, t, jnp.inf), initial=jnp.inf))
     ticks = jnp.clip(2 * fastest * earliest / max(size, 1), 2.0**-40, 0.5)
     # A power of two, so that each time is exactly some steps and a remainder.
     step = jnp.ldexp(jnp.ones(()), jnp.frexp(ticks / fastest)[1] - 1)
-    steps = jnp.floor(frozen(t) / step)
+    steps = jnp.floor(stop_gradient(t) / step)
     remainder = jnp.where(jnp.isfinite(steps), t / step - steps, 0)
 
     jumps = (jnp.pad(rates, ((0, _EXITS), (0, 0))) + jnp.diag(fastest - totals)) * step
@@ -133,16 +133,16 @@ def _propagate(rates: Rates, initial: Initial, t: Times, to_the_end: Flags) -> t
     _, terms = jax.lax.scan(lambda row, _: (matmul(row, jumps), row), initial, length=_TERMS)
     powers = jnp.stack([jax.lax.integer_pow(remainder, order) for order in range(_TERMS)], axis=1)
     walkers = matmul(powers, coefficients[:, None] * terms) * jnp.exp(-fastest * step * remainder)[:, None]
-    progress = _Progress(
+    progress = _Digits(
         _Spread(propagator[:size, :size], propagator[:size, size:], jnp.zeros(1)),
         _Spread(walkers[:, :size], walkers[:, size:], jnp.zeros_like(t)),
         steps,
     )
 
-    def unfinished(progress: _Progress, _: Array) -> Flags:
+    def unfinished(progress: _Digits, _: Array) -> Flags:
         return jnp.any(progress.steps > 0) | (to_the_end & (progress.power.scale[0] > _LOG_UNDER_WAY))
 
-    def group(progress: _Progress, _: Array) -> _Progress:
+    def group(progress: _Digits, _: Array) -> _Digits:
         return jax.lax.scan(lambda now, _: (_level(now), None), progress, length=_LEVELS_A_GROUP)[0]
 
     groups = (250 if in_float64() else 126) // _LEVELS_A_GROUP
@@ -160,7 +160,7 @@ def _polynomial(matrix: Float[Array, "n n"], coefficients: Float[Array, " 16"]) 
     return jnp.asarray(functools.reduce(lambda total, part: part + matmul(fourth, total), parts[::-1]))
 
 
-def _level(progress: _Progress) -> _Progress:
+def _level(progress: _Digits) -> _Digits:
     """Takes the lowest binary digit of the steps, and squares the propagator."""
     power, walkers, steps = progress
     halves = jnp.floor(steps / 2)
@@ -173,7 +173,7 @@ def _level(progress: _Progress) -> _Progress:
         jnp.where(moves, moved.scale, walkers.scale),
     )
     power = _conserved(_followed(power, power))
-    return _Progress(_rescaled(power, power.under_way.sum(axis=1).max(keepdims=True)), walkers, halves)
+    return _Digits(_rescaled(power, power.under_way.sum(axis=1).max(keepdims=True)), walkers, halves)
 
 
 def _followed(first: _Spread, then: _Spread) -> _Spread:
@@ -183,7 +183,7 @@ def _followed(first: _Spread, then: _Spread) -> _Spread:
 
 
 def _rescaled(spread: _Spread, unit: Float[Array, " #rows"]) -> _Spread:
-    unit = frozen(jnp.where(unit > np.finfo(unit.dtype).tiny * 2**16, unit, 1))
+    unit = stop_gradient(jnp.where(unit > np.finfo(unit.dtype).tiny * 2**16, unit, 1))
     return _Spread(spread.under_way * (1 / unit)[:, None], spread.ended, spread.scale + jnp.log(unit))
 
 

@@ -1,4 +1,4 @@
-"""Stationary chances, each to its own relative precision."""
+"""Stationary probabilities, each to its own relative precision."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -7,7 +7,7 @@ from scipy.sparse import csgraph
 from .._errors import InputError
 from .._types import Nodes, Vector
 from .chain import log_balance, reachable, without_diagonal
-from .elimination import TooTangled, stationary
+from .elimination import TooMuchFillIn, stationary
 from .sparse import SparseSystem
 
 
@@ -23,7 +23,8 @@ def log_stationary(rates: sp.csr_array, seeds: Nodes) -> Vector:
             f"There is no one stationary distribution: {closed.size} parts of the network are never left "
             f"once entered."
         )
-    home, logs = np.flatnonzero(part == closed[0]), np.full(part.size, -np.inf)
+    home = np.flatnonzero(part == closed[0])
+    logs = np.full(part.size, -np.inf)
     inner = rates[home][:, home]
     balance = log_balance(inner)
     with np.errstate(divide="ignore"):
@@ -34,9 +35,10 @@ def log_stationary(rates: sp.csr_array, seeds: Nodes) -> Vector:
 def _driven(rates: sp.csr_array) -> Vector:
     try:
         return stationary(rates)
-    except TooTangled:
-        totals, source = rates.sum(axis=1), np.eye(1, rates.shape[0])[0]
-        chances = SparseSystem(rates, source * totals, False).solve(source, transposed=True)
-        if not np.abs(chances @ rates / (chances * totals) - 1).max() < 1e-10:
+    except TooMuchFillIn:
+        totals = rates.sum(axis=1)
+        source = np.eye(1, rates.shape[0])[0]
+        probabilities = SparseSystem(rates, source * totals, False).solve(source, transposed=True)
+        if not np.abs(probabilities @ rates / (probabilities * totals) - 1).max() < 1e-10:
             raise
-        return np.asarray(chances, float)
+        return np.asarray(probabilities, float)

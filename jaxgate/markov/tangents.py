@@ -11,7 +11,8 @@ from jaxtyping import Float
 from .._types import Vector
 
 Dual = Float[np.ndarray, "orders _ _"]
-_TERMS, _MOST_SQUARINGS = 10, 240
+_TERMS = 10
+_MOST_SQUARINGS = 240
 
 
 class Linear(NamedTuple):
@@ -19,7 +20,7 @@ class Linear(NamedTuple):
 
     flows: Float[np.ndarray, "orders states states+ends"]  # The generator, and the rates into each end.
     begin: Float[np.ndarray, "orders 1 states+ends"]
-    mass: Vector | None  # The chance that each coordinate stands for. None for a chain's own states.
+    mass: Vector | None  # The probability that each coordinate stands for. None for a chain's own states.
 
 
 class Spread(NamedTuple):
@@ -38,18 +39,20 @@ def product(left: Dual, right: Dual) -> Dual:
 
 
 def propagate(chain: Linear, t: Vector, to_the_end: bool) -> tuple[Spread, Dual]:
-    """The spread at each finite time. With `to_the_end`, also the chance of each end from each state."""
+    """The spread at each finite time. With `to_the_end`, also the probability of each end from each state."""
     orders, size, width = chain.flows.shape
     # A power of two, so that each time is exactly some steps and a remainder.
     step = 2.0 ** -np.ceil(np.log2(8 * np.abs(chain.flows[0]).sum(axis=1).max(initial=1e-300) / 2))
-    steps, identity = np.floor(t / step), np.zeros((orders, size, width))
+    steps = np.floor(t / step)
+    identity = np.zeros((orders, size, width))
     identity[0, :, :size] = np.eye(size)
     if not steps.max(initial=0) < 2.0**_MOST_SQUARINGS:
         raise FloatingPointError
     power = _after(identity, chain.flows, np.full(size, step))
     state = _after(np.repeat(chain.begin, t.size, axis=1), chain.flows, t - steps * step)
     for level in range(_MOST_SQUARINGS):
-        if (rows := np.flatnonzero(steps % 2)).size:
+        rows = np.flatnonzero(steps % 2)
+        if rows.size:
             moved = _followed(Spread(state.waiting[:, rows], state.ended[:, rows], state.scale[rows]), power)
             state.waiting[:, rows], state.ended[:, rows], state.scale[rows] = moved
         steps = np.floor(steps / 2)
@@ -65,7 +68,8 @@ def propagate(chain: Linear, t: Vector, to_the_end: bool) -> tuple[Spread, Dual]
 
 def _after(begin: Dual, flows: Dual, t: Vector) -> Spread:
     """By Taylor's series, for a short time in each row."""
-    size, total = flows.shape[1], begin
+    size = flows.shape[1]
+    total = begin
     for order in range(_TERMS, 0, -1):
         total = begin + product(total[..., :size], flows) * (t / order)[:, None]
     return Spread(total[..., :size], total[..., size:], np.zeros(t.size))
@@ -78,8 +82,9 @@ def _followed(first: Spread, then: Spread) -> Spread:
 
 
 def _conserve(power: Spread) -> None:
-    """Rounding would act as a leak, and in a stiff chain a larger one than the true way out."""
-    ended, waiting = power.ended.sum(axis=2), power.waiting.sum(axis=2) * np.exp(power.scale)
+    """Rounding would act as absorption, and in a stiff chain a larger one than the true way out."""
+    ended = power.ended.sum(axis=2)
+    waiting = power.waiting.sum(axis=2) * np.exp(power.scale)
     excess = np.where(ended[0] < 0.5, ended + waiting - np.eye(len(ended), 1), 0) / np.maximum(
         waiting[0], 0.25
     )

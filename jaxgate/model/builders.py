@@ -15,17 +15,25 @@ _MOST_NODES = 10**7
 
 
 def chain(nodes: int) -> Network:
-    """Nodes 0 to `nodes` - 1 in a row, with reflecting ends."""
+    """A `Network` of `nodes` nodes in a row, labelled from 0, with reflecting ends."""
     return lattice(nodes)
 
 
 def ring(nodes: int) -> Network:
-    """Nodes 0 to `nodes` - 1 in a circle."""
+    """A `Network` of `nodes` nodes in a circle, labelled from 0."""
     return lattice(nodes, periodic=True)
 
 
 def lattice(*sides: int | tuple[int, ...], periodic: bool = False) -> Network:
-    """A square or cubic lattice, such as `lattice(32, 32)`. Labels are tuples of coordinates from 0."""
+    """A square or cubic lattice, such as `lattice(32, 32)`. Labels are tuples of coordinates from 0.
+
+    Args:
+        *sides: The number of nodes along each axis.
+        periodic: Whether opposite faces are joined.
+
+    Returns:
+        A `Network`.
+    """
     given = sides[0] if len(sides) == 1 and isinstance(sides[0], tuple | list) else sides
     shape = [whole_number(side, "Each side") for side in given]
     if not shape or math.prod(shape) > _MOST_NODES:

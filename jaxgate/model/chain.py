@@ -70,14 +70,14 @@ def chain_of(moves: Moves, leaving: Parameter, gate: Kinetics, leg: int = 0) -> 
     rows = np.asarray(moves.rows)
     columns = np.asarray(moves.columns)
     hops = np.flatnonzero((rows < moves.nodes) & (rows != columns))
-    hop_rates = leaving[rows[hops]] * moves.chances[hops]
+    hop_rates = leaving[rows[hops]] * moves.probabilities[hops]
     sources = np.append(number[rows[hops]], number[:-1, before])
     destinations = np.append(number[columns[hops]], number[:-1, after])
     rates = xp.append(xp.repeat(hop_rates, is_reactive.size), xp.tile(flips[before, after], moves.nodes))
     used = np.flatnonzero(sources < size)
 
     first = np.flatnonzero(rows == (moves.transit + leg - 1 if leg else moves.nodes))
-    probabilities = xp.outer(moves.chances[first], gate_initial).ravel()
+    probabilities = xp.outer(moves.probabilities[first], gate_initial).ravel()
     initial = summed_by(number[columns[first]].ravel(), probabilities, size + moves.targets + 1)
     return Chain(rates[used], initial, Transitions(sources[used], destinations[used], size))
 

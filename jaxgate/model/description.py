@@ -30,7 +30,8 @@ def describe(layout: Layout, gate: Gate) -> dict[str, Json]:
             "directed": layout.network.directed,
             "rates": topology.rates,
         }
-    kinds, laws = layout.waiting.kinds, [_law(law) for law in layout.waiting.laws]
+    kinds = layout.waiting.kinds
+    laws = [_law(law) for law in layout.waiting.laws]
     if isinstance(layout.network, Network) and layout.network.topology.rates:
         # The wait on a node with no way out means nothing, and is written as 1.
         rates = laws[0]["parameters"]

@@ -254,7 +254,8 @@ def _merged(listing: Listing, notes: list[str]) -> sp.csr_array:
 
 
 def _both_ways(matrix: sp.csr_array, directed: bool | None, notes: list[str]) -> sp.csr_array:
-    looped = np.flatnonzero(diagonal := matrix.diagonal())
+    diagonal = matrix.diagonal()
+    looped = np.flatnonzero(diagonal)
     loops = looped.size
     if directed is None:
         notes.insert(0, "direction not stated, so taken as undirected")
@@ -276,7 +277,8 @@ def _both_ways(matrix: sp.csr_array, directed: bool | None, notes: list[str]) ->
             " to add them up.",
         )
     total = sp.csr_array(matrix + reverse)
-    if both_ways := (2 * matrix.nnz - total.nnz - loops) // 2:
+    both_ways = (2 * matrix.nnz - total.nnz - loops) // 2
+    if both_ways:
         notes.append(f"{both_ways} edges listed in both directions added up")
     if loops:
         total[looped, looped] = diagonal[looped]

@@ -11,10 +11,11 @@ import scipy.sparse as sp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from .._arrays import divide, floats, frozen, known_value, matmul, namespace, precise, ratio, replaced
+from .._arrays import divide, floats, known_value, matmul, namespace, precise, ratio, replaced, stop_gradient
 from .._checks import as_array, checked, non_negative, probability, require
 from .._errors import Argument, InputError, suggest
 from .._labels import plain
+from .._text import call_text, shown
 from .._trees import Constrained, Deferred, validated
 from .._types import Label, Nodes, Numeric, Parameter, Reals, Scalar, Stored, Vector
 from ..markov.elimination import stationary
@@ -100,16 +101,16 @@ class Kinetics(Constrained, Deferred):
             return np.asarray(self.start, float)
         # At equilibrium it is in the states that all others lead to. With no flips it is open.
         rates = np.asarray(self.rates, float)
-        initial, home = (
-            np.zeros(len(rates)),
-            np.flatnonzero(_paths(rates).all(axis=0)) if rates.any() else [0],
-        )
+        initial = np.zeros(len(rates))
+        home = np.flatnonzero(_paths(rates).all(axis=0)) if rates.any() else [0]
         initial[home] = stationary(sp.csr_array(rates[home][:, home]))
         return initial
 
     def in_use(self) -> tuple[Float[np.ndarray, "used used"], Vector, Bool[np.ndarray, " used"]]:
-        """On the host, for the states that it can enter: the rates, the initial chances, and which react."""
-        rates, initial = np.asarray(self.rates, float), self.initial_on_host()
+        """On the host, for the states that it can enter: the rates, the initial probabilities, and which
+        react."""
+        rates = np.asarray(self.rates, float)
+        initial = self.initial_on_host()
         used = np.flatnonzero(_paths(rates)[initial > 0].any(axis=0))
         return rates[used][:, used], initial[used], np.isin(used, self.reactive)
 
@@ -118,10 +119,16 @@ ALWAYS_OPEN = Kinetics(np.array([0, 1.0]), None, 0, (0,), TWO_STATES, True)
 
 
 class Gate(eqx.Module):
-    """A gate that closes at rate `alpha` and opens at rate `beta`; `from_rates` gives it more states.
+    """A gate with a reactive and a non-reactive state. `from_rates` gives it more.
 
-    `initial` is "reactive", "non-reactive", "equilibrium" or the probability of being reactive at time 0.
-    `alpha` and `beta` may be arrays, for a sweep of `ReactionTime.mean`.
+    Args:
+        alpha: The rate at which it closes.
+        beta: The rate at which it opens. Both may be arrays, for a sweep of `ReactionTime.mean`.
+        initial: "reactive", "non-reactive", "equilibrium", or the probability of being reactive at time 0.
+
+    Example:
+        >>> jg.Gate(alpha=3.0, beta=1.0).equilibrium().tolist()
+        [0.25, 0.75]
     """
 
     kinetics: Kinetics
@@ -152,10 +159,16 @@ class Gate(eqx.Module):
         *,
         states: Sequence[str] | None = None,
     ) -> "Gate":
-        """`generator[i, j]` is the rate of i -> j, and each row sums to zero.
+        """A gate that is any Markov chain of up to 32 states.
 
-        `reactive` lists states, by position or by their name in `states`, or is a mask. `initial` is a state,
-        a distribution over the states, or "equilibrium".
+        Args:
+            generator: Entry [i, j] is the rate of i -> j, and each row sums to zero.
+            reactive: The reactive states, by position or by name, or a mask.
+            initial: A state, a distribution over the states, or "equilibrium".
+            states: Their names.
+
+        Returns:
+            A `Gate`.
         """
         generator = as_array(generator, "The generator")
         size = len(generator) if generator.ndim else 0
@@ -187,6 +200,7 @@ class Gate(eqx.Module):
 
     @property
     def states(self) -> tuple[str, ...]:
+        """The names of its states."""
         return self.kinetics.states
 
     @property
@@ -196,14 +210,17 @@ class Gate(eqx.Module):
 
     @property
     def alpha(self) -> Parameter:
+        """The rate at which a gate of two states closes."""
         return self._paper_rate(0, 1)
 
     @property
     def beta(self) -> Parameter:
+        """The rate at which a gate of two states opens."""
         return self._paper_rate(1, 0)
 
     @property
     def generator(self) -> Parameter:
+        """Entry [i, j] is the rate of i -> j, and each row sums to zero."""
         rates = self.kinetics.rates
         identity = np.eye(len(self.states)).reshape((1,) * (rates.ndim - 2) + rates.shape[-2:])
         return rates - rates.sum(axis=-1, keepdims=True) * identity
@@ -219,6 +236,19 @@ class Gate(eqx.Module):
     def propagator(self, t: Numeric) -> Reals:
         """[..., i, j] is the probability of state j at time `t`, given state i at time 0."""
         return _propagator(single(self).kinetics, non_negative(t, "t"))
+
+    def __repr__(self) -> str:
+        kinetics = self.kinetics
+        state = kinetics.initial_state
+        initial = repr("equilibrium" if state is None else self.states[state])
+        if kinetics.initial_weights is not None:
+            initial = shown(kinetics.initial_weights)
+        if not eqx.is_array(kinetics.flip_rates):
+            return call_text("Gate", rates=shown(kinetics.flip_rates), initial=initial)
+        if kinetics.two_state:
+            return call_text("Gate", alpha=shown(self.alpha), beta=shown(self.beta), initial=initial)
+        rest = {"reactive": repr(self.reactive), "initial": initial, "states": repr(self.states)}
+        return call_text("Gate.from_rates", generator=shown(self.generator), **rest)
 
     def _paper_rate(self, source: int, target: int) -> Parameter:
         if not self.kinetics.two_state:
@@ -303,7 +333,8 @@ def _check_connections(
     names: tuple[str, ...],
 ) -> None:
     paths = _paths(jumps)
-    if (trapped := np.flatnonzero(~paths[:, reactive].any(axis=1))).size:
+    trapped = np.flatnonzero(~paths[:, reactive].any(axis=1))
+    if trapped.size:
         raise InputError(f"The gate can never become reactive from its state {names[trapped[0]]!r}.")
     if at_equilibrium and not paths.all(axis=0).any():
         raise InputError("This gate has more than one equilibrium. Give its initial state.")
@@ -311,9 +342,10 @@ def _check_connections(
 
 def transition_matrix(rates: Square, t: Reals) -> Square:
     """exp(Q t) by a series and squarings in which no term is negative, so small entries keep their digits."""
-    size, exits = len(rates), rates.sum(axis=1)
-    fastest = frozen(jnp.max(exits))
-    halvings = jnp.clip(jnp.ceil(jnp.log2(frozen(fastest * t) + 1e-30)) + 1, 0, _MOST_SQUARINGS)
+    size = len(rates)
+    exits = rates.sum(axis=1)
+    fastest = stop_gradient(jnp.max(exits))
+    halvings = jnp.clip(jnp.ceil(jnp.log2(stop_gradient(fastest * t) + 1e-30)) + 1, 0, _MOST_SQUARINGS)
     step = (rates + jnp.diag(fastest - exits)) * (t * 0.5**halvings)
     series = jax.lax.fori_loop(
         0, 16 + size, lambda k, total: jnp.eye(size) + matmul(step, total) / (16 + size - k), jnp.eye(size)
@@ -339,10 +371,12 @@ def _squared(matrix: Square, times: Scalar) -> Square:
 
 @precise
 def _propagator(gate: Kinetics, times: Parameter) -> Reals:
-    rates, t = floats(gate.rates), floats(times)
+    rates = floats(gate.rates)
+    t = floats(times)
     if not gate.two_state:
         return jax.vmap(transition_matrix, (None, 0))(rates, t.ravel()).reshape(*t.shape, *rates.shape)
-    decay, lead = -rates.sum() * t[..., None, None], (None,) * t.ndim
+    decay = -rates.sum() * t[..., None, None]
+    lead = (None,) * t.ndim
     return jnp.exp(decay) * jnp.eye(2)[lead] - jnp.expm1(decay) * _equilibrium(gate)[(*lead, None)]
 
 
@@ -350,10 +384,11 @@ def _propagator(gate: Kinetics, times: Parameter) -> Reals:
 def _equilibrium(gate: Kinetics) -> Reals:
     rates = floats(gate.rates)
     if len(gate.states) == 2:
-        alpha, beta = rates[..., 0, 1], rates[..., 1, 0]
+        alpha = rates[..., 0, 1]
+        beta = rates[..., 1, 0]
         return jnp.stack(
             [jnp.where(alpha + beta == 0, 1, divide(beta, alpha + beta)), divide(alpha, alpha + beta)], -1
         )
     # Squaring, unlike a linear solve, copes with stiff gates and with states that are left for good.
     exits = rates.sum(axis=1)
-    return _squared(rates + jnp.diag(2 * frozen(jnp.max(exits)) - exits), float(_MOST_SQUARINGS))[0]
+    return _squared(rates + jnp.diag(2 * stop_gradient(jnp.max(exits)) - exits), float(_MOST_SQUARINGS))[0]

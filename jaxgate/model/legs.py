@@ -36,7 +36,7 @@ class Legs(eqx.Module):
 
     @abc.abstractmethod
     def unfinished(self) -> ByLeg:
-        """The chance that it is lost or censored."""
+        """The probability that it is lost or censored."""
 
     @abc.abstractmethod
     def elapsed(self) -> ByLeg:
@@ -191,7 +191,8 @@ class Subordinated(Legs):
         return self.hops.traits() | self._wait.traits()
 
     def scales(self) -> Scales:
-        hops, wait = self.hops.scales(), self._wait.scales()
+        hops = self.hops.scales()
+        wait = self._wait.scales()
         horizon = floats(hops.horizon) / floats(wait.rate) if self.hops.traits().censored else wait.horizon
         return wait.in_cycles_of(hops.stages)._replace(noise=hops.noise, horizon=horizon)
 
@@ -206,6 +207,7 @@ class Subordinated(Legs):
 
 
 def log_of_transform(wait: Pair) -> Points:
-    near_one, smallest = jnp.abs(wait.complement) < 0.5, 100 * jnp.finfo(wait.value.dtype).tiny
+    near_one = jnp.abs(wait.complement) < 0.5
+    smallest = 100 * jnp.finfo(wait.value.dtype).tiny
     far = jnp.where(near_one, 1, jnp.where(jnp.abs(wait.value) < smallest, smallest, wait.value))
     return jnp.where(near_one, jnp.log1p(-jnp.where(near_one, wait.complement, 0)), jnp.log(far))

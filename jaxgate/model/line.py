@@ -8,6 +8,7 @@ from .._arrays import floats
 from .._checks import checked
 from .._errors import InputError
 from .._labels import plain
+from .._text import call_text, shown
 from .._trees import Constrained
 from .._types import Label, Numeric, Parameter, Reals
 
@@ -15,7 +16,11 @@ FARTHEST = 2**24
 
 
 class Line(Constrained):
-    """All the integers. A hop goes right with probability (1 + bias) / 2, and otherwise left."""
+    """All the integers, as a network with no end.
+
+    Args:
+        bias: A hop goes right with probability (1 + bias) / 2, and otherwise left.
+    """
 
     bias: Parameter
 
@@ -24,10 +29,14 @@ class Line(Constrained):
         if self.bias.ndim:
             raise InputError("The bias of a Line must be one number.")
 
+    def __repr__(self) -> str:
+        return call_text("Line", bias=shown(self.bias))
+
     def _checked(self) -> "Line":
         return Line(self.bias)
 
     def index(self, label: Label) -> int:
+        """The site that `label` names, as an int."""
         text = str(plain(label)).strip().removesuffix(".0")
         if not re.fullmatch(r"[+-]?[0-9]{1,9}", text) or abs(int(text)) > FARTHEST:
             raise InputError(f"A site of the line is a whole number within {FARTHEST} of 0, not {label!r}.")
@@ -35,6 +44,6 @@ class Line(Constrained):
 
 
 def return_chance(line: Line, offsets: Reals) -> Reals:
-    """The chance of ever reaching the target from these offsets."""
+    """The probability of ever reaching the target from these offsets."""
     away = jnp.maximum(floats(line.bias) * jnp.sign(offsets), 0)
     return jnp.where(away < 1, jnp.exp(-2 * jnp.arctanh(jnp.where(away < 1, away, 0)) * jnp.abs(offsets)), 0)

@@ -49,7 +49,9 @@ def index_edges(edges: Foreign) -> tuple[Integer[np.ndarray, "edges 2"], Sequenc
             return ends, tuple(names.tolist()), table[:, 2].astype(float) if table.shape[1] == 3 else None
         edges = table.tolist()
     index: dict[Label, int] = {}
-    pairs, weights, weighted = [], [], False
+    pairs = []
+    weights = []
+    weighted = False
     for position, edge in enumerate(edges):
         if isinstance(edge, str) or not hasattr(edge, "__len__") or len(edge) not in (2, 3):
             raise InputError(

@@ -19,7 +19,7 @@ class Moves(NamedTuple):
 
     rows: Integer[Stored, " moves"]
     columns: Integer[Stored, " moves"]
-    chances: Float[Stored, " moves"]
+    probabilities: Float[Stored, " moves"]
     transit: int
     targets: int
 
@@ -28,8 +28,9 @@ class Moves(NamedTuple):
         return self.transit + self.targets
 
     def matrix(self) -> sp.csr_array:
-        rows, size = np.asarray(self.rows), self.nodes + 1
-        entries = np.asarray(self.chances, float), (rows, np.asarray(self.columns))
+        rows = np.asarray(self.rows)
+        size = self.nodes + 1
+        entries = np.asarray(self.probabilities, float), (rows, np.asarray(self.columns))
         # Told that there is nothing to merge, SciPy spares itself a sort of every row.
         listed = sp.coo_array(entries, shape=(size, size))
         listed.has_canonical_format = True
@@ -42,29 +43,34 @@ class Moves(NamedTuple):
 def moves_of(layout: Layout) -> Moves:
     network = layout.network
     assert isinstance(network, Network)
-    transit, starts, targets = layout.transit, layout.places.starts, layout.places.targets
+    transit = layout.transit
+    starts = layout.places.starts
+    targets = layout.places.targets
     last = transit.size + targets.size
     place = np.full(network.nodes, last, np.int32)
     place[np.append(transit, targets)] = np.arange(last)
-    sources, destinations = place[network.topology.sources], place[network.topology.indices]
+    sources = place[network.topology.sources]
+    destinations = place[network.topology.indices]
     totals, loops = leaving_rates(network)
     if is_traced(totals):
-        chances: Parameter = ratio(floats(network.weights), totals[network.topology.sources])
+        probabilities: Parameter = ratio(floats(network.weights), totals[network.topology.sources])
     else:
-        chances = network.weights / np.repeat(totals, np.diff(network.topology.indptr))
+        probabilities = network.weights / np.repeat(totals, np.diff(network.topology.indptr))
     if last < network.nodes:
         used = np.flatnonzero(sources < last)
-        sources, destinations, chances = sources[used], destinations[used], chances[used]
+        sources = sources[used]
+        destinations = destinations[used]
+        probabilities = probabilities[used]
     # To stay on a target with no way out is to hop from it to itself. Only traced weights hide other dead
     # ends.
-    ends = np.append(targets, transit) if is_traced(chances) else targets
+    ends = np.append(targets, transit) if is_traced(probabilities) else targets
     stays = ratio(loops[ends], totals[ends]) if is_traced(totals) else loops[ends] / totals[ends]
     return Moves(
         np.concatenate([sources, np.full(starts.size, last, np.int32), place[ends]]),
         np.concatenate(
             [destinations, place[starts], np.where(place[ends] >= transit.size, place[ends], last)]
         ),
-        namespace(chances, layout.shares).concatenate([chances, layout.shares, stays]),
+        namespace(probabilities, layout.shares).concatenate([probabilities, layout.shares, stays]),
         transit.size,
         targets.size,
     )

@@ -10,11 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Integer
 
-from .._arrays import frozen, in_float64, is_traced, known_value, namespace
+from .._arrays import in_float64, is_traced, known_value, namespace, stop_gradient
 from .._checks import as_array, non_negative, optional_switch, switch
 from .._errors import Argument, InputError
 from .._headings import NONE, Column
 from .._labels import Labels, plain
+from .._text import call_text, shown
 from .._trees import ByContent, Constrained, Memo, digest_of
 from .._types import Foreign, Label, Nodes, Numeric, Parameter, Stored, Tree, Vector
 from ..markov.stationary import log_stationary
@@ -41,7 +42,8 @@ class Topology(ByContent):
     directed: bool
     rates: bool
     notes: tuple[str, ...] = ()
-    # Where a file states them: the digest of its weights, and the logarithms of their stationary chances.
+    # Where a file states them: the digest of its weights, and the logarithms of their stationary
+    # probabilities.
     stated_balance: tuple[bytes, Vector] | None = None
 
     def identifying(self) -> Tree:
@@ -64,11 +66,19 @@ class Topology(ByContent):
 class Network(Constrained):
     """Nodes with labels, and weighted edges. Build one with a `from_` method or `read_network`.
 
-    `weights` has one entry for each direction of each edge, in the order of `edge_labels()`.
+    Attributes:
+        weights: One for each direction of each edge, in the order of `edge_labels()`.
+        topology: The pattern of the edges, which is static under `jit`.
     """
 
     weights: Float[Stored, " edges"]
     topology: Topology = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        kind = "rates" if self.topology.rates else "weights"
+        return call_text(
+            "Network", nodes=str(self.nodes), directed=str(self.directed), **{kind: shown(self.weights)}
+        )
 
     def _checked(self) -> "Network":
         return self.with_weights(self.weights)
@@ -213,6 +223,7 @@ class Network(Constrained):
 
     @property
     def labels(self) -> Sequence[Label]:
+        """Those of the nodes, in the order of every array over the nodes."""
         return self.topology.labels.names
 
     @property
@@ -248,7 +259,7 @@ class Network(Constrained):
         return not topology.memo("symmetry", weights, lambda: is_symmetric(topology.matrix(weights), 1e-12))
 
     def index(self, label: Label) -> int:
-        """The position of a node in `labels` and in per-node arrays."""
+        """The position of the node `label` in `labels`."""
         return self.topology.labels.find(label)
 
     def edge_labels(self) -> list[tuple[Label, Label]]:
@@ -280,16 +291,17 @@ class Network(Constrained):
         return self.topology.matrix(np.array(weights, float))
 
     def stationary(self) -> Vector:
-        """The stationary chance of each node, in the order of `labels`.
+        """The stationary probability of each node, in the order of `labels`.
 
         Unless the weights are rates, it is that of a walk with the same mean wait on every node.
         """
         logs = stationary_logs(self, np.arange(self.nodes))
-        return np.asarray((chances := np.exp(logs - logs.max())) / chances.sum())
+        probabilities = np.exp(logs - logs.max())
+        return np.asarray(probabilities / probabilities.sum())
 
 
 def stationary_logs(network: Network, nodes: Nodes) -> Vector:
-    """The logarithms of the stationary chances of these nodes, up to a constant."""
+    """The logarithms of the stationary probabilities of these nodes, up to a constant."""
     stated = network.topology.stated_balance
     if stated is not None and stated[0] == digest_of(network.weights):
         logs = stated[1]
@@ -299,7 +311,8 @@ def stationary_logs(network: Network, nodes: Nodes) -> Vector:
         logs = log_stationary(matrix, nodes)
         if not network.topology.rates:
             # A walker leaves each node at the same rate, and not at the rate of its weights.
-            logs = logs + np.log(np.where((totals := matrix.sum(axis=1)) > 0, totals, 1))
+            totals = matrix.sum(axis=1)
+            logs = logs + np.log(np.where(totals > 0, totals, 1))
     if not np.isfinite(logs[nodes]).any():
         raise InputError("These nodes have no stationary chance: a walker leaves them for good.")
     return np.asarray(logs[nodes])
@@ -310,7 +323,8 @@ def strengths(network: Network) -> Parameter:
     topology = network.topology
     if is_traced(network.weights):
         return jnp.zeros(network.nodes).at[topology.sources].add(network.weights)
-    totals, filled = np.zeros(network.nodes), np.diff(topology.indptr) > 0
+    totals = np.zeros(network.nodes)
+    filled = np.diff(topology.indptr) > 0
     totals[filled] = np.add.reduceat(np.asarray(network.weights, float), topology.indptr[:-1][filled])
     return totals
 
@@ -321,7 +335,7 @@ def leaving_rates(network: Network) -> tuple[Parameter, Parameter]:
     With rates a self-loop changes nothing, so the walk stays smooth in a rate that leaves 0.
     """
     totals = strengths(network)
-    largest = frozen(totals.max())
+    largest = stop_gradient(totals.max())
     loops = namespace(totals).where(totals > 0, 0, largest + (largest == 0))
     return totals + loops, loops
 
@@ -393,7 +407,7 @@ def _from_traced_matrix(matrix: Foreign, names: Sequence[Label], reading: Readin
     if known is not None:
         interpret(matrix_listing(known, names), reading)
     matrix = matrix.T if reading.transpose else matrix
-    is_noise = matrix > -(1e-12 if in_float64() else 1e-6) * frozen(jnp.abs(matrix).max())
+    is_noise = matrix > -(1e-12 if in_float64() else 1e-6) * stop_gradient(jnp.abs(matrix).max())
     matrix = jnp.where((matrix < 0) & (is_noise | (np.eye(size, dtype=bool) & reading.rates)), 0, matrix)
     columns = np.tile(np.arange(size, dtype=np.int32), size)
     topology = Topology(np.arange(size + 1) * size, columns, Labels(names), True, reading.rates)

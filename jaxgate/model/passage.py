@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import replaced
 from .._errors import Argument, InputError
+from .._text import call_text, shown
 from .._types import Foreign, Label
 from ..laws.base import Law
 from ..laws.empirical import Empirical
@@ -19,10 +20,15 @@ from .walk import Layout, tail_exponents
 
 
 class Passage(eqx.Module):
-    """Three laws: `first` is T_FP(r0), `excursion` is T_FP(X1) and `dwell` is the wait W0 on the target.
+    """The ungated walk, as the three laws that the paper needs. A list of times or a `Run` may stand for a
+    law.
 
-    Without `first` the walker starts on the target. A list of times or a `Run` may stand for a law.
-    With several targets, `excursion` and `dwell` are tuples with one law a target.
+    `solve_passage` and `sample_passage` make one from a `Walk`.
+
+    Args:
+        excursion: The return time T_FP(X1), from the hop off the target until the walker is back.
+        dwell: The wait W0 on the target.
+        first: The first-passage time T_FP(r0) from the start. Without it the walker starts on the target.
     """
 
     ungated: Ungated
@@ -33,15 +39,18 @@ class Passage(eqx.Module):
 
     @property
     def targets(self) -> tuple[Label, ...]:
+        """The labels of the targets."""
         return self.ungated.targets
 
     @property
     def first(self) -> Law:
+        """The law of the first-passage time to any target."""
         given = given_legs(self)
         return Leg(LegTransform(self.ungated, 0)) if given is None else given.first
 
     @property
     def excursion(self) -> Law | tuple[Law, ...]:
+        """The law of the return time. With several targets, a tuple with one for each."""
         given = given_legs(self)
         if given is not None:
             return given.excursion
@@ -49,11 +58,28 @@ class Passage(eqx.Module):
 
     @property
     def dwell(self) -> Law | tuple[Law, ...]:
+        """The law of the wait on the target. With several targets, a tuple with one for each."""
         dwells = self.ungated.dwells
         return _one_or_all([dwells.at(target) for target in range(len(self.targets))])
 
+    def __repr__(self) -> str:
+        walk = self.ungated.walk()
+        given = given_legs(self)
+        if walk is not None:
+            return f"solve_passage({walk!r})"
+        if given is not None:
+            return call_text(
+                "Passage", first=repr(given.first), excursion=repr(given.excursion), dwell=repr(self.dwell)
+            )
+        laws = {"dwell": repr(self.dwell), "waiting": repr(self.ungated.waiting_law())}
+        return call_text("Passage", targets=shown(self.targets), **laws)
+
     def with_dwell(self, dwell: Law | Sequence[Law] | Foreign) -> "Passage":
-        """Another wait on the target, such as `Exponential(rate=gamma)`, with no new simulation."""
+        """A passage with another `dwell`, such as `Exponential(rate=gamma)`, or a list with one for each
+        target.
+
+        Nothing is simulated again.
+        """
         size = len(self.targets)
         if not (isinstance(dwell, list | tuple) and all(isinstance(law, Law) for law in dwell)):
             dwells = Waiting((_as_law(dwell, "dwell"),), size)
@@ -66,7 +92,7 @@ class Passage(eqx.Module):
         return replaced(self, ungated=self.ungated.with_dwells(dwells))
 
     def with_waiting(self, waiting: Law) -> "Passage":
-        """Another waiting law, for a walk that had one law away from the targets.
+        """A passage with another `waiting` law, for a walk that had one law away from the targets.
 
         The dwell follows if it was that same law.
         """

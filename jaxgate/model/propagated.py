@@ -22,7 +22,8 @@ from .gate import Kinetics
 
 # The most states that are propagated as a dense matrix: if the legs keep their network, and if they have a
 # reduced form, which is quick to invert.
-_LARGEST_DENSE, _LARGEST_DENSE_IF_REDUCED = 1200, 200
+_LARGEST_DENSE = 1200
+_LARGEST_DENSE_IF_REDUCED = 200
 # Past this many states a reduced form gives moments sooner than the chain.
 _LARGEST_QUICK = 3000
 _ABOUT_A_SECOND = 2e9

@@ -26,7 +26,8 @@ class Reach:
         edges = topology.indices.size
         self._graph = topology.matrix(np.ones(edges, bool) if is_open is None else is_open.copy())
         self._graph.eliminate_zeros()
-        self._starts, self._targets = starts, targets
+        self._starts = starts
+        self._targets = targets
         mutual = not topology.directed and self._graph.nnz == edges
         self.alive = reachable(self._graph if mutual else sp.csr_array(self._graph.T), targets)
         self.stuck = np.diff(self._graph.indptr)[targets] == 0
@@ -61,13 +62,15 @@ class Reach:
         return np.asarray(reachable(self._graph, self._targets[[target]])[self._targets])
 
     def _least(self, values: Vector) -> Vector:
-        marked, size = np.flatnonzero(values < np.inf), values.size
+        marked = np.flatnonzero(values < np.inf)
+        size = values.size
         if marked.size == 0:
             return np.full(1 + self._targets.size, np.inf)
         levels, rank = np.unique(values[marked], return_inverse=True)
+        rows = self._graph[self._targets]
         beginnings = [
             self._starts,
-            *np.split((rows := self._graph[self._targets]).indices, rows.indptr[1:-1]),
+            *np.split(rows.indices, rows.indptr[1:-1]),
         ]
         if levels.size == 1 and np.array_equal(marked, self.transit):
             return np.array([values[nodes].min(initial=np.inf) for nodes in beginnings])

@@ -12,7 +12,7 @@ from ..laws.transform import Pair, Scales, Tail, Traits, Transform
 from .legs import ByLeg, Hops, Legs, Split, log_of_transform
 
 
-class Observed(eqx.Module):
+class SampledLegs(eqx.Module):
     """A sample of legs, with what the model proves and a finite sample could miss."""
 
     sample: Sample
@@ -41,7 +41,7 @@ class Observed(eqx.Module):
         return self.sample.converges(s) & jnp.all(jnp.isinf(floats(self.exponent)))
 
 
-class SampledTimes(Observed, Legs):
+class SampledTimes(SampledLegs, Legs):
     def split(self, s: Points) -> Split:
         return Split(*self.sample.split(s))
 
@@ -60,7 +60,7 @@ class SampledTimes(Observed, Legs):
         return Scales(self.sample.fastest(), self.stages, pace, 0.0, self.sample.horizon)
 
 
-class SampledHops(Observed, Hops):
+class SampledHops(SampledLegs, Hops):
     """Here `exponent` is that of the number of hops: 1/2 on the symmetric line, and otherwise infinite."""
 
     def split(self, wait: Pair) -> Split:
@@ -71,7 +71,8 @@ class SampledHops(Observed, Hops):
 
     def tail(self, wait: Transform) -> Tail:
         exponent, amplitude = map(floats, wait.tail())
-        ended, (own, own_amplitude) = self.mean(), map(floats, self._sampled_tail())
+        ended = self.mean()
+        own, own_amplitude = map(floats, self._sampled_tail())
         light = jnp.isinf(own)
         return Tail(
             jnp.where(light, jnp.where(ended > 0, exponent, jnp.inf), own * jnp.minimum(exponent, 1)),

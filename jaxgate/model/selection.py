@@ -28,7 +28,8 @@ def find_all(network: Network | Line, value: Label, role: str) -> list[int]:
             raise InputError(Argument(role), " takes nodes or a mask, and not a value for each node.")
         value = [label for label, chosen in value.items() if chosen]
     elif (entries := _one_a_node(network, value)) is not None and entries.dtype == bool:
-        value, nodes = None, np.flatnonzero(entries).tolist()
+        value = None
+        nodes = np.flatnonzero(entries).tolist()
     elif entries is not None and entries.size > 2 and np.all((entries == 0) | (entries == 1)):
         raise InputError(
             Argument(role),
@@ -49,7 +50,8 @@ def find_starts(network: Network | Line, start: Label) -> tuple[Nodes, Parameter
         nodes = np.array([find(network, label, "start") for label in start], int)
         shares = non_negative(list(start.values()), "The weight of each start", booleans=True)
     elif isinstance(network, Network) and _is_distribution(network, start):
-        nodes, shares = np.arange(network.nodes), non_negative(start, "The probability of each start")
+        nodes = np.arange(network.nodes)
+        shares = non_negative(start, "The probability of each start")
         if shares.size != nodes.size:
             raise InputError(f"The start distribution has {shares.size} entries for {nodes.size} nodes.")
         shares = shares.ravel()
@@ -60,7 +62,8 @@ def find_starts(network: Network | Line, start: Label) -> tuple[Nodes, Parameter
         raise InputError("The weight of each start must be one number.")
     shares = require(shares, shares.sum() > 0, "The weights of the starts must not all be 0.")
     if isinstance(shares, np.ndarray):
-        nodes, shares = nodes[shares > 0], shares[shares > 0]
+        nodes = nodes[shares > 0]
+        shares = shares[shares > 0]
     return nodes, shares / shares.sum()
 
 
@@ -123,7 +126,7 @@ def _is_distribution(network: Network, start: Label) -> bool:
             return False
         if is_traced(start):
             return True
-        # Whole floats such as [0.0, 1.0, 0.0] are chances too, unless they could only be labels.
+        # Whole floats such as [0.0, 1.0, 0.0] are probabilities too, unless they could only be labels.
         fractions = [x for x in start if isinstance(plain(x), float)]
         return any(x % 1 for x in fractions) or (len(fractions) > 2 and set(fractions) <= {0, 1})
     if not (hasattr(start, "dtype") and start.dtype.kind == "f"):

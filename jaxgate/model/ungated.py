@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._arrays import floats
+from .._text import shown
 from .._types import Flags, Label, Points, Reals
 from ..laws.base import Derived, Law
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform
@@ -158,6 +159,15 @@ class Leg(Derived):
     """`LegTransform` as a law."""
 
     _transform: LegTransform
+
+    def __repr__(self) -> str:
+        leg = self._transform.index
+        targets = self._transform.ungated.targets
+        return (
+            f"<the return time from {targets[leg - 1]!r}>"
+            if leg
+            else f"<the first passage to {shown(targets)}>"
+        )
 
     def as_transform(self) -> Transform:
         return self._transform

@@ -38,7 +38,8 @@ class Waiting(eqx.Module):
                     f"The waiting law of one node must be a Law with single numbers, not {law!r}."
                 )
             families.setdefault(type(law) if isinstance(law, Parametric) else id(law), []).append(node)
-        laws, kinds = [] if default is None else [default], np.zeros(nodes, np.int32)
+        laws = [] if default is None else [default]
+        kinds = np.zeros(nodes, np.int32)
         for members in families.values():
             kinds[members] = len(laws)
             laws.append(_merged([special[node] for node in members], members, nodes))

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from .._arrays import float64, is_traced, known_value, replaced
 from .._checks import non_negative, require
 from .._errors import Argument, InputError
+from .._text import call_text, shown
 from .._trees import ByContent, Constrained, validated
 from .._types import Label, Nodes, Numeric, Parameter, Points, Tree
 from ..laws.base import Law
@@ -99,12 +100,20 @@ class Layout:
 
 
 class Walk(eqx.Module):
-    """A walker on a `Network` or a `Line`, with nodes named by label.
+    """A continuous-time random walk, with its start and its targets. Nodes are named by label.
 
-    `start` is a node, a list of equally likely nodes, a boolean mask, a {node: weight} mapping, or an array
-    of probabilities over all nodes. `target` is a node, a list of them or a mask. `waiting` is a law, whose
-    parameters may be arrays over the nodes, or a list or mapping with a law for each node; the default
-    is `Exponential(1)`. `waiting_at` gives some nodes a law of their own.
+    Args:
+        network: A `Network` or a `Line`.
+        start: A node, a list of equally likely nodes, a mask, a {node: weight} mapping, or a probability for
+            each node.
+        target: A node, a list of them, or a mask.
+        waiting: The law of the wait before each hop, by default `Exponential(1)`. Its parameters may be
+            arrays over the nodes. A list or a mapping gives each node a law.
+        waiting_at: Other laws for some nodes, as {node: law}.
+
+    Example:
+        >>> jg.Walk(jg.ring(10), start=5, target=[0, 1], waiting=jg.Gamma(2.0)).targets
+        (0, 1)
     """
 
     network: Network | Line
@@ -145,6 +154,18 @@ class Walk(eqx.Module):
         """The labels of the targets, in the order of splitting probabilities."""
         return self.setup.places.target_labels
 
+    def __repr__(self) -> str:
+        network = self.network
+        places = self.setup.places
+        starts = places.starts[:8].tolist()
+        if isinstance(network, Network):
+            starts = [network.labels[node] for node in starts]
+        laws = [law for law in self.setup.waiting.laws if not isinstance(law, SetByRates)]
+        parts = {"start": shown(_one_or_all(starts)), "target": shown(_one_or_all(self.targets))}
+        if laws:
+            parts["waiting"] = repr(_one_or_all(laws))
+        return call_text("Walk", network=repr(network), **parts)
+
     @property
     def layout(self) -> Layout:
         """For jaxgate's own use."""
@@ -157,6 +178,10 @@ class Walk(eqx.Module):
         weights = setup.starts.weights
         reach = _reach(network, setup) if isinstance(network, Network) else None
         return Layout(network, weights / weights.sum(), waiting, setup.places, reach)
+
+
+def _one_or_all(entries: Sequence[object]) -> object:
+    return entries[0] if len(entries) == 1 else list(entries)
 
 
 def _reach(network: Network, setup: Setup) -> Reach:
@@ -226,7 +251,8 @@ def outlook(layout: Layout) -> Outlook:
     if isinstance(layout.network, Network):
         assert layout.reach is not None
         return Outlook(layout.reach.losing(), layout.reach.least(exponents))
-    bias, offsets = float(layout.network.bias), layout.places.starts - layout.places.targets[0]
+    bias = float(layout.network.bias)
+    offsets = layout.places.starts - layout.places.targets[0]
     exponent = exponents[0] if bias else min(exponents[0], 1) / 2
     losing = np.array([np.any(offsets * bias > 0), bias != 0])
     return Outlook(losing, np.array([exponent if offsets.any() else np.inf, exponent]))

@@ -10,27 +10,34 @@ from .tally import Tally
 
 class Collector:
     def __init__(self, walkers: int, targets: int, keep: bool, rtol: float | None):
-        self.size, self.satisfied = 0, False
-        self._walkers, self._targets, self._keep, self._rtol = walkers, targets, keep, rtol
+        self.size = 0
+        self.satisfied = False
+        self._walkers = walkers
+        self._targets = targets
+        self._keep = keep
+        self._rtol = rtol
         self._store = self._allocate(walkers if keep and rtol is None else BLOCK)
         self._first = 0  # The walker with which the store begins.
         # Kept times can be summarised later, and only if someone asks.
         self._summary = None if keep and rtol is None else Summary(targets)
-        self._tally, self._expected = Tally.empty(targets), walkers if rtol is None else min(walkers, BLOCK)
+        self._tally = Tally.empty(targets)
+        self._expected = walkers if rtol is None else min(walkers, BLOCK)
 
     def add(self, batch: Outcomes | Tally) -> None:
         """With `rtol`, a tally must not reach past the end of a stage. No outcomes may follow a tally."""
         if isinstance(batch, Tally):
             if not self._tally.walkers:
                 self._summarise()
-            self._tally, self.size = self._tally.merged(batch), self.size + batch.walkers
+            self._tally = self._tally.merged(batch)
+            self.size = self.size + batch.walkers
             return self._judge()
         taken = 0
         while taken < batch.times.size and not self.done:
             limit = self._walkers
             if self._summary is not None:
                 limit = min(limit, block_end(self._summary.walkers))
-            self._append(part := batch.part(taken, taken + limit - self.size))
+            part = batch.part(taken, taken + limit - self.size)
+            self._append(part)
             taken += part.times.size
             if self._summary is not None and self.size == limit:
                 self._summarise()
@@ -72,12 +79,15 @@ class Collector:
         ended = summary.moments[0].merged(summary.moments[1])
         if ended.size >= 100:
             ratio = ended.stderr() / ended.mean / self._rtol if ended.mean else 0.0
-            self.satisfied, self._expected = ratio <= 1, int(min(self._walkers, self.size * ratio**2))
+            self.satisfied = ratio <= 1
+            self._expected = int(min(self._walkers, self.size * ratio**2))
 
     def _append(self, part: Outcomes) -> None:
-        begin, end = self.size - self._first, self.size - self._first + part.times.size
+        begin = self.size - self._first
+        end = self.size - self._first + part.times.size
         if end > self._store.times.size:
-            old, self._store = self._store, self._allocate(2 * end)
+            old = self._store
+            self._store = self._allocate(2 * end)
             for column, values in zip(self._store, old):
                 column[:begin] = values[:begin]
         for column, values in zip(self._store, part):

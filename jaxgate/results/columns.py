@@ -23,8 +23,12 @@ _EVENT_NAMES = ("event", "observed", "reacted", "eventobserved", "isevent")
 _SUSPECT = re.compile(
     r"cens|event|status|observ|react|dea[dt]|died|fail|delta|stop|complet|finish|outcome|^[ecd]$|fustat"
 )
-_YES, _NO = ("1", "true", "yes", "y", "t", "x"), ("0", "false", "no", "n", "f", "")
+_YES = ("1", "true", "yes", "y", "t", "x")
+_NO = ("0", "false", "no", "n", "f", "")
 _STATUS_WORDS = {"censored": True, "lost": True, "reacted": False, "event": False, "observed": False}
+_UNIT = re.compile(
+    r"[(\[]([^()\[\]]{1,16})[)\]]\s*$|/\s*(\S{1,3})\s*$|[\s_.]([mnpu\u03bc]?s|sec|seconds|min)$"
+)
 
 
 class Wanted(NamedTuple):
@@ -60,6 +64,11 @@ class Observed(NamedTuple):
     condition: np.ndarray | None = None
     stderr: np.ndarray | None = None
     lines: np.ndarray | None = None
+    name: str = ""  # Of the file.
+    unit: str = ""
+
+    def only(self, rows: Bool[np.ndarray, " rows"]) -> "Observed":
+        return Observed._make(column[rows] if isinstance(column, np.ndarray) else column for column in self)
 
 
 def choose_columns(
@@ -81,7 +90,8 @@ def choose_columns(
         for k in range(width)
         if k not in (time, *others) and words[k] <= {*_YES, *_NO, *_STATUS_WORDS, "2", "-1"}
     ]
-    if is_open := wanted.censored is None and wanted.event is None:
+    is_open = wanted.censored is None and wanted.event is None
+    if is_open:
         worded = [
             k for k in flags if words[k] - {""} and words[k] <= {*_STATUS_WORDS, ""} and "" not in words[k]
         ]
@@ -120,6 +130,12 @@ def choose_columns(
         k for k in unused if k in flags and k < len(header) and _SUSPECT.search(plain_name(header[k]))
     ]
     return Chosen._make([time, flag, censored is None, *others, suspects if is_open and flag is None else []])
+
+
+def unit_of(header: Sequence[str], column: int) -> str:
+    """That of a heading such as "time (ms)", "t / ms" or "time_ms", or else nothing."""
+    found = _UNIT.search(header[column][:200]) if column < len(header) else None
+    return "" if found is None else next(filter(None, found.groups()))
 
 
 def _word(cell: str) -> str:
@@ -176,12 +192,16 @@ def from_columns(
     if chosen.time not in numeric:
         raise InputError(f"The times must be real numbers, not {columns[chosen.time].dtype}.")
     kept = np.flatnonzero(~(np.isnan(columns[chosen.time]) & skip_invalid))
-    if skipped := columns[chosen.time].size - kept.size:
+    skipped = columns[chosen.time].size - kept.size
+    if skipped:
         notes.append(f"{skipped} rows with no time skipped")
     for place in chosen.suspects:
         check_suspect(header[place], set(text(columns[place])))
     stopped = np.zeros(kept.size, bool)
     if chosen.flag is not None:
         stopped = stopped_by(text(columns[chosen.flag][kept]), kept + 1, chosen.is_event)
-    others = (None if place is None else columns[place][kept] for place in chosen[3:7])
-    return Observed(columns[chosen.time][kept].astype(float), stopped, *others)
+    counts, target, condition, stderr = (
+        None if place is None else columns[place][kept] for place in chosen[3:7]
+    )
+    read = Observed(columns[chosen.time][kept].astype(float), stopped, counts, target, condition, stderr)
+    return read._replace(unit=unit_of(header, chosen.time))

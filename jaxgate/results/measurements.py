@@ -32,15 +32,19 @@ class Rows(NamedTuple):
 
 
 class Measurements:
-    """Times, with how they were observed.
-
-    `censored` marks runs that stopped before the reaction, and so does a time that reaches `max_time`.
-    `counts` says how often each row was seen. Reactions before `dead_time` were missed. With a `frame`,
-    a time stands for the camera frame that it falls in or ends; with `frame_start`, that it begins.
-    `reacted_at` names the target of each reaction, by its label or, as `Run.reacted_at` does, by its
-    position. -1, None or NaN leaves it unknown.
+    """Reaction times, with how they were observed.
 
     Where no run is censored and there is no `max_time`, the times are those of the walkers that reacted.
+
+    Args:
+        times: An array, a data frame, a `Run`, or other `Measurements`.
+        censored: True for each run that stopped before the reaction.
+        counts: How often each row was seen.
+        dead_time: Reactions before this time were missed.
+        max_time: A time that reaches this one is censored.
+        frame: The length of a camera frame. A time stands for the frame that it falls in or ends.
+        frame_start: Whether it stands for the frame that it begins.
+        reacted_at: The target of each reaction, by label or by position. -1, None or NaN leaves it unknown.
     """
 
     times: Vector
@@ -51,6 +55,8 @@ class Measurements:
     frame_start: bool
     only_reacted: bool
     reacted_at: np.ndarray | None
+    name: str = ""  # That of its file, and the unit in the heading of its times, for figures.
+    unit: str = ""
 
     def __init__(
         self,
@@ -66,48 +72,57 @@ class Measurements:
     ):
         self.notes: tuple[str, ...] = ()
         self.rows = Rows()
-        counts_all, frame_start = max_time is not None, switch(frame_start, "frame_start")
+        counts_all = max_time is not None
+        frame_start = switch(frame_start, "frame_start")
         if isinstance(times, Run):
             counts_all = True
             censored = times.status != Status.REACTED if censored is None else censored
             times = times.times
         elif isinstance(times, Measurements):
-            base, self.notes, self.rows, times = times, times.notes, times.rows, times.times
+            base = times
+            self.notes = times.notes
+            self.rows = times.rows
+            times = times.times
+            self.name = base.name
+            self.unit = base.unit
             censored = base.censored if censored is None else censored
             counts = base.counts if counts is None else counts
             dead_time = base.dead_time if dead_time is None else dead_time
             frame = base.frame if frame is None else frame
             reacted_at = base.reacted_at if reacted_at is None else reacted_at
-            counts_all, frame_start = counts_all or not base.only_reacted, frame_start or base.frame_start
+            counts_all = counts_all or not base.only_reacted
+            frame_start = frame_start or base.frame_start
         elif is_frame(times):
-            read = from_frame(
-                times, Wanted(censored=None if censored is None else NONE), False, notes := list[str]()
-            )
-            times, censored, self.notes = (
-                read.times,
-                read.censored if censored is None else censored,
-                tuple(notes),
-            )
-        if is_traced(given := as_array(times, "The times")):
+            notes = list[str]()
+            read = from_frame(times, Wanted(censored=None if censored is None else NONE), False, notes)
+            times = read.times
+            censored = read.censored if censored is None else censored
+            self.notes = tuple(notes)
+        given = as_array(times, "The times")
+        if is_traced(given):
             raise InputError("Measurements cannot be traced. Keep the data outside jit.")
-        self.times, refuse = np.array(given), self.rows.refuse
+        self.times = np.array(given)
+        refuse = self.rows.refuse
         if self.times.ndim != 1 or self.times.size == 0 or np.iscomplexobj(self.times):
             raise InputError(
                 f"The data are empty or not a list of times: they have shape {self.times.shape}."
             )
-        flags, self.counts = self._column(censored, "censored", 0), self._column(counts, "counts", 1)
+        flags = self._column(censored, "censored", 0)
+        self.counts = self._column(counts, "counts", 1)
         refuse((flags != 0) & (flags != 1), flags, "censored", "but must be true or false")
         whole = (self.counts >= 0) & (self.counts == np.floor(self.counts)) & np.isfinite(self.counts)
         refuse(~whole, self.counts, "the count", "but must be a whole number")
         refuse(~(self.times >= 0), self.times, "the time", "but must be a number that is not negative")
-        self.censored, limit = flags == 1, np.inf if max_time is None else one_number(max_time, "max_time")
+        self.censored = flags == 1
+        limit = np.inf if max_time is None else one_number(max_time, "max_time")
         self.frame = None if frame is None else one_number(frame, "frame")
         if max_time is not None:
             self.censored |= self._reaches(limit, frame_start)
             self.times = np.minimum(self.times, limit)
         refuse(np.isinf(self.times) & ~self.censored, self.times, "the time", "but is not marked as censored")
         self.dead_time = 0.0 if dead_time is None else one_number(dead_time, "dead_time", non_negative)
-        self.frame_start, self.only_reacted = frame_start, not (counts_all or self.censored.any())
+        self.frame_start = frame_start
+        self.only_reacted = not (counts_all or self.censored.any())
         self.reacted_at = None if reacted_at is None else self._labels(reacted_at)
         for column in (self.times, self.censored, self.counts):
             column.flags.writeable = False
@@ -153,11 +168,12 @@ class Measurements:
                     "the labels as text.",
                 )
             named = counted
-        for one in (one for one, position in named.items() if position is None):
-            raise InputError(
-                Argument("reacted_at"),
-                f" has {one!r}, which is no target. {suggest(str(one), map(str, targets))}",
-            )
+        for one, position in named.items():
+            if position is None:
+                raise InputError(
+                    Argument("reacted_at"),
+                    f" has {one!r}, which is no target. {suggest(str(one), map(str, targets))}",
+                )
         positions = np.full(self.times.size, -1)
         positions[~self.censored] = [named.get(one, -1) for one in given]
         return positions

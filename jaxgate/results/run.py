@@ -87,8 +87,11 @@ class Record:
             censored = self.outcomes.status == Status.CENSORED
             return Empirical(self.outcomes.times, censored=censored, _provenance=provenance)
         times, status, counts = self.summary.grouped()
-        if lost := self.summary.walkers - counts.sum():
-            times, status, counts = np.append(times, np.inf), np.append(status, 0), np.append(counts, lost)
+        lost = self.summary.walkers - counts.sum()
+        if lost:
+            times = np.append(times, np.inf)
+            status = np.append(status, 0)
+            counts = np.append(counts, lost)
         return Empirical(times, censored=status, counts=counts, _provenance=provenance)
 
 
@@ -123,23 +126,28 @@ class Run(Derived):
 
     @property
     def walkers(self) -> int:
+        """How many were simulated."""
         outcomes = self.record.outcomes
         return self.record.summary.walkers if outcomes is None else outcomes.times.size
 
     @property
     def reacted(self) -> int:
+        """How many reacted."""
         return self.record.summary.moments[Status.REACTED].size
 
     @property
     def censored(self) -> int:
+        """How many were stopped by `max_time` or `max_hops`."""
         return self.record.summary.moments[Status.CENSORED].size
 
     @property
     def lost(self) -> int:
+        """How many can no longer reach a target."""
         return self.walkers - self.reacted - self.censored
 
     @property
     def targets(self) -> tuple[Label, ...]:
+        """The labels of the targets."""
         return self.record.settings.targets
 
     @property
@@ -154,6 +162,7 @@ class Run(Derived):
 
     @property
     def seed(self) -> int | None:
+        """The seed that gives its key, if one does."""
         return self.record.settings.seed
 
     @property
@@ -188,6 +197,7 @@ class Run(Derived):
         return self._ended.variance()
 
     def mean_if_reacted(self) -> float:
+        """The mean time of the walkers that reacted."""
         if not self.record.settings.has_moment(1):
             return np.inf
         if not self.reacted:
@@ -196,10 +206,12 @@ class Run(Derived):
         return self.record.summary.moments[Status.REACTED].mean
 
     def stderr_if_reacted(self) -> float:
+        """The standard error of `mean_if_reacted`."""
         reacted = self.record.summary.moments[Status.REACTED]
         return reacted.stderr() if self.record.settings.has_moment(2) else np.inf
 
     def reaction_probability(self) -> float:
+        """The share of the walkers that reacted."""
         self._warn_if_censored("this probability is only a lower bound")
         return self.reacted / self.walkers
 
@@ -209,7 +221,8 @@ class Run(Derived):
         return self.record.summary.by_target / self.walkers
 
     def histogram(self, bins_per_decade: int = 10) -> tuple[Integer[np.ndarray, " bins"], Vector]:
-        """Counts of the positive reaction times, and the edges of their log-spaced bins."""
+        """Counts of the positive reaction times, and the edges of their bins, with `bins_per_decade` in each
+        decade."""
         return self.record.summary.histogram(whole_number(bins_per_decade, "bins_per_decade"))
 
     def empirical(self) -> Empirical:

@@ -46,7 +46,9 @@ class Outcomes(NamedTuple):
 BLOCK = 2**16
 _FIRST_BLOCK = 2**12
 # A bin is the exponent and the first 8 bits of a float64, over the range of float32.
-_SHIFT, _LOWEST, _BINS = 44, (1023 - 150) << 8, 280 << 8
+_SHIFT = 44
+_LOWEST = (1023 - 150) << 8
+_BINS = 280 << 8
 
 
 def block_end(begin: int) -> int:
@@ -82,7 +84,8 @@ class Moments(NamedTuple):
         return Moments(values.size, mean, float(np.square(values - mean).sum()))
 
     def merged(self, other: "Moments") -> "Moments":
-        size, gap = self.size + other.size, other.mean - self.mean
+        size = self.size + other.size
+        gap = other.mean - self.mean
         share = other.size / max(size, 1)
         return Moments(
             size, self.mean + gap * share, self.squares + other.squares + gap**2 * self.size * share
@@ -102,7 +105,8 @@ class Summary:
         self.walkers = 0
         self.moments = [Moments(), Moments()]
         self.by_target = np.zeros(targets, np.int64)
-        self.counts, self.sums = np.zeros((2, _BINS), np.int64), np.zeros((2, _BINS))
+        self.counts = np.zeros((2, _BINS), np.int64)
+        self.sums = np.zeros((2, _BINS))
 
     def add(self, block: Outcomes) -> None:
         self.walkers += block.times.size

@@ -11,7 +11,9 @@ from .summary import Moments, Status, Summary
 # A time's bin is its float32 exponent and 8 more bits. The other 44 bits of its float64 are its offset.
 BINS = 2**16
 # Sums are kept in digits so short that a 32-bit word holds those of `MOST_WALKERS`.
-DIGIT, DIGITS, MOST_WALKERS = 9, 5, 2**23
+DIGIT = 9
+DIGITS = 5
+MOST_WALKERS = 2**23
 
 
 class Tally(NamedTuple):
@@ -31,30 +33,37 @@ class Tally(NamedTuple):
         sums = np.zeros((bins.size, self.sums.shape[1]), np.int64)
         sums[np.searchsorted(bins, self.bins)] = self.sums
         sums[np.searchsorted(bins, other.bins)] += other.sums
-        walkers, over_budget = self.walkers + int(other.walkers), self.over_budget + int(other.over_budget)
+        walkers = self.walkers + int(other.walkers)
+        over_budget = self.over_budget + int(other.over_budget)
         return Tally(walkers, over_budget, bins, sums, self.by_target + other.by_target)
 
     def added_to(self, summary: Summary) -> Summary:
         summary.walkers += self.walkers
         summary.by_target += self.by_target
         for status in (Status.REACTED, Status.CENSORED):
-            if np.any(mine := self.bins // BINS == status):
-                bins, sums = self.bins[mine] % BINS, self.sums[mine]
-                counts, (offsets, squares) = sums[:, 0], _within_bins(sums)
+            mine = self.bins // BINS == status
+            if np.any(mine):
+                bins = self.bins[mine] % BINS
+                sums = self.sums[mine]
+                counts = sums[:, 0]
+                offsets, squares = _within_bins(sums)
                 edges = (bins.astype(np.uint32) << 15).view(np.float32).astype(float)
                 units = np.ldexp(1.0, np.maximum(bins >> 8, 1) - 127 - 52)
-                means, size = edges + offsets * units, int(counts.sum())
+                means = edges + offsets * units
+                size = int(counts.sum())
                 usual = float(means[counts.argmax()])
                 gaps = edges - usual + offsets * units
                 shift = float(counts @ gaps) / size
-                mean, spread = usual + shift, float(squares @ units**2 + counts @ (gaps - shift) ** 2)
+                mean = usual + shift
+                spread = float(squares @ units**2 + counts @ (gaps - shift) ** 2)
                 summary.add_grouped(status, edges, counts, counts * means, Moments(size, mean, spread))
         return summary
 
 
 def _within_bins(sums: Integer[np.ndarray, "bins 16"]) -> tuple[Vector, Vector]:
     """The mean offset, and the sum of the squared deviations from it."""
-    counts, digits = sums[:, 0], np.split(sums[:, 1:], [DIGITS], axis=1)
+    counts = sums[:, 0]
+    digits = np.split(sums[:, 1:], [DIGITS], axis=1)
     first, second = (part @ 2.0 ** (DIGIT * np.arange(part.shape[1])) for part in digits)
     squares = np.where(counts > 1, second - first**2 / counts, 0)
     # Where the times of a bin are nearly equal, that difference has lost its digits.

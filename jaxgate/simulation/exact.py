@@ -23,12 +23,10 @@ class SolvedWalkers:
 
     def __init__(self, walk: Walk, gate: Gate, key: RawKey, max_time: float):
         equations = ReactionTime(solve_passage(walk), gate).as_transform()
-        self._table, self._key, self._max_time, self._targets = (
-            quantile_table(equations),
-            key,
-            max_time,
-            len(walk.targets),
-        )
+        self._table = quantile_table(equations)
+        self._key = key
+        self._max_time = max_time
+        self._targets = len(walk.targets)
         if self._targets > 1:
             knots = np.log(self._table.knots)
             self._knots = np.interp(np.arange(4 * knots.size - 3) / 4, np.arange(knots.size), knots)
@@ -42,23 +40,20 @@ class SolvedWalkers:
         while begin < end:
             size = min(_CHUNK, end - begin, 2**32 - begin % 2**32)
             yield self._drawn(begin, size)
-            progress(begin := begin + size)
+            begin = begin + size
+            progress(begin)
 
     def _drawn(self, first: int, size: int) -> Outcomes:
-        key, walkers = (
-            folded(self._key, first >> 32),
-            np.arange(size, dtype=np.uint32) + np.uint32(first % 2**32),
-        )
+        key = folded(self._key, first >> 32)
+        walkers = np.arange(size, dtype=np.uint32) + np.uint32(first % 2**32)
 
         def uniform(number: int) -> Vector:
             high, low = threefry((key[:1], key[1:]), (walkers, np.full(1, number, np.uint32)), 20)
             return np.asarray((high + ((low >> 12) + 0.5) * 2.0**-20) * 2.0**-32)
 
         level = uniform(0)
-        times, outcomes = (
-            self._table.times(uniform(1), np.log(level / (1 - level))),
-            Outcomes.empty(size, self._targets),
-        )
+        times = self._table.times(uniform(1), np.log(level / (1 - level)))
+        outcomes = Outcomes.empty(size, self._targets)
         outcomes.targets[:] = 0
         if self._targets > 1:
             # Between two knots a walker takes the shares of either, by its distance from them.

@@ -1,5 +1,7 @@
 """Direct simulation of the gated walk."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import functools
@@ -14,7 +16,7 @@ from .._types import Devices, Json, Key, Progress
 from ..engine.bits import raw_key
 from ..engine.cluster import joined
 from ..engine.ensemble import Choice, Ensemble, warn_of_budget
-from ..engine.method import Model
+from ..engine.method import EngineModel
 from ..engine.options import (
     DEFAULT_WALKERS,
     MEMORY_ADVICE,
@@ -24,7 +26,7 @@ from ..engine.options import (
 )
 from ..engine.scheduler import Scheduler
 from ..engine.traced import Limits
-from ..engine.traps import Estimate, check_for_traps
+from ..engine.traps import SampledMean, check_for_traps
 from ..model.description import describe, differences
 from ..model.gate import Gate, single
 from ..model.walk import Walk
@@ -36,7 +38,8 @@ from .settings import settings_of
 from .traced_run import traced_run
 
 # Raised whenever a change to the engine gives a key other walkers.
-_STREAM_VERSION, _EXACT_STREAM = "2", "exact:1"
+_STREAM_VERSION = "2"
+_EXACT_STREAM = "exact:1"
 _MOST_WALKERS = 2**62
 # On a CPU, the host summarises this many sooner than a tally is compiled.
 _FEW_WALKERS = 2**22
@@ -63,23 +66,43 @@ def simulate(
 ) -> Run:
     """Simulate gated walkers, exactly and with no time step.
 
-    `walkers` is 100,000 by default. With `rtol` the run goes on until the mean has that relative standard
-    error, and `walkers` is a cap. Walkers that pass `max_time` or `max_hops` are censored. Without
-    `keep_times`, memory does not grow with the number of walkers. `device` is "cpu", "gpu", "tpu" or JAX
-    devices; `distributed` shares the work among the processes of `jax.distributed`. Neither they nor
-    `lanes` and `threads` change the result on one kind of device. In a job, only the processes that want the
-    times need `keep_times`.
+    It works under `jit`, `vmap` and `grad`, over the weights, the gate, the waiting laws and the key. There
+    it takes only `max_time`, `max_hops` and `lanes` of the keywords, and they and `walkers` must be plain
+    numbers.
 
-    `progress(done, total)` is called now and then. `checkpoint(run)` is given the walkers finished so
-    far, and `resume=run` continues from them to the result of an unbroken run.
+    Args:
+        walk: The walk.
+        gate: Its gate. With None the walkers are always reactive.
+        walkers: How many, by default 100,000. With `rtol` it is a cap.
+        key: A JAX key, or a seed.
+        max_time: A walker is censored at this time.
+        max_hops: Or after this many hops.
+        rtol: Go on until the mean has this relative standard error.
+        keep_times: Without them, memory does not grow with the number of walkers. In a job, only the
+            processes that want the times need keep them.
+        device: "cpu", "gpu", "tpu", or JAX devices.
+        distributed: Whether to share the work among the processes of `jax.distributed`.
+        lanes: How many walkers a thread steps at once.
+        threads: For each device. On one kind of device, none of these four changes the result.
+        progress: Called now and then as progress(done, total).
+        checkpoint: Called now and then with a `Run` of the walkers that have finished.
+        resume: Such a run, from which to go on to the result of an unbroken one.
+        method: "hops", or "exact" to draw the walkers from the solved law.
 
-    With `method="exact"` no hop is simulated: the walkers are drawn from the solved law.
+    Returns:
+        A `Run`.
+
+    Example:
+        >>> run = jg.simulate(jg.Walk(jg.ring(8), start=4, target=0), None, 10_000)
+        >>> abs(run.mean() - 16) < 4 * run.stderr()
+        True
     """
     if method not in ("hops", "exact"):
         raise InputError(Argument("method"), f' must be "hops" or "exact", not {method!r}.')
     if method == "exact" and max_hops is not None:
         raise InputError("The exact method takes no hops, so ", Argument("max_hops"), " does not apply.")
-    gate, options = single(gate), run_options(walk, key, max_time, max_hops, device, lanes, threads)
+    gate = single(gate)
+    options = run_options(walk, key, max_time, max_hops, device, lanes, threads)
     if needs_tracing(walk, gate, options):
         refuse_host_options(
             rtol=rtol is not None,
@@ -103,10 +126,8 @@ def simulate(
         planned = int(min(total, max(4096, rtol**-2), 1e9))
     if not switch(keep_times, "keep_times") and checkpoint is not None:
         raise InputError("A checkpoint holds the times, so it needs keep_times=True.")
-    collector, settings = (
-        Collector(total, len(walk.targets), keep_times, rtol),
-        settings_of(layout, gate.kinetics, options),
-    )
+    collector = Collector(total, len(walk.targets), keep_times, rtol)
+    settings = settings_of(layout, gate.kinetics, options)
     if rtol is not None and not settings.has_moment(2):
         raise InputError(
             Argument("rtol"),
@@ -146,7 +167,7 @@ def simulate(
                 begin, end, report
             )
         else:
-            ensemble = Ensemble(Model(layout, gate.kinetics, options.plan), options, planned, choice)
+            ensemble = Ensemble(EngineModel(layout, gate.kinetics, options.plan), options, planned, choice)
             stream = f"{_STREAM_VERSION}:{ensemble.choice}"
             scheduler = Scheduler(
                 ensemble,
@@ -198,20 +219,21 @@ def simulate(
     return run
 
 
-def _estimate(run: Run) -> Estimate | None:
+def _estimate(run: Run) -> SampledMean | None:
     """None if the mean is already known to be only a bound. A million walkers tell the scale well enough."""
-    if (outcomes := run.record.outcomes) is None:
+    outcomes = run.record.outcomes
+    if outcomes is None:
         reacted, censored = run.record.summary.moments
         return (
             None
             if censored.size or reacted.size < 2
-            else Estimate(reacted.mean, reacted.stderr(), reacted.size)
+            else SampledMean(reacted.mean, reacted.stderr(), reacted.size)
         )
     reacted = Moments.of(outcomes.times[: 2**18][outcomes.status[: 2**18] == Status.REACTED])
     if reacted.size < 2 or (outcomes.status.any() and np.any(outcomes.status == Status.CENSORED)):
         return None
     walkers = reacted.size * run.walkers // min(run.walkers, 2**18)
-    return Estimate(reacted.mean, float(np.sqrt(reacted.variance() / walkers)), walkers)
+    return SampledMean(reacted.mean, float(np.sqrt(reacted.variance() / walkers)), walkers)
 
 
 def _resumed(
@@ -219,12 +241,14 @@ def _resumed(
 ) -> Choice | None:
     """The choice with which a run began, or None if that was in another version of the engine."""
     of_type(earlier, Run, "resume")
-    before, now = dataclasses.asdict(earlier.record.settings), dataclasses.asdict(settings)
+    before = dataclasses.asdict(earlier.record.settings)
+    now = dataclasses.asdict(settings)
     names = {"key": "seed", "max_time": "max_time", "max_hops": "max_hops", "device": "device"}
     changed = differences(model, earlier.model) + [
         word for name, word in names.items() if before[name] != now[name]
     ]
-    if changed := changed + ["method"] * (earlier.method != method):
+    changed = changed + (["method"] if earlier.method != method else [])
+    if changed:
         raise InputError(
             f"The saved run cannot be resumed: it is of another model. What differs: {', '.join(changed)}."
         )

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .._arrays import floats, frozen, is_traced
+from .._arrays import floats, is_traced, stop_gradient
 from .._checks import as_array, as_key, as_times, probability, whole_number
 from .._errors import InputError
 from .._signals import cautioned
@@ -55,7 +55,7 @@ def traced_run(walk: Walk, gate: Gate, limits: Limits, key: Array) -> "TracedRun
     losing, exponents = traced_outlook(layout, [walkers])
     used = legs_in_use(layout, gate.kinetics)
     can_lose = jnp.any(losing & used)
-    made_by = frozen((walk, gate, jax.random.key_data(key)))
+    made_by = stop_gradient((walk, gate, jax.random.key_data(key)))
     return TracedRun(None, walkers, can_lose, exponents[used].min(), made_by, limits, resolution_of(layout))
 
 

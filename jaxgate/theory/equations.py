@@ -20,7 +20,7 @@ class Totals(NamedTuple):
 
     time: Reals  # It has no meaning if it can be lost, or if the tail is heavy.
     can_lose: Flags
-    never: Reals  # The chance that it is lost or censored.
+    never: Reals  # The probability that it is lost or censored.
     tail: Tail  # Of the walkers that react.
     taken: Reals | None = None  # By leg, the mean number of times.
 
@@ -60,7 +60,8 @@ class Equations(ChainTransform):
         return self.ungated.traits()
 
     def scales(self) -> Scales:
-        fastest, states = jnp.max(floats(self.gate.rates).sum(axis=1)), float(len(self.gate.states))
+        fastest = jnp.max(floats(self.gate.rates).sum(axis=1))
+        states = float(len(self.gate.states))
         # A gate of two states cannot go round in a cycle.
         gate = Scales(fastest, states, fastest) if states > 2 else Scales(fastest)
         return self.ungated.legs.scales() | self.ungated.dwells.scales().in_cycles_of(2.0) | gate
@@ -87,7 +88,8 @@ def heaviest(taken: Reals, tail: Tail) -> Tail:
 
 def renewed(ungated: Ungated, dwelt: Reals, excursions: Float[Array, " targets"]) -> Totals:
     """From the mean time on targets, and the mean number of excursions from each."""
-    legs, taken = ungated.legs, jnp.append(1.0, excursions)
+    legs = ungated.legs
+    taken = jnp.append(1.0, excursions)
     return Totals(
         dwelt + jnp.sum(taken * legs.elapsed()),
         jnp.any((taken > 0) & legs.defective()),

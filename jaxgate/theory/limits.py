@@ -2,20 +2,24 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import floats, frozen, precise, ratio
+from .._arrays import divide, floats, precise, ratio, stop_gradient
 from .._checks import checked, require
 from .._errors import InputError
 from .._types import Flags, Numeric, Parameter, Reals
+from ..laws.bisection import rising_root
 from ..laws.transform import derivative
 from ..model.gate import Gate
 from ..model.passage import Passage
 from ..model.ungated import Leg, LegTransform
+from . import paper
 from .two_state import TwoStates
 from .waits import one_closed_state
+
+# Below this probability of leaving the target, the bound is 1 / beta to all digits.
+_RAREST_DEPARTURE = 1e-25
 
 
 def through_first_passage(passage: Passage, gate: Gate, from_target: Callable[[TwoStates], Reals]) -> Reals:
@@ -31,16 +35,18 @@ def through_first_passage(passage: Passage, gate: Gate, from_target: Callable[[T
 
 
 def lower_bound(equations: TwoStates) -> Reals:
-    """Eq. 6, for any dwell law."""
-    (beta, relaxation, reactive, _), mean = equations.rates(), LegTransform(equations.ungated, 1).mean()
-    psi, dwell = (part[0] for part in one_closed_state(equations.ungated.dwells, beta, beta))
-    return ratio(dwell + psi * mean, beta * dwell - psi * reactive * jnp.expm1(-relaxation * mean))
+    """Eq. 6. Any dwell law acts on it as the exponential one that is as likely to outlast the closed gate."""
+    beta, relaxation, _, closed = equations.rates()
+    leaves, lasts = (part[0] for part in one_closed_state(equations.ungated.dwells, beta, beta))
+    gamma = jnp.where(lasts > 0, divide(jnp.maximum(leaves, _RAREST_DEPARTURE), lasts), jnp.inf)
+    return paper.eq6(LegTransform(equations.ungated, 1).mean(), closed * relaxation, beta, gamma)
 
 
 def small_lambda_mean(equations: TwoStates) -> Reals:
     """1 / beta + (1 + CV^2) <excursion> / (2 pi_R), which the paper gives, and its correction for the
     dwell."""
-    (beta, _, reactive, _), excursion = equations.rates(), Leg(LegTransform(equations.ungated, 1))
+    beta, _, reactive, _ = equations.rates()
+    excursion = Leg(LegTransform(equations.ungated, 1))
     lap = excursion.mean() + equations.ungated.dwells.mean()[0]
     expansion = ratio(1.0, beta) + ratio(excursion.moment(2), 2 * reactive * lap)
     return jnp.where(jnp.isinf(excursion.mean()), jnp.inf, expansion)
@@ -49,8 +55,13 @@ def small_lambda_mean(equations: TwoStates) -> Reals:
 def lambda_star(passage: Passage, reactive_fraction: Numeric = 0.5) -> Reals:
     """The lambda = alpha + beta at which Eq. 5 is the largest multiple of its bound, Eq. 6.
 
-    `reactive_fraction` is beta / lambda. The result is differentiable. Where the ratio has no interior
-    maximum, as for a fixed excursion time or an infinite mean, this raises `InputError`.
+    Args:
+        passage: One with a single target.
+        reactive_fraction: beta / lambda.
+
+    Returns:
+        A differentiable number. It raises `InputError` where the ratio has no interior maximum, as for a
+        fixed return time or an infinite mean.
     """
     if not isinstance(passage, Passage) or len(passage.targets) > 1:
         raise InputError("lambda_star needs a Passage with one target.")
@@ -69,7 +80,8 @@ def lambda_star(passage: Passage, reactive_fraction: Numeric = 0.5) -> Reals:
 @precise
 def _maximise(passage: Passage, share: Parameter) -> tuple[Reals, Flags, Flags]:
     excursion = LegTransform(passage.ungated, 1)
-    fraction, mean = floats(share), excursion.mean()
+    fraction = floats(share)
+    mean = excursion.mean()
     usable = jnp.isfinite(mean) & (mean > 0)
     scale = jnp.where(usable, mean, 1)
 
@@ -84,23 +96,12 @@ def _maximise(passage: Passage, share: Parameter) -> tuple[Reals, Flags, Flags]:
         gap = jnp.where(x < 0, -jnp.expm1(-jnp.exp(x)) - complement, value - jnp.exp(-jnp.exp(x)))
         return psi * gap / (relaxation * dwell + psi * complement)
 
-    def bisect(function: Callable[[Reals], Reals], middle: Reals) -> Reals:
-        return floats(
-            jax.lax.fori_loop(
-                0,
-                52,
-                lambda k, x: x + jnp.where(function(x) > 0, spacing, -spacing) * 0.5 ** (k + 1.0),
-                middle,
-            )
-        )
-
     spacing = 0.25
     grid = floats(np.arange(-10, 30, spacing))
-    heights = frozen(excess(grid))
-    best, height = jnp.argmax(heights), jnp.max(heights)
+    heights = stop_gradient(excess(grid))
+    best = jnp.argmax(heights)
+    height = jnp.max(heights)
     noise = 1e3 * jnp.finfo(heights.dtype).eps
     interior = usable & (height > noise) & (height * (1 - noise) > jnp.maximum(heights[0], heights[-1]))
-    root = jax.lax.custom_root(
-        derivative(excess, 1), grid[best], bisect, lambda linear, y: y / linear(jnp.ones_like(y))
-    )
+    root = rising_root(derivative(lambda x: -excess(x), 1), grid[best], spacing)
     return ratio(jnp.exp(root), scale), jnp.isfinite(mean), interior

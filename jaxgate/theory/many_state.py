@@ -16,14 +16,14 @@ from .._arrays import einsum
 from .._types import Flags, Points, Reals
 from ..laws.transform import Pair
 from ..model.ungated import Ungated
+from .absorbing import solve_absorbing
 from .equations import Equations, Totals, renewed
-from .leaky import solve_leaky
 from .spectrum import Drops, Spectrum, of_whole_gate
 from .waits import Dwell, dwell_converges, dwell_spectrum, on_targets, propagator
 from .whole_network import WholeNetwork
 
 
-class Terms(NamedTuple):
+class MatrixTerms(NamedTuple):
     """As in the two-state equations."""
 
     arrives_open: Inexact[Array, "s targets"]
@@ -35,8 +35,8 @@ class Terms(NamedTuple):
     dwell: Dwell
 
     def solve(self, *sides: Points) -> Inexact[Array, "s pairs sides"]:
-        leak = (self.reacts.sum(axis=-1) + self.fails)[..., None]
-        return jax.vmap(solve_leaky)(self.returns, jnp.concatenate([leak, *sides], axis=-1))
+        absorption = (self.reacts.sum(axis=-1) + self.fails)[..., None]
+        return jax.vmap(solve_absorbing)(self.returns, jnp.concatenate([absorption, *sides], axis=-1))
 
 
 class ManyStates(Equations):
@@ -54,9 +54,12 @@ class ManyStates(Equations):
             dwell_spectrum(self.ungated.dwells, self.gate),
         )
 
-    def _terms(self, s: Inexact[Array, " s"]) -> Terms:
-        (whole, of_closed), legs = self._spectra(), self.ungated.legs
-        closed, reactive, targets = self.gate.closed, np.array(self.gate.reactive), len(self.ungated.targets)
+    def _terms(self, s: Inexact[Array, " s"]) -> MatrixTerms:
+        whole, of_closed = self._spectra()
+        legs = self.ungated.legs
+        closed = self.gate.closed
+        reactive = np.array(self.gate.reactive)
+        targets = len(self.ungated.targets)
         pairs = targets * closed.size
         # The gate's propagator over a leg is F(s I - Q).
         drops = Drops(lambda z: Pair(*legs.split(z)), s)
@@ -68,7 +71,7 @@ class ManyStates(Equations):
         back = einsum("skab,sklbc->skalc", dwell.leaves, over_leg[:, 1:, :, closed])
         opens = einsum("ska,kl->skal", dwell.opens, jnp.eye(targets))
         fails = s[:, None, None] * dwell.lasts + dwell.leaves.sum(axis=-1) * complement[:, 1:, None]
-        return Terms(
+        return MatrixTerms(
             arrives_open=arrives[..., reactive].sum(axis=-1),
             arrives_closed=arrives[..., closed].reshape(s.size, pairs),
             first_complement=complement[:, 0],
@@ -91,10 +94,8 @@ class ManyStates(Equations):
             t.arrives_closed,
             t.solve(t.fails[..., None], einsum("spk,k->sp", t.reacts, chosen)[..., None]),
         )
-        value, complement = (
-            einsum("sk,k->s", t.arrives_open, chosen) + later[:, 1],
-            t.first_complement + later[:, 0],
-        )
+        value = einsum("sk,k->s", t.arrives_open, chosen) + later[:, 1]
+        complement = t.first_complement + later[:, 0]
         return Pair(value.reshape(s.shape), complement.reshape(s.shape))
 
     def splitting(self) -> Float[Array, " targets"]:
@@ -105,7 +106,8 @@ class ManyStates(Equations):
         )
 
     def totals(self) -> Totals:
-        t, targets = self._terms(jnp.zeros(1)), len(self.ungated.targets)
+        t = self._terms(jnp.zeros(1))
+        targets = len(self.ungated.targets)
         lasts = t.dwell.lasts.reshape(1, -1, 1)
         leaves = einsum("skab,kl->skal", t.dwell.leaves, jnp.eye(targets)).reshape(1, -1, targets)
         sums = einsum("sp,spc->c", t.arrives_closed, t.solve(jnp.zeros_like(lasts), lasts, leaves))

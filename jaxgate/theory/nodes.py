@@ -26,16 +26,20 @@ class NodeSolution:
     """What `solve_nodes` returns. Every array is in the order of `labels`."""
 
     def __init__(self, walk: Walk, network: Network, gate: Gate):
-        self._network, self._walk, self._initial = network, walk, gate.kinetics.initial_on_host()
+        self._network = network
+        self._walk = walk
+        self._initial = gate.kinetics.initial_on_host()
         layout = walk.layout
         graph = Graph.of(moves_of(layout))
         states = self._initial.size
-        self._nodes, waiting = np.append(layout.transit, layout.places.targets), layout.waits()
+        self._nodes = np.append(layout.transit, layout.places.targets)
+        waiting = layout.waits()
         with float64():
             stays, lasts = _at_zero(NodeStays(waiting, layout.dwells(), graph.lost, gate.kinetics))
             doubted(lasts, waiting, 1)
         hops, reacts, fails = map(np.asarray, stays)
-        edge, before, after = np.nonzero(blocks := hops[graph.rows] * graph.chances[:, None, None])
+        blocks = hops[graph.rows] * graph.probabilities[:, None, None]
+        edge, before, after = np.nonzero(blocks)
         ends = graph.rows[edge] * states + before, graph.columns[edge] * states + after
         rates = without_diagonal(sp.csr_array((blocks[edge, before, after], ends), shape=(reacts.size,) * 2))
         whole = SparseChain(
@@ -45,11 +49,9 @@ class NodeSolution:
             np.zeros(2),
         )
         self._entered = np.flatnonzero(reachable(rates, np.flatnonzero(whole.begin)))
-        self._solution, self._reacts, self._lasts = (
-            Solution(whole.only(self._entered)),
-            reacts,
-            np.asarray(lasts),
-        )
+        self._solution = Solution(whole.only(self._entered))
+        self._reacts = reacts
+        self._lasts = np.asarray(lasts)
         heavy = np.pad(np.asarray(tail_exponents(waiting)) <= 1, (0, len(walk.targets)))
         self._endless = reachable(sp.csr_array(rates.T), np.flatnonzero((fails > 0) | heavy[:, None]))
 
@@ -72,28 +74,34 @@ class NodeSolution:
         return np.asarray(np.isin(np.arange(self._network.nodes), self._nodes), float)
 
     def committor(self, labels: Label) -> Vector:
-        """The chance of reacting on one of these targets."""
-        chosen, targets = (
-            np.array(find_all(self._network, labels, "target")),
-            self._walk.setup.places.targets,
-        )
-        if (others := np.setdiff1d(chosen, targets)).size:
+        """The probability of reacting on one of these targets."""
+        chosen = np.array(find_all(self._network, labels, "target"))
+        targets = self._walk.setup.places.targets
+        others = np.setdiff1d(chosen, targets)
+        if others.size:
             raise InputError(f"The node {self.labels[others[0]]!r} is not a target of the walk.")
         return np.asarray(
             np.minimum(self._by_node(self._reacts * np.isin(self._nodes, chosen)[:, None], 0.0), 1)
         )
 
     def _by_node(self, sources: np.ndarray, elsewhere: float) -> Vector:
-        solved, values = np.zeros(sources.size), np.full(self._network.nodes, elsewhere)
+        solved = np.zeros(sources.size)
+        values = np.full(self._network.nodes, elsewhere)
         solved[self._entered] = self._solution.solve(sources.ravel()[self._entered])
         values[self._nodes] = solved.reshape(sources.shape) @ self._initial
         return values
 
 
 def solve_nodes(walk: Walk, gate: Gate | None = None) -> NodeSolution:
-    """The `mean`, the `reaction_probability` and the `committor(labels)` from each node as the start.
+    """The reaction from every node as the start, at once.
 
-    The walk's own start is not used, and the gate begins in its initial state.
+    Args:
+        walk: A walk on a `Network`. Its own start is not used.
+        gate: It begins in its initial state.
+
+    Returns:
+        An object with `mean`, `reaction_probability` and `committor(labels)`, each in the order of its
+        `labels`.
     """
     of_type(walk, Walk, "walk")
     if not isinstance(walk.network, Network):

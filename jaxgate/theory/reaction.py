@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import divide, floats, frozen, is_eager, known_value, precise, ratio, replaced, rounded
+from .._arrays import divide, floats, is_eager, known_value, precise, ratio, replaced, rounded, stop_gradient
 from .._errors import InputError, warn
 from .._signals import cautioned
 from .._trees import is_validated
@@ -42,11 +42,16 @@ def equations_of(ungated: Ungated, gate: Kinetics) -> Equations:
 
 
 class ReactionTime(Derived):
-    """Eqs. 2, 3, 5 and 7 of Scher and Reuveni, as a `Law`. No gate means always reactive.
+    """The `Law` of the gated reaction time, by Eqs. 2, 3, 5 and 7 of Scher and Reuveni.
 
-    >>> passage = Passage(excursion=Gamma(shape=4.0, mean=1.0), dwell=Exponential(rate=100.0))
-    >>> time = ReactionTime(passage, Gate(alpha=1.0, beta=1.0, initial="non-reactive"))
-    >>> mean, density = time.mean(), time.pdf(2.0)
+    Args:
+        passage: The ungated walk.
+        gate: With None the walker is always reactive.
+
+    Example:
+        >>> passage = jg.Passage(excursion=jg.Exponential(rate=1.0), dwell=jg.Exponential(rate=1.0))
+        >>> round(float(jg.ReactionTime(passage, jg.Gate(1.0, 1.0, "non-reactive")).mean()), 3)
+        1.5
     """
 
     passage: Passage
@@ -58,10 +63,14 @@ class ReactionTime(Derived):
                 f"ReactionTime needs a Passage, not {type(passage).__name__}. "
                 "Make one with solve_passage(walk) or sample_passage(walk), or call solve(walk, gate)."
             )
-        self.passage, self.gate = passage, gate if isinstance(gate, Gate) else single(gate)
+        self.passage = passage
+        self.gate = gate if isinstance(gate, Gate) else single(gate)
         rates = known_value(self.gate.kinetics.rates) if len(self.gate.states) > 2 else None
         if rates is not None and rates.max() > _WIDEST_GATE * rates[rates > 0].min():
             warn(f"The rates of this gate are more than {_WIDEST_GATE:g} apart, so results may lose digits.")
+
+    def __repr__(self) -> str:
+        return f"ReactionTime({self.passage!r}, {self.gate!r})"
 
     def as_transform(self) -> Equations:
         return equations_of(self.passage.ungated, single(self._vouched().gate).kinetics)
@@ -69,7 +78,8 @@ class ReactionTime(Derived):
     def mean(self) -> Reals:
         """Infinite if a walker can be lost or the tail is heavy. A lower bound if the sample is censored."""
         self._warn_if_censored("this mean is only a lower bound")
-        if (chain := self._solution()) is not None:
+        chain = self._solution()
+        if chain is not None:
             return rounded(np.inf if chain.can_lose else chain.partial_moment(1))
         return doubted(_evaluate(self._vouched(), _mean), self.passage, 1)
 
@@ -81,29 +91,31 @@ class ReactionTime(Derived):
         )
 
     def reaction_probability(self) -> Reals:
+        """The probability that the walker ever reacts."""
         self._warn_if_censored("this probability is only a lower bound")
-        if (chain := self._solution()) is not None:
+        chain = self._solution()
+        if chain is not None:
             return rounded(chain.ends[:-1].sum() if chain.can_lose else 1.0)
         return _evaluate(self._vouched(), _probability)
 
     def splitting(self) -> Reals:
         """The probability of reacting at each of `passage.targets`."""
         self._warn_if_censored("these probabilities are only lower bounds")
-        return (
-            _evaluate(self._vouched(), _splitting)
-            if (chain := self._solution()) is None
-            else rounded(chain.ends[:-1])
-        )
+        chain = self._solution()
+        return _evaluate(self._vouched(), _splitting) if chain is None else rounded(chain.ends[:-1])
 
     def mean_if_reacted(self) -> Reals:
+        """The mean time of the walkers that react."""
         self._warn_if_censored("this mean leaves out the slowest walkers")
-        if (chain := self._solution()) is not None:
+        chain = self._solution()
+        if chain is not None:
             return rounded(chain.partial_moment(1) / (chain.ends[:-1].sum() if chain.can_lose else 1))
         return doubted(_evaluate(self._vouched(), _mean_if_reacted), self.passage, 1)
 
     def tail(self) -> Tail:
         """Eq. 8: the exponent of the ungated tail, with its amplitude times the mean number of legs."""
-        if (chain := self._solution()) is not None:
+        chain = self._solution()
+        if chain is not None:
             return Tail(*map(rounded, (0.0, chain.ends[-1]) if chain.can_lose else (np.inf, 0.0)))
         return _evaluate(self._vouched(), _tail)
 
@@ -126,7 +138,7 @@ class ReactionTime(Derived):
         """Itself, after a warning if its gate needs more returns than a sample can speak for."""
         if is_validated() or not any(self.passage.ungated.unseen_outcomes()):
             return self
-        doubtful = _evaluate(frozen(self), _needs_too_many_returns)
+        doubtful = _evaluate(stop_gradient(self), _needs_too_many_returns)
         message = (
             "With this gate a walker returns to the target so often that the result depends on events which "
             "the sample has hardly seen: a loss, a trip to another target, or a very long excursion. Sample "
@@ -170,7 +182,8 @@ def _evaluate(time: ReactionTime, quantity: Callable[[ReactionTime], Quantity]) 
     rates = floats(time.gate.kinetics.rates)
     if rates.ndim == 2:
         return quantity(time)
-    sweep, legs = rates.reshape(-1, 2, 2), time.passage.ungated.legs
+    sweep = rates.reshape(-1, 2, 2)
+    legs = time.passage.ungated.legs
     batch = legs.batch(2) if isinstance(legs, Direct) else legs.batch() // len(time.passage.targets) ** 2
     batch = max(1, min(len(sweep), batch))
     # Whole batches, so that the body is compiled once.
@@ -225,7 +238,7 @@ def _mean_if_reacted(time: ReactionTime) -> Reals:
     equations = time.as_transform().prepared()
     totals = equations.totals()
     # The slope is taken in the walk's own unit of time, in which it cannot overflow.
-    unit = frozen(jnp.where((totals.time > 0) & (totals.time < jnp.inf), totals.time, 1))
+    unit = stop_gradient(jnp.where((totals.time > 0) & (totals.time < jnp.inf), totals.time, 1))
     value, slope = jax.jvp(lambda s: equations.pair(s).value, (jnp.zeros(()),), (ratio(1.0, unit),))
     partial = totals.can_lose | equations.traits().censored
     mean = jnp.where(partial, divide(-slope, value) * unit, totals.time)

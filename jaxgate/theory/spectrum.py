@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact
 
-from .._arrays import divide, einsum, floats, frozen, in_float64, matmul, ratio, scan_while
+from .._arrays import divide, einsum, floats, in_float64, matmul, ratio, scan_while, stop_gradient
 from .._types import Points, Reals
 from ..laws.transform import Pair
 from ..model.gate import Square, normalised
-from .leaky import leaky_inverse
+from .absorbing import absorbing_inverse
 
 _MARGIN = 0.9
 # Half the width of the contour in log z, for rates 1e16 apart. Beyond it the error grows, to 1e-8 at 1e24.
@@ -41,10 +41,8 @@ class Spectrum(NamedTuple):
 
         def summed(points: Points, weights: Points) -> Points:
             if jnp.iscomplexobj(points) and not real:
-                points, weights = (
-                    jnp.append(points, points.conj()),
-                    jnp.concatenate([weights, weights.conj()]),
-                )
+                points = jnp.append(points, points.conj())
+                weights = jnp.concatenate([weights, weights.conj()])
             total = einsum("sk...,kab->s...ab", function(points), weights)
             return 2 * total.real if jnp.iscomplexobj(points) and real else total
 
@@ -62,7 +60,8 @@ class Spectrum(NamedTuple):
 
 def of_whole_gate(rates: Square, slowest_wait: Reals) -> Spectrum:
     """For functions that vanish at z = 0, so that the eigenvalue 0 needs no point."""
-    size, generator = len(rates), rates - jnp.diag(rates.sum(axis=1))
+    size = len(rates)
+    generator = rates - jnp.diag(rates.sum(axis=1))
     if size == 2:
         rate = rates.sum()
         return Spectrum(rate[None, None], divide(-generator, rate)[None, None], jnp.ones(1, bool), rate)
@@ -70,12 +69,10 @@ def of_whole_gate(rates: Square, slowest_wait: Reals) -> Spectrum:
     points, weights, used, left = _contour(rates, jnp.zeros(size), lowest)
     # With several sets of states that are never left, a change of the rates splits the eigenvalue 0. That is
     # nothing in value, and its derivatives come from a polynomial through a few points near 0.
-    splits, step = (
-        jnp.trace(limit) > 1.5,
-        frozen(ratio(1e-5 if in_float64() else 1e-2, slowest_wait + 1 / lowest)),
-    )
+    splits = jnp.trace(limit) > 1.5
+    step = stop_gradient(ratio(1e-5 if in_float64() else 1e-2, slowest_wait + 1 / lowest))
     between = matmul(jnp.eye(size) - 2 * weights.sum(axis=(0, 1)).real, generator)
-    between = jnp.where(splits, frozen(between) - between, 0) / step
+    between = jnp.where(splits, stop_gradient(between) - between, 0) / step
     first, second, _ = floats(np.linalg.inv(_NEAR_ZERO[:, None] ** _NEAR_ZERO[None]))
     extra = (
         first[:, None, None] * between[None] + second[:, None, None] * matmul(between, between)[None]
@@ -103,7 +100,7 @@ def _slowest_decay(rates: Square) -> tuple[Reals, Square]:
 
     An eigenvalue x changes the propagator by at least 0.2 between t and 2 t, if x t lies between 1/2 and 1.
     """
-    rates = frozen(rates)
+    rates = stop_gradient(rates)
     fastest = jnp.max(rates.sum(axis=1))
 
     def double(k: Array, state: tuple[Square, Reals]) -> tuple[Square, Reals]:
@@ -116,27 +113,32 @@ def _slowest_decay(rates: Square) -> tuple[Reals, Square]:
     return fastest * 2 ** (2 - last), limit
 
 
-def _contour(rates: Square, leak: Float[Array, " states"], lowest: Reals) -> Spectrum:
-    size, highest = len(rates), 2 * frozen(jnp.max(rates.sum(axis=1) + leak))
-    clearance, digits = np.pi / (2 * size), 27 if in_float64() else 15
+def _contour(rates: Square, absorption: Float[Array, " states"], lowest: Reals) -> Spectrum:
+    size = len(rates)
+    highest = 2 * stop_gradient(jnp.max(rates.sum(axis=1) + absorption))
+    clearance = np.pi / (2 * size)
+    digits = 27 if in_float64() else 15
     block = 16 if size <= 8 else 64
     blocks = int(np.ceil(digits * _WIDEST / (2 * clearance * block)))
     lowest = jnp.minimum(lowest, highest / 2)
     width = jnp.log(highest / lowest) / 2 + _MARGIN
     count = jnp.minimum(jnp.ceil(digits * jnp.maximum(width, 2.5) / (2 * clearance * block)), blocks) * block
     rank = floats(np.arange(blocks * block).reshape(blocks, block))
-    angle, squareness = (
-        np.pi * (jnp.minimum(rank, count - 1) + 0.5) / count,
-        1.8 / jnp.sqrt(1 - (1 - _MARGIN / width) ** 2),
-    )
-    height, rise = (np.pi / 2 - clearance) / jnp.tanh(squareness), jnp.tanh(squareness * jnp.sin(angle))
+    angle = np.pi * (jnp.minimum(rank, count - 1) + 0.5) / count
+    squareness = 1.8 / jnp.sqrt(1 - (1 - _MARGIN / width) ** 2)
+    height = (np.pi / 2 - clearance) / jnp.tanh(squareness)
+    rise = jnp.tanh(squareness * jnp.sin(angle))
     # In units of the highest rate, so that no unit of time overflows.
     z = jnp.exp(_MARGIN + width * (jnp.cos(angle) - 1) + 1j * height * rise)
     velocity = -width * jnp.sin(angle) + 1j * height * squareness * (1 - rise**2) * jnp.cos(angle)
-    rates, leak, used = rates / highest, leak / highest, rank[:, 0] < count
+    rates = rates / highest
+    absorption = absorption / highest
+    used = rank[:, 0] < count
 
     def resolvents(points: Points) -> Points:
-        return jnp.asarray(jax.vmap(lambda point: point * leaky_inverse(rates, leak - point)[0])(points))
+        return jnp.asarray(
+            jax.vmap(lambda point: point * absorbing_inverse(rates, absorption - point)[0])(points)
+        )
 
     def none(points: Points) -> Points:
         return jnp.zeros((block, size, size), points.dtype)
@@ -151,7 +153,9 @@ class Drops:
 
     def __init__(self, pair: Callable[[Points], Pair], s: Inexact[Array, " s"]):
         # Where z is far below s the difference is all rounding, so it is read off a parabola.
-        self._pair, self._s, self._step = pair, s[:, None], parabola_step(s)[:, None]
+        self._pair = pair
+        self._s = s[:, None]
+        self._step = parabola_step(s)[:, None]
         around = pair(self._s + self._step * floats(np.array([[0, 1, -1]])))
         self._here = Pair(*(part[:, :1] for part in around))
         self.value, self.fall = (part[:, 0] for part in around)
@@ -161,14 +165,14 @@ class Drops:
 
     def __call__(self, z: Inexact[Array, " points"]) -> Points:
         close = jnp.abs(z)[None] < self._step
-        x = jnp.where(close, ratio(z[None], jnp.where(close, self._step, jnp.abs(frozen(z))[None])), 0)
+        x = jnp.where(close, ratio(z[None], jnp.where(close, self._step, jnp.abs(stop_gradient(z))[None])), 0)
         close, x = (part.reshape(part.shape + (1,) * (self.value.ndim - 1)) for part in (close, x))
         far = difference(self._here, self._pair(self._s + z[None]))
         return jnp.where(close, on_parabola(self._ahead, self._behind, x), far)
 
 
 def parabola_step(s: Points) -> Reals:
-    return frozen(jnp.maximum(s.real, 0) * (1e-5 if in_float64() else 1e-2))
+    return stop_gradient(jnp.maximum(s.real, 0) * (1e-5 if in_float64() else 1e-2))
 
 
 def on_parabola(ahead: Points, behind: Points, x: Points) -> Points:

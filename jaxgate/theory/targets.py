@@ -56,7 +56,8 @@ def shares_in_time(equations: Equations, t: Vector) -> Matrix:
     solution = equations.solution()
     if solution and (shares := solution.shares(t)) is not None:
         return shares
-    if (targets := len(equations.ungated.targets)) > _MOST_INVERTED:
+    targets = len(equations.ungated.targets)
+    if targets > _MOST_INVERTED:
         raise SolverError(
             f"On this model the exact method tells at most {_MOST_INVERTED} targets apart. "
             f"ReactionTime.sample gives "

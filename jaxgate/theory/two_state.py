@@ -1,7 +1,7 @@
 """The paper's renewal equations: one target, and a gate with two states.
 
-They are arranged so that, for real s >= 0, every term is positive. Then they hold in float32, and for a
-gate that is 1e12 times slower than the walk.
+They rearrange Eqs. 2, 3, 5 and 7 of `paper.py` so that, for real s >= 0, every term is positive. Then they
+hold in float32, and for a gate that is 1e12 times slower than the walk. They also take any law for the dwell.
 """
 
 from typing import NamedTuple
@@ -25,7 +25,7 @@ class Rates(NamedTuple):
     closed: Reals
 
 
-class Terms(NamedTuple):
+class RenewalTerms(NamedTuple):
     """Each is weighted by exp(-s t). The last four describe one dwell and the excursion after it."""
 
     arrives_open: Points
@@ -40,10 +40,8 @@ class Terms(NamedTuple):
 class TwoStates(Equations):
     def rates(self) -> Rates:
         flips = self.gate.flips()
-        closed, beta = (
-            flips[self.gate.reactive[0], self.gate.closed[0]],
-            flips[self.gate.closed[0], self.gate.reactive[0]],
-        )
+        closed = flips[self.gate.reactive[0], self.gate.closed[0]]
+        beta = flips[self.gate.closed[0], self.gate.reactive[0]]
         return Rates(beta, closed + beta, ratio(beta, closed + beta), ratio(closed, closed + beta))
 
     def _legs_at(self, s: Points, *shifts: Reals) -> list[Pair]:
@@ -51,26 +49,30 @@ class TwoStates(Equations):
         value, fall = self.ungated.legs.split(jnp.stack([s, *(s + shift for shift in shifts)], axis=-1))
         return [Pair(value[..., k, :, 0], fall[..., k, :, 0]) for k in range(1 + len(shifts))]
 
-    def terms(self, s: Points | None = None) -> Terms:
+    def terms(self, s: Points | None = None) -> RenewalTerms:
         """The terms at `s`, or at 0 with less work."""
         rates = self.rates()
         if s is None:
-            here, there = self._legs_at(s := jnp.zeros(()), rates.relaxation)
-            later, drop = there.value, difference(here, there)
+            s = jnp.zeros(())
+            here, there = self._legs_at(s, rates.relaxation)
+            later = there.value
+            drop = difference(here, there)
         else:
             # Where lambda is far below s the drop is all rounding, so it is read off a parabola.
             close = parabola_step(s) > rates.relaxation
             step = jnp.where(close, parabola_step(s), rates.relaxation)
             here, there, back = self._legs_at(s, step, jnp.where(close, -step, step))
-            ahead, close = difference(here, there), close[..., None]
+            ahead = difference(here, there)
+            close = close[..., None]
             fitted = on_parabola(ahead, difference(here, back), ratio(rates.relaxation, step)[..., None])
-            later, drop = jnp.where(close, here.value - fitted, there.value), jnp.where(close, fitted, ahead)
+            later = jnp.where(close, here.value - fitted, there.value)
+            drop = jnp.where(close, fitted, ahead)
         complement = here.complement + self.ungated.legs.unfinished()[(None,) * s.ndim]
         psi, dwell = (
             part[..., 0] for part in one_closed_state(self.ungated.dwells, s + rates.beta, rates.beta)
         )
         initial = self.gate.initial()
-        return Terms(
+        return RenewalTerms(
             arrives_open=initial[self.gate.reactive[0]] * later[..., 0] + rates.open * drop[..., 0],
             arrives_closed=initial[self.gate.closed[0]] * later[..., 0] + rates.closed * drop[..., 0],
             first_complement=complement[..., 0],
@@ -98,6 +100,7 @@ class TwoStates(Equations):
         return self.pair(jnp.zeros(())).value[None]
 
     def converges(self, s: Reals) -> Flags:
-        t, z = self.terms(s), s + self.rates().beta
+        t = self.terms(s)
+        z = s + self.rates().beta
         renews = (self.ungated.dwells.converges(z) | (z >= 0)) & (t.reacts + t.fails > 0)
         return self.ungated.legs.converges(s) & (renews | (t.arrives_closed == 0))

@@ -13,7 +13,7 @@ from .._types import Flags, Points, Reals, Stored
 from ..laws.transform import Pair
 from ..model.gate import Kinetics, Square
 from ..model.waiting import Waiting
-from .leaky import leaky_inverse
+from .absorbing import absorbing_inverse
 from .spectrum import Drops, Spectrum, of_closed_states
 
 Matrices = Inexact[Array, "s nodes states states"]
@@ -38,10 +38,10 @@ def dwell_spectrum(dwells: Waiting, gate: Kinetics) -> Spectrum | None:
     return None if dwells.rates() is not None else of_closed_states(*closed_block(gate))
 
 
-def _exponential(waiting: Waiting, rates: Square, leak: Points, s: Points) -> tuple[Matrices, Matrices]:
+def _exponential(waiting: Waiting, rates: Square, absorption: Points, s: Points) -> tuple[Matrices, Matrices]:
     """The gate's state when the wait ends, and the time that it spends in each state until then."""
     leaving = floats(cast(Stored, waiting.rates()))[: None if waiting.shared() is None else 1]
-    spent = jax.vmap(lambda total: leaky_inverse(rates, leak + total)[0])(
+    spent = jax.vmap(lambda total: absorbing_inverse(rates, absorption + total)[0])(
         (s[:, None] + leaving[None]).ravel()
     )
     spent = jnp.broadcast_to(spent.reshape(s.size, -1, *rates.shape), (s.size, waiting.size, *rates.shape))
@@ -71,7 +71,8 @@ def on_targets(dwells: Waiting, gate: Kinetics, spectrum: Spectrum | None, s: In
         leaves, spent = (part[..., None, None] for part in one_closed_state(dwells, s + opening, opening))
     else:
         # From the lowest point, because the dwell's own transform may not converge at s.
-        drops, real = Drops(dwells.pair, s + spectrum.lowest), not jnp.iscomplexobj(s)
+        drops = Drops(dwells.pair, s + spectrum.lowest)
+        real = not jnp.iscomplexobj(s)
 
         def both(z: Points) -> Points:
             return jnp.stack(

@@ -44,14 +44,17 @@ class NodeStays(eqx.Module):
     def spectra(self) -> Spectra:
         if self.known is not None:
             return self.known
-        waiting, means = self.waiting, self.waiting.mean()
+        waiting = self.waiting
+        means = self.waiting.mean()
         longest = jnp.max(jnp.where(jnp.isinf(means), 0, means), initial=0)
         whole = None if waiting.rates() is not None else of_whole_gate(self.gate.flips(), longest)
         return whole, dwell_spectrum(self.dwells, self.gate)
 
     def at(self, s: Inexact[Array, " s"]) -> tuple[Stays, Dwell]:
-        (whole, of_closed), gate = self.spectra(), self.gate
-        dwell, states = on_targets(self.dwells, gate, of_closed, s), len(gate.states)
+        whole, of_closed = self.spectra()
+        gate = self.gate
+        dwell = on_targets(self.dwells, gate, of_closed, s)
+        states = len(gate.states)
         among = floats(np.eye(states)[gate.closed])
         waits = over_wait(self.waiting, gate, whole, s)
         hops = jnp.concatenate([waits, einsum("skab,ac,bd->skcd", dwell.leaves, among, among)], axis=1)
@@ -66,7 +69,8 @@ class NodeStays(eqx.Module):
     def at_zero(self) -> tuple[Stays, Float[Array, "nodes states"]]:
         """With the mean time that each stay takes, or 0 where that is infinite."""
         stays, dwell = self.at(jnp.zeros(1))
-        means, states = self.waiting.mean(), len(self.gate.states)
+        means = self.waiting.mean()
+        states = len(self.gate.states)
         waits = jnp.repeat(jnp.where(jnp.isinf(means), 0, means)[:, None], states, axis=1)
         lasts = jnp.zeros((self.dwells.size, states)).at[:, self.gate.closed].set(dwell.lasts[0])
         return Stays(*(part[0] for part in stays)), jnp.concatenate([waits, lasts])
@@ -126,8 +130,10 @@ class WholeNetwork(Equations):
         return jnp.sum(self._arrivals(stays) * stays.reacts, axis=1)[self._network.waiting.size :]
 
     def totals(self) -> Totals:
-        (stays, lasts), waiting = self._stays.at_zero(), self._network.waiting
-        arrivals, nothing = self._arrivals(stays), jnp.zeros_like(lasts)
+        stays, lasts = self._stays.at_zero()
+        waiting = self._network.waiting
+        arrivals = self._arrivals(stays)
+        nothing = jnp.zeros_like(lasts)
         endless, never = self._from_start(self._solve(stays, nothing, stays.fails))
         never += self._network.graph.begin[-1]
         time = jnp.where(endless > 0, jnp.inf, jnp.sum(arrivals * lasts))
@@ -135,7 +141,8 @@ class WholeNetwork(Equations):
 
     def mean(self) -> Reals:
         """From one forward solve, whose derivatives compile sooner than those of `totals`."""
-        (stays, lasts), waiting = self._stays.at_zero(), self._network.waiting
+        stays, lasts = self._stays.at_zero()
+        waiting = self._network.waiting
         heavy = jnp.pad(floats(waiting.tail().exponent) <= 1, (0, len(self.ungated.targets)))
         never, time = self._from_start(self._solve(stays, stays.fails + heavy[:, None], lasts))
         return jnp.where(never + self._network.graph.begin[-1] > 0, jnp.inf, time)
@@ -143,7 +150,8 @@ class WholeNetwork(Equations):
     def converges(self, s: Reals) -> Flags:
         if self._network.on_host(len(self.gate.states)):
             return jnp.zeros(s.shape, bool)
-        (stays, dwell), waiting = self._stays.at(s.ravel()), self._network.waiting
+        stays, dwell = self._stays.at(s.ravel())
+        waiting = self._network.waiting
         positive = jax.vmap(lambda one: jnp.all(self._solve(one, jnp.ones_like(one.fails)) > 0))(stays)
         positive &= dwell_converges(self.ungated.dwells, self._stays.spectra()[1], dwell, s.ravel())
         return waiting.converges(s) & positive.reshape(s.shape)

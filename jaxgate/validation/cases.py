@@ -26,7 +26,8 @@ class Case(NamedTuple):
 
 
 def cases() -> list[Case]:
-    karate, gate = karate_club(), Gate(2.0, 0.3, "reactive")
+    karate = karate_club()
+    gate = Gate(2.0, 0.3, "reactive")
     star = Network.from_edges([(0, leaf) for leaf in range(1, 9)])
     three_states = Gate.from_rates([[-2, 2, 0], [1, -1.5, 0.5], [0, 0.1, -0.1]], [0], 0)
     # Eq. 5 for the hub of a star, whose excursion is one exponential wait.

@@ -19,7 +19,8 @@ from ..theory.reaction import ReactionTime
 from .cases import Case
 
 # With these, a correct run of all cases fails about once in 400 seeds.
-MOST_SIGMAS, LEAST_P_VALUE = 4.0, 1e-4
+MOST_SIGMAS = 4.0
+LEAST_P_VALUE = 1e-4
 _MEAN_TOLERANCE = 1e-9
 
 
@@ -48,7 +49,8 @@ def check(
         terms = run.times if case.s is None else np.exp(-case.s * run.times)
         direct = terms.mean(), terms.std() / np.sqrt(walkers)
         with float64():
-            sampled, quantity_of = ReactionTime(passage, case.gate), functools.partial(_quantity, case)
+            sampled = ReactionTime(passage, case.gate)
+            quantity_of = functools.partial(_quantity, case)
             hybrid = quantity_of(sampled), np.sqrt(jackknife_covariance(quantity_of, sampled).item())
         expected, edges, shares = theory.result()
     scores = [
@@ -89,10 +91,8 @@ def _analytics(case: Case) -> tuple[float, Vector, Vector]:
 
 def _p_value(run: Run, edges: Vector, shares: Vector) -> float:
     """Pearson's test, with the bins that expect few walkers added to the fullest."""
-    counts, expected = (
-        np.bincount(np.searchsorted(edges, run.times), minlength=shares.size),
-        shares * run.walkers,
-    )
+    counts = np.bincount(np.searchsorted(edges, run.times), minlength=shares.size)
+    expected = shares * run.walkers
     group = np.where(expected < 10, np.argmax(expected), np.arange(shares.size))
     counts, expected = (np.bincount(group, x)[np.unique(group)] for x in (counts, expected))
     return float(special.chdtrc(expected.size - 1, np.sum((counts - expected) ** 2 / expected)))

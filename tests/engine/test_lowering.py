@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxgate as jg
-from jaxgate.engine.method import Method, Model
+from jaxgate.engine.method import EngineModel, Method
 from jaxgate.engine.plan import accelerator_plan
 from jaxgate.engine.pool import abstract_call
 from jaxgate.engine.tables import TableBuilder
@@ -35,7 +35,7 @@ def wide_values(module):
 def test_the_engine_lowers_with_no_wide_type_or_callback(name):
     walk, gate = MODELS[name]()
     plan = accelerator_plan()
-    tables = TableBuilder(Model(walk.layout, gate.kinetics, plan), plan, name == "rates").tables(
+    tables = TableBuilder(EngineModel(walk.layout, gate.kinetics, plan), plan, name == "rates").tables(
         Method("hops", 1, 2, 8)
     )
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):

@@ -83,10 +83,10 @@ def test_new_rates_walkers_and_networks_do_not_compile():
         walk = jg.Walk(jg.Network.from_rates(random_weights(nodes, nodes)), 3, 0)
         return jg.simulate(walk, gate, walkers).record.settings.stream.split(":")[1]
 
-    ways = {run(9, karate.GATE, 9000)}
+    schemes = {run(9, karate.GATE, 9000)}
     before = pool.compiled_work.cache_info().misses
-    ways |= {run(12, jg.Gate(5e4, 7e4), 300), run(400, jg.Gate(0.1, 0.2), 100), run(30, None, 300_000)}
-    assert (pool.compiled_work.cache_info().misses, len(ways) > 2) == (before, True)
+    schemes |= {run(12, jg.Gate(5e4, 7e4), 300), run(400, jg.Gate(0.1, 0.2), 100), run(30, None, 300_000)}
+    assert (pool.compiled_work.cache_info().misses, len(schemes) > 2) == (before, True)
 
 
 def test_censored_walkers_are_kept_and_the_mean_is_a_bound():
@@ -126,7 +126,7 @@ def test_rtol_stops_at_a_prefix_of_the_walkers():
 def test_walkers_past_two_to_the_32_are_new_ones():
     given = options.run_options(karate.walk(), 0, None, None, None)
     ready = ensemble.Ensemble(
-        method.Model(karate.walk().layout, karate.GATE.kinetics, given.plan), given, 9000
+        method.EngineModel(karate.walk().layout, karate.GATE.kinetics, given.plan), given, 9000
     )
     source = scheduler.Scheduler(ready, np.ones(2, np.uint32))
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from oracle import P_VALUE, agrees, random_generator, random_weights
 from random_models.generator import gate_of, walk_of
-from random_models.reference import Model, Reference
+from random_models.reference import EngineModel, Reference
 from scipy import stats
 
 import jaxgate as jg
@@ -41,7 +41,7 @@ def truth(states):
     """It can start on a target or be lost at once, and the gate's initial state matters."""
     flips, start = random_generator(1, states) * (1 - np.eye(states)) / 2, np.array([1, 1, 0, 6, 0, 0, 1]) / 9
     return Reference(
-        Model(random_weights(1, sink=True), None, start, (0, 4), flips, (0,), np.eye(states)[-1])
+        EngineModel(random_weights(1, sink=True), None, start, (0, 4), flips, (0,), np.eye(states)[-1])
     )
 
 
@@ -56,11 +56,11 @@ def p_value(run, reference, edges):
 
 
 @pytest.mark.parametrize(
-    ("way", "stride", "levels", "states"),
+    ("scheme", "stride", "levels", "states"),
     [
-        (way, stride, levels, states)
+        (scheme, stride, levels, states)
         for states in (2, 4)
-        for way, stride, levels in [
+        for scheme, stride, levels in [
             ("hops", 1, 1),
             ("hops", 1, 4),
             ("few clocks", 1, 2),
@@ -71,12 +71,12 @@ def p_value(run, reference, edges):
         ]
     ],
 )
-def test_every_way_is_exact(way, stride, levels, states, force):
-    force(way, stride, levels, 8)
+def test_every_way_is_exact(scheme, stride, levels, states, force):
+    force(scheme, stride, levels, 8)
     reference = truth(states)
     edges = reference.lifetime() * np.array([0.05, 0.2, 0.5, 1, 2, 4])
     run = jg.simulate(walk_of(reference.model), gate_of(reference.model), WALKERS, levels, max_time=edges[-1])
-    assert way in run.record.settings.stream
+    assert scheme in run.record.settings.stream
     assert p_value(run, reference, edges) > P_VALUE
     assert p_value(run, truth(6 - states), edges) < P_VALUE
 
@@ -106,7 +106,7 @@ def test_a_budget_of_hops_is_the_same_under_every_plan(accelerator, as_accelerat
 def test_a_stiff_gate_opens_within_a_long_dwell():
     flips = np.array([[0, 1e3, 0], [2e5, 0, 1e5], [0, 1e-3, 0]])
     reference = Reference(
-        Model(np.array([[0, 1e-3], [1.0, 0]]), None, np.eye(2)[0], (0,), flips, (0,), np.eye(3)[1])
+        EngineModel(np.array([[0, 1e-3], [1.0, 0]]), None, np.eye(2)[0], (0,), flips, (0,), np.eye(3)[1])
     )
     run, edges = (
         jg.simulate(walk_of(reference.model), gate_of(reference.model), WALKERS),
@@ -160,7 +160,7 @@ def test_a_rare_edge_costs_an_elimination_only_if_it_leads_to_a_trap(monkeypatch
 
     with pytest.warns(jg.AccuracyWarning, match="rare, deep trap"):
         jg.simulate(walk(1e-14), None, 200)
-    monkeypatch.setattr("jaxgate.engine.traps.Peeled", None)
+    monkeypatch.setattr("jaxgate.engine.traps.GraphTransformation", None)
     run = jg.simulate(walk(1.0), None, 200)
     assert abs(run.mean() - jg.solve_passage(walk(1.0)).first.mean()) < 4 * run.stderr()
 

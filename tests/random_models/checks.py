@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from random_models.circumstances import SIZES, Circumstances, inflated
 from random_models.generator import gate_of, walk_of
 from random_models.reference import Reference
 from scipy import stats
@@ -216,14 +217,16 @@ def _forced(random):
 
     def cheapest(model, load, walkers, max_hops, built):
         price = method.cheapest(model, load, walkers, max_hops, built)
-        way = random.choice(model.ways if max_hops == np.inf else [method.HOPS])
+        way = random.choice(model.schemes if max_hops == np.inf else [method.HOPS])
         steps, summed, clocks = model.rewritten(way)
         ticks = (
             0
             if load.time is None or way == method.HOPS
             else load.time * (summed.rate if clocks is None else clocks.max())
         )
-        lingers = way != method.HOPS and steps.chances.diagonal()[: steps.nodes].max(initial=0) > 1 - 1e-4
+        lingers = (
+            way != method.HOPS and steps.probabilities.diagonal()[: steps.nodes].max(initial=0) > 1 - 1e-4
+        )
         if load.time is None or lingers or ticks > 10 * MOST_HOPS:
             return price
         stride = (
@@ -344,6 +347,67 @@ def relations(case):
             )
 
 
+def _fits_in(case, x64):
+    """Whether the precision can hold the model and its answers."""
+    return x64 or (1e-25 < case.span < 1e25 and case.truth.splitting().sum() > 1e-25)
+
+
+def crossed(case):
+    """Outside `jit`, under every kind of circumstance."""
+    circumstances = Circumstances.drawn(case.seed)
+    if not _fits_in(case, False):
+        return
+    walk, gate = circumstances.prepared(inflated(case.model, circumstances)[0], case.gate)
+    floor, rounding = (1e-250, 0) if circumstances.x64 else (1e-37, 2e-7)
+    with jax.enable_x64(circumstances.x64):
+        time = jg.solve(walk, gate)
+        mean, splitting, pdf = time.mean(), time.splitting(), time.pdf(case.times)
+    yield close(f"in {circumstances} the mean", mean, case.truth.mean(), 1e-9 + rounding)
+    yield close(
+        f"in {circumstances} the splitting", splitting, case.truth.splitting(), 1e-9 + rounding, 1e-10
+    )
+    yield close(
+        f"in {circumstances} the density", pdf, case.truth.curves(case.times)[0], 1e-6 + rounding, floor
+    )
+
+
+def crossed_derivatives(case):
+    """A jitted value and gradient in the weights and the gate at once, under every kind of circumstance."""
+    circumstances = Circumstances.drawn(case.seed, SIZES[:-1])
+    is_lossy, quantity = _quantity(case)
+    if not _fits_in(case, False):
+        return
+    model, random = case.model, np.random.default_rng(case.seed)
+    in_weights, in_gate = (random.uniform(-1, 1, x.shape) for x in (model.weights, model.flips))
+    value, slope, _ = _differences(
+        case,
+        lambda x: dataclasses.replace(
+            model, weights=model.weights * np.exp(x * in_weights), flips=model.flips * np.exp(x * in_gate)
+        ),
+        quantity,
+    )
+    walk, entries = inflated(model, circumstances)
+    walk, gate = circumstances.prepared(walk, case.gate)
+
+    def ours(x, walk, gate):
+        network = walk.network.with_weights(walk.network.weights * jnp.exp(x * in_weights[entries]))
+        time = jg.solve(replaced(walk, network=network), gate)
+        time = time if gate is None else _scaled(time, x, in_gate)
+        return time.reaction_probability() if is_lossy else time.mean()
+
+    with jax.enable_x64(circumstances.x64):
+        found = jax.device_get(jax.jit(jax.value_and_grad(ours))(0.0, walk, gate))
+    tolerance = 1e-6 if circumstances.x64 else 1e-3
+    yield close(
+        f"in {circumstances} the value",
+        found[0],
+        value,
+        1e-9 if circumstances.x64 else 1e-4,
+        1e-10 * is_lossy,
+    )
+    yield close(f"in {circumstances} the derivative", found[1], slope, tolerance, tolerance / 10 * value)
+
+
 CHECKS = {
     "means": means,
     "moments": moments,
@@ -358,6 +422,8 @@ CHECKS = {
     "accelerator plan": functools.partial(direct, as_accelerator=True),
     "relations": relations,
 }
+# These need exponential waits.
+CROSSED = {"crossed": crossed, "crossed derivatives": crossed_derivatives}
 
 
 class Tally:
@@ -385,7 +451,7 @@ class Tally:
     def _run(self, case, name, group, where):
         with warnings.catch_warnings(record=True, action="always", category=jg.AccuracyWarning) as caught:
             try:
-                results = list(CHECKS[name](case))
+                results = list((CHECKS | CROSSED)[name](case))
             except (jg.InputError, jg.SolverError) as error:
                 self.outcomes[name, group, "refused"] += 1
                 return f"{where}: {error}"
@@ -404,10 +470,21 @@ class Tally:
         ] += 1
         return caught and f"{where}: {caught[0].message}"
 
+    def judged(self, name):
+        """How many models a check really judged. One that it skipped is not clean."""
+        return sum(
+            count
+            for (check, _, outcome), count in self.outcomes.items()
+            if check == name and outcome == "right"
+        )
+
     def summary(self):
         rows = collections.defaultdict(list)
         for (name, group, outcome), count in sorted(self.outcomes.items()):
             rows[name].append(f"{count} {group} {outcome}")
         return "\n".join(
-            [f"models: {dict(self.models)}", *(f"{name}: {', '.join(row)}" for name, row in rows.items())]
+            [
+                f"models: {dict(self.models)}",
+                *(f"{name}, {self.judged(name)} judged: {', '.join(row)}" for name, row in rows.items()),
+            ]
         )

@@ -38,6 +38,8 @@ def drawn(strategy, seed, count):
 def assert_clean(tally):
     print(tally.summary(), *tally.complaints, sep="\n")
     assert not tally.faults, "\n".join(tally.faults)
+    for name in {check for check, _, _ in tally.outcomes}:
+        assert tally.judged(name) > 0, f"{name} judged no model"
     assert len(tally.complaints) <= 0.02 * tally.models["ordinary"], "\n".join(tally.complaints)
 
 
@@ -67,6 +69,25 @@ def test_many_models(shard):
         jax.clear_caches()  # Or the process runs out of memory maps.
     assert tally.models.total() >= 500
     assert_clean(tally)
+
+
+def test_a_quick_slice_of_circumstances():
+    tally = Tally()
+    for family in drawn(MARKOV, 1, 6):
+        tally.add(family, 1, ["crossed"])
+    assert_clean(tally)
+
+
+@pytest.mark.deep
+@pytest.mark.parametrize(("name", "count"), [("crossed", 150), ("crossed derivatives", 70)])
+def test_every_circumstance(name, count):
+    """Precision, size, stiffness, weights of 0, copies and earlier calls, each drawn anew for each model."""
+    tally = Tally()
+    for family in drawn(MARKOV, 300 + count, count):
+        tally.add(family, 1, [name])
+        jax.clear_caches()
+    assert_clean(tally)
+    assert tally.judged(name) > 0.8 * count
 
 
 def _slower_gate(monkeypatch):

@@ -103,7 +103,7 @@ def test_means_and_curves_at_any_stiffness(temperature, alpha, beta):
 
 
 def test_a_network_too_large_for_dense_propagation_is_stepped_by_sparse_solves(monkeypatch):
-    monkeypatch.setattr(propagation, "LARGEST_LADDER", 0)
+    monkeypatch.setattr(propagation, "LARGEST_SQUARED", 0)
     truth = reference(0.5, 1e-11, 1e-12)
     time = jg.ReactionTime(jg.solve_passage(walk_of(truth.model)), gate_of(truth.model))
     times = truth.mean() * np.array([1e-9, 1e-4, 0.2, 1, 30, 400])
@@ -119,7 +119,7 @@ def test_a_propagator_that_served_early_times_is_not_taken_to_be_free_for_late_o
     times = truth.mean() * np.array([1e-4, 1])
     early = time.pdf(times[0])
     monkeypatch.setattr(propagation.ErlangSteps, "cost", lambda *_: 1.0)
-    monkeypatch.setattr("jaxgate.markov.propagation._Ladder._climb", None)
+    monkeypatch.setattr("jaxgate.markov.propagation._Squaring._square", None)
     assert_allclose([early, time.pdf(times[1])], truth.curves(times)[0], rtol=1e-6)
 
 

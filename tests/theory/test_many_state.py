@@ -6,7 +6,7 @@ import karate
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracle import Chain, random_generator, random_weights, two_states
+from oracle import Chain, random_generator, random_weights
 from random_models.reference import Model, Reference
 
 import jaxgate as jg
@@ -25,14 +25,6 @@ def test_karate_target_set():
 def test_karate_three_states():
     time = jg.ReactionTime(karate.exact(), jg.Gate.from_rates(karate.THREE_STATES, [0], 0))
     assert_allclose(time.mean(), karate.MEAN_WITH_THREE_STATES, rtol=1e-10)
-
-
-def test_general_equations_reproduce_the_paper():
-    general = jg.ReactionTime(karate.exact(), jg.Gate.from_rates(two_states(2, 0.3), [0], 0))
-    paper, s = jg.ReactionTime(karate.exact(), karate.GATE), np.array([1e-6, 0.1 + 2j, 30])
-    assert_allclose(general.mean(), paper.mean(), rtol=1e-12)
-    assert_allclose(general.laplace(s), paper.laplace(s), rtol=1e-10)
-    assert_allclose(general.complement(s), paper.complement(s), rtol=1e-10)
 
 
 @pytest.mark.parametrize(

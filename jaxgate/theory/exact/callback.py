@@ -47,28 +47,30 @@ def _solve_on_host_jvp(primals: Tree, tangents: Tree) -> Tree:
 
 def _differentiable(rows: Ends, columns: Ends, blocks: Blocks, table: Table) -> Points:
     table = table.astype(jnp.result_type(blocks, table))
-    leak = table[..., 0]
+    absorption = table[..., 0]
     sides = table[..., 1:]
 
     def parted(unknowns: Unknowns) -> tuple[Points, Points]:
-        return unknowns[: leak.size].reshape(sides.shape), unknowns[leak.size :].reshape(*blocks.shape, -1)
+        return unknowns[: absorption.size].reshape(sides.shape), unknowns[absorption.size :].reshape(
+            *blocks.shape, -1
+        )
 
     def joined(*parts: Points) -> Unknowns:
         return jnp.concatenate([part.reshape(-1, sides.shape[-1]) for part in parts])
 
     def equations(unknowns: Unknowns) -> Unknowns:
         x, differences = parted(unknowns)
-        balance = (leak[..., None] * x).at[rows].add(-jnp.sum(blocks[..., None] * differences, axis=2))
+        balance = (absorption[..., None] * x).at[rows].add(-jnp.sum(blocks[..., None] * differences, axis=2))
         return joined(balance, differences - (x[columns][:, None] - x[rows][:, :, None]))
 
     def solve(_: Callable[[Unknowns], Unknowns], given: Unknowns) -> Unknowns:
         # No parameter enters the equations of the differences, so their right-hand side is always 0.
         parts = parted(given)
-        return joined(*on_host(_solve_with_differences, parts, rows, columns, blocks, leak, parts[0]))
+        return joined(*on_host(_solve_with_differences, parts, rows, columns, blocks, absorption, parts[0]))
 
     def solve_transposed(_: Callable[[Unknowns], Unknowns], given: Unknowns) -> Unknowns:
         sources, flows = parted(given)
-        occupancy = on_host(_solve_transposed, sources, rows, columns, blocks, leak, sources, flows)
+        occupancy = on_host(_solve_transposed, sources, rows, columns, blocks, absorption, sources, flows)
         return joined(occupancy, flows + blocks[..., None] * occupancy[rows][:, :, None])
 
     given = joined(sides, jnp.zeros((blocks.size, sides.shape[-1]), sides.dtype))
@@ -84,35 +86,46 @@ def _entries(rows: Nodes, columns: Nodes, states: int) -> tuple[Nodes, Nodes]:
     return sources.ravel(), destinations.ravel()
 
 
-def _solver(rows: Nodes, columns: Nodes, blocks: np.ndarray, leak: np.ndarray) -> Solver:
+def _solver(rows: Nodes, columns: Nodes, blocks: np.ndarray, absorption: np.ndarray) -> Solver:
     def factorised() -> Solver:
         entries = blocks.ravel(), _entries(rows, columns, blocks.shape[1])
-        return solver_for(without_diagonal(sp.csr_array(entries, shape=(leak.size,) * 2)), leak.ravel())
+        return solver_for(
+            without_diagonal(sp.csr_array(entries, shape=(absorption.size,) * 2)), absorption.ravel()
+        )
 
-    return _solvers.of_arrays("solver", (rows, columns, blocks, leak), factorised)
+    return _solvers.of_arrays("solver", (rows, columns, blocks, absorption), factorised)
 
 
 def _solve(
-    rows: Nodes, columns: Nodes, blocks: np.ndarray, leak: np.ndarray, sides: np.ndarray
+    rows: Nodes, columns: Nodes, blocks: np.ndarray, absorption: np.ndarray, sides: np.ndarray
 ) -> np.ndarray:
-    return _solver(rows, columns, blocks, leak).solve(sides.reshape(leak.size, -1)).reshape(sides.shape)
+    return (
+        _solver(rows, columns, blocks, absorption)
+        .solve(sides.reshape(absorption.size, -1))
+        .reshape(sides.shape)
+    )
 
 
 def _solve_with_differences(
-    rows: Nodes, columns: Nodes, blocks: np.ndarray, leak: np.ndarray, sides: np.ndarray
+    rows: Nodes, columns: Nodes, blocks: np.ndarray, absorption: np.ndarray, sides: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    solver = _solver(rows, columns, blocks, leak)
+    solver = _solver(rows, columns, blocks, absorption)
     pairs = _entries(rows, columns, blocks.shape[1])
-    solved = [solver.solve_with_differences(side, *pairs) for side in sides.reshape(leak.size, -1).T]
+    solved = [solver.solve_with_differences(side, *pairs) for side in sides.reshape(absorption.size, -1).T]
     x, differences = (np.stack(part, axis=-1) for part in zip(*solved))
     return x.reshape(sides.shape), differences.reshape(*blocks.shape, -1)
 
 
 def _solve_transposed(
-    rows: Nodes, columns: Nodes, blocks: np.ndarray, leak: np.ndarray, sides: np.ndarray, flows: np.ndarray
+    rows: Nodes,
+    columns: Nodes,
+    blocks: np.ndarray,
+    absorption: np.ndarray,
+    sides: np.ndarray,
+    flows: np.ndarray,
 ) -> np.ndarray:
-    solver = _solver(rows, columns, blocks, leak)
+    solver = _solver(rows, columns, blocks, absorption)
     pairs = _entries(rows, columns, blocks.shape[1])
-    given = zip(sides.reshape(leak.size, -1).T, flows.reshape(blocks.size, -1).T)
+    given = zip(sides.reshape(absorption.size, -1).T, flows.reshape(blocks.size, -1).T)
     solved = [solver.solve_transposed_with_flows(side, flow, *pairs) for side, flow in given]
     return np.stack(solved, axis=-1).reshape(sides.shape)

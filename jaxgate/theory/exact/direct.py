@@ -31,37 +31,36 @@ class Graph(NamedTuple):
 
     rows: Integer[Stored, " edges"]
     columns: Integer[Stored, " edges"]
-    chances: Float[Stored, " edges"]
+    probabilities: Float[Stored, " edges"]
     lost: Float[Stored, " nodes"]
-    begin: Float[Stored, " nodes+1"]  # The last entry is the chance of being lost at once.
+    begin: Float[Stored, " nodes+1"]  # The last entry is the probability of being lost at once.
 
     @staticmethod
     def of(moves: Moves) -> "Graph":
-        rows, columns, chances, size = (
-            np.asarray(moves.rows),
-            np.asarray(moves.columns),
-            moves.chances,
-            moves.nodes,
-        )
-        starts, inner = rows == size, (rows < size) & (columns < size)
-        lost = summed_by(rows[~starts & ~inner], chances[~starts & ~inner], size)
+        rows = np.asarray(moves.rows)
+        columns = np.asarray(moves.columns)
+        probabilities = moves.probabilities
+        size = moves.nodes
+        starts = rows == size
+        inner = (rows < size) & (columns < size)
+        lost = summed_by(rows[~starts & ~inner], probabilities[~starts & ~inner], size)
         return Graph(
             rows[inner],
             columns[inner],
-            chances[inner],
+            probabilities[inner],
             lost,
-            summed_by(columns[starts], chances[starts], size + 1),
+            summed_by(columns[starts], probabilities[starts], size + 1),
         )
 
     def by_leg(self, x: Inexact[Stored, "nodes sides"], transit: int) -> Inexact[Stored, "legs sides"]:
         """The mean of a quantity over the node on which each leg begins."""
         first = (self.begin[:-1, None] * x).sum(axis=0, keepdims=True)
-        later = summed_by(self.rows, self.chances[:, None] * x[self.columns], len(x))[transit:]
+        later = summed_by(self.rows, self.probabilities[:, None] * x[self.columns], len(x))[transit:]
         return namespace(first, later).concatenate([first, later])  # type: ignore[no-any-return]
 
 
 class AtZero(NamedTuple):
-    arrival: Float[Stored, " nodes"]  # The chance of ever reaching a target.
+    arrival: Float[Stored, " nodes"]  # The probability of ever reaching a target.
     lost: Float[Stored, " legs"]
     elapsed: Float[Stored, " legs"]
     tail: Tail
@@ -95,19 +94,24 @@ class Direct(Legs):
             self.at_zero = self._at_zero(exponents, False)
 
     def _at_zero(self, exponents: Vector | None, eager: bool) -> AtZero:
-        graph, transit, xp = self.graph, self.waiting.size, np if eager else jnp
+        graph = self.graph
+        transit = self.waiting.size
+        xp = np if eager else jnp
         waits = np.arange(len(graph.lost)) < transit
-        leak = xp.where(waits, graph.lost, 1.0)
+        absorption = xp.where(waits, graph.lost, 1.0)
         if eager:
             rates = sp.csr_array(
-                (graph.chances * waits[graph.rows], (graph.rows, graph.columns)), shape=(waits.size,) * 2
+                (graph.probabilities * waits[graph.rows], (graph.rows, graph.columns)),
+                shape=(waits.size,) * 2,
             )
-            on_host = solver_for(without_diagonal(rates), leak)
+            on_host = solver_for(without_diagonal(rates), absorption)
 
         def solve(*sides: Parameter) -> Stored:
             if eager:
                 return on_host.solve(np.stack(sides, axis=1))
-            return self.solve(floats(waits)[:, None, None], jnp.stack([leak, *sides], axis=1)[:, None])[:, 0]
+            return self.solve(floats(waits)[:, None, None], jnp.stack([absorption, *sides], axis=1)[:, None])[
+                :, 0
+            ]
 
         leaving = self.waiting.rates() if eager else None
         described = _described(self.waiting) if leaving is None else (1 / leaving, np.inf, 0.0)
@@ -121,7 +125,9 @@ class Direct(Legs):
             else np.unique(exponents, return_inverse=True)
         )
         heavy = [xp.where(waits & xp.isclose(exponent, one, rtol=1e-6), amplitude, 0) for one in levels]
-        costs = solve(0 * leak, *(arrival * cost for cost in (xp.where(xp.isinf(mean), 0, mean), *heavy)))
+        costs = solve(
+            0 * absorption, *(arrival * cost for cost in (xp.where(xp.isinf(mean), 0, mean), *heavy))
+        )
         sums = graph.by_leg(xp.concatenate([lost[:, None], costs[:, 1:]], axis=1), transit)
         amplitudes = sums[np.arange(len(sums)), 2 + level]
         tail = Tail(xp.where((sums[:, 1] > 0) | (amplitudes > 0), levels[level], np.inf), amplitudes)
@@ -135,8 +141,9 @@ class Direct(Legs):
     def solve(
         self, hops: Inexact[Array, "nodes states states"], columns: Inexact[Array, "nodes states columns"]
     ) -> Inexact[Array, "nodes states columns-1"]:
-        """As `solve_leaky`, where `hops` takes the gate from a walker's arrival on a node to its next hop."""
-        blocks = hops[self.graph.rows] * floats(self.graph.chances)[:, None, None]
+        """As `solve_absorbing`, where `hops` takes the gate from a walker's arrival on a node to its next
+        hop."""
+        blocks = hops[self.graph.rows] * floats(self.graph.probabilities)[:, None, None]
         if self.plan is None or self.on_host(hops.shape[1]):
             return solve_on_host(
                 jnp.asarray(self.graph.rows), jnp.asarray(self.graph.columns), blocks, columns
@@ -151,11 +158,14 @@ class Direct(Legs):
 
     def _ungated(self, s: Points, *sources: Points) -> Inexact[Array, "nodes sides"]:
         """Without `sources`, the fall and the value."""
-        transit, arrival = self.waiting.size, floats(self.at_zero.arrival)
+        transit = self.waiting.size
+        arrival = floats(self.at_zero.arrival)
         psi, complement = (jnp.pad(part, (0, arrival.size - transit)) for part in self.waiting.pair(s))
         ends = floats(np.arange(arrival.size) >= transit)
-        leak = complement + psi * floats(self.graph.lost) + ends
-        columns = jnp.stack([leak, *(sources or (jnp.zeros_like(leak), complement * arrival, ends))], axis=1)
+        absorption = complement + psi * floats(self.graph.lost) + ends
+        columns = jnp.stack(
+            [absorption, *(sources or (jnp.zeros_like(absorption), complement * arrival, ends))], axis=1
+        )
         return self.solve(psi[:, None, None], columns[:, None])[:, 0]
 
     def split(self, s: Points) -> Split:

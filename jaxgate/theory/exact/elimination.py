@@ -1,4 +1,4 @@
-"""Sparse elimination without subtraction, in JAX.
+"""Sparse elimination without subtraction, in JAX: graph transformation (Wales, J. Chem. Phys. 130, 2009).
 
 Nodes of low degree go first, a set of unconnected ones at a time, and the rest form a dense block. The
 order depends on the edges alone, so it is planned once in NumPy.
@@ -15,7 +15,7 @@ from jaxtyping import Bool, Inexact, Integer
 
 from ..._types import Nodes, Points, Stored
 from ...markov.elimination import independent_set
-from ..leaky import leaky_inverse, solve_leaky
+from ..absorbing import absorbing_inverse, solve_absorbing
 
 Positions = Integer[Stored, " _"]
 
@@ -26,7 +26,7 @@ class Edges(NamedTuple):
     target: Positions
 
 
-class Level(NamedTuple):
+class PlannedLevel(NamedTuple):
     gone: Positions
     kept: Positions
     loops: Edges  # On the nodes that go. A gate may have changed on the way round.
@@ -38,7 +38,7 @@ class Level(NamedTuple):
 
 
 class Elimination(eqx.Module):
-    levels: tuple[Level, ...]
+    levels: tuple[PlannedLevel, ...]
     core: tuple[Positions, Positions]
     sizes: tuple[int, ...] = eqx.field(static=True)  # The number of edges after each level.
     core_size: int = eqx.field(static=True)
@@ -48,7 +48,8 @@ class Elimination(eqx.Module):
         rows: Nodes, columns: Nodes, size: int, largest_core: int, most_paths: float
     ) -> "Elimination | None":
         """None if the fill-in passes the limits."""
-        levels, sizes = list[Level](), list[int]()
+        levels = list[PlannedLevel]()
+        sizes = list[int]()
         while size > 40 and rows.size < size**2 / 6 and len(levels) < 48:
             cost = np.bincount(rows, minlength=size) * np.bincount(columns, minlength=size)
             chosen = independent_set(rows[rows != columns], columns[rows != columns], cost)
@@ -73,16 +74,22 @@ class Elimination(eqx.Module):
     def solve(
         self, blocks: Inexact[Array, "edges states states"], columns: Inexact[Array, "nodes states columns"]
     ) -> Inexact[Array, "nodes states columns-1"]:
-        """As `solve_leaky`, with the matrix given by edge, as a block over the gate's states."""
-        trail, states, dtype = [], blocks.shape[1], jnp.result_type(blocks, columns)
-        blocks, columns = blocks.astype(dtype), columns.astype(dtype)
+        """As `solve_absorbing`, with the matrix given by edge, as a block over the gate's states."""
+        trail = []
+        states = blocks.shape[1]
+        dtype = jnp.result_type(blocks, columns)
+        blocks = blocks.astype(dtype)
+        columns = columns.astype(dtype)
         for level, edges in zip(self.levels, self.sizes):
-            out, into, count = level.outgoing, level.incoming, level.gone.size
+            out = level.outgoing
+            into = level.incoming
+            count = level.gone.size
             outflow = jax.ops.segment_sum(blocks[out.position].sum(axis=-1), out.source, count)
             loops = jax.ops.segment_sum(blocks[level.loops.position], level.loops.source, count)
-            inverse, trapped = jax.vmap(leaky_inverse)(loops, outflow + columns[level.gone, :, 0])
+            inverse, trapped = jax.vmap(absorbing_inverse)(loops, outflow + columns[level.gone, :, 0])
             sides = _product(inverse, columns[level.gone]).at[..., :2].add(trapped[..., None])
-            onward, inward = _product(inverse[out.source], blocks[out.position]), blocks[into.position]
+            onward = _product(inverse[out.source], blocks[out.position])
+            inward = blocks[into.position]
             columns = columns[level.kept].at[into.source].add(_product(inward, sides[into.target]))
             through = _product(inward[level.paths[0]], onward[level.paths[1]])
             blocks = jax.ops.segment_sum(
@@ -91,7 +98,7 @@ class Elimination(eqx.Module):
             trail.append((level, onward, sides[..., 1:]))
         size = self.core_size * states
         core = jnp.zeros((self.core_size,) * 2 + (states,) * 2, dtype).at[self.core].add(blocks)
-        x = solve_leaky(core.swapaxes(1, 2).reshape(size, size), columns.reshape(size, -1))
+        x = solve_absorbing(core.swapaxes(1, 2).reshape(size, size), columns.reshape(size, -1))
         x = x.reshape(self.core_size, states, -1)
         for level, onward, sides in reversed(trail):
             gone = sides.at[level.outgoing.source].add(_product(onward, x[level.outgoing.target]))
@@ -105,8 +112,11 @@ def _product(left: Points, right: Points) -> Points:
     return jnp.sum(left[..., None] * right[:, None], axis=2)
 
 
-def _level(rows: Nodes, columns: Nodes, chosen: Bool[np.ndarray, " nodes"]) -> tuple[Level, Nodes, Nodes]:
-    gone, kept = np.flatnonzero(chosen), np.flatnonzero(~chosen)
+def _level(
+    rows: Nodes, columns: Nodes, chosen: Bool[np.ndarray, " nodes"]
+) -> tuple[PlannedLevel, Nodes, Nodes]:
+    gone = np.flatnonzero(chosen)
+    kept = np.flatnonzero(~chosen)
     renamed = np.where(chosen, np.cumsum(chosen), np.cumsum(~chosen)) - 1
 
     def edges(position: Nodes) -> Edges:
@@ -114,22 +124,18 @@ def _level(rows: Nodes, columns: Nodes, chosen: Bool[np.ndarray, " nodes"]) -> t
 
     leaving = np.flatnonzero(chosen[rows] & ~chosen[columns])
     out = edges(leaving[np.argsort(rows[leaving], kind="stable")])
-    into, surviving = (
-        edges(np.flatnonzero(chosen[columns] & ~chosen[rows])),
-        edges(np.flatnonzero(~chosen[rows] & ~chosen[columns])),
-    )
+    into = edges(np.flatnonzero(chosen[columns] & ~chosen[rows]))
+    surviving = edges(np.flatnonzero(~chosen[rows] & ~chosen[columns]))
     degree = np.bincount(out.source, minlength=gone.size)
     fan = degree[into.target]
     first = np.repeat(np.arange(fan.size), fan)
     second = (
         np.arange(first.size) + ((np.cumsum(degree) - degree)[into.target] - (np.cumsum(fan) - fan))[first]
     )
-    sources, targets = (
-        np.append(surviving.source, into.source[first]),
-        np.append(surviving.target, out.target[second]),
-    )
+    sources = np.append(surviving.source, into.source[first])
+    targets = np.append(surviving.target, out.target[second])
     pairs, merged = np.unique(sources * kept.size + targets, return_inverse=True)
-    level = Level(
+    level = PlannedLevel(
         gone,
         kept,
         edges(np.flatnonzero(chosen[rows] & chosen[columns])),

@@ -21,15 +21,17 @@ class LineHops(Hops):
     shares: Float[Stored, " starts"]
 
     def _beginnings(self) -> tuple[Float[Array, " sites"], Float[Array, "2 sites"]]:
-        """Distances, and by (leg, distance) the chance to begin there and to reach the target."""
-        bias, offsets = floats(self.line.bias), jnp.append(floats(self.offsets), floats(np.array([1, -1])))
+        """Distances, and by (leg, distance) the probability to begin there and to reach the target."""
+        bias = floats(self.line.bias)
+        offsets = jnp.append(floats(self.offsets), floats(np.array([1, -1])))
         first = jnp.pad(floats(self.shares), (0, 2))
         excursion = jnp.pad(jnp.stack([1 + bias, 1 - bias]) / 2, (len(self.offsets), 0))
         return jnp.abs(offsets), jnp.stack([first, excursion]) * return_chance(self.line, offsets)[None]
 
     def split(self, wait: Pair) -> Split:
         psi, complement = wait
-        drift, (distances, weights) = jnp.abs(floats(self.line.bias)), self._beginnings()
+        drift = jnp.abs(floats(self.line.bias))
+        distances, weights = self._beginnings()
         gain = (1 - drift**2) * complement * (1 + psi)
         square = drift**2 + gain
         root = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
@@ -55,7 +57,8 @@ class LineHops(Hops):
         heavy = exponent < 1
         power = jnp.where(heavy, exponent, 1)
         slope = jnp.where(heavy, amplitude * special.gamma(jnp.where(heavy, 1 - exponent, 1)), wait.mean())
-        unbiased, distance = floats(self.line.bias) == 0, self._distance()
+        unbiased = floats(self.line.bias) == 0
+        distance = self._distance()
         biased = super().tail(wait)
         return Tail(
             jnp.where(unbiased & (distance > 0), power / 2, biased.exponent),

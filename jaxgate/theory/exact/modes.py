@@ -22,15 +22,17 @@ def _resolved(
     weights: Inexact[Array, "2 legs targets modes"],
 ) -> Points:
     """sum_j weights_j / (psi poles_j + complement), in real numbers: XLA does not vectorise complex ones."""
-    lead, psi, complement = (None,) * psi.ndim, psi[..., None], complement[..., None]
-    real, imaginary = (
-        psi.real * poles.real[lead] + complement.real,
-        psi.imag * poles.real[lead] + complement.imag,
-    )
+    lead = (None,) * psi.ndim
+    psi = psi[..., None]
+    complement = complement[..., None]
+    real = psi.real * poles.real[lead] + complement.real
+    imaginary = psi.imag * poles.real[lead] + complement.imag
     if jnp.iscomplexobj(poles):
-        real, imaginary = real - psi.imag * poles.imag[lead], imaginary + psi.real * poles.imag[lead]
+        real = real - psi.imag * poles.imag[lead]
+        imaginary = imaginary + psi.real * poles.imag[lead]
     scale = jax.lax.stop_gradient(1 / (jnp.abs(real) + jnp.abs(imaginary)))
-    real, imaginary = real * scale, imaginary * scale
+    real = real * scale
+    imaginary = imaginary * scale
     scale /= real**2 + imaginary**2
 
     def summed(part: Points) -> Points:
@@ -53,14 +55,18 @@ class Modes(Hops):
     cycle: Scalar  # The longest that can ripple, in hops.
 
     def split(self, wait: Pair) -> Split:
-        (psi, complement), lead = wait, (None,) * wait.value.ndim
-        poles, residues, instant = floats(self.poles), floats(self.residues), floats(self.instant)[lead]
+        psi, complement = wait
+        lead = (None,) * wait.value.ndim
+        poles = floats(self.poles)
+        residues = floats(self.residues)
+        instant = floats(self.instant)[lead]
         if jnp.iscomplexobj(psi):
             stays, leaves = _resolved(
                 psi, complement, poles, jnp.stack([residues * poles[None, None], residues])
             )
             return Split(psi[..., None, None] * stays + instant, complement[..., None, None] * leaves)
-        stay, leave = psi[..., None] * poles[lead], complement[..., None]
+        stay = psi[..., None] * poles[lead]
+        leave = complement[..., None]
         value, fall = (
             einsum("...j,rkj->...rk", ratio(x, stay + leave), residues).real for x in (stay, leave)
         )

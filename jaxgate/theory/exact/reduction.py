@@ -51,19 +51,21 @@ class Reduction:
         self._size = size = rates.size
         # The start is the last row of the moves, and the first leg.
         legs = matrix[np.roll(np.arange(size, moves.nodes + 1), 1)]
-        self._by_leg, self._instant = legs[:, :size], legs[:, size:].toarray()
-        self._moves, self._exits = (
-            without_diagonal(matrix[:size, :size]),
-            matrix[:size, size:].toarray(),
-        )
+        self._by_leg = legs[:, :size]
+        self._instant = legs[:, size:].toarray()
+        self._moves = without_diagonal(matrix[:size, :size])
+        self._exits = matrix[:size, size:].toarray()
         self._direct = factorises(self._moves)
         self._at_zero = self._system(0.0)
-        if not 0 < (hops := self._at_zero.solve(np.ones(size))).min() <= hops.max() < METASTABLE:
+        hops = self._at_zero.solve(np.ones(size))
+        if not 0 < hops.min() <= hops.max() < METASTABLE:
             raise SolverError("The network is too metastable to reduce.")
         ends = self._at_zero.solve(self._exits)
-        self._arrival, self._lost = ends[:, :-1], self._by_leg @ ends[:, -1] + self._instant[:, -1]
+        self._arrival = ends[:, :-1]
+        self._lost = self._by_leg @ ends[:, -1] + self._instant[:, -1]
         self._elapsed = self._at_zero.solve(self._waits * self._arrival.sum(axis=1))
-        self._slow, self._fast = 1 / np.max(self._at_zero.solve(self._waits)), 2 / self._waits.min()
+        self._slow = 1 / np.max(self._at_zero.solve(self._waits))
+        self._fast = 2 / self._waits.min()
         self._symmetric = strengths is not None
         # With these weights the projection is stable: A's field of values stays in the right half-plane.
         self._weights = (
@@ -71,8 +73,8 @@ class Reduction:
         )
 
     def _system(self, u: complex | float) -> SparseSystem:
-        leak = self._exits.sum(axis=1) + u * self._waits
-        return SparseSystem(self._moves, leak, self._direct, None if np.imag(u) else self._strengths)
+        absorption = self._exits.sum(axis=1) + u * self._waits
+        return SparseSystem(self._moves, absorption, self._direct, None if np.imag(u) else self._strengths)
 
     def modes(self, cycle: float) -> Modes:
         with np.errstate(all="ignore"):
@@ -93,8 +95,10 @@ class Reduction:
         # Real and imaginary s, and the arc on which a sharply peaked waiting law takes u.
         arc = (1 + 1j * np.linspace(0.02, 0.6, 12)) ** 16 - 1
         points = np.concatenate([sizes, 1j * sizes, arc, [-self._slow / 2]])
-        # Iterative solves are dear, so they stop nearer to the tolerance.
-        previous, change, enough = None, np.inf, 1e-13 if self._direct else 3e-12
+        # Iterative solves are expensive, so they stop nearer to the tolerance.
+        previous = None
+        change = np.inf
+        enough = 1e-13 if self._direct else 3e-12
         for reduced, complete in self._projections():
             falls = reduced.fall(points)
             if complete:
@@ -105,15 +109,18 @@ class Reduction:
         return reduced, change
 
     def _relative(self, difference: np.ndarray) -> float:
-        """Against each leg's chance of ending, which may be tiny."""
+        """Against each leg's probability of ending, which may be tiny."""
         ends = (self._by_leg @ self._arrival + self._instant[:, :-1]).sum(axis=1)
         return float(np.max(np.abs(difference) / np.maximum(ends, 1e-300)[:, None]))
 
     def _projections(self) -> Iterator[tuple[Reduced, bool]]:
         """Ever larger models, and whether each spans all that the walk can excite."""
-        size, inner = self._size, self._weights * self._waits
+        size = self._size
+        inner = self._weights * self._waits
         capacity = int(min(size, _MOST_VECTORS, max(40, _MOST_ENTRIES / size)))
-        basis, projected, count = np.zeros((capacity, size)), np.zeros((capacity, capacity)), 0
+        basis = np.zeros((capacity, size))
+        projected = np.zeros((capacity, capacity))
+        count = 0
         images = np.zeros((0 if self._symmetric else capacity, size))
 
         def extend(vectors: list[np.ndarray]) -> list[np.ndarray]:
@@ -130,7 +137,8 @@ class Reduction:
                 image = self._weights * self._at_zero.apply(basis[count])
                 projected[: count + 1, count] = column = basis[: count + 1] @ image
                 if not self._symmetric:
-                    images[count], column = image, images[: count + 1] @ basis[count]
+                    column = images[: count + 1] @ basis[count]
+                    images[count] = image
                 projected[count, :count] = column[:count]
                 count += 1
             return list(basis[first:count])

@@ -1,10 +1,10 @@
 """Linear equations of a Markov chain that leaks, solved without subtraction.
 
-The equations are x_i (leak_i + sum_j P_ij) = b_i + sum_j P_ij x_j, over j != i. Each pivot is found as a
-sum of what flows out (Grassmann, Taksar and Heyman), so a leak of 1e-30 keeps all its digits.
+The equations are x_i (absorption_i + sum_j P_ij) = b_i + sum_j P_ij x_j, over j != i. Each pivot is found as
+a sum of what flows out (Grassmann, Taksar and Heyman), so an absorption rate of 1e-30 keeps all its digits.
 
-`columns` holds the leak and then the right-hand sides. Whatever falls into a closed set of states is
-added to the first right-hand side.
+`columns` holds the absorption rate and then the right-hand sides. Whatever falls into a closed set of states
+is added to the first right-hand side.
 """
 
 import jax
@@ -18,16 +18,18 @@ Square = Inexact[Array, "states states"]
 _BLOCK = 32
 
 
-def leaky_inverse(
-    matrix: Square, leak: Inexact[Array, " states"]
+def absorbing_inverse(
+    matrix: Square, absorption: Inexact[Array, " states"]
 ) -> tuple[Square, Inexact[Array, " states"]]:
-    """The inverse of the equations, and from each state the chance of falling into a closed set."""
-    sides = jnp.concatenate([leak[:, None], jnp.zeros_like(leak)[:, None], jnp.eye(leak.size)], axis=1)
+    """The inverse of the equations, and from each state the probability of falling into a closed set."""
+    sides = jnp.concatenate(
+        [absorption[:, None], jnp.zeros_like(absorption)[:, None], jnp.eye(absorption.size)], axis=1
+    )
     solved = _by_rows(matrix, sides)
     return solved[:, 2:], solved[:, 1]
 
 
-def solve_leaky(
+def solve_absorbing(
     matrix: Square, columns: Inexact[Array, "states columns"]
 ) -> Inexact[Array, "states columns-1"]:
     """The solution for each right-hand side. The diagonal of `matrix` is ignored."""
@@ -43,7 +45,7 @@ def solve_leaky(
         rows = jax.lax.dynamic_slice_in_dim(table, first, _BLOCK)
         rest = jnp.where(elsewhere, rows, 0)
         block = jax.lax.dynamic_slice_in_dim(rows, first, _BLOCK, axis=1)
-        inverse, trapped = leaky_inverse(block, rest[:, : total + 1].sum(axis=1))
+        inverse, trapped = absorbing_inverse(block, rest[:, : total + 1].sum(axis=1))
         rest = matmul(inverse, rest).at[:, total : total + 2].add(trapped[:, None])
         into = jax.lax.dynamic_slice_in_dim(table, first, _BLOCK, axis=1)
         table = jnp.where(elsewhere, table, 0) + matmul(into, rest)
@@ -59,14 +61,14 @@ def _by_rows(matrix: Square, columns: Inexact[Array, "states columns"]) -> Inexa
     def eliminate(state: tuple[Array, Array], node: Array) -> tuple[tuple[Array, Array], None]:
         matrix, columns = state
         here = jnp.arange(size) == node
-        row, into = jnp.where(here, 0, matrix[node]), matrix[:, node, None]
+        row = jnp.where(here, 0, matrix[node])
+        into = matrix[:, node, None]
         pivot = row.sum() + columns[node, 0]
-        # A state with no way out becomes a pure leak.
-        closed, scale = pivot == 0, ratio(1.0, jnp.where(pivot == 0, 1, pivot))
-        row, sides = (
-            (row * scale)[None],
-            jnp.where(closed, jnp.arange(columns.shape[1]) < 2, columns[node] * scale)[None],
-        )
+        # A state with no way out becomes pure absorption.
+        closed = pivot == 0
+        scale = ratio(1.0, jnp.where(pivot == 0, 1, pivot))
+        row = (row * scale)[None]
+        sides = jnp.where(closed, jnp.arange(columns.shape[1]) < 2, columns[node] * scale)[None]
         matrix = jnp.where(here[:, None], row, jnp.where(here[None], 0, matrix) + into * row)
         return (matrix, jnp.where(here[:, None], sides, columns + into * sides)), None
 
