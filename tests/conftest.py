@@ -1,8 +1,13 @@
 import os
+import signal
 
 import jax
 import pytest
 
+from jaxgate import _compiler
+from jaxgate.cli.cache import keep_compiled_code
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
 os.environ["MPLBACKEND"] = "agg"
 os.environ["JAX_PLATFORMS"] = "cpu"
 jax.config.update("jax_platforms", "cpu")
@@ -11,11 +16,22 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _private_cache(tmp_path_factory):
-    """The commands that tests launch must not write to the home folder."""
+def _shared_compiled_code(tmp_path_factory):
+    """Workers share what they compile, and the commands that tests launch stay out of the home folder."""
     base = tmp_path_factory.getbasetemp()
-    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
-    os.environ["JAXGATE_CACHE"] = folder
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    os.environ["JAXGATE_CACHE"] = str(folder)
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        keep_compiled_code()
+
+
+@pytest.fixture(autouse=True)
+def _quick_compilation(request, monkeypatch):
+    """Quick tests spend their time compiling, so only the engine is optimised. Some optimise all."""
+    is_optimised = any(request.node.get_closest_marker(name) for name in ("deep", "optimised"))
+    jax.config.update("jax_disable_most_optimizations", not is_optimised)
+    monkeypatch.setitem(_compiler._ENGINE, "xla_backend_optimization_level", 2)  # noqa: SLF001
+    monkeypatch.setitem(_compiler._ENGINE, "xla_llvm_disable_expensive_passes", False)  # noqa: SLF001
 
 
 @pytest.fixture(autouse=True)

@@ -31,8 +31,8 @@ class _Handler(xml.sax.ContentHandler):
 
     def startElement(self, name: str, attrs: Foreign) -> None:
         tag = name.rpartition(":")[2]
-        line = self._locator.getLineNumber()
-        given = dict(attrs)  # type: ignore[attr-defined]
+        line = self._locator.getLineNumber()  # type: ignore[attr-defined]
+        given = dict(attrs)
         if tag == "graph":
             self._graphs = self._graphs + 1
             self.is_dynamic = given.get("mode") == "dynamic"

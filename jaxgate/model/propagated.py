@@ -1,7 +1,7 @@
 """The questions that a transform hands on to its Markov chain, where it has one."""
 
 import abc
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -29,6 +29,7 @@ _LARGEST_QUICK = 3000
 _ABOUT_A_SECOND = 2e9
 
 
+@runtime_checkable
 class HasChain(Protocol):
     """The part of `Ungated` that is needed here."""
 

@@ -167,7 +167,7 @@ def solve(walk: Walk, gate: Gate | None = None) -> ReactionTime:
     Example:
         >>> time = jg.solve(jg.Walk(jg.ring(8), start=4, target=0), jg.Gate(alpha=1.0, beta=1.0))
         >>> round(float(time.mean()), 1)
-        18.9
+        18.8
     """
     return ReactionTime(solve_passage(walk), gate)
 

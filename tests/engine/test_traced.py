@@ -147,6 +147,7 @@ def assert_agree(estimator, statistic, model):
     )
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", MODELS)
 def test_gradients_of_a_run_are_unbiased(name):
     model, statistic = MODELS[name]
@@ -167,6 +168,7 @@ HYBRID = {
 }
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", HYBRID)
 def test_gradients_of_a_sampled_passage_are_unbiased(name):
     def hybrid(walk, gate, walkers, key):

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from oracle import P_VALUE, agrees, random_generator, random_weights
 from random_models.generator import gate_of, walk_of
-from random_models.reference import EngineModel, Reference
+from random_models.reference import Model, Reference
 from scipy import stats
 
 import jaxgate as jg
@@ -41,7 +41,7 @@ def truth(states):
     """It can start on a target or be lost at once, and the gate's initial state matters."""
     flips, start = random_generator(1, states) * (1 - np.eye(states)) / 2, np.array([1, 1, 0, 6, 0, 0, 1]) / 9
     return Reference(
-        EngineModel(random_weights(1, sink=True), None, start, (0, 4), flips, (0,), np.eye(states)[-1])
+        Model(random_weights(1, sink=True), None, start, (0, 4), flips, (0,), np.eye(states)[-1])
     )
 
 
@@ -106,7 +106,7 @@ def test_a_budget_of_hops_is_the_same_under_every_plan(accelerator, as_accelerat
 def test_a_stiff_gate_opens_within_a_long_dwell():
     flips = np.array([[0, 1e3, 0], [2e5, 0, 1e5], [0, 1e-3, 0]])
     reference = Reference(
-        EngineModel(np.array([[0, 1e-3], [1.0, 0]]), None, np.eye(2)[0], (0,), flips, (0,), np.eye(3)[1])
+        Model(np.array([[0, 1e-3], [1.0, 0]]), None, np.eye(2)[0], (0,), flips, (0,), np.eye(3)[1])
     )
     run, edges = (
         jg.simulate(walk_of(reference.model), gate_of(reference.model), WALKERS),

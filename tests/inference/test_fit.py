@@ -163,7 +163,7 @@ def test_a_far_outlier_is_finite_and_fails_the_test_of_fit():
 
 
 def test_a_fit_that_stops_early_says_so(monkeypatch):
-    monkeypatch.setattr("jaxgate.inference.search.climb", lambda surface, point, *_: point)
+    monkeypatch.setattr("jaxgate.inference.search.maximise", lambda surface, point, *_: point)
     with pytest.warns(jg.AccuracyWarning, match="did not converge"):
         assert not jg.fit(passage(), times()).converged
 

@@ -192,7 +192,7 @@ def tilted(nodes):
     random = np.random.default_rng(0)
     here = np.append(np.arange(nodes), random.permutation(nodes)[: nodes // 5])
     there = (here + np.append(np.ones(nodes, int), random.integers(2, nodes // 2, nodes // 5))) % nodes
-    network = jg.Network.from_edges(np.transpose([here, there]), rates=True)
+    network = jg.Network.from_edges(np.transpose([here, there]), directed=False, rates=True)
     source, destination = np.transpose(network.edge_labels())
     along, height = np.isin((destination - source) % nodes, [1]) * 1.0, random.random(source.size)
 

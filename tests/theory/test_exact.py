@@ -115,6 +115,7 @@ def ring(nodes, forward=0.5):
 
 
 @pytest.mark.parametrize(("nodes", "waiting"), [(400, None), (60, jg.Gamma(3, 1.0))])
+@pytest.mark.optimised
 def test_a_driven_ring_has_a_peak_for_every_lap(nodes, waiting):
     """Exponential waits are solved in the time domain, and others by inversion."""
     walk = jg.Walk(jg.Network.from_adjacency(ring(nodes, 1.0)), 1, 0, waiting)
