@@ -20,6 +20,7 @@ from .inference.result import Fit as Fit
 from .inference.ungate import ungate as ungate
 from .laws.base import Law as Law
 from .laws.empirical import Empirical as Empirical
+from .laws.fastest import Fastest as Fastest
 from .laws.heavy import MittagLeffler as MittagLeffler
 from .laws.heavy import Pareto as Pareto
 from .laws.parametric import Deterministic as Deterministic
@@ -43,3 +44,4 @@ from .theory.limits import lambda_star as lambda_star
 from .theory.nodes import solve_nodes as solve_nodes
 from .theory.reaction import ReactionTime as ReactionTime
 from .theory.reaction import solve as solve
+from .theory.resetting import optimal_reset as optimal_reset

@@ -101,3 +101,20 @@ class Labels:
                 :6
             ]
         return suggest(text, known)
+
+
+def chosen_among(targets: Sequence[Label], chosen: Label) -> np.ndarray:
+    """1 for each of the `targets` that `chosen` names, as one label or a collection of them."""
+    labels = Labels(targets)
+    is_one = labels.matches(chosen) or isinstance(chosen, str) or not hasattr(plain(chosen), "__iter__")
+    marks = np.zeros(len(targets))
+    for label in [chosen] if is_one else chosen:
+        found = labels.matches(label)
+        if not found:
+            raise InputError(
+                f"{label!r} is not a target of the walk. {suggest(str(label), map(str, targets))}"
+            )
+        marks[found] = 1
+    if not marks.any():
+        raise InputError("This needs at least one target.")
+    return marks

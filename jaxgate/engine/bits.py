@@ -40,6 +40,13 @@ def without_compiler_options(is_cpu: bool) -> contextlib.AbstractContextManager[
     return cast(contextlib.AbstractContextManager[object], _lacks_barriers(is_cpu))
 
 
+@contextlib.contextmanager
+def engine_settings() -> Iterator[None]:
+    """These settings belong to the thread, and the caller's must not reach the engine."""
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def stacked(values: Tree) -> Int32[Array, "fields lanes"]:
     """Arrays of one shape as the rows of one, which one kernel makes. A CPU would hand several to other
     threads."""

@@ -20,10 +20,11 @@ from .method import (
     is_solvable,
 )
 from .options import RunOptions, resolution_of
-from .plan import cpu_plan
+from .plan import DevicePlan, cpu_plan
 from .pool import Worker, lanes_on_host
 from .rounds import CENSORED, LaneState
-from .tables import Budget, TableBuilder, block_on
+from .sightings import FIELDS
+from .tables import Budget, TableBuilder, block_on, slots_remembered
 
 _TRIAL_KEY = np.array([1, 2], np.uint32)
 # Efforts are in steps, and a visit to a target counts as this many.
@@ -59,7 +60,7 @@ class Ensemble:
     def __init__(self, model: EngineModel, options: RunOptions, walkers: int, choice: Choice | None = None):
         """`choice` is that of a run that is being resumed."""
         self.model = model
-        self.options = options
+        self.options = options = options._replace(plan=self._with_room(options.plan))
         self._walkers = walkers
         # An atom at `max_time` itself must not be censored for its rounding.
         self.latest_time = min(options.max_time * (1 + resolution_of(model.layout)), float(END_OF_TIME))
@@ -69,6 +70,9 @@ class Ensemble:
         self.choice = choice or self._choose()
         self.workers = self._workers(self.choice.method)
         self.budget = self._budget(self.choice.method, self.choice.effort)
+
+    def _with_room(self, plan: DevicePlan) -> DevicePlan:
+        return plan.holding(4 * FIELDS * slots_remembered(self.model.gate, len(self.model.layout.targets)))
 
     def launch(self, leg: int) -> int:
         """The row of a leg, where leg 0 is that from the start."""
@@ -140,7 +144,8 @@ class Ensemble:
         if self.options.max_hops < np.inf:
             budget = budget._replace(hops=np.maximum(budget.hops, np.float32(1 / effort)))
         leg = 0 if method.scheme == PRODUCT_CHAIN else len(self.model.layout.targets)
-        plan = plan._replace(pools=(2**12,) if plan.is_accelerator else cpu_plan().pools[:1]).fitted(TRIALS)
+        plan = plan._replace(pools=(2**12,) if plan.is_accelerator else cpu_plan().pools[:1])
+        plan = self._with_room(plan).fitted(TRIALS)
         pool = self._workers(method)[0].run(
             _TRIAL_KEY, leg, budget, range(TRIALS), lambda _: True, plan, spare=TRIALS - enough
         )

@@ -3,6 +3,7 @@
 A lane's gate is the closed state in which it was last seen, or -1 before the first visit.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar, cast
 
@@ -11,19 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Float32, Int32
+from jaxtyping import Float, Int32
 
-from .._errors import InputError
-from .._types import Flags, Matrix, Reals, Stored
+from .._types import Flags, Matrix, Parameter, Reals, Stored
 from ..laws.variates import bernoulli, fine_exponential
 from ..model.gate import Kinetics
 from .alias import AliasRows
 from .bits import RoundBits
 from .clock import END_OF_TIME
-from .hopping import Counts, int32
+from .contact import TwoStateContact
+from .hopping import Counts, fetch, int32
 
 Carry = TypeVar("Carry")
-Number = Float32[Stored, ""]
 # A float32 has bits in this many hexadecimal digits.
 DIGITS = 7
 # How many numbers of a round's bits a visit may take.
@@ -31,7 +31,10 @@ VISIT_NUMBERS = 128
 
 
 class Visit(NamedTuple):
-    """What the gate does on a walker's arrival, and in the dwell after it."""
+    """What the gate does on a walker's arrival, and in the dwell after it.
+
+    With a finite reaction rate every state counts as closed, and to open is to react.
+    """
 
     is_open: Flags
     on_arrival: Counts  # Its state, if it is closed.
@@ -41,26 +44,50 @@ class Visit(NamedTuple):
 
 
 class TwoStateGate(eqx.Module):
-    beta: Number
-    relaxation: Number
-    equilibrium: Float32[Stored, " 2"]
-    initial: Float32[Stored, " 2"]
+    """Its closed state is 0 and its open one 1. Each field is one number, or one for each target."""
+
+    beta: Parameter
+    relaxation: Parameter
+    open_at_rest: Parameter
+    closed_at_rest: Parameter
+    open_at_first: Parameter
+    closed_at_first: Parameter
+    reaction_rate: Parameter | None = None
+
+    def at(self, target: Counts) -> "TwoStateGate":
+        """With the values of each lane's target."""
+        return cast(TwoStateGate, jax.tree.map(lambda x: fetch(x, target) if x.ndim else x, self))
 
     def on_arrival(self, gate: Counts, elapsed: Reals) -> tuple[Reals, Reals]:
         """The probabilities of being open and of being closed: Eq. 1 of the paper."""
         forgotten = -jnp.expm1(-elapsed * self.relaxation)
         kept = jnp.exp(-elapsed * self.relaxation)
-        opened = jnp.where(gate < 0, self.initial[0], 0) * kept + forgotten * self.equilibrium[0]
-        closed = jnp.where(gate < 0, self.initial[1], 1) * kept + forgotten * self.equilibrium[1]
+        was_open = 0 if self.reaction_rate is None else gate.astype(jnp.float32)
+        opened = jnp.where(gate < 0, self.open_at_first, was_open) * kept + forgotten * self.open_at_rest
+        closed = (
+            jnp.where(gate < 0, self.closed_at_first, 1 - was_open) * kept + forgotten * self.closed_at_rest
+        )
         return opened, closed
 
+    def contact(self) -> TwoStateContact:
+        assert self.reaction_rate is not None
+        return TwoStateContact.of(self.relaxation * self.closed_at_rest, self.beta, self.reaction_rate)
+
     def visit(self, gate: Counts, elapsed: Reals, dwell: Reals, bits: RoundBits, first: int) -> Visit:
-        words = bits.words(first, 2)
+        words = bits.words(first, 2 if self.reaction_rate is None else 5)
         opened, closed = bits.barrier(self.on_arrival(gate, elapsed))
-        is_open, opening = bits.barrier(
-            (bernoulli(words[0], opened, closed), fine_exponential(words[1]) / self.beta)
-        )
-        return Visit(is_open, jnp.zeros_like(gate), opening < dwell, opening, jnp.zeros_like(gate))
+        if self.reaction_rate is None:
+            is_open, opening = bits.barrier(
+                (bernoulli(words[0], opened, closed), fine_exponential(words[1]) / self.beta)
+            )
+            return Visit(is_open, jnp.zeros_like(gate), opening < dwell, opening, jnp.zeros_like(gate))
+        contact = bits.barrier(self.contact())
+        is_open = bits.barrier(bernoulli(words[0], opened, closed))
+        reaction = bits.barrier(contact.reaction_time(is_open, words[1:4]))
+        opened, closed = bits.barrier(contact.unreacted(is_open, dwell))
+        leaves_open = bernoulli(words[4], opened / (opened + closed), closed / (opened + closed))
+        states = is_open.astype(jnp.int32), leaves_open.astype(jnp.int32)
+        return Visit(jnp.zeros_like(is_open), states[0], reaction < dwell, reaction, states[1])
 
 
 class ManyStateGate(eqx.Module):
@@ -80,6 +107,16 @@ class ManyStateGate(eqx.Module):
     states: int = eqx.field(static=True)
     closed: int = eqx.field(static=True)
     most_levels: int = eqx.field(static=True)
+    # If each target has its own reaction rate: the pieces that `held` and `within` have for one, and the first
+    # piece of each lane's own.
+    pieces: int = eqx.field(static=True, default=0)
+    first_piece: Counts | None = None
+
+    def at(self, target: Counts) -> "ManyStateGate":
+        return dataclasses.replace(self, first_piece=target * self.pieces) if self.pieces else self
+
+    def _row(self, piece: Counts, state: Counts) -> Counts:
+        return (piece if self.first_piece is None else piece + self.first_piece) * self.closed + state
 
     def _unit(self, level: Stored) -> Reals:
         return _unit_of(level, self.lowest)
@@ -102,7 +139,7 @@ class ManyStateGate(eqx.Module):
             state, time, piece = carry
             level, digit = of_dwell(rank)
             later = self.held.pick(
-                (level * 16 + digit) * self.closed + state, bits.words(first + DIGITS + rank, 2), bits
+                self._row(level * 16 + digit, state), bits.words(first + DIGITS + rank, 2), bits
             )
             goes = (piece < 0) & (later < self.closed)
             piece = jnp.where((piece < 0) & ~goes, level * 16 + digit - 1, piece)
@@ -115,7 +152,7 @@ class ManyStateGate(eqx.Module):
         def narrow(rank: Array, carry: tuple[Counts, Reals, Counts]) -> tuple[Counts, Reals, Counts]:
             state, time, piece = carry
             outcome = self.within.pick(
-                piece * self.closed + state, bits.words(first + 2 * DIGITS + rank, 2), bits
+                self._row(piece, state), bits.words(first + 2 * DIGITS + rank, 2), bits
             )
             time = jnp.where(piece < 0, time, time + (outcome & 15) * self._unit(piece >> 4))
             return outcome >> 4, time, (piece & ~15) - 1
@@ -166,12 +203,10 @@ def tabulated(gate: Kinetics) -> TwoStateGate | ManyStateGate:
     closed = gate.closed.size
     rates = np.asarray(gate.rates, float)[order][:, order]
     initial = gate.initial_on_host()[order]
-    if rates.any() and not 1e-25 <= rates[rates > 0].min() <= rates.max() <= 1e25:
-        raise InputError("A simulation needs gate rates between 1e-25 and 1e25. Change the unit of time.")
     if order.size == 2:
         alpha = rates[1, 0]
         beta = rates[0, 1] or 1.0
-        parts = beta, alpha + beta, np.array([beta, alpha]) / (alpha + beta), initial[::-1]
+        parts = beta, alpha + beta, beta / (alpha + beta), alpha / (alpha + beta), initial[1], initial[0]
         return TwoStateGate(*(np.asarray(part, np.float32) for part in parts))
     absorbing = np.pad(rates[:closed, :closed], (0, 1))
     absorbing[:closed, -1] = rates[:closed, closed:].sum(axis=1)

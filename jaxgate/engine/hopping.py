@@ -5,7 +5,7 @@ on a target or lost, or its hop is undecided. A stop also says how many moves of
 """
 
 import abc
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,11 +18,12 @@ from .bits import RoundBits
 
 Places = Int32[Array, " lanes"]
 Counts = Int32[Array, " lanes"]
-Whole = TypeVar("Whole", np.ndarray, Array)
+Whole = TypeVar("Whole", bound=Stored)
 
 GROUP = 8  # Steps whose bits are made together.
 LONGEST_STRIDE = 1024
 MOST_STOPS = 2**19
+MOST_TARGETS = 520_000  # The other stops are for walkers that are lost or interrupted.
 IDLE = 1
 _PARKED = -(2**31) + 1
 UNDECIDED = -(2**30) + 1
@@ -30,8 +31,7 @@ UNDECIDED = -(2**30) + 1
 
 def stop_place(stop: Whole, unused: Whole | int = 0) -> Whole:
     """`stop` is a target's position, or their number for "lost"."""
-    place: Whole = (stop << 11 | unused << 1) + _PARKED
-    return place
+    return cast(Whole, (stop << 11 | unused << 1) + _PARKED)
 
 
 def is_stopped(place: Places) -> Flags:

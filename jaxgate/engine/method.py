@@ -6,7 +6,8 @@
   the largest. The ticks are then counted.
 - Rate classes: the same up to the largest rate in the node's class, of eight. Ticks are counted by class.
 - Product chain: uniformisation of the chain of (node, gate state), so that a walker never stops to ask the
-gate.
+  gate.
+- Recorded: single hops from a table that knows their edges.
 
 Counted steps may take a stride of many moves. The choice depends on the model, the number of walkers and the
 kind of device, and never on a timing.
@@ -23,13 +24,15 @@ from ..laws.base import Law, overrides
 from ..laws.parametric import Deterministic, Exponential
 from ..markov.chain import without_diagonal
 from ..markov.elimination import can_eliminate
-from ..model.gate import Kinetics
+from ..model.chain import has_too_many_resets
+from ..model.gate import Kinetics, paper_gates
 from ..model.moves import moves_of
 from ..model.walk import Layout
 from .hop_table import TAGS, Steps, slots_an_outcome
 from .hopping import GROUP, LONGEST_STRIDE
 from .plan import DevicePlan
 from .product_chain import product_chain
+from .recorder import Projection
 from .strides import Forecast, forecasts
 
 # Saved runs hold these texts.
@@ -37,6 +40,7 @@ HOPS = "hops"
 UNIFORMISED = "one clock"
 RATE_CLASSES = "few clocks"
 PRODUCT_CHAIN = "folded"
+RECORDED = "recorded"
 CLASSES = TAGS
 TRIALS = 64  # Walkers that run ahead, to tell the workload.
 
@@ -46,6 +50,7 @@ _WAIT = 3.3
 _CLASS = 0.3
 _CLASS_TIMES = 150.0
 _ROUND = 45.0
+_RECORDED_STEP = 20.0
 _TWO_STATE_VISIT = 18.0
 _MANY_STATE_VISIT = 150.0
 # Set-up, which keeps other cores waiting: an outcome, an outcome on each level, and an entry of a rewritten
@@ -62,6 +67,7 @@ _TRIES = 0.2
 _MOST_OUTCOMES = 2e6
 _MOST_SLOTS = 2**27
 _LONGEST_BLOCK = 512
+_RECORDED_BLOCK = 16  # It is compiled in, so it is the same for the trial walkers.
 
 
 class Method(NamedTuple):
@@ -90,21 +96,47 @@ class Rewritten(NamedTuple):
 class EngineModel:
     """A walk and a gate, in each form that the engine can take."""
 
-    def __init__(self, layout: Layout, gate: Kinetics, plan: DevicePlan, count_only: bool = False):
-        """With `count_only` every wait is 1, so that times are numbers of hops."""
+    def __init__(
+        self,
+        layout: Layout,
+        gate: Kinetics,
+        plan: DevicePlan,
+        count_only: bool = False,
+        *,
+        is_strict: bool = False,
+        projection: Projection | None = None,
+    ):
+        """With `count_only` every wait is 1, so that times are numbers of hops.
+
+        It `is_strict` if hops have a budget. With a `projection` it records them.
+        """
         self.layout = layout
         self.gate = gate
+        self.projection = projection
+        self.hazards = hazards = layout.hazards.on(layout.nodes)
         self.waits = layout.waits()
+        self.times_each_step = (
+            projection is not None or hazards.local_decay is not None or (is_strict and hazards.interrupts)
+        )
         shared = Deterministic(1.0) if count_only else self.waits.shared()
-        self.summed = shared if shared is not None and overrides(shared, "draw_sum") else None
-        self.is_gated = not gate.in_use()[2].all()
+        can_sum = shared is not None and overrides(shared, "draw_sum") and not self.times_each_step
+        self.summed = shared if can_sum else None
+        self.is_gated = gate.can_close() or hazards.reaction_rate is not None
+        # Many gates on single targets have too many states to list.
+        self.has_product_chain = bool(gate.states) and not has_too_many_resets(layout)
         self.schemes = [HOPS]
-        if not count_only and layout.reach is not None and self.waits.rates() is not None:
-            if shared is None:
+        if (
+            not count_only
+            and projection is None
+            and layout.reach is not None
+            and self.waits.rates() is not None
+        ):
+            if shared is None and not self.times_each_step:
                 self.schemes.append(UNIFORMISED)
                 if not plan.is_accelerator:
                     self.schemes.append(RATE_CLASSES)
-            if self.is_gated and layout.dwells().rates() is not None:
+            is_worth_it = self.is_gated or hazards.interrupts
+            if is_worth_it and self.has_product_chain and layout.dwells().rates() is not None:
                 self.schemes.append(PRODUCT_CHAIN)
         self._rewritten: dict[str, Rewritten] = {}
 
@@ -144,9 +176,8 @@ class EngineModel:
     def _product_chain(self) -> Rewritten:
         probabilities, _, stops, *_ = self.rewritten(HOPS).steps
         rates = np.asarray(self.layout.everywhere().rates(), float)
-        chain, _ = product_chain(
-            probabilities, stops - 1, rates, self.gate, probabilities[[rates.size]].toarray()[0]
-        )
+        begin = probabilities[[rates.size]].toarray()[0]
+        chain, _ = product_chain(probabilities, stops - 1, rates, self.gate, begin, self.hazards)
         launch = sp.csr_array(np.append(chain.begin, chain.instant)[None])
         return _uniformised(sp.hstack([chain.rates, chain.exits], format="csr"), launch, stops)
 
@@ -162,8 +193,8 @@ def _uniformised(rates: sp.csr_array, legs: sp.csr_array, stops: int) -> Rewritt
 
 def is_solvable(model: EngineModel) -> bool:
     """Whether the exact solver can take it at any stiffness, so that advice may name it."""
-    if model.layout.reach is None:
-        return True
+    if model.layout.reach is None or not model.gate.states:
+        return bool(model.gate.states)
     probabilities = model.rewritten(HOPS).steps.probabilities
     return can_eliminate(probabilities[:-1, :-1], len(model.gate.in_use()[0]))
 
@@ -189,6 +220,9 @@ def cheapest(
     model: EngineModel, load: Workload, walkers: int, max_hops: float, built: Method | None
 ) -> Price:
     """Without trial walkers only single hops are considered. `built` is a method whose table exists."""
+    if model.projection is not None:
+        cost = walkers * (load.hops * _RECORDED_STEP + load.visits * _RECORDED_STEP * _RECORDED_BLOCK)
+        return Price(cost, cost, Method(RECORDED, 1, 1, _RECORDED_BLOCK))
     best: Price | None = None
     # Ticks are not hops, so they cannot keep a budget of hops.
     for scheme in model.schemes if load.time is not None and max_hops == np.inf else [HOPS]:
@@ -223,10 +257,12 @@ def _prices(
         # The trial walkers may have missed the state that takes the most ticks to leave.
         leaving = without_diagonal(steps.probabilities[: steps.nodes]).sum(axis=1).min(initial=1)
         moves = (load.time or 0) * float(cast(Exponential, summed).rate) + 1 / (TRIALS * max(leaving, 1e-300))
-    visits, visit = (
-        (1.0, 0.0) if scheme == PRODUCT_CHAIN or not model.is_gated else (load.visits, _TWO_STATE_VISIT)
-    )
-    visit = _MANY_STATE_VISIT if visit and len(model.gate.states) > 2 else visit
+    visits = 1.0 if scheme == PRODUCT_CHAIN else load.visits
+    visit = _MANY_STATE_VISIT if len(paper_gates(model.gate).states) > 2 else _TWO_STATE_VISIT
+    if scheme == PRODUCT_CHAIN or not model.is_gated:
+        visit = 0.0
+    if not model.is_gated and not model.hazards.interrupts:
+        visits = 1.0
     longest = (
         1
         if summed is None or load.time is None

@@ -8,7 +8,8 @@ from typing import cast
 import numpy as np
 from scipy.sparse import csgraph
 
-from .._checks import switch, whole_number
+from .._arrays import replaced
+from .._checks import of_type, switch, whole_number
 from .._devices import within_memory
 from .._errors import InputError
 from .._types import Devices, Key, Progress
@@ -16,11 +17,12 @@ from ..laws.compression import BATCHES
 from ..laws.sample import FEW_EVENTS, Sample, measured_stages
 from ..model.description import describe
 from ..model.gate import ALWAYS_OPEN, single
+from ..model.hazards import NO_HAZARDS
 from ..model.legs import Legs, Subordinated
 from ..model.line import Line
 from ..model.passage import Passage, known_legs, passage_of
 from ..model.sampled import SampledHops, SampledTimes
-from ..model.walk import Layout, Walk, outlook
+from ..model.walk import Layout, Walk, outlook, with_hazards
 from ..results.summary import Moments, Outcomes, Status
 from .bits import folded, raw_key
 from .cluster import Job, joined
@@ -77,6 +79,27 @@ def sample_passage(
         >>> bool(abs(time.mean() - jg.solve(jg.Walk(jg.ring(8), 4, 0), time.gate).mean()) < 4 * time.stderr())
         True
     """
+    of_type(walk, Walk, "walk")
+    hazards = walk.setup.hazards
+    if hazards.local_decay is not None or walk.setup.motion is not None:
+        raise InputError(
+            "The hybrid method needs an ungated walk that is the same in every gate state, and one decay for "
+            "all nodes. With mobility, network_in or a decay by node, use simulate or solve (--method exact)."
+        )
+    if not hazards.is_empty or hazards.reset_gate:
+        # The legs are sampled without them, so that their rates can be changed later.
+        bare = with_hazards(walk, NO_HAZARDS)
+        passage = sample_passage(
+            bare,
+            walkers,
+            key,
+            max_time=max_time,
+            max_hops=max_hops,
+            device=device,
+            distributed=distributed,
+            progress=progress,
+        )
+        return replaced(passage, ungated=passage.ungated.with_hazards(vars(hazards)))
     options = run_options(walk, key, max_time, max_hops, device)
     walkers = whole_number(walkers, "walkers", BATCHES)
     if needs_tracing(walk, None, options):
@@ -97,7 +120,7 @@ def sample_passage(
         )
     if not switch(distributed, "distributed"):
         return _sampled(layout, walkers, options, progress, None)
-    with joined(options, describe(layout, single(None)) | {"walkers": walkers}) as job:
+    with joined(options, describe(walk, single(None)) | {"walkers": walkers}) as job:
         return _sampled(layout, walkers, options, progress, job)
 
 

@@ -14,6 +14,7 @@ from ..results.tally import MOST_WALKERS
 # Narrower vectors would leave lanes to a scalar loop, whose functions may round differently.
 _LANE_GRAIN = 64
 _BYTES_A_LANE = 1024
+_MOST_FURTHER_BYTES = 2**28
 
 
 class DevicePlan(NamedTuple):
@@ -23,6 +24,11 @@ class DevicePlan(NamedTuple):
     # An accelerator's host waits at every turn of a loop or a branch, so its rounds are long and fixed.
     is_accelerator: bool
     steps_a_call: int  # It bounds the time between progress reports.
+
+    def holding(self, bytes_a_lane: int) -> "DevicePlan":
+        """With no pool so large that this further memory would not fit."""
+        most = max(_LANE_GRAIN, _MOST_FURTHER_BYTES // max(1, bytes_a_lane) // _LANE_GRAIN * _LANE_GRAIN)
+        return self._replace(pools=tuple(dict.fromkeys(min(pool, most) for pool in self.pools)))
 
     def fitted(self, walkers: int) -> "DevicePlan":
         """With no more room than these walkers need. On a CPU another size is not worth compiling."""

@@ -1,10 +1,9 @@
 """A pool of lanes works through a chunk of walkers. Finished lanes are refilled, so slow walkers hold up
 no one, and the pool shrinks if the last few take long."""
 
-import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -19,11 +18,23 @@ from .._compiler import compiler_options
 from .._devices import within_memory
 from .._trees import already_validated
 from .._types import Flags, Stored, Tree, Words
-from .bits import RawKey, RoundBits, computed_once, computed_together, folded, stacked, unstacked
+from .bits import (
+    RawKey,
+    RoundBits,
+    computed_once,
+    computed_together,
+    engine_settings,
+    folded,
+    stacked,
+    unstacked,
+)
 from .clock import Clock
 from .hopping import IDLE, blank, int32
 from .plan import DevicePlan
+from .recorder import Counted
+from .recording import with_round
 from .rounds import LaneState, Round, newborn, play, where
+from .sightings import FIELDS, Memory
 from .tables import Budget, WalkTables
 
 Count = UInt32[Stored, ""]
@@ -37,6 +48,8 @@ class Pool(NamedTuple):
     results: Results
     started: Count
     busy: Count
+    memory: Memory | None = None
+    counted: Counted | None = None  # Since the host last took them.
 
 
 class Chunk(NamedTuple):
@@ -82,7 +95,10 @@ def next_round(
     lanes = computed_together(where(free & (walker < chunk.size), born, lanes))
     bits = RoundBits(chunk.key, lanes.walker * chunk.spacing + chunk.first, lanes.round, not is_accelerator)
     with already_validated():
-        played = play(tables, chunk.budget, lanes, bits)
+        played = play(tables, chunk.budget, lanes, pool.memory, bits)
+        counted = (
+            None if pool.counted is None else with_round(pool.counted, tables, chunk.budget, played, bits)
+        )
     lanes = played.ended
     time = [jax.lax.bitcast_convert_type(part, jnp.int32) for part in lanes.before]
     words = jnp.stack([*time, played.how], axis=1)
@@ -91,7 +107,7 @@ def next_round(
     rows = stacked(lanes._replace(walker=jnp.where(played.finished, idle, lanes.walker)))
     started = jnp.minimum(pool.started + rank[-1], chunk.size)
     busy = jnp.sum(rows[0] != idle.astype(np.int32), dtype=jnp.uint32)
-    return Pool(rows, results, started, busy), played, bits
+    return Pool(rows, results, started, busy, played.memory, counted), played, bits
 
 
 def _running_count(flags: Flags) -> Words:
@@ -118,29 +134,37 @@ def empty_pool(lanes: int, capacity: int, accelerator: Device | None = None) -> 
     return Pool(rows, jnp.zeros((capacity, 3), jnp.int32, device=accelerator), *np.zeros(2, np.uint32))
 
 
-def traced_pool(lanes: int, capacity: int) -> Pool:
+def traced_pool(lanes: int, capacity: int, remembered: int) -> Pool:
     """An empty pool that is made by the program, and is no constant in it."""
     lane = empty_pool(1, 0).lanes.copy()
     lane[0] = capacity
     rows = jnp.broadcast_to(lane, (len(lane), lanes))
-    return Pool(rows, jnp.zeros((capacity, 3), jnp.int32), jnp.uint32(0), jnp.uint32(0))
+    memory = jnp.zeros((lanes, remembered, FIELDS), jnp.int32) if remembered else None
+    return Pool(rows, jnp.zeros((capacity, 3), jnp.int32), jnp.uint32(0), jnp.uint32(0), memory)
 
 
-def _busiest(rows: Int32[Stored, "fields lanes"], lanes: int) -> Int32[Stored, "fields _"]:
-    return rows[:, rows[0].argsort(stable=True)[:lanes]]
+def _equipped(pool: Pool, tables: WalkTables) -> Pool:
+    """With what these tables need, and no counts."""
+    if tables.remembered and pool.memory is None:
+        pool = pool._replace(memory=blank(pool.lanes.shape[1], np.int32, (tables.remembered, FIELDS)))
+    return pool._replace(counted=None if tables.recorder is None else tables.recorder.nothing())
 
 
-_busiest_on_device = jax.jit(_busiest, static_argnums=1)
+def _busiest(rows: Int32[Stored, "fields lanes"], memory: Memory | None, lanes: int) -> Tree:
+    kept = rows[0].argsort(stable=True)[:lanes]
+    return rows[:, kept], None if memory is None else memory[kept]
+
+
+_busiest_on_device = jax.jit(_busiest, static_argnums=2)
 
 
 def _shrunk(pool: Pool, lanes: int, is_accelerator: bool) -> Pool:
     with engine_settings():
-        rows = (
-            _busiest_on_device(pool.lanes, lanes)
-            if is_accelerator
-            else _busiest(np.asarray(pool.lanes), lanes)
-        )
-    return pool._replace(lanes=rows)
+        if is_accelerator:
+            rows, memory = _busiest_on_device(pool.lanes, pool.memory, lanes)
+        else:
+            rows, memory = _busiest(*jax.device_get((pool.lanes, pool.memory)), lanes)
+    return pool._replace(lanes=rows, memory=memory)
 
 
 def finished_prefix(pool: Pool) -> int:
@@ -152,7 +176,8 @@ def pool_as_data(pool: Pool) -> dict[str, np.ndarray]:
     """An idle lane's walker is -1."""
     lanes = np.array(pool.lanes)
     lanes[0, lanes[0] >= int(pool.started)] = -1
-    return {"lanes": lanes, "results": np.asarray(pool.results)[: int(pool.started)]}
+    data = {"lanes": lanes, "results": np.asarray(pool.results)[: int(pool.started)]}
+    return data if pool.memory is None else data | {"memory": np.asarray(pool.memory)}
 
 
 def pool_from_data(data: dict[str, np.ndarray], capacity: int) -> Pool:
@@ -162,14 +187,10 @@ def pool_from_data(data: dict[str, np.ndarray], capacity: int) -> Pool:
     started = len(data["results"])
     results = blank(capacity, np.int32, (3,))
     results[:started] = data["results"]
-    return Pool(lanes, results, *np.array([started, np.count_nonzero(~is_idle)], np.uint32))
-
-
-@contextlib.contextmanager
-def engine_settings() -> Iterator[None]:
-    """These settings belong to the thread, and the caller's must not reach the engine."""
-    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        yield
+    numbers = np.array([started, np.count_nonzero(~is_idle)], np.uint32)
+    return Pool(
+        lanes, results, numbers[0], numbers[1], np.array(data["memory"]) if "memory" in data else None
+    )
 
 
 def lanes_on_host(pool: Pool) -> LaneState:
@@ -186,7 +207,7 @@ def abstract_call(tables: WalkTables, plan: DevicePlan) -> tuple[Callable[..., P
     chunk = Chunk(
         np.zeros(2, np.uint32), int32(IDLE), Budget(*np.zeros(3, np.float32)), *np.zeros(5, np.uint32)
     )
-    shapes = jax.eval_shape(lambda: (arrays, chunk, empty_pool(plan.pools[0], plan.chunk)))
+    shapes = jax.eval_shape(lambda: (arrays, chunk, _equipped(empty_pool(plan.pools[0], plan.chunk), tables)))
     return lambda arrays, *rest: work(plan.is_accelerator, eqx.combine(arrays, static), *rest), shapes
 
 
@@ -223,6 +244,7 @@ class Worker:
         with within_memory("The tables of this network do not fit. Use a smaller one, or the CPU."):
             self._arrays = jax.device_put(arrays, device)
         self._launches = np.asarray(tables.hopping.launches)
+        self.recorder = self._static.recorder
         self._waited = 0
         self._rounds = max(1, plan.steps_a_call // (block + 24))
 
@@ -237,10 +259,12 @@ class Worker:
         *,
         spare: int = 0,
         pool: Pool | None = None,
+        totals: Counted | None = None,
     ) -> Pool:
         """The `walkers` of these numbers, but for the `spare` slowest.
 
-        `goes_on` is told now and then how many have finished. `pool` is one that it stopped earlier.
+        `goes_on` is told now and then how many have finished. `pool` is one that it stopped earlier. What
+        is recorded is added to `totals`.
         """
         if pool is None:
             pool = empty_pool(plan.pools[0], plan.chunk, self._device if plan.is_accelerator else None)
@@ -251,7 +275,11 @@ class Worker:
             numbers = np.array(
                 [walkers.start & 0xFFFFFFFF, walkers.step, len(walkers), rounds, spare], np.uint32
             )
-            pool = self._call(Chunk(key, self._launches[leg], budget, *numbers), pool)
+            pool = self._call(
+                Chunk(key, self._launches[leg], budget, *numbers), _equipped(pool, self._static)
+            )
+            for total, part in zip(totals or (), pool.counted or ()):
+                np.add(total, np.asarray(part), out=total)
             started, busy = map(int, jax.device_get((pool.started, pool.busy)))
             if not goes_on(started - busy) or (started == len(walkers) and busy <= spare):
                 return pool

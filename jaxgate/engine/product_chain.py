@@ -6,10 +6,11 @@ import scipy.sparse as sp
 from .._types import Nodes, Vector
 from ..markov.chain import SparseChain, reachable, without_diagonal
 from ..model.gate import Kinetics
+from ..model.hazards import Hazards
 
 
 def product_chain(
-    moves: sp.csr_array, targets: int, rates: Vector, gate: Kinetics, begin: Vector
+    moves: sp.csr_array, targets: int, rates: Vector, gate: Kinetics, begin: Vector, hazards: Hazards
 ) -> tuple[SparseChain, Nodes]:
     """The states that can be entered from `begin`, which like `rates` is by node of `Moves.matrix`.
 
@@ -17,19 +18,31 @@ def product_chain(
     """
     flips, initial, is_open = gate.in_use()
     nodes = rates.size
-    states = is_open.size
+    states = initial.size
     hops = sp.diags_array(rates) @ moves[:nodes]
     both = sp.kron(hops[:, :nodes], sp.eye_array(states)) + sp.kron(sp.eye_array(nodes), sp.csr_array(flips))
+    if hazards.may_reset:
+        homeward = sp.csr_array(np.full((nodes, 1), hazards.reset)) @ moves[[nodes]][:, :nodes]
+        both += sp.kron(
+            homeward, sp.csr_array(np.tile(initial, (states, 1)) if hazards.reset_gate else np.eye(states))
+        )
     both = without_diagonal(both)
-    lost = np.repeat(hops[:, [nodes]].toarray()[:, 0], states)
-    reacting = np.flatnonzero(np.outer(np.arange(nodes) >= nodes - targets, is_open))
+    lost = np.repeat(hops[:, [nodes]].toarray()[:, 0] + hazards.decay_on(np.arange(nodes)), states)
+    first = (nodes - targets) * states
+    reacting = first + np.flatnonzero(np.broadcast_to(is_open, (targets, states)))
     ends = sp.csr_array(
-        (np.ones(reacting.size), (reacting, reacting // states - (nodes - targets))),
-        shape=(nodes * states, targets),
+        (np.ones(reacting.size), (reacting, (reacting - first) // states)), shape=(nodes * states, targets)
     )
     shares = np.outer(begin[:nodes], initial).ravel()
-    exits = sp.hstack([both @ ends, sp.csr_array(lost[:, None])], format="csr")
-    live = np.setdiff1d(np.arange(shares.size), reacting, assume_unique=True)
-    chain = SparseChain(both, exits, shares, np.append(shares @ ends, begin[nodes])).only(live)
+    if hazards.reaction_rate is None:
+        reactions = both @ ends
+        at_once = shares @ ends
+        live = np.setdiff1d(np.arange(shares.size), reacting, assume_unique=True)
+    else:
+        reactions = ends @ sp.diags_array(np.full(targets, hazards.reaction_rate))
+        at_once = np.zeros(targets)
+        live = np.arange(shares.size)
+    exits = sp.hstack([reactions, sp.csr_array(lost[:, None])], format="csr")
+    chain = SparseChain(both, exits, shares, np.append(at_once, begin[nodes])).only(live)
     entered = np.flatnonzero(reachable(chain.rates, np.flatnonzero(chain.begin)))
     return (chain, live) if entered.size == live.size else (chain.only(entered), live[entered])

@@ -14,7 +14,8 @@ from .._errors import InputError
 from .._types import Reals, Stored, Tree, Words
 from ..results.summary import Outcomes, Status
 from ..results.tally import BINS, DIGIT, DIGITS, Tally
-from .pool import Results, engine_settings
+from .bits import engine_settings
+from .pool import Results
 from .rounds import CENSORED, LOST
 
 _BAD_TIME = "A waiting law gave a negative or NaN time. Check its sample method."

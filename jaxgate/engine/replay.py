@@ -20,7 +20,8 @@ from .._trees import already_validated
 from .._types import Flags, Reals, Stored, Tree
 from ..laws.variates import uniform
 from .bits import RoundBits
-from .hopping import IDLE, Path, fetch
+from .hopping import fetch
+from .interruptions import Interruptions, TimedPath, is_interrupted
 from .pool import Chunk, Pool, has_work, next_round
 from .rounds import (
     SPARE_BITS,
@@ -28,6 +29,8 @@ from .rounds import (
     cells_along,
     dwell_of,
     hops_allowed,
+    moves_made,
+    next_interruption,
     timed_steps,
     words_of_dwells,
     words_of_waits,
@@ -44,6 +47,10 @@ _JUMPS = (
     "holds for cdf and survival, and for any run with max_time. Use mean or laplace with no max_time, or "
     "ReactionTime(sample_passage(walk), gate), whose curves are smooth."
 )
+_SEVERAL_GATES = (
+    "With a gate on each target, a simulation cannot be differentiated in a parameter that moves the waits "
+    "themselves, such as a Deterministic time or the scale of a Pareto. Use solve, or sample_passage."
+)
 
 
 class Inputs(NamedTuple):
@@ -53,6 +60,7 @@ class Inputs(NamedTuple):
     waits: NodeLaws
     dwells: NodeLaws
     gate: GateChances
+    interruptions: Interruptions | None
 
 
 class Fates(NamedTuple):
@@ -68,6 +76,7 @@ class _Cotangents(NamedTuple):
     waits: Float32[Array, "cells columns"]
     dwells: Float32[Array, "targets columns"]
     gate: Tree
+    interruptions: Tree
 
 
 class _Stretch(NamedTuple):
@@ -96,6 +105,10 @@ class Replay(eqx.Module):
     def _dwells(self) -> Parameters:
         return Parameters.of(self.inputs.dwells, self.perturbed.dwells)
 
+    @property
+    def _moving_rates(self) -> Tree:
+        return eqx.filter(self.inputs.interruptions, self.perturbed.interruptions or False)
+
     def gradient(self, pool: Pool, has_jumps: bool) -> Inputs:
         """`has_jumps` says whether what is differentiated is discontinuous in the times."""
         scored = self._waits.scored(), self._dwells.scored()
@@ -104,10 +117,11 @@ class Replay(eqx.Module):
             jnp.zeros((self._waits.cells, self._waits.count), jnp.float32),
             jnp.zeros((self._dwells.cells, self._dwells.count), jnp.float32),
             jax.tree.map(jnp.zeros_like, eqx.filter(self.inputs.gate, self.perturbed.gate)),
+            jax.tree.map(jnp.zeros_like, self._moving_rates),
         )
-        if has_jumps:
-            for flags in scored:
-                zeros = zeros._replace(waits=jnp.asarray(require(zeros.waits, flags, _JUMPS)))
+        for is_refused, message in ((has_jumps, _JUMPS), (self.tables.remembered, _SEVERAL_GATES)):
+            for flags in scored if is_refused else ():
+                zeros = zeros._replace(waits=jnp.asarray(require(zeros.waits, flags, message)))
 
         def play_on(
             state: tuple[Pool, _Stretch, _Cotangents, Array],
@@ -140,6 +154,7 @@ class Replay(eqx.Module):
             self._waits.gradient(sums.waits),
             self._dwells.gradient(sums.dwells),
             sums.gate,
+            sums.interruptions,
         )
 
     def _added(
@@ -161,32 +176,62 @@ class Replay(eqx.Module):
             of_leg += through_gate
 
         allowed = hops_allowed(self.tables, self.chunk.budget, played.begun)
-        path, waits = timed_steps(self.tables, played.begun.place, allowed, bits, jnp.int32(0))
+        timed = timed_steps(self.tables, played.begun.place, allowed, bits, jnp.int32(0))
+        cells = cells_along(self.tables, timed.path)
         if self.perturbed.probabilities:
-            sums = sums._replace(moves=self._with_moves(sums.moves, path, of_log_weight))
+            made = moves_made(self.tables, timed)
+            shares = jnp.broadcast_to(of_log_weight, made.shape)
+            sums = sums._replace(
+                moves=sums.moves.at[made].add(shares, mode="drop", wrap_negative_indices=False)
+            )
+        passed = jnp.ones_like(timed.drawn)
+        of_drawn = jnp.zeros_like(timed.drawn)
+        if timed.is_cut is not None:
+            sums, passed, of_drawn = self._with_interruptions(played, bits, timed, of_log_weight, sums)
         if not self._waits.count:
             return stretch, sums
 
-        has_waited = (jnp.stack(path.moves) > 0)[..., None]
-        cells = cells_along(self.tables, path)
-        of_density, of_wait = self._waits.slopes(scored[0], cells, waits, words_of_waits(bits, 0))
-        table = _scattered(
-            sums.waits, cells[..., None], jnp.where(has_waited, of_density, 0) * of_log_weight[:, None]
-        )
+        has_waited = (jnp.stack(timed.path.moves) > 0)[..., None]
+        of_density, of_wait = self._waits.slopes(scored[0], cells, timed.drawn, words_of_waits(bits, 0))
+        shares = of_density * of_log_weight[:, None] + of_wait * of_drawn[..., None]
+        table = _scattered(sums.waits, cells[..., None], jnp.where(has_waited, shares, 0))
         if not (isinstance(scored[0], np.ndarray) and scored[0].all()):
-            stretch = _stretched(stretch, jnp.where(has_waited, of_wait, 0), cells, bits)
-            ends = (played.visits | played.finished)[:, None]
+            stretch = _stretched(stretch, jnp.where(has_waited, of_wait * passed[..., None], 0), cells, bits)
+            ends = played.settled[:, None]
             table = _scattered(table, stretch.cell, jnp.where(ends, stretch.slope * of_leg[:, None], 0))
             stretch = stretch._replace(slope=jnp.where(ends, 0, stretch.slope))
         return stretch, sums._replace(waits=table)
 
-    def _with_moves(self, sums: Reals, path: Path, of_log_weight: Reals) -> Reals:
-        assert path.edges is not None
-        is_taken = [moves > 0 for moves in path.moves]
-        # A leg begins with a move that takes no time, and only in the first step of a round.
-        is_taken[0] |= (path.places[0] > IDLE) & ~self.tables.hopping.is_resting(path.places[0])
-        shares = jnp.where(jnp.stack(is_taken), of_log_weight, 0)
-        return sums.at[jnp.stack(path.edges)].add(shares, mode="drop", wrap_negative_indices=False)
+    def _with_interruptions(
+        self, played: Round, bits: RoundBits, timed: TimedPath, of_log_weight: Reals, sums: _Cotangents
+    ) -> tuple[_Cotangents, Reals, Reals]:
+        """With them come the share of each wait that passed, and the cotangent that they give its length.
+
+        As in a dwell, an interruption comes at a fixed share of its wait.
+        """
+        is_cut = cast(Array, timed.is_cut)
+        targets = self.tables.targets
+        waited = jnp.stack(timed.waited)
+        drawn = jnp.where(is_cut, timed.drawn, 1)
+        passed = jnp.where(is_cut, waited / drawn, 1)
+        cells = cells_along(self.tables, timed.path)
+        end = played.advanced.place
+        was_stranded = is_interrupted(end, targets) & ~is_interrupted(timed.path.end, targets)
+        stranded_for = jnp.where(was_stranded, next_interruption(self.tables, played.begun, bits)[0], 0)
+
+        def surrogate(moving: Tree, growth: Reals) -> Reals:
+            rates = eqx.combine(moving, self.inputs.interruptions)
+            of_steps = rates.in_cells(cells).log_chance(waited + passed * growth, is_cut, end, targets)
+            of_steps += jnp.where(is_cut, growth / drawn, 0)
+            of_stranding = rates.in_cells(cells[0]).log_chance(stranded_for, was_stranded, end, targets)
+            return jnp.sum(of_log_weight * (of_steps.sum(axis=0) + of_stranding))
+
+        of_rates, of_drawn = jax.grad(surrogate, (0, 1))(self._moving_rates, jnp.zeros_like(waited))
+        return (
+            sums._replace(interruptions=jax.tree.map(jnp.add, sums.interruptions, of_rates)),
+            passed,
+            of_drawn,
+        )
 
     def _with_visits(
         self,
@@ -198,31 +243,38 @@ class Replay(eqx.Module):
         sums: _Cotangents,
     ) -> tuple[_Cotangents, Reals]:
         """With it comes what the gate adds to the cotangent of each leg's time."""
-        lanes = played.advanced
-        dwell = dwell_of(self.tables, lanes, bits)
+        dwell = dwell_of(self.tables, played.advanced, played.seen, bits)
         visit = dwell.visit
-        stays = played.visits & ~visit.is_open & dwell.is_accepted
+        targets = self.tables.targets
+        stays = played.visits & dwell.stays
         is_timed = stays & ~dwell.is_endless
-        lasted = jnp.where(stays, jnp.where(visit.opens, visit.opening, dwell.time), 0)
+        lasted = jnp.where(stays, dwell.lasts, 0)
+        is_cut = stays & ~visit.opens & is_interrupted(dwell.onward, targets)
 
-        def surrogate(moving: GateChances, elapsed: Reals, growth: Reals) -> Reals:
-            """A gate that opens does so at a fixed share of the dwell, so that it stays within it."""
-            is_stretched = is_timed & visit.opens
-            stretch = jnp.where(is_stretched, growth / jnp.where(is_stretched, dwell.time, 1), 0)
-            lasts = lasted * (1 + stretch) + jnp.where(is_timed & ~visit.opens, growth, 0)
+        def surrogate(moving: GateChances, moving_rates: Tree, elapsed: Reals, growth: Reals) -> Reals:
+            """A stay that ends early does so at a fixed share of the dwell, so that it stays within it."""
+            is_stretched = is_timed & (visit.opens | is_cut)
+            stretch = jnp.where(is_stretched, growth / jnp.where(is_stretched, dwell.drawn, 1), 0)
+            lasts = lasted * (1 + stretch) + jnp.where(is_timed & ~is_stretched, growth, 0)
             gate = eqx.combine(moving, self.inputs.gate)
-            on_arrival, of_stay = visit_chances(gate, lanes.gate, elapsed, lasts, visit)
+            on_arrival, of_stay = visit_chances(gate, dwell.target, played.seen.state, elapsed, lasts, visit)
+            if moving_rates is not None:
+                hazard = eqx.combine(moving_rates, self.inputs.interruptions).on_targets(dwell.target)
+                of_stay += hazard.log_chance(lasts, is_cut, dwell.onward, targets)
             log_chance = _log_where(played.visits, on_arrival) + jnp.where(stays, of_stay + stretch, 0)
             return jnp.sum(of_log_weight * log_chance + of_time * lasts)
 
         moving = eqx.filter(self.inputs.gate, self.perturbed.gate)
-        of_gate, of_leg, of_dwell = jax.grad(surrogate, (0, 1, 2))(
-            moving, lanes.leg.high, jnp.zeros_like(lasted)
+        of_gate, of_rates, of_leg, of_dwell = jax.grad(surrogate, (0, 1, 2, 3))(
+            moving, self._moving_rates, played.seen.elapsed, jnp.zeros_like(lasted)
         )
-        sums = sums._replace(gate=jax.tree.map(jnp.add, sums.gate, of_gate))
+        sums = sums._replace(
+            gate=jax.tree.map(jnp.add, sums.gate, of_gate),
+            interruptions=jax.tree.map(jnp.add, sums.interruptions, of_rates),
+        )
         if self._dwells.count:
             words = words_of_dwells(self.tables, bits)
-            of_density, of_wait = self._dwells.slopes(scored, dwell.target, dwell.time, words)
+            of_density, of_wait = self._dwells.slopes(scored, dwell.target, dwell.drawn, words)
             shares = of_density * of_log_weight[:, None] + of_wait * of_dwell[:, None]
             shares = jnp.where(is_timed[:, None], shares, 0)
             sums = sums._replace(dwells=_scattered(sums.dwells, dwell.target[:, None], shares))

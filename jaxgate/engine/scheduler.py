@@ -2,10 +2,11 @@
 
 import collections
 import dataclasses
+import functools
 import threading
 from collections.abc import Callable, Generator, Iterator
 from concurrent import futures
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -14,11 +15,13 @@ from .._devices import is_out_of_memory
 from .._types import Json
 from ..results.summary import Outcomes, stage_end
 from ..results.tally import Tally
+from ..results.traffic import Traffic
 from .bits import RawKey
 from .cluster import Job
 from .ensemble import Ensemble
 from .pool import Pool, Worker, finished_prefix, pool_as_data, pool_from_data
 from .readout import outcomes_of, tallied, tally_of
+from .recorder import Counted
 
 Report = Callable[[int], None]
 Batch = Outcomes | Tally
@@ -31,6 +34,13 @@ _LONGEST_LIFE = 3e8
 _LANE_STEPS_AT_ONCE = 4096  # An accelerator is about as fast as one core for each so many lanes.
 
 
+class Readings(NamedTuple):
+    """Of the same walkers."""
+
+    batches: list[Batch]
+    traffic: Traffic | None = None
+
+
 @dataclasses.dataclass
 class _Task:
     """The walkers of one pool."""
@@ -38,8 +48,9 @@ class _Task:
     walkers: range
     earlier: Json = None  # Its pool, as an interrupted run left it.
     pool: Pool | None = None  # Once it has finished or stopped, in a run that can be resumed.
+    counted: Counted | None = None  # What that pool has recorded.
     finished: int = 0
-    result: futures.Future[list[list[Batch]]] = dataclasses.field(default_factory=futures.Future)
+    result: futures.Future[list[Readings]] = dataclasses.field(default_factory=futures.Future)
 
 
 # Consecutive walkers, dealt in turn to one or more tasks.
@@ -78,20 +89,22 @@ class Scheduler:
         self._hands = len(ensemble.workers) * self._plan.threads
         self._max_time = ensemble.latest_time
         self._pending = collections.deque[_Chunk]()
+        self._projection = ensemble.model.projection
+        self.traffic: Traffic | None = None  # Of the latest batch, in a run that records.
 
     def interrupted(self, begin: int) -> tuple[Outcomes, Json]:
         """Once `batches` is closed: the finished walkers from `begin` up to the first that is not, and the
-        work on the later ones as plain data."""
+        work on the later ones as plain data. What is recorded cannot be parted, so then all is later work."""
         parts = [Outcomes.empty(0, self._targets)]
         under_way = []
         for chunk in self._pending:
             first = chunk[0].walkers.start
             known = [self._stopped_pool(task) for task in chunk]
             prefixes = [self._prefix(pool) for pool in known]
-            if first <= begin:
+            if first <= begin and self._projection is None:
                 parts.append(_interleaved(prefixes).part(begin - first))
                 begin += parts[-1].times.size
-            pools = [None if pool is None else pool_as_data(pool) for pool in known]
+            pools = [_as_data(task) for task in chunk]
             under_way.append({"first": first, "end": chunk[0].walkers.stop, "pools": pools})
         return Outcomes.joined(parts), under_way
 
@@ -113,8 +126,9 @@ class Scheduler:
             self._under_way = []
             yield from self._shared(begin, end, progress, form, job)
             return
-        for (batch,) in self._local(begin, end, (form,), lambda finished: progress(begin + finished)):
-            yield batch
+        for readings in self._local(begin, end, (form,), lambda finished: progress(begin + finished)):
+            self.traffic = readings.traffic
+            yield readings.batches[0]
 
     def _shared(self, begin: int, end: int, progress: Report, form: type[Batch], job: Job) -> Iterator[Batch]:
         job.agree({"way to step, as on another kind of processor": str(self._ensemble.choice)})
@@ -132,10 +146,16 @@ class Scheduler:
                 begin + (stop - begin) * bound // bounds[-1] for bound in bounds[job.rank : job.rank + 2]
             )
             mine = {kind: self._gatherer(kind) for kind in forms}
+            traffic = None if self._projection is None else self._projection.traffic()
             with job.working(begin, progress) as pulse:
                 for readings in self._local(first, last, forms, pulse):
-                    for kind, batch in zip(forms, readings):
+                    traffic = None if traffic is None else traffic.merged(readings.traffic)
+                    for kind, batch in zip(forms, readings.batches):
                         mine[kind].add(batch)
+            if traffic is not None:
+                self.traffic = functools.reduce(
+                    Traffic.merged, map(Traffic._make, job.gathered(traffic, True))
+                )
             everyone = self._gatherer(form)
             for kind in forms:
                 for arrays in job.gathered(mine.pop(kind).whole(), wanted=kind is form):
@@ -155,7 +175,8 @@ class Scheduler:
         """Those of an interrupted run come first. One of them may begin before `begin`."""
         for saved in self._under_way:
             chunk = _dealt(saved["first"], saved["end"], saved["pools"])
-            if saved["first"] <= begin < saved["end"] <= end and len(chunk[0].walkers) <= self._plan.chunk:
+            fits = saved["first"] <= begin < saved["end"] <= end and len(chunk[0].walkers) <= self._plan.chunk
+            if fits and (self._projection is None or saved["first"] == begin):
                 yield chunk
                 begin = saved["end"]
         # A task fills its pool many times, because the pool runs half empty at its end.
@@ -166,7 +187,8 @@ class Scheduler:
         count = -(-(end - begin) // (largest * hands)) * hands
         even = -(-(end - begin) // max(count, 1))
         # Slow tasks share a chunk, so that all of them add to the prefix that a checkpoint shows.
-        tasks = hands if self._resumable and forms == (Outcomes,) and even > affordable else 1
+        can_share = self._resumable and forms == (Outcomes,) and self._projection is None
+        tasks = hands if can_share and even > affordable else 1
         while begin < end:
             # A walker's high word is in the key, so a chunk stays within one.
             size = min(even * tasks, end - begin, 2**32 - begin % 2**32)
@@ -175,14 +197,14 @@ class Scheduler:
             yield _dealt(begin, begin + size, [None] * min(tasks, size))
             begin += size
 
-    def _local(self, begin: int, end: int, forms: Reading, progress: Report) -> Iterator[list[Batch]]:
+    def _local(self, begin: int, end: int, forms: Reading, progress: Report) -> Iterator[Readings]:
         cancelled = threading.Event()
         chunks = self._chunks(begin, end, forms)
         pending = self._pending
         free = collections.deque(self._ensemble.workers * self._plan.threads)
         next_walker = begin
 
-        def run(task: _Task) -> list[list[Batch]]:
+        def run(task: _Task) -> list[Readings]:
             def goes_on(finished: int) -> bool:
                 task.finished = finished
                 return not cancelled.is_set()
@@ -235,7 +257,7 @@ class Scheduler:
 
     def _within_memory(
         self, worker: Worker, task: _Task, forms: Reading, goes_on: Callable[[int], bool]
-    ) -> Iterator[list[Batch]]:
+    ) -> Iterator[Readings]:
         """A task, in smaller pools and parts if the device has no room for it."""
         left = task.walkers
         earlier = task.earlier
@@ -246,14 +268,20 @@ class Scheduler:
             is_whole = walkers == task.walkers
             try:
                 pool = pool_from_data(earlier, fitted.chunk) if earlier and is_whole else None
+                counted = None if worker.recorder is None else worker.recorder.nothing(on_host=True)
+                if pool is not None and counted is not None:
+                    counted = Counted(*(np.array(earlier[name]) for name in Counted._fields))
+                budget = self._ensemble.budget
                 pool = worker.run(
-                    self._key, self._leg, self._ensemble.budget, walkers, goes_on, fitted, pool=pool
+                    self._key, self._leg, budget, walkers, goes_on, fitted, pool=pool, totals=counted
                 )
                 if self._resumable and is_whole:
                     task.pool = pool
+                    task.counted = counted
                 if finished_prefix(pool) < len(walkers):
                     return
-                readings = [self._read(pool, len(walkers), form) for form in forms]
+                traffic = None if self._projection is None else self._projection.traffic(counted, walkers)
+                readings = Readings([self._read(pool, len(walkers), form) for form in forms], traffic)
             except jax.errors.JaxRuntimeError as error:
                 if not is_out_of_memory(error):
                     raise
@@ -269,18 +297,25 @@ class Scheduler:
                 left = left[len(walkers) :]
 
 
+def _as_data(task: _Task) -> Json:
+    """Its work so far, or None."""
+    if task.pool is None:
+        return task.earlier
+    return pool_as_data(task.pool) | ({} if task.counted is None else task.counted._asdict())
+
+
 def _dealt(first: int, end: int, pools: list[Json]) -> _Chunk:
     return [_Task(range(first + turn, end, len(pools)), pool) for turn, pool in enumerate(pools)]
 
 
-def _in_order(chunk: _Chunk, begin: int) -> list[list[Batch]]:
+def _in_order(chunk: _Chunk, begin: int) -> list[Readings]:
     """The readings of a finished chunk, from the walker `begin`."""
     skipped = begin - chunk[0].walkers.start
     if len(chunk) == 1 and not skipped:
         return chunk[0].result.result()
     # Only a resumable run gets here, and that wants outcomes alone.
-    by_task = [Outcomes.joined([cast(Outcomes, part) for (part,) in task.result.result()]) for task in chunk]
-    return [[_interleaved(by_task).part(skipped)]]
+    by_task = [[cast(Outcomes, part.batches[0]) for part in task.result.result()] for task in chunk]
+    return [Readings([_interleaved(list(map(Outcomes.joined, by_task))).part(skipped)])]
 
 
 def _interleaved(parts: list[Outcomes]) -> Outcomes:

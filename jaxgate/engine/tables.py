@@ -11,22 +11,30 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float32, Int32
 
+from .._arrays import compiled, replaced
 from .._errors import InputError
 from .._trees import for_compilation, is_traced
-from .._types import Flags, Nodes, Reals, Stored, Words
+from .._types import Flags, Nodes, Parameter, Reals, Stored, Words
 from ..laws.base import Law
 from ..laws.parametric import Exponential, Parametric
 from ..laws.variates import Randomness
+from ..model.gate import Kinetics, TargetGates, paper_gates
+from ..model.hazards import Hazards
 from ..model.line import Line
+from ..model.moves import moves_of
 from ..model.waiting import Waiting, has_node_parameters
-from .bits import RoundBits
+from .alias_hops import alias_hops
+from .bits import RoundBits, engine_settings
 from .gates import ManyStateGate, TwoStateGate, tabulated
 from .hop_table import hop_table
-from .hopping import GROUP, MOST_STOPS, Counts, Hopping, blank, fetch, int32, roomy
+from .hopping import GROUP, MOST_TARGETS, Counts, Hopping, blank, fetch, int32, roomy
+from .interruptions import Interruptions
 from .line import line_hopping
-from .method import CLASSES, HOPS, PRODUCT_CHAIN, RATE_CLASSES, UNIFORMISED, EngineModel, Method
+from .method import CLASSES, HOPS, PRODUCT_CHAIN, RATE_CLASSES, RECORDED, UNIFORMISED, EngineModel, Method
 from .plan import DevicePlan
+from .recorder import Recorder
 from .strides import doubled
+from .traced_gates import GateChances, gate_chances, gate_tables
 
 Number = Float32[Stored, ""]
 # A CPU reads these as it runs, so that one compiled program serves all methods. An accelerator compiles them
@@ -45,14 +53,7 @@ class NodeLaws(eqx.Module):
 
     @staticmethod
     def of(waiting: Waiting, cells: Nodes, least: int) -> "NodeLaws":
-        def spread(values: np.ndarray) -> np.ndarray:
-            if values.ndim == 0:
-                return values
-            table = blank(_room(cells, least), values.dtype)
-            table[0] = values[0]
-            table[cells] = values
-            return table
-
+        spread = functools.partial(_by_cell, cells=cells, least=least)
         laws = [single_precision(law) for law in waiting.laws]
         laws = [jax.tree.map(spread, law) if has_node_parameters(law) else law for law in laws]
         return NodeLaws(tuple(laws), None if waiting.kinds is None else spread(waiting.kinds.value))
@@ -118,8 +119,43 @@ def words_taken(draw: Callable[[Randomness], object]) -> int:
     return taken
 
 
-def _room(cells: Nodes, least: int) -> int:
-    return max(least, 1 << int(cells.max(initial=0)).bit_length())
+def _by_cell(values: np.ndarray, cells: Nodes, least: int) -> np.ndarray:
+    """Values by node, in a table of one of a few sizes. One value for all stays as it is."""
+    if values.ndim == 0:
+        return values
+    table = blank(max(least, 1 << int(cells.max(initial=0)).bit_length()), values.dtype)
+    table[:1] = values[:1].sum()
+    table[cells] = values
+    return table
+
+
+def interruptions_of(hazards: Hazards, transit: int, by_step: bool) -> Interruptions | None:
+    """`hazards` has its decay in the order of `Layout.nodes`, and the result by transit node."""
+    if not hazards.interrupts:
+        return None
+    reset, decay = (
+        (np.zeros(()) if x is None else x).astype(np.float32) for x in (hazards.reset, hazards.decay)
+    )
+    # The last entry keeps a table from being empty.
+    away, there = (decay[: transit + 1], decay[transit:]) if decay.ndim else (decay, decay)
+    return Interruptions(reset, away, there, hazards.reset_gate, by_step)
+
+
+def slots_remembered(gate: Kinetics, targets: int) -> int:
+    return targets + 1 if isinstance(gate, TargetGates) else 0
+
+
+@compiled
+def _built_on_device(gate: Kinetics, reaction_rate: Parameter | None) -> GateChances:
+    return gate_chances(gate, reaction_rate)
+
+
+def _check_rates(gate: Kinetics, hazards: Hazards) -> None:
+    named = {"gate rates": paper_gates(gate).flip_rates, "reset, decay and reaction_rate": hazards}
+    for name, rates in named.items():
+        values = np.concatenate([[], *map(np.ravel, jax.tree.leaves(rates))])
+        if values.any() and not 1e-25 <= values[values > 0].min() <= values.max() <= 1e25:
+            raise InputError(f"A simulation needs {name} between 1e-25 and 1e25. Change the unit of time.")
 
 
 class Budget(NamedTuple):
@@ -146,10 +182,15 @@ class WalkTables(eqx.Module):
     asks_gate: Setting
     # Whether no step may begin past the budget of hops. It is otherwise checked once a round.
     is_strict: bool = eqx.field(static=True)
+    interruptions: Interruptions | None = None
+    remembered: int = eqx.field(static=True, default=0)  # The slots of a lane's `Memory`.
+    recorder: Recorder | None = None
 
 
 def block_on(plan: DevicePlan, model: EngineModel, method: Method) -> int:
     moves = _ACCELERATOR_MOVES * (2 if method.scheme == HOPS and model.summed is None else 1)
+    # Each step of a recorded block is stored.
+    moves //= 4 if method.scheme == RECORDED else 1
     return max(method.block, moves // method.stride) if plan.is_accelerator else method.block
 
 
@@ -157,18 +198,52 @@ class TableBuilder:
     """Keeps what two methods of one model share."""
 
     def __init__(self, model: EngineModel, plan: DevicePlan, is_strict: bool):
-        if len(model.layout.targets) >= MOST_STOPS:
-            raise InputError("A simulation takes at most 500,000 targets.")
+        if len(model.layout.targets) > MOST_TARGETS:
+            raise InputError(f"A simulation takes at most {MOST_TARGETS:,} targets.")
         self._model = model
         self._plan = plan
         self._is_strict = is_strict
-        self._gate = tabulated(model.gate)
+        _check_rates(model.gate, model.hazards)
+        if isinstance(model.gate, TargetGates) or model.hazards.reaction_rate is not None:
+            with engine_settings():
+                self._gate = jax.device_get(gate_tables(self._chances()))
+        else:
+            self._gate = tabulated(model.gate)
         self._hopping = functools.lru_cache(1)(functools.partial(_hopping, model))
+
+    def _chances(self) -> GateChances:
+        with engine_settings():
+            return cast(
+                GateChances,
+                jax.device_get(_built_on_device(self._model.gate, self._model.hazards.reaction_rate)),
+            )
+
+    def _recorder(self) -> Recorder | None:
+        projection = self._model.projection
+        if projection is None:
+            return None
+        nodes, states = projection.places.shape
+        gate = self._chances() if states > 1 else None
+        return Recorder(
+            gate, projection.batches, projection.edges.size, self._model.waits.size, nodes, states
+        )
+
+    def _interruptions(self, method: Method, cells: Nodes) -> Interruptions | None:
+        model = self._model
+        found = interruptions_of(model.hazards, model.waits.size, model.times_each_step)
+        if found is not None and found.decay.ndim:
+            found = replaced(found, decay=_by_cell(np.asarray(found.decay[:-1]), cells, _FEWEST_CELLS))
+        # The product chain holds them already.
+        return (
+            cast(Interruptions, jax.tree.map(np.zeros_like, found))
+            if method.scheme == PRODUCT_CHAIN
+            else found
+        )
 
     def tables(self, method: Method) -> WalkTables:
         model = self._model
         layout = self._model.layout
-        fixed = self._plan.is_accelerator
+        fixed = self._plan.is_accelerator or method.scheme == RECORDED
         hopping, cells, summed = self._hopping(*method[:3])
         groups = block_on(self._plan, model, method) // GROUP
         is_timed = summed is None
@@ -204,6 +279,9 @@ class TableBuilder:
             classed,
             asks,
             self._is_strict,
+            self._interruptions(method, cells),
+            slots_remembered(model.gate, targets),
+            self._recorder(),
         )
 
 
@@ -212,6 +290,11 @@ def _hopping(model: EngineModel, scheme: str, stride: int, levels: int) -> tuple
     line = model.layout.network
     if isinstance(line, Line):
         return line_hopping(line, model.layout, stride), np.zeros(1, int), model.summed
+    if scheme == RECORDED:
+        moves = moves_of(model.layout)
+        with engine_settings():
+            aliased = jax.device_get(alias_hops(moves, moves.probabilities.astype(np.float32)))
+        return aliased, np.arange(moves.transit), None
     steps, summed, _ = model.rewritten(scheme)
     while steps.stride < stride:
         steps = doubled(steps)

@@ -4,6 +4,7 @@ It plays the rounds of `rounds.py` on tables that are built on the device. Nothi
 there are no trial walkers: every hop is taken and timed singly.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar, cast
 
@@ -14,7 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int32
 
-from .._arrays import floats, is_traced, known_value, replaced, stop_gradient
+from .._arrays import floats, is_traced, replaced, stop_gradient
 from .._checks import require
 from .._devices import default_platform
 from .._errors import InputError
@@ -23,19 +24,20 @@ from .._types import Flags, Parameter, Reals, Tree
 from ..laws.parametric import Deterministic
 from ..model.gate import Kinetics
 from ..model.line import Line
+from ..model.motion import Motion
 from ..model.moves import moves_of
 from ..model.network import Network
 from ..model.waiting import Waiting
 from ..model.walk import Layout, Starts, Walk
 from .alias_hops import alias_hops
-from .bits import threefry, without_compiler_options
+from .bits import engine_settings, threefry, without_compiler_options
 from .clock import END_OF_TIME
-from .hopping import MOST_STOPS, Hopping, int32
+from .hopping import MOST_TARGETS, Hopping, int32
 from .line import line_hopping
-from .pool import Chunk, Pool, engine_settings, traced_pool, work
+from .pool import Chunk, Pool, traced_pool, work
 from .replay import Fates, Inputs, Replay
 from .rounds import CENSORED, LOST
-from .tables import Budget, NodeLaws, WalkTables, single_precision
+from .tables import Budget, NodeLaws, WalkTables, interruptions_of, single_precision, slots_remembered
 from .traced_gates import gate_chances, gate_tables
 
 Result = TypeVar("Result")
@@ -64,21 +66,22 @@ class Walkers(NamedTuple):
 class TracedEngine:
     def __init__(self, layout: Layout, gate: Kinetics, limits: Limits, count_only: bool = False):
         """With `count_only` every wait is 1, so that times are numbers of hops."""
-        if len(layout.targets) >= MOST_STOPS:
-            raise InputError("A simulation takes at most 500,000 targets.")
+        if len(layout.targets) > MOST_TARGETS:
+            raise InputError(f"A simulation takes at most {MOST_TARGETS:,} targets.")
         if limits.walkers > _MOST_WALKERS:
             raise InputError("A traced simulation takes at most 2^31 - 1 walkers. Run more outside jit.")
         self._limits = limits
         self._layout = layout
-        is_gated = is_traced(gate) or not gate.in_use()[2].all()
+        hazards = layout.hazards.on(layout.nodes)
+        is_gated = gate.can_close() or hazards.reaction_rate is not None
         unit = Waiting((Deterministic(1.0),), 1)
-        gate = jax.tree.map(_unknown_at_zero, gate)
         probabilities, hopping = _hopping(layout)
         self._inputs = Inputs(
             probabilities,
             _node_laws(unit if count_only else layout.waits()),
             _node_laws(layout.dwells() if is_gated else unit),
-            gate_chances(gate),
+            gate_chances(gate, hazards.reaction_rate),
+            interruptions_of(hazards, layout.transit.size, by_step=True),
         )
         fixed = stop_gradient(self._inputs)
         with engine_settings():
@@ -96,6 +99,8 @@ class TracedEngine:
                 classed_groups=0,
                 asks_gate=int(is_gated),
                 is_strict=limits.max_hops < np.inf,
+                interruptions=fixed.interruptions,
+                remembered=slots_remembered(gate, len(layout.targets)),
             )
 
     def walkers(self, key: Array, leg: int = 0) -> Walkers:
@@ -108,7 +113,10 @@ class TracedEngine:
         launch = np.asarray(self._tables.hopping.launches)[(leg - 1) % (1 + len(self._layout.targets))]
         numbers = np.array([0, 1, size, 2**32 - 1, 0], np.uint32)
         chunk = Chunk(_words_of(key, leg), np.asarray(launch), budget, *map(np.asarray, numbers))
-        shape = _Shape(size, lanes or _lanes_for(size), default_platform() != "cpu", max_time < np.inf)
+        is_accelerator = default_platform() != "cpu"
+        shape = _Shape(
+            size, lanes or _lanes_for(size), self._tables.remembered, is_accelerator, max_time < np.inf
+        )
         fates, how, rest = _simulated(self._inputs, self._tables, chunk, shape)
         times = floats(fates.times) + floats(rest)
         times = floats(require(times, jnp.all(times >= 0), "A waiting law gave a negative or NaN time."))
@@ -127,15 +135,18 @@ def warned_if(doubtful: Flags, walkers: Walkers, message: str) -> Walkers:
 def differentiable_layout(walk: Walk) -> Layout:
     """No walker takes an edge of weight 0, so none can tell what a small weight there would do."""
     setup = replaced(walk.setup, starts=Starts(_refused_at_zero(walk.setup.starts.weights)))
+    setup = dataclasses.replace(setup, hazards=unknown_at_zero(setup.hazards))
+    if setup.motion is not None:
+        networks = jax.tree.map(_refused_at_zero, setup.motion.networks)
+        setup = dataclasses.replace(setup, motion=Motion(unknown_at_zero(setup.motion.mobility), networks))
     if isinstance(walk.network, Network):
-        network = Network(_refused_at_zero(walk.network.weights), walk.network.topology)
-        return replaced(walk, network=network, setup=setup).layout
+        return replaced(walk, network=jax.tree.map(_refused_at_zero, walk.network), setup=setup).layout
     if is_traced((walk.network, walk.setup.starts)):
         raise InputError(
             "A simulation on a Line needs its bias and its starts as plain numbers. Make the walk outside "
             "the traced function, or use solve, or a long chain."
         )
-    return walk.layout
+    return replaced(walk, setup=setup).layout
 
 
 def _with_tangent_factor(x: Parameter, factor: Callable[[Reals], Parameter]) -> Parameter:
@@ -154,9 +165,14 @@ def _refused_at_zero(weights: Parameter) -> Parameter:
     return _with_tangent_factor(weights, lambda known: require(jnp.ones_like(known), known > 0, message))
 
 
-def _unknown_at_zero(rates: Parameter) -> Parameter:
-    """Most zeros of a generator are constants, whose derivative nobody reads. So this is only NaN."""
-    return _with_tangent_factor(rates, lambda known: jnp.where(known == 0, jnp.nan, jnp.ones_like(known)))
+def unknown_at_zero(rates: Result) -> Result:
+    """No walker shows what a rate of 0 would do. Most such zeros are constants, whose derivative nobody
+    reads, so it is only NaN."""
+
+    def factor(known: Reals) -> Reals:
+        return jnp.where(known == 0, jnp.nan, jnp.ones_like(known))
+
+    return cast(Result, jax.tree.map(lambda leaf: _with_tangent_factor(leaf, factor), rates))
 
 
 def _hopping(layout: Layout) -> tuple[Parameter, Hopping]:
@@ -193,11 +209,12 @@ def _lanes_for(walkers: int) -> int:
 class _Shape(NamedTuple):
     walkers: int
     lanes: int
+    remembered: int
     is_accelerator: bool
     has_time_limit: bool
 
     def pool(self) -> Pool:
-        return traced_pool(self.lanes, self.walkers)
+        return traced_pool(self.lanes, self.walkers, self.remembered)
 
 
 def _as_engine(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -253,30 +270,3 @@ def _replayed(
     given = Fates(zeros if of_times is None else of_times, of_log_weights, jnp.zeros((), jnp.float32))
     replay = Replay(inputs, tables, chunk, given, perturbed, shape.is_accelerator)
     return _backward(replay, of_jump is not None or shape.has_time_limit, shape)
-
-
-def traced_outlook(layout: Layout, walkers: list[Walkers]) -> tuple[Flags, Reals]:
-    """As `outlook`, for the legs of these walkers, where weights or laws are traced."""
-    waits = layout.waits()
-    exponents = floats(waits.tail().exponent)
-    if isinstance(layout.network, Line):
-        bias = float(layout.network.bias)
-        offsets = layout.places.starts - layout.places.targets[0]
-        exponent = exponents[0] if bias else jnp.minimum(exponents[0], 1) / 2
-        losing = np.array([np.any(offsets * bias > 0), bias != 0])
-        return jnp.asarray(losing), jnp.where(np.array([offsets.any(), True]), exponent, jnp.inf)
-
-    assert layout.reach is not None
-    kinds = np.zeros(waits.size, int) if waits.kinds is None else waits.kinds.value
-    least = jnp.full(1 + len(layout.targets), jnp.inf)
-    for kind in np.unique(kinds):
-        enters = layout.reach.least(np.where(kinds == kind, 0, np.inf)) == 0
-        least = jnp.where(enters, jnp.minimum(least, exponents[kinds == kind].min()), least)
-    is_losing = jnp.asarray(layout.reach.losing())
-    if known_value(layout.network.weights) is None:
-        # A weight of 0 may shut the way to a sink, or make a dead end.
-        moves = moves_of(layout)
-        is_losing &= jnp.any(moves.probabilities[np.asarray(moves.columns) == moves.nodes] > 0)
-        was_lost = jnp.stack([jnp.any(leg.how == LOST) for leg in walkers])
-        is_losing |= jnp.pad(was_lost, (0, least.size - len(walkers)))
-    return is_losing, stop_gradient(least)

@@ -15,7 +15,8 @@ from ..model.passage import Passage, known_legs, passage_of
 from ..model.sampled import SampledHops, SampledTimes
 from ..model.walk import Layout, Walk, tail_exponents
 from .rounds import CENSORED
-from .traced import Limits, TracedEngine, differentiable_layout, traced_outlook, warned_if
+from .traced import Limits, TracedEngine, differentiable_layout, warned_if
+from .traced_outlook import traced_outlook
 
 # The sample has a fixed size, which grows with their square. Past the first number it has fewer batches.
 _FEW_TARGETS = 4

@@ -45,6 +45,11 @@ def check_for_traps(
         0 <= one.stderr < np.inf for one in estimates
     ):
         return
+    # Interruptions depend on more of a wait than its mean.
+    if not model.has_product_chain or (
+        model.hazards.interrupts and model.layout.everywhere().rates() is None
+    ):
+        return
     probabilities, _, stops, *_ = model.rewritten(HOPS).steps
     nodes = probabilities.shape[0] - 1
     flips = model.gate.in_use()[0]
@@ -63,7 +68,9 @@ def check_for_traps(
     rows = [nodes, *range(nodes - stops + 1, nodes)][: len(estimates)]
     begins = probabilities[rows].toarray()
     rates = 1 / np.maximum(means, 1e-12 * means.max(initial=0) or 1.0)
-    chain, states = product_chain(probabilities, stops - 1, rates, model.gate, begins.mean(axis=0))
+    chain, states = product_chain(
+        probabilities, stops - 1, rates, model.gate, begins.mean(axis=0), model.hazards
+    )
     if chain.size == 0 or entries == 0:
         return
     with np.errstate(all="ignore"):

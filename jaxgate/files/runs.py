@@ -13,9 +13,12 @@ from typing import IO
 import numpy as np
 
 from .._errors import InputError
+from .._labels import plain
 from .._types import Json
+from ..markov.routes import Routes
 from ..results.run import Record, Run, Settings
 from ..results.summary import Outcomes, Status, Summary
+from ..results.traffic import Recording, Traffic
 from .run_table import CHECK_COLUMN, FORMAT, check_format, write_run_table
 from .source import PathLike, is_zip, naming, npy_shape, open_zip, read_npz
 from .writing import atomically, check_writable
@@ -69,7 +72,17 @@ def load_description(path: PathLike) -> Run:
         summary = Summary(len(about["settings"].targets))
         member = archive.getinfo("times.npy")
         (summary.walkers,) = npy_shape(archive.open(member), member.file_size)
-        return Run(Record(about["settings"], about["model"].copy, None, summary, about["complete"]))
+        return Run(
+            Record(
+                about["settings"],
+                about["model"].copy,
+                None,
+                summary,
+                about["complete"],
+                None,
+                _recording(arrays),
+            )
+        )
 
 
 def is_csv(path: PathLike) -> bool:
@@ -112,6 +125,12 @@ def _write_npz(run: Run, file: IO[bytes]) -> None:
     arrays["about"] = as_text(about, "model")
     if run.record.under_way:
         arrays["under_way"] = as_text(run.record.under_way, "under_way")
+    if run.record.recording is not None:
+        routes, traffic = run.record.recording
+        is_counted = routes.labels == range(len(routes.labels))
+        labels = len(routes.labels) if is_counted else list(map(plain, routes.labels))
+        recording = {"routes": routes._asdict() | {"labels": labels}, "traffic": traffic._asdict()}
+        arrays["recording"] = as_text(recording, "recording")
     members = {"jaxgate_format": FORMAT, CHECK_COLUMN: _checksum(arrays), **arrays}
     # On a full disk the savez of NumPy 2.0 leaves its archive open, which prints a traceback at exit.
     with zipfile.ZipFile(file, "w") as archive:
@@ -139,7 +158,15 @@ def run_from(arrays: dict[str, np.ndarray]) -> Run:
             raise ValueError("its columns do not fit together")
         under_way = _parsed(arrays, "under_way") if "under_way" in arrays else None
         return Run(
-            Record(about["settings"], about["model"].copy, outcomes, None, about["complete"], under_way)
+            Record(
+                about["settings"],
+                about["model"].copy,
+                outcomes,
+                None,
+                about["complete"],
+                under_way,
+                _recording(arrays),
+            )
         )
 
 
@@ -164,13 +191,23 @@ def _parsed(arrays: dict[str, np.ndarray], name: str) -> Json:
     return json.loads(arrays[name].tobytes(), object_hook=with_arrays)
 
 
-def _about(arrays: dict[str, np.ndarray]) -> dict[str, Json]:
-    def as_tuples(value: Json) -> Json:
-        return tuple(map(as_tuples, value)) if isinstance(value, list) else value
+def _as_tuples(value: Json) -> Json:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
+
+def _recording(arrays: dict[str, np.ndarray]) -> Recording | None:
+    if "recording" not in arrays:
+        return None
+    saved = _parsed(arrays, "recording")
+    labels = saved["routes"]["labels"]
+    routes = saved["routes"] | {"labels": range(labels) if isinstance(labels, int) else _as_tuples(labels)}
+    return Recording(Routes(**routes), Traffic(**saved["traffic"]))
+
+
+def _about(arrays: dict[str, np.ndarray]) -> dict[str, Json]:
     about: dict[str, Json] = _parsed(arrays, "about")
     return about | {
-        "settings": Settings(**{name: as_tuples(value) for name, value in about["settings"].items()})
+        "settings": Settings(**{name: _as_tuples(value) for name, value in about["settings"].items()})
     }
 
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import floats, in_float64
-from .._types import Reals
+from .._types import Reals, Scalar
 
 
-def rising_root(function: Callable[[Reals], Reals], middle: Reals, reach: float) -> Reals:
+def rising_root(function: Callable[[Reals], Reals], middle: Reals, reach: Scalar) -> Reals:
     """Where an elementwise function rises through 0, within `reach` of `middle`."""
 
     def solve(function: Callable[[Reals], Reals], middle: Reals) -> Reals:

@@ -19,6 +19,7 @@ class SparseChain(NamedTuple):
     exits: sp.csr_array  # From state to end.
     begin: Vector
     instant: Vector  # By end, the probability of being there at time 0.
+    names: Nodes | None = None  # What each state stands for, to whoever made the chain.
 
     @property
     def size(self) -> int:
@@ -33,7 +34,18 @@ class SparseChain(NamedTuple):
         return np.asarray(self.exits[:, :-1].sum(axis=1), float), self.exits[:, [-1]].toarray()[:, 0]
 
     def only(self, kept: Nodes) -> "SparseChain":
-        return SparseChain(self.rates[kept][:, kept], self.exits[kept], self.begin[kept], self.instant)
+        names = None if self.names is None else self.names[kept]
+        return SparseChain(self.rates[kept][:, kept], self.exits[kept], self.begin[kept], self.instant, names)
+
+    def without_closed_sets(self) -> "SparseChain":
+        """From a chain that may have states which lead to no end. To enter one is to be lost."""
+        is_closed = ~reachable(sp.csr_array(self.rates.T), np.flatnonzero(self.absorption))
+        if not is_closed.any():
+            return self
+        lost = np.arange(self.instant.size) == self.instant.size - 1
+        exits = self.exits + sp.csr_array((self.rates @ is_closed)[:, None]) @ sp.csr_array(lost[None] * 1.0)
+        instant = self.instant + lost * self.begin[is_closed].sum()
+        return self._replace(exits=exits, instant=instant).only(np.flatnonzero(~is_closed))
 
 
 def log(x: np.ndarray) -> np.ndarray:

@@ -3,9 +3,11 @@
 import functools
 
 import numpy as np
+import scipy.sparse as sp
 
+from .._trees import Memo
 from .._types import Matrix, Vector
-from .chain import Logs, SparseChain
+from .chain import Logs, SparseChain, reachable
 from .propagation import PATIENT, Propagation
 from .sparse import Solver, solver_for
 
@@ -17,6 +19,7 @@ class Solution:
         """`can_ripple` unless it is known not to be driven round long cycles."""
         self.chain = chain
         self._can_ripple = can_ripple
+        self._given = Memo()
 
     @functools.cached_property
     def _solver(self) -> Solver:
@@ -44,7 +47,37 @@ class Solution:
         """The probability of each end."""
         if self.chain.instant.size == 2 and not self.can_lose:
             return np.array([1.0, 0.0])
-        return np.asarray(self.chain.instant + self._solver.solve(self.chain.begin, True) @ self.chain.exits)
+        return np.asarray(self.chain.instant + self.occupancy @ self.chain.exits)
+
+    @functools.cached_property
+    def occupancy(self) -> Vector:
+        """The mean time in each state."""
+        return np.maximum(self._solver.solve(self.chain.begin, True), 0)
+
+    def given(self, chosen: Vector) -> "Solution":
+        """The chain of the walkers that end where `chosen` is 1, by Doob's h-transform. Some must."""
+        return self._given.of_arrays("given", chosen, lambda: self._conditioned(chosen))
+
+    def _conditioned(self, chosen: Vector) -> "Solution":
+        chain = self.chain
+        fate = self.fate(chosen)
+        total = chain.begin @ fate + chain.instant @ chosen
+        kept = np.flatnonzero(fate > 0)
+        chain = chain.only(kept)
+        down = sp.diags_array(1 / fate[kept])
+        conditioned = SparseChain(
+            sp.csr_array(down @ chain.rates @ sp.diags_array(fate[kept])),
+            sp.csr_array(down @ chain.exits @ sp.diags_array(chosen)),
+            chain.begin * fate[kept] / total,
+            chain.instant * chosen / total,
+        )
+        return Solution(conditioned, self._can_ripple)
+
+    def fate(self, chosen: Vector) -> Vector:
+        """From each state, the probability of ending where `chosen` is 1."""
+        rates = self.chain.exits @ chosen
+        can_end = reachable(sp.csr_array(self.chain.rates.T), np.flatnonzero(rates))
+        return np.where(can_end, np.maximum(self.solve(rates), 1e-300), 0)
 
     def partial_moment(self, order: int) -> float:
         """E[T^order; the walker reacts]."""

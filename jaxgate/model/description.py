@@ -6,52 +6,75 @@ import json
 import jax
 import numpy as np
 
+from .._arrays import replaced
 from .._types import Json
 from ..laws.base import Law
 from ..laws.empirical import Empirical
 from ..laws.parametric import Parametric, parameters
-from .gate import Gate
+from .gate import Gate, paper_gates
 from .line import Line
 from .network import Network
-from .walk import Layout
+from .walk import Walk
 
 
-def describe(layout: Layout, gate: Gate) -> dict[str, Json]:
+def describe(walk: Walk, gate: Gate) -> dict[str, Json]:
     """Dictionaries, lists, text and NumPy arrays. Nodes are positions in `labels`, or sites of the line."""
-    if isinstance(layout.network, Line):
-        network: dict[str, Json] = {"line": True, "bias": float(layout.network.bias)}
-    else:
-        topology = layout.network.topology
-        network = {
-            "labels": list(map(str, layout.network.labels)),
-            "indptr": topology.indptr.astype(np.int64),
-            "indices": topology.indices.astype(np.int32),
-            "weights": np.asarray(layout.network.weights, float),
-            "directed": layout.network.directed,
-            "rates": topology.rates,
-        }
+    layout = walk.layout
+    network = walk.network
     kinds = layout.waiting.kinds
     laws = [_law(law) for law in layout.waiting.laws]
-    if isinstance(layout.network, Network) and layout.network.topology.rates:
+    if isinstance(network, Network) and network.topology.rates:
         # The wait on a node with no way out means nothing, and is written as 1.
         rates = laws[0]["parameters"]
-        rates["rate"] = np.where(np.asarray(layout.network.adjacency().sum(axis=1)) > 0, rates["rate"], 1.0)
+        rates["rate"] = np.where(np.asarray(network.adjacency().sum(axis=1)) > 0, rates["rate"], 1.0)
     return {
-        "network": network,
+        "network": _network(network),
         "starts": layout.places.starts.astype(np.int64),
         "start_probabilities": np.asarray(layout.shares, float),
         "targets": layout.places.targets.astype(np.int64),
         "waiting": laws,
         "law_of_node": None if kinds is None else kinds.value,
-        "gate": {
-            "generator": np.asarray(gate.generator, float),
-            "states": list(gate.states),
-            "reactive": list(gate.reactive),
-            "initial": "equilibrium"
-            if gate.kinetics.start is None
-            else np.asarray(gate.kinetics.start, float),
-        },
+        "gate": describe_gate(gate),
+        **_beyond_the_paper(walk),
     }
+
+
+def _network(network: Network | Line) -> dict[str, Json]:
+    if isinstance(network, Line):
+        return {"line": True, "bias": float(network.bias)}
+    return {
+        "labels": list(map(str, network.labels)),
+        "indptr": network.topology.indptr.astype(np.int64),
+        "indices": network.topology.indices.astype(np.int32),
+        "weights": np.asarray(network.weights, float),
+        "directed": network.directed,
+        "rates": network.topology.rates,
+    }
+
+
+def describe_gate(gate: Gate) -> dict[str, Json]:
+    """With a gate on each target, there is a generator for each."""
+    kinetics = paper_gates(gate.kinetics)
+    return {
+        "generator": np.asarray(replaced(gate, kinetics=kinetics).generator, float),
+        "states": list(kinetics.states),
+        "reactive": list(kinetics.reactive),
+        "initial": "equilibrium" if kinetics.start is None else np.asarray(kinetics.start, float),
+    }
+
+
+def _beyond_the_paper(walk: Walk) -> dict[str, Json]:
+    """Only what the walk has."""
+    hazards = walk.setup.hazards
+    rates = {"reset": hazards.reset, "decay": hazards.decay, "reaction_rate": hazards.reaction_rate}
+    parts: dict[str, Json] = {name: np.asarray(x, float) for name, x in rates.items() if x is not None}
+    if hazards.reset is not None:
+        parts["reset_gate"] = hazards.reset_gate
+    motion = walk.setup.motion
+    if motion is not None:
+        parts["mobility"] = [[state, float(factor)] for state, factor in sorted(motion.mobility.items())]
+        parts["network_in"] = [[state, _network(motion.networks[state])] for state in sorted(motion.networks)]
+    return parts
 
 
 def _law(law: Law) -> dict[str, Json]:
@@ -81,4 +104,4 @@ def differences(model: dict[str, Json], saved: dict[str, Json]) -> list[str]:
         for law, own in zip(saved.get("waiting", []), model["waiting"])
     ]
     saved = saved | {"waiting": laws} if len(laws) == len(saved.get("waiting", [])) else saved
-    return [name for name in model if digest(model[name]) != digest(saved.get(name))]
+    return [name for name in model | saved if digest(model.get(name)) != digest(saved.get(name))]

@@ -1,5 +1,6 @@
 """The internal state that decides whether a walker can react."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import TypeVar, cast
 
@@ -11,7 +12,18 @@ import scipy.sparse as sp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from .._arrays import divide, floats, known_value, matmul, namespace, precise, ratio, replaced, stop_gradient
+from .._arrays import (
+    divide,
+    floats,
+    is_traced,
+    known_value,
+    matmul,
+    namespace,
+    precise,
+    ratio,
+    replaced,
+    stop_gradient,
+)
 from .._checks import as_array, checked, non_negative, probability, require
 from .._errors import Argument, InputError, suggest
 from .._labels import plain
@@ -26,6 +38,7 @@ Checkable = TypeVar("Checkable", "Gate", "Kinetics")
 Square = Float[Array, "states states"]
 TWO_STATES = ("reactive", "non-reactive")
 _MOST_STATES = 32
+MOST_SOLVED_GATES = 5  # Of those on single targets, which then have as many states.
 _MOST_SQUARINGS = 160
 
 
@@ -88,6 +101,18 @@ class Kinetics(Constrained, Deferred):
     def closed(self) -> Nodes:
         return np.setdiff1d(np.arange(len(self.states)), self.reactive)
 
+    def reactive_on(self) -> Bool[np.ndarray, "#targets states"]:
+        """Whether each state can react on each target. One row stands for all."""
+        return np.isin(np.arange(len(self.states)), self.reactive)[None]
+
+    def for_targets(self, targets: int) -> "Kinetics":
+        """Itself, as the gate of a walk with so many targets."""
+        return self
+
+    @property
+    def is_sweep(self) -> bool:
+        return self.flip_rates.ndim > 1
+
     def flips(self) -> Square:
         """The rates. Where beta is 0 the gate never closes, and any other value spares a 0 / 0."""
         rates = floats(self.rates)
@@ -106,13 +131,99 @@ class Kinetics(Constrained, Deferred):
         initial[home] = stationary(sp.csr_array(rates[home][:, home]))
         return initial
 
-    def in_use(self) -> tuple[Float[np.ndarray, "used used"], Vector, Bool[np.ndarray, " used"]]:
+    def entered(self) -> Nodes:
+        """On the host, the states that it can enter."""
+        return np.flatnonzero(_paths(np.asarray(self.rates, float))[self.initial_on_host() > 0].any(axis=0))
+
+    def in_use(self) -> tuple[Float[np.ndarray, "used used"], Vector, Bool[np.ndarray, "#targets used"]]:
         """On the host, for the states that it can enter: the rates, the initial probabilities, and which
         react."""
+        used = self.entered()
         rates = np.asarray(self.rates, float)
-        initial = self.initial_on_host()
-        used = np.flatnonzero(_paths(rates)[initial > 0].any(axis=0))
-        return rates[used][:, used], initial[used], np.isin(used, self.reactive)
+        return rates[used][:, used], self.initial_on_host()[used], self.reactive_on()[:, used]
+
+    def can_close(self) -> bool:
+        return is_traced(self) or not self.in_use()[2].all()
+
+
+class TargetGates(Kinetics):
+    """An independent gate of two states on each target.
+
+    The engine takes them one by one. To the theory they are one gate, whose state is the binary number with
+    a 1 for each closed target, the first target's highest.
+    """
+
+    each: Kinetics  # With a row of rates for each target, or one for all.
+
+    def __init__(self, each: Kinetics):
+        self.each = each
+        self.flip_rates = np.zeros(0)
+        self.initial_weights = self.initial_state = None
+        self.two_state = False
+        count = len(each.flip_rates) if each.is_sweep else 0
+        states = itertools.product(TWO_STATES, repeat=count) if count <= MOST_SOLVED_GATES else ()
+        self.states = tuple(map(",".join, states))
+        self.reactive = tuple(range(len(self.states) - 1))
+
+    def _for_compilation(self) -> Kinetics:
+        return self
+
+    def _checked(self) -> Kinetics:
+        return TargetGates(validated(self.each))
+
+    def for_targets(self, targets: int) -> Kinetics:
+        flips = self.each.flip_rates
+        if flips.ndim == 1:
+            return TargetGates(replaced(self.each, flip_rates=namespace(flips).tile(flips, (targets, 1))))
+        if len(flips) != targets:
+            raise InputError(f"Gate.per_target has {len(flips)} gates, but the walk has {targets} targets.")
+        return self
+
+    @property
+    def is_sweep(self) -> bool:
+        return False
+
+    def _closed_bits(self) -> Nodes:
+        """By (target, state), 1 where that target's gate is closed."""
+        count = len(self.each.flip_rates)
+        if not self.each.is_sweep:
+            raise InputError("These gates have no states until a walk tells the number of targets.")
+        if count > MOST_SOLVED_GATES:
+            raise InputError(
+                f"The {count} gates of Gate.per_target have 2^{count} states together, and this takes at "
+                f"most {MOST_SOLVED_GATES} gates. simulate takes any number."
+            )
+        return np.asarray(np.arange(2**count)[None] >> np.arange(count)[::-1, None] & 1)
+
+    def reactive_on(self) -> Bool[np.ndarray, "#targets states"]:
+        return np.asarray(self._closed_bits() == 0)
+
+    @property
+    def rates(self) -> Float[Stored, "*sweep states states"]:
+        bits = self._closed_bits()
+        differs = bits[:, :, None] != bits[:, None, :]
+        flips_alone = differs & (differs.sum(axis=0, keepdims=True) == 1)
+        leaving = self.each.flip_rates[np.arange(len(bits))[:, None], bits]
+        return cast(Stored, namespace(leaving).where(flips_alone, leaving[:, :, None], 0).sum(axis=0))
+
+    @property
+    def start(self) -> Float[Stored, " states"]:
+        bits = self._closed_bits()
+        shares = self.initial_of_each()
+        return cast(Stored, shares[np.arange(len(bits))[:, None], bits].prod(axis=0))
+
+    def initial_of_each(self) -> Float[Stored, "targets 2"]:
+        flips = self.each.flip_rates
+        xp = namespace(self)
+        if self.each.start is not None:
+            return cast(Stored, xp.tile(self.each.start, (len(flips), 1)))
+        totals = flips.sum(axis=1, keepdims=True)
+        return cast(
+            Stored, xp.where(totals > 0, flips[:, ::-1] / xp.where(totals > 0, totals, 1), np.eye(1, 2))
+        )
+
+    def can_close(self) -> bool:
+        return is_traced(self) or bool(self.each.flip_rates[:, 0].any() or self.initial_of_each()[:, 1].any())
 
 
 ALWAYS_OPEN = Kinetics(np.array([0, 1.0]), None, 0, (0,), TWO_STATES, True)
@@ -198,6 +309,31 @@ class Gate(eqx.Module):
         kinetics = Kinetics(flips, *_initial_condition(initial, names), opened, names, False)
         return replaced(Gate(1.0, 1.0), kinetics=_checked_if_known(kinetics))
 
+    @staticmethod
+    def per_target(alphas: Numeric, betas: Numeric, initial: Label = "equilibrium") -> "Gate":
+        """An independent gate of two states on each target.
+
+        `simulate` and `trajectories` take any number of them. The theory takes at most 5, since their
+        states multiply.
+
+        Args:
+            alphas: The rate at which each closes, in the order of the walk's targets, or one for all.
+            betas: The rate at which each opens, likewise.
+            initial: That of each, as in `Gate`.
+
+        Returns:
+            A `Gate`.
+
+        Example:
+            >>> walk = jg.Walk(jg.ring(8), start=2, target=[0, 4])
+            >>> round(float(jg.solve(walk, jg.Gate.per_target([0.05, 0.05], [0.02, 0.02])).mean()), 1)
+            31.3
+        """
+        gate = Gate(alphas, betas, initial)
+        if gate.kinetics.flip_rates.ndim > 2:
+            raise InputError("Gate.per_target takes one alpha and one beta for each target.")
+        return replaced(gate, kinetics=TargetGates(gate.kinetics))
+
     @property
     def states(self) -> tuple[str, ...]:
         """The names of its states."""
@@ -227,7 +363,10 @@ class Gate(eqx.Module):
 
     def equilibrium(self) -> Reals:
         """The stationary probability of each state."""
-        return _equilibrium(self.kinetics)
+        kinetics = self.kinetics
+        if isinstance(kinetics, TargetGates):
+            return TargetGates(Gate(self.alpha, self.beta).kinetics).initial()
+        return _equilibrium(kinetics)
 
     def initial(self) -> Reals:
         """The probability of each state at time 0."""
@@ -238,22 +377,39 @@ class Gate(eqx.Module):
         return _propagator(single(self).kinetics, non_negative(t, "t"))
 
     def __repr__(self) -> str:
-        kinetics = self.kinetics
+        kinetics = paper_gates(self.kinetics)
         state = kinetics.initial_state
-        initial = repr("equilibrium" if state is None else self.states[state])
+        initial = repr("equilibrium" if state is None else kinetics.states[state])
         if kinetics.initial_weights is not None:
             initial = shown(kinetics.initial_weights)
         if not eqx.is_array(kinetics.flip_rates):
             return call_text("Gate", rates=shown(kinetics.flip_rates), initial=initial)
+        if isinstance(self.kinetics, TargetGates):
+            return call_text(
+                "Gate.per_target", alphas=shown(self.alpha), betas=shown(self.beta), initial=initial
+            )
         if kinetics.two_state:
             return call_text("Gate", alpha=shown(self.alpha), beta=shown(self.beta), initial=initial)
         rest = {"reactive": repr(self.reactive), "initial": initial, "states": repr(self.states)}
         return call_text("Gate.from_rates", generator=shown(self.generator), **rest)
 
     def _paper_rate(self, source: int, target: int) -> Parameter:
-        if not self.kinetics.two_state:
+        kinetics = paper_gates(self.kinetics)
+        if not kinetics.two_state:
             raise AttributeError("A gate made by from_rates has a generator, not alpha and beta.")
-        return self.kinetics.rates[..., source, target]
+        return kinetics.rates[..., source, target]
+
+
+def paper_gates(gate: Kinetics) -> Kinetics:
+    """The gate itself or, if there is one on each target, all of those as a sweep."""
+    return gate.each if isinstance(gate, TargetGates) else gate
+
+
+def on_walk(gate: Gate | None, targets: int) -> Gate:
+    """`single`, for a walk with so many targets."""
+    gate = single(gate)
+    kinetics = gate.kinetics.for_targets(targets)
+    return gate if kinetics is gate.kinetics else replaced(gate, kinetics=kinetics)
 
 
 def single(gate: Gate | None) -> Gate:
@@ -262,7 +418,7 @@ def single(gate: Gate | None) -> Gate:
         return Gate(0.0, 1.0, "reactive")
     if not isinstance(gate, Gate):
         raise InputError(f"The gate must be a Gate or None, not {type(gate).__name__}.")
-    if gate.kinetics.rates.ndim > 2:
+    if gate.kinetics.is_sweep:
         raise InputError("This needs one alpha and one beta, not arrays. Use jax.vmap, or a loop.")
     return _checked_if_known(gate)
 

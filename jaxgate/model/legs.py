@@ -71,6 +71,10 @@ class Legs(eqx.Module):
     def with_waiting(self, waiting: Law) -> "Legs":
         raise NotImplementedError
 
+    def depends_on_gate(self) -> bool:
+        """Whether the walker moves in another way in some gate state."""
+        return False
+
     def batch(self) -> int:
         """How many values of s may be evaluated at once."""
         return 256

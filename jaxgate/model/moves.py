@@ -1,14 +1,16 @@
 """A walk on a network as one table of probabilities, which the engine and the exact solver both start
 from."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Integer
 
 from .._arrays import floats, is_traced, namespace, ratio
-from .._types import Parameter, Stored
+from .._errors import InputError
+from .._types import Nodes, Parameter, Stored
+from ..markov.routes import Routes
 from .network import Network, leaving_rates
 from .walk import Layout
 
@@ -41,14 +43,14 @@ class Moves(NamedTuple):
 
 
 def moves_of(layout: Layout) -> Moves:
+    """The edges come first, in the order of `edges_in_use`."""
     network = layout.network
     assert isinstance(network, Network)
     transit = layout.transit
     starts = layout.places.starts
     targets = layout.places.targets
     last = transit.size + targets.size
-    place = np.full(network.nodes, last, np.int32)
-    place[np.append(transit, targets)] = np.arange(last)
+    place = places_of(layout)
     sources = place[network.topology.sources]
     destinations = place[network.topology.indices]
     totals, loops = leaving_rates(network)
@@ -57,20 +59,55 @@ def moves_of(layout: Layout) -> Moves:
     else:
         probabilities = network.weights / np.repeat(totals, np.diff(network.topology.indptr))
     if last < network.nodes:
-        used = np.flatnonzero(sources < last)
+        used = edges_in_use(layout)
         sources = sources[used]
         destinations = destinations[used]
         probabilities = probabilities[used]
-    # To stay on a target with no way out is to hop from it to itself. Only traced weights hide other dead
-    # ends.
-    ends = np.append(targets, transit) if is_traced(probabilities) else targets
+    # To stay on a node with no way out is to hop from it to itself. That is worth while on a target, or
+    # until a reset. Elsewhere only traced weights hide a dead end.
+    may_reset = layout.hazards.may_reset
+    ends = np.append(targets, transit) if is_traced(probabilities) or may_reset else targets
     stays = ratio(loops[ends], totals[ends]) if is_traced(totals) else loops[ends] / totals[ends]
+    is_kept = (place[ends] >= transit.size) | may_reset
     return Moves(
         np.concatenate([sources, np.full(starts.size, last, np.int32), place[ends]]),
-        np.concatenate(
-            [destinations, place[starts], np.where(place[ends] >= transit.size, place[ends], last)]
-        ),
+        np.concatenate([destinations, place[starts], np.where(is_kept, place[ends], last)]),
         namespace(probabilities, layout.shares).concatenate([probabilities, layout.shares, stays]),
         transit.size,
         targets.size,
+    )
+
+
+def places_of(layout: Layout) -> Nodes:
+    """By node of the network, its row of `Moves`. Where a walker is lost it is one past the last."""
+    assert isinstance(layout.network, Network)
+    nodes = layout.nodes
+    place = np.full(layout.network.nodes, nodes.size, np.int32)
+    place[nodes] = np.arange(nodes.size)
+    return place
+
+
+def edges_in_use(layout: Layout) -> Nodes:
+    """Those from the nodes on which a walker can wait."""
+    assert isinstance(layout.network, Network)
+    return np.flatnonzero(places_of(layout)[layout.network.topology.sources] < layout.nodes.size)
+
+
+def rates_by_state(layout: Layout, moves: Moves) -> Float[Stored, "moves columns"]:
+    """The rates of a walk with `motion` along its `moves`. They are 0 where a move is no edge."""
+    assert layout.motion is not None
+    rates = layout.motion.rates[edges_in_use(layout)]
+    return cast(Stored, namespace(rates).pad(rates, ((0, len(moves.rows) - len(rates)), (0, 0))))
+
+
+def routes_of(layout: Layout) -> Routes:
+    if not isinstance(layout.network, Network):
+        raise InputError(
+            "Occupancy and flux need a Network: the line has infinitely many sites. Use a long chain."
+        )
+    topology = layout.network.topology
+    own = None if layout.motion is None else layout.motion.own_edges
+    places = layout.places
+    return Routes(
+        layout.network.labels, topology.sources, topology.indices, own, places.starts, places.targets
     )

@@ -7,12 +7,15 @@ import jax
 import numpy as np
 
 from .._arrays import replaced
+from .._checks import switch
 from .._errors import Argument, InputError
 from .._text import call_text, shown
-from .._types import Foreign, Label
+from .._types import Foreign, Label, Numeric, Tree
 from ..laws.base import Law
 from ..laws.empirical import Empirical
 from ..laws.parametric import Deterministic
+from .hazards import Rates, decay_rates, reaction_rates, reset_rate
+from .interrupted import InterruptedLeg, InterruptedTransform
 from .legs import Given, Legs
 from .ungated import KnownLegs, Leg, LegTransform, Ungated
 from .waiting import Waiting, has_node_parameters
@@ -44,17 +47,29 @@ class Passage(eqx.Module):
 
     @property
     def first(self) -> Law:
-        """The law of the first-passage time to any target."""
-        given = given_legs(self)
-        return Leg(LegTransform(self.ungated, 0)) if given is None else given.first
+        """The law of the first-passage time to any target, with the walk's resets and decay."""
+        return self._leg(0)
 
     @property
     def excursion(self) -> Law | tuple[Law, ...]:
         """The law of the return time. With several targets, a tuple with one for each."""
-        given = given_legs(self)
-        if given is not None:
-            return given.excursion
-        return _one_or_all([Leg(LegTransform(self.ungated, 1 + k)) for k in range(len(self.targets))])
+        return _one_or_all([self._leg(1 + k) for k in range(len(self.targets))])
+
+    def _leg(self, index: int) -> Law:
+        ungated = self.ungated
+        if ungated.is_plain():
+            given = given_legs(self)
+            return (
+                Leg(LegTransform(ungated, index)) if given is None else (given.first, given.excursion)[index]
+            )
+        hazards = ungated.hazards
+        bare = ungated.bare()
+        if hazards.local_decay is not None or not bare.is_plain():
+            raise InputError(
+                "With decay by node, mobility or network_in, a passage does not give its legs. For the time "
+                "to a reaction, use solve(walk, gate)."
+            )
+        return InterruptedLeg(InterruptedTransform(bare.legs, hazards, index))
 
     @property
     def dwell(self) -> Law | tuple[Law, ...]:
@@ -68,11 +83,10 @@ class Passage(eqx.Module):
         if walk is not None:
             return f"solve_passage({walk!r})"
         if given is not None:
-            return call_text(
-                "Passage", first=repr(given.first), excursion=repr(given.excursion), dwell=repr(self.dwell)
-            )
+            legs = {"first": repr(given.first), "excursion": repr(given.excursion)}
+            return call_text("Passage", **legs, dwell=repr(self.dwell), **self.ungated.hazards.shown())
         laws = {"dwell": repr(self.dwell), "waiting": repr(self.ungated.waiting_law())}
-        return call_text("Passage", targets=shown(self.targets), **laws)
+        return call_text("Passage", targets=shown(self.targets), **laws, **self.ungated.hazards.shown())
 
     def with_dwell(self, dwell: Law | Sequence[Law] | Foreign) -> "Passage":
         """A passage with another `dwell`, such as `Exponential(rate=gamma)`, or a list with one for each
@@ -103,6 +117,32 @@ class Passage(eqx.Module):
             )
         return replaced(self, ungated=self.ungated.with_waiting(_as_law(waiting, "waiting")))
 
+    def with_reset(self, rate: Numeric, *, reset_gate: bool | None = None) -> "Passage":
+        """A passage whose walker returns to its start at this `rate`, in place of any earlier one.
+
+        `reset_gate` is as in `Walk`, and by default stays as it was. Nothing is simulated again.
+
+        Example:
+            >>> passage = jg.solve_passage(jg.Walk(jg.Line(), start=2, target=0)).with_reset(0.5)
+            >>> round(float(jg.ReactionTime(passage, jg.Gate(0.05, 0.02)).mean()), 1)
+            72.6
+        """
+        changes: dict[str, Tree] = {"reset": reset_rate(rate)}
+        if reset_gate is not None:
+            changes["reset_gate"] = switch(reset_gate, "reset_gate")
+        return replaced(self, ungated=self.ungated.with_hazards(changes))
+
+    def with_decay(self, rate: Rates) -> "Passage":
+        """A passage whose walker dies at this `rate`. Only a solved passage takes one for each node."""
+        walk = self.ungated.walk()
+        decay = decay_rates(rate, None if walk is None else walk.network)
+        return replaced(self, ungated=self.ungated.with_hazards({"decay": decay}))
+
+    def with_reaction_rate(self, rate: Rates) -> "Passage":
+        """A passage whose walker reacts at this `rate`, one number or one for each target, and not at once."""
+        rates = reaction_rates(rate, self.targets)
+        return replaced(self, ungated=self.ungated.with_hazards({"reaction_rate": rates}))
+
 
 def given_legs(passage: Passage) -> Given | None:
     """Its two laws, if it was made from those."""
@@ -111,7 +151,8 @@ def given_legs(passage: Passage) -> Given | None:
 
 
 def known_legs(layout: Layout, legs: Legs) -> KnownLegs:
-    return KnownLegs(legs, layout.dwells(), layout.targets, layout.everywhere().shared() is not None)
+    is_tied = layout.everywhere().shared() is not None
+    return KnownLegs(legs, layout.dwells(), layout.targets, is_tied, layout.hazards.on(layout.nodes))
 
 
 def passage_of(layout: Layout, ungated: Ungated) -> Passage:

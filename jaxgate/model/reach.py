@@ -17,11 +17,18 @@ class Reach:
     leg 1 + k on leaving target k."""
 
     def __init__(
-        self, topology: Topology, is_open: Mask | None, starts: Nodes, targets: Nodes, may_open: bool
+        self,
+        topology: Topology,
+        is_open: Mask | None,
+        starts: Nodes,
+        targets: Nodes,
+        may_open: bool,
+        may_reset: bool = False,
     ):
         """`is_open` marks the edges with a weight above 0, or is None for all.
 
-        With `may_open` the others count for a derivative, which can open a way to more nodes.
+        With `may_open` the others count for a derivative, which can open a way to more nodes. A walker
+        that `may_reset` is never lost in a dead end.
         """
         edges = topology.indices.size
         self._graph = topology.matrix(np.ones(edges, bool) if is_open is None else is_open.copy())
@@ -29,13 +36,14 @@ class Reach:
         self._starts = starts
         self._targets = targets
         mutual = not topology.directed and self._graph.nnz == edges
-        self.alive = reachable(self._graph if mutual else sp.csr_array(self._graph.T), targets)
+        self.leads_to_target = reachable(self._graph if mutual else sp.csr_array(self._graph.T), targets)
+        self.alive = self.leads_to_target | may_reset
         self.stuck = np.diff(self._graph.indptr)[targets] == 0
-        connected = mutual and self.alive[starts].all()
+        connected = mutual and self.leads_to_target[starts].all()
         # If every node leads to a target, those that are never entered do little harm, and are not looked
         # for.
-        plain = connected or (self.alive.size > 10**5 and self.alive.all())
-        seen = self.alive if plain else reachable(self._graph, np.append(starts, targets))
+        plain = connected or (self.alive.size > 10**5 and self.leads_to_target.all())
+        seen = self.leads_to_target if plain else reachable(self._graph, np.append(starts, targets))
         self.can_lose = bool(np.any(seen & ~self.alive))
         waits = self.alive & (seen | may_open)
         waits[targets] = False

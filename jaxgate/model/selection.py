@@ -22,7 +22,7 @@ def find_all(network: Network | Line, value: Label, role: str) -> list[int]:
     """One node, a collection of nodes, or a mask over all of them."""
     if _is_one_node(network, value):
         return [find(network, value, role)]
-    value = _by_label(network, value)
+    value = by_label(network, value)
     if isinstance(value, Mapping):
         if not all(isinstance(plain(x), numbers.Real) and x in (0, 1) for x in value.values()):
             raise InputError(Argument(role), " takes nodes or a mask, and not a value for each node.")
@@ -45,7 +45,7 @@ def find_all(network: Network | Line, value: Label, role: str) -> list[int]:
 
 def find_starts(network: Network | Line, start: Label) -> tuple[Nodes, Parameter]:
     """The starts, and the probability of each."""
-    start = _by_label(network, start)
+    start = by_label(network, start)
     if isinstance(start, Mapping):
         nodes = np.array([find(network, label, "start") for label in start], int)
         shares = non_negative(list(start.values()), "The weight of each start", booleans=True)
@@ -86,7 +86,7 @@ def _is_one_node(network: Network | Line, value: Label) -> bool:
     )
 
 
-def _by_label(network: Network | Line, value: Label) -> Label:
+def by_label(network: Network | Line, value: Label) -> Label:
     """A pandas series of flags or weights says by its index which node each is for."""
     if not (hasattr(value, "to_dict") and hasattr(value, "dtype")):
         return value

@@ -1,18 +1,20 @@
 """A passage as the theory needs it: its legs, and the waits on its targets."""
 
 import abc
+import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from .._arrays import floats
 from .._text import shown
-from .._types import Flags, Label, Points, Reals
+from .._types import Flags, Label, Points, Reals, Tree
 from ..laws.base import Derived, Law
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform
 from ..markov.solution import Solution
 from .chain import Chain
 from .gate import ALWAYS_OPEN, Kinetics
+from .hazards import NO_HAZARDS, Hazards
 from .legs import Legs
 from .network import Network
 from .propagated import ChainTransform
@@ -40,6 +42,23 @@ class Ungated(eqx.Module):
     @abc.abstractmethod
     def with_waiting(self, waiting: Law) -> "Ungated":
         """Only where there is a `waiting_law`. The dwell follows if it was that same law."""
+
+    @property
+    @abc.abstractmethod
+    def hazards(self) -> Hazards:
+        """A decay by node is in the order of `Layout.nodes`. The legs know nothing of any of them."""
+
+    @abc.abstractmethod
+    def with_hazards(self, changes: dict[str, Tree]) -> "Ungated":
+        """With other values in these fields of `Hazards`. A decay by node is in the network's order."""
+
+    def is_plain(self) -> bool:
+        """Whether it is the paper's model."""
+        return self.hazards.is_empty and not self.legs.depends_on_gate()
+
+    def bare(self) -> "Ungated":
+        """With no hazards, and with legs that keep their digits at any s."""
+        return KnownLegs(self.legs, self.dwells, self.targets)
 
     def waiting_law(self) -> Law | None:
         """The one that holds on every transit node, if there is one."""
@@ -90,6 +109,7 @@ class KnownLegs(Ungated):
     _targets: tuple[Label, ...] = eqx.field(static=True)
     # Whether the dwell is the waiting law of all the other nodes too.
     _tied: bool = eqx.field(static=True, default=False)
+    _hazards: Hazards = NO_HAZARDS
 
     @property
     def legs(self) -> Legs:
@@ -103,12 +123,19 @@ class KnownLegs(Ungated):
     def targets(self) -> tuple[Label, ...]:
         return self._targets
 
+    @property
+    def hazards(self) -> Hazards:
+        return self._hazards
+
+    def with_hazards(self, changes: dict[str, Tree]) -> Ungated:
+        return dataclasses.replace(self, _hazards=dataclasses.replace(self._hazards, **changes))
+
     def with_dwells(self, dwells: Waiting) -> Ungated:
-        return KnownLegs(self._legs, dwells, self._targets)
+        return dataclasses.replace(self, _dwells=dwells, _tied=False)
 
     def with_waiting(self, waiting: Law) -> Ungated:
         dwells = Waiting((waiting,), len(self._targets)) if self._tied else self._dwells
-        return KnownLegs(self._legs.with_waiting(waiting), dwells, self._targets, self._tied)
+        return dataclasses.replace(self, _legs=self._legs.with_waiting(waiting), _dwells=dwells)
 
 
 class LegTransform(ChainTransform):

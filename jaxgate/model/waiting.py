@@ -103,7 +103,11 @@ class Waiting(eqx.Module):
 
     def pair(self, s: Points) -> Pair:
         """By (..., node)."""
-        return self.gather(lambda transform: transform.pair(s[..., None]))
+        return self.pair_by_node(s[..., None])
+
+    def pair_by_node(self, s: Points) -> Pair:
+        """The last axis of `s` has one value for each node, or one for all."""
+        return self.gather(lambda transform: transform.pair(s))
 
     def converges(self, s: Reals) -> Flags:
         return functools.reduce(operator.and_, (transform_of(law).converges(s) for law in self.laws))

@@ -17,7 +17,9 @@ from .._trees import ByContent, Constrained, validated
 from .._types import Label, Nodes, Numeric, Parameter, Points, Tree
 from ..laws.base import Law
 from ..laws.parametric import Exponential
+from .hazards import NO_HAZARDS, Hazards, Rates, hazards_of
 from .line import Line
+from .motion import Motion, StateRates, motion_of, state_rates
 from .network import Network, leaving_rates
 from .reach import Reach
 from .selection import find, find_all, find_starts
@@ -62,17 +64,31 @@ class Setup(eqx.Module):
     starts: Starts
     waiting: Waiting
     places: Places = eqx.field(static=True)
+    hazards: Hazards = NO_HAZARDS
+    motion: Motion | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
     """A walk as the engine and the solver need it: checked, and with all that follows from its leaves."""
 
-    network: Network | Line
+    network: Network | Line  # With `motion`, only its pattern counts.
     shares: Parameter  # The probability of each start.
     waiting: Waiting
     places: Places
     reach: Reach | None  # None on the line.
+    hazards: Hazards = NO_HAZARDS
+    motion: StateRates | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is the paper's model."""
+        return self.hazards.is_empty and self.motion is None
+
+    @property
+    def nodes(self) -> Nodes:
+        """The transit nodes, and then the targets."""
+        return np.append(self.transit, self._on_targets)
 
     @property
     def targets(self) -> tuple[Label, ...]:
@@ -96,7 +112,7 @@ class Layout:
 
     def everywhere(self) -> Waiting:
         """The laws of the transit nodes, and then of the targets."""
-        return self.waiting.on(np.append(self.transit, self._on_targets))
+        return self.waiting.on(self.nodes)
 
 
 class Walk(eqx.Module):
@@ -110,6 +126,15 @@ class Walk(eqx.Module):
         waiting: The law of the wait before each hop, by default `Exponential(1)`. Its parameters may be
             arrays over the nodes. A list or a mapping gives each node a law.
         waiting_at: Other laws for some nodes, as {node: law}.
+        reset: The rate at which the walker returns to its start, drawn anew, and begins a new wait.
+        reset_gate: Whether a reset draws the gate from its initial distribution too. By default the gate
+            goes on as it was.
+        decay: The rate at which the walker dies and is lost. One number, one for each node, or {node: rate}.
+        reaction_rate: The rate at which it reacts while it is on a target and reactive. One number, one for
+            each target, or {target: rate}. By default it reacts at once.
+        mobility: A factor on the hop rates, by gate state, such as {"reactive": 0.2}. It may be 0.
+        network_in: Another network on the same nodes, by gate state. This and `mobility` need exponential
+            waits and a finite network.
 
     Example:
         >>> jg.Walk(jg.ring(10), start=5, target=[0, 1], waiting=jg.Gamma(2.0)).targets
@@ -127,6 +152,12 @@ class Walk(eqx.Module):
         waiting: Law | Sequence[Law] | Mapping[Label, Law] | None = None,
         *,
         waiting_at: Mapping[Label, Law] | None = None,
+        reset: Numeric | None = None,
+        reset_gate: bool = False,
+        decay: Rates | None = None,
+        reaction_rate: Rates | None = None,
+        mobility: Mapping[str, Numeric] | None = None,
+        network_in: Mapping[str, Network] | None = None,
     ):
         if not isinstance(network, Network | Line):
             raise InputError(
@@ -145,9 +176,11 @@ class Walk(eqx.Module):
         else:
             laws = _network_waiting(network, waiting, waiting_at or {})
             labels = tuple(map(network.topology.labels.distinct, targets.tolist()))
-        self.setup = Setup(Starts(shares), laws, Places(starts, targets, labels))
-        if isinstance(network, Network):
-            _reach(network, self.setup)
+        hazards = hazards_of(network, labels, reset, reset_gate, decay, reaction_rate)
+        motion = motion_of(network, laws, mobility, network_in)
+        self.setup = Setup(Starts(shares), laws, Places(starts, targets, labels), hazards, motion)
+        # A target that cannot be reached is refused now.
+        layout_of(network, self.setup)
 
     @property
     def targets(self) -> tuple[Label, ...]:
@@ -164,20 +197,34 @@ class Walk(eqx.Module):
         parts = {"start": shown(_one_or_all(starts)), "target": shown(_one_or_all(self.targets))}
         if laws:
             parts["waiting"] = repr(_one_or_all(laws))
+        parts |= self.setup.hazards.shown()
+        motion = self.setup.motion
+        if motion is not None and motion.mobility:
+            parts["mobility"] = (
+                "{" + ", ".join(f"{k!r}: {shown(x)}" for k, x in motion.mobility.items()) + "}"
+            )
+        if motion is not None and motion.networks:
+            parts["network_in"] = repr(motion.networks)
         return call_text("Walk", network=repr(network), **parts)
 
     @property
     def layout(self) -> Layout:
         """For jaxgate's own use."""
-        network, setup = validated((self.network, self.setup))
-        waiting = setup.waiting
-        if isinstance(network, Network) and isinstance(waiting.laws[0], SetByRates):
-            # The rates are checked already, and `Exponential` would do that again.
-            set_by_rates = replaced(Exponential(), rate=leaving_rates(network)[0])
-            waiting = Waiting((set_by_rates, *waiting.laws[1:]), waiting.size, waiting.kinds)
-        weights = setup.starts.weights
-        reach = _reach(network, setup) if isinstance(network, Network) else None
-        return Layout(network, weights / weights.sum(), waiting, setup.places, reach)
+        return layout_of(*validated((self.network, self.setup)))
+
+
+def layout_of(network: Network | Line, setup: Setup) -> Layout:
+    waiting = setup.waiting
+    shares = setup.starts.weights / setup.starts.weights.sum()
+    if isinstance(network, Line):
+        return Layout(network, shares, waiting, setup.places, None, setup.hazards)
+    if isinstance(waiting.laws[0], SetByRates):
+        # The rates are checked already, and `Exponential` would do that again.
+        set_by_rates = replaced(Exponential(), rate=leaving_rates(network)[0])
+        waiting = Waiting((set_by_rates, *waiting.laws[1:]), waiting.size, waiting.kinds)
+    motion = None if setup.motion is None else state_rates(network, waiting, setup.motion)
+    network = network if motion is None else motion.union
+    return Layout(network, shares, waiting, setup.places, _reach(network, setup), setup.hazards, motion)
 
 
 def _one_or_all(entries: Sequence[object]) -> object:
@@ -191,9 +238,9 @@ def _reach(network: Network, setup: Setup) -> Reach:
     is_open = None if weights is None or weights.all() else weights > 0
     shares = None if is_traced(setup.starts) else np.asarray(setup.starts.weights)
     starts = places.starts if shares is None else places.starts[shares > 0]
-    inputs = is_open, starts, places.targets, is_traced(network.weights)
+    inputs = is_open, starts, places.targets, is_traced(network.weights), setup.hazards.may_reset
     reach = topology.memo("reach", inputs, lambda: Reach(topology, *inputs))
-    if not reach.alive[starts].any():
+    if not reach.leads_to_target[starts].any():
         hint = "Check the direction of the edges." if network.directed else "They are not connected."
         raise InputError(
             f"The target {', '.join(map(repr, places.target_labels[:5]))} cannot be reached from the start "
@@ -207,7 +254,12 @@ def from_everywhere(walk: Walk) -> Walk:
     assert isinstance(walk.network, Network)
     starts = np.arange(walk.network.nodes, dtype=np.int32)
     places = dataclasses.replace(walk.setup.places, starts=starts)
-    return replaced(walk, setup=Setup(Starts(np.ones(starts.size)), walk.setup.waiting, places))
+    setup = dataclasses.replace(walk.setup, starts=Starts(np.ones(starts.size)), places=places)
+    return replaced(walk, setup=setup)
+
+
+def with_hazards(walk: Walk, hazards: Hazards) -> Walk:
+    return replaced(walk, setup=dataclasses.replace(walk.setup, hazards=hazards))
 
 
 def with_laws(walk: Walk, *, elsewhere: Law | None = None, dwells: Waiting | None = None) -> Walk:
@@ -246,16 +298,27 @@ def tail_exponents(waiting: Waiting) -> np.ndarray | None:
 
 
 def outlook(layout: Layout) -> Outlook:
+    """With decay a leg includes the dwell before it. With resets it ends at the next one."""
     exponents = tail_exponents(layout.waits())
     assert exponents is not None
+    hazards = layout.hazards
+    decays = np.asarray(hazards.decay_on(layout.nodes)) > 0
+    on_the_way, on_targets = np.split(decays, [layout.transit.size])
+    exponents = np.where(on_the_way | hazards.may_reset, np.inf, exponents)
     if isinstance(layout.network, Network):
         assert layout.reach is not None
-        return Outlook(layout.reach.losing(), layout.reach.least(exponents))
+        dying = layout.reach.least(np.where(on_the_way, 0, np.inf)) == 0
+        return Outlook(
+            layout.reach.losing() | dying | np.append(False, on_targets), layout.reach.least(exponents)
+        )
     bias = float(layout.network.bias)
     offsets = layout.places.starts - layout.places.targets[0]
+    is_away = np.array([offsets.any(), True])
+    if hazards.may_reset or decays.any():
+        return Outlook(is_away & decays.any(), np.full(2, np.inf))
     exponent = exponents[0] if bias else min(exponents[0], 1) / 2
     losing = np.array([np.any(offsets * bias > 0), bias != 0])
-    return Outlook(losing, np.array([exponent if offsets.any() else np.inf, exponent]))
+    return Outlook(losing, np.where(is_away, exponent, np.inf))
 
 
 def _network_waiting(network: Network, waiting: object, waiting_at: Mapping[Label, Law]) -> Waiting:

@@ -8,15 +8,18 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Integer
 
-from .._checks import whole_number
+from .._checks import switch, whole_number
 from .._errors import InputError, warn
+from .._labels import chosen_among
 from .._types import Json, Key, Label, Numeric, Reals, Vector
 from .._version import __version__
 from ..laws.base import Derived
 from ..laws.empirical import Empirical, Provenance
 from ..laws.transform import LIGHT, Tail, Transform
+from ..markov.routes import Pairs, Pathway
 from .resolution import time_resolution
 from .summary import Moments, Outcomes, Status, Summary, blocks
+from .traffic import Recording
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +55,10 @@ class Record:
     streamed: Summary | None = None
     complete: bool = True
     under_way: Json = None  # After an interruption, the engine's work on the walkers that come next.
+    recording: Recording | None = None
 
     def __reduce__(self) -> tuple[type["Record"], tuple[object, ...]]:
-        fields = self.outcomes, self.streamed, self.complete, self.under_way
+        fields = self.outcomes, self.streamed, self.complete, self.under_way, self.recording
         return Record, (self.settings, self.model.copy, *fields)
 
     def kept(self) -> Outcomes:
@@ -219,6 +223,98 @@ class Run(Derived):
         """The share of walkers that reacted at each of `targets`."""
         self._warn_if_censored("these probabilities are only lower bounds")
         return self.record.summary.by_target / self.walkers
+
+    def given(self, target: Label) -> "Run":
+        """The `Run` of the walkers that reacted on this `target`, or on one of a list of them.
+
+        It needs the times. It has `occupancy` and `flux` only if those are all the walkers of a recorded run.
+        """
+        record = self.record
+        is_chosen = np.append(chosen_among(self.targets, target), 0)[record.kept().targets] > 0
+        if not is_chosen.any():
+            raise InputError(f"No walker reacted on {target!r}, so there is no time given that.")
+        self._warn_if_censored("the time given the target leaves out the slowest walkers")
+        outcomes = Outcomes(*(column[is_chosen] for column in record.kept()))
+        settings = dataclasses.replace(
+            record.settings, can_lose=False, stream=f"{record.settings.stream}:given"
+        )
+        return Run(
+            Record(
+                settings, record.describe, outcomes, recording=record.recording if is_chosen.all() else None
+            )
+        )
+
+    def occupancy(self, by_state: bool = False) -> np.ndarray:
+        """The mean time that a walker spent on each node, in a run with `record=True`.
+
+        Args:
+            by_state: Whether to give a column for each state of the gate.
+
+        Returns:
+            An array in the order of the network's `labels`. If all walkers reacted, it sums to the mean.
+
+        Example:
+            >>> run = jg.simulate(jg.Walk(jg.chain(3), start=2, target=0), None, 10_000, record=True)
+            >>> run.occupancy().round().tolist()
+            [0.0, 2.0, 2.0]
+        """
+        sums = self._time_by_batch(by_state)
+        if not self.record.settings.has_moment(1):
+            warn("The waits have no finite mean, so on some nodes the occupancy grows with the walkers.")
+        return self._recorded().traffic.mean(sums)
+
+    def occupancy_stderr(self, by_state: bool = False) -> np.ndarray:
+        """The standard error of `occupancy(by_state)`. It is infinite if the variance of the time is."""
+        errors = self._recorded().traffic.stderr(self._time_by_batch(by_state))
+        return errors if self.record.settings.has_moment(2) else np.where(errors > 0, np.inf, 0)
+
+    def flux(self, net: bool = False, *, edges: Pairs | None = None) -> np.ndarray:
+        """The mean number of hops along each edge, in a run with `record=True`. A reset is no hop.
+
+        Args:
+            net: Whether to subtract the hops back, so that one direction of each edge is negative.
+            edges: Pairs of labels, such as those of a network in `network_in`.
+
+        Returns:
+            An array in the order of `edges`, which are by default the network's `edge_labels()`.
+        """
+        return self._recorded().traffic.mean(self._hops_by_batch(net, edges))
+
+    def flux_stderr(self, net: bool = False, *, edges: Pairs | None = None) -> np.ndarray:
+        """The standard error of `flux(net, edges=edges)`."""
+        return self._recorded().traffic.stderr(self._hops_by_batch(net, edges))
+
+    def pathways(self, n: int = 1) -> list[Pathway]:
+        """The `n` paths that carry most of the net flux of a run with `record=True`, or all if there are fewer.
+
+        Returns:
+            A list of (nodes, share), from the widest down. The shares of all paths sum to 1.
+        """
+        routes, traffic = self._recorded()
+        net = np.asarray(routes.net(traffic.mean(traffic.hops)))
+        return routes.pathways(net, self.splitting(), whole_number(n, "n"))
+
+    def _recorded(self) -> Recording:
+        if self.record.recording is None:
+            raise InputError(
+                "This run does not know where its walkers went. Simulate with record=True. For the walkers "
+                "of one target among several, use solve(walk, gate).given(target)."
+            )
+        return self.record.recording
+
+    def _time_by_batch(self, by_state: bool) -> np.ndarray:
+        time = self._recorded().traffic.time
+        self._warn_if_censored("this leaves out the rest of their times")
+        if switch(by_state, "by_state") and time.shape[2] == 1:
+            raise InputError("With a gate on each target, only solve gives the occupancy by state.")
+        return time if by_state else np.asarray(time.sum(axis=2))
+
+    def _hops_by_batch(self, net: bool, edges: Pairs | None) -> np.ndarray:
+        routes, traffic = self._recorded()
+        self._warn_if_censored("this leaves out the rest of their hops")
+        return np.asarray(
+            routes.listed(routes.net(traffic.hops) if switch(net, "net") else traffic.hops, edges)
+        )
 
     def histogram(self, bins_per_decade: int = 10) -> tuple[Integer[np.ndarray, " bins"], Vector]:
         """Counts of the positive reaction times, and the edges of their bins, with `bins_per_decade` in each

@@ -5,7 +5,7 @@ import numpy as np
 
 from .._arrays import is_traced
 from ..engine.options import RunOptions
-from ..model.gate import Kinetics
+from ..model.gate import Kinetics, TargetGates
 from ..model.walk import Layout, outlook
 from ..results.run import Settings
 
@@ -31,11 +31,14 @@ def settings_of(layout: Layout, gate: Kinetics, options: RunOptions) -> Settings
 def legs_in_use(layout: Layout, gate: Kinetics) -> np.ndarray:
     """By leg, whether a walker can come to take it. A traced gate may be closed."""
     used = np.ones(2, bool) if layout.reach is None else layout.reach.used()
-    used[1:] &= is_traced(gate) or _can_arrive_closed(layout, gate)
+    stays = is_traced(gate) or layout.hazards.reaction_rate is not None
+    used[1:] &= stays or _can_arrive_closed(layout, gate)
     return used
 
 
 def _can_arrive_closed(layout: Layout, gate: Kinetics) -> bool:
+    if isinstance(gate, TargetGates):
+        return gate.can_close()
     _, initial, is_open = gate.in_use()
     begins_there = np.isin(layout.places.starts, layout.places.targets).all()
     return bool(np.any(~is_open & ((initial > 0) | ~begins_there)))

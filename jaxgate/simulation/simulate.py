@@ -14,6 +14,7 @@ from .._devices import within_memory
 from .._errors import Argument, InputError, warn
 from .._types import Devices, Json, Key, Progress
 from ..engine.bits import raw_key
+from ..engine.chain_walk import stepped
 from ..engine.cluster import joined
 from ..engine.ensemble import Choice, Ensemble, warn_of_budget
 from ..engine.method import EngineModel
@@ -28,12 +29,14 @@ from ..engine.scheduler import Scheduler
 from ..engine.traced import Limits
 from ..engine.traps import SampledMean, check_for_traps
 from ..model.description import describe, differences
-from ..model.gate import Gate, single
+from ..model.gate import Gate, on_walk
+from ..model.moves import routes_of
 from ..model.walk import Walk
 from ..results.collector import Collector
 from ..results.run import Record, Run, Settings
 from ..results.summary import Moments, Outcomes, Status
 from ..results.tally import Tally
+from ..results.traffic import Recording
 from .settings import settings_of
 from .traced_run import traced_run
 
@@ -63,6 +66,7 @@ def simulate(
     checkpoint: Callable[[Run], None] | None = None,
     resume: Run | None = None,
     method: str = "hops",
+    record: bool = False,
 ) -> Run:
     """Simulate gated walkers, exactly and with no time step.
 
@@ -88,6 +92,8 @@ def simulate(
         checkpoint: Called now and then with a `Run` of the walkers that have finished.
         resume: Such a run, from which to go on to the result of an unbroken one.
         method: "hops", or "exact" to draw the walkers from the solved law.
+        record: Whether to count the time on each node and the hops along each edge, for `Run.occupancy`,
+            `flux` and `pathways`. Every hop is then taken singly, and a key gives other walkers.
 
     Returns:
         A `Run`.
@@ -101,8 +107,12 @@ def simulate(
         raise InputError(Argument("method"), f' must be "hops" or "exact", not {method!r}.')
     if method == "exact" and max_hops is not None:
         raise InputError("The exact method takes no hops, so ", Argument("max_hops"), " does not apply.")
-    gate = single(gate)
+    if switch(record, "record") and method == "exact":
+        raise InputError(
+            "The exact method takes no hops to ", Argument("record"), ". solve gives their means."
+        )
     options = run_options(walk, key, max_time, max_hops, device, lanes, threads)
+    gate = on_walk(gate, len(walk.targets))
     if needs_tracing(walk, gate, options):
         refuse_host_options(
             rtol=rtol is not None,
@@ -114,11 +124,15 @@ def simulate(
             checkpoint=checkpoint is not None,
             resume=resume is not None,
             method=method != "hops",
+            record=record,
         )
         size = DEFAULT_WALKERS if walkers is None else whole_number(walkers, "walkers")
         width = None if lanes is None else options.plan.pools[0]
         return traced_run(walk, gate, Limits(size, options.max_time, options.max_hops, width), options.key)
     layout = walk.layout
+    routes = routes_of(layout) if record else None
+    steps = stepped(layout, gate.kinetics)
+    projection = steps.projection() if record else None
     default = DEFAULT_WALKERS if rtol is None else _MOST_WALKERS
     planned = total = min(default if walkers is None else whole_number(walkers, "walkers"), _MOST_WALKERS)
     if rtol is not None:
@@ -127,21 +141,27 @@ def simulate(
     if not switch(keep_times, "keep_times") and checkpoint is not None:
         raise InputError("A checkpoint holds the times, so it needs keep_times=True.")
     collector = Collector(total, len(walk.targets), keep_times, rtol)
-    settings = settings_of(layout, gate.kinetics, options)
+    settings = settings_of(steps.layout, steps.gate, options)
     if rtol is not None and not settings.has_moment(2):
         raise InputError(
             Argument("rtol"),
             " cannot be met: the reaction time has a heavy tail, so its variance is infinite.",
         )
-    model = functools.cache(lambda: describe(layout, gate))
+    model = functools.cache(lambda: describe(walk, gate))
     with contextlib.ExitStack() as stack:
         stack.enter_context(within_memory(MEMORY_ADVICE))
         job = None
         if switch(distributed, "distributed"):
             resumed = resume and (resume.walkers, resume.record.settings.stream)
-            request = {"walkers": total, "rtol": rtol, "method": method, "resumed run": resumed}
+            request = {
+                "walkers": total,
+                "rtol": rtol,
+                "method": method,
+                "record": record,
+                "resumed run": resumed,
+            }
             job = stack.enter_context(joined(options, model() | request))
-        choice = None if resume is None else _resumed(resume, settings, model(), total, method)
+        choice = None if resume is None else _resumed(resume, settings, model(), total, method, record)
         if resume is not None and resume.record.outcomes is None and job is not None and not keep_times:
             collector.skip(resume.walkers)
         elif resume is not None:
@@ -156,6 +176,9 @@ def simulate(
             return collector.done if job is None or rtol is None else bool(job.told(collector.done).any())
 
         begin = collector.size
+        recording = None if resume is None else resume.record.recording
+        if recording is None and routes is not None and projection is not None:
+            recording = Recording(routes, projection.traffic())
         end = begin if has_enough() else total
         batches: Generator[Outcomes | Tally, None, None]
         ensemble = scheduler = None
@@ -167,7 +190,11 @@ def simulate(
                 begin, end, report
             )
         else:
-            ensemble = Ensemble(EngineModel(layout, gate.kinetics, options.plan), options, planned, choice)
+            is_strict = options.max_hops < np.inf
+            engine = EngineModel(
+                steps.layout, steps.gate, options.plan, is_strict=is_strict, projection=projection
+            )
+            ensemble = Ensemble(engine, options, planned, choice)
             stream = f"{_STREAM_VERSION}:{ensemble.choice}"
             scheduler = Scheduler(
                 ensemble,
@@ -182,6 +209,13 @@ def simulate(
             )
         settings = dataclasses.replace(settings, stream=stream)
 
+        def unfinished(under_way: Json = None) -> Run:
+            kept = collector.kept()
+            if kept is not None and recording is not None:
+                # An interruption may have come before the last batch was recorded.
+                kept = kept.part(0, int(recording.traffic.walkers.sum()))
+            return Run(Record(settings, model, kept, None, False, under_way, recording))
+
         def save_last(kind: type[BaseException] | None, *_: object) -> None:
             if checkpoint is None or kind is None or not issubclass(kind, KeyboardInterrupt):
                 return
@@ -189,7 +223,7 @@ def simulate(
             if scheduler is not None:
                 finished, under_way = scheduler.interrupted(collector.size)
                 collector.add(finished)
-            checkpoint(Run(Record(settings, model, collector.kept(), None, False, under_way)))
+            checkpoint(unfinished(under_way))
 
         # This runs once the batches are closed, and so the engine has stopped.
         stack.push(save_last)
@@ -197,15 +231,17 @@ def simulate(
         gives_up = rtol is not None and ensemble is not None and ensemble.choice.is_hopeless
         for batch in stack.enter_context(contextlib.closing(batches)):
             collector.add(batch)
+            if recording is not None and scheduler is not None:
+                recording = recording._replace(traffic=recording.traffic.merged(scheduler.traffic))
             over_budget += (
                 batch.over_budget if isinstance(batch, Tally) else batch.over_budget(options.max_time)
             )
             if has_enough() or gives_up:
                 break
             if checkpoint is not None:
-                checkpoint(Run(Record(settings, model, collector.kept(), complete=False)))
+                checkpoint(unfinished())
         batches.close()
-        run = Run(Record(settings, model, collector.kept(), collector.summary()))
+        run = Run(Record(settings, model, collector.kept(), collector.summary(), recording=recording))
         if over_budget and ensemble is not None:
             warn_of_budget(min(over_budget, run.censored), run.walkers, ensemble)
         if rtol is not None and not collector.satisfied:
@@ -237,7 +273,7 @@ def _estimate(run: Run) -> SampledMean | None:
 
 
 def _resumed(
-    earlier: Run, settings: Settings, model: dict[str, Json], walkers: int, method: str
+    earlier: Run, settings: Settings, model: dict[str, Json], walkers: int, method: str, record: bool
 ) -> Choice | None:
     """The choice with which a run began, or None if that was in another version of the engine."""
     of_type(earlier, Run, "resume")
@@ -248,10 +284,13 @@ def _resumed(
         word for name, word in names.items() if before[name] != now[name]
     ]
     changed = changed + (["method"] if earlier.method != method else [])
+    changed = changed + (["record"] if (earlier.record.recording is not None) != record else [])
     if changed:
         raise InputError(
             f"The saved run cannot be resumed: it is of another model. What differs: {', '.join(changed)}."
         )
+    if before["stream"].endswith(":given"):
+        raise InputError("A run that holds only the walkers of some targets cannot be resumed.")
     if earlier.walkers > walkers:
         raise InputError(
             f"The saved run already has {earlier.walkers} walkers, more than the {walkers} asked for."

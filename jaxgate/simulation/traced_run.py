@@ -13,9 +13,11 @@ from jax.custom_derivatives import SymbolicZero
 from .._arrays import floats, is_traced, stop_gradient
 from .._checks import as_array, as_key, as_times, probability, whole_number
 from .._errors import InputError
+from .._labels import chosen_among
 from .._signals import cautioned
 from .._trees import Memo
 from .._types import Flags, Key, Label, Numeric, Points, Reals, Tree
+from ..engine.chain_walk import stepped
 from ..engine.options import resolution_of, run_options
 from ..engine.rounds import CENSORED, LOST
 from ..engine.traced import (
@@ -24,15 +26,16 @@ from ..engine.traced import (
     TracedEngine,
     Walkers,
     differentiable_layout,
-    traced_outlook,
+    unknown_at_zero,
     warned_if,
 )
+from ..engine.traced_outlook import traced_outlook
 from ..laws.sample import Sample, traced_stages
 from ..laws.transform import Tail, Transform
 from ..model.description import describe
 from ..model.gate import Gate
 from ..model.sampled import SampledTimes
-from ..model.ungated import KnownLegs, LegTransform
+from ..model.ungated import KnownLegs, Leg, LegTransform
 from ..model.waiting import Waiting
 from ..model.walk import Walk
 from ..results.run import Record, Run
@@ -45,15 +48,15 @@ _records = Memo(1)
 
 
 def traced_run(walk: Walk, gate: Gate, limits: Limits, key: Array) -> "TracedRun":
-    layout = differentiable_layout(walk)
-    walkers = TracedEngine(layout, gate.kinetics, limits).walkers(key)
+    layout, kinetics, *_ = stepped(differentiable_layout(walk), unknown_at_zero(gate.kinetics))
+    walkers = TracedEngine(layout, kinetics, limits).walkers(key)
     if limits.max_hops == np.inf:
         message = (
             f"Some walkers made {DEFAULT_HOPS:.0e} hops and are censored. Give max_hops to change that limit."
         )
         walkers = warned_if((walkers.how == CENSORED) & (walkers.times < limits.max_time), walkers, message)
     losing, exponents = traced_outlook(layout, [walkers])
-    used = legs_in_use(layout, gate.kinetics)
+    used = legs_in_use(layout, kinetics)
     can_lose = jnp.any(losing & used)
     made_by = stop_gradient((walk, gate, jax.random.key_data(key)))
     return TracedRun(None, walkers, can_lose, exponents[used].min(), made_by, limits, resolution_of(layout))
@@ -85,13 +88,13 @@ class TracedRun(Run):
         walk, gate, words = self._made_by
         max_hops = None if self._limits.max_hops == np.inf else self._limits.max_hops
         options = run_options(walk, 0, self._limits.max_time, max_hops, None)
-        settings = settings_of(walk.layout, gate.kinetics, options)
+        settings = settings_of(*stepped(walk.layout, gate.kinetics)[:2], options)
         settings = dataclasses.replace(settings, key=tuple(np.asarray(words).tolist()), stream=_STREAM)
         outcomes = Outcomes.empty(self.walkers, len(self.targets))
         outcomes.times[:] = self.times
         outcomes.status[:] = self.status
         outcomes.targets[:] = self.reacted_at
-        return Record(settings, lambda: describe(walk.layout, gate), outcomes)
+        return Record(settings, lambda: describe(walk, gate), outcomes)
 
     @property
     def times(self) -> Any:
@@ -214,12 +217,19 @@ class TracedRun(Run):
     def as_transform(self) -> Transform:
         if not is_traced(self):
             return super().as_transform()
+        return self._transform_of(self._weights(), self._can_lose)
+
+    def given(self, target: Label) -> Any:
+        if not is_traced(self):
+            return super().given(target)
+        is_chosen = jnp.append(chosen_among(self.targets, target), 0)[jnp.maximum(self._walkers.how, -1)]
+        return Leg(self._transform_of(self._weights() * is_chosen, jnp.array(False)))
+
+    def _transform_of(self, weights: Reals, can_lose: Flags) -> LegTransform:
         times, how, _, _ = self._unless_censored(self._walkers, "its transform leaves them out")
         outcome = jnp.select([how == LOST, how == CENSORED], [-1, 1], 0)
-        sample = Sample.on_device(times[None], outcome[None], 2, self._weights()[None])
-        leg = SampledTimes(
-            sample, floats(self._can_lose)[None], self._exponent[None], traced_stages(times), ()
-        )
+        sample = Sample.on_device(times[None], outcome[None], 2, weights[None])
+        leg = SampledTimes(sample, floats(can_lose)[None], self._exponent[None], traced_stages(times), ())
         return LegTransform(KnownLegs(leg, Waiting((), 0), (0,)), 0)
 
     def __repr__(self) -> str:

@@ -3,6 +3,7 @@
 import abc
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -64,6 +65,8 @@ class Equations(ChainTransform):
         states = float(len(self.gate.states))
         # A gate of two states cannot go round in a cycle.
         gate = Scales(fastest, states, fastest) if states > 2 else Scales(fastest)
+        for rate in jax.tree.leaves(self.ungated.hazards):
+            gate |= Scales(jnp.max(floats(rate)))
         return self.ungated.legs.scales() | self.ungated.dwells.scales().in_cycles_of(2.0) | gate
 
     def finer(self) -> Transform | None:

@@ -28,10 +28,18 @@ def through_first_passage(passage: Passage, gate: Gate, from_target: Callable[[T
         raise InputError(
             "The bound and the slow-gate expansion need one target and a gate with alpha and beta."
         )
+    _require_plain(passage, "The bound and the slow-gate expansion are")
     equations = TwoStates(passage.ungated, gate.kinetics)
     closed = equations.terms().arrives_closed
     rest = from_target(equations)
     return passage.first.mean() + closed * jnp.where((closed > 0) | jnp.isfinite(rest), rest, 0)
+
+
+def _require_plain(passage: Passage, subject: str) -> None:
+    if not passage.ungated.is_plain():
+        raise InputError(
+            f"{subject} for the paper's model, with no reset, decay, reaction_rate, mobility or network_in."
+        )
 
 
 def lower_bound(equations: TwoStates) -> Reals:
@@ -65,6 +73,7 @@ def lambda_star(passage: Passage, reactive_fraction: Numeric = 0.5) -> Reals:
     """
     if not isinstance(passage, Passage) or len(passage.targets) > 1:
         raise InputError("lambda_star needs a Passage with one target.")
+    _require_plain(passage, "lambda* is")
     if passage.ungated.leg_traits().censored:
         raise InputError("lambda* needs the mean excursion time, which a censored sample does not give.")
     fraction = checked(reactive_fraction, "reactive_fraction", "in (0, 1]", lambda v: (v > 0) & (v <= 1))

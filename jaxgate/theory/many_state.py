@@ -1,121 +1,129 @@
-"""The renewal equations with matrices, for several targets and any gate. docs/theory.md derives them.
+"""The renewal equations on the legs of a passage. The sites are the legs, and then the targets."""
 
-The walk starts anew whenever it arrives on a target in a closed state, so the unknowns are indexed by
-(target, closed state), which is called a pair here.
-"""
-
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from .._arrays import einsum
-from .._types import Flags, Points, Reals
+from .._arrays import einsum, floats
+from .._types import Flags, Reals
 from ..laws.transform import Pair
+from ..model.interrupted import cut_off, leg_ends, leg_survival, legs_converge
 from ..model.ungated import Ungated
 from .absorbing import solve_absorbing
-from .equations import Equations, Totals, renewed
-from .spectrum import Drops, Spectrum, of_whole_gate
-from .waits import Dwell, dwell_converges, dwell_spectrum, on_targets, propagator
+from .equations import Equations, Totals, heaviest, renewed
+from .renewal import BySite, Renewal, Spectra, Stays, held_among_all, in_all_states, resets_during
+from .spectrum import Drops, of_whole_gate
+from .waits import (
+    Dwell,
+    NodeWaits,
+    contact_of,
+    dwell_converges,
+    dwell_spectrum,
+    on_targets,
+    propagator,
+    time_in_states,
+)
 from .whole_network import WholeNetwork
 
 
-class MatrixTerms(NamedTuple):
-    """As in the two-state equations."""
-
-    arrives_open: Inexact[Array, "s targets"]
-    arrives_closed: Inexact[Array, "s pairs"]
-    first_complement: Inexact[Array, " s"]
-    returns: Inexact[Array, "s pairs pairs"]
-    reacts: Inexact[Array, "s pairs targets"]
-    fails: Inexact[Array, "s pairs"]
-    dwell: Dwell
-
-    def solve(self, *sides: Points) -> Inexact[Array, "s pairs sides"]:
-        absorption = (self.reacts.sum(axis=-1) + self.fails)[..., None]
-        return jax.vmap(solve_absorbing)(self.returns, jnp.concatenate([absorption, *sides], axis=-1))
-
-
-class ManyStates(Equations):
-    spectra: tuple[Spectrum, Spectrum | None] | None = None  # Of the whole gate, and of its closed states.
-
-    def prepared(self) -> "ManyStates":
-        return ManyStates(self.ungated, self.gate, self._spectra())
+class ManyStates(Renewal):
+    @property
+    def _legs(self) -> int:
+        return 1 + len(self.ungated.targets)
 
     def _on_whole_network(self, ungated: Ungated) -> Equations:
         return WholeNetwork(ungated, self.gate)
 
-    def _spectra(self) -> tuple[Spectrum, Spectrum | None]:
+    def _spectra(self) -> Spectra:
         return self.spectra or (
             of_whole_gate(self.gate.flips(), jnp.max(self.ungated.legs.elapsed())),
-            dwell_spectrum(self.ungated.dwells, self.gate),
+            dwell_spectrum(NodeWaits(self.ungated.dwells), contact_of(self.gate, self.ungated.hazards)),
         )
 
-    def _terms(self, s: Inexact[Array, " s"]) -> MatrixTerms:
-        whole, of_closed = self._spectra()
+    def _dwell(self, s: Inexact[Array, " s"]) -> Dwell:
+        hazards = self.ungated.hazards
+        z = s + floats(hazards.uniform_rate())
+        return on_targets(
+            NodeWaits(self.ungated.dwells), contact_of(self.gate, hazards), self._spectra()[1], z
+        )
+
+    def stays(self, s: Inexact[Array, " s"]) -> Stays:
+        return self._stays(s)[0]
+
+    def _stays(self, s: Inexact[Array, " s"]) -> tuple[Stays, Dwell]:
+        whole = self._spectra()[0]
+        assert whole is not None
         legs = self.ungated.legs
-        closed = self.gate.closed
-        reactive = np.array(self.gate.reactive)
-        targets = len(self.ungated.targets)
-        pairs = targets * closed.size
-        # The gate's propagator over a leg is F(s I - Q).
-        drops = Drops(lambda z: Pair(*legs.split(z)), s)
-        over_leg = propagator(drops, whole, not jnp.iscomplexobj(s))
-        complement = drops.fall.sum(axis=-1) + legs.unfinished()[None]
-        arrives = einsum("a,slab->slb", self.gate.initial(), over_leg[:, 0])
-        # On a target only the closed states survive.
-        dwell = on_targets(self.ungated.dwells, self.gate, of_closed, s)
-        back = einsum("skab,sklbc->skalc", dwell.leaves, over_leg[:, 1:, :, closed])
-        opens = einsum("ska,kl->skal", dwell.opens, jnp.eye(targets))
-        fails = s[:, None, None] * dwell.lasts + dwell.leaves.sum(axis=-1) * complement[:, 1:, None]
-        return MatrixTerms(
-            arrives_open=arrives[..., reactive].sum(axis=-1),
-            arrives_closed=arrives[..., closed].reshape(s.size, pairs),
-            first_complement=complement[:, 0],
-            returns=back[..., closed].reshape(s.size, pairs, pairs),
-            reacts=(opens + back[..., reactive].sum(axis=-1)).reshape(s.size, pairs, targets),
-            fails=fails.reshape(s.size, pairs),
-            dwell=dwell,
+        hazards = self.ungated.hazards
+        z = s + floats(hazards.uniform_rate())
+        # The gate's propagator over a leg is F(z I - Q).
+        drops = Drops(lambda points: Pair(*legs.split(points)), z)
+        over_legs = propagator(drops, whole, not jnp.iscomplexobj(s))
+        dwell = in_all_states(self._dwell(s), self.gate, hazards)
+        if hazards.interrupts:
+            of_legs = leg_ends(legs, hazards, s).fails
+        else:
+            of_legs = drops.fall.sum(axis=-1) + legs.unfinished()[None]
+        of_legs = jnp.repeat(of_legs[..., None], len(self.gate.states), axis=-1)
+        loss = s if hazards.decay is None else s + floats(hazards.decay)
+        fails = jnp.concatenate([of_legs, loss[:, None, None] * dwell.spent.sum(axis=-1)], axis=1)
+        reacts = jnp.concatenate([jnp.zeros_like(of_legs), dwell.reacts], axis=1)
+        resets = None
+        if hazards.reset is not None:
+            spent = time_in_states(lambda points: leg_survival(legs, points), whole, z)
+            resets = resets_during(jnp.concatenate([spent, dwell.spent], axis=1), self.gate, hazards)
+        return Stays((over_legs, dwell.leaves), reacts, fails, resets), dwell
+
+    def _until_reset(self, stays: Stays, columns: BySite) -> BySite:
+        """Only the pairs of a target and a held state are unknowns. The rest follows from those."""
+        over_legs, leaves = stays.hops
+        among = held_among_all(self.gate, self.ungated.hazards, len(leaves))
+        pairs = among.shape[0] * among.shape[1]
+        of_legs, of_targets = jnp.split(columns, [self._legs])
+        at_once = of_targets * (1 - among.sum(axis=1))[..., None]
+        after_leaving = of_legs[1:] + einsum("klab,lbc->kac", over_legs[1:], at_once)
+        sides = einsum("kha,kac->khc", among, of_targets + einsum("kab,kbc->kac", leaves, after_leaving))
+        leaving = einsum("kha,kab->khb", among, leaves)
+        returns = einsum("khb,klbg->khlg", leaving, einsum("klbc,lgc->klbg", over_legs[1:], among))
+        solved = solve_absorbing(returns.reshape(pairs, pairs), sides.reshape(pairs, -1))
+        on_targets = at_once[..., 1:] + einsum("kha,khc->kac", among, solved.reshape(*among.shape[:2], -1))
+        return jnp.concatenate(
+            [of_legs[..., 1:] + einsum("klab,lbc->kac", over_legs, on_targets), on_targets]
         )
 
-    def pair(self, s: Points) -> Pair:
-        return self._pair(s, jnp.ones(len(self.ungated.targets)))
-
-    def on_targets(self, s: Points, chosen: Float[Array, " targets"]) -> Points:
-        return self._pair(s, chosen).value
-
-    def _pair(self, s: Points, chosen: Float[Array, " targets"]) -> Pair:
-        t = self._terms(s.ravel())
-        later = einsum(
-            "sp,spc->sc",
-            t.arrives_closed,
-            t.solve(t.fails[..., None], einsum("spk,k->sp", t.reacts, chosen)[..., None]),
-        )
-        value = einsum("sk,k->s", t.arrives_open, chosen) + later[:, 1]
-        complement = t.first_complement + later[:, 0]
-        return Pair(value.reshape(s.shape), complement.reshape(s.shape))
+    def at_start(self, x: BySite) -> Inexact[Array, "states _"]:
+        return x[0]
 
     def splitting(self) -> Float[Array, " targets"]:
-        t = self._terms(jnp.zeros(1))
-        return (
-            t.arrives_open[0]
-            + einsum("sp,spc->c", t.arrives_closed, t.solve(t.fails[..., None], t.reacts))[1:]
-        )
+        stays = self.stays(jnp.zeros(1)).single()
+        by_target = stays.reacts[..., None] * jnp.eye(len(stays.reacts))[:, None, self._legs :]
+        return self.in_all(stays, jnp.concatenate([stays.fails[..., None], by_target], axis=-1))[1:]
 
     def totals(self) -> Totals:
-        t = self._terms(jnp.zeros(1))
-        targets = len(self.ungated.targets)
-        lasts = t.dwell.lasts.reshape(1, -1, 1)
-        leaves = einsum("skab,kl->skal", t.dwell.leaves, jnp.eye(targets)).reshape(1, -1, targets)
-        sums = einsum("sp,spc->c", t.arrives_closed, t.solve(jnp.zeros_like(lasts), lasts, leaves))
-        return renewed(self.ungated, jnp.where(sums[0] > 0, jnp.inf, sums[1]), sums[2:])
+        stays, dwell = self._stays(jnp.zeros(1))
+        stays = stays.single()
+        lasts = jnp.pad(dwell.spent[0].sum(axis=-1), ((self._legs, 0), (0, 0)))[..., None]
+        counts = jnp.ones_like(lasts) * jnp.eye(len(lasts))[:, None, : self._legs]
+        gains = [jnp.zeros_like(lasts), lasts, stays.fails[..., None], counts]
+        sums = self.in_all(stays, jnp.concatenate(gains, axis=-1))
+        endless, dwelt, never = sums[:3]
+        dwelt = jnp.where(endless > 0, jnp.inf, dwelt)
+        taken = sums[3:]
+        legs = self.ungated.legs
+        hazards = self.ungated.hazards
+        if not hazards.interrupts:
+            return renewed(self.ungated, dwelt, taken[1:])
+        rate = floats(hazards.uniform_rate())
+        time = dwelt + jnp.sum(taken * leg_survival(legs, rate))
+        can_lose = jnp.where(rate > 0, never > 0, jnp.any((taken > 0) & legs.defective()))
+        return Totals(time, can_lose, never, heaviest(taken, cut_off(legs.tail(), rate)), taken)
 
     def converges(self, s: Reals) -> Flags:
-        t = self._terms(s.ravel())
-        # The series of returns converges exactly when a positive source gives a positive solution.
-        renews = jnp.all(t.solve(jnp.ones_like(t.fails)[..., None]) > 0, axis=(1, 2))
-        renews &= dwell_converges(self.ungated.dwells, self._spectra()[1], t.dwell, s.ravel())
-        return self.ungated.legs.converges(s) & renews.reshape(s.shape)
+        legs = self.ungated.legs
+        hazards = self.ungated.hazards
+        z = s.ravel() + floats(hazards.uniform_rate())
+        renews = self.renews(s.ravel()) & (
+            legs_converge(legs, z) if hazards.interrupts else legs.converges(z)
+        )
+        renews &= dwell_converges(self.ungated.dwells, self._spectra()[1], self._dwell(s.ravel()), z)
+        return renews.reshape(s.shape)

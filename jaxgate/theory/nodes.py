@@ -3,23 +3,30 @@
 import functools
 from collections.abc import Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from jaxtyping import Bool, Float
 
 from .._arrays import float64, is_traced, precise
 from .._checks import of_type
 from .._errors import InputError
-from .._types import Label, Reals, Vector
+from .._types import Flags, Label, Reals, Vector
 from ..laws.base import doubted
 from ..markov.chain import SparseChain, reachable, without_diagonal
 from ..markov.solution import Solution
-from ..model.gate import Gate, single
-from ..model.moves import moves_of
+from ..model.gate import Gate, on_walk
 from ..model.network import Network
 from ..model.selection import find_all
-from ..model.walk import Walk, from_everywhere, tail_exponents
-from .exact.direct import Graph
-from .whole_network import NodeStays, Stays
+from ..model.walk import Walk, from_everywhere
+from .absorbing import absorbing_inverse
+from .exact.graph import Graph
+from .node_stays import NodeStays
+from .renewal import Stays
+
+ByState = Float[np.ndarray, "nodes states"]
+Blocks = Float[np.ndarray, "nodes states states"]
 
 
 class NodeSolution:
@@ -30,30 +37,24 @@ class NodeSolution:
         self._walk = walk
         self._initial = gate.kinetics.initial_on_host()
         layout = walk.layout
-        graph = Graph.of(moves_of(layout))
-        states = self._initial.size
-        self._nodes = np.append(layout.transit, layout.places.targets)
-        waiting = layout.waits()
+        self._nodes = layout.nodes
+        hazards = layout.hazards.on(layout.nodes)
+        self._model = NodeStays(Graph.of(layout), layout.waits(), layout.dwells(), gate.kinetics, hazards)
         with float64():
-            stays, lasts = _at_zero(NodeStays(waiting, layout.dwells(), graph.lost, gate.kinetics))
-            doubted(lasts, waiting, 1)
-        hops, reacts, fails = map(np.asarray, stays)
-        blocks = hops[graph.rows] * graph.probabilities[:, None, None]
-        edge, before, after = np.nonzero(blocks)
-        ends = graph.rows[edge] * states + before, graph.columns[edge] * states + after
-        rates = without_diagonal(sp.csr_array((blocks[edge, before, after], ends), shape=(reacts.size,) * 2))
-        whole = SparseChain(
-            rates,
-            sp.csr_array(np.column_stack([reacts.ravel(), fails.ravel()])),
-            np.tile(self._initial, len(hops)),
-            np.zeros(2),
-        )
-        self._entered = np.flatnonzero(reachable(rates, np.flatnonzero(whole.begin)))
-        self._solution = Solution(whole.only(self._entered))
-        self._reacts = reacts
-        self._lasts = np.asarray(lasts)
-        heavy = np.pad(np.asarray(tail_exponents(waiting)) <= 1, (0, len(walk.targets)))
-        self._endless = reachable(sp.csr_array(rates.T), np.flatnonzero((fails > 0) | heavy[:, None]))
+            stays, lasts, heavy = jax.tree.map(np.asarray, _at_zero(self._model))
+            doubted(lasts, self._model.waiting, 1)
+        self._stays = stays
+        self._lasts = lasts
+        self._heavy = heavy  # Whether the wait on each node lacks a mean, and a variance.
+        self._rates = without_diagonal(self._between_nodes(stays.hops))
+        stops = stays.fails + (0 if stays.resets is None else stays.resets.sum(axis=-1))
+        # After a reset a walker may begin in any state.
+        begin = np.ones(stops.size) if stays.resets is not None else np.tile(self._initial, len(stops))
+        exits = sp.csr_array(np.column_stack([stays.reacts.ravel(), stops.ravel()]))
+        whole = SparseChain(self._rates, exits, begin, np.zeros(2), np.arange(stops.size))
+        entered = np.flatnonzero(reachable(self._rates, np.flatnonzero(begin)))
+        self._solution = Solution(whole.only(entered).without_closed_sets())
+        self._solved = np.asarray(self._solution.chain.names)
 
     @property
     def labels(self) -> Sequence[Label]:
@@ -62,15 +63,36 @@ class NodeSolution:
     @functools.cached_property
     def mean(self) -> Vector:
         """The mean reaction time. It is infinite where a walker can be lost or the tail is heavy."""
-        endless = np.any(self._endless.reshape(self._lasts.shape) & (self._initial > 0), axis=1)
-        means = self._by_node(self._lasts, np.inf)
-        means[self._nodes[endless]] = np.inf
-        return means
+        return self._moment(self._over_attempts(self._in_one_attempt(self._lasts)), 1)
+
+    @functools.cached_property
+    def variance(self) -> Vector:
+        """The variance of the reaction time. It is infinite where the mean is, or the tail is heavy."""
+        with float64():
+            slopes, curvature = jax.tree.map(
+                lambda x: np.nan_to_num(x, posinf=0, neginf=0), _expanded(self._model)
+            )
+            doubted(curvature, self._model.waiting, 2)
+        # Each of these is the mean of a time, or of its square, over the stays that go on in that way.
+        hop_times = -self._between_nodes(slopes.hops)
+
+        def onward(x: ByState) -> ByState:
+            return np.asarray((hop_times @ x.ravel()).reshape(x.shape))
+
+        first = self._in_one_attempt(self._lasts)
+        second = self._in_one_attempt(2 * onward(first) - curvature)
+        if slopes.resets is not None:
+            means = self._over_attempts(first)
+            for state, resets in enumerate(np.moveaxis(self._resets, -1, 0)):
+                until_reset = self._in_one_attempt(onward(resets) - slopes.resets[..., state])
+                second += 2 * until_reset * means[:, [state]]
+        squares = self._moment(self._over_attempts(second), 2)
+        return np.asarray(np.maximum(squares - np.where(np.isinf(squares), 0, self.mean) ** 2, 0))
 
     @functools.cached_property
     def reaction_probability(self) -> Vector:
-        if self._solution.can_lose:
-            return np.asarray(np.minimum(self._by_node(self._reacts, 0.0), 1))
+        if self._solution.can_lose or self._solved.size < self._lasts.size:
+            return self._share(self._stays.reacts)
         return np.asarray(np.isin(np.arange(self._network.nodes), self._nodes), float)
 
     def committor(self, labels: Label) -> Vector:
@@ -80,37 +102,97 @@ class NodeSolution:
         others = np.setdiff1d(chosen, targets)
         if others.size:
             raise InputError(f"The node {self.labels[others[0]]!r} is not a target of the walk.")
+        return self._share(self._stays.reacts * np.isin(self._nodes, chosen)[:, None])
+
+    def _between_nodes(self, hops: Blocks) -> sp.csr_array:
+        graph = self._model.graph
+        states = self._initial.size
+        blocks = hops[graph.rows] * graph.by_state(graph.probabilities, self._model.gate)[:, None]
+        edge, before, after = np.nonzero(blocks)
+        ends = graph.rows[edge] * states + before, graph.columns[edge] * states + after
+        return sp.csr_array((blocks[edge, before, after], ends), shape=(self._lasts.size,) * 2)
+
+    def _in_one_attempt(self, gains: ByState) -> ByState:
+        """From each node and state, the sum of the `gains` of the stays until the end or a reset."""
+        solved = np.zeros(gains.size)
+        solved[self._solved] = self._solution.solve(gains.ravel()[self._solved])
+        return solved.reshape(gains.shape)
+
+    def _leads_to(self, marked: Bool[np.ndarray, "nodes states"]) -> Bool[np.ndarray, "nodes states"]:
+        return reachable(sp.csr_array(self._rates.T), np.flatnonzero(marked)).reshape(marked.shape)
+
+    @functools.cached_property
+    def _resets(self) -> Blocks:
+        """The probability that an attempt ends in a reset to each state."""
+        return np.stack([self._in_one_attempt(part) for part in np.moveaxis(self._stays.resets, -1, 0)], -1)
+
+    @functools.cached_property
+    def _attempts(self) -> tuple[Blocks, ByState]:
+        """How many begin in each state, and the probability that they never end."""
+        ending = self._stays.reacts + self._stays.fails
+        ends = np.where(self._leads_to(ending > 0), self._in_one_attempt(ending), 0)
+        with float64():
+            attempts, endless = map(np.asarray, _repeated(self._resets, ends))
+        return attempts, endless
+
+    def _over_attempts(self, x: ByState) -> ByState:
+        """A walker is reset to the node on which it began."""
+        return x if self._stays.resets is None else np.einsum("nab,nb->na", self._attempts[0], x)
+
+    def _by_node(self, x: ByState, elsewhere: float) -> Vector:
+        values = np.full(self._network.nodes, elsewhere)
+        values[self._nodes] = x @ self._initial
+        return values
+
+    def _share(self, reactions: ByState) -> Vector:
         return np.asarray(
-            np.minimum(self._by_node(self._reacts * np.isin(self._nodes, chosen)[:, None], 0.0), 1)
+            np.minimum(self._by_node(self._over_attempts(self._in_one_attempt(reactions)), 0.0), 1)
         )
 
-    def _by_node(self, sources: np.ndarray, elsewhere: float) -> Vector:
-        solved = np.zeros(sources.size)
-        values = np.full(self._network.nodes, elsewhere)
-        solved[self._entered] = self._solution.solve(sources.ravel()[self._entered])
-        values[self._nodes] = solved.reshape(sources.shape) @ self._initial
-        return values
+    def _moment(self, x: ByState, order: int) -> Vector:
+        is_closed = ~np.isin(np.arange(x.size), self._solved).reshape(x.shape)
+        is_infinite = self._leads_to((self._stays.fails > 0) | self._heavy[order - 1][:, None] | is_closed)
+        doubt = self._over_attempts(is_infinite * 1.0) + (
+            0 if self._stays.resets is None else self._attempts[1]
+        )
+        return np.where(self._by_node(doubt, 1.0) > 0, np.inf, self._by_node(x, np.inf))
 
 
 def solve_nodes(walk: Walk, gate: Gate | None = None) -> NodeSolution:
     """The reaction from every node as the start, at once.
 
     Args:
-        walk: A walk on a `Network`. Its own start is not used.
+        walk: A walk on a `Network`. Its own start is not used: a reset leads back to each node itself.
         gate: It begins in its initial state.
 
     Returns:
-        An object with `mean`, `reaction_probability` and `committor(labels)`, each in the order of its
-        `labels`.
+        An object with `mean`, `variance`, `reaction_probability` and `committor(labels)`, each in the order
+        of its `labels`.
     """
     of_type(walk, Walk, "walk")
     if not isinstance(walk.network, Network):
         raise InputError("solve_nodes needs a walk on a Network: the line has infinitely many sites.")
     if is_traced((walk, gate)):
         raise InputError("solve_nodes cannot run under jit, vmap or grad. solve_passage can.")
-    return NodeSolution(from_everywhere(walk), walk.network, single(gate))
+    return NodeSolution(from_everywhere(walk), walk.network, on_walk(gate, len(walk.targets)))
 
 
 @precise
-def _at_zero(stays: NodeStays) -> tuple[Stays, Reals]:
-    return stays.at_zero()
+def _at_zero(model: NodeStays) -> tuple[Stays, Reals, Flags]:
+    return *model.at_zero(), jnp.stack([model.lacks_moment(1), model.lacks_moment(2)])
+
+
+@precise
+def _expanded(model: NodeStays) -> tuple[Stays, Reals]:
+    """The slope of the stays at s = 0, and the second derivative of their failing."""
+
+    def slopes(s: Reals) -> Stays:
+        return jax.jvp(model.at, (s,), (jnp.ones(1),))[1].single()  # type: ignore[no-any-return]
+
+    first, second = jax.jvp(slopes, (jnp.zeros(1),), (jnp.ones(1),))
+    return first, second.fails
+
+
+@precise
+def _repeated(resets: Blocks, ends: ByState) -> tuple[Reals, Reals]:
+    return jax.vmap(absorbing_inverse)(resets, ends)

@@ -10,15 +10,17 @@ import numpy as np
 
 from .._arrays import divide, floats, is_eager, known_value, precise, ratio, replaced, rounded, stop_gradient
 from .._errors import InputError, warn
+from .._labels import chosen_among
 from .._signals import cautioned
 from .._trees import is_validated
-from .._types import Flags, Reals
-from ..laws.base import Derived, doubted
-from ..laws.sample import jackknife_error, samples_in
+from .._types import Flags, Label, Reals
+from ..laws.base import doubted
+from ..laws.sample import FEW_EVENTS, jackknife_error, samples_in
 from ..laws.transform import Tail
 from ..markov.solution import Solution
-from ..model.gate import Gate, Kinetics, single, with_rates
-from ..model.legs import Subordinated
+from ..model.gate import Gate, Kinetics, TargetGates, on_walk, single, with_rates
+from ..model.legs import Legs, Subordinated
+from ..model.motion import NamedStates
 from ..model.passage import Passage
 from ..model.ungated import Ungated
 from ..model.walk import Walk
@@ -26,6 +28,8 @@ from . import limits
 from .equations import Equations
 from .exact.direct import Direct
 from .exact.solve import solve_passage
+from .flows import Flows
+from .located import GivenTarget, GivenTransform, Located
 from .many_state import ManyStates
 from .two_state import TwoStates
 from .whole_network import WholeNetwork
@@ -33,15 +37,24 @@ from .whole_network import WholeNetwork
 Quantity = TypeVar("Quantity")
 # Past this ratio of a gate's rates, the contour around its eigenvalues is too coarse.
 _WIDEST_GATE = 1e20
+_MANY_RETURNS = (
+    "With this gate a walker returns to the target so often that the result depends on events which the "
+    "sample has hardly seen: a loss, a trip to another target, or a very long excursion. Sample more walkers, "
+    "or use the exact method."
+)
+_QUICK_LEGS = (
+    "Resets or decay are so fast that only the few quickest walkers of the sample count, so the result and its "
+    "error cannot be trusted. Sample more walkers, or use the exact method."
+)
 
 
 def equations_of(ungated: Ungated, gate: Kinetics) -> Equations:
-    if len(gate.states) == 2 and len(ungated.targets) == 1:
+    if len(gate.states) == 2 and len(ungated.targets) == 1 and ungated.is_plain():
         return TwoStates(ungated, gate)
     return (WholeNetwork if ungated.keeps_network() else ManyStates)(ungated, gate)
 
 
-class ReactionTime(Derived):
+class ReactionTime(Located):
     """The `Law` of the gated reaction time, by Eqs. 2, 3, 5 and 7 of Scher and Reuveni.
 
     Args:
@@ -64,9 +77,14 @@ class ReactionTime(Derived):
                 "Make one with solve_passage(walk) or sample_passage(walk), or call solve(walk, gate)."
             )
         self.passage = passage
-        self.gate = gate if isinstance(gate, Gate) else single(gate)
-        rates = known_value(self.gate.kinetics.rates) if len(self.gate.states) > 2 else None
-        if rates is not None and rates.max() > _WIDEST_GATE * rates[rates > 0].min():
+        is_sweep = isinstance(gate, Gate) and gate.kinetics.is_sweep
+        self.gate = cast(Gate, gate) if is_sweep else on_walk(gate, len(passage.targets))
+        walk = passage.ungated.walk()
+        if walk is not None and walk.setup.motion is not None:
+            NamedStates(walk.setup.motion.named).columns(self.gate.states)
+        has_many_states = len(self.gate.states) > 2 or isinstance(self.gate.kinetics, TargetGates)
+        rates = known_value(self.gate.kinetics.rates) if has_many_states else None
+        if rates is not None and rates.max() > _WIDEST_GATE * rates[rates > 0].min(initial=np.inf):
             warn(f"The rates of this gate are more than {_WIDEST_GATE:g} apart, so results may lose digits.")
 
     def __repr__(self) -> str:
@@ -112,6 +130,25 @@ class ReactionTime(Derived):
             return rounded(chain.partial_moment(1) / (chain.ends[:-1].sum() if chain.can_lose else 1))
         return doubted(_evaluate(self._vouched(), _mean_if_reacted), self.passage, 1)
 
+    def given(self, target: Label) -> GivenTarget:
+        """The `Law` of the time of the walkers that react on this `target`, or on one of a list of them.
+
+        It has `occupancy`, `flux` and `pathways` too.
+
+        Example:
+            >>> time = jg.solve(jg.Walk(jg.chain(4), start=1, target=[0, 3]))
+            >>> round(float(time.given(3).mean()), 3)
+            2.667
+        """
+        chosen = chosen_among(self.passage.targets, target)
+        transform = GivenTransform(self.as_transform(), chosen)
+        if is_eager(self) and not np.asarray(self.splitting()) @ chosen > 0:
+            raise InputError(f"No walker reacts on {target!r}, so there is no time given that.")
+        return GivenTarget(transform)
+
+    def flows(self) -> Flows:
+        return Flows(self.passage.ungated, self.gate.kinetics)
+
     def tail(self) -> Tail:
         """Eq. 8: the exponent of the ungated tail, with its amplitude times the mean number of legs."""
         chain = self._solution()
@@ -129,22 +166,22 @@ class ReactionTime(Derived):
 
     def _solution(self) -> Solution | None:
         """The chain on the host, where that is the quickest way to a number."""
-        if self.gate.kinetics.rates.ndim > 2 or not is_eager(self):
+        if self.gate.kinetics.is_sweep or not is_eager(self):
             return None
         # Any form of the equations has the same chain.
         return TwoStates(self.passage.ungated, single(self.gate).kinetics).quick_solution()
 
     def _vouched(self) -> "ReactionTime":
-        """Itself, after a warning if its gate needs more returns than a sample can speak for."""
-        if is_validated() or not any(self.passage.ungated.unseen_outcomes()):
+        """Itself, after a warning if the result rests on more than a sample can speak for."""
+        ungated = self.passage.ungated
+        if is_validated() or not ungated.leg_traits().sampled:
             return self
-        doubtful = _evaluate(stop_gradient(self), _needs_too_many_returns)
-        message = (
-            "With this gate a walker returns to the target so often that the result depends on events which "
-            "the sample has hardly seen: a loss, a trip to another target, or a very long excursion. Sample "
-            "more walkers, or use the exact method."
-        )
-        return replaced(self, gate=cautioned(self.gate, doubtful, message))
+        gate = self.gate
+        if any(ungated.unseen_outcomes()):
+            gate = cautioned(gate, _evaluate(stop_gradient(self), _needs_too_many_returns), _MANY_RETURNS)
+        if ungated.hazards.interrupts:
+            gate = cautioned(gate, _evaluate(stop_gradient(self), _needs_too_quick_a_leg), _QUICK_LEGS)
+        return replaced(self, gate=gate)
 
     def _warn_if_censored(self, consequence: str) -> None:
         if is_censored(self.passage):
@@ -173,15 +210,25 @@ def solve(walk: Walk, gate: Gate | None = None) -> ReactionTime:
 
 
 def is_censored(passage: Passage) -> bool:
-    return passage.ungated.traits().censored
+    """Whether it matters that some of its walkers were stopped."""
+    ungated = passage.ungated
+    if not ungated.traits().censored:
+        return False
+    horizon = _horizon(ungated.legs) if ungated.hazards.interrupts else 0.0
+    return ungated.dwells.traits().censored or not ungated.hazards.has_ended_by(horizon)
+
+
+@precise
+def _horizon(legs: Legs) -> Reals:
+    return floats(legs.scales().horizon)
 
 
 @precise
 def _evaluate(time: ReactionTime, quantity: Callable[[ReactionTime], Quantity]) -> Quantity:
     """`quantity` at each gate of a sweep."""
-    rates = floats(time.gate.kinetics.rates)
-    if rates.ndim == 2:
+    if not time.gate.kinetics.is_sweep:
         return quantity(time)
+    rates = floats(time.gate.kinetics.rates)
     sweep = rates.reshape(-1, 2, 2)
     legs = time.passage.ungated.legs
     batch = legs.batch(2) if isinstance(legs, Direct) else legs.batch() // len(time.passage.targets) ** 2
@@ -219,6 +266,15 @@ def _needs_too_many_returns(time: ReactionTime) -> Flags:
     walkers = jnp.min(jnp.stack([sample.size() for sample in samples_in(ungated.legs)]))
     returns = jnp.sum(jnp.where(np.array(ungated.unseen_outcomes()[1:]), taken[1:], 0))
     return returns > jnp.sqrt(walkers)
+
+
+def _needs_too_quick_a_leg(time: ReactionTime) -> Flags:
+    """An interruption weighs each first passage by exp(-rate t), which leaves so many walkers in effect."""
+    ungated = time.passage.ungated
+    rate = floats(ungated.hazards.uniform_rate())
+    once, twice = ungated.legs.split(jnp.stack([rate, 2 * rate])).value[:, 0].sum(axis=-1)
+    walkers = jnp.min(jnp.stack([sample.size() for sample in samples_in(ungated.legs)]))
+    return ~(walkers * once * divide(once, twice) >= FEW_EVENTS)
 
 
 def _tail(time: ReactionTime) -> Tail:

@@ -1,17 +1,20 @@
 """What a gate of any size does during one wait on a node."""
 
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Inexact
+from jaxtyping import Float, Inexact, Integer
 
 from .._arrays import einsum, floats, ratio
-from .._types import Flags, Points, Reals, Stored
+from .._types import Flags, Parameter, Points, Reals, Stored
+from ..laws.survival import survival_transform
 from ..laws.transform import Pair
-from ..model.gate import Kinetics, Square
+from ..model.gate import Kinetics
+from ..model.hazards import Hazards
 from ..model.waiting import Waiting
 from .absorbing import absorbing_inverse
 from .spectrum import Drops, Spectrum, of_closed_states
@@ -19,42 +22,120 @@ from .spectrum import Drops, Spectrum, of_closed_states
 Matrices = Inexact[Array, "s nodes states states"]
 
 
+class NodeWaits(NamedTuple):
+    """The waits on some nodes."""
+
+    laws: Waiting
+    decay: Float[Stored, " nodes"] | None = None  # Where it differs by node.
+    leaving: Float[Stored, "nodes states"] | None = None  # Where the rates depend on the gate.
+
+    @property
+    def are_exponential(self) -> bool:
+        return self.laws.rates() is not None
+
+    def shifted(self, s: Points) -> Points:
+        """By (..., node), s plus the decay."""
+        return s[..., None] if self.decay is None else s[..., None] + floats(self.decay)[(None,) * s.ndim]
+
+    def pair(self, s: Points) -> Pair:
+        return self.laws.pair_by_node(self.shifted(s))
+
+    def survival(self, s: Points) -> Points:
+        has_mean = floats(self.laws.tail().exponent) > 1
+        return survival_transform(lambda z: self.laws.pair_by_node(z).complement, self.shifted(s), has_mean)
+
+
+class Contact(NamedTuple):
+    """The gate on the targets, in the `held_states`. If all targets are alike, one stands for them."""
+
+    rates: Float[Array, "kinds held held"]
+    reacting: Float[Array, "kinds held"]  # The rate of a reaction.
+
+
 class Dwell(NamedTuple):
-    """One wait on each target, from each closed state, weighted by exp(-s t). It ends if the gate opens."""
+    """One wait on each target, from each held state, weighted by exp(-s t). A reaction ends it."""
 
-    leaves: Matrices  # To the closed state in which the walker leaves.
-    opens: Inexact[Array, "s nodes states"]
-    lasts: Inexact[Array, "s nodes states"]  # The time spent in it.
-
-
-def closed_block(gate: Kinetics) -> tuple[Square, Float[Array, " closed"]]:
-    """The rates among the closed states, and those from each to a reactive one."""
-    rates = gate.flips()[gate.closed]
-    return rates[:, gate.closed], rates[:, np.array(gate.reactive)].sum(axis=1)
+    leaves: Matrices  # To the state in which the walker leaves.
+    reacts: Inexact[Array, "s nodes states"]
+    spent: Matrices  # The time in each state.
 
 
-def dwell_spectrum(dwells: Waiting, gate: Kinetics) -> Spectrum | None:
-    """Exponential waits need none."""
-    return None if dwells.rates() is not None else of_closed_states(*closed_block(gate))
+def held_states(gate: Kinetics, hazards: Hazards) -> Integer[np.ndarray, "#targets held"]:
+    """Those in which a walker can be on a target, and does not react at once."""
+    if hazards.reaction_rate is not None:
+        return np.arange(len(gate.states))[None]
+    is_closed = ~gate.reactive_on()
+    return np.nonzero(is_closed)[1].reshape(len(is_closed), -1)
 
 
-def _exponential(waiting: Waiting, rates: Square, absorption: Points, s: Points) -> tuple[Matrices, Matrices]:
-    """The gate's state when the wait ends, and the time that it spends in each state until then."""
-    leaving = floats(cast(Stored, waiting.rates()))[: None if waiting.shared() is None else 1]
-    spent = jax.vmap(lambda total: absorbing_inverse(rates, absorption + total)[0])(
-        (s[:, None] + leaving[None]).ravel()
-    )
-    spent = jnp.broadcast_to(spent.reshape(s.size, -1, *rates.shape), (s.size, waiting.size, *rates.shape))
-    return leaving[None, :, None, None] * spent, spent
+def contact_of(gate: Kinetics, hazards: Hazards) -> Contact:
+    flips = gate.flips()
+    is_reactive = gate.reactive_on()
+    if hazards.reaction_rate is not None:
+        reacting = floats(hazards.reaction_rate).reshape(-1, 1) * is_reactive
+        return Contact(jnp.broadcast_to(flips, (len(reacting), *flips.shape)), reacting)
+    held = held_states(gate, hazards)
+    opening = jnp.where(is_reactive[:, None], flips[held], 0).sum(axis=-1)
+    return Contact(flips[held[:, :, None], held[:, None]], opening)
+
+
+def dwell_spectrum(dwells: NodeWaits, contact: Contact) -> Spectrum | None:
+    """Exponential waits need none. With several kinds of target it has one more axis."""
+    if dwells.are_exponential:
+        return None
+    if len(contact.rates) == 1:
+        return of_closed_states(contact.rates[0], contact.reacting[0])
+    return jax.vmap(of_closed_states)(*contact)
+
+
+def _exponential(waits: NodeWaits, contact: Contact, s: Points) -> tuple[Matrices, Matrices]:
+    """The gate's state when the wait ends, and the time that it spends in each state until then.
+
+    If the rates depend on the gate, the first is left to be multiplied by the rate of each hop.
+    """
+    laws = waits.laws
+    leaving = cast(Stored, laws.rates())[: None if laws.shared() is None else 1, None]
+    leaving = floats(leaving if waits.leaving is None else waits.leaving)
+    absorption = (contact.reacting + leaving)[None] + waits.shifted(s)[..., None]
+    states = contact.rates.shape[1:]
+    rates = jnp.broadcast_to(contact.rates, (*absorption.shape[:2], *states))
+    spent = jax.vmap(absorbing_inverse)(rates.reshape(-1, *states), absorption.reshape(-1, states[0]))[0]
+    spent = jnp.broadcast_to(spent.reshape(rates.shape), (s.size, laws.size, *states))
+    return (leaving[None, :, None] * spent if waits.leaving is None else spent), spent
+
+
+def _away_from_targets(gate: Kinetics) -> Contact:
+    return Contact(gate.flips()[None], jnp.zeros((1, len(gate.states))))
 
 
 def over_wait(
-    waiting: Waiting, gate: Kinetics, spectrum: Spectrum | None, s: Inexact[Array, " s"]
+    waits: NodeWaits, gate: Kinetics, spectrum: Spectrum | None, s: Inexact[Array, " s"]
 ) -> Matrices:
     """psi(s I - Q)."""
     if spectrum is None:
-        return _exponential(waiting, gate.flips(), jnp.zeros(len(gate.states)), s)[0]
-    return propagator(Drops(waiting.pair, s), spectrum, not jnp.iscomplexobj(s))
+        return _exponential(waits, _away_from_targets(gate), s)[0]
+    return propagator(Drops(waits.pair, s), spectrum, not jnp.iscomplexobj(s))
+
+
+def during_wait(
+    waits: NodeWaits, gate: Kinetics, spectrum: Spectrum | None, s: Inexact[Array, " s"]
+) -> Matrices:
+    """The time that the gate spends in each state."""
+    if spectrum is None:
+        return _exponential(waits, _away_from_targets(gate), s)[1]
+    return time_in_states(waits.survival, spectrum, s)
+
+
+def time_in_states(
+    survival: Callable[[Points], Points], spectrum: Spectrum, s: Inexact[Array, " s"]
+) -> Points:
+    """The transform of a survival function, at s I - Q."""
+
+    def pair(z: Points) -> Pair:
+        value = survival(z)
+        return Pair(value, -value)
+
+    return propagator(Drops(pair, s), spectrum, not jnp.iscomplexobj(s))
 
 
 def propagator(drops: Drops, spectrum: Spectrum, real: bool) -> Points:
@@ -63,36 +144,49 @@ def propagator(drops: Drops, spectrum: Spectrum, real: bool) -> Points:
     return einsum("...,ab->...ab", drops.value, identity) - spectrum.integrate(drops, real)
 
 
-def on_targets(dwells: Waiting, gate: Kinetics, spectrum: Spectrum | None, s: Inexact[Array, " s"]) -> Dwell:
-    rates, opening = closed_block(gate)
+def on_targets(
+    dwells: NodeWaits, contact: Contact, spectrum: Spectrum | None, s: Inexact[Array, " s"]
+) -> Dwell:
     if spectrum is None:
-        leaves, spent = _exponential(dwells, rates, opening, s)
-    elif len(rates) == 1:
-        leaves, spent = (part[..., None, None] for part in one_closed_state(dwells, s + opening, opening))
+        leaves, spent = _exponential(dwells, contact, s)
+    elif contact.reacting.shape[1] == 1:
+        opening = contact.reacting[0]
+        parts = one_closed_state(dwells.laws, s + opening, opening, dwells.decay)
+        leaves, spent = (part[..., None, None] for part in parts)
+    elif len(contact.rates) == 1:
+        leaves, spent = _by_contour(dwells, spectrum, s, slice(None))
     else:
-        # From the lowest point, because the dwell's own transform may not converge at s.
-        drops = Drops(dwells.pair, s + spectrum.lowest)
-        real = not jnp.iscomplexobj(s)
-
-        def both(z: Points) -> Points:
-            return jnp.stack(
-                [drops(z - spectrum.lowest), one_closed_state(dwells, s[:, None] + z[None], z[0])[1]], -1
-            )
-
-        dropped, spent = jnp.moveaxis(spectrum.integrate(both, real), 2, 0)
-        leaves = einsum("sk,ab->skab", drops.value, jnp.eye(len(rates))) - dropped
-    return Dwell(leaves, einsum("skab,b->ska", spent, opening), spent.sum(axis=-1))
+        each = jax.vmap(lambda own, target: _by_contour(dwells, own, s, target[None]), out_axes=1)
+        leaves, spent = (part[:, :, 0] for part in each(spectrum, jnp.arange(dwells.laws.size)))
+    return Dwell(leaves, jnp.sum(spent * contact.reacting[None, :, None], axis=-1), spent)
 
 
-def one_closed_state(dwells: Waiting, z: Points, rate: Points) -> Pair:
+def _by_contour(
+    dwells: NodeWaits, spectrum: Spectrum, s: Points, targets: slice | Array
+) -> tuple[Matrices, Matrices]:
+    # From the lowest point, because the dwell's own transform may not converge at s.
+    drops = Drops(lambda z: Pair(*(part[..., targets] for part in dwells.pair(z))), s + spectrum.lowest)
+
+    def both(z: Points) -> Points:
+        lasts = one_closed_state(dwells.laws, s[:, None] + z[None], z[0], dwells.decay)[1]
+        return jnp.stack([drops(z - spectrum.lowest), lasts[..., targets]], -1)
+
+    dropped, spent = jnp.moveaxis(spectrum.integrate(both, not jnp.iscomplexobj(s)), 2, 0)
+    return einsum("sk,ab->skab", drops.value, jnp.eye(spent.shape[-1])) - dropped, spent
+
+
+def one_closed_state(dwells: Waiting, z: Points, rate: Points, decay: Parameter | None = None) -> Pair:
     """psi(z) and (1 - psi(z)) / z, by (..., target). `rate` gives the scale of z."""
+    z = NodeWaits(dwells, decay).shifted(z)
     z = jnp.where(z == 0, 1e-20 * jnp.max(jnp.abs(rate)), z)
-    psi, complement = dwells.pair(z)
-    return Pair(psi, ratio(complement, z[..., None]))
+    psi, complement = dwells.pair_by_node(z)
+    return Pair(psi, ratio(complement, z))
 
 
 def dwell_converges(dwells: Waiting, spectrum: Spectrum | None, dwell: Dwell, s: Reals) -> Flags:
     if spectrum is None:
         # The inverse is a series that converges exactly when no entry of it is negative.
-        return jnp.all(dwell.leaves >= 0, axis=(1, 2, 3)) & jnp.all(dwell.lasts > 0, axis=(1, 2))
-    return dwells.converges(s + spectrum.lowest) | (s + spectrum.lowest >= 0)
+        lasts = dwell.spent.sum(axis=-1)
+        return jnp.all(dwell.leaves >= 0, axis=(1, 2, 3)) & jnp.all(lasts > 0, axis=(1, 2))
+    lowest = s + jnp.min(spectrum.lowest)
+    return dwells.converges(lowest) | (lowest >= 0)

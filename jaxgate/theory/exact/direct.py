@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
-from jaxtyping import Float, Inexact, Integer
+from jaxtyping import Float, Inexact
 
-from ..._arrays import compiled, float64, floats, is_eager, map_in_batches, namespace, summed_by
+from ..._arrays import compiled, float64, floats, is_eager, map_in_batches
 from ..._errors import SolverError
 from ..._types import Flags, Parameter, Points, Reals, Scalar, Stored, Vector
 from ...laws.base import Law
@@ -17,46 +17,13 @@ from ...laws.transform import Scales, Tail, Traits
 from ...markov.chain import without_diagonal
 from ...markov.sparse import solver_for
 from ...model.legs import ByLeg, Legs, Split
-from ...model.moves import Moves
 from ...model.waiting import Waiting
 from .callback import solve_on_host
 from .elimination import Elimination
+from .graph import Graph
 
 _LARGEST_CORE = 2000
 _MOST_HOST_WORK = 2e7
-
-
-class Graph(NamedTuple):
-    """`Moves`, sorted by kind."""
-
-    rows: Integer[Stored, " edges"]
-    columns: Integer[Stored, " edges"]
-    probabilities: Float[Stored, " edges"]
-    lost: Float[Stored, " nodes"]
-    begin: Float[Stored, " nodes+1"]  # The last entry is the probability of being lost at once.
-
-    @staticmethod
-    def of(moves: Moves) -> "Graph":
-        rows = np.asarray(moves.rows)
-        columns = np.asarray(moves.columns)
-        probabilities = moves.probabilities
-        size = moves.nodes
-        starts = rows == size
-        inner = (rows < size) & (columns < size)
-        lost = summed_by(rows[~starts & ~inner], probabilities[~starts & ~inner], size)
-        return Graph(
-            rows[inner],
-            columns[inner],
-            probabilities[inner],
-            lost,
-            summed_by(columns[starts], probabilities[starts], size + 1),
-        )
-
-    def by_leg(self, x: Inexact[Stored, "nodes sides"], transit: int) -> Inexact[Stored, "legs sides"]:
-        """The mean of a quantity over the node on which each leg begins."""
-        first = (self.begin[:-1, None] * x).sum(axis=0, keepdims=True)
-        later = summed_by(self.rows, self.probabilities[:, None] * x[self.columns], len(x))[transit:]
-        return namespace(first, later).concatenate([first, later])  # type: ignore[no-any-return]
 
 
 class AtZero(NamedTuple):
@@ -71,7 +38,7 @@ class Direct(Legs):
     plan: Elimination | None  # Without one, the host solves.
     waiting: Waiting  # Of the transit nodes.
     cycle: Scalar  # The longest that can ripple, in hops.
-    at_zero: AtZero
+    known_at_zero: AtZero | None
     keeps_network: ClassVar[bool] = True
 
     def __init__(
@@ -81,17 +48,30 @@ class Direct(Legs):
         waiting: Waiting,
         cycle: Scalar,
         exponents: Vector | None,
+        for_legs: bool = True,
     ):
-        """`exponents` has that of each leg's tail, or is None where the heaviest law serves for all."""
+        """`exponents` has that of each leg's tail, or is None where the heaviest law serves for all.
+
+        Unless it is `for_legs`, only the network is wanted, and nothing is solved yet.
+        """
         self.graph = graph
         self.plan = plan
         self.waiting = waiting
         self.cycle = cycle
-        if is_eager((graph, waiting)):
+        if not for_legs:
+            self.known_at_zero = None
+        elif is_eager((graph, waiting)):
             with float64():
-                self.at_zero = self._at_zero(exponents, True)
+                self.known_at_zero = self._at_zero(exponents, True)
         else:
-            self.at_zero = self._at_zero(exponents, False)
+            self.known_at_zero = self._at_zero(exponents, False)
+
+    @property
+    def at_zero(self) -> AtZero:
+        return self.known_at_zero or self._at_zero(None, False)
+
+    def depends_on_gate(self) -> bool:
+        return self.graph.named is not None
 
     def _at_zero(self, exponents: Vector | None, eager: bool) -> AtZero:
         graph = self.graph
@@ -109,9 +89,7 @@ class Direct(Legs):
         def solve(*sides: Parameter) -> Stored:
             if eager:
                 return on_host.solve(np.stack(sides, axis=1))
-            return self.solve(floats(waits)[:, None, None], jnp.stack([absorption, *sides], axis=1)[:, None])[
-                :, 0
-            ]
+            return self._without_gate(floats(waits), jnp.stack([absorption, *sides], axis=1))
 
         leaving = self.waiting.rates() if eager else None
         described = _described(self.waiting) if leaving is None else (1 / leaving, np.inf, 0.0)
@@ -139,16 +117,20 @@ class Direct(Legs):
         return self.plan is None or self.plan.core_size * states > _LARGEST_CORE
 
     def solve(
-        self, hops: Inexact[Array, "nodes states states"], columns: Inexact[Array, "nodes states columns"]
+        self, blocks: Inexact[Array, "edges states states"], columns: Inexact[Array, "nodes states columns"]
     ) -> Inexact[Array, "nodes states columns-1"]:
-        """As `solve_absorbing`, where `hops` takes the gate from a walker's arrival on a node to its next
-        hop."""
-        blocks = hops[self.graph.rows] * floats(self.graph.probabilities)[:, None, None]
-        if self.plan is None or self.on_host(hops.shape[1]):
+        """As `solve_absorbing`, with the matrix given by edge."""
+        if self.plan is None or self.on_host(blocks.shape[1]):
             return solve_on_host(
                 jnp.asarray(self.graph.rows), jnp.asarray(self.graph.columns), blocks, columns
             )
         return self.plan.solve(blocks, columns)
+
+    def _without_gate(
+        self, waits: Inexact[Array, " nodes"], columns: Inexact[Array, "nodes columns"]
+    ) -> Inexact[Array, "nodes columns-1"]:
+        blocks = waits[self.graph.rows] * floats(self.graph.probabilities)
+        return self.solve(blocks[:, None, None], columns[:, None])[:, 0]
 
     def afford(self, points: int) -> None:
         if self.plan is None and points * len(self.graph.lost) > _MOST_HOST_WORK:
@@ -166,7 +148,7 @@ class Direct(Legs):
         columns = jnp.stack(
             [absorption, *(sources or (jnp.zeros_like(absorption), complement * arrival, ends))], axis=1
         )
-        return self.solve(psi[:, None, None], columns[:, None])[:, 0]
+        return self._without_gate(psi, columns)
 
     def split(self, s: Points) -> Split:
         def at(point: Points) -> Points:
@@ -200,13 +182,20 @@ class Direct(Legs):
         return self.waiting.traits()
 
     def scales(self) -> Scales:
-        return self.waiting.scales().in_cycles_of(self.cycle)
+        scales = self.waiting.scales()
+        if self.depends_on_gate():
+            fastest = jnp.max(
+                jax.ops.segment_sum(self.graph.probabilities, self.graph.rows, len(self.graph.lost))
+            )
+            scales |= Scales(fastest, pace=fastest)
+        return scales.in_cycles_of(self.cycle)
 
     def waiting_law(self) -> Law | None:
         return self.waiting.shared()
 
     def with_waiting(self, waiting: Law) -> Legs:
-        return Direct(self.graph, self.plan, Waiting((waiting,), self.waiting.size), self.cycle, None)
+        laws = Waiting((waiting,), self.waiting.size)
+        return Direct(self.graph, self.plan, laws, self.cycle, None, self.known_at_zero is not None)
 
 
 @compiled

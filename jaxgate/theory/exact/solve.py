@@ -1,6 +1,7 @@
 """The exact ungated passage. It is its walk, and the cheapest method that is accurate is chosen on use."""
 
 import contextlib
+import dataclasses
 import functools
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..._arrays import float64, is_traced, known_value
 from ..._checks import of_type
 from ..._errors import SolverError
 from ..._trees import Deferred
-from ..._types import Label, Vector
+from ..._types import Label, Tree, Vector
 from ...laws.base import Law
 from ...laws.heavy import MittagLeffler, Pareto
 from ...laws.parametric import Exponential, Gamma
@@ -17,19 +18,22 @@ from ...laws.transform import Traits
 from ...markov.chain import log_balance, without_diagonal
 from ...markov.solution import Solution
 from ...markov.sparse import one_thread
-from ...model.chain import Chain, can_ripple, chain_of
+from ...model.chain import Chain, can_ripple, chain_of, has_too_many_resets
 from ...model.edges import is_symmetric
 from ...model.gate import Kinetics
+from ...model.hazards import NO_HAZARDS, Hazards
 from ...model.legs import Legs, Subordinated
 from ...model.line import Line
+from ...model.motion import require_exponential
 from ...model.moves import moves_of
 from ...model.network import Network, strengths
 from ...model.passage import Passage, known_legs, passage_of
 from ...model.ungated import Ungated
 from ...model.waiting import Waiting
-from ...model.walk import Layout, Walk, tail_exponents, with_laws
-from .direct import Direct, Graph
+from ...model.walk import Layout, Walk, tail_exponents, with_hazards, with_laws
+from .direct import Direct
 from .elimination import Elimination
+from .graph import Graph
 from .line import LineHops
 from .modes import Modes
 from .reduction import Reduction
@@ -81,7 +85,7 @@ class Solved(Ungated, Deferred):
         if isinstance(layout.network, Line):
             offsets = (layout.places.starts - layout.places.targets[0]).astype(float)
             return Subordinated(LineHops(layout.network, offsets, layout.shares), layout.waiting.at(0))
-        return _reduced(layout) or _direct(layout)
+        return _reduced(layout) or _direct(layout, layout.is_plain)
 
     @property
     def dwells(self) -> Waiting:
@@ -94,7 +98,24 @@ class Solved(Ungated, Deferred):
     def walk(self) -> Walk:
         return self._walk
 
+    @property
+    def hazards(self) -> Hazards:
+        layout = self._walk.layout
+        return layout.hazards.on(layout.nodes)
+
+    def with_hazards(self, changes: dict[str, Tree]) -> Ungated:
+        return Solved(with_hazards(self._walk, dataclasses.replace(self._walk.setup.hazards, **changes)))
+
+    def is_plain(self) -> bool:
+        return self._walk.setup.hazards.is_empty and self._walk.setup.motion is None
+
+    def bare(self) -> Ungated:
+        bare = Solved(with_hazards(self._walk, NO_HAZARDS))
+        return bare.finer() or bare
+
     def with_dwells(self, dwells: Waiting) -> Ungated:
+        if self._walk.setup.motion is not None:
+            require_exponential(dwells.laws)
         return Solved(with_laws(self._walk, dwells=dwells))
 
     def waiting_law(self) -> Law | None:
@@ -103,6 +124,8 @@ class Solved(Ungated, Deferred):
         return None if has_rates else self._walk.layout.waits().shared()
 
     def with_waiting(self, waiting: Law) -> Ungated:
+        if self._walk.setup.motion is not None:
+            require_exponential([waiting])
         is_tied = self._walk.layout.everywhere().shared() is not None
         dwells = Waiting((waiting,), len(self.targets)) if is_tied else None
         return Solved(with_laws(self._walk, elsewhere=waiting, dwells=dwells))
@@ -127,21 +150,27 @@ class Solved(Ungated, Deferred):
         laws = layout.everywhere()
         if isinstance(layout.network, Line) or not all(type(law) is Exponential for law in laws.laws):
             return None
-        return laws.size * (len(gate.states) if is_traced(gate) else gate.in_use()[1].size)
+        if has_too_many_resets(layout):
+            return None
+        return laws.size * (len(gate.states) if is_traced(gate) else gate.entered().size)
 
     def chain(self, gate: Kinetics, leg: int = 0) -> Chain:
-        layout = self._walk.layout
-        leaving = layout.everywhere().rates()
-        assert leaving is not None
-        return chain_of(moves_of(layout), leaving, gate, leg)
+        return chain_of(self._walk.layout, gate, leg)
 
     def solution(self, gate: Kinetics, leg: int = 0) -> Solution:
         layout = self._walk.layout
 
         def solved() -> Solution:
-            return Solution(self.chain(gate, leg).sparse(), can_ripple(moves_of(layout), gate))
+            return Solution(self.chain(gate, leg).sparse(), can_ripple(layout, gate))
 
-        inputs = _hopping(layout), layout.everywhere().rates(), gate.in_use(), leg
+        inputs = (
+            _hopping(layout),
+            layout.everywhere().rates(),
+            gate.in_use(),
+            gate.states,
+            layout.hazards,
+            leg,
+        )
         return _network(layout).topology.memo("chain", inputs, solved)
 
 
@@ -152,14 +181,17 @@ def _network(layout: Layout) -> Network:
 
 def _hopping(layout: Layout) -> tuple[object, ...]:
     """All that decides where a walker goes, on the edges of its network."""
-    return _network(layout).weights, layout.shares, layout.places.starts, layout.places.targets
+    weights = (
+        _network(layout).weights if layout.motion is None else (layout.motion.rates, layout.motion.named)
+    )
+    return weights, layout.shares, layout.places.starts, layout.places.targets, layout.hazards.may_reset
 
 
 def _longest_cycle(layout: Layout) -> float:
     """In hops. A walk with detailed balance has no drive, and only goes to and fro."""
     network = _network(layout)
     weights = known_value(network.weights)
-    if weights is not None:
+    if weights is not None and layout.motion is None:
         matrix = without_diagonal(network.topology.matrix(np.array(weights, float)))
         if log_balance(matrix) is not None:
             return 2.0
@@ -167,7 +199,12 @@ def _longest_cycle(layout: Layout) -> float:
 
 
 def _reduced(layout: Layout) -> Legs | None:
-    """The legs as a few modes, where those are accurate."""
+    """The legs as a few modes, where those are accurate.
+
+    Their error is absolute, and resets or decay call for tiny values of the transform.
+    """
+    if not layout.is_plain:
+        return None
     waiting = layout.waits()
     if is_traced(_hopping(layout)) or waiting.size == 0 or len(layout.targets) > _MOST_REDUCED_TARGETS:
         return None
@@ -202,21 +239,26 @@ def _is_sharp(law: Law) -> bool:
     return stages is not None and bool(stages > _SHARPEST_REDUCED)
 
 
-def _direct(layout: Layout) -> Direct:
+def on_whole_network(layout: Layout) -> Ungated:
+    """The passage in the form that tells of each node."""
+    return known_legs(layout, _direct(layout, False))
+
+
+def _direct(layout: Layout, for_legs: bool = True) -> Direct:
     """The legs on the whole network."""
     waiting = layout.waits()
     memo = _network(layout).topology.memo
 
     def solved() -> Direct:
         assert layout.reach is not None
-        graph = Graph.of(moves_of(layout))
+        graph = Graph.of(layout)
         exponents = tail_exponents(waiting)
-        by_leg = None if exponents is None else layout.reach.least(exponents)
+        by_leg = None if exponents is None or not for_legs else layout.reach.least(exponents)
         pattern = np.asarray(graph.rows), np.asarray(graph.columns), len(graph.lost), is_traced(graph)
         plan = memo("plan", pattern, lambda: _plan(*pattern))
-        return Direct(graph, plan, waiting, np.array(_longest_cycle(layout)), by_leg)
+        return Direct(graph, plan, waiting, np.array(_longest_cycle(layout)), by_leg, for_legs)
 
-    return memo("direct", (_hopping(layout), waiting), solved)
+    return memo("direct", (_hopping(layout), waiting, for_legs), solved)
 
 
 def _plan(rows: np.ndarray, columns: np.ndarray, nodes: int, has_traced_weights: bool) -> Elimination | None:

@@ -1,0 +1,81 @@
+"""Motion that depends on the gate, as a plain walk on the chain of (node, gate state).
+
+The gate cannot then be left undrawn between visits, so each flip is a hop of that walk.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import is_traced
+from .._errors import InputError
+from .._labels import Labels
+from .._types import Nodes
+from ..model.chain import Chain, chain_of, has_too_many_resets
+from ..model.gate import ALWAYS_OPEN, Kinetics
+from ..model.moves import edges_in_use
+from ..model.network import Network, Topology
+from ..model.waiting import Waiting
+from ..model.walk import Layout, Places, SetByRates, Setup, Starts, layout_of
+from .recorder import Projection, projection_of
+
+
+class Stepped(NamedTuple):
+    """The walk and the gate that the engine steps, for those that were asked for."""
+
+    layout: Layout
+    gate: Kinetics
+    given: tuple[Layout, Kinetics] | None = None
+    chain: Chain | None = None
+
+    def projection(self) -> Projection:
+        own = projection_of(self.layout, self.gate)
+        if self.given is None or self.chain is None:
+            return own
+        layout, gate = self.given
+        assert isinstance(layout.network, Network)
+        transitions = self.chain.transitions
+        # The last entry of each table is what -1 finds.
+        edge_of_move = np.append(edges_in_use(layout), -1)
+        moves = np.full(transitions.sources.size, -1)
+        moves[: transitions.moves.size] = np.where(
+            transitions.moves < edge_of_move.size, transitions.moves, -1
+        )
+        edges = np.append(edge_of_move[moves][_by_source(self.chain)], -1)[own.edges]
+        states = len(gate.states)
+        row, state = np.divmod(transitions.places, states)
+        places = np.append(layout.nodes[row] * states + state, -1)[
+            np.minimum(self.layout.nodes, transitions.size)
+        ]
+        return Projection(edges, places[:, None], (layout.network.weights.size, layout.network.nodes, states))
+
+
+def stepped(layout: Layout, gate: Kinetics) -> Stepped:
+    if layout.motion is None:
+        return Stepped(layout, gate)
+    if has_too_many_resets(layout):
+        raise InputError(
+            "With mobility or network_in, a simulation cannot reset to so many starts on so large a network. "
+            "Use fewer starts, or solve."
+        )
+    chain = chain_of(layout, gate, with_loops=True)
+    transitions = chain.transitions
+    width = chain.initial.size
+    order = _by_source(chain)
+    indptr = np.searchsorted(transitions.sources[order], np.arange(width + 1)).astype(np.int32)
+    topology = Topology(indptr, transitions.destinations[order], Labels(range(width)), True, True)
+    starts = np.flatnonzero(np.ones(width) if is_traced(chain.initial) else chain.initial).astype(np.int32)
+    places = Places(starts, np.arange(chain.size, width - 1, dtype=np.int32), layout.targets)
+    setup = Setup(Starts(chain.initial[starts]), Waiting((SetByRates(),), width), places)
+    try:
+        return Stepped(
+            layout_of(Network(chain.rates[order], topology), setup), ALWAYS_OPEN, (layout, gate), chain
+        )
+    except InputError:
+        raise InputError(
+            "With this mobility and this gate, no walker can reach a target and react."
+        ) from None
+
+
+def _by_source(chain: Chain) -> Nodes:
+    return np.argsort(chain.transitions.sources, kind="stable")

@@ -1,0 +1,88 @@
+"""The shape of what a run records, and how the host turns the device's counts into `Traffic`."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Float, Integer
+
+from .._types import Nodes, Stored
+from ..model.gate import Kinetics, TargetGates
+from ..model.moves import edges_in_use, moves_of
+from ..model.network import Network
+from ..model.walk import Layout
+from ..results.traffic import Traffic
+from .traced_gates import GateChances
+
+# Batches are as many as keep the counts in the cache, within these bounds.
+_CACHED = 2**19
+_BATCHES = 8, 128
+
+
+class Counted(NamedTuple):
+    """By batch and then by move, or by node and gate state. The device has 32 bits, and the host 64."""
+
+    hops: Integer[Stored, " _"]
+    time: Float[Stored, "_ states"]
+
+
+class Recorder(eqx.Module):
+    gate: GateChances | None  # None if its states are not told apart.
+    batches: int = eqx.field(static=True)
+    moves: int = eqx.field(static=True)
+    transit: int = eqx.field(static=True)
+    nodes: int = eqx.field(static=True)
+    states: int = eqx.field(static=True)
+
+    def nothing(self, on_host: bool = False) -> Counted:
+        hops = np.zeros(self.batches * self.moves, np.int64 if on_host else np.int32)
+        return Counted(
+            hops, np.zeros((self.batches * self.nodes, self.states), float if on_host else np.float32)
+        )
+
+
+class Projection(NamedTuple):
+    """What the engine's moves and states are to the user. -1 stands for nothing."""
+
+    edges: Nodes  # By move.
+    places: Integer[np.ndarray, "nodes states"]  # A node times the number of columns, plus a column.
+    shape: tuple[int, int, int]  # The numbers of edges, nodes and columns.
+
+    @property
+    def batches(self) -> int:
+        return int(np.clip(1 << (_CACHED // self.edges.size).bit_length(), *_BATCHES))
+
+    def traffic(self, counted: Counted | None = None, walkers: range = range(0)) -> Traffic:
+        """Of these consecutive `walkers`, or of none."""
+        batches = self.batches
+        edges, nodes, columns = self.shape
+        if counted is None:
+            return Traffic(
+                np.zeros(batches, int), np.zeros((batches, edges), int), np.zeros((batches, nodes, columns))
+            )
+        sizes = [len(walkers[(batch - walkers.start) % batches :: batches]) for batch in range(batches)]
+        hops = _summed(np.reshape(counted.hops, (batches, -1)), self.edges, edges)
+        time = _summed(np.reshape(counted.time, (batches, -1)), self.places.ravel(), nodes * columns)
+        return Traffic(np.array(sizes), hops, time.reshape(batches, nodes, columns))
+
+
+def _summed(values: np.ndarray, places: Nodes, size: int) -> np.ndarray:
+    used = np.flatnonzero(places >= 0)
+    adding = sp.csr_array((np.ones(used.size, values.dtype), (places[used], used)), shape=(size, places.size))
+    return np.array([adding @ row for row in values])
+
+
+def projection_of(layout: Layout, gate: Kinetics) -> Projection:
+    assert isinstance(layout.network, Network)
+    edges = edges_in_use(layout)
+    edges = np.pad(edges, (0, len(moves_of(layout).rows) - edges.size), constant_values=-1)
+    columns = len(gate.states)
+    states = np.append(gate.closed, gate.reactive)
+    if isinstance(gate, TargetGates):
+        columns = 1
+        states = np.zeros(1, int)
+    elif gate.entered().size == 1:
+        states = gate.entered()
+    shape = layout.network.weights.size, layout.network.nodes, columns
+    return Projection(edges, layout.nodes[:, None] * columns + states[None], shape)

@@ -1,0 +1,146 @@
+"""Events that come at a constant rate, beside the hops: a reset, a death, and a reaction on a target."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import numpy as np
+
+from .._arrays import is_traced, known_value
+from .._checks import non_negative, positive, switch
+from .._errors import Argument, InputError
+from .._text import shown
+from .._trees import Constrained
+from .._types import Label, Nodes, Numeric, Parameter, Scalar
+from .line import Line
+from .network import Network
+from .selection import by_label, find
+
+Rates = Numeric | Mapping[Label, Numeric]
+
+
+class Hazards(Constrained):
+    """Each rate is None where the model has no such event. With no `reaction_rate` it reacts at once."""
+
+    reset: Parameter | None = None
+    decay: Parameter | None = None  # One number, or by node.
+    reaction_rate: Parameter | None = None  # One number, or by target.
+    reset_gate: bool = eqx.field(static=True, default=False)
+
+    def _checked(self) -> "Hazards":
+        return Hazards(
+            None if self.reset is None else non_negative(self.reset, "reset"),
+            None if self.decay is None else non_negative(self.decay, "decay"),
+            None if self.reaction_rate is None else positive(self.reaction_rate, "reaction_rate"),
+            self.reset_gate,
+        )
+
+    @property
+    def interrupts(self) -> bool:
+        """Whether a wait can end early, by a reset or a death."""
+        return self.reset is not None or self.decay is not None
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.interrupts and self.reaction_rate is None
+
+    @property
+    def may_reset(self) -> bool:
+        return self.reset is not None and (is_traced(self.reset) or bool(self.reset > 0))
+
+    @property
+    def local_decay(self) -> Parameter | None:
+        """The decay, if it differs by node."""
+        return self.decay if np.ndim(self.decay) else None
+
+    def uniform_rate(self) -> Scalar:
+        """That of the interruptions which are alike on every node."""
+        rates = [rate for rate in (self.reset, self.decay) if rate is not None and rate.ndim == 0]
+        return sum(rates, start=0.0)
+
+    def decay_on(self, nodes: Nodes) -> Parameter:
+        if self.decay is None:
+            return np.zeros(nodes.size)
+        return self.decay[nodes] if self.decay.ndim else self.decay * np.ones(nodes.size)
+
+    def on(self, nodes: Nodes) -> "Hazards":
+        """For these nodes alone."""
+        if self.local_decay is None:
+            return self
+        return Hazards(self.reset, self.decay_on(nodes), self.reaction_rate, self.reset_gate)
+
+    def has_ended_by(self, time: Scalar) -> bool:
+        """Whether it is known that no leg goes on for so long."""
+        rate = known_value(self.uniform_rate())
+        return rate is not None and not is_traced(time) and bool(rate > 0 and rate * time > 40)
+
+    def shown(self) -> dict[str, str]:
+        rates = {"reset": self.reset, "decay": self.decay, "reaction_rate": self.reaction_rate}
+        texts = {name: shown(rate) for name, rate in rates.items() if rate is not None}
+        return texts | ({"reset_gate": "True"} if self.reset_gate else {})
+
+
+NO_HAZARDS = Hazards()
+
+
+def reset_rate(rate: Numeric | None) -> Parameter | None:
+    if rate is None:
+        return None
+    checked = non_negative(rate, "reset")
+    if checked.ndim:
+        raise InputError(Argument("reset"), " must be one number. For a sweep, use jax.vmap or a loop.")
+    return checked
+
+
+def decay_rates(rates: Rates | None, network: Network | Line | None) -> Parameter | None:
+    """A mapping leaves the other nodes at 0. Without a `network` only one number will do."""
+    if rates is None:
+        return None
+    if isinstance(network, Network):
+        rates = by_label(network, rates)
+        if isinstance(rates, Mapping):
+            nodes = [find(network, label, "node") for label in rates]
+            values = non_negative([*rates.values(), 0.0], "decay")
+            place = np.full(network.nodes, len(nodes))
+            place[nodes] = np.arange(len(nodes))
+            rates = values[place]
+    checked = non_negative(rates, "decay")
+    if checked.ndim and not isinstance(network, Network):
+        raise InputError(
+            Argument("decay"), " must be one number here. Only a walk on a Network takes one for each node."
+        )
+    if isinstance(network, Network) and checked.shape not in ((), (network.nodes,)):
+        raise InputError(
+            Argument("decay"),
+            f" must be one number, or one for each of {network.nodes} nodes, but has shape {checked.shape}.",
+        )
+    return checked
+
+
+def reaction_rates(rates: Rates | None, targets: tuple[Label, ...]) -> Parameter | None:
+    """An infinite rate is a reaction at once."""
+    if rates is None or (isinstance(rates, float) and rates == np.inf):
+        return None
+    if isinstance(rates, Mapping):
+        by_text = {str(label): rate for label, rate in rates.items()}
+        if by_text.keys() != set(map(str, targets)):
+            raise InputError(Argument("reaction_rate"), f" must name each of the targets {shown(targets)}.")
+        rates = [by_text[str(label)] for label in targets]
+    checked = positive(rates, "reaction_rate")
+    if checked.shape not in ((), (len(targets),)):
+        raise InputError(
+            Argument("reaction_rate"),
+            f" must be one number, or one for each of {len(targets)} targets, but has shape {checked.shape}.",
+        )
+    return checked
+
+
+def hazards_of(
+    network: Network | Line,
+    targets: tuple[Label, ...],
+    reset: Numeric | None,
+    reset_gate: bool,
+    decay: Rates | None,
+    reaction_rate: Rates | None,
+) -> Hazards:
+    rates = reset_rate(reset), decay_rates(decay, network), reaction_rates(reaction_rate, targets)
+    return Hazards(*rates, switch(reset_gate, "reset_gate"))

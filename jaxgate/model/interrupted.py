@@ -1,0 +1,104 @@
+"""The legs of an ungated walk that is reset, or decays, at one rate everywhere (Evans and Majumdar, Phys. Rev.
+Lett. 106, 2011; Reuveni, Phys. Rev. Lett. 116, 2016)."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import divide, floats
+from .._types import Flags, Points, Reals
+from ..laws.base import Derived
+from ..laws.survival import survival_transform
+from ..laws.transform import Pair, Scales, Tail, Traits, Transform, derivative
+from .hazards import Hazards
+from .legs import Legs
+
+
+class LegEnds(NamedTuple):
+    """By (..., leg), for legs that are interrupted, and weighted by exp(-s t)."""
+
+    lasts: Points  # The time that it takes. It has no meaning for a walker that is lost for good.
+    fails: Points  # It is discounted, dies, or is lost for good.
+
+
+def leg_survival(legs: Legs, z: Points) -> Points:
+    """By (..., leg), the transform of the survival function. A lost walker stays so until it is reset."""
+    has_mean = floats(legs.tail().exponent) > 1
+    ended = survival_transform(lambda x: legs.split(x[..., 0]).fall.sum(axis=-1), z[..., None], has_mean)
+    return ended + divide(legs.unfinished()[(None,) * z.ndim], z[..., None])
+
+
+def leg_ends(legs: Legs, hazards: Hazards, s: Points) -> LegEnds:
+    z = s + floats(hazards.uniform_rate())
+    lasts = leg_survival(legs, z)
+    loss = s if hazards.decay is None else s + floats(hazards.decay)
+    for_good = jnp.where(z[..., None] == 0, legs.unfinished()[(None,) * s.ndim], 0)
+    return LegEnds(lasts, loss[..., None] * lasts + for_good)
+
+
+class InterruptedTransform(Transform):
+    """The time from the beginning of a leg until the walker is on a target, over all its resets."""
+
+    legs: Legs
+    hazards: Hazards
+    index: int = eqx.field(static=True)
+
+    def _rate(self) -> Reals:
+        return floats(self.hazards.uniform_rate())
+
+    def pair(self, s: Points) -> Pair:
+        arrives = self.legs.split(s + self._rate()).value.sum(axis=-1)
+        lasts, fails = leg_ends(self.legs, self.hazards, s)
+        reset = 0.0 if self.hazards.reset is None else floats(self.hazards.reset)
+        attempts = divide(reset * lasts[..., self.index], arrives[..., 0] + fails[..., 0])
+        return Pair(*(part[..., self.index] + attempts * part[..., 0] for part in (arrives, fails)))
+
+    def mean(self) -> Reals:
+        mean = derivative(lambda s: self.pair(s).complement, 1)(jnp.zeros(()))
+        return jnp.where(floats(self.tail().exponent) > 1, mean, jnp.inf)
+
+    def tail(self) -> Tail:
+        never = self.pair(jnp.zeros(())).complement
+        ended = self.tail_if_ended()
+        return Tail(jnp.where(never > 0, 0, ended.exponent), jnp.where(never > 0, never, ended.amplitude))
+
+    def tail_if_ended(self) -> Tail:
+        return cut_off(Tail(*(floats(x)[self.index] for x in self.legs.tail())), self._rate())
+
+    def converges(self, s: Reals) -> Flags:
+        z = s + self._rate()
+        renews = (
+            self.legs.split(z).value.sum(axis=-1)[..., 0] + leg_ends(self.legs, self.hazards, s).fails[..., 0]
+        )
+        return legs_converge(self.legs, z) & (renews > 0)
+
+    def traits(self) -> Traits:
+        return self.legs.traits()
+
+    def scales(self) -> Scales:
+        return self.legs.scales() | Scales(self._rate())
+
+
+class InterruptedLeg(Derived):
+    _transform: InterruptedTransform
+
+    def __repr__(self) -> str:
+        name = "a return time" if self._transform.index else "the first passage"
+        return f"<{name} with {', '.join(map('='.join, self._transform.hazards.shown().items()))}>"
+
+    def as_transform(self) -> Transform:
+        return self._transform
+
+
+def cut_off(tail: Tail, rate: Reals) -> Tail:
+    """The tail of a time that is interrupted at this rate."""
+    return Tail(
+        jnp.where(rate > 0, np.inf, floats(tail.exponent)), jnp.where(rate > 0, 0, floats(tail.amplitude))
+    )
+
+
+def legs_converge(legs: Legs, z: Reals) -> Flags:
+    """At any real z, with the wait of a lost walker."""
+    return (z > 0) | (legs.converges(z) & ~jnp.any(legs.unfinished() > 0))

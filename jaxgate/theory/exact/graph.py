@@ -1,0 +1,63 @@
+"""The moves of a walk, sorted by kind for the solvers."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Inexact, Integer
+
+from ..._arrays import floats, namespace, summed_by
+from ..._types import Stored
+from ...model.gate import Kinetics
+from ...model.motion import NamedStates
+from ...model.moves import moves_of, rates_by_state
+from ...model.walk import Layout
+
+
+class Graph(NamedTuple):
+    """If the motion depends on the gate, it has rates for probabilities, with a column for each way to move."""
+
+    rows: Integer[Stored, " edges"]
+    columns: Integer[Stored, " edges"]
+    probabilities: Float[Stored, "edges *ways"]
+    lost: Float[Stored, "nodes *ways"]
+    begin: Float[Stored, " nodes+1"]  # The last entry is the probability of being lost at once.
+    named: NamedStates | None
+
+    @staticmethod
+    def of(layout: Layout) -> "Graph":
+        moves = moves_of(layout)
+        rows = np.asarray(moves.rows)
+        columns = np.asarray(moves.columns)
+        probabilities = moves.probabilities if layout.motion is None else rates_by_state(layout, moves)
+        size = moves.nodes
+        starts = rows == size
+        inner = (rows < size) & (columns < size)
+        return Graph(
+            rows[inner],
+            columns[inner],
+            probabilities[inner],
+            summed_by(rows[~starts & ~inner], probabilities[~starts & ~inner], size),
+            summed_by(columns[starts], moves.probabilities[starts], size + 1),
+            None if layout.motion is None else layout.motion.named,
+        )
+
+    def by_state(self, values: Float[Stored, "size *ways"], gate: Kinetics) -> Float[Stored, "size _"]:
+        """`probabilities` or `lost`, with a column for each state of the gate, or one for all."""
+        return values[:, None] if self.named is None else values[:, self.named.columns(gate.states)]
+
+    def leaving(self, gate: Kinetics) -> Float[Stored, "nodes states"]:
+        """The total rate out of each node."""
+        return self.by_state(summed_by(self.rows, self.probabilities, len(self.lost)) + self.lost, gate)
+
+    def blocks(
+        self, hops: Inexact[Array, "nodes states states"], gate: Kinetics
+    ) -> Inexact[Array, "edges states states"]:
+        """From the arrival on an edge's source to that on its destination."""
+        return hops[self.rows] * floats(self.by_state(self.probabilities, gate))[:, None]
+
+    def by_leg(self, x: Inexact[Stored, "nodes sides"], transit: int) -> Inexact[Stored, "legs sides"]:
+        """The mean of a quantity over the node on which each leg begins."""
+        first = (self.begin[:-1, None] * x).sum(axis=0, keepdims=True)
+        later = summed_by(self.rows, self.probabilities[:, None] * x[self.columns], len(x))[transit:]
+        return namespace(first, later).concatenate([first, later])  # type: ignore[no-any-return]

@@ -1,0 +1,157 @@
+"""Exact laws that also tell where their walkers go, and the law of those that react on some targets."""
+
+import abc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays import epsilon, floats, is_eager, ratio, rounded, stop_gradient
+from .._checks import switch, whole_number
+from .._errors import InputError
+from .._text import shown
+from .._types import Flags, Parameter, Points, Reals, Stored
+from ..laws.base import Derived, transform_pair
+from ..laws.transform import Curves, LogCurve, Pair, Scales, Tail, Traits, Transform
+from ..markov.routes import Pairs, Pathway
+from ..markov.solution import Solution
+from ..model.gate import Kinetics
+from ..model.propagated import ChainTransform, HasChain
+from .equations import Equations
+from .flows import Flows
+from .targets import OnTargets
+
+
+class Located(Derived):
+    @abc.abstractmethod
+    def flows(self) -> Flows:
+        """For jaxgate's own use."""
+
+    def occupancy(self, by_state: bool = False) -> Reals:
+        """The mean time that a walker spends on each node before it reacts or is lost.
+
+        Args:
+            by_state: Whether to give a column for each state of the gate.
+
+        Returns:
+            An array in the order of the network's `labels`. If all walkers react, it sums to the mean.
+
+        Example:
+            >>> time = jg.solve(jg.Walk(jg.chain(3), start=2, target=0))
+            >>> time.occupancy().round(3).tolist()
+            [0.0, 2.0, 2.0]
+        """
+        flows = self.flows()
+        return _as_result(flows, flows.occupancy(switch(by_state, "by_state")))
+
+    def flux(self, net: bool = False, *, edges: Pairs | None = None) -> Reals:
+        """The mean number of hops along each edge. A reset is no hop.
+
+        Args:
+            net: Whether to subtract the hops back, so that one direction of each edge is negative.
+            edges: Pairs of labels, such as those of a network in `network_in`.
+
+        Returns:
+            An array in the order of `edges`, which are by default the network's `edge_labels()`.
+        """
+        flows = self.flows()
+        return _as_result(
+            flows, flows.routes.listed(flows.net_flux() if switch(net, "net") else flows.flux(), edges)
+        )
+
+    def pathways(self, n: int = 1) -> list[Pathway]:
+        """The `n` paths that carry most of the net flux, or all if there are fewer. It cannot be traced.
+
+        Returns:
+            A list of (nodes, share), from the widest down. The shares of all paths sum to 1.
+        """
+        count = whole_number(n, "n")
+        flows = self.flows()
+        if not flows.is_known:
+            raise InputError("pathways cannot run under jit, vmap or grad. flux can.")
+        return flows.routes.pathways(np.asarray(flows.net_flux()), np.asarray(flows.reactions()), count)
+
+
+def _as_result(flows: Flows, values: Parameter) -> Reals:
+    return rounded(values) if flows.is_known else floats(values)
+
+
+class GivenTransform(ChainTransform):
+    """The reaction time of the walkers that react on the `chosen` targets."""
+
+    whole: Equations
+    chosen: Float[Stored, " targets"]
+
+    def prepared(self) -> Transform:
+        return GivenTransform(self.whole.prepared(), self.chosen)
+
+    def chain_source(self) -> tuple[HasChain, Kinetics, int]:
+        return self.whole.chain_source()
+
+    def solution(self) -> Solution | None:
+        solution = super().solution()
+        return None if solution is None else solution.given(np.append(self.chosen, 0))
+
+    def propagated(self, curves: Curves, t: Reals, chosen: Parameter | None = None) -> LogCurve | None:
+        part = self.whole.propagated(curves, t, self.chosen)
+        if part is None:
+            return None
+        log_total = jnp.log(transform_pair(OnTargets(self.whole, self.chosen), 0.0).value)
+        return LogCurve(part.value - log_total, part.error - stop_gradient(log_total))
+
+    def pair(self, s: Points) -> Pair:
+        values = self.whole.on_targets(jnp.append(s, 0), floats(self.chosen))
+        value = ratio(values[:-1], values[-1]).reshape(s.shape)
+        complement = 1 - value
+        return Pair(value, complement - stop_gradient(jnp.where(s == 0, complement, 0)))
+
+    def mean(self) -> Reals:
+        totals = self.whole.totals()
+        # The slope is taken in the walk's own unit of time, in which it cannot overflow.
+        unit = stop_gradient(jnp.where((totals.time > 0) & (totals.time < jnp.inf), totals.time, 1))
+        slope = jax.jvp(lambda s: self.pair(s).value, (jnp.zeros(()),), (ratio(1.0, unit),))[1]
+        return jnp.where(floats(totals.tail.exponent) > 1, -slope * unit, jnp.inf)
+
+    def tail(self) -> Tail:
+        """The amplitude of a power law is known only where the condition always holds."""
+        totals = self.whole.totals()
+        exponent, amplitude = map(floats, totals.tail)
+        is_known = jnp.isinf(exponent) | (jnp.all(floats(self.chosen) > 0) & ~totals.can_lose)
+        return Tail(exponent, jnp.where(is_known, amplitude, jnp.nan))
+
+    def tail_if_ended(self) -> Tail:
+        return self.tail()
+
+    def converges(self, s: Reals) -> Flags:
+        return self.whole.converges(s)
+
+    def scales(self) -> Scales:
+        # The complement is a difference.
+        return self.whole.scales() | Scales(noise=epsilon())
+
+    def traits(self) -> Traits:
+        return self.whole.traits()
+
+    def finer(self) -> Transform | None:
+        finer = self.whole.finer()
+        return GivenTransform(finer, self.chosen) if isinstance(finer, Equations) else None
+
+
+class GivenTarget(Located):
+    """The `Law` of the time of the walkers that react on some of the targets."""
+
+    _transform: GivenTransform
+
+    def as_transform(self) -> Transform:
+        return self._transform
+
+    def flows(self) -> Flows:
+        whole = self._transform.whole
+        return Flows(whole.ungated, whole.gate, self._transform.chosen)
+
+    def __repr__(self) -> str:
+        marks = self._transform.chosen
+        targets = self._transform.whole.ungated.targets
+        chosen = [label for label, mark in zip(targets, marks) if mark] if is_eager(marks) else "some targets"
+        return f"<the reaction time given {shown(chosen)}>"

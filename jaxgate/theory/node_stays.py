@@ -1,0 +1,127 @@
+"""A stay on each node of a network, with a gate of any size."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Inexact
+
+from .._arrays import floats
+from .._types import Flags, Reals
+from ..laws.transform import Tail
+from ..model.gate import Kinetics
+from ..model.hazards import Hazards
+from ..model.interrupted import cut_off
+from ..model.waiting import Waiting
+from .exact.graph import Graph
+from .renewal import Spectra, Stays, in_all_states, resets_during
+from .spectrum import of_whole_gate
+from .waits import (
+    Dwell,
+    Matrices,
+    NodeWaits,
+    contact_of,
+    during_wait,
+    dwell_converges,
+    dwell_spectrum,
+    held_states,
+    on_targets,
+    over_wait,
+)
+
+
+class NodeStays(eqx.Module):
+    graph: Graph
+    waiting: Waiting  # Of the transit nodes.
+    dwells: Waiting
+    gate: Kinetics
+    hazards: Hazards
+    known: Spectra | None = None
+
+    def _waits(self) -> tuple[NodeWaits, NodeWaits]:
+        """On the transit nodes, and on the targets."""
+        transit = self.waiting.size
+        decay = self.hazards.local_decay
+        away = NodeWaits(self.waiting, None if decay is None else decay[:transit])
+        there = NodeWaits(self.dwells, None if decay is None else decay[transit:])
+        if self.graph.named is None:
+            return away, there
+        leaving = self.graph.leaving(self.gate)
+        held = leaving[transit:][np.arange(self.dwells.size)[:, None], held_states(self.gate, self.hazards)]
+        return away._replace(leaving=leaving[:transit]), there._replace(leaving=held)
+
+    def spectra(self) -> Spectra:
+        if self.known is not None:
+            return self.known
+        away, there = self._waits()
+        longest = jnp.max(self._finite_means(), initial=0)
+        whole = None if away.are_exponential else of_whole_gate(self.gate.flips(), longest)
+        return whole, dwell_spectrum(there, contact_of(self.gate, self.hazards))
+
+    def _finite_means(self) -> Reals:
+        means = self.waiting.mean()
+        return jnp.where(jnp.isinf(means), 0, means)
+
+    def _shifted(self, s: Inexact[Array, " s"]) -> Inexact[Array, " s"]:
+        return s + floats(self.hazards.uniform_rate())
+
+    def _dwell(self, s: Inexact[Array, " s"]) -> Dwell:
+        contact = contact_of(self.gate, self.hazards)
+        return on_targets(self._waits()[1], contact, self.spectra()[1], self._shifted(s))
+
+    def _with_transit(self, dwell: Dwell, s: Inexact[Array, " s"]) -> Matrices:
+        away = during_wait(self._waits()[0], self.gate, self.spectra()[0], self._shifted(s))
+        return jnp.concatenate([away, dwell.spent], axis=1)
+
+    def time_in_states(self) -> Float[Array, "nodes states states"]:
+        """The mean time of each stay in each state of the gate, or 0 where that is infinite."""
+        zero = jnp.zeros(1)
+        return self._with_transit(in_all_states(self._dwell(zero), self.gate, self.hazards), zero)[0]
+
+    def at(self, s: Inexact[Array, " s"]) -> Stays:
+        return self._at(s)[0]
+
+    def at_zero(self) -> tuple[Stays, Float[Array, "nodes states"]]:
+        """With the mean time that each stay takes, or 0 where that is infinite."""
+        stays, lasts = self._at(jnp.zeros(1))
+        return stays.single(), lasts[0]
+
+    def _at(self, s: Inexact[Array, " s"]) -> tuple[Stays, Inexact[Array, "s nodes states"]]:
+        """The second part is for `at_zero`."""
+        gate = self.gate
+        hazards = self.hazards
+        dwell = in_all_states(self._dwell(s), gate, hazards)
+        waits = over_wait(self._waits()[0], gate, self.spectra()[0], self._shifted(s))
+        hops = jnp.concatenate([waits, dwell.leaves], axis=1)
+        if hazards.interrupts or self.graph.named is not None:
+            spent = self._with_transit(dwell, s)
+            lasts = spent.sum(axis=-1)
+            decay = floats(hazards.decay_on(np.arange(hops.shape[1])))
+            stopped = (s[:, None] + decay[None])[..., None] * lasts
+            resets = resets_during(spent, gate, hazards)
+        else:
+            dwelt = dwell.spent.sum(axis=-1)
+            each = jnp.ones_like(waits[..., 0])
+            lasts = jnp.concatenate([self._finite_means()[None, :, None] * each, dwelt], axis=1)
+            discounted = self.waiting.pair(s).complement[..., None] * each
+            stopped = jnp.concatenate([discounted, s[:, None, None] * dwelt], axis=1)
+            resets = None
+        lost = jnp.sum(hops * floats(self.graph.by_state(self.graph.lost, gate))[None, :, None], axis=-1)
+        reacts = jnp.concatenate([jnp.zeros_like(waits[..., 0]), dwell.reacts], axis=1)
+        return Stays(hops, reacts, stopped + lost, resets), lasts
+
+    def tail(self) -> Tail:
+        """By transit node."""
+        return cut_off(self.waiting.tail(), self._waits()[0].shifted(self._shifted(jnp.zeros(1)))[0])
+
+    def lacks_moment(self, order: int) -> Flags:
+        """By node."""
+        return jnp.pad(floats(self.tail().exponent) <= order, (0, self.dwells.size))
+
+    def converges(self, s: Reals) -> Flags:
+        z = self._shifted(s)
+        if self.graph.named is None:
+            away = self.waiting.converges(z) | (z > 0)
+        else:
+            away = jnp.all(over_wait(self._waits()[0], self.gate, None, z) >= 0, axis=(1, 2, 3))
+        return away & dwell_converges(self.dwells, self.spectra()[1], self._dwell(s), z)
