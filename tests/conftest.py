@@ -1,10 +1,12 @@
+import json
 import os
 import signal
 
+import interface
 import jax
 import pytest
 
-from jaxgate import _compiler
+from jaxgate import _compiler, cli
 from jaxgate.cli.cache import keep_compiled_code
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
@@ -37,3 +39,15 @@ def _quick_compilation(request, monkeypatch):
 @pytest.fixture(autouse=True)
 def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def ask(capsys):
+    def run(line):
+        status, output = cli.run([*line.split(), "--json"]), capsys.readouterr()
+        assert status == 0, output.err
+        answer = json.loads(output.out, parse_constant=pytest.fail)
+        assert set(interface.released()["json"].get(line, ())) <= interface.json_keys(answer)
+        return answer
+
+    return run

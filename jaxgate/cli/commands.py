@@ -68,6 +68,7 @@ _add(
     "Simulate gated walkers directly.",
     flags.network,
     flags.walk,
+    flags.events(),
     flags.gate(),
     flags.sampling(None),
     option(
@@ -81,6 +82,8 @@ _add(
     option("--max-time", type=float, help="Censor a walker at this time."),
     flags.max_hops,
     option("--out", metavar="FILE", help="Save the times as .npz or .csv, as the run goes."),
+    option("--by-node", metavar="FILE", help="Save the mean time on each node, as .csv."),
+    flags.by_edge,
     option("--resume", is_flag=True, help="Continue the run in --out."),
     option("--distributed", is_flag=True, help="Share the work among the processes of a cluster job."),
     option("--coordinator", metavar="HOST:PORT", help="With the next two, where JAX cannot detect the job."),
@@ -94,9 +97,19 @@ _add(
     "Solve for the reaction time exactly.",
     flags.network,
     flags.walk,
+    flags.events(),
     flags.gate(),
     option("--times", type=Grid(), help="Also give the density and the survival at these times."),
-    option("--by-node", metavar="FILE", help="Save the mean and the chances from every start, as .csv."),
+    option(
+        "--by-node", metavar="FILE", help="Save the occupancy, and the results from every start, as .csv."
+    ),
+    flags.by_edge,
+    option(
+        "--pathways",
+        type=flags.Count(),
+        metavar="N",
+        help="List the N paths that carry most of the net flux.",
+    ),
     flags.device,
     flags.spelling(),
     flags.plot,
@@ -106,6 +119,7 @@ _add(
     "The mean reaction time over grids of rates. A GRID is 1,2,5 or 1e-3:1e3:200 (log-spaced).",
     flags.network,
     flags.walk,
+    flags.events(", as a grid"),
     flags.gate(Grid(), ", as a grid"),
     option("--lambda", "relaxation", type=Grid(), help="A grid of alpha + beta, in place of those two."),
     option(
@@ -125,9 +139,13 @@ _add(
     flags.network,
     click.argument("times", nargs=-1, required=True),
     flags.walk,
+    flags.events("; a first guess if it is free"),
     flags.gate(float, "; a first guess if it is free"),
     option(
-        "--free", multiple=True, metavar="NAME", help="Also fit this: gamma, waiting.rate, A->B, start:A."
+        "--free",
+        multiple=True,
+        metavar="NAME",
+        help="Also fit this: gamma, waiting.rate, A->B, start:A, reset, mobility.reactive.",
     ),
     option("--fix", multiple=True, metavar="NAME=VALUE", help="Hold a parameter, such as alpha=2."),
     option(

@@ -1,7 +1,6 @@
 """jaxgate demo"""
 
 import dataclasses
-import importlib.util
 from concurrent import futures
 from types import ModuleType
 
@@ -18,10 +17,11 @@ from ..model.walk import Walk
 from ..results.run import Run
 from ..simulation.simulate import simulate
 from ..theory.exact.solve import solve_passage
-from ..theory.reaction import ReactionTime
+from ..theory.reaction import ReactionTime, solve
 from .fit import as_values
 from .output import Report
 from .text import with_error
+from .traffic import list_pathways
 
 _LAMBDAS = np.geomspace(0.01, 100, 201)
 _SIMULATED = slice(0, None, 50)
@@ -90,12 +90,13 @@ def run(report: Report, options: DemoRequest) -> None:
         *str(result).splitlines(),
     )
 
+    exact = solve(walk, Gate(lambdas[_FITTED] / 2, lambdas[_FITTED] / 2))
+    _report_traffic(report, exact)
+
     def paint(plots: ModuleType, figure: Foreign) -> None:
-        can_draw_network = importlib.util.find_spec("networkx") is not None
-        axes = figure.subplot_mosaic("nsf\nnsr" if can_draw_network else "sf\nsr", height_ratios=(3, 1))
+        axes = figure.subplot_mosaic("nsf\nnsr", height_ratios=(3, 1), width_ratios=(1.7, 1, 1))
         axes["r"].sharex(axes["f"])
-        if can_draw_network:
-            plots.network(walk, ax=axes["n"])
+        plots.network(exact, ax=axes["n"])
         plots.sweep(
             _LAMBDAS, mean, stderr, ax=axes["s"], xlabel=r"$\lambda = \alpha + \beta$", label="hybrid"
         )
@@ -103,4 +104,12 @@ def run(report: Report, options: DemoRequest) -> None:
         axes["s"].legend()
         plots.fit(result, axes=(axes["f"], axes["r"]))
 
-    report.draw(paint, (12.5, 4))
+    report.draw(paint, (15, 4.2))
+
+
+def _report_traffic(report: Report, time: ReactionTime) -> None:
+    shares = np.asarray(time.occupancy() / time.mean())
+    busiest = ", ".join(f"{member} ({shares[member]:.0%})" for member in np.argsort(-shares)[:4])
+    report.values["occupancy"] = np.asarray(time.occupancy())
+    report.say("", f"With that gate the walkers spend most of their time on the members {busiest}.")
+    list_pathways(report, time, 4)

@@ -127,6 +127,27 @@ walk = together(
 )
 
 
+def events(remark: str = "") -> Decorator:
+    """The rates are read as grids, which only a sweep takes."""
+    return together(
+        click.option("--reset", type=Grid(), metavar="RATE", help=f"Of returning to the start{remark}."),
+        click.option("--reset-gate", is_flag=True, help="A reset draws the gate's initial state anew."),
+        click.option("--decay", type=Grid(), metavar="RATE", help=f"Of the walker's death{remark}."),
+        click.option(
+            "--reaction-rate",
+            type=Grid(),
+            metavar="RATE",
+            help=f"Of reacting while on a target and reactive{remark}. [default: at once]",
+        ),
+        click.option(
+            "--mobility",
+            multiple=True,
+            metavar="STATE=FACTOR",
+            help="A factor on the hop rates in a gate state, such as reactive=0.2.",
+        ),
+    )
+
+
 def gate(kind: Kind | type[float] = float, remark: str = "") -> Decorator:
     return together(
         click.option("--alpha", type=kind, help=f"The rate at which the gate closes{remark}."),
@@ -157,11 +178,13 @@ def sampling(walkers: int | None) -> Decorator:
 
 
 max_hops = click.option("--max-hops", type=Count(), help="Censor a walker after this many hops.")
+by_edge = click.option("--by-edge", metavar="FILE", help="Save the mean hops along each edge, as .csv.")
 plot = click.option("--plot", metavar="FILE", help="Save a figure as .png, .svg or .pdf.")
 
 _SPELLING = "header row-names delimiter decimal encoding sheet"
 SECTIONS = {
     "Walk": "start start-file start-weights target target-file waiting dwell node-table bias",
+    "Beyond the paper": "reset reset-gate decay reaction-rate mobility",
     "Gate": "alpha beta gamma initial gate lambda reactive-fraction",
     "Parameters": "free fix separate condition condition-column vary",
     "Observation": "dead-time frame frame-start means",

@@ -39,8 +39,21 @@ class NetworkOptions:
 
 
 @dataclasses.dataclass(frozen=True)
+class EventRates:
+    reset: Vector | None = None
+    decay: Vector | None = None
+    reaction_rate: Vector | None = None
+
+    def given(self) -> dict[str, Vector]:
+        return {name: rates for name, rates in vars(self).items() if rates is not None}
+
+
+@dataclasses.dataclass(frozen=True)
 class WalkOptions:
     source: NetworkOptions
+    events: EventRates
+    reset_gate: bool
+    mobility: tuple[str, ...]
     start: tuple[str, ...]
     start_file: str | None
     start_weights: Vector | str | None
@@ -177,7 +190,19 @@ def walk_from(
     if dwell:
         waiting_at = {label: law for label, law in waiting_at.items() if str(label) not in targets}
         waiting_at |= dict.fromkeys(targets, dwell)
-    walk = Walk(network, starts, targets, waiting, waiting_at=waiting_at)
+    rates = {name: _event_rate(name, values) for name, values in options.events.given().items()}
+    walk = Walk(
+        network,
+        starts,
+        targets,
+        waiting,
+        waiting_at=waiting_at,
+        reset=rates.get("reset"),
+        reset_gate=options.reset_gate,
+        decay=rates.get("decay"),
+        reaction_rate=rates.get("reaction_rate"),
+        mobility=_factors(options.mobility),
+    )
     if (
         isinstance(options.start_weights, str)
         and walk.layout.waiting.shared() is None
@@ -188,6 +213,26 @@ def walk_from(
             "The stationary chances are those of the edges alone, as if every node had the same wait."
         )
     return walk
+
+
+def _event_rate(name: str, values: Vector) -> Numeric:
+    """A reaction rate may have a number for each target."""
+    if values.size > 1 and name != "reaction_rate":
+        raise InputError(Argument(name), " takes one number here. For a grid, use jaxgate sweep.")
+    return values if values.size > 1 else float(values[0])
+
+
+def _factors(mobility: tuple[str, ...]) -> dict[str, float]:
+    factors = {}
+    for entry in ",".join(mobility).split(",") if mobility else ():
+        state, _, factor = (part.strip() for part in entry.rpartition("="))
+        if state in factors:
+            raise InputError(f"--mobility names {state!r} twice.")
+        try:
+            factors[state] = float(factor if state else "")
+        except ValueError:
+            raise InputError(f"--mobility takes STATE=FACTOR, such as reactive=0.2, not {entry!r}.") from None
+    return factors
 
 
 def gate_file_from(options: GateOptions[Rate]) -> Gate | None:

@@ -13,8 +13,12 @@ from .output import Report
 def passage_from(report: Report, options: Sampling, walk: Walk) -> Passage:
     platform = find_devices(options.device)[0].platform
     walkers = options.walkers or DEFAULT_WALKERS
-    report.values["method"] = options.method
-    if options.method == "exact":
+    method = options.method
+    if method != "exact" and walk.setup.motion is not None:
+        report.state("With --mobility there is no ungated walk to sample, so the method is exact.")
+        method = "exact"
+    report.values["method"] = method
+    if method == "exact":
         with report.progress("Solving"):
             return solve_passage(walk)
     report.values |= {"walkers": walkers, "seed": options.seed, "device": platform}

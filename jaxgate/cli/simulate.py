@@ -15,6 +15,7 @@ from .._devices import find_devices
 from .._errors import InputError, SolverError
 from .._text import printable
 from ..files.checkpoints import Checkpoints
+from ..model.network import Network
 from ..results.run import Run
 from ..simulation.simulate import simulate
 from .job import join_cluster
@@ -30,6 +31,7 @@ from .model import (
 )
 from .output import Report
 from .text import Cell, number, with_error
+from .traffic import TableOptions, save_by_edge, save_by_node
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +42,7 @@ class SimulateRequest:
     rtol: float | None
     max_time: float | None
     out: str | None
+    tables: TableOptions
     resume: bool
     distributed: bool
     coordinator: str | None
@@ -57,7 +60,10 @@ def run(report: Report, options: SimulateRequest) -> None:
     devices = find_devices(options.sampling.device)
     report.silent = jax.process_index() > 0
     earlier = saved.earlier(with_times=not report.silent) if saved and options.resume else None
-    walk = walk_from(report, options.walk, network_from(report, options.walk.source), options.gate.gamma)
+    network = network_from(report, options.walk.source)
+    if not report.silent:
+        options.tables.check(network)
+    walk = walk_from(report, options.walk, network, options.gate.gamma)
     gate = gate_from(report, options.gate)
     if options.resume:
         report.state(
@@ -79,6 +85,7 @@ def run(report: Report, options: SimulateRequest) -> None:
                 distributed=options.distributed,
                 method=options.sampling.method,
                 keep_times=writer is not None,
+                record=bool(options.tables.wanted()),
                 device=devices,
                 progress=progress,
                 checkpoint=writer.offer if writer else None,
@@ -97,10 +104,28 @@ def run(report: Report, options: SimulateRequest) -> None:
             with report.after_the_result():
                 writer.finish(result)
                 report.note(f"The times are in {options.out}.")
+        if isinstance(network, Network) and not report.silent:
+            _save_tables(report, options.tables, network, result)
     if result.reacted and result.histogram()[0].size:
         report.draw(lambda plots, figure: plots.density(result, ax=figure.subplots()))
     elif report.plot:
         report.note("There is no figure, because no walker reacted after t = 0.")
+
+
+def _save_tables(report: Report, tables: TableOptions, network: Network, run: Run) -> None:
+    if tables.by_node is not None:
+        with report.after_the_result():
+            columns = {"occupancy": run.occupancy(), "occupancy_stderr": run.occupancy_stderr()}
+            save_by_node(report, tables.by_node, network, columns)
+    if tables.by_edge is not None:
+        with report.after_the_result():
+            columns = {
+                "flux": run.flux(),
+                "flux_stderr": run.flux_stderr(),
+                "net_flux": run.flux(net=True),
+                "net_flux_stderr": run.flux_stderr(net=True),
+            }
+            save_by_edge(report, tables.by_edge, network, columns)
 
 
 @contextlib.contextmanager

@@ -5,15 +5,16 @@ import dataclasses
 import numpy as np
 
 from .._devices import find_devices
+from .._errors import InputError
 from .._types import Vector
-from ..files.writing import check_writable, write_table
-from ..model.gate import Gate
+from ..model.line import Line
+from ..model.network import Network
 from ..model.walk import Walk
-from ..theory.exact.solve import solve_passage
 from ..theory.nodes import solve_nodes
-from ..theory.reaction import ReactionTime
+from ..theory.reaction import ReactionTime, solve
 from .model import GateOptions, WalkOptions, explain_infinite_mean, gate_from, network_from, shares, walk_from
 from .output import Report
+from .traffic import TableOptions, list_pathways, save_by_edge, save_by_node
 
 _MOST_COMMITTORS = 200
 
@@ -23,19 +24,22 @@ class SolveRequest:
     walk: WalkOptions
     gate: GateOptions[float]
     times: Vector | None
-    by_node: str | None
+    tables: TableOptions
+    pathways: int | None
     device: str | None
 
 
 def run(report: Report, options: SolveRequest) -> None:
     find_devices(options.device)
-    if options.by_node is not None:
-        check_writable(options.by_node, (".csv",))
-    walk = walk_from(report, options.walk, network_from(report, options.walk.source), options.gate.gamma)
+    network = network_from(report, options.walk.source)
+    options.tables.check(network)
+    if options.pathways and isinstance(network, Line):
+        raise InputError("--pathways needs a finite network: the line has infinitely many sites.")
+    walk = walk_from(report, options.walk, network, options.gate.gamma)
     gate = gate_from(report, options.gate)
     times = options.times
     with report.progress("Solving"):
-        time = ReactionTime(solve_passage(walk), gate)
+        time = solve(walk, gate)
         mean = float(time.mean())
         # A finite mean proves that every walker reacts.
         probability = 1.0 if mean < np.inf else float(time.reaction_probability())
@@ -67,23 +71,36 @@ def run(report: Report, options: SolveRequest) -> None:
         explain_infinite_mean(report, float(time.tail().exponent))
     if results["mean_if_reacted"] == np.inf:
         report.note("mean_if_reacted is infinite: the tail is heavy.")
-    if options.by_node is not None:
-        with report.after_the_result():
-            _save_by_node(report, walk, gate, options.by_node)
+    if isinstance(network, Network):
+        _report_traffic(report, options, walk, time)
     drawn = np.sort(times[times > 0]) if times is not None and np.count_nonzero(times) >= 10 else None
     report.draw(lambda plots, figure: plots.density(time, drawn, ax=figure.subplots()))
 
 
-def _save_by_node(report: Report, walk: Walk, gate: Gate, path: str) -> None:
+def _report_traffic(report: Report, options: SolveRequest, walk: Walk, time: ReactionTime) -> None:
+    assert isinstance(walk.network, Network)
+    tables = options.tables
+    if options.pathways:
+        with report.after_the_result():
+            list_pathways(report, time, options.pathways)
+    if tables.by_node is not None:
+        with report.after_the_result():
+            save_by_node(report, tables.by_node, walk.network, _by_node(report, walk, time))
+    if tables.by_edge is not None:
+        with report.after_the_result():
+            columns = {"flux": np.asarray(time.flux()), "net_flux": np.asarray(time.flux(net=True))}
+            save_by_edge(report, tables.by_edge, walk.network, columns)
+
+
+def _by_node(report: Report, walk: Walk, time: ReactionTime) -> dict[str, Vector]:
     with report.progress("Solving from every node"):
-        nodes = solve_nodes(walk, gate)
+        nodes = solve_nodes(walk, time.gate)
         columns = {"mean": nodes.mean, "reaction_probability": nodes.reaction_probability}
         if len(walk.targets) > _MOST_COMMITTORS:
             report.note(
-                f"With more than {_MOST_COMMITTORS} targets, {path} has no committors. Use solve_nodes in "
-                f"Python."
+                f"With more than {_MOST_COMMITTORS} targets, the table has no committors. Use solve_nodes in "
+                "Python."
             )
         elif len(walk.targets) > 1:
             columns |= {f"committor {label}": nodes.committor([label]) for label in walk.targets}
-    write_table(path, nodes.labels, columns)
-    report.note(f"The values by node are in {path}.")
+        return columns | {"variance": nodes.variance, "occupancy": np.asarray(time.occupancy())}

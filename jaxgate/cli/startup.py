@@ -19,7 +19,7 @@ from .cache import keep_compiled_code, mended
 from .output import Report
 
 Record = TypeVar("Record")
-_OUTPUTS = ("out", "by_node", "plot")
+_OUTPUTS = ("out", "by_node", "by_edge", "plot")
 
 
 def start(context: click.Context) -> int | None:

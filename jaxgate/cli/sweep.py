@@ -2,21 +2,26 @@
 
 import dataclasses
 import functools
+import itertools
+import math
+from collections.abc import Callable
 from types import ModuleType
 
 import numpy as np
 
 from .._errors import InputError
-from .._types import Foreign, Vector
+from .._types import Foreign, Reals, Vector
 from ..laws.parametric import Exponential
 from ..laws.sample import jackknife_covariance, samples_in
-from ..model.gate import Gate
+from ..model.gate import Gate, with_rates
 from ..model.passage import Passage
 from ..model.walk import outlook
 from ..theory.limits import lambda_star
 from ..theory.reaction import ReactionTime, is_censored
+from ..theory.resetting import optimal_reset
 from .flags import MOST_POINTS
 from .model import (
+    EventRates,
     GateOptions,
     Sampling,
     WalkOptions,
@@ -31,7 +36,16 @@ from .passage import passage_from
 from .text import with_error
 
 Columns = dict[str, Vector]
+Point = dict[str, float]  # One value from each grid but those of the gate.
+_SETTERS: dict[str, Callable[[Passage, float], Passage]] = {
+    "gamma": lambda passage, gamma: passage.with_dwell(Exponential(gamma)),
+    "reset": Passage.with_reset,
+    "decay": Passage.with_decay,
+    "reaction_rate": Passage.with_reaction_rate,
+}
 _MOST_CURVES = 12
+_MOST_OPTIMA = 200
+_TOO_MANY_POINTS = f"A sweep takes at most {MOST_POINTS:,} points."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,40 +57,69 @@ class SweepRequest:
 
 
 def run(report: Report, options: SweepRequest) -> None:
-    gate, rates = _gates(report, options)
-    gammas: list[float | None] = [None] if options.gate.gamma is None else options.gate.gamma.tolist()
+    grids = (
+        {} if options.gate.gamma is None else {"gamma": options.gate.gamma}
+    ) | options.walk.events.given()
+    gate, rates = _gates(report, options, math.prod(grid.size for grid in grids.values()))
     if options.walk.dwell is not None and options.gate.gamma is not None:
         raise InputError("--gamma and --dwell both set the wait on the target. Give one.")
-    dwells = [gamma if gamma is None else Exponential(gamma) for gamma in gammas]
-    walk = walk_from(report, options.walk, network_from(report, options.walk.source))
+    # The walk has the largest of each rate, so that it keeps the nodes that only a reset leaves.
+    largest = EventRates(
+        **{name: grid.max(keepdims=True) for name, grid in options.walk.events.given().items()}
+    )
+    network = network_from(report, options.walk.source)
+    walk = walk_from(report, dataclasses.replace(options.walk, events=largest), network)
     passage = passage_from(report, options.sampling, walk)
-    has_variance = outlook(walk.layout).exponent.min() > 2
-    passages = [passage if dwell is None else passage.with_dwell(dwell) for dwell in dwells]
+    has_variance = not grids.keys() - {"gamma"} and outlook(walk.layout).exponent.min() > 2
+    points = _points(grids)
+    size = max(map(len, rates.values()), default=1)
     parts = []
     with report.progress("Sweeping") as progress:
-        for gamma, one in zip(gammas, passages):
-            size = max(map(len, rates.values()), default=1)
-            parts.append(
-                rates
-                | ({} if gamma is None else {"gamma": np.full(size, gamma)})
-                | _means(report, ReactionTime(one, gate), has_variance)
-            )
-            progress(len(parts), len(gammas))
-    columns = {
-        name: np.concatenate([part[name] for part in parts])
-        for name in parts[0]
-        if all(name in part for part in parts)
-    }
+        for point in points:
+            means = _means(report, ReactionTime(_at(passage, point), gate), has_variance)
+            parts.append(rates | {name: np.full(size, value) for name, value in point.items()} | means)
+            progress(len(parts), len(points))
+    columns = _joined(parts)
     rows = list(zip(*(column.tolist() for column in columns.values())))
     blank = dict.fromkeys(("alpha", "beta", "mean", "stderr"))
     report.values["rows"] = [blank | dict(zip(columns, row)) for row in rows]
     report.table([name.replace("_", " ") for name in columns], rows)
     if options.gate.relaxation is not None:
-        _report_lambda_star(report, passages, gammas, options.reactive_fraction or 0.5)
+        _report_lambda_star(report, passage, points, options.reactive_fraction or 0.5)
+    if "reset" in grids:
+        others = _points({name: grid for name, grid in grids.items() if name != "reset"})
+        _report_optimal_reset(report, passage, others, gate, rates)
     report.draw(lambda plots, figure: _paint(plots, figure.subplots(), columns))
 
 
-def _gates(report: Report, options: SweepRequest) -> tuple[Gate, Columns]:
+def _points(grids: Columns) -> list[Point]:
+    return [
+        dict(zip(grids, values)) for values in itertools.product(*(grid.tolist() for grid in grids.values()))
+    ]
+
+
+def _at(passage: Passage, point: Point) -> Passage:
+    for name, rate in point.items():
+        passage = _SETTERS[name](passage, rate)
+    return passage
+
+
+def _joined(parts: list[Columns]) -> Columns:
+    """Where no walker is lost the mean is that of those that react. A censored mean is a lower bound."""
+    if any("mean_if_reacted" in part for part in parts):
+        for part in parts:
+            mean = part.get("mean", part.get("mean_lower_bound"))
+            assert mean is not None
+            part.setdefault("reaction_probability", np.ones(mean.size))
+            part.setdefault("mean_if_reacted", mean)
+    names = dict.fromkeys(name for part in parts for name in part)
+    unknown = np.full(max(map(len, parts[0].values())), np.nan)
+    return {name: np.concatenate([part.get(name, unknown) for part in parts]) for name in names}
+
+
+def _gates(report: Report, options: SweepRequest, other_points: int) -> tuple[Gate, Columns]:
+    if other_points > MOST_POINTS:
+        raise InputError(_TOO_MANY_POINTS)
     if options.gate.relaxation is None and options.reactive_fraction is not None:
         raise InputError("--reactive-fraction goes with --lambda.")
     gate = gate_file_from(options.gate)
@@ -89,11 +132,8 @@ def _gates(report: Report, options: SweepRequest) -> tuple[Gate, Columns]:
         grids = [options.gate.relaxation]
     else:
         raise InputError("--lambda must be positive, and takes the place of --alpha and --beta.")
-    if (
-        np.prod([float(np.size(grid)) for grid in (*grids, options.gate.gamma) if grid is not None])
-        > MOST_POINTS
-    ):
-        raise InputError(f"A sweep takes at most {MOST_POINTS:,} points.")
+    if other_points * math.prod(grid.size for grid in grids) > MOST_POINTS:
+        raise InputError(_TOO_MANY_POINTS)
     if options.gate.relaxation is None:
         rates = {
             name: grid.ravel() for name, grid in zip(("alpha", "beta"), np.meshgrid(*grids, indexing="ij"))
@@ -124,38 +164,74 @@ def _means(report: Report, time: ReactionTime, has_variance: bool) -> Columns:
     return columns
 
 
-def _report_lambda_star(
-    report: Report, passages: list[Passage], gammas: list[float | None], fraction: float
-) -> None:
+def _located(locate: Callable[[Passage], Reals], passage: Passage) -> tuple[float, float]:
+    """With the standard error that a sample gives it."""
+    value = float(locate(passage))
+    has_error = samples_in(passage) and 0 < value < np.inf
+    return value, float(np.sqrt(jackknife_covariance(locate, passage).item())) if has_error else 0.0
+
+
+def _where(point: Point) -> str:
+    return " at " + ", ".join(f"{name} = {value:g}" for name, value in point.items()) if point else ""
+
+
+def _report_lambda_star(report: Report, passage: Passage, points: list[Point], fraction: float) -> None:
     report.values["lambda_star"] = None
     found = []
-    for gamma, passage in zip(gammas, passages):
+    for point in points:
         try:
-            locate = functools.partial(lambda_star, reactive_fraction=fraction)
-            star = float(locate(passage))
-            error = (
-                float(np.sqrt(jackknife_covariance(locate, passage).item())) if samples_in(passage) else 0.0
+            star, error = _located(
+                functools.partial(lambda_star, reactive_fraction=fraction), _at(passage, point)
             )
         except InputError as reason:
             report.note(str(reason))
             continue
-        found.append({"gamma": gamma, "lambda_star": star, "stderr": error})
-        report.say(
-            f"lambda* = {with_error(star, error)}" + ("" if gamma is None else f" at gamma = {gamma:g}")
-        )
-    if len(gammas) > 1:
+        found.append({"gamma": None} | point | {"lambda_star": star, "stderr": error})
+        report.say(f"lambda* = {with_error(star, error)}{_where(point)}")
+    if len(points) > 1:
         report.values["lambda_stars"] = found
-        report.notes.append("lambda* depends on gamma, so it is under lambda_stars.")
+        report.notes.append(f"lambda* depends on {' and '.join(points[0])}, so it is under lambda_stars.")
     elif found:
         report.values |= {"lambda_star": found[0]["lambda_star"], "lambda_star_stderr": found[0]["stderr"]}
 
 
-def _paint(plots: ModuleType, ax: Foreign, columns: Columns) -> None:
-    names = [
-        name
-        for name in (("lambda", "gamma") if "lambda" in columns else ("alpha", "beta", "gamma"))
-        if name in columns
+def _report_optimal_reset(
+    report: Report, passage: Passage, points: list[Point], gate: Gate, rates: Columns
+) -> None:
+    """For each gate, and each point of the other grids."""
+    report.values["optimal_reset"] = None
+    gates = [dict(zip(rates, values)) for values in zip(*(column.tolist() for column in rates.values()))] or [
+        {}
     ]
+    cases = len(gates) * len(points)
+    if cases > _MOST_OPTIMA:
+        report.note(f"The optimal reset is given only if the other grids have at most {_MOST_OPTIMA} points.")
+        return
+    found = []
+    for point, own in itertools.product(points, gates):
+        one = with_rates(gate, np.array([[0, own["alpha"]], [own["beta"], 0]])) if own else gate
+        try:
+            best, error = _located(functools.partial(optimal_reset, gate=one), _at(passage, point))
+        except InputError as reason:
+            report.note(str(reason))
+            continue
+        found.append(own | point | {"optimal_reset": best, "stderr": error})
+        report.say(f"optimal reset = {with_error(best, error)}{_where(own | point) if cases > 1 else ''}")
+        if best == np.inf:
+            report.note("An optimal reset is infinite, or null: faster resets are always better.")
+    report.values["optimal_resets"] = found
+    if cases > 1:
+        report.notes.append("The optimal reset depends on the other rates, so it is under optimal_resets.")
+    elif found:
+        report.values |= {
+            "optimal_reset": found[0]["optimal_reset"],
+            "optimal_reset_stderr": found[0]["stderr"],
+        }
+
+
+def _paint(plots: ModuleType, ax: Foreign, columns: Columns) -> None:
+    of_gate = ("lambda",) if "lambda" in columns else ("alpha", "beta")
+    names = [name for name in (*of_gate, *_SETTERS) if name in columns]
     shown = next(name for name in ("mean_if_reacted", "mean", "mean_lower_bound") if name in columns)
     if not names:
         ax.plot(columns[shown], "o")

@@ -50,7 +50,7 @@ def run(report: Report, options: ValidateRequest) -> int:
                 *v[:4],
                 f"{v.direct_z:+.2f}",
                 v.hybrid,
-                f"{v.hybrid_z:+.2f}",
+                None if v.hybrid_z is None else f"{v.hybrid_z:+.2f}",
                 f"{v.p_value:.2g}",
                 "ok" if v.passed else "FAILED",
             )

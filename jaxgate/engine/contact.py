@@ -18,7 +18,7 @@ class TwoStateContact(NamedTuple):
     kappa: Reals
     slow: Reals
     gap: Reals  # Between the two rates.
-    # The fast rate less kappa and less beta, and beta less the slow rate. No subtraction would keep their digits.
+    # The fast rate less kappa and less beta, and beta less the slow rate, which subtraction would spoil.
     over_kappa: Reals
     over_beta: Reals
     under_beta: Reals

@@ -107,8 +107,8 @@ class ManyStateGate(eqx.Module):
     states: int = eqx.field(static=True)
     closed: int = eqx.field(static=True)
     most_levels: int = eqx.field(static=True)
-    # If each target has its own reaction rate: the pieces that `held` and `within` have for one, and the first
-    # piece of each lane's own.
+    # If each target has its own reaction rate: the pieces that `held` and `within` have for one, and the
+    # first piece of each lane's own.
     pieces: int = eqx.field(static=True, default=0)
     first_piece: Counts | None = None
 

@@ -1,4 +1,4 @@
-"""Resets and deaths. Both come at a constant rate, so the time to the next can be drawn anew at any moment."""
+"""Resets and deaths. Both come at a constant rate, so the time to the next may be drawn at any moment."""
 
 from typing import NamedTuple
 
@@ -48,7 +48,7 @@ class Hazard(NamedTuple):
     def stop(self, word: Words, targets: Stored) -> Places:
         """Where an interrupted walker is parked."""
         is_reset = bernoulli(word, self.reset / self.total, self.decay / self.total)
-        return stop_place(targets + jnp.where(is_reset, RESET, DEAD).astype(jnp.int32))
+        return jnp.asarray(stop_place(targets + jnp.where(is_reset, RESET, DEAD).astype(jnp.int32)))
 
     def log_chance(self, time: Reals, ends: Flags, place: Places, targets: Stored) -> Reals:
         """Of going on for this `time`. Where it then `ends` at `place`, it is a density."""

@@ -163,7 +163,7 @@ def _shrunk(pool: Pool, lanes: int, is_accelerator: bool) -> Pool:
         if is_accelerator:
             rows, memory = _busiest_on_device(pool.lanes, pool.memory, lanes)
         else:
-            rows, memory = _busiest(*jax.device_get((pool.lanes, pool.memory)), lanes)
+            rows, memory = _busiest(np.asarray(pool.lanes), jax.device_get(pool.memory), lanes)
     return pool._replace(lanes=rows, memory=memory)
 
 
@@ -279,7 +279,7 @@ class Worker:
                 Chunk(key, self._launches[leg], budget, *numbers), _equipped(pool, self._static)
             )
             for total, part in zip(totals or (), pool.counted or ()):
-                np.add(total, np.asarray(part), out=total)
+                np.add(total, np.asarray(part), out=np.asarray(total))
             started, busy = map(int, jax.device_get((pool.started, pool.busy)))
             if not goes_on(started - busy) or (started == len(walkers) and busy <= spare):
                 return pool

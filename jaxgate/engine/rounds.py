@@ -276,7 +276,7 @@ def _advance(tables: WalkTables, begun: LaneState, block: _Progress, bits: Round
 
 
 def next_interruption(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> tuple[Reals, Places]:
-    """When it comes after the beginning of the round, if the rates are alike everywhere, and where it parks."""
+    """How far into the round it comes, if the rates are alike everywhere, and where it parks."""
     assert tables.interruptions is not None
     hazard = tables.interruptions.in_cells(jnp.zeros_like(lanes.place))
     words = bits.words(_INTERRUPTING, 2)

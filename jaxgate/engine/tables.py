@@ -189,8 +189,8 @@ class WalkTables(eqx.Module):
 
 def block_on(plan: DevicePlan, model: EngineModel, method: Method) -> int:
     moves = _ACCELERATOR_MOVES * (2 if method.scheme == HOPS and model.summed is None else 1)
-    # Each step of a recorded block is stored.
-    moves //= 4 if method.scheme == RECORDED else 1
+    if method.scheme == RECORDED:
+        moves //= 4  # Each of its steps is stored.
     return max(method.block, moves // method.stride) if plan.is_accelerator else method.block
 
 

@@ -169,13 +169,15 @@ def visit_chances(
 def during_stay(
     probabilities: GateChances, target: Counts, visit: Visit, before: Reals, after: Reals
 ) -> Float32[Array, "lanes states"]:
-    """The gate's state at the moment of a stay that has these times `before` and `after` it, given both ends."""
+    """The gate's state within a stay, with these times `before` and `after` it, given both ends."""
     if isinstance(probabilities, TwoStateGate):
         if probabilities.reaction_rate is None:
             return _certain(jnp.zeros_like(target), 2)
         contact = probabilities.at(target).contact()
         ends_open = visit.opens | (visit.on_leaving > 0)
-        onward = [jnp.where(ends_open, *contact.unreacted(np.array(state), after)) for state in (False, True)]
+        onward = [
+            jnp.where(ends_open, *contact.unreacted(jnp.array(state), after)) for state in (False, True)
+        ]
         weights = jnp.stack(contact.unreacted(visit.on_arrival > 0, before)[::-1], -1) * jnp.stack(onward, -1)
     else:
         backward = (

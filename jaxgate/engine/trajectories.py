@@ -45,7 +45,7 @@ class Trajectory:
     times: Vector
     events: tuple[str, ...]
     nodes: tuple[Label, ...]
-    states: Integer[np.ndarray, events *gates]
+    states: Integer[np.ndarray, "events ..."]
     reactive: Bool[np.ndarray, " events"]
     status: Status
     targets: tuple[Label, ...]

@@ -312,7 +312,8 @@ def _from_table(table: Table, wanted: Wanted, skip_invalid: bool, notes: list[st
         found.append((values, stopped, weights, *texts, spread, lines))
     for place, seen in suspects.items():
         check_suspect(header[place], seen)
-    read = Observed(*(None if parts[0] is None else np.concatenate(parts) for parts in zip(*found)))
+    columns: list[Foreign] = [None if parts[0] is None else np.concatenate(parts) for parts in zip(*found)]
+    read = Observed(*columns)
     if read.target is not None:
         names = {cell: cell.removeprefix("'") if is_saved else cell for cell in set(read.target) - {""}}
         names = dict(zip(names, without_float_spelling(list(names.values()))))

@@ -8,6 +8,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO
 
+import numpy as np
+
 from .._errors import InputError
 from .._types import Vector
 from .source import PathLike
@@ -81,11 +83,12 @@ def csv_cell(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',";\t\r\n') else text
 
 
-def write_table(path: PathLike, labels: Sequence[object], columns: Mapping[str, Vector]) -> None:
-    """A CSV with a row for each node."""
+def write_table(path: PathLike, columns: Mapping[str, Vector | Sequence[object]]) -> None:
+    """A CSV. A column is an array of numbers, or a list of labels."""
+    cells = [
+        map(repr, column.tolist()) if isinstance(column, np.ndarray) else map(csv_cell, map(str, column))
+        for column in columns.values()
+    ]
     with atomically(path) as file:
-        file.write((",".join(map(csv_cell, ["node", *columns, CSV_FORMAT_COLUMN])) + "\n").encode())
-        for label, *values in zip(labels, *(column.tolist() for column in columns.values())):
-            file.write(
-                (",".join([csv_cell(str(label)), *map(repr, values), str(_TABLE_FORMAT)]) + "\n").encode()
-            )
+        file.write((",".join(map(csv_cell, [*columns, CSV_FORMAT_COLUMN])) + "\n").encode())
+        file.writelines(f"{','.join(row)},{_TABLE_FORMAT}\n".encode() for row in zip(*cells))

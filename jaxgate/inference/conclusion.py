@@ -84,4 +84,4 @@ def _gathered(estimates: list[Estimate], positions: Positions) -> Estimate:
 
 
 def _is_always_open(law: ReactionTime) -> bool:
-    return law.gate.kinetics.rates.ndim == 2 and bool(law.gate.kinetics.in_use()[2].all())
+    return not (law.gate.kinetics.is_sweep or law.gate.kinetics.can_close())

@@ -163,7 +163,7 @@ class Chains(NamedTuple):
 
 
 def _has_chain(law: Law) -> bool:
-    if type(law) is not ReactionTime or law.gate.kinetics.rates.ndim > 2:
+    if type(law) is not ReactionTime or law.gate.kinetics.is_sweep:
         return False
     return law.passage.ungated.chain_size(law.gate.kinetics) is not None
 

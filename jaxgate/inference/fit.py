@@ -71,7 +71,8 @@ def fit(
         passage: The model. Either a JAX function that takes parameters by name and returns a `Law`, or a
             `Passage` or a `Walk`. Those have named parameters that need no guess: "alpha" and "beta",
             "open->closed" in a gate from `from_rates`, "gamma", "waiting.rate", the edge "A->B" or "A<->B",
-            and "start:A". For a global fit, give a list of passages or return a list of laws.
+            "start:A", "reset", "decay", "reaction_rate", "mobility.reactive", and "alpha:A" for the gate of
+            target A. For a global fit, give a list of passages or return a list of laws.
         times: An array, a `Run` or `Measurements`. For a global fit, a list of them.
         gate: For a passage, the gate from which to begin. By default it has two states.
         initial: For a passage with no `gate`, the gate's first state. By default it is at equilibrium.
@@ -259,13 +260,17 @@ def _assumed(laws: Sequence[Law], data: Sequence[DataSet]) -> list[str]:
     missed = sum(one.seen.missed for one in data)
     if missed:
         notes.append(f"{missed} times below the dead time, or in a frame that it cuts, were left out.")
-    if any(
-        one.measured.only_reacted
-        and isinstance(law, ReactionTime)
-        and np.any(law.passage.ungated.legs.defective())
-        for law, one in zip(laws, data)
-    ):
+    if any(one.measured.only_reacted and _can_lose(law) for law, one in zip(laws, data)):
         notes.append(
             "Walkers can be lost and no run is censored, so the times are taken as those that reacted."
         )
     return notes
+
+
+def _can_lose(law: Law) -> bool:
+    if not isinstance(law, ReactionTime):
+        return False
+    ungated = law.passage.ungated
+    if ungated.hazards.decay is not None:
+        return bool(np.any(ungated.hazards.decay > 0))
+    return not ungated.hazards.may_reset and bool(np.any(ungated.legs.defective()))

@@ -20,7 +20,7 @@ from .._trees import for_compilation, validated
 from .._types import Foreign, Matrix, Numeric, Parameter, Reals, Scalar, Tree, Vector
 from ..laws.base import Law
 from ..laws.sample import jackknife_covariance, samples_in
-from ..model.gate import Gate
+from ..model.gate import Gate, paper_gates
 from ..theory.reaction import ReactionTime
 from .space import Range, Space, Unknown
 
@@ -265,11 +265,11 @@ def opened(law: Law, is_gated: Parameter) -> Law:
     """Unless `is_gated`, the gate begins open and never closes. One compiled program serves both cases."""
     if not isinstance(law, ReactionTime):
         return law
-    gate = law.gate.kinetics
+    gate = paper_gates(law.gate.kinetics)
     is_open: Vector = np.isin(np.arange(len(gate.states)), gate.reactive) * 1.0
     closes = np.outer(is_open, 1 - is_open).reshape((1,) * (gate.rates.ndim - 2) + gate.rates.shape[-2:]) > 0
     start = None if gate.start is None else jnp.where(is_gated, gate.start, is_open / is_open.sum())
-    changed = gate.changed(jnp.where(closes & ~is_gated, 0, gate.rates), start)
+    changed = law.gate.kinetics.changed(jnp.where(closes & ~is_gated, 0, gate.rates), start)
     return cast(Law, replaced(law, gate=replaced(law.gate, kinetics=changed)))
 
 

@@ -15,10 +15,10 @@ from .._types import Label, Numeric, Parameter, Scalar, Stored, Tree, Vector
 from ..laws.base import Law
 from ..laws.heavy import MittagLeffler
 from ..laws.parametric import Exponential, Parametric, parameters
-from ..model.gate import Gate, single, with_rates
+from ..model.gate import Gate, paper_gates, single, with_rates
 from ..model.network import Network
 from ..model.passage import Passage, given_legs
-from ..model.walk import Starts, Walk
+from ..model.walk import Starts, Walk, with_mobility
 from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
 from .models import Model, Numbers, Problem, bounded, flattened, numbers_in, ranges_in, rate_ratio
@@ -26,8 +26,11 @@ from .separate import with_separate
 from .space import Range, Unknown
 
 # The order in which they are set: a new waiting law may carry the dwell with it.
-_ROLES = ("gate", "edge", "start", "waiting", "first", "excursion", "dwell", "gamma")
-_OF_THE_WALK = ("edge", "start")
+_ROLES = ("gate", "edge", "start", "mobility", "waiting", "first", "excursion", "dwell", "gamma", "hazard")
+_OF_THE_WALK = ("edge", "start", "mobility")
+_HAZARDS = ("reset", "decay", "reaction_rate")
+# The first trials of a rate span these powers of e, in units of one over the typical time.
+_TRIALS = {"gate": (-4, 9), "reset": (-3, 3), "decay": (-5, 0)}
 
 
 class Slot(NamedTuple):
@@ -57,7 +60,7 @@ class Named(Model):
         gate = self.gate
         for slot, value in zip(self.slots, [*values, *self.constants]):
             if slot.role == "gate":
-                gate = with_rates(gate, _set(gate.kinetics.rates, slot.place, value))
+                gate = _gate_with(slot, value, gate)
         return gate
 
     def part(self, which: int) -> Model:
@@ -83,17 +86,18 @@ def named(passages: list[Passage], request: Request, log_times: Vector) -> Probl
     if gate is not None and initial is not None:
         raise InputError("A gate has its own initial state, so give `gate` or `initial`, not both.")
     template = Gate(1.0, 1.0, "equilibrium" if initial is None else initial) if gate is None else single(gate)
+    ReactionTime(passages[0], template)  # It checks the gate against the walk.
     catalogue = _Catalogue(passages, template)
     held = _by_slot(request.fixed, catalogue)
     guessed = _by_slot(request.guess, catalogue)
     for slot, value in (*held.items(), *guessed.items()):
-        may_be_zero = slot.role == "gate" and slot.name != "beta" and slot not in guessed
-        if (non_negative if may_be_zero else positive)(
-            value, f"The parameter {slot.name}"
-        ) > 1 and slot.below_one:
+        check = non_negative if _may_be_zero(slot) and slot not in guessed else positive
+        if check(value, f"The parameter {slot.name}") > 1 and slot.below_one:
             raise InputError(f"{slot.name} must be within its range, not {value!r}.")
     rates = [slot for slot in catalogue.present if slot.role == "gate" and slot not in held]
-    slots = [slot for slot in rates if slot.name in default_free(template)]
+    slots = [
+        slot for slot in rates if paper_gates(template.kinetics).two_state or catalogue.present[slot] > 0
+    ]
     if free is not None:
         slots = list(dict.fromkeys(map(catalogue.find, [free] if isinstance(free, str) else free)))
     separate = {catalogue.find(name): name.strip() for name in request.separate}
@@ -125,11 +129,20 @@ def named(passages: list[Passage], request: Request, log_times: Vector) -> Probl
     positions = flattened({slot.name: () for slot in slots})
     ranges = ranges_in(bounds, positions, by_name)
     unknowns = [_within(one, bounded(one, ranges.get(one.name))) for one in unknowns]
-    laws: list[Law] = [ReactionTime(passage, template) for passage in passages]
+    events = [slot for slot in every if slot.role == "hazard"]
+    rates_of_events = [np.array(constants.get(slot, 1.0)) for slot in events]
+    laws = [_with_values(events, rates_of_events, passage, template) for passage in passages]
     problem = Problem(model, unknowns, positions, by_name, {}, laws)
     if {"alpha", "beta"} <= {slot.name for slot in slots}:
         problem.derived["alpha/beta"] = rate_ratio
     return with_separate(problem, {slot.name: name for slot, name in separate.items()}, len(passages))
+
+
+def _may_be_zero(slot: Slot) -> bool:
+    return slot.role in ("gate", "mobility", "hazard") and slot.name.split(":")[0] not in (
+        "beta",
+        "reaction_rate",
+    )
 
 
 def _by_slot(numbers: Numbers, catalogue: "_Catalogue") -> dict[Slot, float]:
@@ -175,7 +188,8 @@ def _check_choice(
 
 def _unknown(slot: Slot, present: float, guess: float, log_times: Vector, factors: Vector) -> Unknown:
     """Its range follows the data's own scale of time."""
-    if slot.role in ("edge", "start"):
+    if slot.role in _OF_THE_WALK:
+        present = present or 1.0
         unknown = Unknown(slot.name, guess=present if np.isnan(guess) else guess).around_guess()
         return unknown._replace(present=float(np.log(present)))
     unknown = Unknown(slot.name, (0.0, 1.0 if slot.below_one else np.inf))
@@ -189,7 +203,7 @@ def _unknown(slot: Slot, present: float, guess: float, log_times: Vector, factor
         )
     short, typical, long = slot.unit * log_times - np.log(factors).mean()
     edges = min(short, long) - 16, max(short, long) + 16
-    sooner, later = (-4, 9) if slot.role == "gate" else (-1, 8)
+    sooner, later = _TRIALS.get(slot.name if slot.role == "hazard" else slot.role, (-1, 8))
     return unknown._replace(
         edges=edges,
         trials=(typical - slot.unit * sooner, typical - slot.unit * later),
@@ -212,15 +226,36 @@ def _within(usual: Unknown, changed: Unknown) -> Unknown:
     return Unknown(usual.name, (low, high), guess).around_guess()
 
 
-def _of_gate(gate: Gate) -> dict[Slot, float]:
+def _of_gate(gate: Gate, targets: Sequence[Label] = ()) -> dict[Slot, float]:
+    kinetics = paper_gates(gate.kinetics)
     found = {}
-    for place in zip(*np.nonzero(1 - np.eye(len(gate.states)))):
+    for *which, before, after in np.ndindex(kinetics.rates.shape):
+        if before == after:
+            continue
         name = (
-            ("alpha", "beta")[place[0]]
-            if gate.kinetics.two_state
-            else "->".join(gate.states[i] for i in place)
+            ("alpha", "beta")[before]
+            if kinetics.two_state
+            else f"{gate.states[before]}->{gate.states[after]}"
         )
-        found[Slot(name, "gate", tuple(map(int, place)), -1)] = float(gate.kinetics.rates[place])
+        place = (*which, before, after)
+        suffix = f":{targets[which[0]]}" if which else ""
+        found[Slot(name + suffix, "gate", place, -1)] = float(kinetics.rates[place])
+    return found
+
+
+def _of_events(passage: Passage, gate: Gate) -> dict[Slot, float]:
+    """A rate that the model lacks is 0 here. One that differs by node or by target has no name."""
+    rates = {name: getattr(passage.ungated.hazards, name) for name in _HAZARDS}
+    found = {
+        Slot(name, "hazard", (), -1): 0.0 if rate is None else float(rate)
+        for name, rate in rates.items()
+        if np.ndim(rate) == 0
+    }
+    walk = passage.ungated.walk()
+    if walk is not None:
+        factors = {} if walk.setup.motion is None else walk.setup.motion.mobility
+        for place, state in enumerate(gate.states):
+            found[Slot(f"mobility.{state}", "mobility", (place,), 0)] = float(factors.get(state, 1.0))
     return found
 
 
@@ -229,8 +264,8 @@ class _Catalogue:
 
     def __init__(self, passages: list[Passage], gate: Gate):
         self._walks = [one.ungated.walk() for one in passages]
-        each = list(map(_of_laws, passages))
-        self.present = _of_gate(gate) | {
+        each = [_of_laws(one) | _of_events(one, gate) for one in passages]
+        self.present = _of_gate(gate, passages[0].targets) | {
             slot: value for slot, value in each[0].items() if all(slot in other for other in each)
         }
 
@@ -246,7 +281,7 @@ class _Catalogue:
             raise InputError(
                 f"This model has no parameter {name!r}. {suggest(name, by_name)} An edge is A->B, and the "
                 "weight of a start is start:A. The waiting law has parameters only if it is one built-in law "
-                "on all nodes."
+                "on all nodes. For rates that differ by node or by target, fit a function."
             )
         if not all(walk is not None and isinstance(walk.network, Network) for walk in self._walks):
             raise InputError(
@@ -315,10 +350,10 @@ def _law_in(passage: Passage, role: str) -> Law | None:
 
 def _with_values(slots: Sequence[Slot], values: Sequence[Scalar], source: Passage | Walk, gate: Gate) -> Law:
     pairs = sorted(zip(slots, values), key=lambda pair: _ROLES.index(pair[0].role))
-    passage = solve_passage(_walk_with(pairs, source)) if isinstance(source, Walk) else source
+    passage = solve_passage(_walk_with(pairs, source, gate)) if isinstance(source, Walk) else source
     for slot, value in pairs:
         if slot.role == "gate":
-            gate = with_rates(gate, _set(gate.kinetics.rates, slot.place, value))
+            gate = _gate_with(slot, value, gate)
         elif slot.role == "gamma":
             passage = passage.with_dwell(_replaced(Exponential(), 0, value))
         elif slot.role == "dwell":
@@ -327,13 +362,24 @@ def _with_values(slots: Sequence[Slot], values: Sequence[Scalar], source: Passag
         elif slot.role == "waiting":
             passage = passage.with_waiting(_replaced(_law_in(passage, "waiting"), slot.place[0], value))
         elif slot.role in ("first", "excursion"):
-            laws = {"first": passage.first, "excursion": passage.excursion}
-            laws[slot.role] = _replaced(laws[slot.role], slot.place[0], value)
-            passage = Passage(dwell=passage.dwell, **laws)
+            legs = given_legs(passage)
+            field = "given_first" if slot.role == "first" else slot.role
+            law = _replaced(getattr(legs, slot.role), slot.place[0], value)
+            passage = replaced(
+                passage, ungated=replaced(passage.ungated, _legs=replaced(legs, **{field: law}))
+            )
+        elif slot.role == "hazard":
+            passage = replaced(passage, ungated=passage.ungated.with_hazards({slot.name: _leaf(value)}))
     return ReactionTime(passage, gate)
 
 
-def _walk_with(pairs: Sequence[tuple[Slot, Scalar]], walk: Walk) -> Walk:
+def _gate_with(slot: Slot, value: Scalar, gate: Gate) -> Gate:
+    return with_rates(gate, _set(paper_gates(gate.kinetics).rates, slot.place, value))
+
+
+def _walk_with(pairs: Sequence[tuple[Slot, Scalar]], walk: Walk, gate: Gate) -> Walk:
+    mobility = {gate.states[slot.place[0]]: value for slot, value in pairs if slot.role == "mobility"}
+    walk = with_mobility(walk, mobility)
     network = cast(Network, walk.network)
     weights = network.weights
     shares = walk.layout.shares
@@ -354,5 +400,9 @@ def _set(array: Parameter, place: tuple[int, ...] | list[int], value: Scalar) ->
 
 def _replaced(law: Tree, position: int, value: Scalar) -> Law:
     leaves, structure = jax.tree.flatten(law)
-    leaves[position] = value if isinstance(value, jax.Array) else np.asarray(value)
+    leaves[position] = _leaf(value)
     return cast(Law, jax.tree.unflatten(structure, leaves))
+
+
+def _leaf(value: Scalar) -> Parameter:
+    return value if isinstance(value, jax.Array) else np.asarray(value)

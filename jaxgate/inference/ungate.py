@@ -219,9 +219,19 @@ def _check_gates(given: dict[str, Foreign]) -> None:
             raise InputError("`far` and `near` must have the same gate.")
 
 
+def _depends_on_start(given: ReactionTime | Run) -> bool:
+    """Whether a walker that arrives differs from one that starts on the target."""
+    if isinstance(given, Run):
+        return bool(given.model.get("reset")) or "mobility" in given.model
+    ungated = given.passage.ungated
+    return ungated.hazards.may_reset or ungated.legs.depends_on_gate()
+
+
 def _as_law(given: Foreign, name: str) -> Law:
     if isinstance(given, ReactionTime | Run):
         targets = given.targets if isinstance(given, Run) else given.passage.targets
+        if _depends_on_start(given):
+            raise InputError(Argument(name), " has resets or a motion that depends on the gate. Use fit.")
         if len(targets) > 1:
             raise InputError(Argument(name), " has several targets, and the times subtract only with one.")
     if isinstance(given, Law):

@@ -4,7 +4,7 @@ import abc
 import functools
 import threading
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -34,6 +34,7 @@ from .quantile_table import quantile_table
 from .transform import Curve, Pair, Scales, Tail, Transform
 from .variates import Randomness
 
+Result = TypeVar("Result", Reals, Parameter)
 _MOST_ORDERS = 8
 
 
@@ -278,7 +279,7 @@ def transform_pair(transform: Transform, s: Numeric) -> Pair:
     return _pair(transform, as_array(s, "s"))
 
 
-def doubted(result: Reals, tree: Tree, order: int) -> Reals:
+def doubted(result: Result, tree: Tree, order: int) -> Result:
     """`result`, after a warning for each formula in `tree` whose moment of this order is not sure."""
 
     def is_formula(node: object) -> bool:

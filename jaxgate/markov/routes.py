@@ -1,5 +1,5 @@
-"""The edges along which walkers flow: net flux, and its pathways as in transition path theory (Metzner, Schütte
-and Vanden-Eijnden, Multiscale Model. Simul. 7, 2009)."""
+"""The edges along which walkers flow: net flux, and its pathways as in transition path theory (Metzner,
+Schütte and Vanden-Eijnden, Multiscale Model. Simul. 7, 2009)."""
 
 import heapq
 import itertools
@@ -138,7 +138,7 @@ class Routes(NamedTuple):
 
 
 def _widest(bounds: list[int], sources: list[int], destinations: list[int], widths: list[float]) -> list[int]:
-    """Its edges, from the last node but one to the last, by Dijkstra's method. It is empty if there is none."""
+    """Its edges, from the last node but one to the last, by Dijkstra's method. Empty if there is none."""
     first = len(bounds) - 2
     entered: dict[int, int] = {}
     turn = itertools.count()

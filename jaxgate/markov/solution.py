@@ -52,7 +52,7 @@ class Solution:
     @functools.cached_property
     def occupancy(self) -> Vector:
         """The mean time in each state."""
-        return np.maximum(self._solver.solve(self.chain.begin, True), 0)
+        return np.asarray(np.maximum(self._solver.solve(self.chain.begin, True), 0))
 
     def given(self, chosen: Vector) -> "Solution":
         """The chain of the walkers that end where `chosen` is 1, by Doob's h-transform. Some must."""

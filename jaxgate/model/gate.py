@@ -168,6 +168,10 @@ class TargetGates(Kinetics):
     def _for_compilation(self) -> Kinetics:
         return self
 
+    def changed(self, rates: Parameter | None = None, start: Parameter | None = None) -> Kinetics:
+        """Both are those of `each`."""
+        return TargetGates(self.each.changed(rates, start))
+
     def _checked(self) -> Kinetics:
         return TargetGates(validated(self.each))
 
@@ -424,6 +428,7 @@ def single(gate: Gate | None) -> Gate:
 
 
 def with_rates(gate: Gate, rates: Parameter) -> Gate:
+    """`rates` are those of its `paper_gates`."""
     return replaced(gate, kinetics=gate.kinetics.changed(rates))
 
 

@@ -50,7 +50,7 @@ class Hazards(Constrained):
     @property
     def local_decay(self) -> Parameter | None:
         """The decay, if it differs by node."""
-        return self.decay if np.ndim(self.decay) else None
+        return self.decay if self.decay is not None and self.decay.ndim else None
 
     def uniform_rate(self) -> Scalar:
         """That of the interruptions which are alike on every node."""

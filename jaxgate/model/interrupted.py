@@ -1,5 +1,5 @@
-"""The legs of an ungated walk that is reset, or decays, at one rate everywhere (Evans and Majumdar, Phys. Rev.
-Lett. 106, 2011; Reuveni, Phys. Rev. Lett. 116, 2016)."""
+"""The legs of an ungated walk that is reset, or decays, at one rate everywhere (Evans and Majumdar,
+Phys. Rev. Lett. 106, 2011; Reuveni, Phys. Rev. Lett. 116, 2016)."""
 
 from typing import NamedTuple
 

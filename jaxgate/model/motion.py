@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import namespace, ratio, summed_by
+from .._arrays import floats, namespace, ratio, summed_by
 from .._checks import non_negative
 from .._errors import Argument, InputError, suggest
 from .._trees import Constrained, is_traced, validated
@@ -145,7 +145,9 @@ def state_rates(network: Network, waiting: Waiting, motion: Motion) -> StateRate
         totals = leaving_rates(other)[0]
         leaving = _leaving(network, waiting, other)
         shares = (
-            ratio(other.weights, totals[sources]) if is_traced(totals) else other.weights / totals[sources]
+            ratio(floats(other.weights), totals[sources])
+            if is_traced(totals)
+            else other.weights / totals[sources]
         )
         return summed_by(
             np.searchsorted(codes, _codes(other.topology)), leaving[sources] * shares, codes.size

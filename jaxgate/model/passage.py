@@ -139,7 +139,7 @@ class Passage(eqx.Module):
         return replaced(self, ungated=self.ungated.with_hazards({"decay": decay}))
 
     def with_reaction_rate(self, rate: Rates) -> "Passage":
-        """A passage whose walker reacts at this `rate`, one number or one for each target, and not at once."""
+        """A passage whose walker reacts at this `rate`: one number, or one for each target."""
         rates = reaction_rates(rate, self.targets)
         return replaced(self, ungated=self.ungated.with_hazards({"reaction_rate": rates}))
 

@@ -262,6 +262,15 @@ def with_hazards(walk: Walk, hazards: Hazards) -> Walk:
     return replaced(walk, setup=dataclasses.replace(walk.setup, hazards=hazards))
 
 
+def with_mobility(walk: Walk, factors: Mapping[str, Numeric]) -> Walk:
+    """The states that are not named keep theirs."""
+    if not factors:
+        return walk
+    motion = walk.setup.motion or Motion({}, {})
+    changed = motion_of(walk.network, walk.setup.waiting, {**motion.mobility, **factors}, motion.networks)
+    return replaced(walk, setup=dataclasses.replace(walk.setup, motion=changed))
+
+
 def with_laws(walk: Walk, *, elsewhere: Law | None = None, dwells: Waiting | None = None) -> Walk:
     """The same walk with another law away from the targets, or with other laws on them."""
     waiting = walk.setup.waiting

@@ -261,11 +261,11 @@ class Run(Derived):
         sums = self._time_by_batch(by_state)
         if not self.record.settings.has_moment(1):
             warn("The waits have no finite mean, so on some nodes the occupancy grows with the walkers.")
-        return self._recorded().traffic.mean(sums)
+        return self.recording().traffic.mean(sums)
 
     def occupancy_stderr(self, by_state: bool = False) -> np.ndarray:
         """The standard error of `occupancy(by_state)`. It is infinite if the variance of the time is."""
-        errors = self._recorded().traffic.stderr(self._time_by_batch(by_state))
+        errors = self.recording().traffic.stderr(self._time_by_batch(by_state))
         return errors if self.record.settings.has_moment(2) else np.where(errors > 0, np.inf, 0)
 
     def flux(self, net: bool = False, *, edges: Pairs | None = None) -> np.ndarray:
@@ -278,23 +278,24 @@ class Run(Derived):
         Returns:
             An array in the order of `edges`, which are by default the network's `edge_labels()`.
         """
-        return self._recorded().traffic.mean(self._hops_by_batch(net, edges))
+        return self.recording().traffic.mean(self._hops_by_batch(net, edges))
 
     def flux_stderr(self, net: bool = False, *, edges: Pairs | None = None) -> np.ndarray:
         """The standard error of `flux(net, edges=edges)`."""
-        return self._recorded().traffic.stderr(self._hops_by_batch(net, edges))
+        return self.recording().traffic.stderr(self._hops_by_batch(net, edges))
 
     def pathways(self, n: int = 1) -> list[Pathway]:
-        """The `n` paths that carry most of the net flux of a run with `record=True`, or all if there are fewer.
+        """The `n` paths that carry most of the net flux, or all if there are fewer. It needs `record=True`.
 
         Returns:
             A list of (nodes, share), from the widest down. The shares of all paths sum to 1.
         """
-        routes, traffic = self._recorded()
+        routes, traffic = self.recording()
         net = np.asarray(routes.net(traffic.mean(traffic.hops)))
         return routes.pathways(net, self.splitting(), whole_number(n, "n"))
 
-    def _recorded(self) -> Recording:
+    def recording(self) -> Recording:
+        """For jaxgate's own use."""
         if self.record.recording is None:
             raise InputError(
                 "This run does not know where its walkers went. Simulate with record=True. For the walkers "
@@ -303,14 +304,14 @@ class Run(Derived):
         return self.record.recording
 
     def _time_by_batch(self, by_state: bool) -> np.ndarray:
-        time = self._recorded().traffic.time
+        time = self.recording().traffic.time
         self._warn_if_censored("this leaves out the rest of their times")
         if switch(by_state, "by_state") and time.shape[2] == 1:
             raise InputError("With a gate on each target, only solve gives the occupancy by state.")
         return time if by_state else np.asarray(time.sum(axis=2))
 
     def _hops_by_batch(self, net: bool, edges: Pairs | None) -> np.ndarray:
-        routes, traffic = self._recorded()
+        routes, traffic = self.recording()
         self._warn_if_censored("this leaves out the rest of their hops")
         return np.asarray(
             routes.listed(routes.net(traffic.hops) if switch(net, "net") else traffic.hops, edges)

@@ -31,7 +31,9 @@ class SolvedWalkers:
             knots = np.log(self._table.knots)
             self._knots = np.interp(np.arange(4 * knots.size - 3) / 4, np.arange(knots.size), knots)
             with float64():
-                shares = np.vstack([shares_in_time(equations, np.exp(self._knots)), shares_at_once(walk)])
+                shares = np.vstack(
+                    [shares_in_time(equations, np.exp(self._knots)), shares_at_once(walk, equations.gate)]
+                )
             self._ladder = _cumulative(shares)
 
     def outcomes(

@@ -42,8 +42,8 @@ class Flows:
         walk = ungated.walk()
         if walk is None:
             raise InputError(
-                "Occupancy and flux need the network, which this passage does not hold. Use solve(walk, gate), "
-                "or simulate with record=True."
+                "Occupancy and flux need the network, which this passage does not hold. Use "
+                "solve(walk, gate), or simulate with record=True."
             )
         if gate.is_sweep:
             raise InputError("This needs one alpha and one beta, not arrays. Use jax.vmap, or a loop.")
@@ -84,7 +84,7 @@ class Flows:
             found = self._xp.where(fate > 0, time, 0) * fate
         else:
             raise InputError("Given the target, the occupancy by state is known only for exponential waits.")
-        return cast(Parameter, doubted(self._on_network(found / self._total), self._layout.waiting, 1))  # type: ignore[arg-type]
+        return doubted(self._on_network(found / self._total), self._layout.waiting, 1)
 
     def flux(self) -> Parameter:
         """Along each of the `routes`."""
@@ -113,7 +113,7 @@ class Flows:
         return cautioned(self.routes.net(flux), flux * epsilon() > 1e-3, message)
 
     def _supply(self) -> Vector:
-        """By node, the walkers that begin there or are reset to it, less those that end there or are reset."""
+        """By node, the walkers that begin there, less those that end there. A reset does both."""
         layout = self._layout
         hazards = layout.hazards
         time = np.nan_to_num(np.asarray(self._on_network(self._passes.time)), posinf=0)

@@ -195,4 +195,4 @@ def _expanded(model: NodeStays) -> tuple[Stays, Reals]:
 
 @precise
 def _repeated(resets: Blocks, ends: ByState) -> tuple[Reals, Reals]:
-    return jax.vmap(absorbing_inverse)(resets, ends)
+    return jax.vmap(absorbing_inverse)(jnp.asarray(resets), jnp.asarray(ends))

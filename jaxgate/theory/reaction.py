@@ -39,12 +39,12 @@ Quantity = TypeVar("Quantity")
 _WIDEST_GATE = 1e20
 _MANY_RETURNS = (
     "With this gate a walker returns to the target so often that the result depends on events which the "
-    "sample has hardly seen: a loss, a trip to another target, or a very long excursion. Sample more walkers, "
-    "or use the exact method."
+    "sample has hardly seen: a loss, a trip to another target, or a very long excursion. Sample more "
+    "walkers, or use the exact method."
 )
 _QUICK_LEGS = (
-    "Resets or decay are so fast that only the few quickest walkers of the sample count, so the result and its "
-    "error cannot be trusted. Sample more walkers, or use the exact method."
+    "Resets or decay are so fast that only the few quickest walkers of the sample count, so the result "
+    "and its error cannot be trusted. Sample more walkers, or use the exact method."
 )
 
 
@@ -274,7 +274,7 @@ def _needs_too_quick_a_leg(time: ReactionTime) -> Flags:
     rate = floats(ungated.hazards.uniform_rate())
     once, twice = ungated.legs.split(jnp.stack([rate, 2 * rate])).value[:, 0].sum(axis=-1)
     walkers = jnp.min(jnp.stack([sample.size() for sample in samples_in(ungated.legs)]))
-    return ~(walkers * once * divide(once, twice) >= FEW_EVENTS)
+    return jnp.logical_not(walkers * once * divide(once, twice) >= FEW_EVENTS)
 
 
 def _tail(time: ReactionTime) -> Tail:

@@ -9,6 +9,7 @@ from .._errors import SolverError
 from .._types import Flags, Matrix, Points, Reals, Stored, Vector
 from ..laws.curves import refined
 from ..laws.transform import Curve, Curves, LogCurve, Pair, Scales, Tail, Traits, Transform
+from ..model.gate import Kinetics
 from ..model.walk import Walk
 from .equations import Equations
 
@@ -69,11 +70,12 @@ def shares_in_time(equations: Equations, t: Vector) -> Matrix:
     return np.asarray(np.exp(np.maximum(logs, -1e300) - np.maximum(logs, -1e300).max(axis=1, keepdims=True)))
 
 
-def shares_at_once(walk: Walk) -> Vector:
-    """Those of the walkers that start on a target."""
+def shares_at_once(walk: Walk, gate: Kinetics) -> Vector:
+    """Those of the walkers that start on a target, and reactive."""
     places = walk.setup.places
     order = np.argsort(places.targets)
     rank = order[np.minimum(np.searchsorted(places.targets[order], places.starts), order.size - 1)]
-    return np.bincount(
-        rank, np.asarray(walk.layout.shares) * (places.targets[rank] == places.starts), order.size
+    on_target = np.asarray(walk.layout.shares) * (places.targets[rank] == places.starts)
+    return np.asarray(
+        np.bincount(rank, on_target, order.size) * (gate.reactive_on() @ gate.initial_on_host())
     )

@@ -1,5 +1,6 @@
 """What a gate of any size does during one wait on a node."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
@@ -156,8 +157,8 @@ def on_targets(
     elif len(contact.rates) == 1:
         leaves, spent = _by_contour(dwells, spectrum, s, slice(None))
     else:
-        each = jax.vmap(lambda own, target: _by_contour(dwells, own, s, target[None]), out_axes=1)
-        leaves, spent = (part[:, :, 0] for part in each(spectrum, jnp.arange(dwells.laws.size)))
+        each = jax.vmap(functools.partial(_by_contour, dwells), (0, None, 0), 1)
+        leaves, spent = (part[:, :, 0] for part in each(spectrum, s, jnp.arange(dwells.laws.size)[:, None]))
     return Dwell(leaves, jnp.sum(spent * contact.reacting[None, :, None], axis=-1), spent)
 
 

@@ -32,6 +32,11 @@ def cases() -> list[Case]:
     three_states = Gate.from_rates([[-2, 2, 0], [1, -1.5, 0.5], [0, 0.1, -0.1]], [0], 0)
     # Eq. 5 for the hub of a star, whose excursion is one exponential wait.
     from_hub = 2 / (0.3 + 0.3 / 2.3 * (1 - 1 / 3.3))
+    # A fast gate would hide a wrong rule for its state at a reset.
+    slow = Gate(0.05, 0.02)
+    circle = ring(8)
+    shortcuts = Network.from_edges([(node, (node + 3) % 8) for node in range(8)], directed=True)
+    mobility = {"reactive": 0.2, "non-reactive": 3.0}
     return [
         Case("ring, no gate", Walk(ring(12), 5, 0), Gate(0.0, 1.0, "reactive"), 5 * 7),
         Case("ring", Walk(ring(12), 5, 0), Gate(0.1, 0.05, "non-reactive")),
@@ -43,4 +48,12 @@ def cases() -> list[Case]:
         Case("line", Walk(Line(), 5, 0), Gate(1.0, 0.1, "reactive"), s=0.01, max_time=1e5),
         Case("three targets", Walk(karate, 33, [0, 16, 25]), gate, 29.8255594675),
         Case("three-state gate", Walk(karate, 33, 0), three_states, 87.7704346828),
+        Case("reset", Walk(circle, 3, 0, reset=0.5), slow, 128.810121687),
+        Case("reset of the gate", Walk(circle, 3, 0, reset=0.5, reset_gate=True), slow, 101.668137152),
+        Case("reset on the line", Walk(Line(), 2, 0, reset=0.5), slow, s=0.02, max_time=1e4),
+        Case("decay", Walk(circle, 3, 0, decay=0.01), slow, s=0.02, max_time=1e3),
+        Case("reaction rate", Walk(circle, 3, 0, reaction_rate=0.4), slow, 143.186632026),
+        Case("mobility", Walk(circle, 3, 0, mobility=mobility), Gate(0.05, 0.02, "reactive"), 160.034720895),
+        Case("another network", Walk(circle, 3, 0, network_in={"non-reactive": shortcuts}), slow),
+        Case("a gate on each target", Walk(circle, 2, [0, 4]), Gate.per_target(0.05, 0.02), 31.3096253551),
     ]

@@ -18,7 +18,7 @@ from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
 from .cases import Case
 
-# With these, a correct run of all cases fails about once in 400 seeds.
+# With these, a correct run of all cases fails about once in 250 seeds.
 MOST_SIGMAS = 4.0
 LEAST_P_VALUE = 1e-4
 _MEAN_TOLERANCE = 1e-9
@@ -30,8 +30,8 @@ class Verdict(NamedTuple):
     analytic: float
     direct: float
     direct_z: float
-    hybrid: float
-    hybrid_z: float
+    hybrid: float | None  # None where the hybrid method does not apply.
+    hybrid_z: float | None
     p_value: float
     passed: bool
 
@@ -45,34 +45,34 @@ def check(
     with futures.ThreadPoolExecutor(1) as background:
         theory = background.submit(_analytics, analytic or case)
         run = simulate(case.walk, case.gate, walkers, keys[0], max_time=case.max_time, device=device)
-        passage = sample_passage(case.walk, walkers, keys[1], max_time=case.max_time, device=device)
         terms = run.times if case.s is None else np.exp(-case.s * run.times)
-        direct = terms.mean(), terms.std() / np.sqrt(walkers)
-        with float64():
-            sampled = ReactionTime(passage, case.gate)
-            quantity_of = functools.partial(_quantity, case)
-            hybrid = quantity_of(sampled), np.sqrt(jackknife_covariance(quantity_of, sampled).item())
+        direct = float(terms.mean()), float(terms.std() / np.sqrt(walkers))
+        hybrid = None if case.walk.setup.motion is not None else _hybrid(case, walkers, keys[1], device)
         expected, edges, shares = theory.result()
-    scores = [
-        (float(value) - expected) / max(float(error), _MEAN_TOLERANCE * expected)
-        for value, error in (direct, hybrid)
-    ]
+
+    def score(value: float, error: float) -> float:
+        return (value - expected) / max(error, _MEAN_TOLERANCE * expected)
+
+    direct_z = score(*direct)
+    hybrid_z = None if hybrid is None else score(*hybrid)
     p_value = _p_value(run, edges, shares)
     known = (analytic or case).known_mean
-    passed = all(abs(z) < MOST_SIGMAS for z in scores) and p_value > LEAST_P_VALUE
+    passed = abs(direct_z) < MOST_SIGMAS and abs(hybrid_z or 0) < MOST_SIGMAS and p_value > LEAST_P_VALUE
     passed &= known is None or abs(expected / known - 1) < _MEAN_TOLERANCE
     quantity = "mean" if case.s is None else f"laplace({case.s:g})"
+    hybrid_value = None if hybrid is None else hybrid[0]
     return Verdict(
-        case.name,
-        quantity,
-        expected,
-        float(direct[0]),
-        scores[0],
-        float(hybrid[0]),
-        scores[1],
-        p_value,
-        passed,
+        case.name, quantity, expected, direct[0], direct_z, hybrid_value, hybrid_z, p_value, passed
     )
+
+
+def _hybrid(case: Case, walkers: int, key: int, device: Devices) -> tuple[float, float]:
+    """The quantity, and its standard error."""
+    passage = sample_passage(case.walk, walkers, key, max_time=case.max_time, device=device)
+    with float64():
+        sampled = ReactionTime(passage, case.gate)
+        quantity_of = functools.partial(_quantity, case)
+        return quantity_of(sampled), float(np.sqrt(jackknife_covariance(quantity_of, sampled).item()))
 
 
 def _quantity(case: Case, time: ReactionTime) -> float:

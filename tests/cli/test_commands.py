@@ -1,4 +1,3 @@
-import json
 import subprocess
 import sys
 from pathlib import Path
@@ -16,18 +15,6 @@ from jaxgate.validation import cases, checks
 
 WALK = "karate --start 33 --target 0"
 MODEL = WALK + " --alpha 2 --beta 0.3 --initial reactive"
-
-
-@pytest.fixture
-def ask(capsys):
-    def run(line):
-        status, output = cli.run([*line.split(), "--json"]), capsys.readouterr()
-        assert status == 0, output.err
-        answer = json.loads(output.out, parse_constant=pytest.fail)
-        assert set(interface.released()["json"].get(line, ())) <= interface.json_keys(answer)
-        return answer
-
-    return run
 
 
 def is_png(path):

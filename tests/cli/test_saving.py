@@ -80,6 +80,7 @@ def test_an_interruption_keeps_the_work_within_a_chunk(slow_engine):
         ["simulate", *WALK, "--dwell=empirical:data.csv", "--out=hard.csv"],
         ["fit", *WALK, "data.csv", "--plot=link.svg"],
         ["solve", "karate", "--start-file=data.csv", "--target=0", "--by-node=data.csv"],
+        ["simulate", "karate", "--start-file=data.csv", "--target=0", "--by-edge=data.csv"],
         ["solve", "db", "--temperature=1", "--start=1", "--target=2", "--by-node=minima.csv"],
     ],
 )
@@ -191,7 +192,8 @@ def test_runs_of_every_format_open_and_resume():
 def test_a_table_of_nodes_keeps_its_format():
     assert cli.run(["solve", "ring:4", "--start=2", "--target=0", "--target=1", "--by-node=nodes.csv"]) == 0
     now, released = (pd.read_csv(path) for path in ("nodes.csv", FIXTURES / "nodes-format-1.csv"))
-    pd.testing.assert_frame_equal(now, released)
+    pd.testing.assert_frame_equal(now[released.columns], released)
+    assert list(now.columns[:5]) == list(released.columns[:5])
 
 
 def test_a_description_holds_no_times(monkeypatch):

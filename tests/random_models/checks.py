@@ -429,7 +429,8 @@ CROSSED = {"crossed": crossed, "crossed derivatives": crossed_derivatives}
 class Tally:
     """Every outcome is right, warned of, refused, or a fault."""
 
-    def __init__(self):
+    def __init__(self, case_of=Case, checks=CHECKS | CROSSED):
+        self.case_of, self._checks = case_of, checks
         self.faults, self.complaints, self.models = [], [], collections.Counter()
         self.outcomes = collections.Counter()
 
@@ -437,7 +438,7 @@ class Tally:
         for number in range(members):
             model, is_stiff = family.member(number)
             case, group = (
-                Case(model, (family.seed, number)),
+                self.case_of(model, (family.seed, number)),
                 "hard" if is_stiff or not family.is_smooth() else "ordinary",
             )
             complaints = [
@@ -451,7 +452,7 @@ class Tally:
     def _run(self, case, name, group, where):
         with warnings.catch_warnings(record=True, action="always", category=jg.AccuracyWarning) as caught:
             try:
-                results = list((CHECKS | CROSSED)[name](case))
+                results = list(self._checks[name](case))
             except (jg.InputError, jg.SolverError) as error:
                 self.outcomes[name, group, "refused"] += 1
                 return f"{where}: {error}"

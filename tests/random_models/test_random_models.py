@@ -1,10 +1,14 @@
+import functools
 import itertools
 
 import hypothesis
 import jax
+import numpy as np
 import pytest
 from random_models.checks import CHECKS, Tally
 from random_models.generator import Family, families
+from random_models.wider import FEATURES
+from random_models.wider_checks import WIDER_CHECKS, WiderCase
 
 from jaxgate.engine import tables
 from jaxgate.markov import propagation
@@ -88,6 +92,34 @@ def test_every_circumstance(name, count):
         jax.clear_caches()
     assert_clean(tally)
     assert tally.judged(name) > 0.8 * count
+
+
+def wider_tally(features):
+    return Tally(functools.partial(WiderCase, features), WIDER_CHECKS)
+
+
+def test_a_quick_slice_of_wider_models():
+    """Each feature comes alone, and then with the next two."""
+    tally = wider_tally(())
+    for place, family in enumerate(drawn(MARKOV, 4, 2 * len(FEATURES))):
+        features = (3 * FEATURES)[place : place + 1 + 2 * (place >= len(FEATURES))]
+        tally.case_of = functools.partial(WiderCase, features)
+        tally.add(family, 2, ["means", "flows"])
+    assert_clean(tally)
+
+
+@pytest.mark.deep
+@pytest.mark.parametrize("shard", range(4))
+def test_many_wider_models(shard):
+    random = np.random.default_rng(shard)
+    tally = wider_tally(())
+    kinds = families(("exponential", "exponential", "erlang", "mixture"))
+    for family, name in zip(drawn(kinds, 400 + shard, 2 * len(WIDER_CHECKS)), itertools.cycle(WIDER_CHECKS)):
+        tally.case_of = functools.partial(WiderCase, [one for one in FEATURES if random.random() < 0.35])
+        tally.add(family, 3, ["means", name])
+        jax.clear_caches()
+    assert not tally.faults, "\n".join(tally.faults)
+    assert sum(map(tally.judged, WIDER_CHECKS)) > 1.6 * tally.models.total()
 
 
 def _slower_gate(monkeypatch):

@@ -23,6 +23,7 @@ def cases():
 
 def printed(first, returns, alpha, beta, gamma, q0):
     """The mean and the transform at `S`."""
+    alpha, beta, gamma = jnp.array([alpha, beta, gamma])
     from_target = paper.eq5(returns.mean(), returns.laplace, alpha, beta, gamma)
     return (
         paper.eq2(first.mean(), first.laplace, from_target, alpha, beta, q0),

@@ -15,12 +15,12 @@ from ...model.walk import Layout
 
 
 class Graph(NamedTuple):
-    """If the motion depends on the gate, it has rates for probabilities, with a column for each way to move."""
+    """If the motion depends on the gate, it has rates for probabilities, in a column for each motion."""
 
     rows: Integer[Stored, " edges"]
     columns: Integer[Stored, " edges"]
-    probabilities: Float[Stored, "edges *ways"]
-    lost: Float[Stored, "nodes *ways"]
+    probabilities: Float[Stored, "edges ..."]
+    lost: Float[Stored, "nodes ..."]
     begin: Float[Stored, " nodes+1"]  # The last entry is the probability of being lost at once.
     named: NamedStates | None
 
@@ -42,7 +42,7 @@ class Graph(NamedTuple):
             None if layout.motion is None else layout.motion.named,
         )
 
-    def by_state(self, values: Float[Stored, "size *ways"], gate: Kinetics) -> Float[Stored, "size _"]:
+    def by_state(self, values: Float[Stored, "size ..."], gate: Kinetics) -> Float[Stored, "size _"]:
         """`probabilities` or `lost`, with a column for each state of the gate, or one for all."""
         return values[:, None] if self.named is None else values[:, self.named.columns(gate.states)]
 

@@ -1,0 +1,192 @@
+"""A network, with where the walkers go."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, Normalize
+
+from .._checks import as_array
+from .._errors import Argument, InputError
+from .._types import Foreign, Matrix, Nodes, Numeric, Vector
+from ..markov.routes import Routes
+from ..model.moves import routes_of
+from ..model.network import Network
+from ..model.walk import Walk
+from ..results.run import Run
+from ..theory.located import Located
+from .common import MOST_LABELS, axes_or_new, literal
+from .positions import positions
+
+_MOST_NODES = 20_000
+# Only the edges with the most net flux are drawn for it, and fewer still get an arrow.
+_MOST_FLOWING = 3000
+_MOST_ARROWS = 150
+_LEAST_FLUX = 1e-3  # Of the largest.
+_NODE_COLOURS = ListedColormap(colormaps["YlOrBr"](np.linspace(0.08, 0.8, 128)))
+_FLUX_COLOURS = ListedColormap(colormaps["Blues"](np.linspace(0.35, 1, 128)))
+
+
+class _Drawing(NamedTuple):
+    routes: Routes
+    directed: bool = False
+    occupancy: Vector | None = None
+    net_flux: Vector | None = None  # Along the routes.
+
+
+def network(
+    subject: Walk | Network | Located | Run,
+    *,
+    ax: Axes | None = None,
+    values: Numeric | None = None,
+    label: str = "",
+    flux: Numeric | None = None,
+) -> Axes:
+    """A network with the starts and targets. For a result, nodes show the occupancy and edges the net flux.
+
+    Args:
+        subject: A `Network`, a `Walk`, the result of `solve` or its `given`, or a `Run` with `record`.
+        ax: The axes.
+        values: One for each node, to colour it by, such as a mean or a committor of `solve_nodes`.
+        label: The name of the values.
+        flux: One for each of the network's `edge_labels()`. Those above 0 are drawn as arrows.
+
+    Returns:
+        The axes.
+    """
+    routes, directed, occupancy, net_flux = _drawing(subject)
+    size = len(routes.labels)
+    if values is not None:
+        occupancy = _one_each(values, "values", size, "nodes")
+    if flux is not None:
+        own = np.arange(routes.sources.size) if routes.own is None else routes.own
+        net_flux = np.bincount(own, _one_each(flux, "flux", own.size, "edges"), routes.sources.size)
+    ax = axes_or_new(ax)
+    points = positions(routes)
+    is_small = size <= MOST_LABELS
+    area = 130.0 if is_small else float(np.clip(12_000 / size, 2, 60))
+    ends = points[np.column_stack([routes.sources, routes.destinations])]
+    faintness = 0.8 if is_small else 0.88
+    ax.add_collection(LineCollection(list(ends), colors=str(faintness), linewidths=0.5, zorder=0))
+    if net_flux is not None:
+        _draw_flux(ax, ends, net_flux)
+    elif directed and is_small:
+        _arrows(ax, ends, np.full((len(ends), 3), 0.6), 0.7)
+    ax.scatter(points[:, 0], points[:, 1], s=area, color="0.88" if is_small else "0.6", lw=0, zorder=2)
+    if occupancy is not None:
+        _colour(ax, points, occupancy, label or ("occupancy" if values is None else ""), area)
+    for nodes, colour, role in ((routes.starts, "tab:green", "start"), (routes.targets, "tab:red", "target")):
+        if nodes.size:
+            face = colour if occupancy is None else "none"
+            ax.scatter(
+                points[nodes, 0],
+                points[nodes, 1],
+                s=area + 45,
+                facecolor=face,
+                edgecolor=colour,
+                label=role,
+                zorder=3,
+            )
+    if routes.targets.size:
+        ax.legend(frameon=False, markerscale=0.6, ncols=2, loc="upper center", bbox_to_anchor=(0.5, 0.02))
+    for (x, y), name in zip(points, routes.labels) if is_small else ():
+        ax.text(x, y, literal(name), ha="center", va="center", size=7, zorder=4)
+    ax.set_axis_off()
+    return ax
+
+
+def _drawing(subject: object) -> _Drawing:
+    if isinstance(subject, Run):
+        routes, traffic = subject.recording()
+        _check_size(len(routes.labels))
+        return _Drawing(
+            routes, False, subject.occupancy(), np.asarray(routes.net(traffic.mean(traffic.hops)))
+        )
+    if isinstance(subject, Located):
+        flows = subject.flows()
+        _check_size(len(flows.routes.labels))
+        return _Drawing(flows.routes, False, np.asarray(flows.occupancy(False)), np.asarray(flows.net_flux()))
+    drawn = subject.network if isinstance(subject, Walk) else subject
+    if not isinstance(drawn, Network):
+        raise InputError(f"Only a finite network can be drawn, or a walk or a result on one, not {drawn!r}.")
+    _check_size(drawn.nodes)
+    if isinstance(subject, Walk):
+        return _Drawing(routes_of(subject.layout), drawn.directed)
+    none: Nodes = np.zeros(0, int)
+    return _Drawing(
+        Routes(drawn.labels, drawn.topology.sources, drawn.topology.indices, None, none, none), drawn.directed
+    )
+
+
+def _check_size(nodes: int) -> None:
+    if nodes > _MOST_NODES:
+        raise InputError(f"Only a network of at most {_MOST_NODES} nodes can be drawn.")
+
+
+def _one_each(given: Numeric, name: str, size: int, things: str) -> Vector:
+    values = np.asarray(as_array(given, name), float)
+    if values.shape != (size,):
+        raise InputError(
+            Argument(name), f" needs one number for each of {size} {things}, not shape {values.shape}."
+        )
+    return values
+
+
+def _draw_flux(ax: Axes, ends: np.ndarray, flux: Vector) -> None:
+    """The strongest edges lie on top."""
+    flux = np.nan_to_num(flux, posinf=0)
+    largest = flux.max(initial=0)
+    edges = np.argsort(flux)[-_MOST_FLOWING:]
+    edges = edges[flux[edges] > _LEAST_FLUX * largest]
+    widths = 0.2 + 3.5 * (flux[edges] / largest) ** 0.7
+    lines = LineCollection(
+        list(ends[edges]), linewidths=widths, cmap=_FLUX_COLOURS, norm=Normalize(0, largest or 1), zorder=1
+    )
+    lines.set_array(flux[edges])
+    ax.add_collection(lines)
+    ax.figure.colorbar(lines, ax=ax, label="net flux", shrink=0.8)
+    strong = edges[flux[edges] > 0.05 * largest][-_MOST_ARROWS:]
+    _arrows(ax, ends[strong], _FLUX_COLOURS(flux[strong] / largest), 0.55)
+
+
+def _arrows(ax: Axes, ends: np.ndarray, colours: Matrix, along: float) -> None:
+    """A head of one size on each edge, this far `along` it."""
+    steps = ends[:, 1] - ends[:, 0]
+    lengths = np.hypot(*steps.T)
+    shown = lengths > 0
+    if shown.any():
+        places = (ends[:, 0] + along * steps)[shown]
+        directions = steps[shown] / lengths[shown, None]
+        head: dict[str, Foreign] = {"width": 0.018, "headwidth": 4.5, "headlength": 6, "headaxislength": 5}
+        ax.quiver(
+            *places.T,
+            *directions.T,
+            color=colours[shown],
+            angles="xy",
+            pivot="mid",
+            units="inches",
+            scale=9,
+            zorder=1.5,
+            **head,
+        )
+
+
+def _colour(ax: Axes, points: Matrix, values: Vector, label: str, area: float) -> None:
+    """On a logarithmic scale if they span decades. Infinite values stay grey, and the largest lie on top."""
+    positive = values[np.isfinite(values) & (values > 0)]
+    is_wide = positive.size and values.min() >= 0 and positive.max() > max(1.0, 100 * positive.min())
+    shown = np.flatnonzero(np.isfinite(values) & ((values > 0) | (not is_wide)))
+    shown = shown[np.argsort(values[shown])]
+    marks = ax.scatter(
+        points[shown, 0],
+        points[shown, 1],
+        s=area,
+        c=values[shown],
+        norm="log" if is_wide else None,
+        cmap=_NODE_COLOURS,
+        lw=0,
+        zorder=2.5,
+    )
+    ax.figure.colorbar(marks, ax=ax, label=literal(label), shrink=0.8)

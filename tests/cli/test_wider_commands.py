@@ -1,0 +1,81 @@
+"""The flags for the wider models, and for where the walkers go."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from oracle import SIGMAS, agrees
+
+from jaxgate import cli
+
+RING = "ring:8 --start 3 --target 0"
+MODEL = RING + " --alpha 0.05 --beta 0.02"
+
+
+@pytest.mark.parametrize(
+    ("flags", "mean"),
+    [
+        ("--reset 0.5 --reset-gate", 101.668137152),
+        ("--decay 0.01", 40.4330106509),
+        ("--reaction-rate 0.4", 143.186632026),
+        ("--mobility reactive=0.2 --mobility non-reactive=3 --initial reactive", 160.034720895),
+        ("--mobility reactive=0.2,non-reactive=3 --initial reactive", 160.034720895),
+    ],
+)
+def test_solve_and_simulate_take_each_flag(flags, mean, ask):
+    assert_allclose(ask(f"solve {MODEL} {flags}")["mean_if_reacted"], mean, 1e-9)
+    run = ask(f"simulate {MODEL} {flags} --walkers 2e4")
+    assert agrees(run["mean_if_reacted"], mean, run["stderr_if_reacted"])
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--reset -1", "--reset"),
+        ("--reset 1,2", "jaxgate sweep"),
+        ("--reaction-rate 0", "--reaction-rate"),
+        ("--mobility 3", "STATE=FACTOR"),
+        ("--mobility open=3", "not a state"),
+        ("--mobility reactive=3 --waiting gamma:shape=2", "exponential waits"),
+    ],
+)
+def test_a_bad_flag_names_its_cause(flags, cause, capsys):
+    assert cli.run(f"solve {MODEL} {flags}".split()) == 2
+    assert cause in capsys.readouterr().err
+
+
+def test_a_sweep_over_resets_reports_the_best(ask):
+    answer = ask(
+        "sweep line --start 2 --target 0 --alpha 0.05 --beta 0.02 --reset 0,0.5 --method exact --plot a.png"
+    )
+    assert [row["reset"] for row in answer["rows"]] == [0, 0.5]
+    assert answer["rows"][0]["mean"] is None
+    assert_allclose([answer["rows"][1]["mean"], answer["optimal_reset"]], [72.6170085998, 0.37185], 2e-5)
+
+
+def test_a_sweep_over_decay_and_reactivity(ask):
+    rows = ask(f"sweep {MODEL} --decay 0,0.01 --reaction-rate 0.4,1e9 --method exact")["rows"]
+    assert_allclose([row["mean_if_reacted"] for row in rows[::3]], [143.186632026, 40.4330106509], 1e-8)
+    assert_allclose([row["reaction_probability"] for row in rows[::3]], [1, 0.584938763741], 1e-8)
+
+
+def test_a_fit_frees_a_reset(ask):
+    ask(f"simulate {MODEL} --reset 0.2 --walkers 2e4 --out run.npz")
+    found = ask("fit ring:8 run.npz --start 3 --target 0 --fix alpha=0.05 --fix beta=0.02 --free reset")
+    assert agrees(found["parameters"]["reset"]["value"], 0.2, found["parameters"]["reset"]["stderr"])
+
+
+def test_tables_by_node_and_by_edge(ask):
+    Path("net.csv").write_text('from,to\n=A,"b,c"\n"b,c",d\nd,=A\nd,e\n')
+    model = "net.csv --start e --target =A --alpha 1 --beta 1"
+    answer = ask(f"solve {model} --by-node n.csv --by-edge e.csv --pathways 3")
+    ask(f"simulate {model} --by-node sn.csv --by-edge se.csv --walkers 2e4")
+    nodes, edges, run_nodes, run_edges = map(pd.read_csv, ("n.csv", "e.csv", "sn.csv", "se.csv"))
+    assert set(nodes["Id"]) == set(edges["Source"]) == set(run_edges["Target"]) == {"'=A", "b,c", "d", "e"}
+    assert_allclose(nodes["occupancy"].sum(), answer["mean"])
+    assert np.all(abs(run_nodes["occupancy"] - nodes["occupancy"]) < SIGMAS * run_nodes["occupancy_stderr"])
+    assert np.all(abs(run_edges["flux"] - edges["flux"]) < SIGMAS * run_edges["flux_stderr"])
+    assert [path["nodes"] for path in answer["pathways"]] == [["e", "d", "=A"], ["e", "d", "b,c", "=A"]]
+    assert_allclose([path["share"] for path in answer["pathways"]], [2 / 3, 1 / 3])
