@@ -1,5 +1,5 @@
 #!/usr/bin/env python
-"""Redraw the figures of Scher and Reuveni into docs/figures."""
+"""Redraw the figures of Scher and Reuveni, and those of the recipes, into docs/figures."""
 
 from pathlib import Path
 
@@ -92,9 +92,36 @@ def figure_s1(figure):
     means.legend()
 
 
+def resetting(figure):
+    ax = figure.subplots()
+    gate = jg.Gate(0.05, 0.02)
+    rates = np.geomspace(0.003, 10, 80)
+    for reset_gate, label in ((False, "the gate goes on"), (True, "the gate is drawn anew")):
+        passage = jg.solve_passage(jg.Walk(jg.Line(), 2, 0, reset_gate=reset_gate))
+        means = [jg.ReactionTime(passage.with_reset(rate), gate).mean() for rate in rates]
+        plots.sweep(rates, means, ax=ax, xlabel="rate of resetting", label=label)
+        best = jg.optimal_reset(passage, gate)
+        ax.plot(best, jg.ReactionTime(passage.with_reset(best), gate).mean(), "k.")
+    ax.legend()
+
+
+def flows(figure):
+    walk = jg.Walk(jg.lattice(15, 15), (2, 3), [(12, 12), (13, 2)])
+    plots.network(jg.solve(walk, jg.Gate(0.05, 0.02)), ax=figure.subplots())
+
+
+SIZES = {
+    figure_2: (7, 2.6),
+    figure_3: (10, 4),
+    figure_4: (7, 5),
+    figure_s1: (9, 3.6),
+    resetting: (6, 3.6),
+    flows: (7.5, 5.2),
+}
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for draw, size in ((figure_2, (7, 2.6)), (figure_3, (10, 4)), (figure_4, (7, 5)), (figure_s1, (9, 3.6))):
+    for draw, size in SIZES.items():
         canvas = Figure(size, layout="constrained")
         draw(canvas)
         canvas.savefig(FOLDER / f"{draw.__name__.replace('_', '-')}.png", dpi=100)

@@ -28,7 +28,7 @@ def test_a_result_is_drawn_by_occupancy_and_net_flux():
 
 def test_a_lattice_with_plain_labels_is_drawn_without_a_fold():
     network = jg.Network.from_adjacency(jg.lattice(15, 15).adjacency())
-    ax = plots.network(network, ax=Figure().subplots(), values=np.arange(225.0))
+    ax = plots.network(network, ax=Figure().subplots(), values=np.linspace(0, 1, 225))
     apart = pdist(coloured(ax, PathCollection).get_offsets())
     assert np.corrcoef(apart, pdist(np.argwhere(np.ones((15, 15)))))[0, 1] > 0.99
 

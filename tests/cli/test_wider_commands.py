@@ -64,7 +64,8 @@ def test_a_sweep_over_decay_and_reactivity(ask):
 def test_a_fit_frees_a_reset(ask):
     ask(f"simulate {MODEL} --reset 0.2 --walkers 2e4 --out run.npz")
     found = ask("fit ring:8 run.npz --start 3 --target 0 --fix alpha=0.05 --fix beta=0.02 --free reset")
-    assert agrees(found["parameters"]["reset"]["value"], 0.2, found["parameters"]["reset"]["stderr"])
+    value, low, high = found["parameters"]["reset"].values()
+    assert agrees(value, 0.2, (high - low) / 3.92)
 
 
 def test_tables_by_node_and_by_edge(ask):

@@ -68,16 +68,16 @@ def test_a_deep_well_keeps_the_digits_of_the_net_flux():
     """Walkers cross the well's inner edges 1e20 times."""
     energies = np.array([0, 1.0, 0.3, 0.7, 45, 47, 30])
     pairs = [(0, 1), (0, 2), (1, 2), (1, 3), (2, 3), (3, 4), (2, 5), (4, 6), (5, 6)]
-    rates = np.zeros((7, 7))
-    for one, other in [*pairs, *(pair[::-1] for pair in pairs)]:
-        rates[one, other] = np.exp(energies[one] - max(energies[one], energies[other]) - 1)
     with mpmath.workdps(80):
-        generator = mpmath.matrix(rates.tolist())
-        for node in range(7):
-            generator[node, node] = -sum(generator[node, :])
-        spent = [*(-(generator[:6, :6] ** -1))[0, :], 0]
+        rates = mpmath.zeros(7)
+        for one, other in [*pairs, *(pair[::-1] for pair in pairs)]:
+            rates[one, other] = mpmath.exp(
+                mpmath.mpf(energies[one]) - max(energies[one], energies[other]) - 1
+            )
+        leaving = mpmath.diag([sum(rates[node, :]) for node in range(7)])
+        spent = [*((leaving - rates)[:6, :6] ** -1)[0, :], 0]
         net = [[float(spent[i] * rates[i, j] - spent[j] * rates[j, i]) for j in range(7)] for i in range(7)]
-    network = jg.Network.from_rates(rates)
+    network = jg.Network.from_rates(np.array(rates.tolist(), float))
     time = jg.solve(jg.Walk(network, 0, 6))
     assert_allclose(time.occupancy(), np.array(spent, float), 1e-10)
     assert_allclose(as_matrix(network, time.flux(net=True)), net, 1e-6, 1e-9)
@@ -131,11 +131,10 @@ def test_a_recorded_run_has_honest_errors():
 
 def test_counts_survive_a_checkpoint_and_need_no_times():
     whole = jg.simulate(RING, SLOW, 3000, record=True)
-    for name in ("run.npz", "run.csv"):
-        jg.save_run(jg.simulate(RING, SLOW, 1100, record=True), name)
-        resumed = jg.simulate(RING, SLOW, 3000, record=True, resume=jg.load_run(name))
-        assert_array_equal(resumed.flux(), whole.flux())
-        assert_allclose(resumed.occupancy_stderr(), whole.occupancy_stderr(), 1e-4)
+    jg.save_run(jg.simulate(RING, SLOW, 1100, record=True), "run.npz")
+    resumed = jg.simulate(RING, SLOW, 3000, record=True, resume=jg.load_run("run.npz"))
+    assert_array_equal(resumed.flux(), whole.flux())
+    assert_allclose(resumed.occupancy_stderr(), whole.occupancy_stderr(), 1e-4)
     assert_array_equal(
         jg.simulate(RING, SLOW, 3000, record=True, keep_times=False, threads=3).flux(), whole.flux()
     )

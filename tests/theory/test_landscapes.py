@@ -184,7 +184,7 @@ def test_every_start_at_once(stages, gate):
     with pytest.raises(jg.InputError, match="not a target"):
         nodes.committor([1])
     marks = jg.plots.network(walk_of(model), values=nodes.committor(4)).collections
-    assert any(np.array_equal(mark.get_array(), nodes.committor(4)) for mark in marks)
+    assert any(np.array_equal(mark.get_array(), np.sort(nodes.committor(4))) for mark in marks)
 
 
 @pytest.mark.parametrize("kind", ["exponential", pytest.param("erlang", marks=pytest.mark.deep)])

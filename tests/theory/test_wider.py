@@ -1,4 +1,4 @@
-"""Resetting, decay, finite reactivity, gated motion and gates by target, against values from the full chain."""
+"""Resetting, decay, finite reactivity, gated motion and gates by target, against the full chain."""
 
 import pickle
 
@@ -65,7 +65,7 @@ def test_a_batch_of_rates_and_its_gradient_in_float32():
         values, gradients = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(mean)))(rates))
     for row, value, gradient in zip(rates, values, gradients):
         assert_allclose(value, mean(row), 1e-4)
-        assert_allclose(gradient @ row, slope(lambda x: mean(row * np.exp(x)), 0.0), 1e-3)
+        assert_allclose(gradient @ row, slope(lambda x, row=row: mean(row * np.exp(x)), 0.0), 1e-3)
 
 
 def test_one_sample_serves_every_rate():
@@ -186,8 +186,8 @@ def test_each_rate_can_be_fitted(truth, options):
     result = jg.fit(on_ring(), run, gate=SLOW, free=list(truth))
     assert result.converged
     for name, value in truth.items():
-        estimate = result.parameters[name]
-        assert abs(estimate.value - value) < SIGMAS * estimate.stderr < 0.6 * value
+        found, low, high = result.parameters[name]
+        assert abs(found - value) < SIGMAS * (high - low) / 3.92 < 0.6 * value
 
 
 def test_the_gate_of_one_target_can_be_fitted():
@@ -196,4 +196,4 @@ def test_the_gate_of_one_target_can_be_fitted():
     estimate = jg.fit(walk, run, gate=jg.Gate.per_target([0.05, 0.05], 0.02), free=["alpha:4"]).parameters[
         "alpha:4"
     ]
-    assert agrees(estimate.value, 0.2, estimate.stderr)
+    assert agrees(estimate.value, 0.2, (estimate.high - estimate.low) / 3.92)
