@@ -127,7 +127,11 @@ def _scaled(case, x):
     """With each new rate times a power of exp(x), which may be traced."""
     xp = jnp if isinstance(x, jax.Array) else np
     rates = {name: getattr(case.model, name) for name in _POWERS}
-    changes = {name: rate * xp.exp(x * _POWERS[name]) for name, rate in rates.items() if rate is not None}
+    changes = {
+        name: xp.where(rate > 0, rate * xp.exp(x * _POWERS[name]), 0)
+        for name, rate in rates.items()
+        if rate is not None
+    }
     return dataclasses.replace(case.model, **changes)
 
 
