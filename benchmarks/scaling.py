@@ -58,9 +58,11 @@ def host_work(keep_times):
     collector = Collector(7 * size, 1, keep_times, None)
 
     def receive():
-        collector.add(
-            readout.outcomes_of(sent, size, 1, 1e35) if keep_times else readout.tally_of(sent, size, 1)
-        )
+        if keep_times:
+            room = collector.room().part(collector.size, collector.size + size)
+            collector.add(readout.outcomes_of(sent, room, 1e35))
+        else:
+            collector.add(readout.tally_of(sent, size, 1))
 
     return 1e9 * median_seconds(receive) / size, sum(x.nbytes for x in jax.tree.leaves(sent)) / size
 

@@ -1,5 +1,6 @@
 """Walkers that are ready to run: trial walkers have chosen their method and their budget."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -26,9 +27,17 @@ from .rounds import CENSORED, LaneState
 from .sightings import FIELDS
 from .tables import Budget, TableBuilder, block_on, slots_remembered
 
+_ENOUGH = TRIALS * 3 // 4 + 1
+# So few quick walkers take single hops, because to weigh the schemes would take longer than they do.
+_FEW_WALKERS = 2048
+# In nanoseconds, as in the cost model.
+_STEP = 2.0
+_ROUND = 45.0
+_LONG_TRIAL = 1e8
 _TRIAL_KEY = np.array([1, 2], np.uint32)
 # Efforts are in steps, and a visit to a target counts as this many.
 _VISIT = 16
+_FIRST_STEPS = 2**11
 _GLIMPSE = 2**16
 _TRIAL_EFFORT = 2**22
 _HOPELESS_EFFORT = 2**28
@@ -74,6 +83,9 @@ class Ensemble:
     def _with_room(self, plan: DevicePlan) -> DevicePlan:
         return plan.holding(4 * FIELDS * slots_remembered(self.model.gate, len(self.model.layout.targets)))
 
+    def plan(self) -> DevicePlan:
+        return self.options.plan.for_work(self._walkers, self.cost)
+
     def launch(self, leg: int) -> int:
         """The row of a leg, where leg 0 is that from the start."""
         return (
@@ -118,22 +130,26 @@ class Ensemble:
             return Choice(Method(HOPS, stride, 1, 32 if model.summed is None else 8), 0, False)
         guess = first_guess(model)
         plain = cheapest(model, guess, self._walkers, max_hops, None).method
+        is_long = self._walkers * guess.hops * _STEP > _LONG_TRIAL and guess.hops > 1000
+        self._trial_lanes = cpu_plan().pools[-1 if is_long else 0]
         lanes, finished = self._trial(plain, _GLIMPSE, TRIALS // 8)
         times = lanes.before.high.astype(float) + lanes.leg.high
         totals = (
             float(x.sum(dtype=float)) / max(finished, 0.1) for x in (lanes.hops.high, lanes.visits, times)
         )
         hops, visits, time = totals
-        price = cheapest(
-            model, Workload(max(hops, 1.0), max(visits, 1.0), min(time, 1e37)), self._walkers, max_hops, plain
-        )
+        load = Workload(max(hops, 1.0), max(visits, 1.0), min(time, 1e37))
+        if self._walkers <= _FEW_WALKERS and finished >= _ENOUGH:
+            self.cost = _STEP * load.hops + _ROUND * load.visits
+            return Choice(plain, 0 if max_hops < np.inf else 32 * _TRIAL_EFFORT, False)
+        price = cheapest(model, load, self._walkers, max_hops, plain)
         self.cost = price.sampling / self._walkers
         method = price.method
         if max_hops < np.inf:
             return Choice(method, 0, False)
         # If a quarter of the trial walkers do not finish, the whole run would not either.
         effort = int(max(_TRIAL_EFFORT, 32 * guess.hops / method.stride))
-        if self._trial(method, effort, TRIALS * 3 // 4 + 1)[1] > TRIALS * 3 // 4:
+        if finished >= _ENOUGH or self._trial(method, effort, _ENOUGH)[1] >= _ENOUGH:
             return Choice(method, 32 * effort, False)
         return Choice(method, min(effort, max(4 * _VISIT, _HOPELESS_EFFORT // max(self._walkers, 256))), True)
 
@@ -144,11 +160,14 @@ class Ensemble:
         if self.options.max_hops < np.inf:
             budget = budget._replace(hops=np.maximum(budget.hops, np.float32(1 / effort)))
         leg = 0 if method.scheme == PRODUCT_CHAIN else len(self.model.layout.targets)
-        plan = plan._replace(pools=(2**12,) if plan.is_accelerator else cpu_plan().pools[:1])
+        plan = plan._replace(pools=(2**12,) if plan.is_accelerator else (self._trial_lanes,))
         plan = self._with_room(plan).fitted(TRIALS)
-        pool = self._workers(method)[0].run(
-            _TRIAL_KEY, leg, budget, range(TRIALS), lambda _: True, plan, spare=TRIALS - enough
-        )
+        worker = self._workers(method)[0]
+        run = functools.partial(worker.run, _TRIAL_KEY, leg, budget, range(TRIALS))
+        # Quick walkers all finish in a first call, which then tells more than was asked.
+        pool = run(lambda _: False, plan._replace(steps_a_call=_FIRST_STEPS), spare=TRIALS - _ENOUGH)
+        if int(pool.busy) > TRIALS - enough:
+            pool = run(lambda _: True, plan, spare=TRIALS - enough, pool=pool)
         lanes = jax.tree.map(lambda x: x[:TRIALS], lanes_on_host(pool))
         stopped = (np.asarray(pool.results)[:TRIALS, 2] == CENSORED) & (lanes.before.high <= budget.time)
         return lanes, int(np.count_nonzero((lanes.walker >= TRIALS) & ~stopped))

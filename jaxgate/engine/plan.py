@@ -1,6 +1,7 @@
 """How the work is shaped for a device."""
 
 import contextlib
+import functools
 import math
 import os
 from pathlib import Path
@@ -15,6 +16,9 @@ from ..results.tally import MOST_WALKERS
 _LANE_GRAIN = 64
 _BYTES_A_LANE = 1024
 _MOST_FURTHER_BYTES = 2**28
+# In nanoseconds. The last walkers of a pool take as long as several fillings of it.
+_LONG_RUN = 1e8
+_SLOW_WALKER = 300.0
 
 
 class DevicePlan(NamedTuple):
@@ -24,17 +28,32 @@ class DevicePlan(NamedTuple):
     # An accelerator's host waits at every turn of a loop or a branch, so its rounds are long and fixed.
     is_accelerator: bool
     steps_a_call: int  # It bounds the time between progress reports.
+    wide: int = 0  # The lanes of a larger pool, for a run that repays its compilation.
+    # Calls that a pool spends on its last few walkers before a smaller one is worth compiling.
+    patience: int = 24
+
+    def for_work(self, walkers: int, cost: float) -> "DevicePlan":
+        """For walkers that each `cost` so many nanoseconds on one core.
+
+        On a CPU a kernel's start costs as much as 250 lanes, so wide pools are the quickest while they are
+        full. Each size must be compiled, so a short run keeps to one.
+        """
+        if self.is_accelerator or walkers * cost < _LONG_RUN:
+            return self
+        pools = (self.wide, *self.pools) if self.wide else self.pools
+        return self._replace(pools=pools, patience=0 if cost > _SLOW_WALKER else self.patience)
 
     def holding(self, bytes_a_lane: int) -> "DevicePlan":
         """With no pool so large that this further memory would not fit."""
         most = max(_LANE_GRAIN, _MOST_FURTHER_BYTES // max(1, bytes_a_lane) // _LANE_GRAIN * _LANE_GRAIN)
-        return self._replace(pools=tuple(dict.fromkeys(min(pool, most) for pool in self.pools)))
+        pools = tuple(dict.fromkeys(min(pool, most) for pool in self.pools))
+        return self._replace(pools=pools, wide=self.wide if self.wide <= most else 0)
 
     def fitted(self, walkers: int) -> "DevicePlan":
-        """With no more room than these walkers need. On a CPU another size is not worth compiling."""
-        if not self.is_accelerator:
-            return self
+        """With no more room than these walkers need, where another size is worth compiling."""
         pools = self.pools[sum(pool >= walkers for pool in self.pools[1:]) :]
+        if not self.is_accelerator:
+            return self if self.patience else self._replace(pools=pools)
         sizes = (pools[0], 4 * pools[0], self.chunk)
         return self._replace(pools=pools, chunk=min(size for size in sizes if size >= walkers))
 
@@ -47,6 +66,7 @@ def usable_cores() -> int:
     )
 
 
+@functools.cache
 def core_quotas(root: Path, membership: Path) -> list[float]:
     """In cores, of this process's control group and those above it, in either version of cgroups."""
     found = []
@@ -68,7 +88,7 @@ def core_quotas(root: Path, membership: Path) -> list[float]:
 
 
 def cpu_plan(devices: int = 1) -> DevicePlan:
-    return DevicePlan((512, 64), 2**18, max(1, usable_cores() // devices), False, 2**14)
+    return DevicePlan((512, 128), 2**18, max(1, usable_cores() // devices), False, 2**14, wide=2048)
 
 
 def accelerator_plan(memory: int = 8 * 2**30) -> DevicePlan:
@@ -85,5 +105,5 @@ def plan_for(devices: list[Device], lanes: int | None, threads: int | None) -> D
         plan = accelerator_plan((devices[0].memory_stats() or {}).get("bytes_limit", 8 * 2**30))
     if lanes is not None:
         lanes = -(-whole_number(lanes, "lanes") // _LANE_GRAIN) * _LANE_GRAIN
-        plan = plan._replace(pools=(lanes, *(pool for pool in plan.pools[1:] if pool < lanes)))
+        plan = plan._replace(pools=(lanes, *(pool for pool in plan.pools[1:] if pool < lanes)), wide=0)
     return plan if threads is None else plan._replace(threads=whole_number(threads, "threads"))

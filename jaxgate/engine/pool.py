@@ -39,8 +39,6 @@ from .tables import Budget, WalkTables
 
 Count = UInt32[Stored, ""]
 Results = Int32[Stored, "walkers 3"]  # The bits of the two parts of its time, and how it ended.
-# Calls that a pool spends on its last few walkers before a smaller one is worth compiling.
-_PATIENCE = 24
 
 
 class Pool(NamedTuple):
@@ -246,7 +244,7 @@ class Worker:
         self._launches = np.asarray(tables.hopping.launches)
         self.recorder = self._static.recorder
         self._waited = 0
-        self._rounds = max(1, plan.steps_a_call // (block + 24))
+        self._round_steps = block + 24  # Its bookkeeping is worth so many.
 
     def run(
         self,
@@ -271,9 +269,11 @@ class Worker:
         key = folded(key, walkers.start >> 32)
         while True:
             lanes = pool.lanes.shape[1]
-            rounds = self._rounds * int(np.clip(plan.pools[0] // lanes, 1, 8))
+            rounds = max(1, plan.steps_a_call // self._round_steps) * min(8, max(1, plan.pools[0] // lanes))
+            smaller = [size for size in plan.pools if size < lanes and self._is_worth_it(size, plan)]
+            fewest = max([spare, *smaller])
             numbers = np.array(
-                [walkers.start & 0xFFFFFFFF, walkers.step, len(walkers), rounds, spare], np.uint32
+                [walkers.start & 0xFFFFFFFF, walkers.step, len(walkers), rounds, fewest], np.uint32
             )
             pool = self._call(
                 Chunk(key, self._launches[leg], budget, *numbers), _equipped(pool, self._static)
@@ -283,11 +283,16 @@ class Worker:
             started, busy = map(int, jax.device_get((pool.started, pool.busy)))
             if not goes_on(started - busy) or (started == len(walkers) and busy <= spare):
                 return pool
-            fitting = min((one for one in plan.pools if one >= busy), default=lanes)
-            if started == len(walkers) and fitting < lanes:
+            if started == len(walkers) and busy <= max(plan.pools[1:], default=0):
                 self._waited += 1
-                if self._waited > _PATIENCE or (self._static, fitting) in _compiled_pools:
-                    pool = _shrunk(pool, fitting, plan.is_accelerator)
+            fitting = [size for size in smaller if size >= busy]
+            if started == len(walkers) and fitting:
+                pool = _shrunk(pool, min(fitting), plan.is_accelerator)
+
+    def _is_worth_it(self, lanes: int, plan: DevicePlan) -> bool:
+        """Whether to go on in a pool of this size, once it holds the walkers that are left."""
+        is_compiled = (self._static, lanes) in _compiled_pools
+        return self._waited >= plan.patience or (is_compiled and self._waited > 0)
 
     def _call(self, chunk: Chunk, pool: Pool) -> Pool:
         leaves, structure = jax.tree.flatten((self._arrays, chunk, pool))

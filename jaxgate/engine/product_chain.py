@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._types import Nodes, Vector
-from ..markov.chain import SparseChain, reachable, without_diagonal
+from ..markov.chain import SparseChain, reachable
 from ..model.gate import Kinetics
 from ..model.hazards import Hazards
 
@@ -19,30 +19,37 @@ def product_chain(
     flips, initial, is_open = gate.in_use()
     nodes = rates.size
     states = initial.size
-    hops = sp.diags_array(rates) @ moves[:nodes]
-    both = sp.kron(hops[:, :nodes], sp.eye_array(states)) + sp.kron(sp.eye_array(nodes), sp.csr_array(flips))
-    if hazards.may_reset:
-        homeward = sp.csr_array(np.full((nodes, 1), hazards.reset)) @ moves[[nodes]][:, :nodes]
-        both += sp.kron(
-            homeward, sp.csr_array(np.tile(initial, (states, 1)) if hazards.reset_gate else np.eye(states))
-        )
-    both = without_diagonal(both)
-    lost = np.repeat(hops[:, [nodes]].toarray()[:, 0] + hazards.decay_on(np.arange(nodes)), states)
-    first = (nodes - targets) * states
-    reacting = first + np.flatnonzero(np.broadcast_to(is_open, (targets, states)))
-    ends = sp.csr_array(
-        (np.ones(reacting.size), (reacting, (reacting - first) // states)), shape=(nodes * states, targets)
-    )
-    shares = np.outer(begin[:nodes], initial).ravel()
+    size = nodes * states
+    # The exits come after the states: each target, and then "lost".
+    number = np.append(np.arange(size), np.full(states, size + targets)).reshape(nodes + 1, states)
+    target, state = np.nonzero(np.broadcast_to(is_open, (targets, states)))
+    reacting = nodes - targets + target, state
     if hazards.reaction_rate is None:
-        reactions = both @ ends
-        at_once = shares @ ends
-        live = np.setdiff1d(np.arange(shares.size), reacting, assume_unique=True)
-    else:
-        reactions = ends @ sp.diags_array(np.full(targets, hazards.reaction_rate))
-        at_once = np.zeros(targets)
-        live = np.arange(shares.size)
-    exits = sp.hstack([reactions, sp.csr_array(lost[:, None])], format="csr")
-    chain = SparseChain(both, exits, shares, np.append(at_once, begin[nodes])).only(live)
-    entered = np.flatnonzero(reachable(chain.rates, np.flatnonzero(chain.begin)))
-    return (chain, live) if entered.size == live.size else (chain.only(entered), live[entered])
+        number[reacting] = size + target
+
+    last = moves.indptr[nodes]
+    rows = np.repeat(np.arange(nodes), np.diff(moves.indptr[: nodes + 1]))
+    before, after = np.nonzero(flips)
+    here = number[:-1]
+    kinds = [
+        (number[rows], number[moves.indices[:last]], (rates[rows] * moves.data[:last])[:, None]),
+        (here[:, before], here[:, after], flips[before, after][None]),
+        (here, number[-1:], hazards.decay_on(np.arange(nodes))[:, None]),
+    ]
+    if hazards.reaction_rate is not None:
+        kinds.append((number[reacting], size + target, np.full(targets, hazards.reaction_rate)[target]))
+    if hazards.may_reset:
+        regate = np.tile(initial, (states, 1)) if hazards.reset_gate else np.eye(states)
+        before, after = np.nonzero(regate)
+        homeward = np.multiply.outer(hazards.reset * moves.data[last:], regate[before, after])
+        kinds.append((here[:, None, before], number[moves.indices[last:]][None, :, after], homeward[None]))
+    spread = [np.broadcast_arrays(*kind) for kind in kinds]
+    sources, destinations, values = (np.concatenate([x.ravel() for x in part]) for part in zip(*spread))
+
+    width = size + targets + 1
+    shares = np.bincount(number.ravel(), np.outer(begin, initial).ravel(), width)
+    kept = (sources < size) & (sources != destinations) & (values > 0)
+    whole = sp.csr_array((values[kept], (sources[kept], destinations[kept])), shape=(width, width))
+    live = np.flatnonzero(reachable(whole, np.flatnonzero(shares))[:size])
+    from_live = whole[live]
+    return SparseChain(from_live[:, live], from_live[:, size:], shares[live], shares[size:]), live

@@ -24,9 +24,10 @@ _FRACTION = 29  # The bits that a float64 has beyond a float32.
 _SLICE = {False: 2**10, True: 2**19}
 
 
-def outcomes_of(results: Results, size: int, targets: int, max_time: float) -> Outcomes:
+def outcomes_of(results: Results, outcomes: Outcomes, max_time: float) -> Outcomes:
+    """It fills `outcomes` with the first walkers."""
+    size = outcomes.times.size
     words = np.asarray(results)[:size]
-    outcomes = Outcomes.empty(size, targets)
     # In parts that stay in the cache.
     for begin in range(0, size, 2**15):
         part = words[begin : begin + 2**15]

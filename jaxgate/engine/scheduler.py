@@ -29,6 +29,7 @@ Reading = tuple[type[Batch], ...]  # The forms in which walkers are wanted.
 # In nanoseconds on one core: of a chunk, and of a process's share between two exchanges of times.
 _CHUNK_COST = 2e9
 _SHARE_COST = 4e9
+_LEAST_SHARED_COST = 2e6  # Less work than this is not worth another thread.
 # A walker that is under way for longer than this holds up the checkpoints.
 _LONGEST_LIFE = 3e8
 _LANE_STEPS_AT_ONCE = 4096  # An accelerator is about as fast as one core for each so many lanes.
@@ -69,10 +70,12 @@ class Scheduler:
         staged: bool = False,
         resumable: bool = False,
         under_way: Json = None,
+        store: Outcomes | None = None,
     ):
         """`staged` is for a run that may stop early: no batch then reaches past the end of a stage.
 
         A `resumable` one can be asked what was `interrupted`, and goes on from that as `under_way`.
+        A `store` has a place for each walker, where its outcome is written to spare a copy.
         """
         self._ensemble = ensemble
         self._key = key
@@ -80,7 +83,8 @@ class Scheduler:
         self._staged = staged
         self._resumable = resumable
         self._under_way = under_way or []
-        self._plan = ensemble.options.plan
+        self._store = store
+        self._plan = ensemble.plan()
         if resumable and not self._plan.is_accelerator:
             # In a smaller pool each walker is through sooner.
             quick = [lanes for lanes in self._plan.pools if lanes * ensemble.cost <= _LONGEST_LIFE]
@@ -114,9 +118,8 @@ class Scheduler:
         return task.pool
 
     def _prefix(self, pool: Pool | None) -> Outcomes:
-        return (
-            Outcomes.empty(0, self._targets) if pool is None else self._outcomes(pool, finished_prefix(pool))
-        )
+        room = Outcomes.empty(0 if pool is None else finished_prefix(pool), self._targets)
+        return room if pool is None else self._outcomes(pool, room)
 
     def batches(
         self, begin: int, end: int, progress: Report, form: type[Batch] = Outcomes, job: Job | None = None
@@ -185,7 +188,9 @@ class Scheduler:
         # An accelerator's threads only take turns, so it gets no smaller tasks for them.
         hands = len(self._ensemble.workers) if self._plan.is_accelerator else self._hands
         count = -(-(end - begin) // (largest * hands)) * hands
-        even = -(-(end - begin) // max(count, 1))
+        if (end - begin) * self._ensemble.cost < _LEAST_SHARED_COST:
+            count = 1
+        even = min(largest, -(-(end - begin) // max(count, 1)))
         # Slow tasks share a chunk, so that all of them add to the prefix that a checkpoint shows.
         can_share = self._resumable and forms == (Outcomes,) and self._projection is None
         tasks = hands if can_share and even > affordable else 1
@@ -241,17 +246,20 @@ class Scheduler:
             cancelled.set()
             executor.shutdown(cancel_futures=True)
 
-    def _outcomes(self, pool: Pool, size: int) -> Outcomes:
-        outcomes = outcomes_of(pool.results, size, self._targets, self._max_time)
+    def _outcomes(self, pool: Pool, room: Outcomes) -> Outcomes:
+        outcomes = outcomes_of(pool.results, room, self._max_time)
         max_time = self._ensemble.options.max_time
         if self._max_time > max_time:
             # This takes back the slack of `Ensemble.latest_time`.
             np.minimum(outcomes.times, max_time, out=outcomes.times, where=outcomes.times < np.inf)
         return outcomes
 
-    def _read(self, pool: Pool, size: int, form: type[Batch]) -> Batch:
+    def _read(self, pool: Pool, walkers: range, form: type[Batch]) -> Batch:
+        size = len(walkers)
+        if form is Outcomes and self._store is not None and walkers.step == 1:
+            return self._outcomes(pool, self._store.part(walkers.start, walkers.stop))
         if form is Outcomes:
-            return self._outcomes(pool, size)
+            return self._outcomes(pool, Outcomes.empty(size, self._targets))
         sums = tallied(pool.results, size, self._targets, self._max_time, self._plan.is_accelerator)
         return tally_of(sums, size, self._targets)
 
@@ -281,7 +289,7 @@ class Scheduler:
                 if finished_prefix(pool) < len(walkers):
                     return
                 traffic = None if self._projection is None else self._projection.traffic(counted, walkers)
-                readings = Readings([self._read(pool, len(walkers), form) for form in forms], traffic)
+                readings = Readings([self._read(pool, walkers, form) for form in forms], traffic)
             except jax.errors.JaxRuntimeError as error:
                 if not is_out_of_memory(error):
                     raise

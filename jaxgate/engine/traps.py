@@ -141,10 +141,15 @@ def _longest_stay(chain: SparseChain, allowed: float) -> float:
     expensive, on networks that mix fast. However far the iteration got, if each state's x exceeds the mean of
     the next one's by a share of its wait, then x over the least share is a bound."""
     waits = 1 / (chain.absorption + chain.rates.sum(axis=1))
-    matrix = sp.csr_array(sp.eye_array(chain.size) - sp.diags_array(waits) @ chain.rates)
-    steps = int(allowed / (8 * matrix.nnz + 1e5)) + 1
-    x, _ = linalg.bicgstab(matrix, waits / waits.max(), atol=0.2 * waits.min() / waits.max(), maxiter=steps)
-    share = np.min((matrix @ x - 1e-14 * np.abs(x).max()) / waits)
+
+    def excess(x: Vector) -> Vector:
+        return np.asarray(x - waits * (chain.rates @ x))
+
+    side = waits / waits.max()
+    steps = int(allowed / (8 * chain.rates.nnz + 1e5)) + 1
+    operator = linalg.LinearOperator(chain.rates.shape, excess, dtype=float)
+    x, _ = linalg.bicgstab(operator, side, atol=0.2 * side.min(), maxiter=steps)
+    share = np.min((excess(x) - 1e-14 * np.abs(x).max()) / waits)
     return float(x.max() / share) if share > 0 else np.inf
 
 

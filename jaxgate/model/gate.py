@@ -126,6 +126,8 @@ class Kinetics(Constrained, Deferred):
             return np.asarray(self.start, float)
         # At equilibrium it is in the states that all others lead to. With no flips it is open.
         rates = np.asarray(self.rates, float)
+        if len(rates) == 2 and rates.any():
+            return np.asarray(rates.sum(axis=0) / rates.sum())
         initial = np.zeros(len(rates))
         home = np.flatnonzero(_paths(rates).all(axis=0)) if rates.any() else [0]
         initial[home] = stationary(sp.csr_array(rates[home][:, home]))

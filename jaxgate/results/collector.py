@@ -53,6 +53,10 @@ class Collector:
     def done(self) -> bool:
         return self.satisfied or self.size == self._walkers
 
+    def room(self) -> Outcomes | None:
+        """A place for each walker, if all are kept in one. What is added from there is not copied."""
+        return self._store if self._summary is None else None
+
     def kept(self) -> Outcomes | None:
         return self._store.part(0, self.size) if self._keep else None
 

@@ -202,6 +202,7 @@ def simulate(
                 staged=rtol is not None,
                 resumable=checkpoint is not None,
                 under_way=resume.record.under_way if resume and choice and checkpoint else None,
+                store=collector.room(),
             )
             is_large = planned > _FEW_WALKERS or options.plan.is_accelerator or job is not None
             batches = scheduler.batches(

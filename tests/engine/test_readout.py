@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgate as jg
 from jaxgate.engine import options, plan, pool, readout
-from jaxgate.results.summary import Summary
+from jaxgate.results.summary import Outcomes, Summary
 from jaxgate.results.tally import MOST_WALKERS
 from jaxgate.simulation import simulate
 
@@ -38,7 +38,7 @@ def test_a_tally_loses_nothing(name, share):
     given = results_of(times, how), SIZE, 3, float(np.quantile(times, share))
     tally, walkers, expected = (
         readout.tally_of(readout.tallied(*given, False), SIZE, 3),
-        readout.outcomes_of(*given),
+        readout.outcomes_of(given[0], Outcomes.empty(SIZE, 3), given[3]),
         Summary(3),
     )
     assert_allclose(walkers.times[how >= 0], np.minimum(times, given[3])[how >= 0], rtol=1e-14)
