@@ -21,18 +21,15 @@ from .method import (
     is_solvable,
 )
 from .options import RunOptions, resolution_of
-from .plan import DevicePlan, cpu_plan
+from .plan import FEW_WALKERS, DevicePlan, cpu_plan
 from .pool import Worker, lanes_on_host
 from .rounds import CENSORED, LaneState
 from .sightings import FIELDS
 from .tables import Budget, TableBuilder, block_on, slots_remembered
 
 _ENOUGH = TRIALS * 3 // 4 + 1
-# So few quick walkers take single hops, because to weigh the schemes would take longer than they do.
-_FEW_WALKERS = 2048
 # In nanoseconds, as in the cost model.
 _STEP = 2.0
-_ROUND = 45.0
 _LONG_TRIAL = 1e8
 _TRIAL_KEY = np.array([1, 2], np.uint32)
 # Efforts are in steps, and a visit to a target counts as this many.
@@ -69,13 +66,17 @@ class Ensemble:
     def __init__(self, model: EngineModel, options: RunOptions, walkers: int, choice: Choice | None = None):
         """`choice` is that of a run that is being resumed."""
         self.model = model
-        self.options = options = options._replace(plan=self._with_room(options.plan))
+        self.options = options = options._replace(plan=self._with_room(options.plan.for_walkers(walkers)))
         self._walkers = walkers
         # An atom at `max_time` itself must not be censored for its rounding.
         self.latest_time = min(options.max_time * (1 + resolution_of(model.layout)), float(END_OF_TIME))
         self._builder = TableBuilder(model, options.plan, options.max_hops < np.inf)
         self._ready: tuple[Method, list[Worker]] | None = None
         self.cost = 1e3  # Of one walker, in nanoseconds on one core.
+        # Whether it is sure to end within a few milliseconds, and so needs no trial and no threads.
+        self.is_brief = (
+            walkers <= FEW_WALKERS and model.bounds is not None and model.bounds.hops < _FIRST_STEPS
+        )
         self.choice = choice or self._choose()
         self.workers = self._workers(self.choice.method)
         self.budget = self._budget(self.choice.method, self.choice.effort)
@@ -130,18 +131,21 @@ class Ensemble:
             return Choice(Method(HOPS, stride, 1, 32 if model.summed is None else 8), 0, False)
         guess = first_guess(model)
         plain = cheapest(model, guess, self._walkers, max_hops, None).method
+        # For a few quick walkers, to weigh the schemes would take longer than they do.
+        quick = Choice(plain, 0 if max_hops < np.inf else 32 * _TRIAL_EFFORT, False)
+        if self.is_brief:
+            return quick
         is_long = self._walkers * guess.hops * _STEP > _LONG_TRIAL and guess.hops > 1000
         self._trial_lanes = cpu_plan().pools[-1 if is_long else 0]
         lanes, finished = self._trial(plain, _GLIMPSE, TRIALS // 8)
+        if self._walkers <= FEW_WALKERS and finished >= _ENOUGH:
+            return quick
         times = lanes.before.high.astype(float) + lanes.leg.high
         totals = (
             float(x.sum(dtype=float)) / max(finished, 0.1) for x in (lanes.hops.high, lanes.visits, times)
         )
         hops, visits, time = totals
         load = Workload(max(hops, 1.0), max(visits, 1.0), min(time, 1e37))
-        if self._walkers <= _FEW_WALKERS and finished >= _ENOUGH:
-            self.cost = _STEP * load.hops + _ROUND * load.visits
-            return Choice(plain, 0 if max_hops < np.inf else 32 * _TRIAL_EFFORT, False)
         price = cheapest(model, load, self._walkers, max_hops, plain)
         self.cost = price.sampling / self._walkers
         method = price.method

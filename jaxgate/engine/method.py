@@ -13,6 +13,7 @@ Counted steps may take a stride of many moves. The choice depends on the model, 
 kind of device, and never on a timing.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
@@ -31,7 +32,7 @@ from ..model.walk import Layout
 from .hop_table import TAGS, Steps, slots_an_outcome
 from .hopping import GROUP, LONGEST_STRIDE
 from .plan import DevicePlan
-from .product_chain import product_chain
+from .product_chain import ProductChain, product_chain
 from .recorder import Projection
 from .strides import Forecast, forecasts
 
@@ -67,6 +68,7 @@ _TRIES = 0.2
 _MOST_OUTCOMES = 2e6
 _MOST_SLOTS = 2**27
 _LONGEST_BLOCK = 512
+_SMALL_CHAIN = 200
 _RECORDED_BLOCK = 16  # It is compiled in, so it is the same for the trial walkers.
 
 
@@ -112,6 +114,7 @@ class EngineModel:
         """
         self.layout = layout
         self.gate = gate
+        self.count_only = count_only
         self.projection = projection
         self.hazards = hazards = layout.hazards.on(layout.nodes)
         self.waits = layout.waits()
@@ -173,11 +176,29 @@ class EngineModel:
         ticks.eliminate_zeros()
         return Rewritten(Steps(ticks, nodes, stops, tags=rank), None, np.where(tops > 0, tops, 1))
 
-    def _product_chain(self) -> Rewritten:
+    def _with_gate(self, rates: Vector) -> ProductChain:
         probabilities, _, stops, *_ = self.rewritten(HOPS).steps
-        rates = np.asarray(self.layout.everywhere().rates(), float)
-        begin = probabilities[[rates.size]].toarray()[0]
-        chain, _ = product_chain(probabilities, stops - 1, rates, self.gate, begin, self.hazards)
+        first = probabilities.indptr[-2]
+        begin = np.bincount(probabilities.indices[first:], probabilities.data[first:], rates.size + 1)
+        return product_chain(probabilities, stops - 1, rates, self.gate, begin, self.hazards)
+
+    @functools.cached_property
+    def bounds(self) -> Workload | None:
+        """On the means from any state. A small chain gives them sooner than trial walkers would."""
+        is_small = (
+            self.layout.reach is not None
+            and 0 < self.layout.nodes.size * len(self.gate.states) <= _SMALL_CHAIN
+        )
+        rates = self.layout.everywhere().rates() if is_small and not self.count_only else None
+        if rates is None:
+            return None
+        time = self._with_gate(np.asarray(rates, float)).longest_stay()
+        hops = time * float(np.max(rates) + self.hazards.uniform_rate())
+        return Workload(hops, hops, time)
+
+    def _product_chain(self) -> Rewritten:
+        stops = self.rewritten(HOPS).steps.stops
+        chain, _ = self._with_gate(np.asarray(self.layout.everywhere().rates(), float)).entered()
         launch = sp.csr_array(np.append(chain.begin, chain.instant)[None])
         return _uniformised(sp.hstack([chain.rates, chain.exits], format="csr"), launch, stops)
 

@@ -12,6 +12,7 @@ from jax import Device
 from .._checks import whole_number
 from ..results.tally import MOST_WALKERS
 
+FEW_WALKERS = 2048
 # Narrower vectors would leave lanes to a scalar loop, whose functions may round differently.
 _LANE_GRAIN = 64
 _BYTES_A_LANE = 1024
@@ -42,6 +43,10 @@ class DevicePlan(NamedTuple):
             return self
         pools = (self.wide, *self.pools) if self.wide else self.pools
         return self._replace(pools=pools, patience=0 if cost > _SLOW_WALKER else self.patience)
+
+    def for_walkers(self, walkers: int) -> "DevicePlan":
+        """A few walkers on a CPU are through sooner than a whole chunk's results are cleared."""
+        return self if self.is_accelerator or walkers > FEW_WALKERS else self._replace(chunk=FEW_WALKERS)
 
     def holding(self, bytes_a_lane: int) -> "DevicePlan":
         """With no pool so large that this further memory would not fit."""

@@ -240,7 +240,8 @@ class Worker:
         self._plan = plan
         self._device = device
         with within_memory("The tables of this network do not fit. Use a smaller one, or the CPU."):
-            self._arrays = jax.device_put(arrays, device)
+            # A CPU reads NumPy's arrays where they are.
+            self._arrays = arrays if device.platform == "cpu" else jax.device_put(arrays, device)
         self._launches = np.asarray(tables.hopping.launches)
         self.recorder = self._static.recorder
         self._waited = 0

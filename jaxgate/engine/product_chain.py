@@ -1,5 +1,7 @@
 """The engine's own chain of (node, gate state). The theory builds another, so their agreement is a test."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -9,18 +11,51 @@ from ..model.gate import Kinetics
 from ..model.hazards import Hazards
 
 
+class ProductChain(NamedTuple):
+    """A state's number is node * gate states + gate state. The exits come next: each target, then "lost"."""
+
+    sources: Nodes
+    destinations: Nodes
+    rates: Vector
+    shares: Vector  # The initial probability of each state and exit.
+    states: int
+
+    def entered(self) -> tuple[SparseChain, Nodes]:
+        """The states that can be entered, and with them their numbers."""
+        size = self.states
+        whole = sp.csr_array((self.rates, (self.sources, self.destinations)), shape=(self.shares.size,) * 2)
+        live = np.flatnonzero(reachable(whole, np.flatnonzero(self.shares))[:size])
+        from_live = whole[live]
+        return SparseChain(
+            from_live[:, live], from_live[:, size:], self.shares[live], self.shares[size:]
+        ), live
+
+    def longest_stay(self) -> float:
+        """A bound on the mean time that is left from any state, or inf. It is for a small chain."""
+        width = self.shares.size
+        rates = np.bincount(self.sources * width + self.destinations, self.rates, width**2).reshape(width, -1)
+        totals = rates.sum(axis=1)
+        left = np.flatnonzero(totals)
+        if not np.isin(self.destinations[self.destinations < self.states], left).all():
+            return np.inf
+        matrix = np.diag(totals[left]) - rates[left][:, left]
+        try:
+            times = np.linalg.solve(matrix, np.ones(left.size))
+        except np.linalg.LinAlgError:
+            return np.inf
+        # On a stiff chain the solve loses its digits, which this shows.
+        rounding = 1e-14 * np.abs(matrix) @ np.abs(times)
+        return float(times.max(initial=0)) / 0.99 if np.all(matrix @ times - rounding > 0.99) else np.inf
+
+
 def product_chain(
     moves: sp.csr_array, targets: int, rates: Vector, gate: Kinetics, begin: Vector, hazards: Hazards
-) -> tuple[SparseChain, Nodes]:
-    """The states that can be entered from `begin`, which like `rates` is by node of `Moves.matrix`.
-
-    With them comes the number of each, which is node * gate states + gate state.
-    """
+) -> ProductChain:
+    """`begin` and `rates` are by node of `Moves.matrix`."""
     flips, initial, is_open = gate.in_use()
     nodes = rates.size
     states = initial.size
     size = nodes * states
-    # The exits come after the states: each target, and then "lost".
     number = np.append(np.arange(size), np.full(states, size + targets)).reshape(nodes + 1, states)
     target, state = np.nonzero(np.broadcast_to(is_open, (targets, states)))
     reacting = nodes - targets + target, state
@@ -49,7 +84,4 @@ def product_chain(
     width = size + targets + 1
     shares = np.bincount(number.ravel(), np.outer(begin, initial).ravel(), width)
     kept = (sources < size) & (sources != destinations) & (values > 0)
-    whole = sp.csr_array((values[kept], (sources[kept], destinations[kept])), shape=(width, width))
-    live = np.flatnonzero(reachable(whole, np.flatnonzero(shares))[:size])
-    from_live = whole[live]
-    return SparseChain(from_live[:, live], from_live[:, size:], shares[live], shares[size:]), live
+    return ProductChain(sources[kept], destinations[kept], values[kept], shares, size)

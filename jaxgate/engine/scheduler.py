@@ -29,7 +29,6 @@ Reading = tuple[type[Batch], ...]  # The forms in which walkers are wanted.
 # In nanoseconds on one core: of a chunk, and of a process's share between two exchanges of times.
 _CHUNK_COST = 2e9
 _SHARE_COST = 4e9
-_LEAST_SHARED_COST = 2e6  # Less work than this is not worth another thread.
 # A walker that is under way for longer than this holds up the checkpoints.
 _LONGEST_LIFE = 3e8
 _LANE_STEPS_AT_ONCE = 4096  # An accelerator is about as fast as one core for each so many lanes.
@@ -188,9 +187,7 @@ class Scheduler:
         # An accelerator's threads only take turns, so it gets no smaller tasks for them.
         hands = len(self._ensemble.workers) if self._plan.is_accelerator else self._hands
         count = -(-(end - begin) // (largest * hands)) * hands
-        if (end - begin) * self._ensemble.cost < _LEAST_SHARED_COST:
-            count = 1
-        even = min(largest, -(-(end - begin) // max(count, 1)))
+        even = -(-(end - begin) // max(count, 1))
         # Slow tasks share a chunk, so that all of them add to the prefix that a checkpoint shows.
         can_share = self._resumable and forms == (Outcomes,) and self._projection is None
         tasks = hands if can_share and even > affordable else 1
@@ -203,6 +200,11 @@ class Scheduler:
             begin += size
 
     def _local(self, begin: int, end: int, forms: Reading, progress: Report) -> Iterator[Readings]:
+        if self._ensemble.is_brief and not self._resumable:
+            task = _Task(range(begin, end))
+            yield from self._within_memory(self._ensemble.workers[0], task, forms, lambda _: True)
+            progress(end - begin)
+            return
         cancelled = threading.Event()
         chunks = self._chunks(begin, end, forms)
         pending = self._pending

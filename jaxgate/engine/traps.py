@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse import linalg
+from scipy.sparse import csgraph, linalg
 
 from .._arrays import float64, precise
 from .._errors import warn
@@ -23,7 +23,8 @@ from .product_chain import product_chain
 # Nanoseconds for an entry of the chain. The check may take a twentieth of the sampling, or a moment.
 _CHECKING = 3000.0
 _MOMENT = 1.5e7
-_IF_SUSPECT = 4e9
+_IF_SUSPECT = 1e9
+_MOST_ITERATIONS = 200  # A network that needs more mixes slowly.
 # A trap is missed if fewer walkers than this are expected in it.
 _FEW = 8
 
@@ -45,6 +46,8 @@ def check_for_traps(
         0 <= one.stderr < np.inf for one in estimates
     ):
         return
+    if model.bounds is not None and (model.bounds.time or 0) <= 10 * min(one.mean for one in estimates):
+        return
     # Interruptions depend on more of a wait than its mean.
     if not model.has_product_chain or (
         model.hazards.interrupts and model.layout.everywhere().rates() is None
@@ -63,14 +66,14 @@ def check_for_traps(
     suspect = suspect or _return_time(model, means) > max(deep, 10 * max(one.mean for one in estimates))
     allowed = max(cost / 40, _IF_SUSPECT if suspect else _MOMENT)
     entries = (probabilities.nnz + nodes * (len(flips) - 1)) * len(flips)
-    if entries * _CHECKING > allowed * (4 if suspect else 1):
+    if entries * _CHECKING > allowed * (16 if suspect else 1):
         return
     rows = [nodes, *range(nodes - stops + 1, nodes)][: len(estimates)]
     begins = probabilities[rows].toarray()
     rates = 1 / np.maximum(means, 1e-12 * means.max(initial=0) or 1.0)
     chain, states = product_chain(
         probabilities, stops - 1, rates, model.gate, begins.mean(axis=0), model.hazards
-    )
+    ).entered()
     if chain.size == 0 or entries == 0:
         return
     with np.errstate(all="ignore"):
@@ -146,7 +149,7 @@ def _longest_stay(chain: SparseChain, allowed: float) -> float:
         return np.asarray(x - waits * (chain.rates @ x))
 
     side = waits / waits.max()
-    steps = int(allowed / (8 * chain.rates.nnz + 1e5)) + 1
+    steps = min(_MOST_ITERATIONS, int(allowed / (8 * chain.rates.nnz + 1e5)) + 1)
     operator = linalg.LinearOperator(chain.rates.shape, excess, dtype=float)
     x, _ = linalg.bicgstab(operator, side, atol=0.2 * side.min(), maxiter=steps)
     share = np.min((excess(x) - 1e-14 * np.abs(x).max()) / waits)
@@ -154,17 +157,25 @@ def _longest_stay(chain: SparseChain, allowed: float) -> float:
 
 
 def _rough_solver(chain: SparseChain, allowed: float) -> Callable[[Vector, bool], Vector]:
-    """Elimination turns small traps into single slow states. If much is left, a few iterations serve for
-    it."""
-    transformed = GraphTransformation(chain.rates, chain.absorption, allowed / 40)
-    if transformed.absorption.size**3 / 30 < allowed and transformed.absorption.size < 5000:
+    """Elimination turns small traps into single slow states. What is left has small factors if it mixes
+    slowly, and otherwise a few iterations serve for it."""
+    transformed = GraphTransformation(chain.rates, chain.absorption, allowed / 100)
+    if transformed.absorption.size**3 / 3 < allowed and transformed.absorption.size < 5000:
         dense = Dense(transformed.rates, transformed.absorption)
         return lambda side, back: transformed.solve(side, lambda rest: dense.solve(rest, back), back)
     totals = transformed.absorption + transformed.rates.sum(axis=1)
     matrix = sp.csr_array(sp.eye_array(totals.size) - sp.diags_array(1 / totals) @ transformed.rates)
 
+    factors = None
+    if _breadth(transformed.rates) ** 3 < allowed:
+        # The shift keeps a well that is deeper than the rounding from making it singular.
+        shifted = sp.csc_array(matrix + 1e-14 * sp.eye_array(totals.size))
+        factors = linalg.splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
     def iterate(side: Vector, back: bool) -> Vector:
         side = side if back else side / totals
+        if factors is not None:
+            return np.asarray(np.abs(factors.solve(side, "T" if back else "N")) / (totals if back else 1))
         steps = int(allowed / (8 * matrix.nnz + 4e4)) + 1
         x, _ = linalg.lgmres(
             matrix.T if back else matrix,
@@ -175,3 +186,9 @@ def _rough_solver(chain: SparseChain, allowed: float) -> Callable[[Vector, bool]
         return np.asarray(np.abs(x) * side.max() / (totals if back else 1))
 
     return lambda side, back: transformed.solve(side, lambda rest: iterate(rest, back), back)
+
+
+def _breadth(rates: sp.csr_array) -> float:
+    """The most states that lie equally far from the first. Sparse factors cost about its cube."""
+    hops = csgraph.shortest_path(rates, directed=False, unweighted=True, indices=0)
+    return float(np.unique(hops, return_counts=True)[1].max())

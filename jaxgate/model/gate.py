@@ -1,5 +1,6 @@
 """The internal state that decides whether a walker can react."""
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import TypeVar, cast
@@ -56,9 +57,7 @@ class Kinetics(Constrained, Deferred):
     def rates(self) -> Float[Stored, "*sweep states states"]:
         """[i, j] is the rate of i -> j, and the diagonal is 0."""
         flips = self.flip_rates
-        apart = ~np.eye(len(self.states), dtype=bool)
-        place = np.maximum(np.cumsum(apart) - 1, 0).reshape(apart.shape)
-        apart = apart.reshape((1,) * (flips.ndim - 1) + apart.shape)
+        apart, place = _places_of_flips(len(self.states), flips.ndim - 1)
         return cast(Stored, namespace(flips).where(apart, flips[..., place], 0))
 
     @property
@@ -103,7 +102,7 @@ class Kinetics(Constrained, Deferred):
 
     def reactive_on(self) -> Bool[np.ndarray, "#targets states"]:
         """Whether each state can react on each target. One row stands for all."""
-        return np.isin(np.arange(len(self.states)), self.reactive)[None]
+        return np.array([[state in self.reactive for state in range(len(self.states))]])
 
     def for_targets(self, targets: int) -> "Kinetics":
         """Itself, as the gate of a walk with so many targets."""
@@ -434,6 +433,14 @@ def with_rates(gate: Gate, rates: Parameter) -> Gate:
     return replaced(gate, kinetics=gate.kinetics.changed(rates))
 
 
+@functools.cache
+def _places_of_flips(states: int, sweep_axes: int) -> tuple[np.ndarray, Nodes]:
+    """By entry of the generator: whether it is off the diagonal, and where `flip_rates` has it."""
+    apart = ~np.eye(states, dtype=bool)
+    place = np.maximum(np.cumsum(apart) - 1, 0).reshape(apart.shape)
+    return apart.reshape((1,) * sweep_axes + apart.shape), place
+
+
 def _off_diagonal(rates: Parameter) -> Parameter:
     rows, columns = np.nonzero(~np.eye(rates.shape[-1], dtype=bool))
     return rates[..., rows, columns]
@@ -486,7 +493,10 @@ def _initial_condition(initial: Label, names: tuple[str, ...]) -> tuple[Stored |
 
 
 def _paths(rates: Float[np.ndarray, "states states"]) -> Bool[np.ndarray, "states states"]:
-    return np.linalg.matrix_power((rates > 0) + np.eye(len(rates)), len(rates)) > 0
+    paths = (rates > 0) | np.eye(len(rates), dtype=bool)
+    for _ in range((len(rates) - 2).bit_length()):
+        paths = paths @ paths
+    return np.asarray(paths)
 
 
 def _check_connections(

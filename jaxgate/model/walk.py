@@ -239,7 +239,7 @@ def _reach(network: Network, setup: Setup) -> Reach:
     shares = None if is_traced(setup.starts) else np.asarray(setup.starts.weights)
     starts = places.starts if shares is None else places.starts[shares > 0]
     inputs = is_open, starts, places.targets, is_traced(network.weights), setup.hazards.may_reset
-    reach = topology.memo("reach", inputs, lambda: Reach(topology, *inputs))
+    reach = topology.memo.of_arrays("reach", inputs, lambda: Reach(topology, *inputs))
     if not reach.leads_to_target[starts].any():
         hint = "Check the direction of the edges." if network.directed else "They are not connected."
         raise InputError(

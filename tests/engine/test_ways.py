@@ -145,6 +145,15 @@ def test_a_trap_that_no_walker_entered_is_reported(kind):
             sample()
 
 
+def test_a_trap_is_found_on_a_network_that_mixes_slowly():
+    weights = jg.lattice(90, 90).adjacency().tolil()
+    weights.resize(8102, 8102)
+    weights[4000, 8100] = weights[8100, 4000] = 1e-6
+    weights[8100, 8101] = weights[8101, 8100] = 1e9
+    with pytest.warns(jg.AccuracyWarning, match="rare, deep trap"):
+        jg.simulate(jg.Walk(jg.Network.from_adjacency(weights.tocsr()), 4050, 4100), None, 200)
+
+
 def test_a_rare_state_of_the_gate_is_a_trap_and_a_shallow_node_is_none():
     with pytest.warns(jg.AccuracyWarning, match="rare, deep trap"):
         jg.simulate(trap("shallow"), jg.Gate(1e-7, 1e-9, "reactive"), 10_000)
