@@ -167,7 +167,7 @@ def _rough_solver(chain: SparseChain, allowed: float) -> Callable[[Vector, bool]
     matrix = sp.csr_array(sp.eye_array(totals.size) - sp.diags_array(1 / totals) @ transformed.rates)
 
     factors = None
-    if _breadth(transformed.rates) ** 3 < allowed:
+    if 5 * _breadth(transformed.rates) ** 3 < allowed:
         # The shift keeps a well that is deeper than the rounding from making it singular.
         shifted = sp.csc_array(matrix + 1e-14 * sp.eye_array(totals.size))
         factors = linalg.splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})

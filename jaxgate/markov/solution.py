@@ -19,6 +19,7 @@ class Solution:
         """`can_ripple` unless it is known not to be driven round long cycles."""
         self.chain = chain
         self._can_ripple = can_ripple
+        self._keeps_shares = False
         self._given = Memo()
 
     @functools.cached_property
@@ -86,9 +87,16 @@ class Solution:
             x = power * self.solve(x)
         return float(self.chain.begin @ x)
 
+    def expect_shares(self) -> None:
+        """From now on the curves keep what `shares` needs, which spares it a second propagation."""
+        if not self._keeps_shares and self.chain.size:
+            self._propagation = Propagation(self.chain, self._can_ripple, True)
+            self._keeps_shares = True
+
     def shares(self, t: Vector) -> Matrix | None:
         """As `Propagation.shares`."""
-        return Propagation(self.chain, self._can_ripple, True).shares(t, PATIENT) if self.chain.size else None
+        self.expect_shares()
+        return self._propagation.shares(t, PATIENT) if self.chain.size else None
 
     def log_curves(self, t: Vector, budget: float) -> tuple[Logs, Logs]:
         """As `Propagation.at`, at any real times."""

@@ -23,6 +23,9 @@ class SolvedWalkers:
 
     def __init__(self, walk: Walk, gate: Gate, key: RawKey, max_time: float):
         equations = ReactionTime(solve_passage(walk), gate).as_transform()
+        solution = equations.solution() if len(walk.targets) > 1 else None
+        if solution is not None:
+            solution.expect_shares()
         self._table = quantile_table(equations)
         self._key = key
         self._max_time = max_time

@@ -42,11 +42,12 @@ def interrupted(walkers, after, **more):
 
 @pytest.fixture
 def slow_engine(monkeypatch):
-    """Each call is one round, and the host looks in after each few. It counts the calls."""
+    """Each call is one round, and the host looks in after each few. It lists the walkers begun before each."""
     calls, call, wait = [], pool.Worker._call, scheduler.futures.wait  # noqa: SLF001
 
     def counted(*arguments):
-        calls.append(time.sleep(0.004))
+        time.sleep(0.004)
+        calls.append(int(arguments[-1].started))
         return call(*arguments)
 
     monkeypatch.setattr(options, "plan_for", lambda *_: plan.cpu_plan()._replace(threads=2, steps_a_call=1))
@@ -64,13 +65,11 @@ def test_an_interruption_keeps_the_work_within_a_chunk(slow_engine):
     second = interrupted(30_000, 20_000, resume=first)
     assert first.walkers < second.walkers
     assert len(first.record.under_way[0]["pools"]) == 2
-    calls = []
     for keeps in (lambda _: None, None):
         slow_engine.clear()
         resumed = jg.simulate(karate.walk(), karate.GATE, 30_000, resume=second, checkpoint=keeps)
         assert_array_equal(resumed.times, unbroken.times)
-        calls.append(len(slow_engine))
-    assert calls[0] < calls[1], "the walkers that were under way began again"
+        assert (0 in slow_engine) == (keeps is None), "only a run with checkpoints takes up its pools"
 
 
 @pytest.mark.parametrize(
@@ -185,7 +184,7 @@ def test_runs_of_every_format_open_and_resume():
         earlier = jg.load_run(FIXTURES / name)
         resumed = jg.simulate(karate.walk(), karate.GATE, 200, 3, resume=earlier)
         assert_array_equal(resumed.times[:60], earlier.times)
-        assert_allclose(resumed.times, jg.simulate(karate.walk(), karate.GATE, 200, 3).times, 1e-6)
+        assert_allclose(resumed.times, jg.simulate(karate.walk(), karate.GATE, 3000, 3).times[:200], 1e-6)
     assert_array_equal(jg.read_times(FIXTURES / "run-format-2.csv").times, earlier.times)
 
 

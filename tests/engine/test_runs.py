@@ -74,7 +74,9 @@ def test_times_depend_on_the_key_alone(rate):
     times = jg.simulate(walk, karate.GATE, 9000, jax.random.key(5)).times
     assert times.dtype == np.float64
     assert_array_equal(times, jg.simulate(walk, karate.GATE, 9000, 5, lanes=64, threads=3).times)
-    assert_array_equal(times[:100], jg.simulate(walk, karate.GATE, 100, 5, threads=1).times)
+    assert_array_equal(times[:2100], jg.simulate(walk, karate.GATE, 2100, 5, threads=1).times)
+    few = jg.simulate(walk, karate.GATE, 2000, 5).times
+    assert_array_equal(few[:100], jg.simulate(walk, karate.GATE, 100, 5, lanes=64).times)
     assert not np.any(times == jg.simulate(walk, karate.GATE, 9000, 6).times)
 
 
