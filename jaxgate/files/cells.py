@@ -3,9 +3,10 @@
 Whatever it might read otherwise than `delimiters.split` does is left to that.
 """
 
+import os
 import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
 
 import numpy as np
@@ -109,6 +110,12 @@ def release_cells() -> None:
         pyarrow.default_memory_pool().release_unused()
 
 
+def in_threads(work: Callable[..., Foreign], *arguments: Iterable[Foreign]) -> list[Foreign]:
+    """As `map`, for work that PyArrow and NumPy do without Python's lock."""
+    with futures.ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as executor:
+        return list(executor.map(work, *arguments))
+
+
 def factorised(columns: Sequence[Sequence[str]]) -> tuple[list[str], Nodes]:
     """The distinct cells, and the position of each cell among them.
 
@@ -125,8 +132,7 @@ def factorised(columns: Sequence[Sequence[str]]) -> tuple[list[str], Nodes]:
     keys = np.empty(bounds[-1], np.uint64)
 
     def each(work: Callable[[Foreign, slice], Foreign]) -> list[Foreign]:
-        with futures.ThreadPoolExecutor(min(4, pyarrow.cpu_count())) as executor:
-            return list(executor.map(work, arrays, map(slice, bounds, bounds[1:])))
+        return in_threads(work, arrays, map(slice, bounds, bounds[1:]))
 
     def cells_at(rows: Nodes) -> Foreign:
         """`rows` are in order."""

@@ -13,7 +13,7 @@ from .._headings import NONE, plain_name, weight_attributes, weight_names
 from .._types import Foreign
 from ..model.edges import Listing, Reading
 from ..model.listings import index_numbers
-from .cells import Cells, factorised
+from .cells import Cells, factorised, in_threads
 from .numbers import Numbers
 from .source import MOST_NODES, LineError, check_size
 from .table import Spelling
@@ -39,8 +39,8 @@ def indexed(
     """
     columns = [*sources, *targets]
     if any(isinstance(one, Cells) for one in columns):
-        ids = list(itertools.takewhile(lambda numbers: numbers is not None, map(_whole_numbers, columns)))
-        if len(ids) == len(columns):
+        ids = in_threads(_whole_numbers, columns) if _whole_numbers(columns[0]) is not None else [None]
+        if all(numbers is not None for numbers in ids):
             distinct, codes = index_numbers(np.concatenate(ids))
             check_size(distinct.size, MOST_NODES, "nodes")
             return tuple(map(str, distinct.tolist())), codes.reshape(2, -1)

@@ -174,8 +174,12 @@ class TextTable(Table):
             end = self._text.find("\n", begin + min(_BLOCK_CHARACTERS, 2**16 + 4 * begin)) + 1 or len(
                 self._text
             )
-            yield line, self._text[begin:end]
-            line = line + self._text.count("\n", begin, end)
+            piece = self._text[begin:end]
+            yield line, piece
+            # This is several times as fast as str.count.
+            line += int(
+                np.count_nonzero(np.frombuffer(piece.encode(errors="replace"), np.uint8) == ord("\n"))
+            )
             begin = end
 
     def _rows(self, lines: Iterable[str], first_line: int) -> Iterator[Row]:

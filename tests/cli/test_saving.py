@@ -42,7 +42,7 @@ def interrupted(walkers, after, **more):
 
 @pytest.fixture
 def slow_engine(monkeypatch):
-    """Each call is one round, and the host looks in after each few. It lists the walkers begun before each."""
+    """Each call is one round, and the host looks in after each few. It lists the walkers begun by then."""
     calls, call, wait = [], pool.Worker._call, scheduler.futures.wait  # noqa: SLF001
 
     def counted(*arguments):
