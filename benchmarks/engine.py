@@ -1,8 +1,9 @@
-"""The engine beside a tuned Numba simulator on ten kinds of model, with set-up counted on both sides."""
+"""The engine beside an expert's Numba simulator on ten kinds of model, with set-up counted on both sides."""
 
 import baselines
+import expert
 import numpy as np
-from measure import heading, row, seconds
+from measure import heading, median_seconds, row, seconds
 from models import models
 
 import jaxgate as jg
@@ -12,17 +13,6 @@ def by_jaxgate(model, seed):
     return jg.simulate(*model.walk_and_gate(), model.walkers, seed)
 
 
-def by_numba(model, walkers):
-    matrix = model.matrix
-    nodes = model.matrix.shape[0]
-    indptr = matrix.indptr.astype(np.int32)
-    is_target = np.isin(np.arange(nodes), model.targets)
-    table = baselines.alias_rows(indptr, matrix.indices.astype(np.int32), matrix.data)
-    waits = np.float32(1 / (matrix.sum(axis=1) if model.rates is None else np.full(nodes, model.rates)))
-    gate = model.gate, *baselines.relaxation(model.gate)
-    return baselines.tuned(indptr, table, waits, model.pareto, model.start, is_target, *gate, walkers)
-
-
 def agree(run, times):
     if not abs(run.mean() - times.mean()) < 5 * np.hypot(run.stderr(), times.std() / np.sqrt(times.size)):
         raise SystemExit(f"jaxgate gives a mean of {run.mean()}, and its rival {times.mean()}.")
@@ -30,11 +20,12 @@ def agree(run, times):
 
 def compare(model):
     """Each round starts from the matrix. The first ones compile."""
-    by_jaxgate(model, 0), by_numba(model, 2)
+    by_jaxgate(model, 0)
+    expert.simulate(model, 2)
     rounds = []
     for seed in range(1, 4):
         ours, run = seconds(by_jaxgate, model, seed)
-        theirs, times = seconds(by_numba, model, model.walkers)
+        theirs, times = seconds(expert.simulate, model, model.walkers)
         agree(run, times)
         rounds.append((ours, theirs, theirs / ours))
     return run.record.settings.stream.split(":")[1], *np.median(rounds, axis=0).tolist()
@@ -57,8 +48,28 @@ def simpler_rivals(model):
         row(name, theirs * share / ours)
 
 
+def small_calls(model):
+    """With new weights each time. The sides take turns in batches, as Numba's threads spin after a call."""
+    random = np.random.default_rng(0)
+
+    def reweighted():
+        matrix = model.matrix.copy()
+        matrix.data *= random.lognormal(sigma=0.3, size=matrix.nnz)
+        return model._replace(matrix=matrix, walkers=1000)
+
+    rounds = [
+        (
+            median_seconds(lambda: by_jaxgate(reweighted(), 0), 21),
+            median_seconds(lambda: expert.simulate(reweighted(), 10**5), 21),
+        )
+        for _ in range(5)
+    ]
+    ours, theirs = np.median(rounds, axis=0).tolist()
+    return 1e3 * ours, 1e3 * theirs, theirs / ours
+
+
 def main():
-    heading("The engine", "Model", "Walkers", "Way to step", "jaxgate (s)", "Tuned Numba (s)", "Ratio")
+    heading("The engine", "Model", "Walkers", "Way to step", "jaxgate (s)", "Expert (s)", "Ratio")
     ratios = []
     for name, model in models():
         *cells, ratio = compare(model)
@@ -67,3 +78,5 @@ def main():
     row("Geometric mean", "", "", "", "", float(np.exp(np.mean(np.log(ratios)))))
     heading("Simpler rivals, on the karate club", "Rival", "Ratio")
     simpler_rivals(next(models())[1])
+    heading("A small call", "jaxgate, 1000 walkers (ms)", "Expert, 100,000 walkers (ms)", "Ratio")
+    row(*small_calls(next(models())[1]))

@@ -53,8 +53,8 @@ def beside_eig(alpha):
         return time, times, time.pdf(times)
 
     ours, (time, times, _) = seconds(curve)
-    drawing, _ = seconds(jg.simulate, walk, gate, 10**6, method="exact")
-    return theirs, ours, ours / theirs, seconds(time.pdf, 0.9 * times)[0], drawing
+    drawing, _ = seconds(jg.simulate, landscape(1000), gate, 10**6, method="exact")
+    return theirs, ours, theirs / ours, seconds(time.pdf, 0.9 * times)[0], drawing
 
 
 def beside_pygt():

@@ -1,15 +1,17 @@
 """The fit beside SciPy's optimisers on the matrix exponential of the full chain."""
 
 import time
+from unittest import mock
 
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import scipy.linalg
-from measure import heading, in_new_process, row, seconds
+from measure import heading, in_new_process, median_seconds, row, seconds
 from scipy import optimize
 
 import jaxgate as jg
+from jaxgate.inference import evaluators
 
 TIMES = 10**6
 STEPS = 1000
@@ -36,17 +38,29 @@ def binned_likelihood(hops, alpha, beta, counts, width):
 
 
 def nelder_mead(weights, times, guess):
-    """It gives no intervals."""
+    """The two rates and, on a small network, the ends of their profile intervals."""
     counts, grid = np.histogram(times, np.linspace(0, times.max(), STEPS))
+    hops = weights / weights.sum(axis=1, keepdims=True)
 
     def cost(logs):
-        return -binned_likelihood(
-            weights / weights.sum(axis=1, keepdims=True), *np.exp(logs), counts, grid[1]
-        )
+        return -binned_likelihood(hops, *np.exp(logs), counts, grid[1])
 
-    return np.exp(
-        optimize.minimize(cost, np.log(guess), method="Nelder-Mead", options={"xatol": 1e-3, "fatol": 0.01}).x
+    best = optimize.minimize(
+        cost, np.log(guess), method="Nelder-Mead", options={"xatol": 1e-3, "fatol": 0.01}
     )
+
+    def excess(shift, held):
+        def along(other):
+            return cost(best.x + np.roll([shift, other], held))
+
+        return optimize.minimize_scalar(along, (0, 0.01), options={"xtol": 1e-2}).fun - best.fun - 1.92
+
+    ends = (
+        [optimize.brentq(excess, 0, side, (held,), xtol=1e-4) for held in (0, 1) for side in (-0.1, 0.1)]
+        if len(hops) < 100
+        else None
+    )
+    return np.exp(best.x), ends
 
 
 def compare(name):
@@ -56,11 +70,13 @@ def compare(name):
     times = jg.simulate(walk, jg.Gate(alpha, beta), TIMES).times
     ours, result = seconds(lambda: jg.fit(jg.solve_passage(walk), times))
     again, _ = seconds(lambda: jg.fit(jg.solve_passage(walk), times))
-    theirs, rates = seconds(nelder_mead, network.adjacency().toarray(), times, [2 * alpha, beta / 2])
+    theirs, (rates, _) = seconds(nelder_mead, network.adjacency().toarray(), times, [2 * alpha, beta / 2])
     for (_, low, high), rate in zip(result.parameters.values(), rates):
         if not low < rate < high:
             raise SystemExit(f"The two fits disagree: {rates} and\n{result}")
-    return theirs, ours, again, theirs / ours
+    with mock.patch.object(evaluators.Chains, "of", return_value=None):
+        by_autodiff = median_seconds(lambda: jg.fit(jg.solve_passage(walk), times), 1)
+    return theirs, ours, again, theirs / again, by_autodiff
 
 
 def free_edges():
@@ -115,7 +131,8 @@ def main():
         "Nelder-Mead (s)",
         "jaxgate (s)",
         "jaxgate again (s)",
-        "Ratio, with compilation",
+        "Ratio, once compiled",
+        "Again, by autodiff alone (s)",
     )
     for name in MODELS:
         row(name, *in_new_process(compare, name))

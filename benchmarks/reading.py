@@ -94,7 +94,7 @@ def main():
             write(path, name, 10**7)
             rounds = [(in_new_process(by_pandas, path), *in_new_process(by_jaxgate, path)) for _ in range(3)]
             theirs, ours, peak, _ = np.median(rounds, axis=0).tolist()
-            row(name, theirs, ours, ours / theirs, peak)
+            row(name, theirs, ours, theirs / ours, peak)
         heading("Growth", "Format", "1e5 edges (s)", "1e6 edges (s)", "1e5 edges (MiB)", "1e6 edges (MiB)")
         for name in [*list(TEXTS)[:-2], "MATLAB", "SciPy's npz"]:
             results = []

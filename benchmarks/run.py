@@ -7,7 +7,18 @@ import os
 
 import jax
 
-PARTS = ("engine", "startup", "exact", "scaling", "theory", "fitting", "intervals", "reading")
+PARTS = (
+    "engine",
+    "wider",
+    "training",
+    "startup",
+    "exact",
+    "scaling",
+    "theory",
+    "fitting",
+    "intervals",
+    "reading",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
