@@ -83,14 +83,14 @@ def _during(state, stay, gate):
 
 @numba.njit(parallel=True)
 def records_of(aliases, nodes):
-    """By edge: the threshold, and then for each of its two neighbours that one's row of `nodes`."""
+    """By edge: the threshold, and then each column of `nodes` for its two neighbours."""
     width = nodes.shape[1]
     records = np.empty((len(aliases), 1 + 2 * width), uint32)
     for edge in numba.prange(len(aliases)):
         records[edge, 0] = aliases[edge, 0]
         for field in range(width):
-            records[edge, 1 + field] = nodes[aliases[edge, 1], field]
-            records[edge, 1 + width + field] = nodes[aliases[edge, 2], field]
+            records[edge, 1 + 2 * field] = nodes[aliases[edge, 1], field]
+            records[edge, 2 + 2 * field] = nodes[aliases[edge, 2], field]
     return records
 
 
@@ -146,13 +146,11 @@ def wait(words, means, pareto, legs):
 def hop(records, firsts, degrees, mean_bits, lane, word, by_node):
     scaled = uint64(word) * uint64(degrees[lane])
     edge = uint64(firsts[lane]) + (scaled >> uint64(32))
-    # The sign of a difference, since the compiler would turn a comparison into a branch.
-    side = (uint64(records[edge, 0]) - uint64(uint32(scaled)) - uint64(1)) >> uint64(63)
-    field = uint64(1) + side * uint64(records.shape[1] >> 1)
-    firsts[lane] = records[edge, field]
-    degrees[lane] = records[edge, field + uint64(1)]
+    side = uint64(uint32(scaled) >= records[edge, 0])
+    firsts[lane] = records[edge, side + uint64(1)]
+    degrees[lane] = records[edge, side + uint64(3)]
     if by_node:
-        mean_bits[lane] = records[edge, field + uint64(2)]
+        mean_bits[lane] = records[edge, side + uint64(5)]
 
 
 @quick

@@ -44,10 +44,9 @@ class Stepped(NamedTuple):
         edges = np.append(edge_of_move[moves][_by_source(self.chain)], -1)[own.edges]
         states = len(gate.states)
         row, state = np.divmod(transitions.places, states)
-        places = np.append(layout.nodes[row] * states + state, -1)[
-            np.minimum(self.layout.nodes, transitions.size)
-        ]
-        return Projection(edges, places[:, None], (layout.network.weights.size, layout.network.nodes, states))
+        by_state = np.append(layout.nodes[row] * states + state, -1)
+        places = by_state[np.minimum(own.places // own.shape[2], transitions.size)]
+        return Projection(edges, places, (layout.network.weights.size, layout.network.nodes, states))
 
 
 def stepped(layout: Layout, gate: Kinetics) -> Stepped:

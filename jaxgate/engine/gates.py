@@ -15,7 +15,7 @@ from jax import Array
 from jaxtyping import Float, Int32
 
 from .._types import Flags, Matrix, Parameter, Reals, Stored
-from ..laws.variates import bernoulli, fine_exponential
+from ..laws.variates import bernoulli, exp, fine_exponential
 from ..model.gate import Kinetics
 from .alias import AliasRows
 from .bits import RoundBits
@@ -68,6 +68,14 @@ class TwoStateGate(eqx.Module):
             jnp.where(gate < 0, self.closed_at_first, 1 - was_open) * kept + forgotten * self.closed_at_rest
         )
         return opened, closed
+
+    def roughly_closed(self, gate: Counts, elapsed: Reals) -> Reals:
+        """The second of `on_arrival`, with an absolute error of the rounding, and far sooner."""
+        was_closed = 1 if self.reaction_rate is None else 1 - gate.astype(jnp.float32)
+        excess = jnp.where(gate < 0, self.closed_at_first, was_closed) - self.closed_at_rest
+        exponent = elapsed * self.relaxation
+        closed = self.closed_at_rest + excess / exp(jnp.where(exponent < 40, exponent, 40))
+        return jnp.where(closed < 1, jnp.where(closed > 0, closed, 0), 1)
 
     def contact(self) -> TwoStateContact:
         assert self.reaction_rate is not None

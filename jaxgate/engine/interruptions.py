@@ -1,5 +1,8 @@
 """Resets and deaths. Both come at a constant rate, so the time to the next may be drawn at any moment."""
 
+import functools
+import itertools
+import operator
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,6 +11,7 @@ from jax import Array
 
 from .._types import Flags, Parameter, Reals, Stored, Words
 from ..laws.variates import bernoulli, fine_exponential
+from .bits import RoundBits
 from .hopping import Counts, Path, Places, fetch, is_stopped, stop_of, stop_place
 
 # An interrupted walker stops this far past the last target, where "lost" is.
@@ -69,21 +73,20 @@ class TimedPath(NamedTuple):
     is_cut: Flags | None = None  # By step, whether it was interrupted.
 
 
-def interrupted(timed: TimedPath, hazard: Hazard, words: list[Words], targets: Stored) -> TimedPath:
+def interrupted(
+    timed: TimedPath, hazard: Hazard, bits: RoundBits, first: Array, targets: Stored
+) -> TimedPath:
     """A path up to the moment at which the integral of the `hazard`, by step, passes an exponential."""
-    left = fine_exponential(words[0])
-    is_going = jnp.ones(left.shape, bool)
-    decay = jnp.zeros_like(left)
-    moves = []
-    waited = []
-    cuts = []
-    for count, wait, rate, own in zip(timed.path.moves, timed.waited, hazard.total, hazard.decay):
-        is_cut = is_going & (wait * rate > left)
-        moves.append(jnp.where(is_going, count, 0))
-        waited.append(jnp.where(is_cut, left / rate, jnp.where(is_going, wait, 0)))
-        cuts.append(is_cut)
-        decay = jnp.where(is_cut, own, decay)
-        left -= wait * rate
-        is_going &= ~is_cut
-    end = jnp.where(is_going, timed.path.end, Hazard(hazard.reset, decay).stop(words[1], targets))
-    return TimedPath(timed.path._replace(moves=moves, end=end), timed.drawn, waited, jnp.stack(cuts))
+    words = bits.words(first, 2)
+    waits = bits.barrier(jnp.stack(timed.waited))
+    exposures = bits.barrier(waits * hazard.total)
+    level = bits.barrier(fine_exponential(words[0]))
+    left = bits.barrier(jnp.stack(list(itertools.accumulate(exposures[:-1], operator.sub, initial=level))))
+    is_going = left >= 0
+    is_cut = is_going & (exposures > left)
+    waits = bits.barrier(jnp.where(is_cut, left / hazard.total, jnp.where(is_going, waits, 0)))
+    moves = [jnp.where(going, count, 0) for going, count in zip(is_going, timed.path.moves)]
+    decay = bits.barrier(functools.reduce(operator.add, jnp.where(is_cut, hazard.decay, 0)))
+    stop = Hazard(hazard.reset, decay).stop(words[1], targets)
+    end = bits.barrier(jnp.where(exposures[-1] > left[-1], stop, timed.path.end))
+    return TimedPath(timed.path._replace(moves=moves, end=end), timed.drawn, list(waits), is_cut)

@@ -263,7 +263,7 @@ def _prices(
 ) -> Iterator[Price]:
     steps, summed, clocks = model.rewritten(scheme)
     moves = load.hops
-    timing = _WAIT * (summed is None)
+    timing = _WAIT * (summed is None) * (3 if model.times_each_step else 1)
     bookkeeping = _ROUND
     if clocks is not None:
         # A node is visited about in proportion to its edges.

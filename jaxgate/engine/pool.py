@@ -31,7 +31,7 @@ from .bits import (
 from .clock import Clock
 from .hopping import IDLE, blank, int32
 from .plan import DevicePlan
-from .recorder import Counted
+from .recorder import STEPS_A_SUM, Counted
 from .recording import with_round
 from .rounds import LaneState, Round, newborn, play, where
 from .sightings import FIELDS, Memory
@@ -258,7 +258,7 @@ class Worker:
         *,
         spare: int = 0,
         pool: Pool | None = None,
-        totals: Counted | None = None,
+        totals: np.ndarray | None = None,
     ) -> Pool:
         """The `walkers` of these numbers, but for the `spare` slowest.
 
@@ -271,6 +271,8 @@ class Worker:
         while True:
             lanes = pool.lanes.shape[1]
             rounds = max(1, plan.steps_a_call // self._round_steps) * min(8, max(1, plan.pools[0] // lanes))
+            if self.recorder is not None:
+                rounds = min(rounds, max(1, STEPS_A_SUM // (lanes * self._round_steps)))
             smaller = [size for size in plan.pools if size < lanes and self._is_worth_it(size, plan)]
             fewest = max([spare, *smaller])
             numbers = np.array(
@@ -279,8 +281,8 @@ class Worker:
             pool = self._call(
                 Chunk(key, self._launches[leg], budget, *numbers), _equipped(pool, self._static)
             )
-            for total, part in zip(totals or (), pool.counted or ()):
-                np.add(total, np.asarray(part), out=np.asarray(total))
+            if totals is not None:
+                totals += np.asarray(pool.counted)
             started, busy = map(int, jax.device_get((pool.started, pool.busy)))
             if not goes_on(started - busy) or (started == len(walkers) and busy <= spare):
                 return pool

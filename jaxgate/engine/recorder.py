@@ -13,40 +13,36 @@ from ..model.moves import edges_in_use, moves_of
 from ..model.network import Network
 from ..model.walk import Layout
 from ..results.traffic import Traffic
+from .hopping import blank
 from .traced_gates import GateChances
 
 # Batches are as many as keep the counts in the cache, within these bounds.
-_CACHED = 2**19
-_BATCHES = 8, 128
+_CACHED = 2**16
+_BATCHES = 16, 128
+# The host takes the sums after so many steps, before float32 would swallow what is added to them.
+STEPS_A_SUM = 2**25
 
-
-class Counted(NamedTuple):
-    """By batch and then by move, or by node and gate state. The device has 32 bits, and the host 64."""
-
-    hops: Integer[Stored, " _"]
-    time: Float[Stored, "_ states"]
+# A row for each batch and then each move, or target. It has the hops, and then the time before them in each
+# state of the gate. One record is quicker to add to than two. The device has 32 bits, and the host 64.
+Counted = Float[Stored, "rows columns"]
 
 
 class Recorder(eqx.Module):
     gate: GateChances | None  # None if its states are not told apart.
     batches: int = eqx.field(static=True)
     moves: int = eqx.field(static=True)
-    transit: int = eqx.field(static=True)
-    nodes: int = eqx.field(static=True)
+    rows: int = eqx.field(static=True)  # Of one batch.
     states: int = eqx.field(static=True)
 
-    def nothing(self, on_host: bool = False) -> Counted:
-        hops = np.zeros(self.batches * self.moves, np.int64 if on_host else np.int32)
-        return Counted(
-            hops, np.zeros((self.batches * self.nodes, self.states), float if on_host else np.float32)
-        )
+    def nothing(self, dtype: type = np.float32) -> np.ndarray:
+        return blank(self.batches * self.rows, dtype, (1 + self.states,))
 
 
 class Projection(NamedTuple):
     """What the engine's moves and states are to the user. -1 stands for nothing."""
 
-    edges: Nodes  # By move.
-    places: Integer[np.ndarray, "nodes states"]  # A node times the number of columns, plus a column.
+    edges: Nodes  # By row of `Counted`.
+    places: Integer[np.ndarray, "rows states"]  # A node times the number of columns, plus a column.
     shape: tuple[int, int, int]  # The numbers of edges, nodes and columns.
 
     @property
@@ -62,8 +58,9 @@ class Projection(NamedTuple):
                 np.zeros(batches, int), np.zeros((batches, edges), int), np.zeros((batches, nodes, columns))
             )
         sizes = [len(walkers[(batch - walkers.start) % batches :: batches]) for batch in range(batches)]
-        hops = _summed(np.reshape(counted.hops, (batches, -1)), self.edges, edges)
-        time = _summed(np.reshape(counted.time, (batches, -1)), self.places.ravel(), nodes * columns)
+        sums = np.reshape(counted, (batches, self.edges.size, -1))
+        hops = _summed(sums[:, :, 0], self.edges, edges).astype(int)
+        time = _summed(sums[:, :, 1:].reshape(batches, -1), self.places.ravel(), nodes * columns)
         return Traffic(np.array(sizes), hops, time.reshape(batches, nodes, columns))
 
 
@@ -75,8 +72,11 @@ def _summed(values: np.ndarray, places: Nodes, size: int) -> np.ndarray:
 
 def projection_of(layout: Layout, gate: Kinetics) -> Projection:
     assert isinstance(layout.network, Network)
+    moves = moves_of(layout)
+    # No time passes before the move from the start, so any node will do for that.
+    waits_on = np.append(np.asarray(moves.rows) % moves.nodes, np.arange(moves.transit, moves.nodes))
     edges = edges_in_use(layout)
-    edges = np.pad(edges, (0, len(moves_of(layout).rows) - edges.size), constant_values=-1)
+    edges = np.pad(edges, (0, waits_on.size - edges.size), constant_values=-1)
     columns = len(gate.states)
     states = np.append(gate.closed, gate.reactive)
     if isinstance(gate, TargetGates):
@@ -85,4 +85,4 @@ def projection_of(layout: Layout, gate: Kinetics) -> Projection:
     elif gate.entered().size == 1:
         states = gate.entered()
     shape = layout.network.weights.size, layout.network.nodes, columns
-    return Projection(edges, layout.nodes[:, None] * columns + states[None], shape)
+    return Projection(edges, layout.nodes[waits_on, None] * columns + states[None], shape)

@@ -7,14 +7,16 @@ moment of the wait, which is unbiased.
 import jax.numpy as jnp
 from jax import Array
 
-from .._types import Reals, Stored
+from .._types import Reals
 from ..laws.variates import uniform
 from .bits import RoundBits, computed_once
 from .clock import Clock
+from .gates import TwoStateGate
+from .hopping import Counts
 from .recorder import Counted
 from .rounds import SPARE_BITS, Round, dwell_of
 from .tables import Budget, WalkTables
-from .traced_gates import during_stay, state_chances
+from .traced_gates import GateChances, during_stay, state_chances
 
 
 def with_round(
@@ -22,41 +24,47 @@ def with_round(
 ) -> Counted:
     recorder = tables.recorder
     assert recorder is not None and played.trail is not None
-    cells, moves, begins, waits = (part.reshape(-1, part.shape[-1]) for part in played.trail)
-    batch = (bits.walker % recorder.batches).astype(jnp.int32)
+    moves, begins, waits = (part.reshape(-1, part.shape[-1]) for part in played.trail)
+    first_row = computed_once((bits.walker % recorder.batches).astype(jnp.int32) * recorder.rows)
     moment = computed_once(uniform(bits.words(SPARE_BITS, 1)[0]))
 
     # A round may go on past the limit of time.
-    left = _time_left(budget, played.begun.before.plus(played.begun.leg)) - begins
-    made = jnp.where((moves >= 0) & (waits <= left), batch * recorder.moves + moves, -1)
-    hops = _added(counted.hops, made.ravel(), jnp.ones(made.size, jnp.int32))
-    waits = jnp.clip(left, 0, waits)
-    shares = jnp.ones((1, 1), jnp.float32)
-    if recorder.gate is not None:
-        seen = jnp.broadcast_to(played.begun.gate, waits.shape).ravel()
-        shares = state_chances(recorder.gate, seen, (played.begun.leg.high + begins + moment * waits).ravel())
-    places = jnp.where(waits > 0, batch * recorder.nodes + cells, -1)
-    time = _added(counted.time, places.ravel(), shares * waits.reshape(-1, 1))
+    left = computed_once(_time_left(budget, played.begun.before.plus(played.begun.leg))) - begins
+    hops = jnp.where(waits <= left, moves & 1, 0).astype(jnp.float32)
+    waits = jnp.where(waits < left, waits, jnp.where(left > 0, left, 0))
+    elapsed = played.begun.leg.high + begins + moment * waits
+    times = [waits] if recorder.gate is None else _by_state(recorder.gate, played.begun.gate, elapsed, waits)
+    counted = _added(counted, first_row + (moves >> 1), [hops, *times])
     if not tables.asks_gate:
-        return Counted(hops, time)
+        return counted
 
     lanes = played.advanced
     dwell = dwell_of(tables, lanes, played.seen, bits)
     lasts = jnp.clip(_time_left(budget, lanes.before.plus(lanes.leg)), 0, dwell.lasts)
-    shares = jnp.ones((1, 1), jnp.float32)
+    times = [lasts]
     if recorder.gate is not None:
-        shares = during_stay(
-            recorder.gate, dwell.target, dwell.visit, moment * lasts, dwell.lasts - moment * lasts
+        before = moment * lasts
+        times = list(
+            lasts * during_stay(recorder.gate, dwell.target, dwell.visit, before, dwell.lasts - before).T
         )
-    places = jnp.where(played.visits, batch * recorder.nodes + recorder.transit + dwell.target, -1)
-    return Counted(hops, _added(time, places, shares * lasts[:, None]))
+    rows = jnp.where(played.visits, first_row + recorder.moves + dwell.target, -1)
+    return _added(counted, rows, [jnp.zeros_like(lasts), *times])
+
+
+def _by_state(gate: GateChances, seen: Counts, elapsed: Reals, waits: Reals) -> list[Reals]:
+    if isinstance(gate, TwoStateGate):
+        closed = computed_once(waits * gate.roughly_closed(seen, elapsed))
+        return [closed, waits - closed]
+    shares = state_chances(gate, jnp.broadcast_to(seen, waits.shape).ravel(), elapsed.ravel())
+    return [waits * share.reshape(waits.shape) for share in shares.T]
 
 
 def _time_left(budget: Budget, now: Clock) -> Reals:
     return (budget.time - now.high) - now.low
 
 
-def _added(table: Stored, places: Array, values: Array) -> Array:
-    """A negative place adds nothing."""
-    places, values = computed_once((places, values))
-    return jnp.asarray(table).at[places].add(values, mode="drop", wrap_negative_indices=False)
+def _added(counted: Counted, rows: Array, columns: list[Reals]) -> Array:
+    """A negative row adds nothing."""
+    records = jnp.stack([computed_once(column).ravel() for column in columns], axis=1)
+    rows, records = computed_once((rows.ravel(), records))
+    return jnp.asarray(counted).at[rows].add(records, mode="drop", wrap_negative_indices=False)

@@ -112,25 +112,28 @@ def timed_steps(
     if tables.interruptions is None or not tables.interruptions.by_step:
         return timed
     hazard = bits.barrier(tables.interruptions.in_cells(bits.barrier(cells)))
-    return interrupted(timed, hazard, bits.words((group + 1) * _A_GROUP - 1, 2), tables.targets)
+    return interrupted(timed, hazard, bits, (group + 1) * _A_GROUP - 1, tables.targets)
 
 
 def moves_made(tables: WalkTables, timed: TimedPath) -> Int32[Array, "steps lanes"]:
     """Their positions in `Moves`, or -1."""
+    assert timed.path.edges is not None
+    return jnp.where(_are_made(tables, timed), jnp.stack(timed.path.edges), -1)
+
+
+def _are_made(tables: WalkTables, timed: TimedPath) -> Flags:
     path = timed.path
-    assert path.edges is not None
     is_made = [moves > 0 for moves in path.moves]
     # A leg begins with a move that takes no time, and only in the first step of a round.
     is_made[0] |= (path.places[0] > IDLE) & ~tables.hopping.is_resting(path.places[0])
-    made = jnp.stack(is_made) if timed.is_cut is None else jnp.stack(is_made) & ~timed.is_cut
-    return jnp.where(made, jnp.stack(path.edges), -1)
+    return jnp.stack(is_made) if timed.is_cut is None else jnp.stack(is_made) & ~timed.is_cut
 
 
 class Trail(NamedTuple):
     """Every step of a block, for a run that records them."""
 
-    cells: Int32[Array, "groups steps lanes"]
-    moves: Int32[Array, "groups steps lanes"]  # As `moves_made` gives them.
+    # Twice the move that was drawn, plus 1 if it was made. A wait that was cut short has no move.
+    moves: Int32[Array, "groups steps lanes"]
     begins: Float32[Array, "groups steps lanes"]  # The time in the block at which its wait began.
     waits: Float32[Array, "groups steps lanes"]
 
@@ -162,7 +165,9 @@ def _hop(
         steps = timed_steps(tables, done.place, left(done), bits, group)
         begins = itertools.accumulate(steps.waited[:-1], initial=done.waited.high + done.waited.low)
         waits = jnp.stack(list(begins)), jnp.stack(steps.waited)
-        return after(steps, done), Trail(cells_along(tables, steps.path), moves_made(tables, steps), *waits)
+        assert steps.path.edges is not None
+        drawn = bits.barrier(jnp.stack(steps.path.edges))
+        return after(steps, done), Trail(2 * drawn + _are_made(tables, steps), *waits)
 
     done = _Progress(lanes.place, jnp.zeros_like(lanes.place), Clock(*[jnp.zeros_like(lanes.visits)] * 2))
     if tables.recorder is not None:

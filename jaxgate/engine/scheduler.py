@@ -21,7 +21,6 @@ from .cluster import Job
 from .ensemble import Ensemble
 from .pool import Pool, Worker, finished_prefix, pool_as_data, pool_from_data
 from .readout import outcomes_of, tallied, tally_of
-from .recorder import Counted
 
 Report = Callable[[int], None]
 Batch = Outcomes | Tally
@@ -48,7 +47,7 @@ class _Task:
     walkers: range
     earlier: Json = None  # Its pool, as an interrupted run left it.
     pool: Pool | None = None  # Once it has finished or stopped, in a run that can be resumed.
-    counted: Counted | None = None  # What that pool has recorded.
+    counted: np.ndarray | None = None  # What that pool has recorded.
     finished: int = 0
     result: futures.Future[list[Readings]] = dataclasses.field(default_factory=futures.Future)
 
@@ -278,9 +277,9 @@ class Scheduler:
             is_whole = walkers == task.walkers
             try:
                 pool = pool_from_data(earlier, fitted.chunk) if earlier and is_whole else None
-                counted = None if worker.recorder is None else worker.recorder.nothing(on_host=True)
+                counted = None if worker.recorder is None else worker.recorder.nothing(float)
                 if pool is not None and counted is not None:
-                    counted = Counted(*(np.array(earlier[name]) for name in Counted._fields))
+                    counted += earlier["counted"]
                 budget = self._ensemble.budget
                 pool = worker.run(
                     self._key, self._leg, budget, walkers, goes_on, fitted, pool=pool, totals=counted
@@ -311,7 +310,7 @@ def _as_data(task: _Task) -> Json:
     """Its work so far, or None."""
     if task.pool is None:
         return task.earlier
-    return pool_as_data(task.pool) | ({} if task.counted is None else task.counted._asdict())
+    return pool_as_data(task.pool) | ({} if task.counted is None else {"counted": task.counted})
 
 
 def _dealt(first: int, end: int, pools: list[Json]) -> _Chunk:

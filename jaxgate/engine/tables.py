@@ -222,11 +222,9 @@ class TableBuilder:
         projection = self._model.projection
         if projection is None:
             return None
-        nodes, states = projection.places.shape
+        rows, states = projection.places.shape
         gate = self._chances() if states > 1 else None
-        return Recorder(
-            gate, projection.batches, projection.edges.size, self._model.waits.size, nodes, states
-        )
+        return Recorder(gate, projection.batches, rows - len(self._model.layout.targets), rows, states)
 
     def _interruptions(self, method: Method, cells: Nodes) -> Interruptions | None:
         model = self._model
