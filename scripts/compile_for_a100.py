@@ -148,7 +148,7 @@ def main():
     print(f"JAX {jax.__version__}, {plan.pools[0]} lanes")
     heading(
         "The ten models",
-        "EngineModel",
+        "Model",
         "Way to step",
         "Launches a move",
         "Bytes a hop",

@@ -1,6 +1,5 @@
 """The internal state that decides whether a walker can react."""
 
-import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import TypeVar, cast
@@ -57,7 +56,9 @@ class Kinetics(Constrained, Deferred):
     def rates(self) -> Float[Stored, "*sweep states states"]:
         """[i, j] is the rate of i -> j, and the diagonal is 0."""
         flips = self.flip_rates
-        apart, place = _places_of_flips(len(self.states), flips.ndim - 1)
+        apart = ~np.eye(len(self.states), dtype=bool)
+        place = np.maximum(np.cumsum(apart) - 1, 0).reshape(apart.shape)
+        apart = apart.reshape((1,) * (flips.ndim - 1) + apart.shape)
         return cast(Stored, namespace(flips).where(apart, flips[..., place], 0))
 
     @property
@@ -431,14 +432,6 @@ def single(gate: Gate | None) -> Gate:
 def with_rates(gate: Gate, rates: Parameter) -> Gate:
     """`rates` are those of its `paper_gates`."""
     return replaced(gate, kinetics=gate.kinetics.changed(rates))
-
-
-@functools.cache
-def _places_of_flips(states: int, sweep_axes: int) -> tuple[np.ndarray, Nodes]:
-    """By entry of the generator: whether it is off the diagonal, and where `flip_rates` has it."""
-    apart = ~np.eye(states, dtype=bool)
-    place = np.maximum(np.cumsum(apart) - 1, 0).reshape(apart.shape)
-    return apart.reshape((1,) * sweep_axes + apart.shape), place
 
 
 def _off_diagonal(rates: Parameter) -> Parameter:

@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 
 import karate
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -115,6 +116,13 @@ def test_processes_that_keep_no_times_give_the_same_summary(asked):
     )
 
 
+@pytest.mark.deep
+def test_recorded_counts_add_up_across_processes():
+    run_as_a_job(0, *[["--walkers=20001", "--by-edge=edges.csv"]] * 2)
+    alone = jg.simulate(karate.walk(), karate.GATE, 20001, record=True)
+    assert_allclose(pd.read_csv("edges.csv")["flux"], alone.flux(), 1e-12)
+
+
 def test_processes_that_disagree_all_stop_and_name_the_difference():
     assert all(
         "What differs: seed, gate." in text for text in run_as_a_job(2, [], ["--seed=1", "--beta=0.4"])
@@ -200,7 +208,7 @@ def test_ctrl_c_works_while_peers_are_awaited():
 
 
 def test_a_full_disk_gives_a_clear_error_and_leaves_the_earlier_file():
-    jg.save_run(jg.simulate(karate.walk(), karate.GATE, 1000, 0), "run.npz")
+    jg.save_run(jg.simulate(karate.walk(), karate.GATE, 2100, 0), "run.npz")
     limit = "import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))"
     again = ["--walkers=20000", "--out=run.npz", "--resume"]
     printed = output_of(launch(*again, before=limit, JAXGATE_CACHE=""), 2)

@@ -72,6 +72,22 @@ def test_an_interruption_keeps_the_work_within_a_chunk(slow_engine):
         assert (0 in slow_engine) == (keeps is None), "only a run with checkpoints takes up its pools"
 
 
+def test_an_interruption_keeps_what_was_recorded(slow_engine):
+    unbroken = jg.simulate(karate.walk(), karate.GATE, 9000, record=True)
+    stopped = interrupted(9000, 3000, record=True)
+    resumed = jg.simulate(
+        karate.walk(), karate.GATE, 9000, record=True, resume=stopped, checkpoint=lambda _: None
+    )
+    assert_array_equal(resumed.flux(), unbroken.flux())
+    assert_allclose(resumed.occupancy(True), unbroken.occupancy(True), 1e-5)
+
+
+def test_a_saved_recording_opens():
+    run = jg.load_run(FIXTURES / "run-format-2-recorded.npz")
+    assert (run.walkers, run.model["reset"], run.pathways()[0].nodes) == (40, 0.1, (2, 1, 0))
+    assert_allclose(run.occupancy().sum(), run.mean(), 1e-6)
+
+
 @pytest.mark.parametrize(
     "arguments",
     [

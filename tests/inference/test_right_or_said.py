@@ -46,7 +46,7 @@ def test_a_run_keeps_its_heavy_tail_and_its_losses_in_a_passage():
 def test_ungate_asks_a_run_for_its_gate(near, cause):
     far = jg.simulate(jg.Walk(jg.ring(8), 4, 0), jg.Gate(1.0, 1.0), 200)
     with pytest.raises(jg.InputError, match=cause):
-        jg.ungate(far, jg.simulate(jg.Walk(jg.ring(8), 0, 0), near, 200))
+        jg.ungate(far, jg.simulate(jg.Walk(jg.ring(8), 0, 0), near, 3000))
 
 
 @pytest.mark.parametrize("lag", [0.1, 1 / 3, 0.7, 2.3e-9])

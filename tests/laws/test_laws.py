@@ -191,7 +191,7 @@ class Ticking(jg.Law):
 
 def test_a_users_law_takes_strides_as_a_built_in_one_does():
     own, built_in = (
-        jg.simulate(jg.Walk(jg.ring(30), 9, 0, law), None, 2000)
+        jg.simulate(jg.Walk(jg.ring(30), 9, 0, law), None, 3000)
         for law in (Ticking(np.array(2.0)), jg.Deterministic(2.0))
     )
     assert_allclose(own.times, built_in.times, rtol=0)

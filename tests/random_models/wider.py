@@ -131,6 +131,10 @@ class WiderReference:
         slowly = np.column_stack(
             [can_react * (0.0 if model.reaction_rate is None else model.reaction_rate[None]), decay]
         )
+        can_end = at_once.any(axis=1) | slowly.any(axis=1)
+        for _ in can_end:
+            can_end = can_end | (rates @ can_end > 0)
+        at_once[:, -1] |= ~can_end
         self._live = live = ~at_once.any(axis=1)
         self._begin = np.kron(base.start[node] * fresh, initial)
         self._all_hops = hops[live]

@@ -182,7 +182,7 @@ def test_ungate_refuses_a_walk_that_resets():
     ],
 )
 def test_each_rate_can_be_fitted(truth, options):
-    run = jg.simulate(on_ring(**options), SLOW, 20_000, 5)
+    run = jg.simulate(on_ring(**options), SLOW, 400_000, 5)
     result = jg.fit(on_ring(), run, gate=SLOW, free=list(truth))
     assert result.converged
     for name, value in truth.items():
@@ -192,7 +192,7 @@ def test_each_rate_can_be_fitted(truth, options):
 
 def test_the_gate_of_one_target_can_be_fitted():
     walk = on_ring(2, [0, 4])
-    run = jg.simulate(walk, jg.Gate.per_target([0.05, 0.2], 0.02), 20_000, 6)
+    run = jg.simulate(walk, jg.Gate.per_target([0.05, 0.2], 0.02), 400_000, 6)
     estimate = jg.fit(walk, run, gate=jg.Gate.per_target([0.05, 0.05], 0.02), free=["alpha:4"]).parameters[
         "alpha:4"
     ]
