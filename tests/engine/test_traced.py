@@ -120,6 +120,12 @@ MODELS = {
 }
 
 
+def first_is_quick(models):
+    """Each takes half a minute to compile."""
+    first, *others = models
+    return [first, *(pytest.param(name, marks=pytest.mark.deep) for name in others)]
+
+
 def estimates(estimator, statistic, model, walkers=6000):
     """The value and the gradient, with their standard errors over independent keys."""
     one = jax.value_and_grad(lambda x, key: statistic(estimator(*model(x), walkers, key)))
@@ -148,7 +154,7 @@ def assert_agree(estimator, statistic, model):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", first_is_quick(MODELS))
 def test_gradients_of_a_run_are_unbiased(name):
     model, statistic = MODELS[name]
     assert_agree(jg.simulate, statistic, model)
@@ -169,7 +175,7 @@ HYBRID = {
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("name", HYBRID)
+@pytest.mark.parametrize("name", first_is_quick(HYBRID))
 def test_gradients_of_a_sampled_passage_are_unbiased(name):
     def hybrid(walk, gate, walkers, key):
         return jg.ReactionTime(jg.sample_passage(walk, walkers, key), gate)
