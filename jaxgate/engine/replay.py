@@ -109,6 +109,9 @@ class Replay(eqx.Module):
     def _moving_rates(self) -> Tree:
         return eqx.filter(self.inputs.interruptions, self.perturbed.interruptions or False)
 
+    def _with_rates(self, moving: Tree) -> Interruptions:
+        return cast(Interruptions, eqx.combine(moving, self.inputs.interruptions))
+
     def gradient(self, pool: Pool, has_jumps: bool) -> Inputs:
         """`has_jumps` says whether what is differentiated is discontinuous in the times."""
         scored = self._waits.scored(), self._dwells.scored()
@@ -220,7 +223,7 @@ class Replay(eqx.Module):
         stranded_for = jnp.where(was_stranded, next_interruption(self.tables, played.begun, bits)[0], 0)
 
         def surrogate(moving: Tree, growth: Reals) -> Reals:
-            rates: Interruptions = eqx.combine(moving, self.inputs.interruptions)
+            rates = self._with_rates(moving)
             of_steps = rates.in_cells(cells).log_chance(waited + passed * growth, is_cut, end, targets)
             of_steps += jnp.where(is_cut, growth / drawn, 0)
             of_stranding = rates.in_cells(cells[0]).log_chance(stranded_for, was_stranded, end, targets)
@@ -259,8 +262,7 @@ class Replay(eqx.Module):
             gate = eqx.combine(moving, self.inputs.gate)
             on_arrival, of_stay = visit_chances(gate, dwell.target, played.seen.state, elapsed, lasts, visit)
             if moving_rates is not None:
-                rates: Interruptions = eqx.combine(moving_rates, self.inputs.interruptions)
-                hazard = rates.on_targets(dwell.target)
+                hazard = self._with_rates(moving_rates).on_targets(dwell.target)
                 of_stay += hazard.log_chance(lasts, is_cut, dwell.onward, targets)
             log_chance = _log_where(played.visits, on_arrival) + jnp.where(stays, of_stay + stretch, 0)
             return jnp.sum(of_log_weight * log_chance + of_time * lasts)

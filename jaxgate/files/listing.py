@@ -39,8 +39,8 @@ def indexed(
     """
     columns = [*sources, *targets]
     if any(isinstance(one, Cells) for one in columns):
-        ids = in_threads(_whole_numbers, columns) if _whole_numbers(columns[0]) is not None else [None]
-        if all(numbers is not None for numbers in ids):
+        ids = in_threads(_whole_numbers, columns) if _whole_numbers(columns[0]) is not None else []
+        if ids and all(numbers is not None for numbers in ids):
             distinct, codes = index_numbers(np.concatenate(ids))
             check_size(distinct.size, MOST_NODES, "nodes")
             return tuple(map(str, distinct.tolist())), codes.reshape(2, -1)

@@ -74,6 +74,20 @@ def log_curves(rates: Rates, initial: Initial, t: Times, to_come: bool) -> tuple
     return value, error
 
 
+def propagator(flips: Float[Array, "states states"], t: Reals) -> Float[Array, "states states"]:
+    """[i, j] is the probability of state j at the one time `t`, from state i, in a chain that never ends."""
+    # No more steps than there are levels for. By then it has long been at equilibrium.
+    t = jnp.minimum(t, ratio(2.0 ** (200 if in_float64() else 110), stop_gradient(flips.sum())))
+
+    def from_state(initial: Initial) -> Reals:
+        walkers = _propagate(jnp.pad(flips, ((0, 0), (0, _EXITS))), initial, t[None], jnp.array(False))[
+            1
+        ].walkers
+        return walkers.under_way[0] * jnp.exp(walkers.scale)
+
+    return jax.vmap(from_state)(jnp.eye(len(flips), len(flips) + _EXITS))
+
+
 def _log_curves(rates: Rates, initial: Initial, t: Times, to_come: bool) -> tuple[Logs, Logs]:
     size = len(rates)
     inside = (t > 0) & (t < jnp.inf)

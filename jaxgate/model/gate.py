@@ -29,7 +29,8 @@ from .._errors import Argument, InputError, suggest
 from .._labels import plain
 from .._text import call_text, shown
 from .._trees import Constrained, Deferred, validated
-from .._types import Label, Nodes, Numeric, Parameter, Reals, Scalar, Stored, Vector
+from .._types import Label, Nodes, Numeric, Parameter, Reals, Stored, Vector
+from ..markov import squaring
 from ..markov.elimination import stationary
 from .edges import check_generator
 from .rounding import without_round_off
@@ -39,7 +40,7 @@ Square = Float[Array, "states states"]
 TWO_STATES = ("reactive", "non-reactive")
 _MOST_STATES = 32
 MOST_SOLVED_GATES = 5  # Of those on single targets, which then have as many states.
-_MOST_SQUARINGS = 160
+_SQUARINGS = 160
 
 
 class Kinetics(Constrained, Deferred):
@@ -506,33 +507,8 @@ def _check_connections(
         raise InputError("This gate has more than one equilibrium. Give its initial state.")
 
 
-def transition_matrix(rates: Square, t: Reals) -> Square:
-    """exp(Q t) by a series and squarings in which no term is negative, so small entries keep their digits."""
-    size = len(rates)
-    exits = rates.sum(axis=1)
-    fastest = stop_gradient(jnp.max(exits))
-    halvings = jnp.clip(jnp.ceil(jnp.log2(stop_gradient(fastest * t) + 1e-30)) + 1, 0, _MOST_SQUARINGS)
-    step = (rates + jnp.diag(fastest - exits)) * (t * 0.5**halvings)
-    series = jax.lax.fori_loop(
-        0, 16 + size, lambda k, total: jnp.eye(size) + matmul(step, total) / (16 + size - k), jnp.eye(size)
-    )
-    return _squared(series, halvings)
-
-
 def normalised(matrix: Square) -> Square:
     return ratio(matrix, matrix.sum(axis=1, keepdims=True))
-
-
-def _squared(matrix: Square, times: Scalar) -> Square:
-    """A stochastic matrix to the power 2^times. Its rows are scaled to 1 anew, so errors do not grow."""
-    return floats(
-        jax.lax.fori_loop(
-            0,
-            _MOST_SQUARINGS,
-            lambda k, p: jnp.where(k < times, normalised(matmul(p, p)), p),
-            normalised(matrix),
-        )
-    )
 
 
 @precise
@@ -540,7 +516,7 @@ def _propagator(gate: Kinetics, times: Parameter) -> Reals:
     rates = floats(gate.rates)
     t = floats(times)
     if not gate.two_state:
-        return jax.vmap(transition_matrix, (None, 0))(rates, t.ravel()).reshape(*t.shape, *rates.shape)
+        return jax.vmap(squaring.propagator, (None, 0))(rates, t.ravel()).reshape(*t.shape, *rates.shape)
     decay = -rates.sum() * t[..., None, None]
     lead = (None,) * t.ndim
     return jnp.exp(decay) * jnp.eye(2)[lead] - jnp.expm1(decay) * _equilibrium(gate)[(*lead, None)]
@@ -555,6 +531,9 @@ def _equilibrium(gate: Kinetics) -> Reals:
         return jnp.stack(
             [jnp.where(alpha + beta == 0, 1, divide(beta, alpha + beta)), divide(alpha, alpha + beta)], -1
         )
-    # Squaring, unlike a linear solve, copes with stiff gates and with states that are left for good.
+    # High powers, unlike a linear solve, cope with stiff gates and with states that are left for good.
     exits = rates.sum(axis=1)
-    return _squared(rates + jnp.diag(2 * stop_gradient(jnp.max(exits)) - exits), float(_MOST_SQUARINGS))[0]
+    tick = normalised(rates + jnp.diag(2 * stop_gradient(jnp.max(exits)) - exits))
+    return floats(jax.lax.fori_loop(0, _SQUARINGS, lambda _, power: normalised(matmul(power, power)), tick))[
+        0
+    ]

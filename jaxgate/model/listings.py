@@ -77,7 +77,7 @@ def index_numbers(ids: Integer[np.ndarray, "*ends"]) -> tuple[Nodes, Integer[np.
         for piece in pieces:
             present[piece] = True
         rank = np.cumsum(present, dtype=np.int32) - 1
-        positions = np.empty(ids.shape, np.int32)
+        positions: np.ndarray = np.empty(ids.shape, np.int32)
         for piece, room in zip(pieces, np.array_split(positions, len(pieces))):
             rank.take(piece, out=room, mode="clip")
         return np.flatnonzero(present), positions

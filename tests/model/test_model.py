@@ -48,6 +48,7 @@ def test_builders():
 def test_propagator_is_the_matrix_exponential(generator):
     gate = jg.Gate(2.0, 0.3) if len(generator) == 2 else jg.Gate.from_rates(generator, [0])
     assert_allclose(gate.propagator(0.7), scipy.linalg.expm(0.7 * generator), rtol=1e-12)
+    assert_allclose(gate.propagator(1e90)[0], gate.equilibrium(), rtol=1e-12, atol=1e-100)
     assert_allclose(gate.equilibrium(), scipy.linalg.expm(200 * generator)[0], rtol=1e-10)
 
 
