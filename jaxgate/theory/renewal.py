@@ -53,7 +53,8 @@ def in_all_states(dwell: Dwell, gate: Kinetics, hazards: Hazards) -> Dwell:
     """With the states in which a walker reacts on arrival."""
     among = held_among_all(gate, hazards, dwell.reacts.shape[1])
     leaves, spent = (einsum("skab,kac,kbd->skcd", part, among, among) for part in (dwell.leaves, dwell.spent))
-    return Dwell(leaves, einsum("ska,kac->skc", dwell.reacts, among) + 1 - among.sum(axis=1)[None], spent)
+    at_once = 1 - among.sum(axis=1)
+    return Dwell(leaves, einsum("ska,kac->skc", dwell.reacts, among) + at_once[None], spent)
 
 
 def resets_during(spent: Matrices, gate: Kinetics, hazards: Hazards) -> Matrices | None:

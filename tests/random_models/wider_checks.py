@@ -52,9 +52,7 @@ def curves(case):
     pdf, cdf = case.truth.by_target(case.times)
     yield close("the density", case.time.pdf(case.times), pdf.sum(axis=1), 1e-6, 1e-12 / case.span)
     yield close("the distribution function", case.time.cdf(case.times), cdf.sum(axis=1), 1e-6, 1e-12)
-    yield close(
-        "the transform", case.time.laplace(1 / case.span), case.truth.laplace(1 / case.span), 1e-8, 1e-12
-    )
+    yield close("the transform", case.time.laplace(1 / case.span), case.truth.laplace(1 / case.span), 1e-8)
     if not case.truth.lost():
         yield close("the variance", case.time.variance(), case.truth.moment(2) - case.truth.mean() ** 2, 1e-6)
 
@@ -94,7 +92,7 @@ def nodes(case):
         yield close(f"the mean from {node}", found.mean[node], truth.mean(), 1e-8)
         yield close(f"the variance from {node}", found.variance[node], variance, 1e-6)
         yield close(
-            f"the chance from {node}", found.reaction_probability[node], truth.splitting().sum(), 1e-8, 1e-12
+            f"the chance from {node}", found.reaction_probability[node], truth.splitting().sum(), 1e-8
         )
 
 

@@ -108,3 +108,12 @@ def test_the_variance_in_float32_does_not_depend_on_the_unit(rate):
     time = jg.ReactionTime(passage, jg.Gate.from_rates(np.array(karate.THREE_STATES) * rate, [0], 0))
     with jax.enable_x64(False):
         assert_allclose(float(variance(time)) * rate**2, chain.moment(2) - chain.moment() ** 2, rtol=1e-3)
+
+
+def test_a_gate_that_hardly_ever_opens_keeps_its_digits():
+    """A wait on the target ends in a reaction with a probability of 4e-20."""
+    rates = np.diag([5.3e5, 185, 801], 1) + np.diag([2.8e-6, 8.8e-5, 2.5e-5], -1)
+    gate = jg.Gate.from_rates(rates - np.diag(rates.sum(axis=1)), [0], 1)
+    passage = jg.Passage(excursion=jg.Exponential(1 / 9), dwell=jg.Exponential(1.0))
+    by_chain = jg.solve(jg.Walk(jg.chain(2), 0, 0, jg.Exponential(np.array([1, 1 / 9]))), gate)
+    assert_allclose(jg.ReactionTime(passage, gate).mean(), by_chain.mean(), 1e-9)
