@@ -388,6 +388,9 @@ def crossed_derivatives(case):
     )
     walk, entries = inflated(model, circumstances)
     walk, gate = circumstances.prepared(walk, case.gate)
+    if not circumstances.x64:
+        # JAX does not narrow its own arrays on the way into `jit`.
+        walk, gate = jax.device_get((walk, gate))
 
     def ours(x, walk, gate):
         network = walk.network.with_weights(walk.network.weights * jnp.exp(x * in_weights[entries]))
