@@ -112,4 +112,4 @@ def _report_traffic(report: Report, time: ReactionTime) -> None:
     busiest = ", ".join(f"{member} ({shares[member]:.0%})" for member in np.argsort(-shares)[:4])
     report.values["occupancy"] = np.asarray(time.occupancy())
     report.say("", f"With that gate the walkers spend most of their time on the members {busiest}.")
-    list_pathways(report, time, 4)
+    list_pathways(report, time.pathways(4))

@@ -1,8 +1,6 @@
 """The ungated passage, by --method."""
 
 from .._devices import find_devices
-from ..engine.options import DEFAULT_WALKERS
-from ..engine.passage import sample_passage
 from ..model.passage import Passage
 from ..model.walk import Walk
 from ..theory.exact.solve import solve_passage
@@ -12,7 +10,6 @@ from .output import Report
 
 def passage_from(report: Report, options: Sampling, walk: Walk) -> Passage:
     platform = find_devices(options.device)[0].platform
-    walkers = options.walkers or DEFAULT_WALKERS
     method = options.method
     if method != "exact" and walk.setup.motion is not None:
         report.state("With --mobility there is no ungated walk to sample, so the method is exact.")
@@ -21,6 +18,11 @@ def passage_from(report: Report, options: Sampling, walk: Walk) -> Passage:
     if method == "exact":
         with report.progress("Solving"):
             return solve_passage(walk)
+    # The exact method starts sooner without the engine.
+    from ..engine.options import DEFAULT_WALKERS
+    from ..engine.passage import sample_passage
+
+    walkers = options.walkers or DEFAULT_WALKERS
     report.values |= {"walkers": walkers, "seed": options.seed, "device": platform}
     report.state(f"Sampling {walkers:,} ungated walkers a leg on the {platform}, with seed {options.seed}.")
     with report.progress("Sampling") as progress:

@@ -82,7 +82,7 @@ def _report_traffic(report: Report, options: SolveRequest, walk: Walk, time: Rea
     tables = options.tables
     if options.pathways:
         with report.after_the_result():
-            list_pathways(report, time, options.pathways)
+            list_pathways(report, time.pathways(options.pathways))
     if tables.by_node is not None:
         with report.after_the_result():
             save_by_node(report, tables.by_node, walk.network, _by_node(report, walk, time))

@@ -8,9 +8,9 @@ import numpy as np
 from .._errors import Argument, InputError
 from .._types import Vector
 from ..files.writing import check_writable, write_table
+from ..markov.routes import Pathway
 from ..model.line import Line
 from ..model.network import Network
-from ..theory.reaction import ReactionTime
 from .output import Report
 from .text import number
 
@@ -47,8 +47,8 @@ def save_by_edge(report: Report, path: str, network: Network, columns: Mapping[s
     report.note(f"The values by edge are in {path}.")
 
 
-def list_pathways(report: Report, time: ReactionTime, count: int) -> None:
-    paths = [([str(node) for node in nodes], share) for nodes, share in time.pathways(count)]
+def list_pathways(report: Report, pathways: list[Pathway]) -> None:
+    paths = [([str(node) for node in nodes], share) for nodes, share in pathways]
     report.values["pathways"] = [{"nodes": nodes, "share": share} for nodes, share in paths]
     report.say("", "share of the net flux, and path")
     for nodes, share in paths:
