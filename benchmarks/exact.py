@@ -76,7 +76,7 @@ def main():
         "A density at 400 times on a landscape of 1000 minima",
         *("Gate", "eig (s)", "jaxgate (s)", "Ratio", "Again (s)", "1e6 exact draws (s)"),
     )
-    for name, alpha in (("none", 0), ("two states", 1e-19)):
+    for name, alpha in (("none", 0), ("two states", 1e-18)):
         row(name, *in_new_process(beside_eig, alpha))
     if importlib.util.find_spec("PyGT"):
         heading("PyGT's compute_passage_stats on the same", "Seconds", "Its mean over jaxgate's")
