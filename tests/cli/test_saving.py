@@ -127,6 +127,7 @@ def fail_to_write(monkeypatch, times):
     "arguments",
     [[*MODEL, "--walkers=100", "--out=run.npz"], ["solve", *WALK, "--by-node=a.csv", "--plot=a.png"]],
 )
+@pytest.mark.filterwarnings("default:A checkpoint failed")  # One is due if compiling took long.
 def test_a_result_is_printed_though_its_write_fails(arguments, monkeypatch, capsys):
     fail_to_write(monkeypatch, 99)
     assert cli.run([*arguments, "--json"]) == 2
