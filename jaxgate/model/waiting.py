@@ -13,7 +13,7 @@ import numpy as np
 from .._arrays import floats, namespace
 from .._errors import InputError
 from .._trees import Static
-from .._types import Flags, Nodes, Parameter, Points, Reals, Scalar
+from .._types import Flags, Nodes, Parameter, Points, Reals
 from ..laws.base import Law, transform_of
 from ..laws.parametric import Exponential, Parametric
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform
@@ -90,7 +90,7 @@ class Waiting(eqx.Module):
     def gather(self, quantity: Callable[[Transform], Quantity]) -> Quantity:
         """`quantity` of each node's law. Each of its arrays must end in an axis of 1 or of `size`."""
 
-        def widened(x: Scalar) -> Points:
+        def widened(x: Parameter | float) -> Points:
             return jnp.broadcast_to(floats(x), (*np.shape(x)[:-1], self.size))
 
         result, *others = (jax.tree.map(widened, quantity(transform_of(law))) for law in self.laws)

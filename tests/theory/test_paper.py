@@ -28,7 +28,12 @@ def printed(first, returns, alpha, beta, gamma, q0):
     return (
         paper.eq2(first.mean(), first.laplace, from_target, alpha, beta, q0),
         paper.eq3(
-            S, first.laplace, lambda s: paper.eq7(s, returns.laplace, alpha, beta, gamma), alpha, beta, q0
+            jnp.asarray(S),
+            first.laplace,
+            lambda s: paper.eq7(s, returns.laplace, alpha, beta, gamma),
+            alpha,
+            beta,
+            q0,
         ),
     )
 
