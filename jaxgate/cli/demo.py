@@ -108,8 +108,9 @@ def run(report: Report, options: DemoRequest) -> None:
 
 
 def _report_traffic(report: Report, time: ReactionTime) -> None:
-    shares = np.asarray(time.occupancy() / time.mean())
+    occupancy = np.asarray(time.occupancy())
+    shares = occupancy / occupancy.sum()
     busiest = ", ".join(f"{member} ({shares[member]:.0%})" for member in np.argsort(-shares)[:4])
-    report.values["occupancy"] = np.asarray(time.occupancy())
+    report.values["occupancy"] = occupancy
     report.say("", f"With that gate the walkers spend most of their time on the members {busiest}.")
     list_pathways(report, time.pathways(4))

@@ -57,20 +57,17 @@ class SweepRequest:
 
 
 def run(report: Report, options: SweepRequest) -> None:
-    grids = (
-        {} if options.gate.gamma is None else {"gamma": options.gate.gamma}
-    ) | options.walk.events.given()
+    events = options.walk.events.given()
+    grids = events if options.gate.gamma is None else {"gamma": options.gate.gamma} | events
     gate, rates = _gates(report, options, math.prod(grid.size for grid in grids.values()))
     if options.walk.dwell is not None and options.gate.gamma is not None:
         raise InputError("--gamma and --dwell both set the wait on the target. Give one.")
     # The walk has the largest of each rate, so that it keeps the nodes that only a reset leaves.
-    largest = EventRates(
-        **{name: grid.max(keepdims=True) for name, grid in options.walk.events.given().items()}
-    )
+    largest = EventRates(**{name: grid.max(keepdims=True) for name, grid in events.items()})
     network = network_from(report, options.walk.source)
     walk = walk_from(report, dataclasses.replace(options.walk, events=largest), network)
     passage = passage_from(report, options.sampling, walk)
-    has_variance = not grids.keys() - {"gamma"} and outlook(walk.layout).exponent.min() > 2
+    has_variance = not events and outlook(walk.layout).exponent.min() > 2
     points = _points(grids)
     size = max(map(len, rates.values()), default=1)
     parts = []
@@ -200,9 +197,9 @@ def _report_optimal_reset(
 ) -> None:
     """For each gate, and each point of the other grids."""
     report.values["optimal_reset"] = None
-    gates = [dict(zip(rates, values)) for values in zip(*(column.tolist() for column in rates.values()))] or [
-        {}
-    ]
+    rows = zip(*(column.tolist() for column in rates.values()))
+    # A gate from a file is one case, with no rates to list.
+    gates = [dict(zip(rates, row)) for row in rows] if rates else [{}]
     cases = len(gates) * len(points)
     if cases > _MOST_OPTIMA:
         report.note(f"The optimal reset is given only if the other grids have at most {_MOST_OPTIMA} points.")

@@ -133,12 +133,15 @@ def interruptions_of(hazards: Hazards, transit: int, by_step: bool) -> Interrupt
     """`hazards` has its decay in the order of `Layout.nodes`, and the result by transit node."""
     if not hazards.interrupts:
         return None
-    reset, decay = (
-        (np.zeros(()) if x is None else x).astype(np.float32) for x in (hazards.reset, hazards.decay)
-    )
+    reset = _rate_or_zero(hazards.reset)
+    decay = _rate_or_zero(hazards.decay)
     # The last entry keeps a table from being empty.
     away, there = (decay[: transit + 1], decay[transit:]) if decay.ndim else (decay, decay)
     return Interruptions(reset, away, there, hazards.reset_gate, by_step)
+
+
+def _rate_or_zero(rate: Parameter | None) -> Parameter:
+    return (np.zeros(()) if rate is None else rate).astype(np.float32)
 
 
 def slots_remembered(gate: Kinetics, targets: int) -> int:

@@ -139,10 +139,8 @@ def named(passages: list[Passage], request: Request, log_times: Vector) -> Probl
 
 
 def _may_be_zero(slot: Slot) -> bool:
-    return slot.role in ("gate", "mobility", "hazard") and slot.name.split(":")[0] not in (
-        "beta",
-        "reaction_rate",
-    )
+    rate = slot.name.partition(":")[0]  # Without its target.
+    return slot.role in ("gate", "mobility", "hazard") and rate not in ("beta", "reaction_rate")
 
 
 def _by_slot(numbers: Numbers, catalogue: "_Catalogue") -> dict[Slot, float]:

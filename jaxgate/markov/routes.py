@@ -129,7 +129,10 @@ class Routes(NamedTuple):
         ends = sources[used].tolist(), destinations[used].tolist()
         widths = shares[used].tolist()
         found = list[Pathway]()
-        while len(found) < count and (path := _widest(bounds, *ends, widths)):
+        while len(found) < count:
+            path = _widest(bounds, *ends, widths)
+            if not path:
+                break
             share = min(widths[edge] for edge in path)
             for edge in path:
                 widths[edge] -= share
