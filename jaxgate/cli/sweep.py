@@ -102,13 +102,12 @@ def _at(passage: Passage, point: Point) -> Passage:
 
 
 def _joined(parts: list[Columns]) -> Columns:
-    """Where no walker is lost the mean is that of those that react. A censored mean is a lower bound."""
+    """Where no walker is lost or censored, all react. What a part does not know is NaN."""
     if any("mean_if_reacted" in part for part in parts):
         for part in parts:
-            mean = part.get("mean", part.get("mean_lower_bound"))
-            assert mean is not None
-            part.setdefault("reaction_probability", np.ones(mean.size))
-            part.setdefault("mean_if_reacted", mean)
+            if "mean" in part:
+                part.setdefault("reaction_probability", np.ones(part["mean"].size))
+                part.setdefault("mean_if_reacted", part["mean"])
     names = dict.fromkeys(name for part in parts for name in part)
     unknown = np.full(max(map(len, parts[0].values())), np.nan)
     return {name: np.concatenate([part.get(name, unknown) for part in parts]) for name in names}

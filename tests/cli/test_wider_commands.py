@@ -61,6 +61,13 @@ def test_a_sweep_over_decay_and_reactivity(ask):
     assert_allclose([row["reaction_probability"] for row in rows[::3]], [1, 0.584938763741], 1e-8)
 
 
+def test_a_censored_row_of_a_sweep_claims_no_probability(ask):
+    model = "ring:30 --start 15 --target 0 --alpha 0.05 --beta 0.02"
+    row = ask(f"sweep {model} --decay 0,0.001 --max-hops 200 --walkers 5000")["rows"][0]
+    assert [row[key] for key in ("mean", "reaction_probability", "mean_if_reacted")] == [None] * 3
+    assert row["mean_lower_bound"] > 0
+
+
 def test_a_fit_frees_a_reset(ask):
     ask(f"simulate {MODEL} --reset 0.2 --walkers 2e4 --out run.npz")
     found = ask("fit ring:8 run.npz --start 3 --target 0 --fix alpha=0.05 --fix beta=0.02 --free reset")
