@@ -157,7 +157,7 @@ def _starts(report: Report, options: WalkOptions, network: Network | Line) -> La
     weights = options.start_weights
     if isinstance(weights, str):
         if isinstance(network, Line):
-            raise InputError("The line has no stationary chances.")
+            raise InputError("The line has no stationary probabilities.")
         start = list(dict.fromkeys(start))
         logs = stationary_logs(
             network, np.array([network.topology.labels.find(label, "start") for label in start])
@@ -210,7 +210,7 @@ def walk_from(
         and not network.topology.rates
     ):
         report.note(
-            "The stationary chances are those of the edges alone, as if every node had the same wait."
+            "The stationary probabilities are those of the edges alone, as if every node had the same wait."
         )
     return walk
 

@@ -71,7 +71,8 @@ class Report:
 
     def warn(self, message: Warning | str, category: type[Warning]) -> None:
         if str(message) not in self.notes and not self.silent:
-            self.notes.extend([str(message)] * issubclass(category, AccuracyWarning))
+            if issubclass(category, AccuracyWarning):
+                self.notes.append(str(message))
             click.echo(f"Warning: {printable(str(message))}", err=True)
 
     def pairs(self, rows: Mapping[str, Cell]) -> None:

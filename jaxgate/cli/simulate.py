@@ -160,10 +160,10 @@ def _describe(report: Report, run: Run, devices: int) -> None:
         if_reacted = run.mean_if_reacted() if run.reacted else None
     bounded = run.censored > 0 and np.isfinite(mean)
     counts = {name: getattr(run, name) for name in ("walkers", "reacted", "censored", "lost")}
-    chance_error = np.sqrt(probability * (1 - probability) / run.walkers)
+    probability_error = np.sqrt(probability * (1 - probability) / run.walkers)
     report.values |= counts | {
         "reaction_probability": probability,
-        "reaction_probability_stderr": chance_error,
+        "reaction_probability_stderr": probability_error,
         "mean": None if bounded else mean,
         "stderr": None if bounded else run.stderr(),
         "mean_if_reacted": if_reacted,
@@ -176,7 +176,7 @@ def _describe(report: Report, run: Run, devices: int) -> None:
     at_least = "at least " if run.censored > 0 else ""
     rows: dict[str, Cell] = {
         **counts,
-        "reaction probability": at_least + with_error(probability, chance_error),
+        "reaction probability": at_least + with_error(probability, probability_error),
         "mean": f"at least {number(mean)}" if bounded else with_error(mean, run.stderr()),
     }
     if run.reacted < run.walkers or not np.isfinite(mean):

@@ -1,6 +1,6 @@
 """A gate of two states on a target with a finite reaction rate, in closed form.
 
-Until it reacts, the gate is a chain of two states that leaks from the open one. That decays with two rates.
+Until it reacts, the gate is a chain of two states with an exit from the open one. That decays with two rates.
 """
 
 from collections.abc import Sequence

@@ -223,10 +223,9 @@ def tabulated(gate: Kinetics) -> TwoStateGate | ManyStateGate:
     free, held = (
         [_powers(np.eye(len(q)) + (q - np.diag(q.sum(axis=1))) * 2.0**lowest)] for q in (rates, absorbing)
     )
-    while (
-        not _has_settled(free[-1], held[-1], unit := 2.0 ** (lowest + 4 * len(free) - 4), rates)
-        and 16 * unit < END_OF_TIME
-    ):
+    unit = 2.0**lowest
+    while not _has_settled(free[-1], held[-1], unit, rates) and 16 * unit < END_OF_TIME:
+        unit *= 16
         free.append(_powers(free[-1][16]))
         held.append(_powers(held[-1][16]))
     flying = np.array(free)[:, :16]

@@ -54,7 +54,7 @@ class Hazard(NamedTuple):
         is_reset = bernoulli(word, self.reset / self.total, self.decay / self.total)
         return jnp.asarray(stop_place(targets + jnp.where(is_reset, RESET, DEAD).astype(jnp.int32)))
 
-    def log_chance(self, time: Reals, ends: Flags, place: Places, targets: Stored) -> Reals:
+    def log_probability(self, time: Reals, ends: Flags, place: Places, targets: Stored) -> Reals:
         """Of going on for this `time`. Where it then `ends` at `place`, it is a density."""
         rate = jnp.where(stop_of(place) == targets + RESET, self.reset, self.decay)
         return jnp.log(jnp.where(ends & (rate > 0), rate, 1)) - self.total * time

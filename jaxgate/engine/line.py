@@ -9,7 +9,7 @@ from scipy import special
 
 from .._arrays import float64
 from .._types import Flags, Stored, Words
-from ..model.line import Line, return_chance
+from ..model.line import Line, return_probability
 from ..model.walk import Layout
 from .alias import AliasRows
 from .bits import RoundBits
@@ -56,7 +56,7 @@ def line_hopping(line: Line, layout: Layout, longest: int) -> LineHopping:
         (np.array([1, -1]), np.array([1 + bias, 1 - bias]) / 2),
     ):
         with float64():
-            returns = np.asarray(return_chance(line, jnp.asarray(offsets, float)))
+            returns = np.asarray(return_probability(line, jnp.asarray(offsets, float)))
         places = np.append(np.abs(offsets) + _NEAR, stop_place(np.ones(1, int)))
         rows.append((np.append(shares * returns, shares @ (1 - returns)), places))
     outward = (1 - abs(bias)) / 2

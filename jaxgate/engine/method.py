@@ -92,7 +92,7 @@ class Rewritten(NamedTuple):
 
     steps: Steps
     summed: Law | None
-    clocks: Vector | None = None  # Where there are a few: the rate of each, by the tags of `steps`.
+    clocks: Vector | None = None  # The rate of each rate class, by the tags of `steps`.
 
 
 class EngineModel:

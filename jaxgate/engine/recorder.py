@@ -14,7 +14,7 @@ from ..model.network import Network
 from ..model.walk import Layout
 from ..results.traffic import Traffic
 from .hopping import blank
-from .traced_gates import GateChances
+from .traced_gates import GateModel
 
 # Batches are as many as keep the counts in the cache, within these bounds.
 _CACHED = 2**16
@@ -28,7 +28,7 @@ Counted = Float[Stored, "rows columns"]
 
 
 class Recorder(eqx.Module):
-    gate: GateChances | None  # None if its states are not told apart.
+    gate: GateModel | None  # None if its states are not told apart.
     batches: int = eqx.field(static=True)
     moves: int = eqx.field(static=True)
     rows: int = eqx.field(static=True)  # Of one batch.

@@ -16,7 +16,7 @@ from .hopping import Counts
 from .recorder import Counted
 from .rounds import SPARE_BITS, Round, dwell_of
 from .tables import Budget, WalkTables
-from .traced_gates import GateChances, during_stay, state_chances
+from .traced_gates import GateModel, during_stay, state_probabilities
 
 
 def with_round(
@@ -51,11 +51,11 @@ def with_round(
     return _added(counted, rows, [jnp.zeros_like(lasts), *times])
 
 
-def _by_state(gate: GateChances, seen: Counts, elapsed: Reals, waits: Reals) -> list[Reals]:
+def _by_state(gate: GateModel, seen: Counts, elapsed: Reals, waits: Reals) -> list[Reals]:
     if isinstance(gate, TwoStateGate):
         closed = computed_once(waits * gate.roughly_closed(seen, elapsed))
         return [closed, waits - closed]
-    shares = state_chances(gate, jnp.broadcast_to(seen, waits.shape).ravel(), elapsed.ravel())
+    shares = state_probabilities(gate, jnp.broadcast_to(seen, waits.shape).ravel(), elapsed.ravel())
     return [waits * share.reshape(waits.shape) for share in shares.T]
 
 

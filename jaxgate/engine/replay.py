@@ -36,7 +36,7 @@ from .rounds import (
     words_of_waits,
 )
 from .tables import NodeLaws, WalkTables
-from .traced_gates import GateChances, visit_chances
+from .traced_gates import GateModel, visit_probabilities
 from .wait_slopes import Parameters, Slopes
 
 # Sums are carried over after this many rounds, before float32 would swallow what is added to them.
@@ -59,7 +59,7 @@ class Inputs(NamedTuple):
     probabilities: Float32[Stored, " moves"]
     waits: NodeLaws
     dwells: NodeLaws
-    gate: GateChances
+    gate: GateModel
     interruptions: Interruptions | None
 
 
@@ -147,13 +147,13 @@ class Replay(eqx.Module):
         stretch = _Stretch(jnp.zeros(by_lane, jnp.float32), jnp.zeros(by_lane, jnp.int32))
         sums = jax.lax.while_loop(lambda now: has_work(self.chunk, now[0]), add_up, (pool, stretch, zeros))[2]
         probabilities = self.inputs.probabilities
-        of_chances = (
+        of_probabilities = (
             sums.moves / jnp.where(probabilities > 0, probabilities, 1)
             if self.perturbed.probabilities
             else None
         )
         return Inputs(
-            cast(Array, of_chances),
+            cast(Array, of_probabilities),
             self._waits.gradient(sums.waits),
             self._dwells.gradient(sums.dwells),
             sums.gate,
@@ -224,9 +224,9 @@ class Replay(eqx.Module):
 
         def surrogate(moving: Tree, growth: Reals) -> Reals:
             rates = self._with_rates(moving)
-            of_steps = rates.in_cells(cells).log_chance(waited + passed * growth, is_cut, end, targets)
+            of_steps = rates.in_cells(cells).log_probability(waited + passed * growth, is_cut, end, targets)
             of_steps += jnp.where(is_cut, growth / drawn, 0)
-            of_stranding = rates.in_cells(cells[0]).log_chance(stranded_for, was_stranded, end, targets)
+            of_stranding = rates.in_cells(cells[0]).log_probability(stranded_for, was_stranded, end, targets)
             return jnp.sum(of_log_weight * (of_steps.sum(axis=0) + of_stranding))
 
         of_rates, of_drawn = jax.grad(surrogate, (0, 1))(self._moving_rates, jnp.zeros_like(waited))
@@ -254,18 +254,20 @@ class Replay(eqx.Module):
         lasted = jnp.where(stays, dwell.lasts, 0)
         is_cut = stays & ~visit.opens & is_interrupted(dwell.onward, targets)
 
-        def surrogate(moving: GateChances, moving_rates: Tree, elapsed: Reals, growth: Reals) -> Reals:
+        def surrogate(moving: GateModel, moving_rates: Tree, elapsed: Reals, growth: Reals) -> Reals:
             """A stay that ends early does so at a fixed share of the dwell, so that it stays within it."""
             is_stretched = is_timed & (visit.opens | is_cut)
             stretch = jnp.where(is_stretched, growth / jnp.where(is_stretched, dwell.drawn, 1), 0)
             lasts = lasted * (1 + stretch) + jnp.where(is_timed & ~is_stretched, growth, 0)
             gate = eqx.combine(moving, self.inputs.gate)
-            on_arrival, of_stay = visit_chances(gate, dwell.target, played.seen.state, elapsed, lasts, visit)
+            on_arrival, of_stay = visit_probabilities(
+                gate, dwell.target, played.seen.state, elapsed, lasts, visit
+            )
             if moving_rates is not None:
                 hazard = self._with_rates(moving_rates).on_targets(dwell.target)
-                of_stay += hazard.log_chance(lasts, is_cut, dwell.onward, targets)
-            log_chance = _log_where(played.visits, on_arrival) + jnp.where(stays, of_stay + stretch, 0)
-            return jnp.sum(of_log_weight * log_chance + of_time * lasts)
+                of_stay += hazard.log_probability(lasts, is_cut, dwell.onward, targets)
+            log_probability = _log_where(played.visits, on_arrival) + jnp.where(stays, of_stay + stretch, 0)
+            return jnp.sum(of_log_weight * log_probability + of_time * lasts)
 
         moving = eqx.filter(self.inputs.gate, self.perturbed.gate)
         of_gate, of_rates, of_leg, of_dwell = jax.grad(surrogate, (0, 1, 2, 3))(
@@ -284,8 +286,8 @@ class Replay(eqx.Module):
         return sums, of_leg
 
 
-def _log_where(is_used: Flags, chance: Reals) -> Reals:
-    return jnp.log(jnp.where(is_used & (stop_gradient(chance) > 0), chance, 1))
+def _log_where(is_used: Flags, probability: Reals) -> Reals:
+    return jnp.log(jnp.where(is_used & (stop_gradient(probability) > 0), probability, 1))
 
 
 def _scattered(table: Float32[Array, "cells columns"], cells: Array, shares: Slopes) -> Reals:

@@ -187,7 +187,7 @@ def _hop(
 
 
 def _hop_by_class(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> _Progress:
-    """A block of steps under a few clocks, and one draw for the time of each clock's ticks."""
+    """A block of steps with rate classes, and one draw for the time of each class's ticks."""
     clocks = jnp.asarray(tables.clocks)
     shifts = 4 * np.arange(CLASSES, dtype=np.int32)[:, None]
 

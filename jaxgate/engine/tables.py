@@ -34,7 +34,7 @@ from .method import CLASSES, HOPS, PRODUCT_CHAIN, RATE_CLASSES, RECORDED, UNIFOR
 from .plan import DevicePlan
 from .recorder import Recorder
 from .strides import doubled
-from .traced_gates import GateChances, gate_chances, gate_tables
+from .traced_gates import GateModel, gate_model, gate_tables
 
 Number = Float32[Stored, ""]
 # A CPU reads these as it runs, so that one compiled program serves all methods. An accelerator compiles them
@@ -149,8 +149,8 @@ def slots_remembered(gate: Kinetics, targets: int) -> int:
 
 
 @compiled
-def _built_on_device(gate: Kinetics, reaction_rate: Parameter | None) -> GateChances:
-    return gate_chances(gate, reaction_rate)
+def _built_on_device(gate: Kinetics, reaction_rate: Parameter | None) -> GateModel:
+    return gate_model(gate, reaction_rate)
 
 
 def _check_rates(gate: Kinetics, hazards: Hazards) -> None:
@@ -173,7 +173,7 @@ class WalkTables(eqx.Module):
     hopping: Hopping
     summed: Law | None  # The law of the steps that are counted.
     each: NodeLaws | None  # The laws of the steps that are timed one by one.
-    clocks: Float32[Stored, " classes"] | None  # The rates of a few clocks.
+    clocks: Float32[Stored, " classes"] | None  # The rate of each rate class.
     dwells: NodeLaws
     stuck: Bool[Stored, " targets"]  # Whether it has no way out.
     targets: Int32[Stored, ""]
@@ -209,15 +209,15 @@ class TableBuilder:
         _check_rates(model.gate, model.hazards)
         if isinstance(model.gate, TargetGates) or model.hazards.reaction_rate is not None:
             with engine_settings():
-                self._gate = jax.device_get(gate_tables(self._chances()))
+                self._gate = jax.device_get(gate_tables(self._gate_model()))
         else:
             self._gate = tabulated(model.gate)
         self._hopping = functools.lru_cache(1)(functools.partial(_hopping, model))
 
-    def _chances(self) -> GateChances:
+    def _gate_model(self) -> GateModel:
         with engine_settings():
             return cast(
-                GateChances,
+                GateModel,
                 jax.device_get(_built_on_device(self._model.gate, self._model.hazards.reaction_rate)),
             )
 
@@ -226,7 +226,7 @@ class TableBuilder:
         if projection is None:
             return None
         rows, states = projection.places.shape
-        gate = self._chances() if states > 1 else None
+        gate = self._gate_model() if states > 1 else None
         return Recorder(gate, projection.batches, rows - len(self._model.layout.targets), rows, states)
 
     def _interruptions(self, method: Method, cells: Nodes) -> Interruptions | None:

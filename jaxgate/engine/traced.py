@@ -38,7 +38,7 @@ from .pool import Chunk, Pool, traced_pool, work
 from .replay import Fates, Inputs, Replay
 from .rounds import CENSORED, LOST
 from .tables import Budget, NodeLaws, WalkTables, interruptions_of, single_precision, slots_remembered
-from .traced_gates import gate_chances, gate_tables
+from .traced_gates import gate_model, gate_tables
 
 Result = TypeVar("Result")
 DEFAULT_HOPS = 10**6
@@ -80,7 +80,7 @@ class TracedEngine:
             probabilities,
             _node_laws(unit if count_only else layout.waits()),
             _node_laws(layout.dwells() if is_gated else unit),
-            gate_chances(gate, hazards.reaction_rate),
+            gate_model(gate, hazards.reaction_rate),
             interruptions_of(hazards, layout.transit.size, by_step=True),
         )
         fixed = stop_gradient(self._inputs)

@@ -10,7 +10,8 @@ from jaxtyping import Float32, Int32
 from .._arrays import einsum, floats, matmul, stop_gradient
 from .._errors import InputError
 from .._types import Parameter, Reals
-from ..model.gate import Kinetics, TargetGates, normalised
+from ..markov.squaring import normalised
+from ..model.gate import Kinetics, TargetGates
 from .alias import AliasRows
 from .gates import DIGITS, ManyStateGate, TwoStateGate, Visit, digits_of
 from .hopping import Counts, fetch, int32
@@ -35,10 +36,10 @@ class Propagators(eqx.Module):
     lowest: Int32[Array, ""]
 
 
-GateChances = TwoStateGate | Propagators
+GateModel = TwoStateGate | Propagators
 
 
-def gate_chances(gate: Kinetics, reaction_rate: Parameter | None = None) -> GateChances:
+def gate_model(gate: Kinetics, reaction_rate: Parameter | None = None) -> GateModel:
     """In float32, and differentiable in the gate's leaves and the reaction rate."""
     kappa = None if reaction_rate is None else jnp.asarray(reaction_rate).astype(jnp.float32)
     if isinstance(gate, TargetGates):
@@ -100,7 +101,7 @@ def _propagators(rates: Reals, initial: Reals, closed: int, kappa: Reals | None)
 
 
 @eqx.filter_jit
-def gate_tables(probabilities: GateChances) -> TwoStateGate | ManyStateGate:
+def gate_tables(probabilities: GateModel) -> TwoStateGate | ManyStateGate:
     """As `gates.tabulated`."""
     if isinstance(probabilities, TwoStateGate):
         return probabilities
@@ -125,7 +126,9 @@ def gate_tables(probabilities: GateChances) -> TwoStateGate | ManyStateGate:
     )
 
 
-def state_chances(probabilities: GateChances, seen: Counts, elapsed: Reals) -> Float32[Array, "lanes states"]:
+def state_probabilities(
+    probabilities: GateModel, seen: Counts, elapsed: Reals
+) -> Float32[Array, "lanes states"]:
     """Those of a gate that was `seen` in a state `elapsed` ago."""
     if isinstance(probabilities, TwoStateGate):
         return jnp.stack(probabilities.on_arrival(seen, elapsed)[::-1], axis=-1)
@@ -135,8 +138,8 @@ def state_chances(probabilities: GateChances, seen: Counts, elapsed: Reals) -> F
     return _propagated(before, *tables, jnp.zeros_like(seen), elapsed, probabilities.lowest)
 
 
-def visit_chances(
-    probabilities: GateChances, target: Counts, seen: Counts, elapsed: Reals, lasts: Reals, visit: Visit
+def visit_probabilities(
+    probabilities: GateModel, target: Counts, seen: Counts, elapsed: Reals, lasts: Reals, visit: Visit
 ) -> tuple[Reals, Reals]:
     """The probability of the gate's state on arrival, and the logarithm of that of its stay, if it is closed.
 
@@ -162,12 +165,12 @@ def visit_chances(
     of_stay = jnp.sum(
         _held(probabilities, target, visit, lasts) * _ending(probabilities, target, visit), axis=1
     )
-    on_arrival = jnp.sum(state_chances(probabilities, seen, elapsed) * as_seen, axis=1)
+    on_arrival = jnp.sum(state_probabilities(probabilities, seen, elapsed) * as_seen, axis=1)
     return on_arrival, jnp.log(jnp.where(of_stay > 0, of_stay, 1))
 
 
 def during_stay(
-    probabilities: GateChances, target: Counts, visit: Visit, before: Reals, after: Reals
+    probabilities: GateModel, target: Counts, visit: Visit, before: Reals, after: Reals
 ) -> Float32[Array, "lanes states"]:
     """The gate's state within a stay, with these times `before` and `after` it, given both ends."""
     if isinstance(probabilities, TwoStateGate):

@@ -102,7 +102,7 @@ def read_edge_list(table: Table, options: ListingOptions) -> Listing:
     notes.append(
         "no weights"
         if weight is None
-        else f"weights from {'column ' * (not heading)}{title(layout.header, weight)}"
+        else f"weights from {'' if heading else 'column '}{title(layout.header, weight)}"
     )
     numbers = table.numbers("rate" if options.rates else "weight")
     used = {layout.source, layout.target, weight}

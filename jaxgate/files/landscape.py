@@ -28,19 +28,18 @@ def is_database(path: PathLike) -> bool:
 
 
 def _part(folder: Path, name: str) -> Path:
-    return (
-        packed
-        if (packed := folder / f"{name}.gz").is_file() and not (folder / name).exists()
-        else folder / name
-    )
+    packed = folder / f"{name}.gz"
+    return packed if packed.is_file() and not (folder / name).exists() else folder / name
 
 
 def read_landscape(path: PathLike, temperature: float) -> Network:
     folder = Path(path) if Path(path).is_dir() else Path(path).parent
-    with naming(file := _part(folder, "min.data")):
+    file = _part(folder, "min.data")
+    with naming(file):
         (energy, log_product, order), _ = _columns(file, 3, "the energy, the log product and the order")
     given = Path(path).is_file() and not Path(path).name.startswith("min.data")
-    with naming(file := Path(path) if given else _part(folder, "ts.data")):
+    file = Path(path) if given else _part(folder, "ts.data")
+    with naming(file):
         table, lines = _columns(file, 5, "the energy, the log product, the order and two minima")
         wrong = np.flatnonzero(
             np.any((table[3:] % 1 != 0) | (table[3:] < 1) | (table[3:] > energy.size), axis=0)

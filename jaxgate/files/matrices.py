@@ -219,10 +219,8 @@ def read_text_matrix(table: Table, options: ListingOptions) -> Listing:
         options.notes.append(f"{titles} lines above the matrix taken as a title")
     if sparse:
         options.notes.append("blank cells are 0")
-    if any(
-        (cell := "".join(row.cells[k + labelled :][:1])) and cell.casefold() in _NOTHING
-        for k, row in enumerate(head)
-    ):
+    diagonal = ["".join(row.cells[k + labelled :][:1]) for k, row in enumerate(head)]
+    if any(cell and cell.casefold() in _NOTHING for cell in diagonal):
         options.notes.append("the marks on the diagonal are taken as 0")
     options.notes.append(
         f"{'columns' if options.transpose else 'rows'} are sources"

@@ -147,14 +147,16 @@ def open_table(path: PathLike, spelling: Spelling, sheet: str, notes: list[str])
 
 def _one_of(arrays: Arrays, name: str | None) -> Arrays:
     if not arrays or (name is not None and name not in arrays):
-        raise InputError(
-            f"It holds no array of numbers{f' called {name!r}' * bool(name)}, but {list(arrays)[:8]}."
-        )
+        called = f" called {name!r}" if name else ""
+        raise InputError(f"It holds no array of numbers{called}, but {list(arrays)[:8]}.")
     return arrays if name is None else {name: arrays[name]}
 
 
 def known_format(name: str | None) -> str | None:
-    if name is not None and (name := _OTHER_NAMES.get(str(name).lower(), str(name).lower())) not in FORMATS:
+    if name is None:
+        return None
+    name = _OTHER_NAMES.get(str(name).lower(), str(name).lower())
+    if name not in FORMATS:
         raise InputError(f"The format {name!r} is not known. {suggest(name, FORMATS)}")
     return name
 

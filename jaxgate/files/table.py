@@ -159,7 +159,8 @@ class TextTable(Table):
             parts = regular_columns(piece, str(self.delimiter), self.width)
             if parts:
                 for columns in parts:
-                    yield Block(np.arange(line, line := line + len(columns[0])), list(columns))
+                    yield Block(line + np.arange(len(columns[0])), list(columns))
+                    line += len(columns[0])
             elif self._quoted and '"' in piece:
                 yield from super().blocks(line)
                 return

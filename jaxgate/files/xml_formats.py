@@ -79,13 +79,10 @@ class _Handler(xml.sax.ContentHandler):
                 (one for one in self._open[:-5:-1] if one[0] in self._defaults), ("", 0, {}, {})
             )
             key = given.get("key", given.get("for", given.get("name", given.get("id", ""))))
+            name = self._names.get((kind, key)) or key
             if tag == "NodeLabel":  # Where yEd keeps the label.
                 held["label"] = held.get("label") or text
-            elif (
-                (name := self._names.get((kind, key)) or key) in held
-                and tag == "attvalue"
-                and {"start", "timestamp"} & given.keys()
-            ):
+            elif name in held and tag == "attvalue" and {"start", "timestamp"} & given.keys():
                 raise LineError(line, f"the attribute {name!r} changes in time, and a network here does not.")
             else:
                 held[name] = given.get("value", text)

@@ -19,8 +19,8 @@ from ..laws.base import Law, transform_of
 from ..laws.sample import emphasised
 from ..laws.transform import Curve
 from ..markov.chain import reachable
-from ..markov.projection import Flows
-from ..markov.tangents import Linear, product, propagate
+from ..markov.host_squaring import Linear, product, propagate
+from ..markov.projection import DualChain
 from ..model.chain import Transitions
 from ..theory.reaction import ReactionTime
 from .likelihood import log_terms, on_target
@@ -154,12 +154,12 @@ class Chains(NamedTuple):
         rates(setting)
         return Chains(rates, transitions) if all(suits) else None
 
-    def at(self, setting: Setting, by_target: Sequence[bool]) -> Iterator[Flows | None]:
+    def at(self, setting: Setting, by_target: Sequence[bool]) -> Iterator[DualChain | None]:
         """None where the rates are not numbers."""
         jacobians, values = jax.device_get(self.rates(setting))
         for transitions, jacobian, value, apart in zip(self.transitions, jacobians, values, by_target):
             dual = np.vstack([value, jacobian.T])
-            yield _flows(transitions, dual, apart) if np.isfinite(dual).all() else None
+            yield _dual_chain(transitions, dual, apart) if np.isfinite(dual).all() else None
 
 
 def _has_chain(law: Law) -> bool:
@@ -168,7 +168,7 @@ def _has_chain(law: Law) -> bool:
     return law.passage.ungated.chain_size(law.gate.kinetics) is not None
 
 
-def _flows(transitions: Transitions, dual: Matrix, by_target: bool) -> Flows:
+def _dual_chain(transitions: Transitions, dual: Matrix, by_target: bool) -> DualChain:
     """From the rates and the initial distribution, with their derivatives. It keeps the states that can be
     entered, and unless `by_target` it has one exit for all targets."""
     rates, initial = np.split(dual, [transitions.sources.size], axis=1)
@@ -184,7 +184,7 @@ def _flows(transitions: Transitions, dual: Matrix, by_target: bool) -> Flows:
     )
     used &= entered[transitions.sources]
     begin = np.array([np.bincount(place, row) for row in initial])
-    return Flows(
+    return DualChain(
         size, place[transitions.sources[used]], place[transitions.destinations[used]], rates[:, used], begin
     )
 
@@ -199,25 +199,25 @@ class ByChain(Evaluator):
     def __call__(self, setting: Setting, wanted: Sequence[TermsByTarget], effort: float) -> list[Evaluated]:
         self._dimensions = [0]
         results = []
-        for flows, by_target in zip(
+        for chain, by_target in zip(
             self._chains.at(setting, [set(one) != {ANYWHERE} for one in wanted]), wanted
         ):
             targets = np.repeat(list(by_target), [terms.times.size for terms in by_target.values()] or 0)
             results.append(_undefined(targets.size, setting.steps.size))
             # The second error is that of a singular factor.
             with contextlib.suppress(FloatingPointError, RuntimeError), np.errstate(all="ignore"):
-                if flows is not None and by_target:
+                if chain is not None and by_target:
                     terms = Terms(*map(np.concatenate, zip(*by_target.values())))
-                    results[-1] = _paired(_curves(self._linear(flows, terms), terms, targets), terms)
+                    results[-1] = _paired(_curves(self._linear(chain, terms), terms, targets), terms)
         return results
 
-    def _linear(self, flows: Flows, terms: Terms) -> Linear:
+    def _linear(self, chain: DualChain, terms: Terms) -> Linear:
         times = np.asarray(terms.times)[(terms.times > 0) & (terms.times < np.inf)]
         span = (float(times.min()), float(times.max())) if times.size else (1.0, 1.0)
-        if flows.size <= max(_SMALL_CHAIN, min(_LARGEST_DENSE, 1.5 * flows.dimension(span, self._depth))):
-            return flows.dense()
-        self._dimensions.append(flows.dimension(span, self._depth))
-        return flows.projected(span, self._depth)
+        if chain.size <= max(_SMALL_CHAIN, min(_LARGEST_DENSE, 1.5 * chain.dimension(span, self._depth))):
+            return chain.dense()
+        self._dimensions.append(chain.dimension(span, self._depth))
+        return chain.projected(span, self._depth)
 
     def sharper(self) -> Evaluator | None:
         if 1.5 * max(self._dimensions) > _LARGEST_DENSE:

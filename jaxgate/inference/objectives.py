@@ -83,9 +83,8 @@ class TimesObjective(Objective):
         )
         for law, one in zip(problem.laws, data):
             transform = transform_of(law)
-            if transform.traits().censored and one.seen.events[-1] > (
-                horizon := float(transform.scales().horizon)
-            ):
+            horizon = float(transform.scales().horizon) if transform.traits().censored else np.inf
+            if one.seen.events[-1] > horizon:
                 raise InputError(
                     f"The sampled passage is censored from t = {horizon:.4g}, before the last measured time. "
                     "Sample it for longer, or censor the data there with ",
@@ -165,7 +164,7 @@ class TimesObjective(Objective):
                     (measured.times == 0) & ~measured.censored, measured.times, "the time", cause
                 )
 
-    def _chances(self, setting: Setting, which: int, by_target: dict[int, Terms]) -> Vector:
+    def _probabilities(self, setting: Setting, which: int, by_target: dict[int, Terms]) -> Vector:
         wanted = [by_target if other == which else {} for other in range(len(self._data))]
         return np.asarray(np.exp(self._chosen(setting)(setting, wanted, FINE.effort)[which].value))
 
@@ -180,7 +179,7 @@ class TimesObjective(Objective):
                 points = np.append(times, np.inf)
                 ones = np.ones(times.size + 1)
                 terms = Terms(np.full(points.size, Curve.SURVIVAL), points, ones, ones, ones == 0)
-                survival = self._chances(setting, which, {ANYWHERE: terms})
+                survival = self._probabilities(setting, which, {ANYWHERE: terms})
                 return np.asarray(survival[:-1] - survival[-1] * one.measured.only_reacted)
 
             comparisons.append(beside(one, later)._replace(name=one.measured.name, unit=one.measured.unit))
@@ -207,7 +206,7 @@ class TimesObjective(Objective):
         parts = (terms_of(one.measured, seen, STANDARD, 0) for seen in known.values())
         terms = Terms(*map(np.concatenate, zip(*parts)))
         terms = terms.at(np.argsort(~(terms.paired | np.roll(terms.paired, 1)), kind="stable"))
-        probabilities = self._chances(setting, which, dict.fromkeys([ANYWHERE, *known], terms)).reshape(
+        probabilities = self._probabilities(setting, which, dict.fromkeys([ANYWHERE, *known], terms)).reshape(
             1 + len(known), -1
         )
         expected = (probabilities[1:] / np.maximum(probabilities[0], 1e-300)) @ np.asarray(terms.weights)

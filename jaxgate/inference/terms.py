@@ -1,20 +1,19 @@
 """Measurements as a short list of weighted terms, so that a likelihood costs the same for any amount of data.
 
 The log-density is smooth, so its sum over the times in a narrow range is given by the Gauss rule of those
-very times (Golub and Welsch, Math. Comp. 23, 1969). Unlike interpolation weights, Gauss weights are positive:
-an optimiser cannot gain from a bad point. A density with narrow peaks is not smooth enough, so callers
-compare two rules, and narrow the ranges until those agree.
+very times. A density with narrow peaks is not smooth enough, so callers compare two rules, and narrow the
+ranges until those agree.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Bool, Float, Integer
 
 from .._errors import Argument, InputError, option
 from .._types import Label, Numeric, Stored, Vector
+from ..laws.compression import gauss_rule
 from ..laws.transform import Curve
 from ..results.measurements import Measurements, frame_slack
 
@@ -23,6 +22,9 @@ class Resolution(NamedTuple):
     octaves: float  # The width of a range.
     points: int
     effort: float  # See `inversion.log_curve`.
+
+    def rule(self, times: Vector, counts: Vector) -> list[tuple[float, float]]:
+        return gauss_rule(times, counts, self.octaves, self.points)
 
     def narrowed(self, factor: float) -> "Resolution":
         return self._replace(octaves=self.octaves / factor)
@@ -141,7 +143,7 @@ def terms_of(data: Measurements, seen: Seen, resolution: Resolution, total: floa
     """
     pairs: list[tuple[float, ...]] = []
     singles: list[tuple[float, ...]] = [
-        (Curve.SURVIVAL, t, w, 1, 0) for t, w in compressed(seen.stops, seen.stop_counts, resolution)
+        (Curve.SURVIVAL, t, w, 1, 0) for t, w in resolution.rule(seen.stops, seen.stop_counts)
     ]
 
     def difference(curve: Curve, larger: float, smaller: float, weight: float) -> None:
@@ -149,7 +151,7 @@ def terms_of(data: Measurements, seen: Seen, resolution: Resolution, total: floa
 
     median = seen.quantiles(0.5) if seen.events.size else 0
     frame = data.frame
-    for t, weight in compressed(seen.events, seen.event_counts, resolution):
+    for t, weight in resolution.rule(seen.events, seen.event_counts):
         if not frame:
             singles.append((Curve.CDF if t == 0 else Curve.PDF, t, weight, 1, 0))
         elif frame < _NARROW_FRAME * t:
@@ -168,46 +170,3 @@ def terms_of(data: Measurements, seen: Seen, resolution: Resolution, total: floa
         singles.append((Curve.CDF, np.inf, -total, 1, 0))
     curves, times, weights, factors, paired = np.array([*pairs, *singles], float).reshape(-1, 5).T
     return Terms(curves.astype(int), times, weights, factors, paired == 1)
-
-
-def compressed(times: Vector, counts: Vector, resolution: Resolution) -> list[tuple[float, float]]:
-    """Points and weights for distinct times in order. The ranges scale with the data, as must the fit."""
-    if times.size <= resolution.points:
-        return list(zip(times, counts))
-    inside = (times > 0) & (times < np.inf)
-    rule = list(zip(times[~inside], counts[~inside]))
-    times = times[inside]
-    counts = counts[inside]
-    if times.size:
-        ranges = np.floor(np.log2(times / times[0]) / resolution.octaves + 1e-9)
-        # The two ends stay points of their own: one may be the first camera frame, or past the edge of the
-        # model's support.
-        ranges[-1] += 1
-        ranges[0] = -1
-        cuts = np.flatnonzero(np.diff(ranges)) + 1
-        for part in zip(np.split(times, cuts), np.split(counts, cuts)):
-            rule += zip(*_gauss(*part, resolution.points))
-    return rule
-
-
-def _gauss(times: Vector, counts: Vector, points: int) -> tuple[Vector, Vector]:
-    """By the Lanczos recurrence and the method of Golub and Welsch."""
-    if times.size <= points:
-        return times, counts
-    span = times[-1] - times[0]
-    x = (times - times[0]) / span
-    vector = np.sqrt(counts / counts.sum())
-    previous = np.zeros(times.size)
-    diagonal = []
-    beside = [0.0]
-    while True:
-        diagonal.append(np.sum(x * vector**2))
-        following = (x - diagonal[-1]) * vector - beside[-1] * previous
-        length = np.sqrt(np.sum(following**2))
-        if len(diagonal) == points or length < 1e-7:
-            break
-        beside.append(length)
-        previous = vector
-        vector = following / length
-    nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[1:])
-    return times[0] + span * np.clip(nodes, 0, 1), counts.sum() * vectors[0] ** 2

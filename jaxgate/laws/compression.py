@@ -1,18 +1,20 @@
-"""Compress samples into weights on a few hundred times, which keep their Laplace transform.
+"""Compress a sample into weights on a few hundred times, which keep the sum of any smooth function.
 
-Each octave is cut into bins, and a sample is spread over its bin's Chebyshev points by Lagrange
-interpolation. That keeps the first moments of every bin, and it is linear in the samples, so groups
-of samples share the same times and can be left out one at a time.
+`compress` cuts each octave into bins, and spreads a value over its bin's Chebyshev points by Lagrange
+interpolation. That is linear in the sample, so groups share the same times and can be left out one at a time.
+But some weights are negative, and a fit could gain from a bad point. So likelihoods use `gauss_rule` (Golub
+and Welsch, Math. Comp. 23, 1969), whose weights are positive and whose times depend on the sample.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import Array
 from jaxtyping import Float, Integer, Num
 
 from .._arrays import floats, matmul, stop_gradient
-from .._types import Reals
+from .._types import Reals, Vector
 
 BATCHES = 64
 _BINS_PER_OCTAVE = 8
@@ -104,3 +106,47 @@ def compress_on_device(
     weights = matmul(moments[:, :-1], floats(_MOMENTS_TO_WEIGHTS)).reshape(group_count, -1)
     times = edges[:-1, None] + widths[:, None] * floats((_POINTS[None] + 1) / 2)
     return jnp.append(times, 0), jnp.hstack([weights, moments[:, -1, :1]])
+
+
+def gauss_rule(times: Vector, counts: Vector, octaves: float, points: int) -> list[tuple[float, float]]:
+    """Points and weights for distinct times in order. Each range of `octaves` gets so many `points`."""
+    if times.size <= points:
+        return list(zip(times, counts))
+    inside = (times > 0) & (times < np.inf)
+    rule = list(zip(times[~inside], counts[~inside]))
+    times = times[inside]
+    counts = counts[inside]
+    if times.size:
+        # The ranges scale with the data, so that a fit does not depend on the unit of time.
+        ranges = np.floor(np.log2(times / times[0]) / octaves + 1e-9)
+        # The two ends stay points of their own: one may be the first camera frame, or past the edge of the
+        # model's support.
+        ranges[-1] += 1
+        ranges[0] = -1
+        cuts = np.flatnonzero(np.diff(ranges)) + 1
+        for part in zip(np.split(times, cuts), np.split(counts, cuts)):
+            rule += zip(*_gauss(*part, points))
+    return rule
+
+
+def _gauss(times: Vector, counts: Vector, points: int) -> tuple[Vector, Vector]:
+    """From the Lanczos recurrence."""
+    if times.size <= points:
+        return times, counts
+    span = times[-1] - times[0]
+    x = (times - times[0]) / span
+    vector = np.sqrt(counts / counts.sum())
+    previous = np.zeros(times.size)
+    diagonal = []
+    beside = [0.0]
+    while True:
+        diagonal.append(np.sum(x * vector**2))
+        following = (x - diagonal[-1]) * vector - beside[-1] * previous
+        length = np.sqrt(np.sum(following**2))
+        if len(diagonal) == points or length < 1e-7:
+            break
+        beside.append(length)
+        previous = vector
+        vector = following / length
+    nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[1:])
+    return times[0] + span * np.clip(nodes, 0, 1), counts.sum() * vectors[0] ** 2

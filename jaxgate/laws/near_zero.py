@@ -68,11 +68,11 @@ class NearZero(NamedTuple):
 def examine(laplace: Callable[[Points], Points]) -> NearZero:
     at_zero = stop_gradient(laplace(jnp.zeros(())))
     mass = jnp.where((at_zero > 0) & (at_zero < 1 - 1e3 * epsilon()), at_zero, 1)
-    ladder = floats(4.0 ** np.arange(-60, 61))
-    falls = stop_gradient(mass - laplace(ladder))
+    grid = floats(4.0 ** np.arange(-60, 61))
+    falls = stop_gradient(mass - laplace(grid))
     # Rounding may spoil the formula at small s, so the search is from above.
-    rate = jnp.max(jnp.where(falls <= jnp.nanmax(falls[60:]) / 2, ladder, ladder[0]))
-    rate = jnp.where(rate == ladder[-1], 1, rate)
+    rate = jnp.max(jnp.where(falls <= jnp.nanmax(falls[60:]) / 2, grid, grid[0]))
+    rate = jnp.where(rate == grid[-1], 1, rate)
     # A formula that loses mass is differentiable in it. One that does not may have no gradient at 0.
     mass = jnp.where(mass < 1, laplace(jnp.where(mass < 1, 0, rate)), 1)
 

@@ -1,10 +1,10 @@
-"""A sparse chain with derivatives, made dense: as it is, or projected on rational Krylov vectors (Ruhe,
-1984).
+"""A sparse chain with derivatives, made dense: as it is, or projected on rational Krylov vectors.
 
 The vectors come from the start and from each end, so the projection keeps first derivatives too. In the inner
 product of the time spent in each state no projection can grow, however driven the chain is.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +14,14 @@ from jaxtyping import Float
 from scipy.sparse import linalg
 
 from .._types import Matrix, Nodes, Vector
+from .host_squaring import Linear
+from .krylov import KrylovBasis
 from .sparse import solver_for
-from .tangents import Linear
 
 _POLE_RATIO = 30.0
 
 
-class Flows(NamedTuple):
+class DualChain(NamedTuple):
     """Ends are numbered after the states. The first axis holds the value, and then its derivatives."""
 
     size: int
@@ -48,11 +49,11 @@ class Flows(NamedTuple):
         lasts = np.append(solver.solve(reacts[:size]), [0, 0])
         spent = solver.solve(self.begin[0, :size], True)
         gains, longer = (x[destinations] - x[sources] for x in (reacts, lasts))
-        chance = self.begin @ reacts
+        reacted = self.begin @ reacts
         time = self.begin @ lasts
-        chance[1:] += self.rates[1:] @ (spent[sources] * gains)
+        reacted[1:] += self.rates[1:] @ (spent[sources] * gains)
         time[1:] += self.rates[1:] @ (spent[sources] * longer + solver.solve(spent, True)[sources] * gains)
-        return np.asarray(np.append(time[0], time[1:] - time[0] * chance[1:] / chance[0]) / chance[0])
+        return np.asarray(np.append(time[0], time[1:] - time[0] * reacted[1:] / reacted[0]) / reacted[0])
 
     def dimension(self, span: tuple[float, float], depth: int) -> int:
         """That of `projected`."""
@@ -84,11 +85,10 @@ class Flows(NamedTuple):
             for pole in (0, *np.geomspace(2 / longest, fastest, _poles(span)))
         ]
         begin = self.begin[0, :size]
-        turns = [factors[0], *factors[1:] * depth]
         root = np.sqrt(np.abs(factors[0].solve(begin + 1e-6 / size, "T")))
-        vectors = [_krylov(turns, begin, 1 / root, "T")]
+        vectors = [_krylov(factors, depth, begin, 1 / root, "T")]
         vectors += [
-            _krylov(turns, exits[:, end - size], root, "N")
+            _krylov(factors, depth, exits[:, end - size], root, "N")
             for end in np.unique(self.destinations)
             if end >= size
         ]
@@ -106,12 +106,10 @@ def _poles(span: tuple[float, float]) -> int:
     return 1 + int(np.ceil(np.log(3 * span[1] / span[0]) / np.log(_POLE_RATIO)))
 
 
-def _krylov(factors: list[linalg.SuperLU], seed: Vector, weights: Vector, side: str) -> Matrix:
-    vectors = np.zeros((len(factors), seed.size))
-    for count, factor in enumerate(factors):
-        vector = factor.solve(seed, side) * weights
-        for _ in range(2):
-            vector -= (vectors[:count] @ vector) @ vectors[:count]
-        vectors[count] = vector / max(float(np.linalg.norm(vector)), 1e-300)
-        seed = vectors[count] / weights
-    return vectors
+def _krylov(factors: list[linalg.SuperLU], depth: int, seed: Vector, scales: Vector, side: str) -> Matrix:
+    """One step at the first pole and `depth` at each other. Times `scales`, the vectors are orthonormal."""
+    at_zero, *others = (functools.partial(factor.solve, trans=side) for factor in factors)
+    basis = KrylovBasis([at_zero(seed)], scales**2, 1 + depth * len(others))
+    for step in others * depth:
+        basis.extend(step)
+    return np.asarray(basis.vectors * scales)

@@ -18,6 +18,7 @@ from .._types import Matrix, Vector
 from .chain import Logs, SparseChain, log, normalised_rows
 from .elimination import TooMuchFillIn
 from .erlang import ErlangSteps
+from .host_squaring import Spread, exponential_series, followed, squared
 
 _SMALLEST = 1e-290
 _ACCURACY = np.log(1e-8)
@@ -29,7 +30,7 @@ PATIENT = 1.2e11
 
 
 class _Steps:
-    """The chain uniformised: each tick is a hop or a stay (uniformisation)."""
+    """The chain uniformised: each tick is a hop or a stay."""
 
     def __init__(self, chain: SparseChain, by_end: bool):
         self.ends = sp.csr_array(chain.exits[:, : -1 if by_end else 0].T)  # Those whose shares are kept.
@@ -161,39 +162,34 @@ class _Squaring:
         tick = sp.block_array(
             [[steps.matrix, sp.csr_array(steps.exits)], [None, sp.eye_array(2)]], format="csr"
         )
-        propagator = np.eye(size + 2)
-        for order in orders[:0:-1]:
-            propagator = tick @ propagator / (4 * order)
-            propagator[np.diag_indices(size + 2)] += 1
-        self._propagator = propagator * np.exp(-0.25)
+        propagator = exponential_series(np.eye(size + 2), tick.dot, 0.25, orders[-1]) * np.exp(-0.25)
+        self._propagator = Spread.of(propagator[None, :size], size)
         self._flux = steps.exits[:, 0] * steps.clock
         states = [np.append(steps.begin, steps.instant)]
         ticks = np.arange(1, points + 1)[:, None] / (4 * points)
         for _ in orders[1:]:
             states.append(states[-1] @ tick)
-        self._states = (np.exp(-ticks) * ticks**orders / special.factorial(orders)) @ np.array(states)
+        table = (np.exp(-ticks) * ticks**orders / special.factorial(orders)) @ np.array(states)
+        self._states = Spread.of(table[None], size)
 
     def _square(self) -> None:
         if self._times.size == 0:
             self._begin()
-        propagator = self._propagator @ self._propagator if self._times.size else self._propagator
-        # Rounding must not act as absorption. While little has ended, what is left is known best as 1 minus
-        # that.
-        ended = propagator[:-2, -2:].sum(axis=1)
-        left = propagator[:-2, :-2].sum(axis=1)
-        propagator[:-2, :-2] *= np.where(ended < 0.5, (1 - ended) / np.maximum(left, 0.25), 1)[:, None]
-        propagator[-2:, -2:] = np.eye(2)
-        propagator[propagator < 1e-305] = 0
-        earlier = self._states[1::2]
-        later = earlier @ propagator
-        self._propagator = propagator
-        self._states = np.vstack([earlier, later])
-        alive = later[:, :-2].sum(axis=1)
-        logs = log(np.stack([later[:, :-2] @ self._flux, alive + later[:, -1], later[:, -2]]))
-        self._times = np.append(self._times, self._span * (1 + np.arange(1, len(later) + 1) / len(later)))
+        else:
+            self._propagator = squared(self._propagator, conserve=True)
+        # Subnormal numbers would slow the products down.
+        self._propagator.waiting[self._propagator.waiting < 1e-305] = 0
+        earlier = self._states.rows(slice(1, None, 2))
+        later = followed(earlier, self._propagator)
+        self._states = Spread(*map(np.hstack, zip(earlier, later)))
+        waiting = later.waiting[0] * np.exp(later.scale)[:, None]
+        reacted, lost = later.ended[0].T
+        alive = waiting.sum(axis=1)
+        logs = log(np.stack([waiting @ self._flux, alive + lost, reacted]))
+        self._times = np.append(self._times, self._span * (1 + np.arange(1, alive.size + 1) / alive.size))
         self._logs = np.hstack([self._logs, logs])
         self._span = 2 * self._span
-        self._shares.append(normalised_rows((self._steps.ends @ later[:, :-2].T).T))
+        self._shares.append(normalised_rows((self._steps.ends @ waiting.T).T))
         self._ended = bool(alive[-1] < _SMALLEST)
         self._log_floor = np.log(_SMALLEST) + log(np.array([self._flux.max(), 1, 1]))
 
@@ -282,7 +278,8 @@ class Propagation:
         """With the method that gave each density."""
         value = np.full((3, t.size), -np.inf)
         error = np.full((3, t.size), np.inf)
-        t, methods = np.minimum(t, 1e300 / max(self._steps.clock, 1)), np.full(t.size, self._series)
+        t = np.minimum(t, 1e300 / max(self._steps.clock, 1))
+        methods = np.full(t.size, self._series)
 
         def improve(method: object, chosen: np.ndarray, found: tuple[Logs, Logs]) -> None:
             better = found[1] < error[:, chosen]

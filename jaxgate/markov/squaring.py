@@ -21,6 +21,7 @@ from scipy import special
 from .._arrays import epsilon, floats, in_float64, matmul, ratio, safe_log, scan_while, stop_gradient
 from .._types import Flags, Reals, Tree
 
+Square = Float[Array, "states states"]
 Rates = Float[Array, "states states+2"]  # Its diagonal is 0.
 Initial = Float[Array, " states+2"]
 Times = Float[Array, " times"]
@@ -74,18 +75,45 @@ def log_curves(rates: Rates, initial: Initial, t: Times, to_come: bool) -> tuple
     return value, error
 
 
-def propagator(flips: Float[Array, "states states"], t: Reals) -> Float[Array, "states states"]:
+def propagator(flips: Square, t: Reals) -> Square:
     """[i, j] is the probability of state j at the one time `t`, from state i, in a chain that never ends."""
     # No more steps than there are levels for. By then it has long been at equilibrium.
     t = jnp.minimum(t, ratio(2.0 ** (200 if in_float64() else 110), stop_gradient(flips.sum())))
 
     def from_state(initial: Initial) -> Reals:
-        walkers = _propagate(jnp.pad(flips, ((0, 0), (0, _EXITS))), initial, t[None], jnp.array(False))[
-            1
-        ].walkers
+        rates = jnp.pad(flips, ((0, 0), (0, _EXITS)))
+        walkers = _propagate(rates, initial, t[None], jnp.array(False))[1].walkers
         return walkers.under_way[0] * jnp.exp(walkers.scale)
 
     return jax.vmap(from_state)(jnp.eye(len(flips), len(flips) + _EXITS))
+
+
+def limit(flips: Square) -> tuple[Square, Reals]:
+    """The propagator at infinity, and a lower bound on the real parts of -Q's eigenvalues that are not 0.
+
+    High powers, unlike a linear solve, cope with stiff chains and with states that are left for good. An
+    eigenvalue x changes the propagator by at least 0.2 between t and 2 t, if x t lies between 1/2 and 1.
+    """
+    totals = flips.sum(axis=1)
+    fastest = stop_gradient(jnp.max(totals))
+
+    def square(level: Array, state: tuple[Square, Reals]) -> tuple[Square, Reals]:
+        before, last_change = state
+        after = normalised(matmul(before, before))
+        has_changed = jnp.max(jnp.abs(after - before).sum(axis=1)) > 0.15
+        return after, jnp.where(has_changed, floats(level), last_change)
+
+    step = normalised(flips + jnp.diag(8 * fastest - totals))
+    power, last_change = jax.lax.fori_loop(0, _most_levels(), square, (step, jnp.zeros(())))
+    return power, fastest * 2 ** (2 - last_change)
+
+
+def normalised(matrix: Square) -> Square:
+    return ratio(matrix, matrix.sum(axis=1, keepdims=True))
+
+
+def _most_levels() -> int:
+    return 250 if in_float64() else 126
 
 
 def _log_curves(rates: Rates, initial: Initial, t: Times, to_come: bool) -> tuple[Logs, Logs]:
@@ -159,7 +187,7 @@ def _propagate(rates: Rates, initial: Initial, t: Times, to_the_end: Flags) -> t
     def group(progress: _Digits, _: Array) -> _Digits:
         return jax.lax.scan(lambda now, _: (_level(now), None), progress, length=_LEVELS_A_GROUP)[0]
 
-    groups = (250 if in_float64() else 126) // _LEVELS_A_GROUP
+    groups = _most_levels() // _LEVELS_A_GROUP
     if size == 0:
         return step, progress._replace(steps=jnp.zeros_like(steps))
     return step, scan_while(unfinished, group, progress, jnp.arange(groups))

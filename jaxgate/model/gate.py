@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jax import Array
 from jaxtyping import Bool, Float
 
 from .._arrays import (
@@ -17,12 +16,9 @@ from .._arrays import (
     floats,
     is_traced,
     known_value,
-    matmul,
     namespace,
     precise,
-    ratio,
     replaced,
-    stop_gradient,
 )
 from .._checks import as_array, checked, non_negative, probability, require
 from .._errors import Argument, InputError, suggest
@@ -32,15 +28,14 @@ from .._trees import Constrained, Deferred, validated
 from .._types import Label, Nodes, Numeric, Parameter, Reals, Stored, Vector
 from ..markov import squaring
 from ..markov.elimination import stationary
+from ..markov.squaring import Square
 from .edges import check_generator
 from .rounding import without_round_off
 
 Checkable = TypeVar("Checkable", "Gate", "Kinetics")
-Square = Float[Array, "states states"]
 TWO_STATES = ("reactive", "non-reactive")
 _MOST_STATES = 32
 MOST_SOLVED_GATES = 5  # Of those on single targets, which then have as many states.
-_SQUARINGS = 160
 
 
 class Kinetics(Constrained, Deferred):
@@ -262,8 +257,8 @@ class Gate(eqx.Module):
                 f"alpha and beta have unlike shapes, {closing.shape} and {opening.shape}."
             ) from None
         if not isinstance(initial, str | Mapping | list | tuple) and np.ndim(initial) == 0:
-            chance = probability(initial, "initial", booleans=True)
-            initial = [chance, 1 - chance]
+            is_reactive = probability(initial, "initial", booleans=True)
+            initial = [is_reactive, 1 - is_reactive]
         flips = xp.stack([closing, opening], axis=-1)
         self.kinetics = _checked_if_known(
             Kinetics(flips, *_initial_condition(initial, TWO_STATES), (0,), TWO_STATES, True)
@@ -507,10 +502,6 @@ def _check_connections(
         raise InputError("This gate has more than one equilibrium. Give its initial state.")
 
 
-def normalised(matrix: Square) -> Square:
-    return ratio(matrix, matrix.sum(axis=1, keepdims=True))
-
-
 @precise
 def _propagator(gate: Kinetics, times: Parameter) -> Reals:
     rates = floats(gate.rates)
@@ -531,9 +522,4 @@ def _equilibrium(gate: Kinetics) -> Reals:
         return jnp.stack(
             [jnp.where(alpha + beta == 0, 1, divide(beta, alpha + beta)), divide(alpha, alpha + beta)], -1
         )
-    # High powers, unlike a linear solve, cope with stiff gates and with states that are left for good.
-    exits = rates.sum(axis=1)
-    tick = normalised(rates + jnp.diag(2 * stop_gradient(jnp.max(exits)) - exits))
-    return floats(jax.lax.fori_loop(0, _SQUARINGS, lambda _, power: normalised(matmul(power, power)), tick))[
-        0
-    ]
+    return squaring.limit(rates)[0][0]

@@ -43,7 +43,7 @@ class Line(Constrained):
         return int(text)
 
 
-def return_chance(line: Line, offsets: Reals) -> Reals:
+def return_probability(line: Line, offsets: Reals) -> Reals:
     """The probability of ever reaching the target from these offsets."""
     away = jnp.maximum(floats(line.bias) * jnp.sign(offsets), 0)
     return jnp.where(away < 1, jnp.exp(-2 * jnp.arctanh(jnp.where(away < 1, away, 0)) * jnp.abs(offsets)), 0)

@@ -314,7 +314,7 @@ def stationary_logs(network: Network, nodes: Nodes) -> Vector:
             totals = matrix.sum(axis=1)
             logs = logs + np.log(np.where(totals > 0, totals, 1))
     if not np.isfinite(logs[nodes]).any():
-        raise InputError("These nodes have no stationary chance: a walker leaves them for good.")
+        raise InputError("These nodes have no stationary probability: a walker leaves them for good.")
     return np.asarray(logs[nodes])
 
 

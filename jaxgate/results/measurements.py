@@ -155,7 +155,7 @@ class Measurements:
         given = self.reacted_at[~self.censored].tolist()
         labels = Labels(targets)
         named = {
-            one: found[0] if (found := labels.matches(int(one) if _is_whole(one) else one)) else None
+            one: next(iter(labels.matches(int(one) if _is_whole(one) else one)), None)
             for one in set(given)
             if not (one is None or one != one or one == "" or (one == -1 and not labels.matches(-1)))
         }

@@ -37,7 +37,7 @@ class SolvedWalkers:
                 shares = np.vstack(
                     [shares_in_time(equations, np.exp(self._knots)), shares_at_once(walk, equations.gate)]
                 )
-            self._ladder = _cumulative(shares)
+            self._cumulative_shares = _cumulative(shares)
 
     def outcomes(
         self, begin: int, end: int, progress: Callable[[int], None]
@@ -70,7 +70,7 @@ class SolvedWalkers:
                 self._knots.size,
                 np.minimum(position + uniform(2), self._knots.size - 1).astype(int),
             )
-            found = np.searchsorted(self._ladder, row + uniform(3)) - row * self._targets
+            found = np.searchsorted(self._cumulative_shares, row + uniform(3)) - row * self._targets
             outcomes.targets[:] = np.clip(found, 0, self._targets - 1)
         outcomes.status[:] = np.select(
             [times == np.inf, times > self._max_time], [Status.LOST, Status.CENSORED]

@@ -1,4 +1,4 @@
-"""Linear equations of a Markov chain that leaks, solved without subtraction.
+"""Linear equations of an absorbing Markov chain, solved without subtraction.
 
 The equations are x_i (absorption_i + sum_j P_ij) = b_i + sum_j P_ij x_j, over j != i. Each pivot is found as
 a sum of what flows out (Grassmann, Taksar and Heyman), so an absorption rate of 1e-30 keeps all its digits.

@@ -23,7 +23,10 @@ _RAREST_DEPARTURE = 1e-25
 
 
 def through_first_passage(passage: Passage, gate: Gate, from_target: Callable[[TwoStates], Reals]) -> Reals:
-    """Eq. 2, with `from_target` in place of Eq. 5."""
+    """Eq. 2, with `from_target` in place of Eq. 5.
+
+    Its bracket, the probability of arriving closed, cancels for a slow gate, so it comes from `TwoStates`.
+    """
     if len(passage.targets) > 1 or not gate.kinetics.two_state:
         raise InputError(
             "The bound and the slow-gate expansion need one target and a gate with alpha and beta."
@@ -95,7 +98,7 @@ def _maximise(passage: Passage, share: Parameter) -> tuple[Reals, Flags, Flags]:
     scale = jnp.where(usable, mean, 1)
 
     def excess(x: Reals) -> Reals:
-        """The ratio less 1, at lambda = exp(x) / <excursion>."""
+        """Eq. 5 over Eq. 6, less 1, at lambda = exp(x) / <excursion>. The 1 is cancelled by hand."""
         relaxation = ratio(jnp.exp(x), scale)
         value, complement = excursion.pair(relaxation)
         psi, dwell = (
@@ -107,10 +110,10 @@ def _maximise(passage: Passage, share: Parameter) -> tuple[Reals, Flags, Flags]:
 
     spacing = 0.25
     grid = floats(np.arange(-10, 30, spacing))
-    heights = stop_gradient(excess(grid))
-    best = jnp.argmax(heights)
-    height = jnp.max(heights)
-    noise = 1e3 * jnp.finfo(heights.dtype).eps
-    interior = usable & (height > noise) & (height * (1 - noise) > jnp.maximum(heights[0], heights[-1]))
+    excesses = stop_gradient(excess(grid))
+    best = jnp.argmax(excesses)
+    largest = jnp.max(excesses)
+    noise = 1e3 * jnp.finfo(excesses.dtype).eps
+    interior = usable & (largest > noise) & (largest * (1 - noise) > jnp.maximum(excesses[0], excesses[-1]))
     root = rising_root(derivative(lambda x: -excess(x), 1), grid[best], spacing)
     return ratio(jnp.exp(root), scale), jnp.isfinite(mean), interior

@@ -10,7 +10,8 @@ T(0_NR) is the gated reaction time of a walker that is on the target and non-rea
     K_D = beta / gamma       K_eq = alpha / beta
 
 Eqs. 2, 3, 5 and 7 subtract numbers that are nearly equal when the gate is slow, or s is small. So
-`two_state.py` rearranges them, and the tests hold it against these forms.
+`two_state.py` rearranges them. The tests and `jaxgate validate` hold it against these forms, at rates where
+they are accurate.
 """
 
 from collections.abc import Callable

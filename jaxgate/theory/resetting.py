@@ -59,11 +59,11 @@ def _minimise(without: Ungated, resetting: Ungated, gate: Kinetics) -> tuple[Rea
     highest = jnp.log(100 * floats(unaided.scales().rate))
     lowest = jnp.where(jnp.isfinite(level), np.log(1e-4) - level, highest - _MOST_DECADES * np.log(10))
     grid = jnp.linspace(jnp.minimum(lowest, highest - 1), highest, _TRIALS)
-    heights = stop_gradient(jnp.nan_to_num(jax.lax.map(log_mean, grid), nan=jnp.inf, posinf=jnp.inf))
-    best = jnp.argmin(heights)
+    log_means = stop_gradient(jnp.nan_to_num(jax.lax.map(log_mean, grid), nan=jnp.inf, posinf=jnp.inf))
+    best = jnp.argmin(log_means)
     noise = 100 * epsilon()
-    helps = heights[best] < level - noise
-    never_turns = heights[-1] <= heights[best] + noise
+    helps = log_means[best] < level - noise
+    never_turns = log_means[-1] <= log_means[best] + noise
     root = rising_root(derivative(log_mean, 1), grid[best], grid[1] - grid[0])
     rate = jnp.where(helps, jnp.where(never_turns, jnp.inf, jnp.exp(root)), 0)
     return rate, helps | (level < jnp.inf)

@@ -18,7 +18,8 @@ from jaxtyping import Bool, Float, Inexact
 from .._arrays import divide, einsum, floats, in_float64, matmul, ratio, scan_while, stop_gradient
 from .._types import Points, Reals
 from ..laws.transform import Pair
-from ..model.gate import Square, normalised
+from ..markov import squaring
+from ..markov.squaring import Square
 from .absorbing import absorbing_inverse
 
 _MARGIN = 0.9
@@ -65,7 +66,7 @@ def of_whole_gate(rates: Square, slowest_wait: Reals) -> Spectrum:
     if size == 2:
         rate = rates.sum()
         return Spectrum(rate[None, None], divide(-generator, rate)[None, None], jnp.ones(1, bool), rate)
-    lowest, limit = _slowest_decay(rates)
+    limit, lowest = squaring.limit(stop_gradient(rates))
     points, weights, used, left = _contour(rates, jnp.zeros(size), lowest)
     # With several sets of states that are never left, a change of the rates splits the eigenvalue 0. That is
     # nothing in value, and its derivatives come from a polynomial through a few points near 0.
@@ -91,26 +92,7 @@ def of_closed_states(rates: Square, opening: Float[Array, " states"]) -> Spectru
     if len(rates) == 1:
         return Spectrum(opening[None], jnp.ones((1, 1, 1, 1)), jnp.ones(1, bool), opening[0])
     absorbing = jnp.pad(jnp.concatenate([rates, opening[:, None]], axis=1), ((0, 1), (0, 0)))
-    return _contour(rates, opening, _slowest_decay(absorbing)[0])
-
-
-def _slowest_decay(rates: Square) -> tuple[Reals, Square]:
-    """A lower bound on the real parts of the eigenvalues of -Q that are not 0, and the propagator at
-    infinity.
-
-    An eigenvalue x changes the propagator by at least 0.2 between t and 2 t, if x t lies between 1/2 and 1.
-    """
-    rates = stop_gradient(rates)
-    fastest = jnp.max(rates.sum(axis=1))
-
-    def double(k: Array, state: tuple[Square, Reals]) -> tuple[Square, Reals]:
-        before, last = state
-        after = normalised(matmul(before, before))
-        return after, jnp.where(jnp.max(jnp.abs(after - before).sum(axis=1)) > 0.15, floats(k), last)
-
-    step = normalised(rates + jnp.diag(8 * fastest - rates.sum(axis=1)))
-    limit, last = jax.lax.fori_loop(0, 200 if in_float64() else 100, double, (step, jnp.zeros(())))
-    return fastest * 2 ** (2 - last), limit
+    return _contour(rates, opening, squaring.limit(stop_gradient(absorbing))[1])
 
 
 def _contour(rates: Square, absorption: Float[Array, " states"], lowest: Reals) -> Spectrum:

@@ -56,7 +56,7 @@ def check(
     direct_z = score(*direct)
     hybrid_z = None if hybrid is None else score(*hybrid)
     p_value = _p_value(run, edges, shares)
-    known = (analytic or case).known_mean
+    known = (analytic or case).known
     passed = abs(direct_z) < MOST_SIGMAS and abs(hybrid_z or 0) < MOST_SIGMAS and p_value > LEAST_P_VALUE
     passed &= known is None or abs(expected / known - 1) < _MEAN_TOLERANCE
     quantity = "mean" if case.s is None else f"laplace({case.s:g})"

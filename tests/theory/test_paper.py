@@ -86,3 +86,18 @@ def test_the_tail_is_that_of_eq_8():
     fall = 1 - paper.eq8(1e-12, returns.laplace, 2.0, 0.6, 0.7, 0.2, 3.0)
     assert_allclose(time.complement(1e-12), fall, 1e-5)
     assert_allclose(time.tail().amplitude * special.gamma(1 - 0.6) * 1e-12**0.6, fall, 1e-7)
+
+
+def test_the_bound_from_any_start_is_eq_2_with_eq_6():
+    first = jg.Gamma(2.5, 4.0)
+    passage = jg.Passage(first=first, excursion=jg.Gamma(0.5, 1.5), dwell=jg.Exponential(3.0))
+    bound = jg.ReactionTime(passage, jg.Gate(0.7, 0.2, "reactive")).lower_bound()
+    assert_allclose(bound, paper.eq2(4.0, first.laplace, paper.eq6(1.5, 0.7, 0.2, 3.0), 0.7, 0.2, "R"), 1e-12)
+
+
+def test_lambda_star_maximises_eq_5_over_eq_6():
+    returns = jg.Gamma(0.5, 1.5)
+    star = jg.lambda_star(jg.Passage(excursion=returns, dwell=jg.Exponential(3.0)), 0.2)
+    relaxation = star * np.array([1 - 1e-4, 1, 1 + 1e-4])
+    rates = 0.8 * relaxation, 0.2 * relaxation, 3.0
+    assert np.argmax(paper.eq5(1.5, returns.laplace, *rates) / paper.eq6(1.5, *rates)) == 1

@@ -10,7 +10,7 @@ from ..._arrays import divide, einsum, floats
 from ..._types import Flags, Stored
 from ...laws.transform import Pair, Tail, Transform
 from ...model.legs import ByLeg, Hops, Split, log_of_transform
-from ...model.line import Line, return_chance
+from ...model.line import Line, return_probability
 
 
 class LineHops(Hops):
@@ -26,7 +26,7 @@ class LineHops(Hops):
         offsets = jnp.append(floats(self.offsets), floats(np.array([1, -1])))
         first = jnp.pad(floats(self.shares), (0, 2))
         excursion = jnp.pad(jnp.stack([1 + bias, 1 - bias]) / 2, (len(self.offsets), 0))
-        return jnp.abs(offsets), jnp.stack([first, excursion]) * return_chance(self.line, offsets)[None]
+        return jnp.abs(offsets), jnp.stack([first, excursion]) * return_probability(self.line, offsets)[None]
 
     def split(self, wait: Pair) -> Split:
         psi, complement = wait
@@ -41,7 +41,7 @@ class LineHops(Hops):
         return Split(value[..., None], fall[..., None])
 
     def unfinished(self) -> ByLeg:
-        missed = 1 - return_chance(self.line, floats(self.offsets))
+        missed = 1 - return_probability(self.line, floats(self.offsets))
         return jnp.stack([jnp.sum(floats(self.shares) * missed), jnp.abs(floats(self.line.bias))])
 
     def _distance(self) -> ByLeg:

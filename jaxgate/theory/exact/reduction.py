@@ -12,6 +12,7 @@ from ..._progress import advance
 from ..._types import Vector
 from ...laws.transform import echo_stages
 from ...markov.chain import without_diagonal
+from ...markov.krylov import KrylovBasis
 from ...markov.sparse import METASTABLE, SparseSystem, factorises
 from ...model.moves import Moves
 from .modes import Modes
@@ -103,7 +104,9 @@ class Reduction:
             falls = reduced.fall(points)
             if complete:
                 return reduced, 0.0
-            if previous is not None and (change := self._relative(falls - previous)) < enough:
+            if previous is not None:
+                change = self._relative(falls - previous)
+            if change < enough:
                 break
             previous = falls
         return reduced, change
@@ -116,33 +119,7 @@ class Reduction:
     def _projections(self) -> Iterator[tuple[Reduced, bool]]:
         """Ever larger models, and whether each spans all that the walk can excite."""
         size = self._size
-        inner = self._weights * self._waits
         capacity = int(min(size, _MOST_VECTORS, max(40, _MOST_ENTRIES / size)))
-        basis = np.zeros((capacity, size))
-        projected = np.zeros((capacity, capacity))
-        count = 0
-        images = np.zeros((0 if self._symmetric else capacity, size))
-
-        def extend(vectors: list[np.ndarray]) -> list[np.ndarray]:
-            nonlocal count
-            first = count
-            for vector in vectors:
-                length = np.sqrt(vector @ (inner * vector))
-                for _ in range(2):
-                    vector = vector - (basis[:count] @ (inner * vector)) @ basis[:count]
-                left = np.sqrt(vector @ (inner * vector))
-                if count == capacity or not left > 1e-13 * length:
-                    continue
-                basis[count] = vector / left
-                image = self._weights * self._at_zero.apply(basis[count])
-                projected[: count + 1, count] = column = basis[: count + 1] @ image
-                if not self._symmetric:
-                    column = images[: count + 1] @ basis[count]
-                    images[count] = image
-                projected[count, :count] = column[:count]
-                count += 1
-            return list(basis[first:count])
-
         decades = np.log10(self._fast / self._slow)
         shifts = np.geomspace(self._slow, self._fast, 2 + int(min(6, np.ceil(decades / 2))))[1:-1]
         systems = [self._at_zero, *map(self._system, shifts)]
@@ -150,15 +127,25 @@ class Reduction:
             lambda v, system=system: system.solve(self._waits * v) for system in systems
         ]
         steps.append(lambda v: self._at_zero.apply(v) / self._waits)
-        block = extend(list(self._arrival.T))
-        while True:
+        basis = KrylovBasis(self._arrival.T, self._weights * self._waits, capacity)
+        projected = np.zeros((capacity, capacity))
+        images = np.zeros((0 if self._symmetric else capacity, size))
+        count = 0
+        while not (count and basis.is_full):
             advance("Reducing", count, capacity)
             for step in steps:
-                block = extend([step(vector) for vector in block])
-            complete = count == size or (not block and count < capacity)
-            yield self._diagonalised(basis[:count], projected[:count, :count]), complete
-            if count == capacity:
-                return
+                basis.extend(step)
+            vectors = basis.vectors
+            for new in range(count, len(vectors)):
+                image = self._weights * self._at_zero.apply(vectors[new])
+                projected[: new + 1, new] = vectors[: new + 1] @ image
+                if self._symmetric:
+                    projected[new, :new] = projected[:new, new]
+                else:
+                    images[new] = image
+                    projected[new, :new] = images[:new] @ vectors[new]
+            count = len(vectors)
+            yield self._diagonalised(vectors, projected[:count, :count]), basis.is_invariant
 
     def _diagonalised(self, basis: np.ndarray, projected: np.ndarray) -> Reduced:
         # Inverted about the middle of the spectrum, its two ends lose equally few digits.

@@ -1,0 +1,82 @@
+"""An algorithm that stands both on the host and in JAX gives the same numbers in both."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+import jaxgate as jg
+from jaxgate.engine import gates, traced_gates
+from jaxgate.laws import compression
+from jaxgate.markov import host_squaring, squaring
+from jaxgate.markov.elimination import Factors
+from jaxgate.theory.absorbing import solve_absorbing
+
+
+def stiff_chain(size, seed):
+    """The rates to each state, and then to two exits."""
+    random = np.random.default_rng(seed)
+    rates = 10.0 ** random.uniform(-6, 3, (size, size + 2))
+    rates[:, size:] *= 1e-9
+    np.fill_diagonal(rates, 0)
+    return rates
+
+
+def test_scaling_and_squaring_with_its_derivative():
+    rates = stiff_chain(6, 0)
+    change = rates * np.random.default_rng(1).normal(size=rates.shape)
+    initial = np.eye(8)[0]
+    t = np.geomspace(1e-2, 1e8, 11)
+    generators = np.array([x - np.eye(6, 8) * x.sum(axis=1, keepdims=True) for x in (rates, change)])
+    chain = host_squaring.Linear(generators, np.array([[initial], [0 * initial]]), None)
+    reacted, derivative = host_squaring.propagate(chain, t, False)[0].ended[..., 0]
+
+    def log_cdf(rates):
+        return squaring.log_curves(rates, jnp.asarray(initial), jnp.asarray(t), False)[0][2]
+
+    value, tangent = jax.jit(lambda: jax.jvp(log_cdf, (rates,), (change,)))()
+    assert_allclose(np.exp(value), reacted, 1e-9)
+    assert_allclose(tangent, derivative / reacted, 1e-7, 1e-9)
+
+
+def test_elimination():
+    rates, exits = np.split(stiff_chain(70, 2), [70], axis=1)
+    absorption = exits.sum(axis=1)
+    on_host = Factors(sp.csr_array(rates), absorption).solve(exits)
+    assert_allclose(jax.jit(solve_absorbing)(rates, np.column_stack([absorption, exits])), on_host, 1e-12)
+
+
+def test_compression():
+    random = np.random.default_rng(3)
+    values = np.append(0, random.lognormal(0, 2, 4999))
+    sample = values, random.integers(2, size=values.size), 2, random.integers(1, 4, values.size) * 1.0
+    s = np.geomspace(1e-3, 10, 5)
+    on_device = jax.jit(compression.compress_on_device, static_argnums=2)(*sample)
+    on_host, in_jax = (w @ np.exp(-np.outer(t, s)) for t, w in (compression.compress(*sample), on_device))
+    assert_allclose(in_jax, on_host, 1e-9)
+    assert_allclose(on_host.sum(axis=0), sample[3] @ np.exp(-np.outer(values, s)), 1e-9)
+
+
+def outcome_probabilities(table, rows):
+    """Of the first rows of an alias table, by outcome."""
+    width = 1 << table.log_width
+    threshold, below, above = np.asarray(table.records)[: rows * width].T
+    share = threshold.copy().view(np.float32).astype(float)
+    found = np.zeros((rows, 64))
+    row = np.arange(rows * width) // width
+    np.add.at(found, (row, below), share / width)
+    np.add.at(found, (row, above), (1 - share) / width)
+    return found
+
+
+def test_the_tables_of_a_gate():
+    gate = jg.Gate.from_rates([[-2.5, 2.5, 0], [1, -1.5, 0.5], [0, 0.1, -0.1]], [0], 0).kinetics
+    on_host = gates.tabulated(gate)
+    with jax.enable_x64(False):
+        in_jax = traced_gates.gate_tables(traced_gates.gate_model(gate))
+    assert on_host.lowest == in_jax.lowest
+    for name, states in (("free", 4), ("held", 2)):
+        rows = int(on_host.levels) * 16 * states
+        found = (outcome_probabilities(getattr(tables, name), rows) for tables in (in_jax, on_host))
+        assert_allclose(*found, rtol=1e-4, atol=1e-7)
