@@ -7,8 +7,12 @@ import numpy as np
 
 from ._types import Foreign
 
-# The older code generator compiles in half the time, but vectorises less of the engine.
-_THEORY: dict[str, Foreign] = {"xla_cpu_use_fusion_emitters": False}
+# The older code generator compiles in half the time, and the preset saves a quarter of the rest. Both would
+# leave less of the engine vectorised.
+_THEORY: dict[str, Foreign] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
+}
 # Each core has a pool of its own, so XLA's threads would only add their hand-over to every step.
 # The second pass would remove the barriers before fusion, which costs a factor of 100.
 _ENGINE: dict[str, Foreign] = {
@@ -20,14 +24,17 @@ _ENGINE: dict[str, Foreign] = {
 def compiler_options(platform: str, engine: bool = False) -> dict[str, Foreign]:
     if platform != "cpu":
         return {}
-    return {name: value for name, value in (_ENGINE if engine else _THEORY).items() if _is_known(name, value)}
+    wanted = _ENGINE if engine else _THEORY
+    if _are_known(*wanted.items()):
+        return dict(wanted)
+    return dict(option for option in wanted.items() if _are_known(option))
 
 
 @functools.cache
-def _is_known(name: str, value: Foreign) -> bool:
+def _are_known(*options: tuple[str, Foreign]) -> bool:
     try:
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            jax.jit(abs).lower(jax.ShapeDtypeStruct((), np.float32)).compile({name: value})
+            jax.jit(abs).lower(jax.ShapeDtypeStruct((), np.float32)).compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True

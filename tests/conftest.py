@@ -1,6 +1,9 @@
+import gc
 import json
 import os
 import signal
+import subprocess
+import sys
 
 import interface
 import jax
@@ -8,6 +11,7 @@ import pytest
 
 from jaxgate import _compiler, cli
 from jaxgate.cli.cache import keep_compiled_code
+from jaxgate.engine import pool
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
 os.environ["MPLBACKEND"] = "agg"
@@ -15,6 +19,29 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of objects that live on, and the collector would look at them again and again.
+gc.set_threshold(200_000, 20, 100)
+
+_UNOPTIMISED = "JAX_DISABLE_MOST_OPTIMIZATIONS"
+_QUICK_FLAGS = (
+    "--xla_cpu_use_fusion_emitters=false --xla_cpu_opt_preset=FAST_COMPILE "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
+
+
+def pytest_configure(config):
+    """Quick tests spend their time compiling, so they and the processes that they start do not optimise."""
+    if config.option.markexpr != "not deep" or _UNOPTIMISED in os.environ:
+        return
+    os.environ[_UNOPTIMISED] = "1"
+    jax.config.update("jax_disable_most_optimizations", True)
+    # XLA aborts at a flag that it does not know.
+    probe = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
+    if (
+        subprocess.run(probe, env=os.environ | {"XLA_FLAGS": _QUICK_FLAGS}, capture_output=True).returncode
+        == 0
+    ):
+        os.environ["XLA_FLAGS"] = _QUICK_FLAGS
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -28,12 +55,18 @@ def _shared_compiled_code(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def _quick_compilation(request, monkeypatch):
-    """Quick tests spend their time compiling, so only the engine is optimised. Some optimise all."""
-    is_optimised = any(request.node.get_closest_marker(name) for name in ("deep", "optimised"))
-    jax.config.update("jax_disable_most_optimizations", not is_optimised)
-    monkeypatch.setitem(_compiler._ENGINE, "xla_backend_optimization_level", 2)  # noqa: SLF001
-    monkeypatch.setitem(_compiler._ENGINE, "xla_llvm_disable_expensive_passes", False)  # noqa: SLF001
+def _compilation(request, monkeypatch):
+    """Gives a test that is marked `optimised` the compiler's optimisation back."""
+    if not (_UNOPTIMISED in os.environ and request.node.get_closest_marker("optimised")):
+        yield
+        return
+    jax.config.update("jax_disable_most_optimizations", False)
+    monkeypatch.setitem(_compiler._ENGINE, "xla_cpu_use_fusion_emitters", True)  # noqa: SLF001
+    monkeypatch.setitem(_compiler._ENGINE, "xla_cpu_opt_preset", "CPU_OPT_PRESET_DEFAULT")  # noqa: SLF001
+    pool.compiled_work.cache_clear()
+    yield
+    pool.compiled_work.cache_clear()
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(autouse=True)

@@ -162,7 +162,7 @@ class _Squaring:
         tick = sp.block_array(
             [[steps.matrix, sp.csr_array(steps.exits)], [None, sp.eye_array(2)]], format="csr"
         )
-        propagator = exponential_series(np.eye(size + 2), tick.dot, 0.25, orders[-1]) * np.exp(-0.25)
+        propagator = exponential_series(np.eye(size + 2), tick.dot, 0.25, orders.size - 1) * np.exp(-0.25)
         self._propagator = Spread.of(propagator[None, :size], size)
         self._flux = steps.exits[:, 0] * steps.clock
         states = [np.append(steps.begin, steps.instant)]

@@ -100,6 +100,7 @@ def test_censored_walkers_are_kept_and_the_mean_is_a_bound():
         assert_allclose(run.mean(), np.minimum(whole, 30).mean())
 
 
+@pytest.mark.optimised
 def test_a_hopeless_run_ends_and_points_to_solve():
     uphill = jg.Network.from_adjacency(np.eye(60, k=1) + 9 * np.eye(60, k=-1))
     with pytest.warns(jg.AccuracyWarning, match="cannot finish.*solve"):

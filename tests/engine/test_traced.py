@@ -153,7 +153,6 @@ def assert_agree(estimator, statistic, model):
     )
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("name", first_is_quick(MODELS))
 def test_gradients_of_a_run_are_unbiased(name):
     model, statistic = MODELS[name]
@@ -174,7 +173,6 @@ HYBRID = {
 }
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("name", first_is_quick(HYBRID))
 def test_gradients_of_a_sampled_passage_are_unbiased(name):
     def hybrid(walk, gate, walkers, key):
