@@ -257,3 +257,11 @@ def summed_by(places: Stored, values: Stored, size: int) -> Stored:
     total = np.zeros((size, *values.shape[1:]))
     np.add.at(total, places, values)
     return total
+
+
+def looked_up(table: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """`table[places]`, in pieces, so that NumPy's 64-bit copy of the places stays in the cache."""
+    found = np.empty(places.shape, table.dtype)
+    for piece, room in zip(*(np.array_split(x, 1 + places.size // 2**16) for x in (places, found))):
+        table.take(piece, out=room, mode="clip")
+    return found

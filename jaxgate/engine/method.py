@@ -69,6 +69,7 @@ _MOST_OUTCOMES = 2e6
 _MOST_SLOTS = 2**27
 _LONGEST_BLOCK = 512
 _SMALL_CHAIN = 200
+_RARE_VISITS = 100  # With more steps between visits, to spare them cannot repay the product chain.
 _RECORDED_BLOCK = 16  # It is compiled in, so it is the same for the trial walkers.
 
 
@@ -252,6 +253,10 @@ def cheapest(
         )
         if best is not None and (entries > _MOST_OUTCOMES or 4 * entries * _ENTRY > max(best.total, _FREE)):
             continue
+        if best is not None and scheme == PRODUCT_CHAIN and not model.hazards.interrupts:
+            steps = load.hops / best.method.stride
+            if steps > _RARE_VISITS * load.visits:
+                continue
         for price in _prices(model, scheme, load, walkers, max_hops, built):
             best = price if best is None else min(best, price)
     assert best is not None
@@ -291,6 +296,7 @@ def _prices(
     )
     # No table can repay more than the whole of the sampling.
     most_outcomes = min(_MOST_OUTCOMES, max(3 * walkers * moves, _FREE) / (_OUTCOME + _LEVEL))
+    cached = _STEP_BY_TABLE_BYTES[1][0]
     for table in forecasts(steps, longest, most_outcomes):
         slots = max(
             1.4 * slots_an_outcome(table.outcomes, table.stride) * table.outcomes,
@@ -302,7 +308,9 @@ def _prices(
         for levels in range(1, 2 + int(np.clip(_MOST_SLOTS // slots - 1, 0, 3))):
             strides = moves / table.stride + visits
             parks = visits + strides * _TRIES * _DEEPER ** (levels - 1)
-            cost, block = _per_walker(strides * (1 + _DEEPER), parks, step + timing, bookkeeping + visit)
+            cost, block = _per_walker(strides * (1 + _DEEPER), parks, cached + timing, bookkeeping + visit)
+            # A lane that idles waits for no memory.
+            cost += strides * (1 + _DEEPER) * (step - cached)
             method = Method(scheme, table.stride, levels, block)
             set_up = 0 if built and built[:3] == method[:3] else _set_up(table, levels)
             # Ties go to the smaller table.

@@ -1,5 +1,6 @@
 """A continuous-time Markov chain that ends."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.sparse import csgraph
 from .._types import Nodes, Vector
 
 Logs = Float[np.ndarray, "3 times"]  # Of the density, the survival and the distribution function.
+_LARGE_GRAPH = 2**16  # In edges.
 
 
 class SparseChain(NamedTuple):
@@ -67,6 +69,23 @@ def reachable(graph: sp.csr_array, seeds: Nodes) -> Bool[np.ndarray, " nodes"]:
     found = np.zeros(size + 1, bool)
     found[csgraph.breadth_first_order(rooted, size, return_predecessors=False)] = True
     return found[:size]
+
+
+def leading_to(graph: sp.csr_array, seeds: Nodes) -> Bool[np.ndarray, " nodes"]:
+    """Which nodes lie on a path to the seeds, these included. The entries of `graph` must be positive.
+
+    To transpose a large graph costs as much as twenty products with it, and in a small world a few find all.
+    """
+    found = np.zeros(graph.shape[0], bool)
+    found[seeds] = True
+    for hops in itertools.count():
+        count = np.count_nonzero(found)
+        if count < 2**hops or graph.nnz < _LARGE_GRAPH:
+            return reachable(sp.csr_array(graph.T), np.flatnonzero(found))
+        found |= graph @ found.astype(graph.dtype) > 0
+        if np.count_nonzero(found) in (count, found.size):
+            break
+    return found
 
 
 def without_diagonal(matrix: sp.sparray) -> sp.csr_array:

@@ -140,15 +140,21 @@ def _without_totals(listing: Listing, reading: Reading) -> Listing:
 
 
 def _sums_to(total: int, ends: Nodes, weights: Vector) -> bool:
-    sums = np.bincount(ends, weights)
-    return bool(np.allclose(sums[sums != 0], total, rtol=0.011))
+    def are_near(sums: Vector) -> bool:
+        return bool(np.allclose(sums[sums != 0], total, rtol=0.011))
+
+    # One node settles it for most networks.
+    return are_near(weights[ends == ends[:1]].sum(keepdims=True)) and are_near(np.bincount(ends, weights))
 
 
 def _totals_of_probabilities(weights: Vector) -> tuple[int, ...]:
     """Whole numbers that sum to 1 are only the edges of a tree."""
     if weights.min(initial=0) < 0:
         return ()
-    return (100,) if np.all(weights == np.round(weights)) else (1, 100)
+    are_whole = all(
+        np.all(part == np.round(part)) for part in np.array_split(weights, 1 + weights.size // 2**16)
+    )
+    return (100,) if are_whole else (1, 100)
 
 
 def _refuse_by_column(listing: Listing) -> None:
@@ -168,7 +174,7 @@ def _refuse_by_column(listing: Listing) -> None:
 def _check_probabilities(matrix: sp.csr_array, listing: Listing, reading: Reading) -> None:
     """A row that breaks the pattern of the others is likely a typing error, or a loss."""
     entries = np.diff(matrix.indptr)
-    sums = matrix.sum(axis=1)
+    sums = matrix @ np.ones(entries.size)
     for total in (1, 100):
         is_near = np.abs(sums - total) <= MOST_ROUNDING * total
         # A single edge of weight 1 says nothing of probabilities.
@@ -246,7 +252,8 @@ def _merged(listing: Listing, notes: list[str]) -> sp.csr_array:
     repeats = listing.weights.size - matrix.nnz
     if repeats:
         notes.append(f"{repeats} repeated edges added up")
-    loops = np.count_nonzero(matrix.diagonal() > 0)
+    is_loop = listing.sources == listing.targets
+    loops = np.count_nonzero(np.bincount(listing.sources[is_loop], listing.weights[is_loop]) > 0)
     if loops:
         notes.append(f"{loops} self-loops")
     matrix.eliminate_zeros()
@@ -319,9 +326,9 @@ def _unbalanced(row: int, total: float) -> InputError:
 
 
 def _without_negative_diagonal(matrix: sp.csr_array, listing: Listing, reading: Reading) -> sp.csr_array:
-    diagonal = matrix.diagonal()
-    if not (diagonal < 0).any():
+    if matrix.data.min(initial=0) >= 0:
         return matrix
+    diagonal = matrix.diagonal()
     jumps = sp.csr_array(matrix - sp.diags_array(diagonal))
     totals = jumps.sum(axis=1)
     noise = 1e-14 * np.abs(diagonal).max()

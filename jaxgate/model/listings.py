@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Integer
 
+from .._arrays import looked_up
 from .._checks import as_array
 from .._errors import Argument, InputError
 from .._headings import (
@@ -71,16 +72,9 @@ def index_edges(edges: Foreign) -> tuple[Integer[np.ndarray, "edges 2"], Sequenc
 def index_numbers(ids: Integer[np.ndarray, "*ends"]) -> tuple[Nodes, Integer[np.ndarray, "*ends"]]:
     """The distinct ids in order, and the position of each id among them. Dense ids need no sort."""
     if ids.size and ids.min() >= 0 and ids.max() < 4 * ids.size:
-        # NumPy widens an index to 64 bits, which stays in the cache only for a piece.
-        pieces = np.array_split(ids, 1 + ids.size // 2**16)
         present = np.zeros(ids.max() + 1, bool)
-        for piece in pieces:
-            present[piece] = True
-        rank = np.cumsum(present, dtype=np.int32) - 1
-        positions: np.ndarray = np.empty(ids.shape, np.int32)
-        for piece, room in zip(pieces, np.array_split(positions, len(pieces))):
-            rank.take(piece, out=room, mode="clip")
-        return np.flatnonzero(present), positions
+        present[ids] = True
+        return np.flatnonzero(present), looked_up(np.cumsum(present, dtype=np.int32) - 1, ids)
     names, positions = np.unique(ids, return_inverse=True)
     return names, positions.reshape(ids.shape).astype(np.int32)
 

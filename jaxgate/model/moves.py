@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Integer
 
-from .._arrays import floats, is_traced, namespace, ratio
+from .._arrays import floats, is_traced, looked_up, namespace, ratio
 from .._errors import InputError
 from .._types import Nodes, Parameter, Stored
 from ..markov.routes import Routes
@@ -51,13 +51,15 @@ def moves_of(layout: Layout) -> Moves:
     targets = layout.places.targets
     last = transit.size + targets.size
     place = places_of(layout)
-    sources = place[network.topology.sources]
-    destinations = place[network.topology.indices]
+    degrees = np.diff(network.topology.indptr)
+    sources = np.repeat(place, degrees)
+    destinations = looked_up(place, network.topology.indices)
     totals, loops = leaving_rates(network)
     if is_traced(totals):
         probabilities: Parameter = ratio(floats(network.weights), totals[network.topology.sources])
     else:
-        probabilities = network.weights / np.repeat(totals, np.diff(network.topology.indptr))
+        by_edge = np.repeat(totals, degrees)
+        probabilities = np.divide(network.weights, by_edge, out=by_edge)
     if last < network.nodes:
         used = edges_in_use(layout)
         sources = sources[used]

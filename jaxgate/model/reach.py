@@ -6,7 +6,7 @@ from jaxtyping import Bool
 from scipy.sparse import csgraph
 
 from .._types import Nodes, Vector
-from ..markov.chain import reachable
+from ..markov.chain import leading_to, reachable
 from .network import Topology
 
 Mask = Bool[np.ndarray, " edges"]
@@ -31,12 +31,18 @@ class Reach:
         that `may_reset` is never lost in a dead end.
         """
         edges = topology.indices.size
-        self._graph = topology.matrix(np.ones(edges, bool) if is_open is None else is_open.copy())
-        self._graph.eliminate_zeros()
+        if is_open is None:
+            size = len(topology.labels)
+            self._graph = sp.csr_array(
+                (np.ones(edges, np.float32), topology.indices, topology.indptr), (size, size)
+            )
+        else:
+            self._graph = topology.matrix(is_open.astype(np.float32))
+            self._graph.eliminate_zeros()
         self._starts = starts
         self._targets = targets
         mutual = not topology.directed and self._graph.nnz == edges
-        self.leads_to_target = reachable(self._graph if mutual else sp.csr_array(self._graph.T), targets)
+        self.leads_to_target = (reachable if mutual else leading_to)(self._graph, targets)
         self.alive = self.leads_to_target | may_reset
         self.stuck = np.diff(self._graph.indptr)[targets] == 0
         connected = mutual and self.leads_to_target[starts].all()

@@ -40,7 +40,7 @@ from ..results.traffic import Recording
 from .settings import settings_of
 from .traced_run import traced_run
 
-# Raised whenever a change to the engine gives a key other walkers.
+# Raised whenever a change to the engine gives other walkers for the same key and `Choice`.
 _STREAM_VERSION = "2"
 _EXACT_STREAM = "exact:1"
 _MOST_WALKERS = 2**62

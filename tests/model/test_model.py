@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracle import random_generator, random_weights, two_states
 
 import jaxgate as jg
+from jaxgate.markov.chain import leading_to
 
 
 def dense(network):
@@ -137,3 +138,16 @@ def test_importing_changes_no_setting_and_loads_no_plotting():
     code = "import sys, jax; from jaxgate import *; "
     code += "sys.exit(jax.config.jax_enable_x64 or 'matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("edges", [1.2, 4])
+def test_the_nodes_that_lead_to_a_target_on_a_large_network(edges):
+    """The sparser one grows too slowly for products alone."""
+    random = np.random.default_rng(0)
+    size = 60_000
+    ends = random.integers(size, size=(2, int(edges * size)))
+    graph = sp.csr_array((np.ones(ends.shape[1], np.float32), tuple(ends)), (size, size))
+    targets = np.arange(5)
+    expected = np.isfinite(sp.csgraph.dijkstra(graph.T, indices=targets, min_only=True))
+    assert 5 < expected.sum() < size
+    assert np.array_equal(leading_to(graph, targets), expected)
