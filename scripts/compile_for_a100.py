@@ -122,7 +122,7 @@ def single_hops(model, plan):
 def bound(walk, gate, plan):
     model = EngineModel(walk.layout, gate.kinetics, plan)
     ensemble = Ensemble(model, run_options(walk, 0, None, None, None)._replace(plan=plan), WALKERS)
-    builder = TableBuilder(model, plan, False)
+    builder = TableBuilder(model, plan)
     method = ensemble.choice.method
     tables = builder.tables(method)
     rounds, hops = probed(ensemble, tables, method)
@@ -164,7 +164,7 @@ def main():
             jg.Walk(jg.lattice(100, 100), (9, 9), (0, 0), jg.Exponential(rate)).layout, gate.kinetics, plan
         )
         method = single_hops(model, plan)
-        compiled = compiled_for(TableBuilder(model, plan, False).tables(method), plan)
+        compiled = compiled_for(TableBuilder(model, plan).tables(method), plan)
         memory = compiled.memory_analysis()
         held = memory.temp_size_in_bytes + memory.argument_size_in_bytes
         row(name, cost_a_round(compiled)[0] / block_on(plan, model, method), round(held / plan.pools[0]))

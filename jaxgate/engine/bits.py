@@ -132,10 +132,10 @@ class RoundBits(NamedTuple):
         return computed_once(values) if self.stored else values
 
 
-def raw_key(key: Array) -> RawKey:
-    """Two words that depend on all of a key of any kind."""
+def raw_key(words: Stored) -> RawKey:
+    """Two words that depend on all the words of a key of any kind."""
     raw = np.zeros(2, np.uint32)
-    for word in np.asarray(jax.random.key_data(key)).tolist():
+    for word in np.asarray(words).tolist():
         raw = folded(raw, word)
     return raw
 

@@ -133,7 +133,7 @@ def joined(options: RunOptions, facts: dict[str, Json]) -> Iterator[Job]:
             {
                 "version of jaxgate or JAX": (__version__, jax.__version__),
                 "device": options.devices[0].platform,
-                "seed": np.asarray(jax.random.key_data(options.key)),
+                "seed": np.asarray(options.key_words),
                 "max_time": options.max_time,
                 "max_hops": options.max_hops,
                 **facts,

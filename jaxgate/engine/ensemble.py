@@ -21,7 +21,7 @@ from .method import (
     is_solvable,
 )
 from .options import RunOptions, resolution_of
-from .plan import FEW_WALKERS, DevicePlan, cpu_plan
+from .plan import FEW_WALKERS, LONG_RUN, DevicePlan, cpu_plan
 from .pool import Worker, lanes_on_host
 from .rounds import CENSORED, LaneState
 from .sightings import FIELDS
@@ -30,7 +30,6 @@ from .tables import Budget, TableBuilder, block_on, slots_remembered
 _ENOUGH = TRIALS * 3 // 4 + 1
 # In nanoseconds, as in the cost model.
 _STEP = 2.0
-_LONG_TRIAL = 1e8
 _TRIAL_KEY = np.array([1, 2], np.uint32)
 # Efforts are in steps, and a visit to a target counts as this many.
 _VISIT = 16
@@ -70,7 +69,7 @@ class Ensemble:
         self._walkers = walkers
         # An atom at `max_time` itself must not be censored for its rounding.
         self.latest_time = min(options.max_time * (1 + resolution_of(model.layout)), float(END_OF_TIME))
-        self._builder = TableBuilder(model, options.plan, options.max_hops < np.inf)
+        self._builder = TableBuilder(model, options.plan)
         self._ready: tuple[Method, list[Worker]] | None = None
         self.cost = 1e3  # Of one walker, in nanoseconds on one core.
         # Whether it is sure to end within a few milliseconds, and so needs no trial and no threads.
@@ -135,9 +134,9 @@ class Ensemble:
         quick = Choice(plain, 0 if max_hops < np.inf else 32 * _TRIAL_EFFORT, False)
         if self.is_brief:
             return quick
-        is_long = self._walkers * guess.hops * _STEP > _LONG_TRIAL and guess.hops > 1000
-        self._trial_lanes = cpu_plan().pools[-1 if is_long else 0]
-        lanes, finished = self._trial(plain, _GLIMPSE, TRIALS // 8)
+        is_long = self._walkers * guess.hops * _STEP > LONG_RUN and guess.hops > 1000
+        width = cpu_plan().pools[-1 if is_long else 0]
+        lanes, finished = self._trial(plain, width, _GLIMPSE, TRIALS // 8)
         if self._walkers <= FEW_WALKERS and finished >= _ENOUGH:
             return quick
         times = lanes.before.high.astype(float) + lanes.leg.high
@@ -153,18 +152,18 @@ class Ensemble:
             return Choice(method, 0, False)
         # If a quarter of the trial walkers do not finish, the whole run would not either.
         effort = int(max(_TRIAL_EFFORT, 32 * guess.hops / method.stride))
-        if finished >= _ENOUGH or self._trial(method, effort, _ENOUGH)[1] >= _ENOUGH:
+        if finished >= _ENOUGH or self._trial(method, width, effort, _ENOUGH)[1] >= _ENOUGH:
             return Choice(method, 32 * effort, False)
         return Choice(method, min(effort, max(4 * _VISIT, _HOPELESS_EFFORT // max(self._walkers, 256))), True)
 
-    def _trial(self, method: Method, effort: int, enough: int) -> tuple[LaneState, int]:
+    def _trial(self, method: Method, width: int, effort: int, enough: int) -> tuple[LaneState, int]:
         """The lanes of trial walkers when `enough` have ended, and how many did so within their `effort`."""
         budget = self._budget(method, effort)
         plan = self.options.plan
         if self.options.max_hops < np.inf:
             budget = budget._replace(hops=np.maximum(budget.hops, np.float32(1 / effort)))
         leg = 0 if method.scheme == PRODUCT_CHAIN else len(self.model.layout.targets)
-        plan = plan._replace(pools=(2**12,) if plan.is_accelerator else (self._trial_lanes,))
+        plan = plan._replace(pools=(2**12,) if plan.is_accelerator else (width,))
         plan = self._with_room(plan).fitted(TRIALS)
         worker = self._workers(method)[0]
         run = functools.partial(worker.run, _TRIAL_KEY, leg, budget, range(TRIALS))

@@ -116,6 +116,7 @@ class EngineModel:
         self.layout = layout
         self.gate = gate
         self.count_only = count_only
+        self.is_strict = is_strict
         self.projection = projection
         self.hazards = hazards = layout.hazards.on(layout.nodes)
         self.waits = layout.waits()

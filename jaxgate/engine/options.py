@@ -22,6 +22,7 @@ MEMORY_ADVICE = "Use fewer walkers or lanes, a smaller network, or the CPU."
 
 class RunOptions(NamedTuple):
     key: Array
+    key_words: Array
     max_time: float
     max_hops: float
     devices: list[Device]
@@ -41,7 +42,9 @@ def run_options(
     devices = find_devices(device)
     key = as_key(key)
     hops = np.inf if max_hops is None else float(whole_number(max_hops, "max_hops"))
-    return RunOptions(key, time_limit(max_time), hops, devices, plan_for(devices, lanes, threads))
+    return RunOptions(
+        key, jax.random.key_data(key), time_limit(max_time), hops, devices, plan_for(devices, lanes, threads)
+    )
 
 
 def time_limit(max_time: float | None) -> float:
@@ -52,7 +55,7 @@ def time_limit(max_time: float | None) -> float:
 
 def needs_tracing(walk: Walk, gate: Gate | None, options: RunOptions) -> bool:
     """Whether a simulation is inside `jit`, `vmap` or `grad`."""
-    return not is_eager((walk, gate, jax.random.key_data(options.key)))
+    return not is_eager((walk, gate, options.key_words))
 
 
 def refuse_host_options(**given: bool) -> None:

@@ -133,7 +133,9 @@ def _sampled(
     counted = shared is not None
     legs = 1 + targets
     ensemble = Ensemble(
-        EngineModel(layout, ALWAYS_OPEN, options.plan, counted), options, walkers * min(legs, 2)
+        EngineModel(layout, ALWAYS_OPEN, options.plan, counted, is_strict=options.max_hops < np.inf),
+        options,
+        walkers * min(legs, 2),
     )
     pieces = []
     moments = [Moments()] * legs
@@ -145,7 +147,7 @@ def _sampled(
             if progress is not None:
                 progress(leg * walkers + done, legs * walkers)
 
-        scheduler = Scheduler(ensemble, folded(raw_key(options.key), leg), leg)
+        scheduler = Scheduler(ensemble, folded(raw_key(options.key_words), leg), leg)
         for outcomes in _in_slices(cast(Iterator[Outcomes], scheduler.batches(0, walkers, report, job=job))):
             ended = outcomes.times[outcomes.status == Status.REACTED]
             stages = stages if moments[leg].size else max(stages, measured_stages(ended, counted))

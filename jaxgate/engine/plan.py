@@ -18,7 +18,7 @@ _LANE_GRAIN = 64
 _BYTES_A_LANE = 1024
 _MOST_FURTHER_BYTES = 2**28
 # In nanoseconds. The last walkers of a pool take as long as several fillings of it.
-_LONG_RUN = 1e8
+LONG_RUN = 1e8
 _SLOW_WALKER = 300.0
 
 
@@ -39,7 +39,7 @@ class DevicePlan(NamedTuple):
         On a CPU a kernel's start costs as much as 250 lanes, so wide pools are the quickest while they are
         full. Each size must be compiled, so a short run keeps to one.
         """
-        if self.is_accelerator or walkers * cost < _LONG_RUN:
+        if self.is_accelerator or walkers * cost < LONG_RUN:
             return self
         pools = (self.wide, *self.pools) if self.wide else self.pools
         return self._replace(pools=pools, patience=0 if cost > _SLOW_WALKER else self.patience)

@@ -283,7 +283,8 @@ class Worker:
             )
             if totals is not None:
                 totals += np.asarray(pool.counted)
-            started, busy = map(int, jax.device_get((pool.started, pool.busy)))
+            started = int(pool.started)
+            busy = int(pool.busy)
             if not goes_on(started - busy) or (started == len(walkers) and busy <= spare):
                 return pool
             if started == len(walkers) and busy <= max(plan.pools[1:], default=0):

@@ -200,12 +200,11 @@ def block_on(plan: DevicePlan, model: EngineModel, method: Method) -> int:
 class TableBuilder:
     """Keeps what two methods of one model share."""
 
-    def __init__(self, model: EngineModel, plan: DevicePlan, is_strict: bool):
+    def __init__(self, model: EngineModel, plan: DevicePlan):
         if len(model.layout.targets) > MOST_TARGETS:
             raise InputError(f"A simulation takes at most {MOST_TARGETS:,} targets.")
         self._model = model
         self._plan = plan
-        self._is_strict = is_strict
         _check_rates(model.gate, model.hazards)
         if isinstance(model.gate, TargetGates) or model.hazards.reaction_rate is not None:
             with engine_settings():
@@ -279,7 +278,7 @@ class TableBuilder:
             timed,
             classed,
             asks,
-            self._is_strict,
+            model.is_strict,
             self._interruptions(method, cells),
             slots_remembered(model.gate, targets),
             self._recorder(),

@@ -134,12 +134,18 @@ class ErlangSteps:
         self._runs = dict[int, _Run]()
 
     def cost(self, t: Vector) -> float:
-        """About in nanoseconds, if a tenth of the states are left to a dense block."""
+        """About in nanoseconds."""
+        return len(set(_decades(t).tolist()) - set(self._runs)) * self._cost_of_a_run() + 1e5 * t.size
+
+    def spent(self) -> float:
+        return len(self._runs) * self._cost_of_a_run()
+
+    def _cost_of_a_run(self) -> float:
+        """If a tenth of the states are left to a dense block."""
         core = self._chain.size / 10
         entries = int(self._chain.rates.nnz)
         step = 6e5 + 10 * entries + core**2
-        runs = len(set(_decades(t).tolist()) - set(self._runs))
-        return runs * (1.25 * _SPAN * self._fewest * step + 3000 * entries + core**3 / 15) + 1e5 * t.size
+        return 1.25 * _SPAN * self._fewest * step + 3000 * entries + core**3 / 15
 
     def _run(self, time: float) -> tuple[_Run, float]:
         decade = int(_decades(np.array(time)))

@@ -244,9 +244,7 @@ class Propagation:
         self._series = _Series(self._steps)
         # Each is coarse and then fine.
         self._squarings: list[_Late] = [_Squaring(self._steps, points) for points in (128, 2048)]
-        self._erlang: list[_Late] = [
-            ErlangSteps(chain, self._steps.ends, n) for n in (64, 256) if not can_ripple
-        ]
+        self._erlang = [ErlangSteps(chain, self._steps.ends, n) for n in (64, 256) if not can_ripple]
 
     def _for_late_times(self, t: Vector, late: np.ndarray, budget: float) -> Iterator[_Late]:
         """The cheapest for the times that are still `late`, until that is the series.
@@ -255,7 +253,7 @@ class Propagation:
         """
         ticks = t * self._steps.clock
         squarings = self._squarings.copy()
-        erlang = self._erlang.copy()
+        erlang = list[_Late](self._erlang)
 
         def cost(family: list[_Late]) -> float:
             return family[0].cost(t[late]) if family else np.inf
@@ -266,8 +264,11 @@ class Propagation:
             late &= reaching + summing > min(cost(squarings), cost(erlang), budget) / 32
             if not late.any():
                 return
-            family = min(squarings, erlang, key=cost)
             series = reaching[late].max() + summing[late].sum()
+            # A caller may ask for a few more decades again and again, and squaring serves them all at once.
+            spent = sum(method.spent() for method in self._erlang)
+            repays = cost(squarings) <= min(cost(erlang) + spent, series, budget)
+            family = squarings if repays else min(squarings, erlang, key=cost)
             if min(cost(family), series) > budget >= PATIENT and erlang:
                 family = erlang
             elif cost(family) > min(series, budget):

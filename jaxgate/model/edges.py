@@ -141,7 +141,7 @@ def _without_totals(listing: Listing, reading: Reading) -> Listing:
 
 def _sums_to(total: int, ends: Nodes, weights: Vector) -> bool:
     def are_near(sums: Vector) -> bool:
-        return bool(np.allclose(sums[sums != 0], total, rtol=0.011))
+        return bool(np.all(np.abs(sums[sums != 0] - total) <= 0.011 * total))
 
     # One node settles it for most networks.
     return are_near(weights[ends == ends[:1]].sum(keepdims=True)) and are_near(np.bincount(ends, weights))

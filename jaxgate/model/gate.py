@@ -87,7 +87,8 @@ class Kinetics(Constrained, Deferred):
         if self.two_state:
             stays_open = (flips[..., 0] == 0) & (True if start is None else start[1] == 0)
             message = "beta is 0, so a gate that is closed never opens. Make beta positive."
-            return replaced(gate, flip_rates=require(flips, (flips[..., 1] > 0) | stays_open, message))
+            guarded = require(flips, (flips[..., 1] > 0) | stays_open, message)
+            return gate if guarded is flips else replaced(gate, flip_rates=guarded)
         rates = known_value(gate.rates)
         if rates is not None:
             _check_connections(rates, self.reactive, start is None, self.states)
@@ -95,7 +96,7 @@ class Kinetics(Constrained, Deferred):
 
     @property
     def closed(self) -> Nodes:
-        return np.setdiff1d(np.arange(len(self.states)), self.reactive)
+        return np.array([state for state in range(len(self.states)) if state not in self.reactive], int)
 
     def reactive_on(self) -> Bool[np.ndarray, "#targets states"]:
         """Whether each state can react on each target. One row stands for all."""
@@ -118,8 +119,9 @@ class Kinetics(Constrained, Deferred):
         return _equilibrium(self) if self.start is None else floats(self.start)
 
     def initial_on_host(self) -> Vector:
-        if self.start is not None:
-            return np.asarray(self.start, float)
+        start = self.start
+        if start is not None:
+            return np.asarray(start, float)
         # At equilibrium it is in the states that all others lead to. With no flips it is open.
         rates = np.asarray(self.rates, float)
         if len(rates) == 2 and rates.any():
@@ -131,14 +133,15 @@ class Kinetics(Constrained, Deferred):
 
     def entered(self) -> Nodes:
         """On the host, the states that it can enter."""
-        return np.flatnonzero(_paths(np.asarray(self.rates, float))[self.initial_on_host() > 0].any(axis=0))
+        return _entered(np.asarray(self.rates, float), self.initial_on_host())
 
     def in_use(self) -> tuple[Float[np.ndarray, "used used"], Vector, Bool[np.ndarray, "#targets used"]]:
         """On the host, for the states that it can enter: the rates, the initial probabilities, and which
         react."""
-        used = self.entered()
         rates = np.asarray(self.rates, float)
-        return rates[used][:, used], self.initial_on_host()[used], self.reactive_on()[:, used]
+        initial = self.initial_on_host()
+        used = _entered(rates, initial)
+        return rates[used][:, used], initial[used], self.reactive_on()[:, used]
 
     def can_close(self) -> bool:
         return is_traced(self) or not self.in_use()[2].all()
@@ -479,6 +482,10 @@ def _initial_condition(initial: Label, names: tuple[str, ...]) -> tuple[Stored |
             f"The initial distribution needs {len(names)} entries, but has shape {shares.shape}."
         )
     return require(shares, abs(shares.sum() - 1) < 1e-5, "The initial probabilities must sum to 1."), None
+
+
+def _entered(rates: Float[np.ndarray, "states states"], initial: Vector) -> Nodes:
+    return np.flatnonzero(_paths(rates)[initial > 0].any(axis=0))
 
 
 def _paths(rates: Float[np.ndarray, "states states"]) -> Bool[np.ndarray, "states states"]:

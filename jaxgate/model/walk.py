@@ -312,7 +312,8 @@ def outlook(layout: Layout) -> Outlook:
     assert exponents is not None
     hazards = layout.hazards
     decays = np.asarray(hazards.decay_on(layout.nodes)) > 0
-    on_the_way, on_targets = np.split(decays, [layout.transit.size])
+    on_the_way = decays[: layout.transit.size]
+    on_targets = decays[layout.transit.size :]
     exponents = np.where(on_the_way | hazards.may_reset, np.inf, exponents)
     if isinstance(layout.network, Network):
         assert layout.reach is not None

@@ -15,7 +15,7 @@ from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
 from ..theory.targets import shares_at_once, shares_in_time
 
-_CHUNK = 2**18
+_CHUNK = 2**15  # Its arrays stay in the cache.
 
 
 class SolvedWalkers:

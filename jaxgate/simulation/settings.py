@@ -1,6 +1,5 @@
 """What a run records of how it was made."""
 
-import jax
 import numpy as np
 
 from .._arrays import is_traced
@@ -17,7 +16,7 @@ def settings_of(layout: Layout, gate: Kinetics, options: RunOptions) -> Settings
         used = legs_in_use(layout, gate)
     exponent = float(exponents[used].min())
     return Settings(
-        key=tuple(np.asarray(jax.random.key_data(options.key)).tolist()),
+        key=tuple(np.asarray(options.key_words).tolist()),
         targets=layout.targets,
         device=options.devices[0].platform,
         stream="",

@@ -186,7 +186,7 @@ def simulate(
             from .exact import SolvedWalkers
 
             stream = _EXACT_STREAM
-            batches = SolvedWalkers(walk, gate, raw_key(options.key), options.max_time).outcomes(
+            batches = SolvedWalkers(walk, gate, raw_key(options.key_words), options.max_time).outcomes(
                 begin, end, report
             )
         else:
@@ -198,7 +198,7 @@ def simulate(
             stream = f"{_STREAM_VERSION}:{ensemble.choice}"
             scheduler = Scheduler(
                 ensemble,
-                raw_key(options.key),
+                raw_key(options.key_words),
                 staged=rtol is not None,
                 resumable=checkpoint is not None,
                 under_way=resume.record.under_way if resume and choice and checkpoint else None,

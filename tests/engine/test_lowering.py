@@ -35,9 +35,9 @@ def wide_values(module):
 def test_the_engine_lowers_with_no_wide_type_or_callback(name):
     walk, gate = MODELS[name]()
     plan = accelerator_plan()
-    tables = TableBuilder(EngineModel(walk.layout, gate.kinetics, plan), plan, name == "rates").tables(
-        Method("hops", 1, 2, 8)
-    )
+    tables = TableBuilder(
+        EngineModel(walk.layout, gate.kinetics, plan, is_strict=name == "rates"), plan
+    ).tables(Method("hops", 1, 2, 8))
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
         function, shapes = abstract_call(tables, plan)
         module = lowered(function, *shapes)

@@ -69,6 +69,7 @@ def test_hop_tables_hold_each_probability_to_its_own_precision(levels):
 
 
 @pytest.mark.parametrize("rate", [1.0, np.linspace(1, 2, 34)])
+@pytest.mark.optimised
 def test_times_depend_on_the_key_alone(rate):
     walk = karate.walk(waiting=jg.Exponential(rate))
     times = jg.simulate(walk, karate.GATE, 9000, jax.random.key(5)).times

@@ -71,6 +71,7 @@ def p_value(run, reference, edges):
         ]
     ],
 )
+@pytest.mark.optimised
 def test_every_way_is_exact(scheme, stride, levels, states, force):
     force(scheme, stride, levels, 8)
     reference = truth(states)
