@@ -4,7 +4,7 @@ import baselines
 import expert
 import numpy as np
 from measure import heading, median_seconds, row, seconds
-from models import models
+from models import SCHEMES, models
 
 import jaxgate as jg
 
@@ -23,12 +23,12 @@ def compare(model):
     by_jaxgate(model, 0)
     expert.simulate(model, 2)
     rounds = []
-    for seed in range(1, 4):
+    for seed in range(1, 6):
         ours, run = seconds(by_jaxgate, model, seed)
         theirs, times = seconds(expert.simulate, model, model.walkers)
         agree(run, times)
         rounds.append((ours, theirs, theirs / ours))
-    return run.record.settings.stream.split(":")[1], *np.median(rounds, axis=0).tolist()
+    return SCHEMES[run.record.settings.stream.split(":")[1]], *np.median(rounds, axis=0).tolist()
 
 
 def simpler_rivals(model):
@@ -69,7 +69,7 @@ def small_calls(model):
 
 
 def main():
-    heading("The engine", "Model", "Walkers", "Way to step", "jaxgate (s)", "Expert (s)", "Ratio")
+    heading("The engine", "Model", "Walkers", "Scheme", "jaxgate (s)", "Expert (s)", "Ratio")
     ratios = []
     for name, model in models():
         *cells, ratio = compare(model)

@@ -10,6 +10,13 @@ from scipy.sparse import csgraph
 
 import jaxgate as jg
 
+# By the text that a run holds.
+SCHEMES = {
+    "hops": "hops",
+    "one clock": "uniformisation",
+    "few clocks": "rate classes",
+    "folded": "product chain",
+}
 FLIPPING = np.array([[-1.0, 1], [1, -1]])
 INACTIVATING = np.array([[-1, 1, 0, 0], [1, -1.5, 0.5, 0], [0, 0.4, -0.6, 0.2], [0, 0, 0.1, -0.1]])
 

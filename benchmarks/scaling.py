@@ -45,9 +45,9 @@ def walker_count(walkers):
     return first, peak_gib(), run.mean() * walkers / taken / 1e6
 
 
-def host_work(keep_times):
+def host_work(keep_times, is_fresh):
     """Nanoseconds that the host spends on each walker of a full chunk of the accelerator plan, once the
-    device has sent what it sends, and how many bytes that is."""
+    device has sent what it sends, and how many bytes that is. Memory that `is_fresh` was never touched."""
     size = accelerator_plan().chunk
     random = np.random.default_rng(0)
     words = np.zeros((size, 3), np.int32)
@@ -56,6 +56,9 @@ def host_work(keep_times):
         words if keep_times else jax.device_get(readout.tallied(jax.device_put(words), size, 1, 1e35, True))
     )
     collector = Collector(7 * size, 1, keep_times, None)
+    if not is_fresh:
+        for column in collector.room():
+            column.fill(0)
 
     def receive():
         if keep_times:
@@ -65,6 +68,12 @@ def host_work(keep_times):
             collector.add(readout.tally_of(sent, size, 1))
 
     return 1e9 * median_seconds(receive) / size, sum(x.nbytes for x in jax.tree.leaves(sent)) / size
+
+
+def first_touch():
+    """Nanoseconds for the ten bytes of a walker."""
+    size = 6 * accelerator_plan().chunk
+    return 1e9 * seconds(np.ones, 10 * size, np.int8)[0] / size
 
 
 def main():
@@ -87,5 +96,7 @@ def main():
     for power in (4, 6, 8):
         row(f"1e{power}", *in_new_process(walker_count, 10**power))
     heading("The host's work on a walker from an accelerator", "Times", "Nanoseconds", "Bytes")
-    for name, keep_times in (("not kept", False), ("kept", True)):
-        row(name, *in_new_process(host_work, keep_times))
+    row("not kept", *in_new_process(host_work, False, True))
+    row("kept, in memory that was in use", *in_new_process(host_work, True, False))
+    row("kept, in fresh memory", *in_new_process(host_work, True, True))
+    row("only to fill as much fresh memory", in_new_process(first_touch), "")

@@ -19,17 +19,21 @@ COMMANDS = {
 
 def python(arguments, folder, cache=""):
     environment = {**os.environ, "JAXGATE_CACHE": cache}
+    # An installed package has its bytecode.
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
     command = [sys.executable, *arguments]
     return seconds(subprocess.run, command, cwd=folder, env=environment, check=True, capture_output=True)[0]
 
 
 def ratios(command, folder):
+    """The bare Python runs before, between and after, since the machine's speed drifts."""
+    bare = ["-c", "import jax.numpy as jnp" + ("; jnp.zeros(1)" if command != "--help" else "")]
+    ours = ["-m", "jaxgate", *command.split()]
     with tempfile.TemporaryDirectory() as cache:
-        cold, warm = (python(["-m", "jaxgate", *command.split()], folder, cache) for _ in range(2))
-    bare = python(
-        ["-c", "import jax.numpy as jnp" + ("; jnp.zeros(1)" if command != "--help" else "")], folder
-    )
-    return bare, cold / bare, warm / bare
+        before, cold, between, warm, after = (
+            python(one, folder, cache) for one in (bare, ours, bare, ours, bare)
+        )
+    return between, 2 * cold / (before + between), 2 * warm / (between + after)
 
 
 def main():

@@ -18,7 +18,7 @@ import numpy as np
 from jax.experimental import topologies
 from jaxlib import _hlo, _jax  # A program for an absent device has no public cost analysis.
 from measure import heading, row
-from models import models
+from models import SCHEMES, models
 
 import jaxgate as jg
 from jaxgate.engine.ensemble import Ensemble
@@ -140,7 +140,7 @@ def bound(walk, gate, plan):
     kernels /= steps * method.stride
     peak = A100["core_count"] * A100["fpus_per_core"] * A100["clock_rate_ghz"] * 1e9
     limit = 1 / max(moved / A100["memory_bandwidth"], operations / peak)
-    return f"{method.scheme}, stride {method.stride}", kernels, moved, operations, f"{limit:.1e}"
+    return f"{SCHEMES[method.scheme]}, stride {method.stride}", kernels, moved, operations, f"{limit:.1e}"
 
 
 def main():
@@ -149,7 +149,7 @@ def main():
     heading(
         "The ten models",
         "Model",
-        "Way to step",
+        "Scheme",
         "Launches a move",
         "Bytes a hop",
         "Operations a hop",

@@ -7,8 +7,10 @@ Cell = SupportsFloat | str | None
 
 
 def number(value: Cell, digits: int = 6) -> str:
-    if value is None or isinstance(value, str):
-        return "unknown" if value is None else value
+    if isinstance(value, str):
+        return value
+    if value is None or math.isnan(value):
+        return "unknown"
     if isinstance(value, int):
         return f"{value:,}"
     return "infinite" if math.isinf(value) else f"{float(value):.{digits}g}"

@@ -188,10 +188,12 @@ def hop_table(steps: Steps, levels: int) -> tuple[HopTable, Nodes]:
     return table, (rows[:nodes] - first_node) >> cell_bits
 
 
-def _write_runs(zeros: Int32[np.ndarray, " slots"], values: Nodes, lengths: Nodes) -> None:
-    """Fills `zeros` with `np.repeat(values, lengths)`, in a third of the time: a sum needs no branch."""
+def _write_runs(slots: Int32[np.ndarray, " slots"], values: Nodes, lengths: Nodes) -> None:
+    """Fills `slots` with `np.repeat(values, lengths)`, in a third of the time: a sum needs no branch."""
     begins = np.cumsum(lengths) - lengths
-    used = np.searchsorted(begins, zeros.size)
+    used = np.searchsorted(begins, slots.size)
+    # Unlike the next steps, this lets other threads run while the system provides fresh memory.
+    slots[:] = 0
     # The differences may wrap around, and their sum then wraps back.
-    np.add.at(zeros, begins[:used], np.diff(values[:used], prepend=np.int32(0)))
-    np.cumsum(zeros, dtype=np.int32, out=zeros)
+    np.add.at(slots, begins[:used], np.diff(values[:used], prepend=np.int32(0)))
+    np.cumsum(slots, dtype=np.int32, out=slots)

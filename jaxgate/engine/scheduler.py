@@ -132,7 +132,7 @@ class Scheduler:
             yield readings.batches[0]
 
     def _shared(self, begin: int, end: int, progress: Report, form: type[Batch], job: Job) -> Iterator[Batch]:
-        job.agree({"way to step, as on another kind of processor": str(self._ensemble.choice)})
+        job.agree({"scheme, as on another kind of processor": str(self._ensemble.choice)})
         speed = self._speed() * (len(self._ensemble.workers) if self._plan.is_accelerator else self._hands)
         share = max(16 * self._plan.pools[0] * self._hands, int(speed * _SHARE_COST / self._ensemble.cost))
         wishes = job.told(form is Outcomes, form is Tally, min(share, 2**31), speed)

@@ -68,8 +68,7 @@ def test_hop_tables_hold_each_probability_to_its_own_precision(levels):
     assert_allclose(stops(table.launches[0]), chances[-1], rtol=3e-7)
 
 
-@pytest.mark.parametrize("rate", [1.0, np.linspace(1, 2, 34)])
-@pytest.mark.optimised
+@pytest.mark.parametrize("rate", [pytest.param(1.0, marks=pytest.mark.optimised), np.linspace(1, 2, 34)])
 def test_times_depend_on_the_key_alone(rate):
     walk = karate.walk(waiting=jg.Exponential(rate))
     times = jg.simulate(walk, karate.GATE, 9000, jax.random.key(5)).times
@@ -86,7 +85,8 @@ def test_new_rates_walkers_and_networks_do_not_compile():
         walk = jg.Walk(jg.Network.from_rates(random_weights(nodes, nodes)), 3, 0)
         return jg.simulate(walk, gate, walkers).record.settings.stream.split(":")[1]
 
-    schemes = {run(9, karate.GATE, 9000)}
+    # A few walkers have a smaller program than many.
+    schemes = {run(9, karate.GATE, 9000), run(9, karate.GATE, 50)}
     before = pool.compiled_work.cache_info().misses
     schemes |= {run(12, jg.Gate(5e4, 7e4), 300), run(400, jg.Gate(0.1, 0.2), 100), run(30, None, 300_000)}
     assert (pool.compiled_work.cache_info().misses, len(schemes) > 2) == (before, True)

@@ -1,4 +1,4 @@
-"""Each way to step against the full chain, with censoring, lost walkers and budgets, under both plans."""
+"""Each stepping scheme against the full chain, with censoring, lost walkers and budgets, under both plans."""
 
 import functools
 import warnings
@@ -72,7 +72,7 @@ def p_value(run, reference, edges):
     ],
 )
 @pytest.mark.optimised
-def test_every_way_is_exact(scheme, stride, levels, states, force):
+def test_every_scheme_is_exact(scheme, stride, levels, states, force):
     force(scheme, stride, levels, 8)
     reference = truth(states)
     edges = reference.lifetime() * np.array([0.05, 0.2, 0.5, 1, 2, 4])
