@@ -20,6 +20,7 @@ _MOST_FURTHER_BYTES = 2**28
 # In nanoseconds. The last walkers of a pool take as long as several fillings of it.
 LONG_RUN = 1e8
 _SLOW_WALKER = 300.0
+_FILLINGS = 2  # With fewer, a wide pool is half empty for most of its life.
 
 
 class DevicePlan(NamedTuple):
@@ -36,12 +37,13 @@ class DevicePlan(NamedTuple):
     def for_work(self, walkers: int, cost: float) -> "DevicePlan":
         """For walkers that each `cost` so many nanoseconds on one core.
 
-        On a CPU a kernel's start costs as much as 250 lanes, so wide pools are the quickest while they are
+        On a CPU a kernel's start costs as much as 100 lanes, so wide pools are the quickest while they are
         full. Each size must be compiled, so a short run keeps to one.
         """
         if self.is_accelerator or walkers * cost < LONG_RUN:
             return self
-        pools = (self.wide, *self.pools) if self.wide else self.pools
+        stays_full = self.wide and walkers >= _FILLINGS * self.wide * self.threads
+        pools = (self.wide, *self.pools) if stays_full else self.pools
         return self._replace(pools=pools, patience=0 if cost > _SLOW_WALKER else self.patience)
 
     def for_walkers(self, walkers: int) -> "DevicePlan":

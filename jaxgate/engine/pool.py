@@ -109,12 +109,15 @@ def next_round(
 
 
 def _running_count(flags: Flags) -> Words:
+    """Running sums are slow, so 32 flags are packed into a word, whose bits are counted."""
+    bit = np.uint32(1) << np.arange(32, dtype=np.uint32)[None]
+    rows = jnp.pad(flags, (0, -flags.size % 32)).reshape(-1, 32)
+    words = computed_once(jnp.sum(jnp.where(rows, bit, 0), axis=1, dtype=jnp.uint32))
+    own = jax.lax.population_count(words)
     # From JAX 0.12, cumsum lowers for a GPU with a 64-bit counter. XLA turns this form into a tree.
-    padding = [(flags.size - 1, 0)]
-    counts = jax.lax.reduce_window(
-        flags.astype(jnp.uint32), np.uint32(0), jax.lax.add, flags.shape, (1,), padding
-    )
-    return cast(Array, counts)
+    totals = jax.lax.reduce_window(own, np.uint32(0), jax.lax.add, own.shape, (1,), [(own.size - 1, 0)])
+    within = jax.lax.population_count(words[:, None] & (bit | (bit - 1)))
+    return cast(Array, (computed_once(totals - own)[:, None] + within).ravel()[: flags.size])
 
 
 def _idle(capacity: int) -> LaneState:
