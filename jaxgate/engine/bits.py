@@ -19,6 +19,7 @@ Result = TypeVar("Result")
 Word = TypeVar("Word", bound=Stored)
 RawKey = UInt32[Stored, " 2"]
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_MOST_FUSED_ROWS = 8  # XLA fuses no concatenation of more.
 _lacks_barriers = jax.make_user_context(False)
 
 
@@ -48,16 +49,22 @@ def engine_settings() -> Iterator[None]:
 
 
 def stacked(values: Tree) -> Int32[Array, "fields lanes"]:
-    """Arrays of one shape as the rows of one, which one kernel makes. A CPU would hand several to other
-    threads."""
+    """Arrays of one shape as the rows of one."""
+    blocks = _in_blocks(values)
+    return blocks[0] if len(blocks) == 1 else computed_once(jnp.concatenate(blocks))
+
+
+def _in_blocks(values: Tree) -> list[Int32[Array, "_ lanes"]]:
+    """One kernel makes each block. With a kernel for each row, a CPU would hand them to other threads."""
     leaves = jax.tree.leaves(values)
     rows = [
         x.astype(jnp.int32) if x.dtype == bool else jax.lax.bitcast_convert_type(x, jnp.int32) for x in leaves
     ]
-    return computed_once(jnp.stack(rows))
+    firsts = range(0, len(rows), _MOST_FUSED_ROWS)
+    return computed_once([jnp.stack(rows[first : first + _MOST_FUSED_ROWS]) for first in firsts])
 
 
-def unstacked(rows: Int32[Array, "fields lanes"], like: Result) -> Result:
+def unstacked(rows: Int32[Array, "fields lanes"] | list[Int32[Array, " lanes"]], like: Result) -> Result:
     leaves, structure = jax.tree.flatten(like)
     fields = [
         rows[k] != 0 if x.dtype == bool else jax.lax.bitcast_convert_type(rows[k], x.dtype)
@@ -67,7 +74,7 @@ def unstacked(rows: Int32[Array, "fields lanes"], like: Result) -> Result:
 
 
 def computed_together(values: Result) -> Result:
-    return unstacked(stacked(values), values)
+    return unstacked([block[row] for block in _in_blocks(values) for row in range(len(block))], values)
 
 
 def threefry(key: tuple[Word, Word], counter: tuple[Word, Word], rounds: int = 13) -> tuple[Word, Word]:
@@ -86,8 +93,11 @@ def threefry(key: tuple[Word, Word], counter: tuple[Word, Word], rounds: int = 1
 
 @jax.jit
 def _pairs(key: RawKey, walker: Words, round: Words, numbers: Words) -> tuple[Words, Words]:
-    counter = walker[None], (round << 16)[None] | numbers[:, None]
-    return threefry((key[0], key[1] + (round >> 16)[None]), counter)
+    # This is 0, which the compiler cannot know. Or it would give a kernel to each step that is by lane alone.
+    nought = numbers[:, None] >> 16
+    rounds = round[None] | nought
+    counter = walker[None] | nought, rounds << 16 | numbers[:, None]
+    return threefry((key[0], key[1] + (rounds >> 16)), counter)
 
 
 class RoundBits(NamedTuple):
