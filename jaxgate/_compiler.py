@@ -7,12 +7,8 @@ import numpy as np
 
 from ._types import Foreign
 
-# The older code generator compiles in half the time, and the preset saves a quarter of the rest. Both would
-# leave less of the engine vectorised.
-_THEORY: dict[str, Foreign] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
-}
+# The older code generator compiles in half the time, but vectorises less of the engine.
+_THEORY: dict[str, Foreign] = {"xla_cpu_use_fusion_emitters": False}
 # Each core has a pool of its own, so XLA's threads would only add their hand-over to every step.
 # The second pass would remove the barriers before fusion, which costs a factor of 100.
 _ENGINE: dict[str, Foreign] = {
