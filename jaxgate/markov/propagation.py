@@ -266,7 +266,7 @@ class Propagation:
                 return
             series = reaching[late].max() + summing[late].sum()
             # A caller may ask for a few more decades again and again, and squaring serves them all at once.
-            spent = sum(method.spent() for method in self._erlang)
+            spent = sum(method.spent() for method in self._erlang if method in erlang[:1])
             repays = cost(squarings) <= min(cost(erlang) + spent, series, budget)
             family = squarings if repays else min(squarings, erlang, key=cost)
             if min(cost(family), series) > budget >= PATIENT and erlang:
