@@ -1,7 +1,9 @@
 """The errors and the warning that jaxgate raises."""
 
+import contextlib
+import contextvars
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from difflib import get_close_matches
 from typing import NamedTuple
 
@@ -56,8 +58,29 @@ class AccuracyWarning(UserWarning):
     """A number was returned, but it is a bound or is less accurate than usual."""
 
 
+_held = contextvars.ContextVar[list[str] | None]("held warnings", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=3)
+    held = _held.get()
+    if held is None:
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    else:
+        held.append(message)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect the messages of this thread's `warn` calls in a list, and do not show them.
+
+    `warnings.catch_warnings` would change the filters of every thread.
+    """
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

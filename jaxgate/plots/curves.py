@@ -1,11 +1,9 @@
 """Densities, and means over a rate."""
 
-import warnings
-
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._errors import AccuracyWarning
+from .._errors import held_warnings
 from .._types import Foreign, Numeric, Vector
 from ..laws.base import Law
 from ..results.run import Run
@@ -42,7 +40,7 @@ def density(law: Law, times: Numeric | None = None, *, ax: Axes | None = None, *
 
 def _usual_times(law: Law) -> Vector:
     # Only a range is wanted, so its accuracy does not matter.
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+    with held_warnings():
         at_once, ever = np.asarray(law.cdf([0, np.inf]), float)
         first, last = np.asarray(law.quantile(at_once + (ever - at_once) * np.array([0.003, 0.997])))
     return np.geomspace(first, last, 120)
