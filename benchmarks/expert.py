@@ -47,7 +47,7 @@ def alias_rows(indptr, neighbours, weights):
 
 def relaxation(gate):
     """The propagator is `terms @ exp(-rates t)`, by (from, to). The gate must have real eigenvalues."""
-    values, vectors = np.linalg.eig(gate)
+    values, vectors = map(np.real, np.linalg.eig(gate))
     order = np.argsort(-values)
     return -values[order], np.einsum("ak,kb->abk", vectors, np.linalg.inv(vectors))[..., order].copy()
 
@@ -226,8 +226,8 @@ def in_threads(records, start, pareto, gate, rates, terms, walkers, threads):
     return times
 
 
-def simulate(model, walkers):
-    """From the matrix of a `Model` to the reaction times, in the order in which they end."""
+def tables(model):
+    """The records of a `Model`, and its start as `walk_in_turn` takes it."""
     matrix = model.matrix
     size = matrix.shape[0]
     indptr = matrix.indptr.astype(int32)
@@ -236,6 +236,11 @@ def simulate(model, walkers):
     start = nodes[model.start].copy()
     nodes[model.targets, 1] |= IS_TARGET
     aliases = alias_rows(indptr, matrix.indices.astype(int32), matrix.data)
-    records = records_of(aliases, nodes if np.ptp(means) else nodes[:, :2].copy())
+    return records_of(aliases, nodes if np.ptp(means) else nodes[:, :2].copy()), start
+
+
+def simulate(model, walkers):
+    """From the matrix of a `Model` to the reaction times, in the order in which they end."""
+    records, start = tables(model)
     gate = model.gate, *relaxation(model.gate)
     return in_threads(records, start, model.pareto, *gate, walkers, numba.get_num_threads())

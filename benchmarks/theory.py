@@ -3,31 +3,12 @@
 import mpmath
 import networkx as nx
 import numpy as np
+from hybrid import sweep
 from measure import heading, median_seconds, row, seconds
 
 import jaxgate as jg
 
 POINTS = 1000
-WALKERS = 10**6
-
-
-def sweep(walk):
-    """Direct simulation is timed at every 25th point, and scaled to the hybrid error there."""
-    rates = np.geomspace(5e-3, 50, POINTS)
-
-    def hybrid():
-        time = jg.ReactionTime(jg.sample_passage(walk, WALKERS), jg.Gate(rates, rates))
-        return time.mean(), time.stderr()
-
-    cold, (_, errors) = seconds(hybrid)
-    jg.simulate(walk, None, WALKERS)
-    costs = []
-    for rate, error in zip(rates[12::25], np.asarray(errors)[12::25]):
-        taken, run = seconds(jg.simulate, walk, jg.Gate(rate, rate), WALKERS, keep_times=False)
-        costs.append(taken * (run.stderr() / error) ** 2)
-    direct = POINTS * float(np.mean(costs))
-    warm = median_seconds(hybrid)
-    return direct, warm, direct / warm, direct / cold
 
 
 def gated(first, excursion, alpha, beta):

@@ -1,6 +1,5 @@
 """A training step beside plain JAX, the gradient of a simulation, and a batch of models beside the expert."""
 
-import expert
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,6 +77,8 @@ def simulated_gradient(estimate):
 
 
 def batch():
+    import expert  # The other parts run without Numba.
+
     weights = NETWORK.weights * np.random.default_rng(0).lognormal(
         sigma=0.3, size=(200, NETWORK.weights.size)
     )

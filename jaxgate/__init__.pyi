@@ -3,6 +3,7 @@ from ._errors import AccuracyWarning as AccuracyWarning
 from ._errors import InputError as InputError
 from ._errors import SolverError as SolverError
 from ._signals import checks_on_every_device as checks_on_every_device
+from ._signals import with_doubt as with_doubt
 from ._version import __version__ as __version__
 from .engine.passage import sample_passage as sample_passage
 from .engine.trajectories import Trajectory as Trajectory

@@ -2,8 +2,9 @@
 
 import contextlib
 import functools
+import gc
 import re
-import threading
+import weakref
 from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import ParamSpec, TypeGuard, TypeVar, cast
@@ -17,12 +18,17 @@ from jax import Array
 from ._compiler import compiler_options
 from ._devices import default_platform, host_device
 from ._errors import warn
-from ._trees import already_validated, for_compilation, is_under_jit, validated
+from ._kept import Kept
+from ._meshes import cond, on_any_mesh, scan
+from ._reporting import current_reporting
+from ._trees import Constrained, already_validated, for_compilation, is_under_jit, is_validated, validated
 from ._trees import is_traced as is_traced
 from ._types import Flags, Numeric, Points, Reals, Stored, Tree
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+_TERMS_A_SUM = 2**12
+_MIX_OF_PRECISIONS = TypeError, ValueError, jax.errors.JaxRuntimeError
 
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
@@ -78,61 +84,154 @@ def float64() -> Iterator[None]:
         yield
 
 
-def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`jit` that traces the arrays among the arguments, and first checks the models that it is given.
+def jitted(function: Callable[Arguments, Result], is_tuned: bool = False) -> Callable[Arguments, Result]:
+    """`jit` that traces the arrays among the arguments, and keeps a bounded number of programs.
 
-    It has compiler options where they are allowed: outside any transformation. Unlike that of `filter_jit`,
-    its code is freed with it.
+    If it `is_tuned`, it has the theory's compiler options, which JAX allows only outside any transformation.
+    """
+    programs = Kept[Callable[[list[Tree]], Result]]()
+
+    def program(structure: Tree, constants: list[Tree]) -> Callable[[list[Tree]], Result]:
+        def on_arrays(arrays: list[Tree]) -> Result:
+            leaves = [constant if array is None else array for array, constant in zip(arrays, constants)]
+            arguments, keywords = jax.tree.unflatten(structure, leaves)
+            return function(*arguments, **keywords)
+
+        on_arrays.__name__ = getattr(function, "__name__", "compiled")
+        return jax.jit(on_arrays, compiler_options=compiler_options(default_platform()) if is_tuned else None)
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        leaves, structure = jax.tree.flatten((arguments, keywords))
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        constants = [leaf if array is None else None for leaf, array in zip(leaves, arrays)]
+        kinds = tuple(
+            (type(leaf), leaf) if array is None else (array.shape, array.dtype)
+            for leaf, array in zip(leaves, arrays)
+        )
+        key = structure, kinds, current_reporting(), default_platform()
+        try:
+            return programs.get(key, lambda: program(structure, constants))(arrays)
+        except _MIX_OF_PRECISIONS as error:
+            if _is_a_mix_of_precisions(error):
+                # JAX would reuse the trace that holds the mix.
+                programs.clear()
+            raise
+
+    return call
+
+
+def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function through which the user's models, traced or not, enter a computation.
+
+    The models are checked once. Every float of the result is NaN if one of them is invalid, and their arrays
+    may lie on a mesh of devices.
     """
 
-    def on_leaves(arrays: list[Tree], others: Tree) -> Result:
-        structure, constants = others
-        leaves = [constant if array is None else array for array, (_, constant) in zip(arrays, constants)]
-        arguments, keywords = jax.tree.unflatten(structure, leaves)
-        return function(*arguments, **keywords)
+    def on_inputs(inputs: Tree) -> Result:
+        checked = validated(inputs)
+        arguments, keywords = checked
+        with already_validated():
+            result = function(*arguments, **keywords)
+        return nan_if_invalid(result, checked)
 
-    on_leaves.__name__ = getattr(function, "__name__", "compiled")
-    plain = jax.jit(on_leaves, static_argnums=1)
-    lock = threading.Lock()
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        return on_any_mesh(on_inputs, (arguments, keywords))
 
-    @functools.cache
-    def tuned() -> Callable[..., Result]:
-        return jax.jit(on_leaves, static_argnums=1, compiler_options=compiler_options(default_platform()))
+    return call
+
+
+def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """An `entry_point` that is `jitted`."""
+    plain = jitted(function)
+    tuned = jitted(function, is_tuned=True)
 
     @functools.wraps(function)
     @in_any_precision
+    @entry_point
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with lock:
-            chosen = tuned() if is_eager(arguments) else plain
-        checked = validated((arguments, keywords))
-        with already_validated():
-            leaves, structure = jax.tree.flatten(for_compilation(checked))
-            arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-            constants = tuple((None, None) if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
-            return chosen(arrays, (structure, constants))
+        chosen = tuned if is_eager((arguments, keywords)) else plain
+        given, named = for_compilation((arguments, keywords))
+        return chosen(*given, **named)
 
     return call
+
+
+def validity(checked: Tree) -> Flags:
+    """Whether the models in `checked`, which has been `validated`, are valid.
+
+    Where a check cannot raise, it turns the bad parameter into NaN.
+    """
+    is_valid = jnp.array(True)
+    for parameter in _unknown_parameters(checked):
+        is_valid &= ~jnp.any(jnp.isnan(parameter))
+    return is_valid
+
+
+def nan_if_invalid(result: Result, checked: Tree) -> Result:
+    """`result`. If a model in `checked` is invalid, its floats and all their derivatives are NaN.
+
+    NaN would not spread so far by itself: a comparison, a maximum or a draw turns it into a plausible number.
+    """
+    parameters = [] if is_validated() else _unknown_parameters(checked)
+    if not parameters:
+        return result
+    is_valid = validity(checked)
+    total = sum(jnp.sum(jnp.where(is_valid, 0, parameter)).astype(float) for parameter in parameters)
+    nought = total * jnp.where(is_valid, 1, jnp.nan)
+
+    def marked(leaf: Tree) -> Tree:
+        is_float = isinstance(leaf, Array) and eqx.is_inexact_array(leaf)
+        return leaf + nought.astype(leaf.dtype) if is_float else leaf
+
+    return cast(Result, jax.tree.map(marked, result))
+
+
+def _unknown_parameters(tree: Tree) -> list[Array]:
+    """The floats of the models in `tree` that have no value yet. The others were checked at once."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Constrained))
+    leaves = jax.tree.leaves([node for node in nodes if isinstance(node, Constrained)])
+    return [x for x in leaves if eqx.is_inexact_array(x) and is_traced(x) and known_value(x) is None]
 
 
 def in_any_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For a function that runs the user's code, which may read NumPy arrays of its own.
 
     While compiled code holds such an array, JAX hands it to all other code in the same precision, and then
-    fails on the mix. Dropping that compiled code is the only cure.
+    fails on the mix.
     """
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         try:
             return function(*arguments, **keywords)
-        except (TypeError, ValueError, jax.errors.JaxRuntimeError) as error:
-            widths = set(re.findall(r"(?:\b|(?<=\dx))(?:float|int|f|i|s)(32|64)\b", str(error)))
-            if len(widths) < 2:
+        except _MIX_OF_PRECISIONS as error:
+            if not _is_a_mix_of_precisions(error):
                 raise
-        jax.clear_caches()
-        return function(*arguments, **keywords)
+        _detach_conversions()
+        try:
+            return function(*arguments, **keywords)
+        finally:
+            _detach_conversions()
 
     return call
+
+
+def _is_a_mix_of_precisions(error: Exception) -> bool:
+    return len(set(re.findall(r"(?:\b|(?<=\dx))(?:float|int|f|i|s)(32|64)\b", str(error)))) > 1
+
+
+def _detach_conversions() -> None:
+    """Make JAX convert each NumPy array anew. Compiled code keeps the conversion that it has.
+
+    JAX finds a conversion through a weak reference, and forgets it when that reference calls back.
+    """
+    for held in gc.get_objects():
+        if issubclass(type(held), np.ndarray) and type(held).__module__.startswith("jax."):
+            for reference in weakref.getweakrefs(held):
+                if reference.__callback__ is not None:
+                    reference.__callback__(reference)
 
 
 def precise(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -241,22 +340,50 @@ def scan_while(
 
     @jax.checkpoint
     def maybe(carry: Result, entry: Tree) -> tuple[Result, None]:
-        return jax.lax.cond(
-            in_any_batch(wanted(carry, entry)), step, lambda same, _: same, carry, entry
-        ), None
+        is_wanted = in_any_batch(wanted(carry, entry))
+        return cond(is_wanted, lambda: step(carry, entry), lambda: carry), None
 
-    return jax.lax.scan(maybe, carry, inputs)[0]
+    return scan(maybe, carry, inputs)[0]
 
 
 def summed_by(places: Stored, values: Stored, size: int) -> Stored:
     """The sum of the `values` at each of `size` places, along the first axis."""
     if is_traced((places, values)):
-        return jax.ops.segment_sum(values, places, size)
+        return _summed_in_jax(places, jnp.asarray(values), size)
     if values.ndim == 1:
         return np.bincount(places, values, size).astype(float)
     total = np.zeros((size, *values.shape[1:]))
     np.add.at(total, places, values)
     return total
+
+
+def _summed_in_jax(places: Stored, values: Array, size: int) -> Array:
+    """A scatter adds one term after another, and a long float32 sum would swallow the later terms.
+
+    So a place with many terms gets several partial sums. A place outside the range adds nothing.
+    """
+    if not is_traced(places):
+        counts = np.bincount(np.asarray(places), minlength=size)
+        if counts.max(initial=0) <= _TERMS_A_SUM:
+            return _scattered(places, values, size)
+        runs = np.arange(len(places)) // _TERMS_A_SUM
+        pairs, partial = np.unique(runs * size + np.asarray(places), return_inverse=True)
+        return _summed_in_jax(pairs % size, _scattered(partial, values, pairs.size), size)
+    run = max(_TERMS_A_SUM, 4 * size)
+    runs = -(-len(places) // run)
+    if runs <= 1:
+        return _scattered(places, values, size)
+    is_inside = (places >= 0) & (places < size)
+    partial = jnp.where(is_inside, jnp.arange(len(places)) // run * size + places, -1)
+    return _scattered(partial, values, runs * size).reshape(runs, size, *values.shape[1:]).sum(axis=0)
+
+
+def _scattered(places: Stored, values: Array, size: int) -> Array:
+    zeros = jnp.zeros((size, *values.shape[1:]), values.dtype)
+    if len(values):
+        # Under `vmap` over an explicit mesh, JAX scatters only into zeros that are batched like the values.
+        zeros = jnp.where(False, stop_gradient(values[:1]), zeros)
+    return zeros.at[places].add(values, mode="drop", wrap_negative_indices=False)
 
 
 def looked_up(table: np.ndarray, places: np.ndarray) -> np.ndarray:

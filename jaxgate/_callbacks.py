@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ._devices import host_device
+from ._meshes import varying_like
 from ._types import Tree, Words
 
 
@@ -33,7 +34,8 @@ def on_host(function: Callable[..., Tree], like: Tree, *arguments: Tree) -> Tree
 
     shapes = [jax.ShapeDtypeStruct((*x.shape, x.dtype.itemsize // 4), np.uint32) for x in outputs]
     words = jax.pure_callback(call, shapes, *map(_to_words, inputs), vmap_method="sequential")
-    return jax.tree.unflatten(output_structure, list(map(_from_words, words, output_types)))
+    results = jax.tree.unflatten(output_structure, list(map(_from_words, words, output_types)))
+    return varying_like(results, inputs)
 
 
 def _to_words(x: Array) -> Words:

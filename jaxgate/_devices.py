@@ -14,11 +14,17 @@ from jax import Device
 from ._errors import Argument, InputError
 from ._types import Devices
 
+_HOST_PLATFORMS = ("cpu",)
 _EXTRAS = "An accelerator needs its driver, and the extra cuda12, cuda13 or tpu: pip install '.[cuda13]'."
 
 
 def find_devices(device: Devices) -> list[Device]:
-    """All local devices of a back end ("cpu", "gpu", "tpu" or the default), or the ones given."""
+    """The devices given, or all local ones of a back end ("cpu", "gpu" or "tpu").
+
+    With None it is the device of an enclosing `jax.default_device`, or else the default back end.
+    """
+    if device is None:
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
     devices = [device] if isinstance(device, Device) else device
     if isinstance(devices, list | tuple) and devices and all(isinstance(one, Device) for one in devices):
         return list(devices)
@@ -57,8 +63,20 @@ def host_device() -> Device:
         ) from None
 
 
-@functools.cache
 def default_platform() -> str:
+    """The platform on which JAX would now put a new array."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None:
+        return _first_platform()
+    return str(chosen if isinstance(chosen, str) else chosen.platform)
+
+
+def is_accelerator(platform: str) -> bool:
+    return platform not in _HOST_PLATFORMS
+
+
+@functools.cache
+def _first_platform() -> str:
     """JAX falls back on the CPU in silence when it cannot start an accelerator, even one it was told to."""
     asked = (jax.config.jax_platforms or "").split(",")[0]  # type: ignore[attr-defined]
     try:

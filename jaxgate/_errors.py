@@ -58,29 +58,36 @@ class AccuracyWarning(UserWarning):
     """A number was returned, but it is a bound or is less accurate than usual."""
 
 
-_held = contextvars.ContextVar[list[str] | None]("held warnings", default=None)
+_receiver = contextvars.ContextVar[Callable[[str], None] | None]("receiver of warnings", default=None)
 
 
 def warn(message: str) -> None:
-    held = _held.get()
-    if held is None:
+    receiver = _receiver.get()
+    if receiver is None:
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     else:
-        held.append(message)
+        receiver(message)
+
+
+@contextlib.contextmanager
+def warnings_sent_to(receiver: Callable[[str], None]) -> Iterator[None]:
+    """Hand the messages of this thread's `warn` calls to `receiver`, and do not show them.
+
+    `warnings.catch_warnings` would change the filters of every thread.
+    """
+    token = _receiver.set(receiver)
+    try:
+        yield
+    finally:
+        _receiver.reset(token)
 
 
 @contextlib.contextmanager
 def held_warnings() -> Iterator[list[str]]:
-    """Collect the messages of this thread's `warn` calls in a list, and do not show them.
-
-    `warnings.catch_warnings` would change the filters of every thread.
-    """
+    """Collect the messages of this thread's `warn` calls in a list, and do not show them."""
     messages: list[str] = []
-    token = _held.set(messages)
-    try:
+    with warnings_sent_to(messages.append):
         yield messages
-    finally:
-        _held.reset(token)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -1,28 +1,30 @@
 """Errors and warnings from code that is traced, where the values are known only when it runs.
 
 Either takes a callback to the host. That stalls an accelerator and cannot be exported, so by default only a
-CPU makes it.
+CPU makes it. Elsewhere a bad value is NaN, and `with_doubt` gives the doubts as data.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
-from typing import TypeVar, cast
+from typing import ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import checkify
 
 from ._arrays import known_value
-from ._errors import warn
+from ._errors import warn, warnings_sent_to
+from ._meshes import on_any_mesh
+from ._reporting import Reporting, current_reporting, reporting
 from ._trees import already_validated
 from ._types import Flags, Stored
 
 Result = TypeVar("Result")
-# These are part of the key of every `jit`, so that no function is reused in the wrong mode.
-_on_every_device = jax.make_user_context(False)
-_exploring = jax.make_user_context(False)
+Arguments = ParamSpec("Arguments")
 
 
 @contextlib.contextmanager
@@ -39,30 +41,83 @@ def checks_on_every_device() -> Iterator[None]:
         >>> with jg.checks_on_every_device():
         ...     density = jax.jit(jg.Gamma(2.0).pdf)(1.0)
     """
-    with _on_every_device(True):
+    with reporting(Reporting.ON_EVERY_DEVICE):
         yield
+
+
+def with_doubt(function: Callable[Arguments, Result]) -> Callable[Arguments, tuple[Result, Flags]]:
+    """Turn the `AccuracyWarning`s of a function into a flag, which needs no callback on any device.
+
+    The function is traced, as by `jit`. A bad value in it gives NaN, on a CPU too.
+
+    Args:
+        function: Any JAX function that calls jaxgate.
+
+    Returns:
+        A function of the same arguments. It gives the result, and whether that would have come with a
+        warning. It works under `jit` and `vmap`, and under `grad` with `has_aux=True`.
+
+    Example:
+        >>> def mean(key):
+        ...     return jg.simulate(jg.Walk(jg.ring(8), 4, 0), None, 100, key, max_time=5.0).mean()
+        >>> value, is_doubtful = jax.jit(jg.with_doubt(mean))(jax.random.key(0))
+        >>> bool(is_doubtful)
+        True
+    """
+
+    @functools.wraps(function)
+    def flagged(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> tuple[Result, Flags]:
+        certain: list[str] = []
+
+        def receive(message: str) -> None:
+            certain.append(message)
+            # An inner `jit` is traced only once, so its program must hold the doubt too.
+            _note_doubt(jnp.array(True))
+
+        def traced() -> Result:
+            with reporting(Reporting.AS_DATA), warnings_sent_to(receive):
+                return function(*arguments, **keywords)
+
+        failures, result = checkify.checkify(traced)()
+        flags = [leaf for leaf in jax.tree.leaves(failures) if leaf.dtype == bool]
+        return result, jnp.any(jnp.array([bool(certain), *map(jnp.any, flags)]))
+
+    return flagged
+
+
+def _note_doubt(is_doubtful: Flags) -> None:
+    """`checkify` carries the flag out of any loop, branch or inner `jit`."""
+    checkify.debug_check(~is_doubtful, "A result is in doubt.")
 
 
 @contextlib.contextmanager
 def exploring() -> Iterator[None]:
     """In code that is traced here, a bad value becomes NaN, from which an optimiser can step back."""
-    with _exploring(True), already_validated(False):
+    with reporting(Reporting.NEVER), already_validated(False):
         yield
 
 
-def _where_allowed(with_callback: Callable[[], Array], without: Callable[[], Array]) -> Array:
-    if _exploring.value:
-        return without()
-    if _on_every_device.value:
-        return with_callback()
-    return cast(Array, jax.lax.platform_dependent(cpu=with_callback, default=without))
+def _reported(report: Callable[[], Array]) -> Array:
+    """The number 1, from `report` where a callback is allowed.
+
+    As a factor it is needed by the gradient too, so `jit` cannot drop the callback.
+    """
+    how = current_reporting()
+    if how is Reporting.ON_A_CPU:
+        return cast(Array, jax.lax.platform_dependent(cpu=report, default=_one))
+    return report() if how is Reporting.ON_EVERY_DEVICE else _one()
+
+
+def _one() -> Array:
+    return jnp.ones((), jnp.float32)
 
 
 def guarded(x: Stored, holds: Flags, message: str) -> Array:
-    """`x`, or an error unless all of `holds` is true. Where there is no callback, it is NaN."""
+    """`x`, or an error unless all of `holds` is true. With no callback, it and its slope are NaN."""
     x = jnp.asarray(x)
     is_good = jnp.all(holds)
-    return _where_allowed(lambda: eqx.error_if(x, ~is_good, message), lambda: jnp.where(is_good, x, jnp.nan))
+    one = _reported(lambda: eqx.error_if(_one(), ~is_good, message))
+    return x * jnp.where(is_good, one, jnp.nan).astype(x.dtype)
 
 
 def cautioned(result: Result, doubtful: Flags | np.ndarray | bool, message: str) -> Result:
@@ -78,14 +133,16 @@ def cautioned(result: Result, doubtful: Flags | np.ndarray | bool, message: str)
         report(known)
         return result
     is_doubtful = jnp.any(doubtful)
+    if current_reporting() is Reporting.AS_DATA:
+        _note_doubt(is_doubtful)
+        return result
 
-    def on_host() -> Array:
-        shape = jax.ShapeDtypeStruct((), np.float32)
-        return cast(Array, jax.pure_callback(report, shape, is_doubtful, vmap_method="expand_dims"))
+    def one_after_warning(is_doubtful: Flags) -> Array:
+        def on_host() -> Array:
+            shape = jax.ShapeDtypeStruct((), np.float32)
+            return cast(Array, jax.pure_callback(report, shape, is_doubtful, vmap_method="expand_dims"))
 
-    def silent() -> Array:
-        return jnp.ones((), jnp.float32)
+        return _reported(lambda: jax.lax.cond(is_doubtful, on_host, _one))
 
-    one = _where_allowed(lambda: jax.lax.cond(is_doubtful, on_host, silent), silent)
-    # As a factor it is needed by the gradient too, so `jit` cannot drop the callback.
-    return cast(Result, jax.tree.map(lambda x: one * x, result))
+    one = on_any_mesh(one_after_warning, is_doubtful)
+    return cast(Result, jax.tree.map(lambda x: one.astype(jnp.result_type(x)) * x, result))

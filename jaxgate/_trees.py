@@ -14,7 +14,6 @@ from typing import Generic, TypeVar, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ._types import Stored, Tree
@@ -23,14 +22,18 @@ Result = TypeVar("Result")
 _is_checked = contextvars.ContextVar("the leaves are checked", default=False)
 
 
+def is_tracer(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and _is_tracer_type(type(leaf))
+
+
+@functools.cache
+def _is_tracer_type(kind: type) -> bool:
+    """JAX keeps moving that class. To try a conversion to NumPy instead would copy from the device."""
+    return any(base.__name__ == "Tracer" for base in kind.__mro__)
+
+
 def is_traced(tree: Tree) -> bool:
-    for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, jax.Array) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            try:
-                np.asarray(leaf)
-            except jax.errors.TracerArrayConversionError:
-                return True
-    return False
+    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
 class Constrained(eqx.Module):

@@ -15,8 +15,10 @@ from jaxgate.engine import pool
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
 os.environ["MPLBACKEND"] = "agg"
-os.environ["JAX_PLATFORMS"] = "cpu"
-jax.config.update("jax_platforms", "cpu")
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
+jax.config.update("jax_platforms", os.environ["JAX_PLATFORMS"])
+# The workers, and the commands that they launch, share one accelerator.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes millions of objects that live on, and the collector would look at them again and again.
@@ -63,9 +65,9 @@ def _compilation(request, monkeypatch):
     jax.config.update("jax_disable_most_optimizations", False)
     monkeypatch.setitem(_compiler._ENGINE, "xla_cpu_use_fusion_emitters", True)  # noqa: SLF001
     monkeypatch.setitem(_compiler._ENGINE, "xla_cpu_opt_preset", "CPU_OPT_PRESET_DEFAULT")  # noqa: SLF001
-    pool.compiled_work.cache_clear()
+    pool.programs.clear()
     yield
-    pool.compiled_work.cache_clear()
+    pool.programs.clear()
     jax.config.update("jax_disable_most_optimizations", True)
 
 

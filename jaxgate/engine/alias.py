@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int32, Integer
 
+from .._meshes import while_loop
 from .._types import Flags, Nodes, Reals, Stored, Vector, Words
 from ..laws.variates import uniform
 from .bits import RoundBits
@@ -122,7 +123,7 @@ def swept_on_device(mass: Reals, first: Counts, last: Counts) -> tuple[Reals, Co
             is_past = ends[middle] > level
             return jnp.where(is_past, low, jnp.minimum(middle + 1, high)), jnp.where(is_past, middle, high)
 
-        return jax.lax.while_loop(lambda bounds: jnp.any(bounds[0] < bounds[1]), halve, (first, last))[0]
+        return while_loop(lambda bounds: jnp.any(bounds[0] < bounds[1]), halve, (first, last))[0]
 
     light_begin, light_end = laid_out(jnp.maximum(1 - mass, 0))
     heavy_begin, heavy_end = laid_out(jnp.maximum(mass - 1, 0))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int32
 
+from .._arrays import jitted
 from .._errors import InputError
 from .._types import Flags, Nodes, Reals, Stored
 from ..model.moves import Moves
@@ -107,7 +108,7 @@ def _ranks(sizes: Nodes) -> Nodes:
     return np.asarray(np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes))
 
 
-@jax.jit
+@jitted
 def _records(probabilities: Reals, slots: _Slots) -> Int32[Array, "slots 5"]:
     # XLA would otherwise work out constant tables as it compiles, and slowly.
     probabilities, (move, destination, _, first, last) = computed_once(

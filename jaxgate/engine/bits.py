@@ -4,6 +4,7 @@ JAX's own has 20 rounds, is a rolled loop on a CPU, and discards half its output
 """
 
 import contextlib
+import contextvars
 from collections.abc import Iterator
 from typing import NamedTuple, TypeVar, cast
 
@@ -20,12 +21,12 @@ Word = TypeVar("Word", bound=Stored)
 RawKey = UInt32[Stored, " 2"]
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _MOST_FUSED_ROWS = 8  # XLA fuses no concatenation of more.
-_lacks_barriers = jax.make_user_context(False)
+_lacks_barriers = contextvars.ContextVar("the compiler drops barriers", default=False)
 
 
 def computed_once(values: Result) -> Result:
     """XLA would copy the whole computation of these into each loop that reads them."""
-    if not _lacks_barriers.value:
+    if not _lacks_barriers.get():
         return cast(Result, jax.lax.optimization_barrier(values))
 
     def changed(carry: tuple[Array, Result]) -> tuple[Array, Result]:
@@ -36,9 +37,14 @@ def computed_once(values: Result) -> Result:
     return jax.lax.while_loop(lambda carry: carry[0], changed, (never, values))[1]
 
 
-def without_compiler_options(is_cpu: bool) -> contextlib.AbstractContextManager[object]:
+@contextlib.contextmanager
+def without_compiler_options(is_cpu: bool) -> Iterator[None]:
     """For code in a user's `jit`. A CPU then drops barriers before it fuses, which costs a factor of 8."""
-    return cast(contextlib.AbstractContextManager[object], _lacks_barriers(is_cpu))
+    token = _lacks_barriers.set(is_cpu)
+    try:
+        yield
+    finally:
+        _lacks_barriers.reset(token)
 
 
 @contextlib.contextmanager

@@ -46,7 +46,9 @@ class Stepped(NamedTuple):
         row, state = np.divmod(transitions.places, states)
         by_state = np.append(layout.nodes[row] * states + state, -1)
         places = by_state[np.minimum(own.places // own.shape[2], transitions.size)]
-        return Projection(edges, places, (layout.network.weights.size, layout.network.nodes, states))
+        return Projection(
+            edges, own.waits_on, places, (layout.network.weights.size, layout.network.nodes, states)
+        )
 
 
 def stepped(layout: Layout, gate: Kinetics) -> Stepped:

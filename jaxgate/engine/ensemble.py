@@ -145,8 +145,9 @@ class Ensemble:
         )
         hops, visits, time = totals
         load = Workload(max(hops, 1.0), max(visits, 1.0), min(time, 1e37))
-        price = cheapest(model, load, self._walkers, max_hops, plain)
-        self.cost = price.sampling / self._walkers
+        walkers = self.options.plan.paying_for(self._walkers)
+        price = cheapest(model, load, walkers, max_hops, plain)
+        self.cost = price.sampling / walkers
         method = price.method
         if max_hops < np.inf:
             return Choice(method, 0, False)

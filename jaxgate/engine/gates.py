@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int32
 
+from .._meshes import fori_loop
 from .._types import Flags, Matrix, Parameter, Reals, Stored
 from ..laws.variates import bernoulli, exp, fine_exponential
 from ..model.gate import Kinetics
@@ -132,7 +133,7 @@ class ManyStateGate(eqx.Module):
     def visit(self, gate: Counts, elapsed: Reals, dwell: Reals, bits: RoundBits, first: int) -> Visit:
         def repeated(count: int | Array, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
             return (
-                cast(Carry, jax.lax.fori_loop(np.int32(0), jnp.int32(count), step, carry))
+                cast(Carry, fori_loop(np.int32(0), jnp.int32(count), step, carry))
                 if bits.stored
                 else _unrolled(count, step, carry)
             )

@@ -114,8 +114,11 @@ def _log_widths(steps: Steps) -> Integer[np.ndarray, " rows"]:
     return np.asarray(np.clip(np.frexp(wanted - 1)[1], narrowest, _WIDEST), np.int8)
 
 
-def hop_table(steps: Steps, levels: int) -> tuple[HopTable, Nodes]:
-    """With it comes the cell of each node."""
+def hop_table(steps: Steps, levels: int, less_room: int = 1) -> tuple[HopTable, Nodes]:
+    """Build the hop table. Returns it, and the cell of each node.
+
+    Its arrays have room to spare, so that many models share compiled code. `less_room` divides that room.
+    """
     probabilities = steps.probabilities
     nodes = steps.nodes
     codes = _log_widths(steps)
@@ -136,8 +139,8 @@ def hop_table(steps: Steps, levels: int) -> tuple[HopTable, Nodes]:
     places = np.append(rows[:nodes], stop_place(stop, steps.stride - 1 - move)).astype(np.int32)
     places[:nodes] += 0 if steps.tags is None else steps.tags
     bounds = np.append(0, np.cumsum(np.diff(probabilities.indptr)[order] + 1))
-    room = max(_FEWEST_OUTCOMES, 1 << int(bounds[-1]).bit_length())
-    slots = blank(max(_SMALLEST_TABLE, 1 << (top + span - 1).bit_length()), np.int32)
+    room = max(_FEWEST_OUTCOMES // less_room, 1 << int(bounds[-1]).bit_length())
+    slots = blank(max(_SMALLEST_TABLE // less_room, 1 << (top + span - 1).bit_length()), np.int32)
     slots[:2] = IDLE
     outcomes = blank(room, np.int32)
     remainders = blank(room, np.float32)
@@ -180,7 +183,7 @@ def hop_table(steps: Steps, levels: int) -> tuple[HopTable, Nodes]:
     table = HopTable(
         roomy(rows[nodes:], 16),
         slots,
-        roomy(bounds.astype(np.int32), _FEWEST_ROWS),
+        roomy(bounds.astype(np.int32), _FEWEST_ROWS // less_room),
         outcomes,
         remainders,
         *numbers,

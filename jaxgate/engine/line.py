@@ -8,6 +8,7 @@ from jaxtyping import Int32
 from scipy import special
 
 from .._arrays import float64
+from .._meshes import scan
 from .._types import Flags, Stored, Words
 from ..model.line import Line, return_probability
 from ..model.walk import Layout
@@ -38,7 +39,7 @@ class LineHopping(Hopping):
             return arrived, (here, jnp.where(on_line, 1 << level, 0))
 
         taken: tuple[Array, Array]
-        end, taken = jax.lax.scan(step, place, bits.pairs(first, GROUP), unroll=not bits.stored)
+        end, taken = scan(step, place, bits.pairs(first, GROUP), unroll=not bits.stored)
         return Path(list(taken[0]), list(taken[1]), end)
 
     def is_resting(self, place: Places) -> Flags:

@@ -240,7 +240,7 @@ class Price(NamedTuple):
 
 
 def cheapest(
-    model: EngineModel, load: Workload, walkers: int, max_hops: float, built: Method | None
+    model: EngineModel, load: Workload, walkers: float, max_hops: float, built: Method | None
 ) -> Price:
     """Without trial walkers only single hops are considered. `built` is a method whose table exists."""
     if model.projection is not None:
@@ -265,7 +265,7 @@ def cheapest(
 
 
 def _prices(
-    model: EngineModel, scheme: str, load: Workload, walkers: int, max_hops: float, built: Method | None
+    model: EngineModel, scheme: str, load: Workload, walkers: float, max_hops: float, built: Method | None
 ) -> Iterator[Price]:
     steps, summed, clocks = model.rewritten(scheme)
     moves = load.hops

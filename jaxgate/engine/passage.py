@@ -12,6 +12,7 @@ from .._arrays import replaced
 from .._checks import of_type, switch, whole_number
 from .._devices import within_memory
 from .._errors import InputError
+from .._meshes import off_the_mesh
 from .._types import Devices, Key, Progress
 from ..laws.compression import BATCHES
 from ..laws.sample import FEW_EVENTS, Sample, measured_stages
@@ -125,6 +126,7 @@ def sample_passage(
 
 
 @within_memory(MEMORY_ADVICE)
+@off_the_mesh()
 def _sampled(
     layout: Layout, walkers: int, options: RunOptions, progress: Progress | None, job: Job | None
 ) -> Passage:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from jax import Device
 
 from .._checks import whole_number
+from .._devices import is_accelerator
 from ..results.tally import MOST_WALKERS
 
 FEW_WALKERS = 2048
@@ -20,6 +21,9 @@ _MOST_FURTHER_BYTES = 2**28
 # In nanoseconds. The last walkers of a pool take as long as several fillings of it.
 LONG_RUN = 1e8
 _SLOW_WALKER = 300.0
+# A full accelerator is as fast as so many cores, and a step of one lane alone takes it as long as so many do.
+_CORES_AN_ACCELERATOR = 100
+_LONE_STEP = 500
 _FILLINGS = 2  # With fewer, a wide pool is half empty for most of its life.
 
 
@@ -33,6 +37,20 @@ class DevicePlan(NamedTuple):
     wide: int = 0  # The lanes of a larger pool, for a run that repays its compilation.
     # Calls that a pool spends on its last few walkers before a smaller one is worth compiling.
     patience: int = 24
+
+    @property
+    def less_room(self) -> int:
+        """The divisor of the tables' spare room, which is free on a CPU but is sent to an accelerator."""
+        return 512 if self.is_accelerator else 1
+
+    def paying_for(self, walkers: int) -> float:
+        """How many walkers one core would step in the time that this device takes for these.
+
+        An accelerator steps many at once, but the slowest walker takes it as long as it takes alone.
+        """
+        if not self.is_accelerator:
+            return walkers
+        return walkers / _CORES_AN_ACCELERATOR + _LONE_STEP * math.log(1 + walkers)
 
     def for_work(self, walkers: int, cost: float) -> "DevicePlan":
         """For walkers that each `cost` so many nanoseconds on one core.
@@ -106,7 +124,7 @@ def accelerator_plan(memory: int = 8 * 2**30) -> DevicePlan:
 
 
 def plan_for(devices: list[Device], lanes: int | None, threads: int | None) -> DevicePlan:
-    if devices[0].platform == "cpu":
+    if not is_accelerator(devices[0].platform):
         plan = cpu_plan(len(devices))
     else:
         plan = accelerator_plan((devices[0].memory_stats() or {}).get("bytes_limit", 8 * 2**30))

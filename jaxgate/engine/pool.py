@@ -1,8 +1,6 @@
 """A pool of lanes works through a chunk of walkers. Finished lanes are refilled, so slow walkers hold up
 no one, and the pool shrinks if the last few take long."""
 
-import functools
-import threading
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
@@ -16,6 +14,8 @@ from jaxtyping import Int32, UInt32
 from .._arrays import in_any_batch
 from .._compiler import compiler_options
 from .._devices import within_memory
+from .._kept import Kept
+from .._meshes import while_loop
 from .._trees import already_validated
 from .._types import Flags, Stored, Tree, Words
 from .bits import (
@@ -31,10 +31,11 @@ from .bits import (
 from .clock import Clock
 from .hopping import IDLE, blank, int32
 from .plan import DevicePlan
-from .recorder import STEPS_A_SUM, Counted
+from .recorder import Counted
 from .recording import with_round
 from .rounds import LaneState, Round, newborn, play, where
 from .sightings import FIELDS, Memory
+from .sums import warn_of_slow_scatter
 from .tables import Budget, WalkTables
 
 Count = UInt32[Stored, ""]
@@ -47,7 +48,7 @@ class Pool(NamedTuple):
     started: Count
     busy: Count
     memory: Memory | None = None
-    counted: Counted | None = None  # Since the host last took them.
+    counted: Counted | None = None
 
 
 class Chunk(NamedTuple):
@@ -72,7 +73,8 @@ def work(is_accelerator: bool, tables: WalkTables, chunk: Chunk, pool: Pool) -> 
         pool, rounds = carry
         return next_round(is_accelerator, tables, chunk, pool)[0], rounds + 1
 
-    return jax.lax.while_loop(unfinished, one_round, (pool, jnp.uint32(0)))[0]
+    pool = while_loop(unfinished, one_round, (pool, jnp.uint32(0)))[0]
+    return pool if pool.counted is None else pool._replace(counted=pool.counted.carried())
 
 
 def has_work(chunk: Chunk, pool: Pool) -> Flags:
@@ -144,11 +146,19 @@ def traced_pool(lanes: int, capacity: int, remembered: int) -> Pool:
     return Pool(rows, jnp.zeros((capacity, 3), jnp.int32), jnp.uint32(0), jnp.uint32(0), memory)
 
 
-def _equipped(pool: Pool, tables: WalkTables) -> Pool:
-    """With what these tables need, and no counts."""
+def _equipped(pool: Pool, tables: WalkTables, accelerator: Device | None) -> Pool:
+    """With the memory and the counts that these tables need."""
+
+    def zeros(shape: tuple[int, ...], dtype: type) -> Stored:
+        if accelerator is None:
+            return blank(shape[0], dtype, shape[1:])
+        return jnp.zeros(shape, dtype, device=accelerator)
+
     if tables.remembered and pool.memory is None:
-        pool = pool._replace(memory=blank(pool.lanes.shape[1], np.int32, (tables.remembered, FIELDS)))
-    return pool._replace(counted=None if tables.recorder is None else tables.recorder.nothing())
+        pool = pool._replace(memory=zeros((pool.lanes.shape[1], tables.remembered, FIELDS), np.int32))
+    if tables.recorder is not None and pool.counted is None:
+        pool = pool._replace(counted=tables.recorder.nothing(zeros))
+    return pool
 
 
 def _busiest(rows: Int32[Stored, "fields lanes"], memory: Memory | None, lanes: int) -> Tree:
@@ -170,6 +180,8 @@ def _shrunk(pool: Pool, lanes: int, is_accelerator: bool) -> Pool:
 
 def finished_prefix(pool: Pool) -> int:
     """How many of its first walkers have all finished."""
+    if not int(pool.busy):
+        return int(pool.started)
     return min(int(pool.started), int(np.asarray(pool.lanes)[0].min()))
 
 
@@ -208,15 +220,16 @@ def abstract_call(tables: WalkTables, plan: DevicePlan) -> tuple[Callable[..., P
     chunk = Chunk(
         np.zeros(2, np.uint32), int32(IDLE), Budget(*np.zeros(3, np.float32)), *np.zeros(5, np.uint32)
     )
-    shapes = jax.eval_shape(lambda: (arrays, chunk, _equipped(empty_pool(plan.pools[0], plan.chunk), tables)))
+    shapes = jax.eval_shape(
+        lambda: (arrays, chunk, _equipped(empty_pool(plan.pools[0], plan.chunk), tables, None))
+    )
     return lambda arrays, *rest: work(plan.is_accelerator, eqx.combine(arrays, static), *rest), shapes
 
 
-_compiling = threading.Lock()
-_compiled_pools = set[tuple[WalkTables, int]]()
+# Keys begin with the static part of the tables and the number of lanes.
+programs = Kept[Callable[..., Pool]]()
 
 
-@functools.lru_cache(256)
 def compiled_work(
     device: Device, is_accelerator: bool, static: WalkTables, shapes: Tree
 ) -> Callable[..., Pool]:
@@ -247,7 +260,10 @@ class Worker:
             self._arrays = arrays if device.platform == "cpu" else jax.device_put(arrays, device)
         self._launches = np.asarray(tables.hopping.launches)
         self.recorder = self._static.recorder
+        if self.recorder is not None:
+            warn_of_slow_scatter(device.platform)
         self._waited = 0
+        self._block = block
         self._round_steps = block + 24  # Its bookkeeping is worth so many.
 
     def run(
@@ -261,33 +277,28 @@ class Worker:
         *,
         spare: int = 0,
         pool: Pool | None = None,
-        totals: np.ndarray | None = None,
     ) -> Pool:
         """The `walkers` of these numbers, but for the `spare` slowest.
 
-        `goes_on` is told now and then how many have finished. `pool` is one that it stopped earlier. What
-        is recorded is added to `totals`.
+        `goes_on` is told now and then how many have finished. `pool` is one that it stopped earlier.
         """
+        accelerator = self._device if plan.is_accelerator else None
         if pool is None:
-            pool = empty_pool(plan.pools[0], plan.chunk, self._device if plan.is_accelerator else None)
+            pool = empty_pool(plan.pools[0], plan.chunk, accelerator)
+        pool = _equipped(pool, self._static, accelerator)
         key = folded(key, walkers.start >> 32)
         while True:
             lanes = pool.lanes.shape[1]
             rounds = max(1, plan.steps_a_call // self._round_steps) * min(8, max(1, plan.pools[0] // lanes))
             if self.recorder is not None:
-                rounds = min(rounds, max(1, STEPS_A_SUM // (lanes * self._round_steps)))
+                rounds = min(rounds, max(1, self.recorder.steps_a_call() // (lanes * self._block)))
             smaller = [size for size in plan.pools if size < lanes and self._is_worth_it(size, plan)]
             fewest = max([spare, *smaller])
             numbers = np.array(
                 [walkers.start & 0xFFFFFFFF, walkers.step, len(walkers), rounds, fewest], np.uint32
             )
-            pool = self._call(
-                Chunk(key, self._launches[leg], budget, *numbers), _equipped(pool, self._static)
-            )
-            if totals is not None:
-                totals += np.asarray(pool.counted)
-            started = int(pool.started)
-            busy = int(pool.busy)
+            pool = self._call(Chunk(key, self._launches[leg], budget, *numbers), pool)
+            started, busy = map(int, jax.device_get((pool.started, pool.busy)))
             if not goes_on(started - busy) or (started == len(walkers) and busy <= spare):
                 return pool
             if started == len(walkers) and busy <= max(plan.pools[1:], default=0):
@@ -298,13 +309,12 @@ class Worker:
 
     def _is_worth_it(self, lanes: int, plan: DevicePlan) -> bool:
         """Whether to go on in a pool of this size, once it holds the walkers that are left."""
-        is_compiled = (self._static, lanes) in _compiled_pools
+        is_compiled = any(key[:2] == (self._static, lanes) for key in programs.keys())  # noqa: SIM118
         return self._waited >= plan.patience or (is_compiled and self._waited > 0)
 
     def _call(self, chunk: Chunk, pool: Pool) -> Pool:
         leaves, structure = jax.tree.flatten((self._arrays, chunk, pool))
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves), structure
-        with _compiling:
-            call = compiled_work(self._device, self._plan.is_accelerator, self._static, shapes)
-            _compiled_pools.add((self._static, pool.lanes.shape[1]))
+        recipe = self._device, self._plan.is_accelerator, self._static, shapes
+        call = programs.get((self._static, pool.lanes.shape[1], recipe), lambda: compiled_work(*recipe))
         return call(self._arrays, chunk, pool)

@@ -19,6 +19,7 @@ from .pool import Results
 from .rounds import CENSORED, LOST
 
 _BAD_TIME = "A waiting law gave a negative or NaN time. Check its sample method."
+_FEW_TARGETS = 16
 _FRACTION = 29  # The bits that a float64 has beyond a float32.
 # Walkers that are tallied at once, by whether the device is an accelerator.
 _SLICE = {False: 2**10, True: 2**19}
@@ -54,7 +55,7 @@ def tallied(
     """On the device. It has one size for any number of walkers."""
     add_up = _compiled_sums(next(iter(cast(Array, results).devices())).platform)
     with engine_settings():
-        room = max(16, 1 << targets.bit_length())
+        room = max(_FEW_TARGETS, 1 << targets.bit_length())
         return tuple(add_up(results, np.int32(size), _limit_words(max_time), room, _SLICE[is_accelerator]))
 
 
@@ -107,6 +108,13 @@ def _columns(coarse: Words, fine: Words) -> Words:
     return jnp.stack(columns, axis=1)
 
 
+def _with_counts(counts: Array, places: Array) -> Array:
+    """Add 1 at each place. With few places a GPU's threads would all queue for the same count."""
+    if counts.size > _FEW_TARGETS:
+        return counts.at[places].add(1, mode="drop")
+    return counts + jnp.sum(places[None] == jnp.arange(counts.size)[:, None], axis=1, dtype=jnp.int32)
+
+
 def device_sums(results: Results, size: Array, limit: Words, room: int, width: int) -> tuple[Array, ...]:
     """The sums by bin, their counts, the counts by target, those over budget, and those with a bad time."""
     width = min(width, len(results))
@@ -129,7 +137,7 @@ def device_sums(results: Results, size: Array, limit: Words, room: int, width: i
         bins = jnp.where(real & (late | (how != LOST)), bins, 2 * BINS)
         return (
             sums.at[bins].add(_columns(coarse, fine), mode="drop"),
-            by_target.at[jnp.where(real & ~late & (how >= 0), how, room)].add(1, mode="drop"),
+            _with_counts(by_target, jnp.where(real & ~late & (how >= 0), how, room)),
             over_budget + jnp.sum(real & early & (how == CENSORED)),
             bad + jnp.sum(real & ~(high + low >= 0)),
         )

@@ -1,11 +1,13 @@
 """The shape of what a run records, and how the host turns the device's counts into `Traffic`."""
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float, Integer
+from jaxtyping import Float, Float32, Integer, UInt16, UInt32
 
 from .._types import Nodes, Stored
 from ..model.gate import Kinetics, TargetGates
@@ -13,36 +15,76 @@ from ..model.moves import edges_in_use, moves_of
 from ..model.network import Network
 from ..model.walk import Layout
 from ..results.traffic import Traffic
-from .hopping import blank
+from .sums import Total, terms_a_carry
 from .traced_gates import GateModel
 
 # Batches are as many as keep the counts in the cache, within these bounds.
 _CACHED = 2**16
 _BATCHES = 16, 128
-# The host takes the sums after so many steps, before float32 would swallow what is added to them.
-STEPS_A_SUM = 2**25
+_LOW_BITS = 31  # Of a count of hops. One call of the engine makes fewer hops than fill them.
 
-# A row for each batch and then each move, or target. It has the hops, and then the time before them in each
-# state of the gate. One record is quicker to add to than two. The device has 32 bits, and the host 64.
-Counted = Float[Stored, "rows columns"]
+Zeros = Callable[[tuple[int, ...], type], Stored]
+# As a saved run holds the counts of an unfinished pool: a row for each batch and then each move or target,
+# with its hops, and the time before them in each state of the gate.
+SavedCounts = Float[np.ndarray, "rows columns"]
+
+
+class Counted(NamedTuple):
+    """What a pool has recorded. It stays on the device until the pool is done."""
+
+    hops: UInt32[Stored, " batches*moves"]
+    overflows: UInt16[Stored, " batches*moves"]  # In units of 2^31 hops.
+    recent_time: Float32[Stored, "copies*batches*nodes states"]
+    time: Total  # By batch and node, and by state.
+
+    def carried(self) -> "Counted":
+        """With room for the steps of another call."""
+        recent = jnp.reshape(self.recent_time, (-1, *self.time.high.shape)).sum(axis=0)
+        return Counted(
+            self.hops % np.uint32(2**_LOW_BITS),
+            self.overflows + (self.hops >> _LOW_BITS).astype(np.uint16),
+            jnp.zeros_like(self.recent_time),
+            self.time.plus(recent),
+        )
 
 
 class Recorder(eqx.Module):
     gate: GateModel | None  # None if its states are not told apart.
     batches: int = eqx.field(static=True)
+    copies: int = eqx.field(static=True)  # Of the recent time. See `sums.py`.
     moves: int = eqx.field(static=True)
-    rows: int = eqx.field(static=True)  # Of one batch.
+    nodes: int = eqx.field(static=True)  # The transit nodes, and then the targets.
     states: int = eqx.field(static=True)
 
-    def nothing(self, dtype: type = np.float32) -> np.ndarray:
-        return blank(self.batches * self.rows, dtype, (1 + self.states,))
+    def nothing(self, zeros: Zeros) -> Counted:
+        by_move = (self.batches * self.moves,)
+        rows = self.batches * self.nodes
+        total = Total(zeros((rows, self.states), np.float32), zeros((rows, self.states), np.float32))
+        recent = zeros((self.copies * rows, self.states), np.float32)
+        return Counted(zeros(by_move, np.uint32), zeros(by_move, np.uint16), recent, total)
+
+    def steps_a_call(self) -> int:
+        return min(2**_LOW_BITS, terms_a_carry(self.copies * self.batches, self.nodes * self.states))
+
+    def resumed(self, saved: SavedCounts, waits_on: Nodes) -> Counted:
+        """Undo `Projection.saved`."""
+        counted = self.nothing(np.zeros)
+        overflows, hops = np.divmod(saved[:, 0], 2**_LOW_BITS)
+        time = np.zeros((self.batches, self.nodes, self.states))
+        np.add.at(time, (slice(None), waits_on), saved[:, 1:].reshape(self.batches, self.moves, self.states))
+        high = time.reshape(-1, self.states).astype(np.float32)
+        low = (time.reshape(-1, self.states) - high).astype(np.float32)
+        return Counted(
+            hops.astype(np.uint32), overflows.astype(np.uint16), counted.recent_time, Total(high, low)
+        )
 
 
 class Projection(NamedTuple):
     """What the engine's moves and states are to the user. -1 stands for nothing."""
 
-    edges: Nodes  # By row of `Counted`.
-    places: Integer[np.ndarray, "rows states"]  # A node times the number of columns, plus a column.
+    edges: Nodes  # By move. The stay on each target counts as one more move.
+    waits_on: Nodes  # By move, the engine's node on which the walker waits before it.
+    places: Integer[np.ndarray, "nodes states"]  # A node times the number of columns, plus a column.
     shape: tuple[int, int, int]  # The numbers of edges, nodes and columns.
 
     @property
@@ -53,21 +95,42 @@ class Projection(NamedTuple):
         """Of these consecutive `walkers`, or of none."""
         batches = self.batches
         edges, nodes, columns = self.shape
+        traffic = Traffic(
+            np.array(
+                [len(walkers[(batch - walkers.start) % batches :: batches]) for batch in range(batches)]
+            ),
+            np.zeros((batches, edges), int),
+            np.zeros((batches, nodes, columns)),
+        )
         if counted is None:
-            return Traffic(
-                np.zeros(batches, int), np.zeros((batches, edges), int), np.zeros((batches, nodes, columns))
-            )
-        sizes = [len(walkers[(batch - walkers.start) % batches :: batches]) for batch in range(batches)]
-        sums = np.reshape(counted, (batches, self.edges.size, -1))
-        hops = _summed(sums[:, :, 0], self.edges, edges).astype(int)
-        time = _summed(sums[:, :, 1:].reshape(batches, -1), self.places.ravel(), nodes * columns)
-        return Traffic(np.array(sizes), hops, time.reshape(batches, nodes, columns))
+            return traffic
+        onto_edges = _adding(self.edges, edges)
+        onto_places = _adding(self.places.ravel(), nodes * columns)
+        for batch, (hops, time) in enumerate(self._by_batch(counted)):
+            traffic.hops[batch] = onto_edges @ hops
+            traffic.time[batch] = (onto_places @ time.ravel()).reshape(nodes, columns)
+        return traffic
+
+    def saved(self, counted: Counted) -> SavedCounts:
+        """The time on a node goes to the first move from it."""
+        nodes, first_moves = np.unique(self.waits_on, return_index=True)
+        saved = np.zeros((self.batches, self.edges.size, 1 + self.places.shape[1]))
+        for rows, (hops, time) in zip(saved, self._by_batch(counted)):
+            rows[:, 0] = hops
+            rows[first_moves, 1:] = time[nodes]
+        return saved.reshape(-1, saved.shape[2])
+
+    def _by_batch(self, counted: Counted) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The hops and the time in 64 bits, one batch at a time to spare memory."""
+        parts = counted.hops, counted.overflows, *counted.time
+        for hops, overflows, high, low in zip(*(np.split(np.asarray(part), self.batches) for part in parts)):
+            yield hops + (overflows.astype(np.int64) << _LOW_BITS), high.astype(float) + low
 
 
-def _summed(values: np.ndarray, places: Nodes, size: int) -> np.ndarray:
+def _adding(places: Nodes, size: int) -> sp.csr_array:
+    """The matrix that adds up values by their `places`."""
     used = np.flatnonzero(places >= 0)
-    adding = sp.csr_array((np.ones(used.size, values.dtype), (places[used], used)), shape=(size, places.size))
-    return np.array([adding @ row for row in values])
+    return sp.csr_array((np.ones(used.size, int), (places[used], used)), shape=(size, places.size))
 
 
 def projection_of(layout: Layout, gate: Kinetics) -> Projection:
@@ -85,4 +148,4 @@ def projection_of(layout: Layout, gate: Kinetics) -> Projection:
     elif gate.entered().size == 1:
         states = gate.entered()
     shape = layout.network.weights.size, layout.network.nodes, columns
-    return Projection(edges, layout.nodes[waits_on, None] * columns + states[None], shape)
+    return Projection(edges, waits_on, layout.nodes[:, None] * columns + states[None], shape)

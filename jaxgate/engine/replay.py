@@ -5,6 +5,8 @@ depend only on the key, the walker and its round. So the walkers are played agai
 cotangents to the moves, waits and visits that it makes. Nothing is stored for a hop.
 """
 
+import functools
+import operator
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -16,11 +18,12 @@ from jaxtyping import Float32, Int32
 
 from .._arrays import stop_gradient
 from .._checks import require
+from .._meshes import while_loop
 from .._trees import already_validated
-from .._types import Flags, Reals, Stored, Tree
+from .._types import Flags, Reals, Stored, Tree, Words
 from ..laws.variates import uniform
 from .bits import RoundBits
-from .hopping import fetch
+from .hopping import GROUP, Counts, Places, fetch
 from .interruptions import Interruptions, TimedPath, is_interrupted
 from .pool import Chunk, Pool, has_work, next_round
 from .rounds import (
@@ -31,16 +34,16 @@ from .rounds import (
     hops_allowed,
     moves_made,
     next_interruption,
+    repeated,
     timed_steps,
     words_of_dwells,
     words_of_waits,
 )
+from .sums import Total, copies_for, terms_a_carry
 from .tables import NodeLaws, WalkTables
 from .traced_gates import GateModel, visit_probabilities
 from .wait_slopes import Parameters, Slopes
 
-# Sums are carried over after this many rounds, before float32 would swallow what is added to them.
-_ROUNDS_A_SUM = 256
 _JUMPS = (
     "This statistic jumps when a wait crosses a limit, so a simulation cannot differentiate it in a "
     "parameter that moves the waits themselves, such as a Deterministic time or the scale of a Pareto. That "
@@ -72,11 +75,18 @@ class Fates(NamedTuple):
 
 
 class _Cotangents(NamedTuple):
-    moves: Float32[Array, " moves"]  # The cotangents of the logarithms of their probabilities.
-    waits: Float32[Array, "cells columns"]
-    dwells: Float32[Array, "targets columns"]
+    """The tables have copies, among which the lanes are shared out. See `sums.py`."""
+
+    moves: Float32[Array, "copies moves"]  # The cotangents of the logarithms of their probabilities.
+    waits: Float32[Array, "copies cells columns"]
+    dwells: Float32[Array, "copies targets columns"]
     gate: Tree
     interruptions: Tree
+
+    def merged(self) -> "_Cotangents":
+        """With one copy."""
+        moves, waits, dwells = (table.sum(axis=0, keepdims=True) for table in self[:3])
+        return self._replace(moves=moves, waits=waits, dwells=dwells)
 
 
 class _Stretch(NamedTuple):
@@ -87,6 +97,15 @@ class _Stretch(NamedTuple):
 
     slope: Float32[Array, "lanes columns"]  # The sum of their sizes, with the sign of the one drawn.
     cell: Int32[Array, "lanes columns"]
+
+
+class _Replayed(NamedTuple):
+    """Part of a round's steps."""
+
+    place: Places
+    allowed: Counts | None  # The hops that are left of the budget.
+    stretch: _Stretch
+    sums: _Cotangents
 
 
 class Replay(eqx.Module):
@@ -115,10 +134,16 @@ class Replay(eqx.Module):
     def gradient(self, pool: Pool, has_jumps: bool) -> Inputs:
         """`has_jumps` says whether what is differentiated is discontinuous in the times."""
         scored = self._waits.scored(), self._dwells.scored()
+        lanes = pool.lanes.shape[1]
+        steps = lanes * GROUP * self._groups
+        moves = self.inputs.probabilities.size if self.perturbed.probabilities else 0
+        entries = moves + self._waits.cells * self._waits.count + self._dwells.cells * self._dwells.count
+        copies = copies_for(steps, entries)
+        rounds_a_carry = max(1, terms_a_carry(copies, entries) // steps)
         zeros = _Cotangents(
-            jnp.zeros_like(self.inputs.probabilities),
-            jnp.zeros((self._waits.cells, self._waits.count), jnp.float32),
-            jnp.zeros((self._dwells.cells, self._dwells.count), jnp.float32),
+            jnp.zeros((copies, moves), jnp.float32),
+            jnp.zeros((copies, self._waits.cells, self._waits.count), jnp.float32),
+            jnp.zeros((copies, self._dwells.cells, self._dwells.count), jnp.float32),
             jax.tree.map(jnp.zeros_like, eqx.filter(self.inputs.gate, self.perturbed.gate)),
             jax.tree.map(jnp.zeros_like, self._moving_rates),
         )
@@ -134,31 +159,36 @@ class Replay(eqx.Module):
             with already_validated():
                 return pool, *self._added(played, bits, scored, stretch, sums), rounds + 1
 
-        def add_up(state: tuple[Pool, _Stretch, _Cotangents]) -> tuple[Pool, _Stretch, _Cotangents]:
+        def add_up(state: tuple[Pool, _Stretch, list[Total]]) -> tuple[Pool, _Stretch, list[Total]]:
             pool, stretch, totals = state
-            pool, stretch, sums, _ = jax.lax.while_loop(
-                lambda now: has_work(self.chunk, now[0]) & (now[3] < _ROUNDS_A_SUM),
-                play_on,
-                (pool, stretch, zeros, jnp.int32(0)),
-            )
-            return pool, stretch, jax.tree.map(jnp.add, totals, sums)
+            played = pool, stretch, zeros, jnp.int32(0)
+            if rounds_a_carry == 1:
+                pool, stretch, sums, _ = play_on(played)
+            else:
+                pool, stretch, sums, _ = while_loop(
+                    lambda now: has_work(self.chunk, now[0]) & (now[3] < rounds_a_carry), play_on, played
+                )
+            return pool, stretch, list(map(Total.plus, totals, jax.tree.leaves(sums.merged())))
 
-        by_lane = pool.lanes.shape[1], self._waits.count
+        by_lane = lanes, self._waits.count
         stretch = _Stretch(jnp.zeros(by_lane, jnp.float32), jnp.zeros(by_lane, jnp.int32))
-        sums = jax.lax.while_loop(lambda now: has_work(self.chunk, now[0]), add_up, (pool, stretch, zeros))[2]
+        leaves, structure = jax.tree.flatten(zeros.merged())
+        totals = [Total(leaf, leaf) for leaf in leaves]
+        totals = while_loop(lambda now: has_work(self.chunk, now[0]), add_up, (pool, stretch, totals))[2]
+        sums = jax.tree.unflatten(structure, [total.high + total.low for total in totals])
         probabilities = self.inputs.probabilities
-        of_probabilities = (
-            sums.moves / jnp.where(probabilities > 0, probabilities, 1)
-            if self.perturbed.probabilities
-            else None
-        )
+        of_probabilities = sums.moves[0] / jnp.where(probabilities > 0, probabilities, 1) if moves else None
         return Inputs(
             cast(Array, of_probabilities),
-            self._waits.gradient(sums.waits),
-            self._dwells.gradient(sums.dwells),
+            self._waits.gradient(sums.waits[0]),
+            self._dwells.gradient(sums.dwells[0]),
             sums.gate,
             sums.interruptions,
         )
+
+    @property
+    def _groups(self) -> int:
+        return cast(int, self.tables.timed_groups)
 
     def _added(
         self,
@@ -178,35 +208,72 @@ class Replay(eqx.Module):
             sums, through_gate = self._with_visits(played, bits, scored[1], of_log_weight, of_time, sums)
             of_leg += through_gate
 
+        def with_group(group: Array, done: _Replayed) -> _Replayed:
+            return self._with_group(played, bits, scored[0], of_log_weight, group, done)
+
         allowed = hops_allowed(self.tables, self.chunk.budget, played.begun)
-        timed = timed_steps(self.tables, played.begun.place, allowed, bits, jnp.int32(0))
+        begun = _Replayed(played.begun.place, allowed, stretch, sums)
+        end, _, stretch, sums = repeated(self._groups, with_group, begun, unroll=1)
+        if self.tables.interruptions is not None:
+            sums = self._with_stranding(played, bits, end, of_log_weight, sums)
+        if _moves_waits(scored[0]):
+            ends = played.settled[:, None]
+            shares = jnp.where(ends, stretch.slope * of_leg[:, None], 0)
+            sums = sums._replace(waits=_scattered(sums.waits, stretch.cell, shares))
+            stretch = stretch._replace(slope=jnp.where(ends, 0, stretch.slope))
+        return stretch, sums
+
+    def _with_group(
+        self,
+        played: Round,
+        bits: RoundBits,
+        scored: Stored,
+        of_log_weight: Reals,
+        group: Array,
+        done: _Replayed,
+    ) -> _Replayed:
+        """With the share of one group of steps."""
+        place, allowed, stretch, sums = done
+        timed = timed_steps(self.tables, place, allowed, bits, group)
         cells = cells_along(self.tables, timed.path)
         if self.perturbed.probabilities:
             made = moves_made(self.tables, timed)
-            shares = jnp.broadcast_to(of_log_weight, made.shape)
-            sums = sums._replace(
-                moves=sums.moves.at[made].add(shares, mode="drop", wrap_negative_indices=False)
-            )
+            sums = sums._replace(moves=_with_shares(sums.moves, made, of_log_weight))
         passed = jnp.ones_like(timed.drawn)
         of_drawn = jnp.zeros_like(timed.drawn)
         if timed.is_cut is not None:
-            sums, passed, of_drawn = self._with_interruptions(played, bits, timed, of_log_weight, sums)
-        if not self._waits.count:
-            return stretch, sums
+            sums, passed, of_drawn = self._with_interruptions(played, timed, of_log_weight, sums)
+        if self._waits.count:
+            has_waited = (jnp.stack(timed.path.moves) > 0)[..., None]
+            of_density, of_wait = self._waits.slopes(scored, cells, timed.drawn, words_of_waits(bits, group))
+            shares = of_density * of_log_weight[:, None] + of_wait * of_drawn[..., None]
+            waits = _scattered(sums.waits, cells[..., None], jnp.where(has_waited, shares, 0))
+            sums = sums._replace(waits=waits)
+            if _moves_waits(scored):
+                slopes = jnp.where(has_waited, of_wait * passed[..., None], 0)
+                stretch = _stretched(stretch, slopes, cells, bits.words(SPARE_BITS + group, 1)[0])
+        left = None if allowed is None else allowed - functools.reduce(operator.add, timed.path.moves)
+        return _Replayed(timed.path.end, left, stretch, sums)
 
-        has_waited = (jnp.stack(timed.path.moves) > 0)[..., None]
-        of_density, of_wait = self._waits.slopes(scored[0], cells, timed.drawn, words_of_waits(bits, 0))
-        shares = of_density * of_log_weight[:, None] + of_wait * of_drawn[..., None]
-        table = _scattered(sums.waits, cells[..., None], jnp.where(has_waited, shares, 0))
-        if not (isinstance(scored[0], np.ndarray) and scored[0].all()):
-            stretch = _stretched(stretch, jnp.where(has_waited, of_wait * passed[..., None], 0), cells, bits)
-            ends = played.settled[:, None]
-            table = _scattered(table, stretch.cell, jnp.where(ends, stretch.slope * of_leg[:, None], 0))
-            stretch = stretch._replace(slope=jnp.where(ends, 0, stretch.slope))
-        return stretch, sums._replace(waits=table)
+    def _with_stranding(
+        self, played: Round, bits: RoundBits, last: Places, of_log_weight: Reals, sums: _Cotangents
+    ) -> _Cotangents:
+        """With the wait for a reset of a walker that was lost at the `last` place of its steps."""
+        targets = self.tables.targets
+        end = played.advanced.place
+        was_stranded = is_interrupted(end, targets) & ~is_interrupted(last, targets)
+        stranded_for = jnp.where(was_stranded, next_interruption(self.tables, played.begun, bits)[0], 0)
+        cell = self.tables.hopping.cell(played.begun.place)
+
+        def surrogate(moving: Tree) -> Reals:
+            hazard = self._with_rates(moving).in_cells(cell)
+            return jnp.sum(of_log_weight * hazard.log_probability(stranded_for, was_stranded, end, targets))
+
+        of_rates = jax.grad(surrogate)(self._moving_rates)
+        return sums._replace(interruptions=jax.tree.map(jnp.add, sums.interruptions, of_rates))
 
     def _with_interruptions(
-        self, played: Round, bits: RoundBits, timed: TimedPath, of_log_weight: Reals, sums: _Cotangents
+        self, played: Round, timed: TimedPath, of_log_weight: Reals, sums: _Cotangents
     ) -> tuple[_Cotangents, Reals, Reals]:
         """With them come the share of each wait that passed, and the cotangent that they give its length.
 
@@ -219,15 +286,12 @@ class Replay(eqx.Module):
         passed = jnp.where(is_cut, waited / drawn, 1)
         cells = cells_along(self.tables, timed.path)
         end = played.advanced.place
-        was_stranded = is_interrupted(end, targets) & ~is_interrupted(timed.path.end, targets)
-        stranded_for = jnp.where(was_stranded, next_interruption(self.tables, played.begun, bits)[0], 0)
 
         def surrogate(moving: Tree, growth: Reals) -> Reals:
             rates = self._with_rates(moving)
             of_steps = rates.in_cells(cells).log_probability(waited + passed * growth, is_cut, end, targets)
             of_steps += jnp.where(is_cut, growth / drawn, 0)
-            of_stranding = rates.in_cells(cells[0]).log_probability(stranded_for, was_stranded, end, targets)
-            return jnp.sum(of_log_weight * (of_steps.sum(axis=0) + of_stranding))
+            return jnp.sum(of_log_weight * of_steps.sum(axis=0))
 
         of_rates, of_drawn = jax.grad(surrogate, (0, 1))(self._moving_rates, jnp.zeros_like(waited))
         return (
@@ -290,19 +354,43 @@ def _log_where(is_used: Flags, probability: Reals) -> Reals:
     return jnp.log(jnp.where(is_used & (stop_gradient(probability) > 0), probability, 1))
 
 
-def _scattered(table: Float32[Array, "cells columns"], cells: Array, shares: Slopes) -> Reals:
-    """`table` with each share added to its column, in the row of its cell."""
-    if len(table) == 1:
-        return table + shares.reshape(-1, table.shape[1]).sum(axis=0)
-    return table.at[cells, np.arange(table.shape[1], dtype=np.int32)].add(shares, mode="drop")
+def _moves_waits(scored: Stored) -> bool:
+    """Whether any parameter may be pathwise."""
+    return not (isinstance(scored, np.ndarray) and scored.all())
 
 
-def _stretched(stretch: _Stretch, slopes: Slopes, cells: Array, bits: RoundBits) -> _Stretch:
-    """With the waits of one more round."""
+def _copy_of_each(lanes: int, table: Reals) -> Counts:
+    return jnp.arange(lanes, dtype=jnp.int32) % len(table)
+
+
+def _with_shares(
+    table: Float32[Array, "copies moves"], made: Int32[Array, "steps lanes"], shares: Reals
+) -> Reals:
+    """`table` with each lane's share added to the moves that it made. -1 stands for none."""
+    if len(table) > 1:
+        made = jnp.where(made < 0, made, made + table.shape[1] * _copy_of_each(shares.size, table)[None])
+    shares = jnp.broadcast_to(shares, made.shape)
+    return table.ravel().at[made].add(shares, mode="drop", wrap_negative_indices=False).reshape(table.shape)
+
+
+def _scattered(table: Float32[Array, "copies cells columns"], cells: Array, shares: Slopes) -> Reals:
+    """`table` with each share added to its column, in the row of its cell. Shares end in (lane, column)."""
+    copies, rows, columns = table.shape
+    if rows == 1:
+        # A plain sum is a tree, and keeps its digits.
+        return table.at[0].add(shares.reshape(-1, 1, columns).sum(axis=0))
+    if copies > 1:
+        cells = cells + rows * _copy_of_each(shares.shape[-2], table)[:, None]
+    added = table.reshape(-1, columns).at[cells, np.arange(columns, dtype=np.int32)].add(shares, mode="drop")
+    return added.reshape(table.shape)
+
+
+def _stretched(stretch: _Stretch, slopes: Slopes, cells: Array, word: Words) -> _Stretch:
+    """With the waits of one more group of steps."""
     slopes = jnp.concatenate([stretch.slope[None], slopes])
     cells = jnp.concatenate([stretch.cell[None], jnp.broadcast_to(cells[..., None], slopes[1:].shape)])
     reached = jnp.cumsum(jnp.abs(slopes), axis=0)
-    level = uniform(bits.words(SPARE_BITS, 1)[0])[:, None] * reached[-1]
+    level = uniform(word)[:, None] * reached[-1]
     drawn = jnp.argmax(reached >= level, axis=0)[None]
     sign = jnp.sign(jnp.take_along_axis(slopes, drawn, axis=0)[0])
     return _Stretch(sign * reached[-1], jnp.take_along_axis(cells, drawn, axis=0)[0])

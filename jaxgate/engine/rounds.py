@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float32, Int32
 
+from .._meshes import cond, fori_loop, scan, while_loop
 from .._types import Flags, Reals, Words
 from ..laws.variates import Randomness
 from ..model.waiting import at_nodes
@@ -37,7 +38,7 @@ _DWELLING = 2**15 + 2**8
 _VISITING = 2**16 - VISIT_NUMBERS
 _BY_CLASS = 2**15 + 2**12
 _INTERRUPTING = 2**15 + 2**10
-SPARE_BITS = 2**15 + 2**11  # No round uses this number.
+SPARE_BITS = 2**15 + 2**11  # No round uses this number, or the next 2^10.
 LOST = -1
 CENSORED = -2
 
@@ -134,6 +135,7 @@ class Trail(NamedTuple):
 
     # Twice the move that was drawn, plus 1 if it was made. A wait that was cut short has no move.
     moves: Int32[Array, "groups steps lanes"]
+    cells: Int32[Array, "groups steps lanes"]  # The node on which it waited.
     begins: Float32[Array, "groups steps lanes"]  # The time in the block at which its wait began.
     waits: Float32[Array, "groups steps lanes"]
 
@@ -167,17 +169,18 @@ def _hop(
         waits = jnp.stack(list(begins)), jnp.stack(steps.waited)
         assert steps.path.edges is not None
         drawn = bits.barrier(jnp.stack(steps.path.edges))
-        return after(steps, done), Trail(2 * drawn + _are_made(tables, steps), *waits)
+        cells = tables.hopping.cell(bits.barrier(jnp.stack(steps.path.places)))
+        return after(steps, done), Trail(2 * drawn + _are_made(tables, steps), cells, *waits)
 
     done = _Progress(lanes.place, jnp.zeros_like(lanes.place), Clock(*[jnp.zeros_like(lanes.visits)] * 2))
     if tables.recorder is not None:
-        return jax.lax.scan(recorded, done, jnp.arange(tables.timed_groups, dtype=jnp.int32))
+        return scan(recorded, done, jnp.arange(tables.timed_groups, dtype=jnp.int32))
     if tables.summed is not None:
-        done = _repeated(tables.counted_groups, counted, done)
+        done = repeated(tables.counted_groups, counted, done)
     if tables.each is not None:
-        done = _repeated(tables.timed_groups, timed, done)
+        done = repeated(tables.timed_groups, timed, done)
     if tables.clocks is not None:
-        rows = jax.lax.cond(
+        rows = cond(
             tables.classed_groups > 0,
             lambda: stacked(_hop_by_class(tables, lanes, bits)),
             lambda: stacked(done),
@@ -207,8 +210,8 @@ def _hop_by_class(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> _Pro
         return state[0] + 1, jnp.where((state[1] < 0) & random.accepted, waits, state[1])
 
     none = jnp.zeros((CLASSES, lanes.place.size), jnp.int32)
-    place, counts = jax.lax.fori_loop(np.int32(0), tables.classed_groups, count, (lanes.place, none))
-    _, waits = jax.lax.while_loop(
+    place, counts = fori_loop(np.int32(0), tables.classed_groups, count, (lanes.place, none))
+    _, waits = while_loop(
         lambda state: jnp.min(state[1]) < 0, draw, (jnp.int32(0), jnp.where(counts > 0, np.float32(-1), 0))
     )
     waited = functools.reduce(
@@ -219,14 +222,19 @@ def _hop_by_class(tables: WalkTables, lanes: LaneState, bits: RoundBits) -> _Pro
     return _Progress(place, functools.reduce(operator.add, counts), waited)
 
 
-def _repeated(count: Setting, step: Callable[[Array, Result], Result], carry: Result) -> Result:
+def repeated(
+    count: Setting, step: Callable[[Array, Result], Result], carry: Result, unroll: int = 4
+) -> Result:
     if isinstance(count, int) and count == 1:
         return step(jnp.int32(0), carry)
     if isinstance(count, int):
-        return jax.lax.scan(
-            lambda done, group: (step(group, done), None), carry, jnp.arange(count, dtype=jnp.int32), unroll=4
+        return scan(
+            lambda done, group: (step(group, done), None),
+            carry,
+            jnp.arange(count, dtype=jnp.int32),
+            unroll=unroll,
         )[0]
-    rows = jax.lax.fori_loop(
+    rows = fori_loop(
         np.int32(0), count, lambda group, rows: stacked(step(group, unstacked(rows, carry))), stacked(carry)
     )
     return unstacked(rows, carry)
@@ -398,7 +406,7 @@ def play(
         stay = (_stay if tables.asks_gate else _no_stay)(tables, lanes, seen, bits)
     else:
         none = _no_stay(tables, lanes, seen, bits)
-        rows = jax.lax.cond(
+        rows = cond(
             tables.asks_gate > 0, lambda: stacked(_stay(tables, lanes, seen, bits)), lambda: stacked(none)
         )
         stay = unstacked(rows, none)

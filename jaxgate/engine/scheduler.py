@@ -47,7 +47,6 @@ class _Task:
     walkers: range
     earlier: Json = None  # Its pool, as an interrupted run left it.
     pool: Pool | None = None  # Once it has finished or stopped, in a run that can be resumed.
-    counted: np.ndarray | None = None  # What that pool has recorded.
     finished: int = 0
     result: futures.Future[list[Readings]] = dataclasses.field(default_factory=futures.Future)
 
@@ -106,7 +105,7 @@ class Scheduler:
             if first <= begin and self._projection is None:
                 parts.append(_interleaved(prefixes).part(begin - first))
                 begin += parts[-1].times.size
-            pools = [_as_data(task) for task in chunk]
+            pools = [self._as_data(task) for task in chunk]
             under_way.append({"first": first, "end": chunk[0].walkers.stop, "pools": pools})
         return Outcomes.joined(parts), under_way
 
@@ -150,7 +149,7 @@ class Scheduler:
             traffic = None if self._projection is None else self._projection.traffic()
             with job.working(begin, progress) as pulse:
                 for readings in self._local(first, last, forms, pulse):
-                    traffic = None if traffic is None else traffic.merged(readings.traffic)
+                    traffic = None if traffic is None else traffic.added_to(readings.traffic)
                     for kind, batch in zip(forms, readings.batches):
                         mine[kind].add(batch)
             if traffic is not None:
@@ -276,22 +275,18 @@ class Scheduler:
             fitted = plan.fitted(len(walkers))
             is_whole = walkers == task.walkers
             try:
-                pool = pool_from_data(earlier, fitted.chunk) if earlier and is_whole else None
-                counted = None if worker.recorder is None else worker.recorder.nothing(float)
-                if pool is not None and counted is not None:
-                    counted += earlier["counted"]
+                pool = self._resumed(worker, earlier, fitted.chunk) if earlier and is_whole else None
                 budget = self._ensemble.budget
-                pool = worker.run(
-                    self._key, self._leg, budget, walkers, goes_on, fitted, pool=pool, totals=counted
-                )
+                pool = worker.run(self._key, self._leg, budget, walkers, goes_on, fitted, pool=pool)
                 if self._resumable and is_whole:
                     task.pool = pool
-                    task.counted = counted
                 if finished_prefix(pool) < len(walkers):
                     return
-                traffic = None if self._projection is None else self._projection.traffic(counted, walkers)
+                traffic = (
+                    None if self._projection is None else self._projection.traffic(pool.counted, walkers)
+                )
                 readings = Readings([self._read(pool, walkers, form) for form in forms], traffic)
-            except jax.errors.JaxRuntimeError as error:
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
                 if not is_out_of_memory(error):
                     raise
                 if len(plan.pools) == 1:
@@ -305,12 +300,22 @@ class Scheduler:
                 yield readings
                 left = left[len(walkers) :]
 
+    def _as_data(self, task: _Task) -> Json:
+        """Its work so far, or None."""
+        if task.pool is None:
+            return task.earlier
+        data = pool_as_data(task.pool)
+        if task.pool.counted is not None and self._projection is not None:
+            data["counted"] = self._projection.saved(task.pool.counted)
+        return data
 
-def _as_data(task: _Task) -> Json:
-    """Its work so far, or None."""
-    if task.pool is None:
-        return task.earlier
-    return pool_as_data(task.pool) | ({} if task.counted is None else {"counted": task.counted})
+    def _resumed(self, worker: Worker, data: Json, capacity: int) -> Pool:
+        pool = pool_from_data(data, capacity)
+        if worker.recorder is None or self._projection is None:
+            return pool
+        return pool._replace(
+            counted=worker.recorder.resumed(np.asarray(data["counted"]), self._projection.waits_on)
+        )
 
 
 def _dealt(first: int, end: int, pools: list[Json]) -> _Chunk:

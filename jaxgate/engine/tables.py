@@ -34,6 +34,7 @@ from .method import CLASSES, HOPS, PRODUCT_CHAIN, RATE_CLASSES, RECORDED, UNIFOR
 from .plan import DevicePlan
 from .recorder import Recorder
 from .strides import doubled
+from .sums import copies_for
 from .traced_gates import GateModel, gate_model, gate_tables
 
 Number = Float32[Stored, ""]
@@ -42,7 +43,8 @@ Number = Float32[Stored, ""]
 Setting = Int32[Stored, ""] | int
 _FEWEST_CELLS = 2**18
 # A round on an accelerator spans this many moves or more, to repay its launches. Timed ones take more.
-_ACCELERATOR_MOVES = 128
+_COUNTED_MOVES = 128
+TIMED_MOVES = 256
 
 
 class NodeLaws(eqx.Module):
@@ -191,7 +193,7 @@ class WalkTables(eqx.Module):
 
 
 def block_on(plan: DevicePlan, model: EngineModel, method: Method) -> int:
-    moves = _ACCELERATOR_MOVES * (2 if method.scheme == HOPS and model.summed is None else 1)
+    moves = TIMED_MOVES if method.scheme == HOPS and model.summed is None else _COUNTED_MOVES
     if method.scheme == RECORDED:
         moves //= 4  # Each of its steps is stored.
     return max(method.block, moves // method.stride) if plan.is_accelerator else method.block
@@ -211,7 +213,8 @@ class TableBuilder:
                 self._gate = jax.device_get(gate_tables(self._gate_model()))
         else:
             self._gate = tabulated(model.gate)
-        self._hopping = functools.lru_cache(1)(functools.partial(_hopping, model))
+        self._hopping = functools.lru_cache(1)(functools.partial(_hopping, model, plan))
+        self._fewest_cells = _FEWEST_CELLS // plan.less_room
 
     def _gate_model(self) -> GateModel:
         with engine_settings():
@@ -224,15 +227,17 @@ class TableBuilder:
         projection = self._model.projection
         if projection is None:
             return None
-        rows, states = projection.places.shape
+        nodes, states = projection.places.shape
         gate = self._gate_model() if states > 1 else None
-        return Recorder(gate, projection.batches, rows - len(self._model.layout.targets), rows, states)
+        steps = self._plan.pools[0] * TIMED_MOVES if self._plan.is_accelerator else 0
+        copies = copies_for(steps // projection.batches, projection.batches * nodes * states)
+        return Recorder(gate, projection.batches, copies, projection.edges.size, nodes, states)
 
     def _interruptions(self, method: Method, cells: Nodes) -> Interruptions | None:
         model = self._model
         found = interruptions_of(model.hazards, model.waits.size, model.times_each_step)
         if found is not None and found.decay.ndim:
-            found = replaced(found, decay=_by_cell(np.asarray(found.decay[:-1]), cells, _FEWEST_CELLS))
+            found = replaced(found, decay=_by_cell(np.asarray(found.decay[:-1]), cells, self._fewest_cells))
         # The product chain holds them already.
         return (
             cast(Interruptions, jax.tree.map(np.zeros_like, found))
@@ -249,7 +254,7 @@ class TableBuilder:
         is_timed = summed is None
         targets = len(model.layout.targets)
         each = (
-            NodeLaws.of(model.waits, cells, _FEWEST_CELLS)
+            NodeLaws.of(model.waits, cells, self._fewest_cells)
             if is_timed or (model.summed is None and not fixed)
             else None
         )
@@ -285,7 +290,9 @@ class TableBuilder:
         )
 
 
-def _hopping(model: EngineModel, scheme: str, stride: int, levels: int) -> tuple[Hopping, Nodes, Law | None]:
+def _hopping(
+    model: EngineModel, plan: DevicePlan, scheme: str, stride: int, levels: int
+) -> tuple[Hopping, Nodes, Law | None]:
     """With it come the cell of each transit node, and the law of the steps if they are counted."""
     line = model.layout.network
     if isinstance(line, Line):
@@ -298,5 +305,5 @@ def _hopping(model: EngineModel, scheme: str, stride: int, levels: int) -> tuple
     steps, summed, _ = model.rewritten(scheme)
     while steps.stride < stride:
         steps = doubled(steps)
-    table, cells = hop_table(steps, levels)
+    table, cells = hop_table(steps, levels, plan.less_room)
     return table, cells if summed is None else np.zeros(model.waits.size, int), summed

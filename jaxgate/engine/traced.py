@@ -1,6 +1,6 @@
 """The engine as a pure JAX function, for `jit`, `vmap` and `grad`.
 
-It plays the rounds of `rounds.py` on tables that are built on the device. Nothing waits for the host, so
+It plays the rounds of `rounds.py` on tables that are built on the device. The host decides nothing, so
 there are no trial walkers: every hop is taken and timed singly.
 """
 
@@ -15,10 +15,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int32
 
-from .._arrays import floats, is_traced, replaced, stop_gradient
+from .._arrays import floats, is_traced, jitted, replaced, stop_gradient
 from .._checks import require
-from .._devices import default_platform
+from .._derivatives import reverse_mode_only, without_derivative
+from .._devices import default_platform, is_accelerator
 from .._errors import InputError
+from .._meshes import varying_like
 from .._signals import cautioned
 from .._types import Flags, Parameter, Reals, Tree
 from ..laws.parametric import Deterministic
@@ -32,17 +34,35 @@ from ..model.walk import Layout, Starts, Walk
 from .alias_hops import alias_hops
 from .bits import engine_settings, threefry, without_compiler_options
 from .clock import END_OF_TIME
-from .hopping import MOST_TARGETS, Hopping, int32
+from .hopping import GROUP, MOST_TARGETS, Hopping, int32
 from .line import line_hopping
 from .pool import Chunk, Pool, traced_pool, work
 from .replay import Fates, Inputs, Replay
 from .rounds import CENSORED, LOST
-from .tables import Budget, NodeLaws, WalkTables, interruptions_of, single_precision, slots_remembered
+from .sums import warn_of_slow_scatter
+from .tables import (
+    TIMED_MOVES,
+    Budget,
+    NodeLaws,
+    WalkTables,
+    interruptions_of,
+    single_precision,
+    slots_remembered,
+)
 from .traced_gates import gate_model, gate_tables
 
 Result = TypeVar("Result")
 DEFAULT_HOPS = 10**6
 _MOST_WALKERS = 2**31 - 1
+_FEWEST_ACCELERATOR_MOVES = 32
+_FORWARD_MODE = (
+    "A simulation has no derivative in forward mode, and no second derivative, so jvp, jacfwd and hessian "
+    "cannot pass through it. Use grad or jacrev, or differentiate solve."
+)
+_SECOND_DERIVATIVE = (
+    "A simulation has no second derivative, because it would miss the change of the walkers' paths. "
+    "Differentiate solve, which has all derivatives."
+)
 
 
 class Limits(NamedTuple):
@@ -64,14 +84,21 @@ class Walkers(NamedTuple):
 
 
 class TracedEngine:
-    def __init__(self, layout: Layout, gate: Kinetics, limits: Limits, count_only: bool = False):
-        """With `count_only` every wait is 1, so that times are numbers of hops."""
+    def __init__(
+        self, layout: Layout, gate: Kinetics, limits: Limits, is_valid: Flags, count_only: bool = False
+    ):
+        """No walker starts unless the model `is_valid`.
+
+        With `count_only` every wait is 1, so that times are numbers of hops.
+        """
         if len(layout.targets) > MOST_TARGETS:
             raise InputError(f"A simulation takes at most {MOST_TARGETS:,} targets.")
         if limits.walkers > _MOST_WALKERS:
             raise InputError("A traced simulation takes at most 2^31 - 1 walkers. Run more outside jit.")
         self._limits = limits
         self._layout = layout
+        self._is_valid = is_valid
+        self._is_accelerator = is_accelerator(default_platform())
         hazards = layout.hazards.on(layout.nodes)
         is_gated = gate.can_close() or hazards.reaction_rate is not None
         unit = Waiting((Deterministic(1.0),), 1)
@@ -95,7 +122,7 @@ class TracedEngine:
                 targets=int32(len(layout.targets)),
                 gate=gate_tables(fixed.gate),
                 counted_groups=0,
-                timed_groups=1,
+                timed_groups=_accelerator_groups(layout) if self._is_accelerator else 1,
                 classed_groups=0,
                 asks_gate=int(is_gated),
                 is_strict=limits.max_hops < np.inf,
@@ -113,15 +140,15 @@ class TracedEngine:
         launch = np.asarray(self._tables.hopping.launches)[(leg - 1) % (1 + len(self._layout.targets))]
         numbers = np.array([0, 1, size, 2**32 - 1, 0], np.uint32)
         chunk = Chunk(_words_of(key, leg), np.asarray(launch), budget, *map(np.asarray, numbers))
-        is_accelerator = default_platform() != "cpu"
-        shape = _Shape(
-            size, lanes or _lanes_for(size), self._tables.remembered, is_accelerator, max_time < np.inf
-        )
-        fates, how, rest = _simulated(self._inputs, self._tables, chunk, shape)
+        chunk = chunk._replace(size=jnp.where(self._is_valid, chunk.size, np.uint32(0)))
+        lanes = lanes or _lanes_for(size, self._is_accelerator)
+        shape = _Shape(size, lanes, self._tables.remembered, self._is_accelerator, max_time < np.inf)
+        arguments = reverse_mode_only(self._inputs, _FORWARD_MODE), self._tables, chunk
+        fates, how, rest = _simulated(*varying_like(arguments, arguments), shape)
         times = floats(fates.times) + floats(rest)
         times = floats(require(times, jnp.all(times >= 0), "A waiting law gave a negative or NaN time."))
         is_late = times > limit
-        how = jnp.where(is_late, CENSORED, how)
+        how = jnp.where(is_late | ~self._is_valid, CENSORED, how)
         times = jnp.where(how == LOST, 0, jnp.minimum(times, max_time))
         return Walkers(times, how, floats(fates.log_weights), floats(fates.jump))
 
@@ -199,9 +226,22 @@ def _words_of(key: Array, leg: int) -> Array:
     return jnp.stack(words)
 
 
-def _lanes_for(walkers: int) -> int:
+def _accelerator_groups(layout: Layout) -> int:
+    """The groups of steps in a round.
+
+    The host waits once a round, but a walker that stops idles until the round ends. So a round is about as
+    long as a leg, which Kac's formula estimates as if all edges had one weight.
+    """
+    hops = TIMED_MOVES
+    if isinstance(layout.network, Network):
+        destinations = layout.network.topology.indices
+        hops = destinations.size // max(1, np.count_nonzero(np.isin(destinations, layout.places.targets)))
+    return int(np.clip(1 << int(hops).bit_length(), _FEWEST_ACCELERATOR_MOVES, TIMED_MOVES)) // GROUP
+
+
+def _lanes_for(walkers: int, is_accelerator: bool) -> int:
     """On a CPU each lane should see many walkers, or the slowest would leave most lanes idle."""
-    if default_platform() != "cpu":
+    if is_accelerator:
         return min(2**19, -(-walkers // 64) * 64)
     return int(np.clip(1 << (walkers // 32).bit_length(), 32, 512))
 
@@ -224,7 +264,7 @@ def _as_engine(function: Callable[..., Result]) -> Callable[..., Result]:
         with engine_settings(), without_compiler_options(not arguments[-1].is_accelerator):
             return function(*arguments)
 
-    return eqx.filter_jit(run)
+    return jitted(run)
 
 
 @_as_engine
@@ -247,7 +287,9 @@ def _simulated(inputs: Inputs, tables: WalkTables, chunk: Chunk, shape: _Shape) 
 
 @_simulated.def_fwd  # type: ignore[untyped-decorator]
 def _simulated_and_kept(perturbed: Inputs, inputs: Inputs, *rest: Tree) -> Tree:
-    return _forward(*rest), None
+    fates, how, low = _forward(*rest)
+    # The derivative of the backward pass would hold the paths fixed, and so miss how they change.
+    return (without_derivative(fates, inputs, _SECOND_DERIVATIVE), how, low), None
 
 
 @_simulated.def_bwd  # type: ignore[untyped-decorator]
@@ -268,5 +310,7 @@ def _replayed(
     # Statistics divide by the sum of the weights, which subtracts a mean that holds the walker itself.
     of_log_weights = zeros if of_log_weights is None else of_log_weights * np.float32(size / (size - 1))
     given = Fates(zeros if of_times is None else of_times, of_log_weights, jnp.zeros((), jnp.float32))
+    warn_of_slow_scatter(default_platform())
+    inputs = jax.tree.map(lambda x: without_derivative(x, x, _SECOND_DERIVATIVE), inputs)
     replay = Replay(inputs, tables, chunk, given, perturbed, shape.is_accelerator)
     return _backward(replay, of_jump is not None or shape.has_time_limit, shape)

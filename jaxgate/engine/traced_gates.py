@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float32, Int32
 
-from .._arrays import einsum, floats, matmul, stop_gradient
+from .._arrays import einsum, floats, jitted, matmul, stop_gradient
 from .._errors import InputError
+from .._meshes import scan
 from .._types import Parameter, Reals
 from ..markov.squaring import normalised
 from ..model.gate import Kinetics, TargetGates
@@ -67,7 +68,7 @@ def _two_states(alpha: Reals, beta: Reals, opened: Reals, closed: Reals, kappa: 
     return TwoStateGate(beta, relaxation, beta / relaxation, alpha / relaxation, opened, closed, kappa)
 
 
-@eqx.filter_jit
+@jitted
 def _propagators(rates: Reals, initial: Reals, closed: int, kappa: Reals | None) -> Propagators:
     def generator_of(rates: Reals) -> Reals:
         return rates - jnp.diag(rates.sum(axis=1))
@@ -82,11 +83,11 @@ def _propagators(rates: Reals, initial: Reals, closed: int, kappa: Reals | None)
             def multiply(power: Reals, _: None) -> tuple[Reals, Reals]:
                 return normalised(matmul(power, unit)), power
 
-            powers = jax.lax.scan(multiply, identity, length=17)[1]
+            powers = scan(multiply, identity, length=17)[1]
             return powers[16], powers
 
         shortest = jnp.ldexp(np.float32(1), lowest)
-        return jax.lax.scan(level, identity + generator * shortest, length=_LEVELS)[1]
+        return scan(level, identity + generator * shortest, length=_LEVELS)[1]
 
     if kappa is None:
         on_target = absorbing(rates[:closed, :closed], rates[:closed, closed:].sum(axis=1))[None]
@@ -100,7 +101,7 @@ def _propagators(rates: Reals, initial: Reals, closed: int, kappa: Reals | None)
     )
 
 
-@eqx.filter_jit
+@jitted
 def gate_tables(probabilities: GateModel) -> TwoStateGate | ManyStateGate:
     """As `gates.tabulated`."""
     if isinstance(probabilities, TwoStateGate):
@@ -221,5 +222,5 @@ def _propagated(
     def advance(rows: Reals, rank: Array) -> tuple[Reals, None]:
         return jnp.sum(rows[:, :, None] * tables[(kind, *digit(rank))], axis=1), None
 
-    rows = jax.lax.scan(advance, rows, jnp.arange(DIGITS, dtype=jnp.int32))[0]
+    rows = scan(advance, rows, jnp.arange(DIGITS, dtype=jnp.int32))[0]
     return rows + jnp.sum(rows[:, :, None] * generators[kind], axis=1) * (time - stop_gradient(time))[:, None]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import floats, known_value
+from .._arrays import entry_point, floats, known_value, validity
 from .._errors import InputError
 from ..laws.compression import BATCHES
 from ..laws.sample import Sample, traced_stages
@@ -16,7 +16,7 @@ from ..model.sampled import SampledHops, SampledTimes
 from ..model.walk import Layout, Walk, tail_exponents
 from .rounds import CENSORED
 from .traced import Limits, TracedEngine, differentiable_layout, warned_if
-from .traced_outlook import traced_outlook
+from .traced_outlook import outlook_of_legs
 
 # The sample has a fixed size, which grows with their square. Past the first number it has fewer batches.
 _FEW_TARGETS = 4
@@ -27,6 +27,7 @@ _CENSORED = (
 )
 
 
+@entry_point
 def traced_passage(walk: Walk, limits: Limits, key: Array) -> Passage:
     layout = differentiable_layout(walk)
     targets = len(layout.targets)
@@ -37,7 +38,7 @@ def traced_passage(walk: Walk, limits: Limits, key: Array) -> Passage:
         )
     shared = layout.waits().shared() if limits.max_time == np.inf else None
     counted = shared is not None
-    engine = TracedEngine(layout, ALWAYS_OPEN, limits, counted)
+    engine = TracedEngine(layout, ALWAYS_OPEN, limits, validity(walk), counted)
     legs = [engine.walkers(key, leg) for leg in range(1 + targets)]
     legs = [warned_if(leg.how == CENSORED, leg, _CENSORED) for leg in legs]
     how = jnp.stack([leg.how for leg in legs])
@@ -48,7 +49,7 @@ def traced_passage(walk: Walk, limits: Limits, key: Array) -> Passage:
         jnp.exp(jnp.stack([leg.log_weights for leg in legs])),
         BATCHES if targets <= _FEW_TARGETS else 16,
     )
-    losing, exponents = traced_outlook(layout, legs)
+    losing, exponents = outlook_of_legs(layout)
     if counted:
         # Counted hops have a heavy tail only on the unbiased line.
         is_unbiased = isinstance(layout.network, Line) and bool(layout.network.bias == 0)

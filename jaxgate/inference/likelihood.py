@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypedDict, Unpack, cast
+from typing import NamedTuple, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Integer
 
 from .._arrays import (
     compiled,
+    entry_point,
     epsilon,
     float64,
     floats,
@@ -23,6 +24,7 @@ from .._arrays import (
 )
 from .._checks import of_type
 from .._errors import InputError, warn
+from .._meshes import cond
 from .._signals import cautioned
 from .._trees import Memo
 from .._types import Flags, Label, Numeric, Parameter, Reals, Scalar, Stored
@@ -100,22 +102,12 @@ def log_likelihood(
     if isinstance(times, jax.Array) and is_traced((times, censored)):
         if observed:
             raise InputError("With traced times only `censored` is allowed. Keep the data outside jit.")
-        terms = _traced_terms(transform, floats(times), censored)
-        total = _summed(log_terms(transform, terms, EFFORT), terms.weights, terms.weights)
-        return cautioned(total.value, total.unresolved > 0, _UNRESOLVED)
+        return _of_traced_times(transform, times, censored)
     data = _data_set(as_measurements(times, censored, observed), targets_of(time))
     # A formula costs less than compression, and may have an edge.
     resolution = UNCOMPRESSED if len(transform.closed_forms()) == len(Curve) else FINE
     if not is_eager(transform):
-        total = _total(transform, data, resolution)
-        while known_value(total.is_coarse):
-            resolution = resolution.narrowed(4)
-            total = _total(transform, data, resolution)
-        if known_value(total.is_coarse) is None and resolution != UNCOMPRESSED and transform.can_ripple():
-            total = _refined_if_coarse(total, transform, data)
-        return cautioned(
-            cautioned(total.value, total.is_coarse, _TOO_PEAKED), total.unresolved > 0, _UNRESOLVED
-        )
+        return _of_traced_law(transform, data, resolution)
     with float64():
         total = _total(transform, data, resolution)
         while total.is_coarse:
@@ -129,10 +121,29 @@ def log_likelihood(
     return rounded(total.value)
 
 
+@entry_point
+def _of_traced_times(transform: Transform, times: Reals, censored: Numeric | None) -> Reals:
+    terms = _traced_terms(transform, floats(times), censored)
+    total = _summed(log_terms(transform, terms, EFFORT), terms.weights, terms.weights)
+    return cautioned(total.value, total.unresolved > 0, _UNRESOLVED)
+
+
+@entry_point
+def _of_traced_law(transform: Transform, data: DataSet, resolution: Resolution) -> Reals:
+    total = _total(transform, data, resolution)
+    while known_value(total.is_coarse):
+        resolution = resolution.narrowed(4)
+        total = _total(transform, data, resolution)
+    if known_value(total.is_coarse) is None and resolution != UNCOMPRESSED and transform.can_ripple():
+        total = _refined_if_coarse(total, transform, data)
+    value = cautioned(total.value, total.is_coarse, _TOO_PEAKED)
+    return cautioned(value, total.unresolved > 0, _UNRESOLVED)
+
+
 def _refined_if_coarse(total: _Total, transform: Transform, data: DataSet) -> _Total:
     """Under `jit` there is one finer rule, which costs nothing to run unless it is needed."""
     finer = jax.checkpoint(lambda: _total(transform, data, FINE.narrowed(_NARROWING_UNDER_JIT)))
-    return cast(_Total, jax.lax.cond(total.is_coarse, finer, lambda: total))
+    return cond(total.is_coarse, finer, lambda: total)
 
 
 def _data_set(measured: Measurements, targets: tuple[Label, ...] | None) -> DataSet:

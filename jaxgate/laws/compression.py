@@ -13,7 +13,7 @@ import scipy.linalg
 from jax import Array
 from jaxtyping import Float, Integer, Num
 
-from .._arrays import floats, matmul, stop_gradient
+from .._arrays import floats, matmul, stop_gradient, summed_by
 from .._types import Reals, Vector
 
 BATCHES = 64
@@ -101,7 +101,7 @@ def compress_on_device(
     powers = jnp.stack([jax.lax.integer_pow(offsets, order) for order in range(_POINTS.size)], axis=1)
     # Zeros have a bin of their own, after the others.
     cells = groups * (_TRACED_BINS + 1) + jnp.where(is_zero, _TRACED_BINS, bins)
-    moments = jax.ops.segment_sum(counts[:, None] * powers, cells, group_count * (_TRACED_BINS + 1))
+    moments = floats(summed_by(cells, counts[:, None] * powers, group_count * (_TRACED_BINS + 1)))
     moments = moments.reshape(group_count, _TRACED_BINS + 1, _POINTS.size)
     weights = matmul(moments[:, :-1], floats(_MOMENTS_TO_WEIGHTS)).reshape(group_count, -1)
     times = edges[:-1, None] + widths[:, None] * floats((_POINTS[None] + 1) / 2)

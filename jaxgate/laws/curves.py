@@ -7,7 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import compiled, float64, floats, in_float64, is_eager, precise, rounded, stop_gradient
+from .._arrays import (
+    compiled,
+    entry_point,
+    float64,
+    floats,
+    in_float64,
+    is_eager,
+    precise,
+    rounded,
+    stop_gradient,
+)
 from .._errors import SolverError, warn
 from .._signals import cautioned
 from .._trees import for_compilation, validated
@@ -56,6 +66,11 @@ def evaluate(transform: Transform, curve: Curve, t: Parameter, logarithm: bool) 
             found = _Refinement(transform, curve, np.ravel(t), 0.0 if logarithm else _NEGLIGIBLE)
             found.report()
         return rounded((found.value if logarithm else np.exp(found.value)).reshape(t.shape))
+    return _traced_curve(transform, curve, t, logarithm)
+
+
+@entry_point
+def _traced_curve(transform: Transform, curve: Curve, t: Parameter, logarithm: bool) -> Reals:
     rule = rule_for(transform.traits())
     flat = floats(t).ravel()
     (value, error), horizon = differentiable(transform, np.full(t.size, curve), flat, rule, EFFORT)

@@ -6,13 +6,13 @@ Functions, section 8.19.
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 from scipy import special
 
 from .._arrays import floats, in_float64, ratio, stop_gradient
+from .._meshes import scan
 from .._types import Points, Reals
 
 # The series serves up to this |z|, and the continued fraction from there on.
@@ -26,7 +26,7 @@ def by_continued_fraction(order: Reals, z: Points) -> Points:
         return ratio(depth * (order + depth - 1), z + order + 2 * depth - tail), None
 
     depths = floats(np.arange(80 if in_float64() else 24, 0, -1))
-    tail, _ = jax.lax.scan(deeper, jnp.zeros_like(z), depths)
+    tail, _ = scan(deeper, jnp.zeros_like(z), depths)
     return ratio(jnp.exp(-z), z + order - tail)
 
 
@@ -47,7 +47,7 @@ def by_series(order: Reals, z: Points) -> Points:
 
     zero = jnp.zeros_like(z)
     first = zero + 1, zero, zero, jnp.zeros_like(order)
-    _, regular, singular, log_product = jax.lax.scan(add_term, first, floats(np.arange(_SERIES_TERMS)))[0]
+    _, regular, singular, log_product = scan(add_term, first, floats(np.arange(_SERIES_TERMS)))[0]
     slope = jnp.log(z) + _log_gamma_over_x(offset) - log_product
     # Past the last term there is no pole, and the slope must not overflow.
     slope = jnp.where(nearest < _SERIES_TERMS, slope, 0)

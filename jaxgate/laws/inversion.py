@@ -10,7 +10,6 @@ agree, and at least until they reach the fastest ripple that the model allows: b
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +17,7 @@ from jaxtyping import Float
 from scipy import special
 
 from .._arrays import epsilon, floats, in_float64, map_in_batches, ratio, safe_log, scan_while, stop_gradient
+from .._meshes import fori_loop
 from .._types import Flags, Points, Reals, Scalar
 from .sample import continued
 from .transform import Curve, Curves, LogCurve, Scales, Traits, Transform
@@ -109,7 +109,7 @@ def decay_rate(transform: Transform) -> Reals:
         inside = transform.converges(-jnp.exp(middle))
         return jnp.where(inside, middle, low), jnp.where(inside, high, middle)
 
-    low, _ = jax.lax.fori_loop(0, 57 if in_float64() else 28, halve, (floats(-reach), floats(reach)))
+    low, _ = fori_loop(0, 57 if in_float64() else 28, halve, (floats(-reach), floats(reach)))
     return jnp.where(low > -reach, jnp.exp(low), 0)
 
 

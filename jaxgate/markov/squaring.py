@@ -19,6 +19,7 @@ from jaxtyping import Float
 from scipy import special
 
 from .._arrays import epsilon, floats, in_float64, matmul, ratio, safe_log, scan_while, stop_gradient
+from .._meshes import fori_loop, scan
 from .._types import Flags, Reals, Tree
 
 Square = Float[Array, "states states"]
@@ -104,7 +105,7 @@ def limit(flips: Square) -> tuple[Square, Reals]:
         return after, jnp.where(has_changed, floats(level), last_change)
 
     step = normalised(flips + jnp.diag(8 * fastest - totals))
-    power, last_change = jax.lax.fori_loop(0, _most_levels(), square, (step, jnp.zeros(())))
+    power, last_change = fori_loop(0, _most_levels(), square, (step, jnp.zeros(())))
     return power, fastest * 2 ** (2 - last_change)
 
 
@@ -172,7 +173,7 @@ def _propagate(rates: Rates, initial: Initial, t: Times, to_the_end: Flags) -> t
     jumps = (jnp.pad(rates, ((0, _EXITS), (0, 0))) + jnp.diag(fastest - totals)) * step
     coefficients = floats(1 / special.factorial(np.arange(_TERMS)))
     propagator = _polynomial(jumps, coefficients) * jnp.exp(-fastest * step)
-    _, terms = jax.lax.scan(lambda row, _: (matmul(row, jumps), row), initial, length=_TERMS)
+    _, terms = scan(lambda row, _: (matmul(row, jumps), row), initial, length=_TERMS)
     powers = jnp.stack([jax.lax.integer_pow(remainder, order) for order in range(_TERMS)], axis=1)
     walkers = matmul(powers, coefficients[:, None] * terms) * jnp.exp(-fastest * step * remainder)[:, None]
     progress = _Digits(
@@ -185,7 +186,7 @@ def _propagate(rates: Rates, initial: Initial, t: Times, to_the_end: Flags) -> t
         return jnp.any(progress.steps > 0) | (to_the_end & (progress.power.scale[0] > _LOG_UNDER_WAY))
 
     def group(progress: _Digits, _: Array) -> _Digits:
-        return jax.lax.scan(lambda now, _: (_level(now), None), progress, length=_LEVELS_A_GROUP)[0]
+        return scan(lambda now, _: (_level(now), None), progress, length=_LEVELS_A_GROUP)[0]
 
     groups = _most_levels() // _LEVELS_A_GROUP
     if size == 0:

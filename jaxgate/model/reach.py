@@ -65,11 +65,15 @@ class Reach:
         """By leg, whether it can end on a node from which no target can be reached."""
         return np.asarray(np.isfinite(self._least(np.where(self.alive | (not self.can_lose), np.inf, 0))))
 
-    def used(self) -> Bool[np.ndarray, " legs"]:
-        """By leg, whether a walker that is never reactive can come to take it."""
+    def used(self, stays: Bool[np.ndarray, " targets"]) -> Bool[np.ndarray, " legs"]:
+        """By leg, whether a walker can come to take it. It goes on only from the targets where it `stays`."""
         if self._targets.size == 1:
-            return np.ones(2, bool)
-        return np.append(True, reachable(self._graph, self._starts)[self._targets])
+            return np.append(True, stays)
+        goes_on = np.ones(self.alive.size, np.float32)
+        goes_on[self._targets] = stays
+        graph = sp.csr_array(sp.diags_array(goes_on) @ self._graph)
+        graph.eliminate_zeros()
+        return np.append(True, stays & reachable(graph, self._starts)[self._targets])
 
     def targets_after(self, target: int) -> Bool[np.ndarray, " targets"]:
         """Those that can be reached from the target at this position."""

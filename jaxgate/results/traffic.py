@@ -18,6 +18,10 @@ class Traffic(NamedTuple):
     def merged(self, other: "Traffic | None") -> "Traffic":
         return self if other is None else Traffic(*(x + y for x, y in zip(self, other)))
 
+    def added_to(self, other: "Traffic | None") -> "Traffic":
+        """As `merged`, but in the arrays of `other`, which spares memory on a large network."""
+        return self if other is None else Traffic(*(np.add(x, y, out=y) for x, y in zip(self, other)))
+
     def mean(self, sums: np.ndarray) -> np.ndarray:
         """For one walker, from sums by batch."""
         return np.asarray(sums.sum(axis=0) / max(1, self.walkers.sum()))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .._arrays import is_traced
 from ..engine.options import RunOptions
 from ..model.gate import Kinetics, TargetGates
 from ..model.walk import Layout, outlook
@@ -13,7 +12,7 @@ def settings_of(layout: Layout, gate: Kinetics, options: RunOptions) -> Settings
     losing, exponents = outlook(layout)
     used = np.ones(losing.size, bool)
     if losing.any() or np.isfinite(exponents).any():
-        used = legs_in_use(layout, gate)
+        used = _legs_in_use(layout, gate)
     exponent = float(exponents[used].min())
     return Settings(
         key=tuple(np.asarray(options.key_words).tolist()),
@@ -27,17 +26,16 @@ def settings_of(layout: Layout, gate: Kinetics, options: RunOptions) -> Settings
     )
 
 
-def legs_in_use(layout: Layout, gate: Kinetics) -> np.ndarray:
-    """By leg, whether a walker can come to take it. A traced gate may be closed."""
-    used = np.ones(2, bool) if layout.reach is None else layout.reach.used()
-    stays = is_traced(gate) or layout.hazards.reaction_rate is not None
-    used[1:] &= stays or _can_arrive_closed(layout, gate)
-    return used
+def _legs_in_use(layout: Layout, gate: Kinetics) -> np.ndarray:
+    """By leg, whether a walker can come to take it."""
+    stays = _can_arrive_closed(layout, gate) | (layout.hazards.reaction_rate is not None)
+    return np.append(True, stays) if layout.reach is None else layout.reach.used(stays)
 
 
-def _can_arrive_closed(layout: Layout, gate: Kinetics) -> bool:
+def _can_arrive_closed(layout: Layout, gate: Kinetics) -> np.ndarray:
+    """By target."""
     if isinstance(gate, TargetGates):
-        return gate.can_close()
+        return np.asarray(gate.each.flip_rates[:, 0] + gate.initial_of_each()[:, 1] > 0)
     _, initial, is_open = gate.in_use()
     begins_there = np.isin(layout.places.starts, layout.places.targets).all()
-    return bool(np.any(~is_open & ((initial > 0) | ~begins_there)))
+    return np.full(len(layout.targets), np.any(~is_open & ((initial > 0) | ~begins_there)))

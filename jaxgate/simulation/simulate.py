@@ -12,6 +12,7 @@ import numpy as np
 from .._checks import checked, of_type, one_number, switch, whole_number
 from .._devices import within_memory
 from .._errors import Argument, InputError, warn
+from .._meshes import off_the_mesh
 from .._types import Devices, Json, Key, Progress
 from ..engine.bits import raw_key
 from ..engine.chain_walk import stepped
@@ -150,6 +151,7 @@ def simulate(
     model = functools.cache(lambda: describe(walk, gate))
     with contextlib.ExitStack() as stack:
         stack.enter_context(within_memory(MEMORY_ADVICE))
+        stack.enter_context(off_the_mesh())
         job = None
         if switch(distributed, "distributed"):
             resumed = resume and (resume.walkers, resume.record.settings.stream)
@@ -233,7 +235,7 @@ def simulate(
         for batch in stack.enter_context(contextlib.closing(batches)):
             collector.add(batch)
             if recording is not None and scheduler is not None:
-                recording = recording._replace(traffic=recording.traffic.merged(scheduler.traffic))
+                recording = recording._replace(traffic=recording.traffic.added_to(scheduler.traffic))
             over_budget += (
                 batch.over_budget if isinstance(batch, Tally) else batch.over_budget(options.max_time)
             )

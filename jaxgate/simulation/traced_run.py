@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
-from .._arrays import floats, is_traced, stop_gradient
+from .._arrays import entry_point, floats, is_traced, stop_gradient, summed_by, validity
 from .._checks import as_array, as_key, as_times, probability, whole_number
+from .._derivatives import without_derivative
 from .._errors import InputError
 from .._labels import chosen_among
 from .._signals import cautioned
@@ -29,7 +29,7 @@ from ..engine.traced import (
     unknown_at_zero,
     warned_if,
 )
-from ..engine.traced_outlook import traced_outlook
+from ..engine.traced_outlook import TracedOutlook, outlook_of_run
 from ..laws.sample import Sample, traced_stages
 from ..laws.transform import Tail, Transform
 from ..model.description import describe
@@ -40,7 +40,7 @@ from ..model.waiting import Waiting
 from ..model.walk import Walk
 from ..results.run import Record, Run
 from ..results.summary import Outcomes, Status
-from .settings import legs_in_use, settings_of
+from .settings import settings_of
 
 Result = TypeVar("Result")
 _STREAM = "traced:1"
@@ -48,18 +48,22 @@ _records = Memo(1)
 
 
 def traced_run(walk: Walk, gate: Gate, limits: Limits, key: Array) -> "TracedRun":
+    walkers, outlook, resolution = _simulated(walk, gate, key, limits)
+    made_by = stop_gradient((walk, gate, jax.random.key_data(key)))
+    return TracedRun(None, walkers, *stop_gradient(outlook), made_by, limits, resolution)
+
+
+@entry_point
+def _simulated(walk: Walk, gate: Gate, key: Array, limits: Limits) -> tuple[Walkers, TracedOutlook, float]:
+    """Return the walkers, what the model proves of them, and the resolution of their times."""
     layout, kinetics, *_ = stepped(differentiable_layout(walk), unknown_at_zero(gate.kinetics))
-    walkers = TracedEngine(layout, kinetics, limits).walkers(key)
+    walkers = TracedEngine(layout, kinetics, limits, validity((walk, gate))).walkers(key)
     if limits.max_hops == np.inf:
         message = (
             f"Some walkers made {DEFAULT_HOPS:.0e} hops and are censored. Give max_hops to change that limit."
         )
         walkers = warned_if((walkers.how == CENSORED) & (walkers.times < limits.max_time), walkers, message)
-    losing, exponents = traced_outlook(layout, [walkers])
-    used = legs_in_use(layout, kinetics)
-    can_lose = jnp.any(losing & used)
-    made_by = stop_gradient((walk, gate, jax.random.key_data(key)))
-    return TracedRun(None, walkers, can_lose, exponents[used].min(), made_by, limits, resolution_of(layout))
+    return walkers, outlook_of_run(layout, kinetics), resolution_of(layout)
 
 
 class TracedRun(Run):
@@ -173,7 +177,7 @@ class TracedRun(Run):
 
     def splitting(self) -> Any:
         def by_target(weights: Reals, how: Array) -> Reals:
-            return jax.ops.segment_sum(weights, how, len(self.targets)) / weights.sum()
+            return floats(summed_by(how, weights, len(self.targets))) / weights.sum()
 
         shares = jnp.vectorize(by_target, signature="(n),(n)->(k)")(self._weights(), self._walkers.how)
         return self._unless_censored(shares, "these probabilities are only lower bounds")
@@ -263,7 +267,7 @@ class TracedRun(Run):
         return values.reshape(values.shape[:-1] + points.shape)
 
     def _curve(self, t: Numeric, is_cdf: bool) -> Reals:
-        t = _refusing(
+        t = without_derivative(
             floats(as_times(t)), t, "The cdf of a run is a staircase, so it has no derivative in t. Use pdf."
         )
         times, how, _, jump = self._walkers
@@ -291,19 +295,4 @@ class TracedRun(Run):
             "laplace, cdf, reaction_probability or splitting. For the values alone, use "
             f"jax.lax.stop_gradient(run).{name}."
         )
-        return _refusing(value, self._walkers.log_weights, message)
-
-
-def _refusing(value: Array, source: Tree, message: str) -> Array:
-    """`value`, or an error if `source` is being differentiated."""
-    if not is_traced(source):
-        return value
-    same = jax.custom_jvp(lambda value, source: value)
-
-    def tangent(primals: Tree, tangents: Tree) -> Tree:
-        if not all(isinstance(one, SymbolicZero) for one in jax.tree.leaves(tangents[1])):
-            raise InputError(message)
-        return primals[0], tangents[0]
-
-    same.defjvp(tangent, symbolic_zeros=True)
-    return cast(Array, same(value, source))
+        return without_derivative(value, self._walkers.log_weights, message)

@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import Inexact
 
 from .._arrays import matmul, ratio
+from .._meshes import scan
 
 Square = Inexact[Array, "states states"]
 _BLOCK = 32
@@ -51,7 +52,7 @@ def solve_absorbing(
         table = jnp.where(elsewhere, table, 0) + matmul(into, rest)
         return jax.lax.dynamic_update_slice_in_dim(table, rest, first, axis=0), None
 
-    table, _ = jax.lax.scan(jax.checkpoint(eliminate), table, jnp.arange(0, total, _BLOCK))
+    table, _ = scan(jax.checkpoint(eliminate), table, jnp.arange(0, total, _BLOCK))
     return table[:size, total + 1 :]
 
 
@@ -76,8 +77,6 @@ def _by_rows(matrix: Square, columns: Inexact[Array, "states columns"]) -> Inexa
         return columns
     dtype = jnp.result_type(matrix, columns)
     state = matrix.astype(dtype), columns.astype(dtype)
-    return (
-        eliminate(state, jnp.zeros((), int))
-        if size == 1
-        else jax.lax.scan(eliminate, state, jnp.arange(size))
-    )[0][1]
+    return (eliminate(state, jnp.zeros((), int)) if size == 1 else scan(eliminate, state, jnp.arange(size)))[
+        0
+    ][1]

@@ -16,7 +16,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Inexact
 
 from .._arrays import divide, einsum, floats, in_float64, matmul, ratio, scan_while, stop_gradient
-from .._types import Points, Reals
+from .._meshes import cond
+from .._types import Flags, Points, Reals, Tree
 from ..laws.transform import Pair
 from ..markov import squaring
 from ..markov.squaring import Square
@@ -125,7 +126,11 @@ def _contour(rates: Square, absorption: Float[Array, " states"], lowest: Reals) 
     def none(points: Points) -> Points:
         return jnp.zeros((block, size, size), points.dtype)
 
-    solved = jax.lax.map(jax.checkpoint(lambda x: jax.lax.cond(x[1], resolvents, none, x[0])), (z, used))
+    def if_used(entry: tuple[Points, Flags]) -> Tree:
+        point, is_used = entry
+        return cond(is_used, lambda: resolvents(point), lambda: none(point))
+
+    solved = jax.lax.map(jax.checkpoint(if_used), (z, used))
     weights = solved * (1j * velocity / (2 * count))[..., None, None]
     return Spectrum(z * highest, weights, used, jnp.min(z.real) * highest)
 

@@ -101,18 +101,17 @@ def test_an_accelerator_holds_no_more_than_the_request_needs():
     assert plan.accelerator_plan(2**30).pools[0] < whole.pools[0]
 
 
-def test_a_device_that_runs_out_of_memory_gets_smaller_pools(monkeypatch):
-    expected, compiled, room = jg.simulate(karate.walk(), karate.GATE, 9000).times, pool.compiled_work, [512]
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+def test_a_device_that_runs_out_of_memory_gets_smaller_pools(monkeypatch, error):
+    expected = jg.simulate(karate.walk(), karate.GATE, 9000).times
+    call, room = pool.Worker._call, [512]  # noqa: SLF001
 
-    def within_room(*arguments):
-        def call(tables, chunk, state):
-            if chunk.size > 64 and state.lanes.shape[1] > room[0]:
-                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-            return compiled(*arguments)(tables, chunk, state)
+    def within_room(worker, chunk, state):
+        if chunk.size > 64 and state.lanes.shape[1] > room[0]:
+            raise error("RESOURCE_EXHAUSTED: Out of memory")
+        return call(worker, chunk, state)
 
-        return call
-
-    monkeypatch.setattr(pool, "compiled_work", within_room)
+    monkeypatch.setattr(pool.Worker, "_call", within_room)
     monkeypatch.setattr(
         options, "plan_for", lambda *_: plan.cpu_plan()._replace(pools=(2048, 512), chunk=2**20)
     )

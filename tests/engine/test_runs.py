@@ -80,16 +80,24 @@ def test_times_depend_on_the_key_alone(rate):
     assert not np.any(times == jg.simulate(walk, karate.GATE, 9000, 6).times)
 
 
-def test_new_rates_walkers_and_networks_do_not_compile():
+@pytest.fixture
+def compiled(monkeypatch):
+    """Gains an entry each time the engine compiles a pool."""
+    calls, compile_work = [], pool.compiled_work
+    monkeypatch.setattr(pool, "compiled_work", lambda *recipe: calls.append(1) or compile_work(*recipe))
+    return calls
+
+
+def test_new_rates_walkers_and_networks_do_not_compile(compiled):
     def run(nodes, gate, walkers):
         walk = jg.Walk(jg.Network.from_rates(random_weights(nodes, nodes)), 3, 0)
         return jg.simulate(walk, gate, walkers).record.settings.stream.split(":")[1]
 
     # A few walkers have a smaller program than many.
     schemes = {run(9, karate.GATE, 9000), run(9, karate.GATE, 50)}
-    before = pool.compiled_work.cache_info().misses
+    compiled.clear()
     schemes |= {run(12, jg.Gate(5e4, 7e4), 300), run(400, jg.Gate(0.1, 0.2), 100), run(30, None, 300_000)}
-    assert (pool.compiled_work.cache_info().misses, len(schemes) > 2) == (before, True)
+    assert (compiled, len(schemes) > 2) == ([], True)
 
 
 def test_censored_walkers_are_kept_and_the_mean_is_a_bound():
@@ -201,13 +209,13 @@ def test_runs_and_passages_can_be_sent_to_other_processes():
     assert_allclose(jg.ReactionTime(passage, karate.GATE).mean(), karate.MEAN)
 
 
-def test_threads_that_compile_at_once_get_the_same_walkers():
+def test_threads_that_compile_at_once_get_the_same_walkers(compiled):
     def times(_):
         return jg.simulate(karate.walk(), karate.GATE, 2000, lanes=192).times
 
     jg.simulate(karate.walk(), karate.GATE, 10)
-    before = pool.compiled_work.cache_info().misses
+    compiled.clear()
     with futures.ThreadPoolExecutor(4) as executor:
         first, *others = executor.map(times, range(4))
-    assert pool.compiled_work.cache_info().misses == before + 1
+    assert len(compiled) == 1
     assert_array_equal(others, [first] * 3)

@@ -47,6 +47,9 @@ def _solve_on_host_jvp(primals: Tree, tangents: Tree) -> Tree:
 
 def _differentiable(rows: Ends, columns: Ends, blocks: Blocks, table: Table) -> Points:
     table = table.astype(jnp.result_type(blocks, table))
+    # JAX would compare signed positions with a constant, which it cannot transpose under `shard_map`.
+    tails = rows.astype(np.uint32)
+    heads = columns.astype(np.uint32)
     absorption = table[..., 0]
     sides = table[..., 1:]
 
@@ -60,8 +63,8 @@ def _differentiable(rows: Ends, columns: Ends, blocks: Blocks, table: Table) -> 
 
     def equations(unknowns: Unknowns) -> Unknowns:
         x, differences = parted(unknowns)
-        balance = (absorption[..., None] * x).at[rows].add(-jnp.sum(blocks[..., None] * differences, axis=2))
-        return joined(balance, differences - (x[columns][:, None] - x[rows][:, :, None]))
+        balance = (absorption[..., None] * x).at[tails].add(-jnp.sum(blocks[..., None] * differences, axis=2))
+        return joined(balance, differences - (x[heads][:, None] - x[tails][:, :, None]))
 
     def solve(_: Callable[[Unknowns], Unknowns], given: Unknowns) -> Unknowns:
         # No parameter enters the equations of the differences, so their right-hand side is always 0.
@@ -71,7 +74,7 @@ def _differentiable(rows: Ends, columns: Ends, blocks: Blocks, table: Table) -> 
     def solve_transposed(_: Callable[[Unknowns], Unknowns], given: Unknowns) -> Unknowns:
         sources, flows = parted(given)
         occupancy = on_host(_solve_transposed, sources, rows, columns, blocks, absorption, sources, flows)
-        return joined(occupancy, flows + blocks[..., None] * occupancy[rows][:, :, None])
+        return joined(occupancy, flows + blocks[..., None] * occupancy[tails][:, :, None])
 
     given = joined(sides, jnp.zeros((blocks.size, sides.shape[-1]), sides.dtype))
     return parted(jax.lax.custom_linear_solve(equations, given, solve, solve_transposed))[0]

@@ -29,6 +29,9 @@ class Edges(NamedTuple):
 class PlannedLevel(NamedTuple):
     gone: Positions
     kept: Positions
+    # The place of each node among those that go and then those that are kept. A GPU would run the scatter
+    # of complex128 that this spares as a serial loop.
+    restored: Positions
     loops: Edges  # On the nodes that go. A gate may have changed on the way round.
     outgoing: Edges  # From the nodes that go to those that are kept.
     incoming: Edges
@@ -102,8 +105,7 @@ class Elimination(eqx.Module):
         x = x.reshape(self.core_size, states, -1)
         for level, onward, sides in reversed(trail):
             gone = sides.at[level.outgoing.source].add(_product(onward, x[level.outgoing.target]))
-            x = jnp.concatenate([gone, x])
-            x = jnp.zeros_like(x).at[jnp.append(level.gone, level.kept)].set(x)
+            x = jnp.concatenate([gone, x])[level.restored]
         return x
 
 
@@ -138,6 +140,7 @@ def _level(
     level = PlannedLevel(
         gone,
         kept,
+        np.argsort(np.append(gone, kept)),
         edges(np.flatnonzero(chosen[rows] & chosen[columns])),
         out,
         into,

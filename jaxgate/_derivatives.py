@@ -1,0 +1,50 @@
+"""Clear errors for the derivatives that a result does not have."""
+
+from typing import NoReturn, TypeVar, cast
+
+import jax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from ._errors import InputError
+from ._trees import is_traced, is_tracer
+from ._types import Tree
+
+Result = TypeVar("Result")
+
+
+def without_derivative(value: Result, source: Tree, message: str) -> Result:
+    """`value`, or an error with this `message` if anything in `source` is being differentiated."""
+    traced = [leaf for leaf in jax.tree.leaves(source) if is_tracer(leaf)]
+    if not traced:
+        return value
+    same = jax.custom_jvp(lambda value, source: value)
+
+    def tangent(primals: Tree, tangents: Tree) -> Tree:
+        if not all(isinstance(one, SymbolicZero) for one in tangents[1]):
+            raise InputError(message)
+        return primals[0], tangents[0]
+
+    same.defjvp(tangent, symbolic_zeros=True)
+    return cast(Result, same(value, traced))
+
+
+def reverse_mode_only(tree: Result, message: str) -> Result:
+    """`tree`, whose derivatives are an error with this `message` unless they are taken in reverse mode."""
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvp(lambda primals, tangents: (primals[0], _transposed_only.bind(tangents[0], message=message)))
+    return cast(Result, jax.tree.map(lambda leaf: same(leaf) if is_traced(leaf) else leaf, tree))
+
+
+def _refuse(*_: object, message: str) -> NoReturn:
+    raise InputError(message)
+
+
+# The identity on a tangent. Reverse mode transposes it away, and any other use of it is forward mode.
+_transposed_only = Primitive("transposed_only")
+_transposed_only.def_abstract_eval(lambda tangent, message: tangent)
+_transposed_only.def_impl(_refuse)
+ad.deflinear2(_transposed_only, lambda cotangent, _, message: [cotangent])
+batching.fancy_primitive_batchers[_transposed_only] = _refuse
+mlir.register_lowering(_transposed_only, _refuse)
