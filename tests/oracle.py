@@ -87,6 +87,21 @@ class Chain:
         return stats.chi2.sf(statistic, enough.sum())
 
 
+def reactive_flux(rates, start, target, generator, initial):
+    """By transition path theory, for a walker that reacts in the gate's first state."""
+    nodes, states = len(rates), len(generator)
+    hops = np.kron(rates, np.eye(states))
+    full = hops - np.diag(hops.sum(axis=1)) + np.kron(np.eye(nodes), generator)
+    node = np.repeat(np.arange(nodes), states)
+    live = np.arange(node.size) != target * states
+    spent = np.linalg.solve(-full[live][:, live].T, np.kron(np.eye(nodes)[start], initial)[live])
+    between = live & (node != start)
+    committor = 1.0 * ~live
+    committor[between] = np.linalg.solve(-full[between][:, between], full[between] @ committor)
+    by_node = np.eye(nodes)[node]
+    return by_node[live].T @ (spent[:, None] * hops[live] * committor) @ by_node
+
+
 def random_weights(seed, nodes=7, sink=False):
     """Directed, with self-loops. A ring keeps it connected; `sink` makes the last node a dead end."""
     random = np.random.default_rng(seed)

@@ -88,7 +88,12 @@ def _report_traffic(report: Report, options: SolveRequest, walk: Walk, time: Rea
             save_by_node(report, tables.by_node, walk.network, _by_node(report, walk, time))
     if tables.by_edge is not None:
         with report.after_the_result():
-            columns = {"flux": np.asarray(time.flux()), "net_flux": np.asarray(time.flux(net=True))}
+            columns = {
+                "flux": np.asarray(time.flux()),
+                "net_flux": np.asarray(time.flux(net=True)),
+                "reactive_flux": np.asarray(time.flux(reactive=True)),
+                "net_reactive_flux": np.asarray(time.flux(net=True, reactive=True)),
+            }
             save_by_edge(report, tables.by_edge, walk.network, columns)
 
 

@@ -50,7 +50,7 @@ def save_by_edge(report: Report, path: str, network: Network, columns: Mapping[s
 def list_pathways(report: Report, pathways: list[Pathway]) -> None:
     paths = [([str(node) for node in nodes], share) for nodes, share in pathways]
     report.values["pathways"] = [{"nodes": nodes, "share": share} for nodes, share in paths]
-    report.say("", "share of the net flux, and path")
+    report.say("", "share of the reactions, and path")
     for nodes, share in paths:
         report.say(f"{number(share):>10}  {' -> '.join(nodes)}")
 

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from .._arrays import namespace
+from .._checks import checked, one_number, whole_number
 from .._errors import Argument, InputError
 from .._labels import Labels
 from .._types import Label, Nodes, Parameter, Vector
@@ -28,11 +29,29 @@ class Pathway(NamedTuple):
 
     Attributes:
         nodes: Their labels, in order.
-        share: The part of the net flux into the targets that it carries.
+        share: The part of the reactions that it carries.
     """
 
     nodes: tuple[Label, ...]
     share: float
+
+
+class Enough(NamedTuple):
+    """When the search for pathways ends: at this count, or once their shares add up to this fraction."""
+
+    paths: float
+    fraction: float
+
+    @staticmethod
+    def of(n: int, fraction: float | None) -> "Enough":
+        """Check the arguments of a public `pathways`."""
+        count = whole_number(n, "n")
+        if fraction is None:
+            return Enough(count, np.inf)
+        if count != 1:
+            raise InputError("Give ", Argument("n"), " or ", Argument("fraction"), ", not both.")
+        share = checked(fraction, "fraction", "above 0 and at most 1", lambda x: (x > 0) & (x <= 1))
+        return Enough(np.inf, one_number(share, "fraction"))
 
 
 class Routes(NamedTuple):
@@ -109,10 +128,10 @@ class Routes(NamedTuple):
         net[is_flat] = -mean[is_flat] * rises
         return net
 
-    def pathways(self, net: Vector, reactions: Vector, count: int) -> list[Pathway]:
+    def pathways(self, net: Vector, reactions: Vector, enough: Enough) -> list[Pathway]:
         """The path whose narrowest edge is widest, again and again, each time with its flux taken away.
 
-        `reactions` holds the probability of one on each target.
+        `net` is the net reactive flux, and `reactions` holds the probability of one on each target.
         """
         size = len(self.labels)
         forward = np.maximum(net, 0)
@@ -129,13 +148,15 @@ class Routes(NamedTuple):
         ends = sources[used].tolist(), destinations[used].tolist()
         widths = shares[used].tolist()
         found = list[Pathway]()
-        while len(found) < count:
+        carried = 0.0
+        while len(found) < enough.paths and carried < enough.fraction * (1 - _LEAST_SHARE):
             path = _widest(bounds, *ends, widths)
             if not path:
                 break
             share = min(widths[edge] for edge in path)
             for edge in path:
                 widths[edge] -= share
+            carried += share
             found.append(Pathway(tuple(self.labels[ends[1][edge]] for edge in path[:-1]), share))
         return found
 

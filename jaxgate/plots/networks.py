@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 
-from .._checks import as_array
+from .._checks import as_array, switch
 from .._errors import Argument, InputError
 from .._types import Foreign, Matrix, Nodes, Numeric, Vector
 from ..markov.routes import Routes
@@ -43,6 +43,7 @@ def network(
     values: Numeric | None = None,
     label: str = "",
     flux: Numeric | None = None,
+    reactive: bool = False,
 ) -> Axes:
     """A network with the starts and targets. For a result, nodes show the occupancy and edges the net flux.
 
@@ -52,11 +53,12 @@ def network(
         values: One for each node, to colour it by, such as a mean or a committor of `solve_nodes`.
         label: The name of the values.
         flux: One for each of the network's `edge_labels()`. Those above 0 are drawn as arrows.
+        reactive: Whether the edges of a result show the net reactive flux, which its `pathways` divide.
 
     Returns:
         The axes.
     """
-    routes, directed, occupancy, net_flux = _drawing(subject)
+    routes, directed, occupancy, net_flux = _drawing(subject, switch(reactive, "reactive"))
     size = len(routes.labels)
     if values is not None:
         occupancy = _one_each(values, "values", size, "nodes")
@@ -71,7 +73,7 @@ def network(
     faintness = 0.8 if is_small else 0.88
     ax.add_collection(LineCollection(list(ends), colors=str(faintness), linewidths=0.5, zorder=0))
     if net_flux is not None:
-        _draw_flux(ax, ends, net_flux)
+        _draw_flux(ax, ends, net_flux, "net reactive flux" if reactive else "net flux")
     elif directed and is_small:
         _arrows(ax, ends, np.full((len(ends), 3), 0.6), 0.7)
     ax.scatter(points[:, 0], points[:, 1], s=area, color="0.88" if is_small else "0.6", lw=0, zorder=2)
@@ -97,17 +99,20 @@ def network(
     return ax
 
 
-def _drawing(subject: object) -> _Drawing:
+def _drawing(subject: object, reactive: bool) -> _Drawing:
     if isinstance(subject, Run):
-        routes, traffic = subject.recording()
+        routes = subject.recording().routes
         _check_size(len(routes.labels))
-        return _Drawing(
-            routes, False, subject.occupancy(), np.asarray(routes.net(traffic.mean(traffic.hops)))
-        )
+        edges = [(routes.labels[i], routes.labels[j]) for i, j in zip(routes.sources, routes.destinations)]
+        net_flux = subject.flux(net=True, edges=None if routes.own is None else edges, reactive=reactive)
+        return _Drawing(routes, False, subject.occupancy(), net_flux)
     if isinstance(subject, Located):
         flows = subject.flows()
         _check_size(len(flows.routes.labels))
-        return _Drawing(flows.routes, False, np.asarray(flows.occupancy(False)), np.asarray(flows.net_flux()))
+        net_flux = np.asarray(flows.net_flux(reactive))
+        return _Drawing(flows.routes, False, np.asarray(flows.occupancy(False)), net_flux)
+    if reactive:
+        raise InputError(Argument("reactive"), " needs a result: that of solve, or a run with record=True.")
     drawn = subject.network if isinstance(subject, Walk) else subject
     if not isinstance(drawn, Network):
         raise InputError(f"Only a finite network can be drawn, or a walk or a result on one, not {drawn!r}.")
@@ -134,7 +139,7 @@ def _one_each(given: Numeric, name: str, size: int, things: str) -> Vector:
     return values
 
 
-def _draw_flux(ax: Axes, ends: np.ndarray, flux: Vector) -> None:
+def _draw_flux(ax: Axes, ends: np.ndarray, flux: Vector, label: str) -> None:
     """The strongest edges lie on top."""
     flux = np.nan_to_num(flux, posinf=0)
     largest = flux.max(initial=0)
@@ -146,7 +151,7 @@ def _draw_flux(ax: Axes, ends: np.ndarray, flux: Vector) -> None:
     )
     lines.set_array(flux[edges])
     ax.add_collection(lines)
-    ax.figure.colorbar(lines, ax=ax, label="net flux", shrink=0.8)
+    ax.figure.colorbar(lines, ax=ax, label=label, shrink=0.8)
     strong = edges[flux[edges] > 0.05 * largest][-_MOST_ARROWS:]
     _arrows(ax, ends[strong], _FLUX_COLOURS(flux[strong] / largest), 0.55)
 

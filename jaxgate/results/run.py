@@ -16,7 +16,8 @@ from .._version import __version__
 from ..laws.base import Derived
 from ..laws.empirical import Empirical, Provenance
 from ..laws.transform import LIGHT, Tail, Transform
-from ..markov.routes import Pairs, Pathway
+from ..markov.routes import Enough, Pairs, Pathway
+from .reactive import reactive_hops, why_unknown
 from .resolution import time_resolution
 from .summary import Moments, Outcomes, Status, Summary, blocks
 from .traffic import Recording
@@ -268,31 +269,55 @@ class Run(Derived):
         errors = self.recording().traffic.stderr(self._time_by_batch(by_state))
         return errors if self.record.settings.has_moment(2) else np.where(errors > 0, np.inf, 0)
 
-    def flux(self, net: bool = False, *, edges: Pairs | None = None) -> np.ndarray:
+    def flux(self, net: bool = False, *, edges: Pairs | None = None, reactive: bool = False) -> np.ndarray:
         """The mean number of hops along each edge, in a run with `record=True`. A reset is no hop.
 
         Args:
             net: Whether to subtract the hops back, so that one direction of each edge is negative.
             edges: Pairs of labels, such as those of a network in `network_in`.
+            reactive: Whether to count only the hops of walkers that react, after they last left the starts
+                or were last reset. That is the reactive flux of transition path theory. Where a gate
+                keeps the run from knowing it, this is an error.
 
         Returns:
             An array in the order of `edges`, which are by default the network's `edge_labels()`.
         """
-        return self.recording().traffic.mean(self._hops_by_batch(net, edges))
+        traffic = self.recording().traffic
+        if switch(reactive, "reactive"):
+            return traffic.mean(self._listed(self._known_reactive_hops(net)[None], net, edges))
+        return traffic.mean(self._listed(traffic.hops, net, edges))
 
-    def flux_stderr(self, net: bool = False, *, edges: Pairs | None = None) -> np.ndarray:
-        """The standard error of `flux(net, edges=edges)`."""
-        return self.recording().traffic.stderr(self._hops_by_batch(net, edges))
+    def flux_stderr(
+        self, net: bool = False, *, edges: Pairs | None = None, reactive: bool = False
+    ) -> np.ndarray:
+        """The standard error of `flux(net, edges=edges, reactive=reactive)`.
 
-    def pathways(self, n: int = 1) -> list[Pathway]:
-        """The `n` paths that carry most of the net flux, or all if there are fewer. It needs `record=True`.
+        That of the reactive flux needs the times.
+        """
+        traffic = self.recording().traffic
+        hops = self._reactive_hops_by_batch(net) if switch(reactive, "reactive") else traffic.hops
+        return traffic.stderr(self._listed(hops, net, edges))
+
+    def pathways(self, n: int = 1, *, fraction: float | None = None) -> list[Pathway]:
+        """The paths that carry most of the net reactive flux, in a run with `record=True`.
+
+        Where a gate keeps the run from knowing that flux, they are approximate and come with a warning.
+
+        Args:
+            n: How many paths to give. There may be fewer.
+            fraction: In place of `n`, give paths until their shares add up to this, such as 0.95.
 
         Returns:
-            A list of (nodes, share), from the widest down. The shares of all paths sum to 1.
+            A list of (nodes, share), from the widest down. A share is a part of the reactions, so those of
+            all paths sum to 1.
         """
-        routes, traffic = self.recording()
-        net = np.asarray(routes.net(traffic.mean(traffic.hops)))
-        return routes.pathways(net, self.splitting(), whole_number(n, "n"))
+        enough = Enough.of(n, fraction)
+        routes = self.recording().routes
+        hops, doubt = self._reactive_hops(net=True)
+        if doubt is not None:
+            warn(f"These pathways are only approximate. {doubt}")
+        self._warn_if_censored("these pathways leave out the slowest walkers")
+        return routes.pathways(np.asarray(routes.net(hops)), self.record.summary.by_target, enough)
 
     def recording(self) -> Recording:
         """For jaxgate's own use."""
@@ -310,12 +335,38 @@ class Run(Derived):
             raise InputError("With a gate on each target, only solve gives the occupancy by state.")
         return time if by_state else np.asarray(time.sum(axis=2))
 
-    def _hops_by_batch(self, net: bool, edges: Pairs | None) -> np.ndarray:
-        routes, traffic = self.recording()
+    def _listed(self, hops: np.ndarray, net: bool, edges: Pairs | None) -> np.ndarray:
+        routes = self.recording().routes
         self._warn_if_censored("this leaves out the rest of their hops")
-        return np.asarray(
-            routes.listed(routes.net(traffic.hops) if switch(net, "net") else traffic.hops, edges)
-        )
+        return np.asarray(routes.listed(routes.net(hops) if switch(net, "net") else hops, edges))
+
+    def _reactive_hops(self, net: bool) -> tuple[Vector, str | None]:
+        """Estimate the reactive hops of all walkers. The text says why they cannot be trusted, if so."""
+        recording = self.recording()
+        routes, traffic = recording
+        hops = reactive_hops(routes, traffic.hops.sum(axis=0), self.record.summary.by_target)
+        cause = why_unknown(recording, self.model, hops, switch(net, "net"))
+        if cause is None:
+            return hops, None
+        return hops, f"This run cannot know the reactive flux: {cause}. solve(walk, gate) gives it exactly."
+
+    def _known_reactive_hops(self, net: bool) -> Vector:
+        hops, doubt = self._reactive_hops(net)
+        if doubt is not None:
+            raise InputError(doubt)
+        return hops
+
+    def _reactive_hops_by_batch(self, net: bool) -> np.ndarray:
+        """Return what each batch adds to the estimate, so that their scatter is the jackknife's."""
+        routes, traffic = self.recording()
+        whole = self._known_reactive_hops(net)
+        hops = traffic.hops.sum(axis=0)
+        parts = []
+        for batch, own_hops in enumerate(traffic.hops):
+            ends = self.reacted_at[batch :: len(traffic.hops)]
+            reactions = self.record.summary.by_target - np.bincount(ends[ends >= 0], None, len(self.targets))
+            parts.append(whole - reactive_hops(routes, hops - own_hops, reactions))
+        return np.array(parts)
 
     def histogram(self, bins_per_decade: int = 10) -> tuple[Integer[np.ndarray, " bins"], Vector]:
         """Counts of the positive reaction times, and the edges of their bins, with `bins_per_decade` in each

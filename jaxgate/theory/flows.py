@@ -1,6 +1,7 @@
 """Where the walkers go, exactly: their time on each node, and their hops along each edge."""
 
-from typing import NamedTuple, cast
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +18,12 @@ from ..model.gate import Kinetics
 from ..model.moves import edges_in_use, moves_of, places_of, rates_by_state, routes_of
 from ..model.ungated import Ungated
 from ..model.walk import Layout
+from .committor import ByState, committor_by_chain, committor_by_renewal, fate_by_state
 from .exact.solve import on_whole_network
 from .renewal import Stays
 from .whole_network import WholeNetwork
 
-ByState = Float[Stored, "nodes states"]
+Result = TypeVar("Result")
 
 
 class Passes(NamedTuple):
@@ -52,15 +54,27 @@ class Flows:
         self._gate = gate
         self._chosen = chosen
         self.is_known = is_eager((ungated, gate, chosen))
-        if not self.is_known:
-            self._passes = _by_renewal(WholeNetwork(on_whole_network(layout), gate), chosen)
-        elif ungated.chain_size(gate) is not None:
+        self._xp = np if self.is_known else jnp
+        self._has_chain = self.is_known and ungated.chain_size(gate) is not None
+        if self._has_chain:
             self._passes = _by_chain(ungated, layout, gate, chosen)
         else:
-            with float64():
-                passes = _by_renewal(WholeNetwork(on_whole_network(layout), gate), chosen)
-                self._passes = jax.tree.map(np.asarray, passes)
-        self._xp = np if self.is_known else jnp
+            self._passes = self._by_equations(lambda equations: _by_renewal(equations, chosen))
+
+    def _by_equations(self, solve: Callable[[WholeNetwork], Result]) -> Result:
+        """Run `solve` on the renewal equations of the whole network."""
+        if not self.is_known:
+            return solve(WholeNetwork(on_whole_network(self._layout), self._gate))
+        with float64():
+            solved = solve(WholeNetwork(on_whole_network(self._layout), self._gate))
+            return cast(Result, jax.tree.map(np.asarray, solved))
+
+    def _committor(self) -> ByState:
+        layout = self._layout
+        chosen = np.ones(len(layout.targets)) if self._chosen is None else self._chosen
+        if self._has_chain:
+            return committor_by_chain(layout, self._gate, np.asarray(chosen))
+        return self._by_equations(lambda equations: committor_by_renewal(equations, layout, chosen))
 
     @property
     def _total(self) -> Parameter | float:
@@ -86,8 +100,8 @@ class Flows:
             raise InputError("Given the target, the occupancy by state is known only for exponential waits.")
         return doubted(self._on_network(found / self._total), self._layout.waiting, 1)
 
-    def flux(self) -> Parameter:
-        """Along each of the `routes`."""
+    def flux(self, reactive: bool = False) -> Parameter:
+        """The mean number of hops along each of the `routes`: all, or those on a `reactive` path."""
         layout = self._layout
         moves = moves_of(layout)
         edges = edges_in_use(layout)
@@ -98,19 +112,30 @@ class Flows:
                 : edges.size, layout.motion.named.columns(self._gate.states)
             ]
         hops = self._passes.departures[np.asarray(moves.rows)[: edges.size]] * rates
-        if self._passes.fate is not None:
-            hops *= self._on_network(self._passes.fate)[self.routes.destinations[edges]]
+        fate = self._committor() if reactive else self._passes.fate
+        if fate is not None:
+            hops *= self._on_network(fate)[self.routes.destinations[edges]]
         return summed_by(edges, hops.sum(axis=1) / self._total, self.routes.sources.size)
 
-    def net_flux(self) -> Parameter:
-        flux = self.flux()
+    def net_flux(self, reactive: bool = False) -> Parameter:
+        flux = self.flux(reactive)
         if self.is_known:
-            return self.routes.net_with_digits(np.asarray(flux), self._supply())
+            flux = np.asarray(flux)
+            supply = self._reactive_supply(flux) if reactive else self._supply()
+            return self.routes.net_with_digits(flux, supply)
         message = (
             "Walkers go to and fro so often that the net flux is mostly rounding. Outside jit and grad it "
             "keeps its digits."
         )
         return cautioned(self.routes.net(flux), flux * epsilon() > 1e-3, message)
+
+    def _reactive_supply(self, flux: Vector) -> Vector:
+        """By node, the reactive paths that begin there, less those that end there."""
+        routes = self.routes
+        supply = -np.bincount(routes.targets, self.reactions(), len(routes.labels))
+        # A path has one hop from a start at most, so this difference keeps its digits.
+        supply[routes.starts] = routes.outflow(flux)[routes.starts]
+        return supply
 
     def _supply(self) -> Vector:
         """By node, the walkers that begin there, less those that end there. A reset does both."""
@@ -132,20 +157,14 @@ class Flows:
 
 def _by_chain(ungated: Ungated, layout: Layout, gate: Kinetics, chosen: Parameter | None) -> Passes:
     solution = ungated.solution(gate)
-    shape = layout.nodes.size, len(gate.states)
-
-    def by_state(values: Vector) -> ByState:
-        assert solution.chain.names is not None
-        return summed_by(solution.chain.names, values, shape[0] * shape[1]).reshape(shape)
-
-    time = by_state(solution.occupancy)
+    assert solution.chain.names is not None
+    states = len(gate.states)
+    time = summed_by(solution.chain.names, solution.occupancy, layout.nodes.size * states).reshape(-1, states)
     leaving = np.asarray(layout.everywhere().rates())[:, None] if layout.motion is None else 1.0
     passes = Passes(time, time * leaving, solution.ends[:-1])
     if chosen is None:
         return passes
-    fate = by_state(solution.fate(np.append(chosen, 0)))
-    if layout.hazards.reaction_rate is None:
-        fate[layout.transit.size :] += chosen[:, None] * gate.reactive_on()
+    fate = fate_by_state(solution, layout, gate, np.asarray(chosen))
     return passes._replace(fate=fate, chosen_time=np.sum(time * fate, axis=1))
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays import epsilon, floats, is_eager, ratio, rounded, stop_gradient
-from .._checks import switch, whole_number
+from .._checks import switch
 from .._errors import InputError
 from .._text import shown
 from .._types import Flags, Parameter, Points, Reals, Stored
 from ..laws.base import Derived, transform_pair
 from ..laws.transform import Curves, LogCurve, Pair, Scales, Tail, Traits, Transform
-from ..markov.routes import Pairs, Pathway
+from ..markov.routes import Enough, Pairs, Pathway
 from ..markov.solution import Solution
 from ..model.gate import Kinetics
 from ..model.propagated import ChainTransform, HasChain
@@ -45,32 +45,45 @@ class Located(Derived):
         flows = self.flows()
         return _as_result(flows, flows.occupancy(switch(by_state, "by_state")))
 
-    def flux(self, net: bool = False, *, edges: Pairs | None = None) -> Reals:
+    def flux(self, net: bool = False, *, edges: Pairs | None = None, reactive: bool = False) -> Reals:
         """The mean number of hops along each edge. A reset is no hop.
 
         Args:
             net: Whether to subtract the hops back, so that one direction of each edge is negative.
             edges: Pairs of labels, such as those of a network in `network_in`.
+            reactive: Whether to count only the hops of walkers that react, after they last left the starts
+                or were last reset. That is the reactive flux of transition path theory.
 
         Returns:
             An array in the order of `edges`, which are by default the network's `edge_labels()`.
         """
+        reactive = switch(reactive, "reactive")
         flows = self.flows()
-        return _as_result(
-            flows, flows.routes.listed(flows.net_flux() if switch(net, "net") else flows.flux(), edges)
-        )
+        flux = flows.net_flux(reactive) if switch(net, "net") else flows.flux(reactive)
+        return _as_result(flows, flows.routes.listed(flux, edges))
 
-    def pathways(self, n: int = 1) -> list[Pathway]:
-        """The `n` paths that carry most of the net flux, or all if there are fewer. It cannot be traced.
+    def pathways(self, n: int = 1, *, fraction: float | None = None) -> list[Pathway]:
+        """The paths that carry most of the net reactive flux. It cannot be traced.
+
+        Args:
+            n: How many paths to give. There may be fewer.
+            fraction: In place of `n`, give paths until their shares add up to this, such as 0.95.
 
         Returns:
-            A list of (nodes, share), from the widest down. The shares of all paths sum to 1.
+            A list of (nodes, share), from the widest down. A share is a part of the reactions, so those of
+            all paths sum to 1.
+
+        Example:
+            >>> time = jg.solve(jg.Walk(jg.ring(5), start=2, target=0))
+            >>> [(nodes, round(share, 3)) for nodes, share in time.pathways(fraction=0.95)]
+            [((2, 1, 0), 0.6), ((2, 3, 4, 0), 0.4)]
         """
-        count = whole_number(n, "n")
+        enough = Enough.of(n, fraction)
         flows = self.flows()
         if not flows.is_known:
             raise InputError("pathways cannot run under jit, vmap or grad. flux can.")
-        return flows.routes.pathways(np.asarray(flows.net_flux()), np.asarray(flows.reactions()), count)
+        net = np.asarray(flows.net_flux(reactive=True))
+        return flows.routes.pathways(net, np.asarray(flows.reactions()), enough)
 
 
 def _as_result(flows: Flows, values: Parameter) -> Reals:

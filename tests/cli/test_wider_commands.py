@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from oracle import SIGMAS, agrees
+from oracle import SIGMAS, agrees, reactive_flux, two_states
 
 from jaxgate import cli
 
@@ -86,4 +86,12 @@ def test_tables_by_node_and_by_edge(ask):
     assert np.all(abs(run_nodes["occupancy"] - nodes["occupancy"]) < SIGMAS * run_nodes["occupancy_stderr"])
     assert np.all(abs(run_edges["flux"] - edges["flux"]) < SIGMAS * run_edges["flux_stderr"])
     assert [path["nodes"] for path in answer["pathways"]] == [["e", "d", "=A"], ["e", "d", "b,c", "=A"]]
-    assert_allclose([path["share"] for path in answer["pathways"]], [2 / 3, 1 / 3])
+    rates = np.array([[0, 1, 1, 0], [1, 0, 1, 0], [1, 1, 0, 1], [0, 0, 1, 0]]) / np.array(
+        [[2], [2], [3], [1]]
+    )
+    want = reactive_flux(rates, 3, 0, two_states(1, 1), [0.5, 0.5])
+    place = {"'=A": 0, "b,c": 1, "d": 2, "e": 3}
+    ends = edges["Source"].map(place), edges["Target"].map(place)
+    assert_allclose(edges["reactive_flux"], want[ends], atol=1e-12)
+    assert_allclose(edges["net_reactive_flux"], (want - want.T)[ends], atol=1e-12)
+    assert_allclose([path["share"] for path in answer["pathways"]], (want - want.T)[2, :2])

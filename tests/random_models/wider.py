@@ -110,10 +110,11 @@ class WiderReference:
             )
             for state, only in enumerate(np.eye(states))
         )
-        rates = hops + np.kron(np.eye(node.size), flips)
+        self._on_the_spot = np.kron(np.eye(node.size), flips)
         for one, (_, between, _) in enumerate(phases):
             here = np.flatnonzero(self._node == one)
-            rates[np.ix_(here, here)] += np.kron(between, np.eye(states))
+            self._on_the_spot[np.ix_(here, here)] += np.kron(between, np.eye(states))
+        rates = hops + self._on_the_spot
         home = np.tile(base.start[node] * fresh, (node.size, 1))
         rates += np.kron(
             home * (model.reset or 0), np.tile(initial, (states, 1)) if model.reset_gate else np.eye(states)
@@ -138,6 +139,8 @@ class WiderReference:
         self._live = live = ~at_once.any(axis=1)
         self._begin = np.kron(base.start[node] * fresh, initial)
         self._all_hops = hops[live]
+        self._leaves_a_start = ((base.start > 0)[:, None] & (edges > 0))[self._node][:, self._node][live]
+        self._slowly = slowly[live]
         self._at_once = at_once * 1.0
         self._rates = rates[live][:, live]
         self._exits = rates[live] @ at_once + slowly[live]
@@ -219,10 +222,25 @@ class WiderReference:
 
     def flux(self, target=None):
         """By (source, destination)."""
-        by_node = np.eye(self._shape[0])[self._node]
-        return (
-            by_node[self._live].T @ (self._spent()[:, None] * self._all_hops * self._weight(target)) @ by_node
+        return self._hops_times(self._weight(target))
+
+    def reactive_flux(self, target=None):
+        """By transition path theory. A reset, or a hop from a start, ends the path that was under way."""
+        live = self._live
+        onward = self._on_the_spot[live] + self._all_hops * ~self._leaves_a_start
+        exits = onward @ self._at_once + self._slowly
+        ending = (
+            exits.sum(axis=1) + (self.model.reset or 0) + np.sum(self._all_hops * self._leaves_a_start, 1)
         )
+        committor = self._at_once.copy()
+        committor[live] = absorbed(onward[:, live] * (1 - np.eye(live.sum())), ending, exits)
+        if target is None:
+            return self._hops_times(committor[:, :-1].sum(axis=1))
+        return self._hops_times(committor[:, :-1][:, target] / self.splitting()[target])
+
+    def _hops_times(self, weight):
+        by_node = np.eye(self._shape[0])[self._node]
+        return by_node[self._live].T @ (self._spent()[:, None] * self._all_hops * weight) @ by_node
 
     def laplace(self, s):
         into = self._exits[:, :-1].sum(axis=1)

@@ -67,6 +67,12 @@ def flows(case):
     yield close(
         "the net flux", time.flux(True), (flux - flux.T)[case.edges], 1e-6, 1e-9 * (1 + flux[case.edges])
     )
+    reactive = truth.reactive_flux()
+    yield close("the reactive flux", time.flux(reactive=True), reactive[case.edges], 1e-8, 1e-13)
+    net = (reactive - reactive.T)[case.edges]
+    margin = 1e-9 * (1 + reactive[case.edges])
+    yield close("the net reactive flux", time.flux(True, reactive=True), net, 1e-6, margin)
+    yield close("the sum of the shares", sum(path.share for path in time.pathways(fraction=1)), 1, 1e-6)
 
 
 def given(case):
@@ -80,6 +86,8 @@ def given(case):
             "its occupancy", law.occupancy(), truth.occupancy(-1).sum(axis=1), 1e-6, 1e-10 * case.span
         )
         yield close("its flux", law.flux(), truth.flux(-1)[case.edges], 1e-6, 1e-10)
+        want = truth.reactive_flux(-1)[case.edges]
+        yield close("its reactive flux", law.flux(reactive=True), want, 1e-6, 1e-10)
 
 
 def nodes(case):
@@ -196,6 +204,13 @@ def recorded(case):
         yield close("the recorded occupancy", run.occupancy(is_split), want, 0, margin)
         margin = BATCH_SIGMAS * run.flux_stderr() + 30 / WALKERS
         yield close("the recorded flux", run.flux(), truth.flux()[case.edges], 0, margin)
+        try:
+            reactive = run.flux(reactive=True)
+        except jg.InputError as error:
+            yield f"the reactive flux is refused: {error}", "cannot know" in str(error)
+        else:
+            margin = BATCH_SIGMAS * run.flux_stderr(reactive=True) + 30 / WALKERS
+            yield close("the recorded reactive flux", reactive, truth.reactive_flux()[case.edges], 0, margin)
 
 
 def hybrid(case):

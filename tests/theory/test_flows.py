@@ -28,8 +28,9 @@ def test_known_values():
     flux = as_matrix(RING.network, time.flux())
     assert_allclose(time.occupancy(), OCCUPANCY, 1e-9)
     assert_allclose([flux[1, 0], flux[0, 1]], [4.2616645016, 3.6366645016], 1e-9)
-    assert [path.nodes for path in time.pathways(5)] == [(3, 2, 1, 0), (3, 4, 5, 6, 7, 0)]
-    assert_allclose([path.share for path in time.pathways(5)], [5 / 8, 3 / 8])
+    paths = jg.solve(RING).pathways(5)
+    assert [path.nodes for path in paths] == [(3, 2, 1, 0), (3, 4, 5, 6, 7, 0)]
+    assert_allclose([path.share for path in paths], [5 / 8, 3 / 8])
 
 
 @pytest.mark.parametrize("waiting", [jg.Exponential(2.0), jg.Pareto(2.5)])
@@ -81,6 +82,8 @@ def test_a_deep_well_keeps_the_digits_of_the_net_flux():
     time = jg.solve(jg.Walk(network, 0, 6))
     assert_allclose(time.occupancy(), np.array(spent, float), 1e-10)
     assert_allclose(as_matrix(network, time.flux(net=True)), net, 1e-6, 1e-9)
+    # With detailed balance and one start, the tries that fail carry no net flux.
+    assert_allclose(as_matrix(network, time.flux(net=True, reactive=True)), net, 1e-6, 1e-9)
 
 
 def test_occupancy_and_flux_can_be_differentiated():
@@ -126,7 +129,6 @@ def test_a_recorded_run_has_honest_errors():
         assert np.abs(scores.mean(axis=0)).max() < SIGMAS * 1.1 / np.sqrt(40)
         assert abs(scores.std() - 1) < SIGMAS / np.sqrt(2 * 40)
     assert_allclose(runs[0].occupancy().sum(), runs[0].mean(), 1e-5)
-    assert runs[0].pathways(1)[0].nodes == (3, 2, 1, 0)
 
 
 def test_counts_survive_a_checkpoint_and_need_no_times():

@@ -1,0 +1,89 @@
+"""The forward committor of transition path theory, on the pairs of a node and a gate state.
+
+A walker's reactive path begins with its last hop from a start. So a hop is on that path if the walker then
+reacts before it hops from a start again, is reset, or is lost. The committor is the probability of that,
+from the walker's arrival on a node.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from .._arrays import floats, namespace, precise, summed_by
+from .._types import Parameter, Stored, Vector
+from ..markov.solution import Solution
+from ..model.chain import Chain, chain_of
+from ..model.gate import Kinetics
+from ..model.hazards import Hazards
+from ..model.moves import edges_in_use, moves_of, places_of
+from ..model.network import Network
+from ..model.walk import Layout
+from .whole_network import WholeNetwork
+
+ByState = Float[Stored, "nodes states"]
+
+
+def hops_from_starts(layout: Layout) -> Bool[Stored, " moves"]:
+    """Mark the `Moves` that go along an edge from a start. To stay on a dead end is no such move."""
+    assert isinstance(layout.network, Network)
+    rows = np.asarray(moves_of(layout).rows)
+    shares = summed_by(places_of(layout)[layout.places.starts], layout.shares, layout.nodes.size + 1)
+    is_edge = np.arange(rows.size) < edges_in_use(layout).size
+    return namespace(shares).asarray((shares[rows] > 0) & is_edge)  # type: ignore[no-any-return]
+
+
+def fate_by_state(solution: Solution, layout: Layout, gate: Kinetics, chosen: Vector) -> ByState:
+    """Return the probability that a walker of this chain reacts on a `chosen` target, by row of `Moves`."""
+    assert solution.chain.names is not None
+    states = len(gate.states)
+    fate = summed_by(solution.chain.names, solution.fate(np.append(chosen, 0)), layout.nodes.size * states)
+    fate = np.reshape(fate, (-1, states))
+    if layout.hazards.reaction_rate is None:
+        fate[layout.transit.size :] += chosen[:, None] * gate.reactive_on()
+    return fate
+
+
+def committor_by_chain(layout: Layout, gate: Kinetics, chosen: Vector) -> ByState:
+    """Solve, on the host, the chain in which a reset or a hop from a start loses the walker."""
+    assert isinstance(layout.network, Network)
+    hazards = layout.hazards
+    decay = hazards.decay_on(np.arange(layout.network.nodes))
+    if hazards.reset is not None:
+        decay = decay + hazards.reset
+    layout = dataclasses.replace(layout, hazards=Hazards(None, decay, hazards.reaction_rate))
+    chain = chain_of(layout, gate, with_loops=True)
+    transitions = chain.transitions
+    lost = chain.initial.size - 1
+    destinations = transitions.destinations.copy()
+    destinations[np.flatnonzero(hops_from_starts(layout)[transitions.moves])] = lost
+    rates = np.where(transitions.sources == destinations, 0, chain.rates)
+    # A chain keeps only the states that can be entered, and the committor is wanted on all.
+    everywhere = np.where(np.arange(lost + 1) < chain.size, 1 / max(chain.size, 1), 0)
+    cut = Chain(rates, everywhere, dataclasses.replace(transitions, destinations=destinations))
+    return fate_by_state(Solution(cut.sparse()), layout, gate, chosen)
+
+
+def committor_by_renewal(equations: WholeNetwork, layout: Layout, chosen: Parameter) -> ByState:
+    """Solve the renewal equations of `layout` in the same way. This takes any waits, and can be traced."""
+    moves = moves_of(layout)
+    is_in_graph = (np.asarray(moves.rows) < moves.nodes) & (np.asarray(moves.columns) < moves.nodes)
+    return _solved(equations, hops_from_starts(layout)[np.flatnonzero(is_in_graph)], chosen)
+
+
+@precise
+def _solved(
+    equations: WholeNetwork, is_cut: Bool[Stored, " edges"], chosen: Parameter
+) -> Float[Array, "nodes states"]:
+    stays, _ = equations.nodes.at_zero()
+    graph = equations.network.graph
+    blocks = graph.blocks(stays.hops, equations.gate)
+    cut = jnp.where(is_cut[:, None], blocks.sum(axis=-1), 0)
+    ending = (stays.reacts + stays.fails).at[graph.rows].add(cut)
+    if stays.resets is not None:
+        ending += stays.resets.sum(axis=-1)
+    reactions = equations.reactions_on(stays, floats(chosen))
+    columns = jnp.stack([ending, jnp.zeros_like(ending), reactions], axis=-1)
+    return equations.network.solve(jnp.where(is_cut[:, None, None], 0, blocks), columns)[..., 1]
