@@ -10,12 +10,13 @@ import numpy as np
 
 from .._arrays import floats, is_traced, known_value, namespace, precise, replaced, rounded
 from .._checks import as_array, as_key, as_times, non_negative, probability
-from .._errors import Argument, InputError, warn
+from .._errors import Argument, InputError
+from .._signals import cautioned
 from .._text import call_text, shown
 from .._trees import Deferred, Static
 from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Scalar, Stored, Vector
 from . import variates
-from .base import Derived
+from .censoring import MaybeCensored, checked_total, of_curve
 from .compression import BATCHES
 from .sample import FEW_EVENTS, HoldsSample, Sample, jackknife_error, measured_stages
 from .transform import LIGHT, Curve, LogCurve, Pair, Scales, Tail, Traits, Transform
@@ -48,6 +49,7 @@ class Provenance(NamedTuple):
     can_lose: bool = False
     tail_exponent: float = np.inf
     resolution: float = _ROUNDING
+    outlasts_horizon: bool = False  # Whether a censored sample is known to end after its time.
 
 
 class SampleTransform(Transform, Deferred):
@@ -58,6 +60,7 @@ class SampleTransform(Transform, Deferred):
     ranks: Ranks | None
     defective: bool = eqx.field(static=True)
     tail_exponent: float = eqx.field(static=True)
+    outlasts_horizon: bool = eqx.field(static=True, default=False)
 
     def _for_compilation(self) -> "SampleTransform":
         # Compiled code serves samples of any size.
@@ -125,7 +128,7 @@ class SampleTransform(Transform, Deferred):
         return LogCurve(*(np.where(refuted, x, y) for x, y in zip(counted, inverted)))
 
 
-class Tabulated(Derived):
+class Tabulated(MaybeCensored):
     """A law that is given by a list of times."""
 
     @abc.abstractmethod
@@ -138,14 +141,18 @@ class Tabulated(Derived):
 
     def stderr(self) -> Reals:
         """The standard error of the mean."""
-        return _stderr(self.as_transform())
+        transform = self.as_transform()
+        consequence = "this error leaves out the rest of their times"
+        return checked_total(_stderr(transform), transform.sample.censored, consequence)
 
     def survival(self, t: Numeric) -> Reals:
-        ended, total = self._up_to(t, "survival function")
-        return _share(total - ended, total)
+        t = as_times(t)
+        ended, total = self.ranks.up_to(t)
+        return self._checked_curve(_share(total - ended, total), t, "survival function")
 
     def cdf(self, t: Numeric) -> Reals:
-        return _share(*self._up_to(t, "distribution function"))
+        t = as_times(t)
+        return self._checked_curve(_share(*self.ranks.up_to(t)), t, "distribution function")
 
     def log_survival(self, t: Numeric) -> Reals:
         return jnp.log(self.survival(t))
@@ -164,8 +171,7 @@ class Tabulated(Derived):
             else xp.searchsorted(ended, wanted)
         )
         t = xp.asarray(times)[rank]
-        self._warn_past_horizon(t, "quantile")
-        return _share(t, 1.0)
+        return self._checked_curve(_share(t, 1.0), t, "quantile")
 
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
         return jax.random.choice(as_key(key), floats(self._pool()), shape)
@@ -183,18 +189,11 @@ class Tabulated(Derived):
             raise InputError("An Empirical law can be simulated only from plain, finite, uncensored times.")
         return self.ranks.times
 
-    def _up_to(self, t: Numeric, name: str) -> tuple[Stored, Scalar]:
-        t = as_times(t)
-        self._warn_past_horizon(t, name)
-        return self.ranks.up_to(t)
-
-    def _warn_past_horizon(self, t: Stored, name: str) -> None:
-        if self.as_transform().sample.censored:
-            horizon = known_value(self.as_transform().sample.horizon)
-            times = known_value(t)
-            if horizon is None or times is None or np.any(times >= horizon):
-                where = "" if horizon is None else f" from t = {horizon:.4g}"
-                warn(f"The sample is censored{where}, so the {name} is unknown after that.")
+    def _checked_curve(self, result: Reals, t: Stored, name: str) -> Reals:
+        transform = self.as_transform()
+        if not transform.sample.censored:
+            return result
+        return cautioned(result, *of_curve(t, transform.sample.horizon, name, transform.outlasts_horizon))
 
 
 class Loaded(Tabulated):
@@ -287,7 +286,9 @@ def _compressed(
         typical = generator.choice(known, 1000, p=tally / tally.sum())
     defective = provenance.can_lose or bool(lost[tally > 0].any())
     stages = np.array(measured_stages(typical))
-    return SampleTransform(sample, stages, ranks, defective, provenance.tail_exponent)
+    return SampleTransform(
+        sample, stages, ranks, defective, provenance.tail_exponent, provenance.outlasts_horizon
+    )
 
 
 def _share(part: Parameter, total: Scalar) -> Reals:

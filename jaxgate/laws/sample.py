@@ -169,6 +169,12 @@ class Sample(eqx.Module):
             True,
         )
 
+    def ended_when_censored(self) -> "Sample":
+        """Return the sample in which each censored time is an end, shared evenly among the outcomes."""
+        ended, stopped = jnp.split(floats(self.weights), [self.weights.shape[2] - 1], axis=2)
+        weights = jnp.concatenate([ended + stopped / ended.shape[2], jnp.zeros_like(stopped)], axis=2)
+        return Sample(self.times, weights, self.lost, self.emphasis, self.horizon, self.censored)
+
 
 def measured_stages(values: Num[np.ndarray, " size"], counted: bool = False) -> float:
     """`echo_stages` of a sample of times or, if they are `counted`, of that many exponential waits."""
@@ -222,6 +228,11 @@ def _with_samples(tree: Holder, change: Callable[[Sample], Sample]) -> Holder:
 def continued(tree: Holder) -> Holder:
     """`tree` with every censored sample in it carried on past its horizon."""
     return _with_samples(tree, lambda sample: sample.continued() if sample.censored else sample)
+
+
+def ended_when_censored(tree: Holder) -> Holder:
+    """Return `tree` with every censored time in its samples taken as an end."""
+    return _with_samples(tree, Sample.ended_when_censored)
 
 
 def emphasised(tree: Holder, emphasis: Parameter) -> Holder:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import divide, floats
 from .._types import Flags, Points, Reals
-from ..laws.base import Derived
+from ..laws.censoring import MaybeCensored
 from ..laws.survival import survival_transform
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform, derivative
 from .hazards import Hazards
@@ -81,7 +81,7 @@ class InterruptedTransform(Transform):
         return self.legs.scales() | Scales(self._rate())
 
 
-class InterruptedLeg(Derived):
+class InterruptedLeg(MaybeCensored):
     _transform: InterruptedTransform
 
     def __repr__(self) -> str:

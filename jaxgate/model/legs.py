@@ -8,16 +8,19 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact
 
-from .._arrays import floats
+from .._arrays import divide, floats, stop_gradient
 from .._types import Flags, Points, Reals
 from ..laws.base import Law, transform_of
 from ..laws.parametric import Deterministic
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform
 
 ByLeg = Float[Array, " legs"]
+# A curve of a sample has a larger error than an event of this probability could cause.
+_HARDLY_EVER = 1e-3
 
 
 class Split(NamedTuple):
@@ -197,7 +200,9 @@ class Subordinated(Legs):
     def scales(self) -> Scales:
         hops = self.hops.scales()
         wait = self._wait.scales()
-        horizon = floats(hops.horizon) / floats(wait.rate) if self.hops.traits().censored else wait.horizon
+        horizon = wait.horizon
+        if self.hops.traits().censored:
+            horizon = jnp.minimum(_earliest_sum(self._wait, floats(hops.horizon)), floats(horizon))
         return wait.in_cycles_of(hops.stages)._replace(noise=hops.noise, horizon=horizon)
 
     def unseen_outcomes(self) -> tuple[bool, ...]:
@@ -208,6 +213,17 @@ class Subordinated(Legs):
 
     def with_waiting(self, waiting: Law) -> Legs:
         return Subordinated(self.hops, waiting)
+
+
+def _earliest_sum(wait: Transform, count: Reals) -> Reals:
+    """Return a time before which `count` waits are hardly ever over, by Chernoff's bound.
+
+    Their mean would not do: half of the walkers that are censored by their hops stop before it.
+    """
+    wait = stop_gradient(wait)
+    s = floats(wait.scales().rate) * floats(np.geomspace(1e-20, 1e3, 128))
+    bounds = divide(np.log(_HARDLY_EVER) - count * log_of_transform(wait.pair(s)), s)
+    return stop_gradient(jnp.max(bounds, initial=0))
 
 
 def log_of_transform(wait: Pair) -> Points:

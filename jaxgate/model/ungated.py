@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from .._arrays import floats
 from .._text import shown
 from .._types import Flags, Label, Points, Reals, Tree
-from ..laws.base import Derived, Law
+from ..laws.base import Law
+from ..laws.censoring import MaybeCensored
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform
 from ..markov.solution import Solution
 from .chain import Chain
@@ -182,7 +183,7 @@ class LegTransform(ChainTransform):
         return None if finer is None else LegTransform(finer, self.index)
 
 
-class Leg(Derived):
+class Leg(MaybeCensored):
     """`LegTransform` as a law."""
 
     _transform: LegTransform

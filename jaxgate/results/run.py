@@ -8,12 +8,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Integer
 
-from .._checks import switch, whole_number
+from .._checks import of_type, switch, whole_number
 from .._errors import InputError, warn
 from .._labels import chosen_among
+from .._signals import cautioned
 from .._types import Json, Key, Label, Numeric, Reals, Vector
 from .._version import __version__
-from ..laws.base import Derived
+from ..laws.censoring import MaybeCensored, checked_tail, of_curve, of_total
 from ..laws.empirical import Empirical, Provenance
 from ..laws.transform import LIGHT, Tail, Transform
 from ..markov.routes import Enough, Pairs, Pathway
@@ -87,6 +88,7 @@ class Record:
             self.settings.can_lose,
             self.settings.tail_exponent or np.inf,
             time_resolution(law["law"] for law in self.model["waiting"]),
+            outlasts_horizon=True,
         )
         if self.outcomes is not None:
             censored = self.outcomes.status == Status.CENSORED
@@ -100,10 +102,13 @@ class Record:
         return Empirical(times, censored=status, counts=counts, _provenance=provenance)
 
 
-class Run(Derived):
+class Run(MaybeCensored):
     """The fates of simulated walkers, and the `Law` of their reaction times.
 
     A censored walker's time is when it was stopped, and a lost walker's is infinite.
+
+    Args:
+        record: The walkers and how they were made, as in the `record` of another run.
     """
 
     _record: Record | None = eqx.field(static=True)
@@ -187,19 +192,17 @@ class Run(Derived):
 
     def mean(self) -> float:  # type: ignore[override]
         """Infinite if a walker can be lost or the tail is heavy. With censored walkers, a lower bound."""
-        if self._has_moment(1):
-            self._warn_if_censored("this mean is only a lower bound")
-        return self._ended.mean if self._has_moment(1) else np.inf
+        mean = self._ended.mean if self._has_moment(1) else np.inf
+        return self._checked(mean, "this mean is only a lower bound")
 
     def stderr(self) -> float:
         """The standard error of the mean."""
-        return self._ended.stderr() if self._has_moment(2) else np.inf
+        error = self._ended.stderr() if self._has_moment(2) else np.inf
+        return self._checked(error, "this error leaves out the rest of their times")
 
     def variance(self) -> float:  # type: ignore[override]
-        if not self._has_moment(2):
-            return np.inf
-        self._warn_if_censored("this variance leaves out the rest of their times")
-        return self._ended.variance()
+        variance = self._ended.variance() if self._has_moment(2) else np.inf
+        return self._checked(variance, "this variance leaves out the rest of their times")
 
     def mean_if_reacted(self) -> float:
         """The mean time of the walkers that reacted."""
@@ -207,13 +210,14 @@ class Run(Derived):
             return np.inf
         if not self.reacted:
             raise InputError("No walker reacted, so there is no mean over those that did.")
-        self._warn_if_censored("this mean leaves out the slowest walkers")
-        return self.record.summary.moments[Status.REACTED].mean
+        mean = self.record.summary.moments[Status.REACTED].mean
+        return self._checked(mean, "this mean leaves out the slowest walkers")
 
     def stderr_if_reacted(self) -> float:
         """The standard error of `mean_if_reacted`."""
         reacted = self.record.summary.moments[Status.REACTED]
-        return reacted.stderr() if self.record.settings.has_moment(2) else np.inf
+        error = reacted.stderr() if self.record.settings.has_moment(2) else np.inf
+        return self._checked(error, "this error leaves out the slowest walkers")
 
     def reaction_probability(self) -> float:
         """The share of the walkers that reacted."""
@@ -371,7 +375,9 @@ class Run(Derived):
     def histogram(self, bins_per_decade: int = 10) -> tuple[Integer[np.ndarray, " bins"], Vector]:
         """Counts of the positive reaction times, and the edges of their bins, with `bins_per_decade` in each
         decade."""
-        return self.record.summary.histogram(whole_number(bins_per_decade, "bins_per_decade"))
+        summary = self.record.summary
+        counts, edges = summary.histogram(whole_number(bins_per_decade, "bins_per_decade"))
+        return cautioned((counts, edges), *of_curve(edges[:-1], summary.horizon(), "histogram"))
 
     def empirical(self) -> Empirical:
         """The times as an `Empirical` law. If they were not kept, each is rounded by at most 0.4%."""
@@ -401,7 +407,7 @@ class Run(Derived):
     def tail(self) -> Tail:
         """A sample does not give the amplitude of a power law, which is then NaN."""
         if self.record.settings.can_lose:
-            return Tail(0.0, self.lost / self.walkers)
+            return checked_tail(Tail(0.0, self.lost / self.walkers), self.censored > 0)
         exponent = self.record.settings.tail_exponent
         return LIGHT if exponent is None else Tail(exponent, np.nan)
 
@@ -418,6 +424,21 @@ class Run(Derived):
     def _has_moment(self, order: int) -> bool:
         return not self.record.settings.can_lose and self.record.settings.has_moment(order)
 
+    def _checked(self, result: float, consequence: str) -> float:
+        who = f"{self.censored} of {self.walkers} walkers"
+        return cautioned(result, *of_total(result, self.censored > 0, consequence, who))
+
     def _warn_if_censored(self, consequence: str) -> None:
-        if self.censored:
-            warn(f"{self.censored} of {self.walkers} walkers are censored, so {consequence}.")
+        """Warn of a result that is always finite."""
+        self._checked(0.0, consequence)
+
+
+def _construct(self: Run, record: Record | None = None, *, _record: Record | None = None) -> None:
+    """Take the record by its public name, or by that of its field, which `dataclasses.replace` gives."""
+    record = record or _record
+    of_type(record, Record, "record")
+    self._record = record
+
+
+# Equinox would hand an `__init__` in the class body on to the traced run, in place of one for its own fields.
+Run.__init__ = _construct  # type: ignore[method-assign, assignment]

@@ -135,6 +135,11 @@ class Summary:
         occupied = np.nonzero(self.counts)
         return self.sums[occupied] / self.counts[occupied], occupied[0], self.counts[occupied]
 
+    def horizon(self) -> float:
+        """Return about the earliest time at which a walker was censored, or infinity if none was."""
+        times, status, _ = self.grouped()
+        return float(times[status == Status.CENSORED].min(initial=np.inf))
+
     def histogram(self, bins_per_decade: int) -> tuple[Integer[np.ndarray, " bins"], Vector]:
         """Coarser bins of the reaction times. Their edges are edges of the fine bins, so counts are exact."""
         counts = self.counts[Status.REACTED]

@@ -14,6 +14,7 @@ from .._errors import InputError
 from .._signals import cautioned
 from .._types import Parameter, Reals, Stored, Vector
 from ..laws.base import doubted
+from ..laws.censoring import checked_total
 from ..model.gate import Kinetics
 from ..model.moves import edges_in_use, moves_of, places_of, rates_by_state, routes_of
 from ..model.ungated import Ungated
@@ -49,6 +50,9 @@ class Flows:
             )
         if gate.is_sweep:
             raise InputError("This needs one alpha and one beta, not arrays. Use jax.vmap, or a loop.")
+        checked_total(
+            0.0, ungated.traits().censored, "the occupancy and the flux are not known", "Some waits"
+        )
         self._layout = layout = walk.layout
         self.routes = routes_of(layout)
         self._gate = gate
@@ -95,7 +99,7 @@ class Flows:
         elif not by_state:
             found = chosen_time
         elif self._layout.everywhere().rates() is not None:
-            found = self._xp.where(fate > 0, time, 0) * fate
+            found = self._xp.where((fate > 0) | (time < np.inf), time, 0) * fate
         else:
             raise InputError("Given the target, the occupancy by state is known only for exponential waits.")
         return doubted(self._on_network(found / self._total), self._layout.waiting, 1)

@@ -12,7 +12,8 @@ from .._checks import switch
 from .._errors import InputError
 from .._text import shown
 from .._types import Flags, Parameter, Points, Reals, Stored
-from ..laws.base import Derived, transform_pair
+from ..laws.base import transform_pair
+from ..laws.censoring import MaybeCensored
 from ..laws.transform import Curves, LogCurve, Pair, Scales, Tail, Traits, Transform
 from ..markov.routes import Enough, Pairs, Pathway
 from ..markov.solution import Solution
@@ -23,7 +24,7 @@ from .flows import Flows
 from .targets import OnTargets
 
 
-class Located(Derived):
+class Located(MaybeCensored):
     @abc.abstractmethod
     def flows(self) -> Flows:
         """For jaxgate's own use."""

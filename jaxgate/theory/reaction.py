@@ -15,6 +15,7 @@ from .._signals import cautioned
 from .._trees import is_validated
 from .._types import Flags, Label, Reals
 from ..laws.base import doubted
+from ..laws.censoring import checked_tail, checked_total
 from ..laws.sample import FEW_EVENTS, jackknife_error, samples_in
 from ..laws.transform import Tail
 from ..markov.solution import Solution
@@ -95,40 +96,42 @@ class ReactionTime(Located):
 
     def mean(self) -> Reals:
         """Infinite if a walker can be lost or the tail is heavy. A lower bound if the sample is censored."""
-        self._warn_if_censored("this mean is only a lower bound")
         chain = self._solution()
         if chain is not None:
             return rounded(np.inf if chain.can_lose else chain.partial_moment(1))
-        return doubted(_evaluate(self._vouched(), _mean), self.passage, 1)
+        mean = doubted(_evaluate(self._vouched(), _mean), self.passage, 1)
+        return self._checked(mean, "this mean is only a lower bound")
 
     def stderr(self, statistic: Callable[["ReactionTime"], Reals] | None = None) -> Reals:
         """The standard error that a sampled passage gives the mean, or any other `statistic(time)`."""
-        return _evaluate(
-            self._vouched(),
-            _mean_error if statistic is None else functools.partial(jackknife_error, statistic),
-        )
+        if statistic is not None:
+            return _evaluate(self._vouched(), functools.partial(jackknife_error, statistic))
+        error = _evaluate(self._vouched(), _mean_error)
+        return self._checked(error, "this error leaves out the rest of their times")
 
     def reaction_probability(self) -> Reals:
         """The probability that the walker ever reacts."""
-        self._warn_if_censored("this probability is only a lower bound")
         chain = self._solution()
         if chain is not None:
             return rounded(chain.ends[:-1].sum() if chain.can_lose else 1.0)
-        return _evaluate(self._vouched(), _probability)
+        probability = _evaluate(self._vouched(), _probability)
+        return self._checked(probability, "this probability is only a lower bound")
 
     def splitting(self) -> Reals:
         """The probability of reacting at each of `passage.targets`."""
-        self._warn_if_censored("these probabilities are only lower bounds")
         chain = self._solution()
-        return _evaluate(self._vouched(), _splitting) if chain is None else rounded(chain.ends[:-1])
+        if chain is not None:
+            return rounded(chain.ends[:-1])
+        shares = _evaluate(self._vouched(), _splitting)
+        return self._checked(shares, "these probabilities are only lower bounds")
 
     def mean_if_reacted(self) -> Reals:
         """The mean time of the walkers that react."""
-        self._warn_if_censored("this mean leaves out the slowest walkers")
         chain = self._solution()
         if chain is not None:
             return rounded(chain.partial_moment(1) / (chain.ends[:-1].sum() if chain.can_lose else 1))
-        return doubted(_evaluate(self._vouched(), _mean_if_reacted), self.passage, 1)
+        mean = doubted(_evaluate(self._vouched(), _mean_if_reacted), self.passage, 1)
+        return self._checked(mean, "this mean leaves out the slowest walkers")
 
     def given(self, target: Label) -> GivenTarget:
         """The `Law` of the time of the walkers that react on this `target`, or on one of a list of them.
@@ -154,11 +157,11 @@ class ReactionTime(Located):
         chain = self._solution()
         if chain is not None:
             return Tail(*map(rounded, (0.0, chain.ends[-1]) if chain.can_lose else (np.inf, 0.0)))
-        return _evaluate(self._vouched(), _tail)
+        return checked_tail(_evaluate(self._vouched(), _tail), is_censored(self.passage))
 
     def lower_bound(self) -> Reals:
         """Eq. 6, put into Eq. 2: the mean if every excursion took the mean time."""
-        return _evaluate(self._vouched(), _lower_bound)
+        return self._checked(_evaluate(self._vouched(), _lower_bound), "this bound is too low")
 
     def small_lambda_mean(self) -> Reals:
         """The mean for a slow gate: Eq. 2 with the expansion of Eq. 5 in lambda."""
@@ -183,9 +186,14 @@ class ReactionTime(Located):
             gate = cautioned(gate, _evaluate(stop_gradient(self), _needs_too_quick_a_leg), _QUICK_LEGS)
         return replaced(self, gate=gate)
 
-    def _warn_if_censored(self, consequence: str) -> None:
-        if is_censored(self.passage):
-            warn(f"Some walkers of the sampled passage are censored, so {consequence}.")
+    def _checked(self, result: Reals, consequence: str) -> Reals:
+        who = "Some walkers of the sampled passage"
+        return checked_total(result, is_censored(self.passage), consequence, who)
+
+    def _censored_share(self) -> Reals:
+        if self.passage.ungated.hazards.reset is None:
+            return super()._censored_share()
+        return _evaluate(self._vouched(), _outlasts_horizon)
 
 
 def solve(walk: Walk, gate: Gate | None = None) -> ReactionTime:
@@ -277,6 +285,17 @@ def _needs_too_quick_a_leg(time: ReactionTime) -> Flags:
     return jnp.logical_not(walkers * once * divide(once, twice) >= FEW_EVENTS)
 
 
+def _outlasts_horizon(time: ReactionTime) -> Reals:
+    """Bound the probability of a censored leg that no reset cuts short. A later one hides it in the total."""
+    ungated = time.passage.ungated
+    equations = time.as_transform().prepared()
+    taken = equations.totals().taken
+    if taken is None or ungated.dwells.traits().censored:
+        return jnp.ones(())
+    uninterrupted = jnp.exp(-floats(ungated.hazards.uniform_rate()) * floats(equations.scales().horizon))
+    return jnp.minimum(jnp.sum(taken * ungated.legs.unfinished()) * uninterrupted, 1)
+
+
 def _tail(time: ReactionTime) -> Tail:
     return time.as_transform().tail()
 
@@ -295,9 +314,11 @@ def _mean_if_reacted(time: ReactionTime) -> Reals:
     totals = equations.totals()
     # The slope is taken in the walk's own unit of time, in which it cannot overflow.
     unit = stop_gradient(jnp.where((totals.time > 0) & (totals.time < jnp.inf), totals.time, 1))
-    value, slope = jax.jvp(lambda s: equations.pair(s).value, (jnp.zeros(()),), (ratio(1.0, unit),))
-    partial = totals.can_lose | equations.traits().censored
-    mean = jnp.where(partial, divide(-slope, value) * unit, totals.time)
+    pair, slopes = jax.jvp(equations.pair, (jnp.zeros(()),), (ratio(1.0, unit),))
+    is_partial = totals.can_lose | equations.traits().censored
+    # The total time is that of all walkers, so its slope would be wrong in a rate that begins to lose some.
+    mean = divide(jnp.where(is_partial, -slopes.value, slopes.complement), pair.value) * unit
+    mean = jnp.where(is_partial, mean, stop_gradient(totals.time) + (mean - stop_gradient(mean)))
     return jnp.where(floats(totals.tail.exponent) > 1, mean, jnp.inf)
 
 

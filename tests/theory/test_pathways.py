@@ -191,7 +191,7 @@ def test_a_gated_run_gives_what_the_gate_cannot_change(walk, net):
 
 def test_a_run_that_cannot_know_says_so():
     run = jg.simulate(RING, GATE, 2000, record=True)
-    with pytest.raises(jg.InputError, match="cannot know the reactive flux.*gate"):
+    with pytest.raises(jg.InputError, match=r"cannot know the reactive flux.*gate"):
         run.flux(net=True, reactive=True)
     with pytest.warns(jg.AccuracyWarning, match="cannot know the reactive flux"):
         assert run.pathways(1)[0].nodes == (3, 2, 1, 0)
