@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import json
+import typing
 from pathlib import Path
 
 import click
@@ -41,14 +42,32 @@ def parameters(function):
     ]
 
 
+def classes_in(annotation):
+    if inspect.isclass(annotation) and annotation.__module__.startswith("jaxgate"):
+        yield annotation
+    for part in typing.get_args(annotation):
+        yield from classes_in(part)
+
+
+def result_classes(public):
+    """By name, the classes that a user gets from the `public` calls and never constructs."""
+    calls = [value for value in public.values() if inspect.isfunction(value)]
+    calls += [getattr(jg.ReactionTime, name, None) for name in ("given", "pathways")]
+    annotations = [inspect.get_annotations(call).get("return") for call in calls if call]
+    annotations += [inspect.get_annotations(jg.Fit).get(name) for name in ("parameters", "goodness")]
+    return {one.__name__: one for annotation in annotations for one in classes_in(annotation)}
+
+
 def python_interface():
     """Each name, with its parameters if it is called."""
     public = {name: getattr(jg, name) for name in jg.__all__}
+    results = {name: value for name, value in result_classes(public).items() if name not in public}
+    public |= results
     public |= {f"plots.{name}": getattr(jg.plots, name) for name in jg.plots.__all__}
     found = {}
     for name, value in public.items():
         plain = not callable(value) or name in ("Status", "InputError", "SolverError", "AccuracyWarning")
-        built = name not in ("Network", "Run", "Fit", "Law")
+        built = name not in results
         found[name] = (
             parameters(value.__init__ if inspect.isclass(value) and name != "Tail" else value)
             if built and not plain

@@ -1,5 +1,6 @@
 """What was released keeps working, and the annotations are true."""
 
+import dataclasses
 import doctest
 import enum
 import inspect
@@ -27,6 +28,14 @@ def test_every_released_name_and_signature_is_kept():
             assert now[: len(positional)] == positional, name
             assert set(before) <= set(now), name
             assert all("=" in one for one in set(now) - set(before)), name
+
+
+def test_a_run_is_made_from_a_record_by_keyword():
+    run = jg.simulate(jg.Walk(jg.ring(4), 2, 0), None, 100)
+    for copy in (jg.Run(record=run.record), jg.Run(run.record), dataclasses.replace(run, record=run.record)):
+        assert copy.mean() == run.mean()
+    with pytest.raises(jg.InputError, match="record"):
+        jg.Run(record=run.times)
 
 
 def test_every_released_flag_is_kept():
