@@ -9,11 +9,12 @@ import numpy as np
 
 from .._arrays import divide, floats
 from .._types import Flags, Points, Reals
-from ..laws.censoring import MaybeCensored
 from ..laws.survival import survival_transform
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform, derivative
+from .gate import ALWAYS_OPEN
 from .hazards import Hazards
 from .legs import Legs
+from .zero_rates import Model, OfRates
 
 
 class LegEnds(NamedTuple):
@@ -81,7 +82,7 @@ class InterruptedTransform(Transform):
         return self.legs.scales() | Scales(self._rate())
 
 
-class InterruptedLeg(MaybeCensored):
+class InterruptedLeg(OfRates):
     _transform: InterruptedTransform
 
     def __repr__(self) -> str:
@@ -90,6 +91,13 @@ class InterruptedLeg(MaybeCensored):
 
     def as_transform(self) -> Transform:
         return self._transform
+
+    def _model(self) -> Model:
+        transform = self._transform
+        # A leg ends on arrival, whatever the reaction rate.
+        hazards = Hazards(transform.hazards.reset, transform.hazards.decay)
+        targets = transform.legs.unfinished().size - 1
+        return Model(transform.legs, hazards, ALWAYS_OPEN, targets, transform.index)
 
 
 def cut_off(tail: Tail, rate: Reals) -> Tail:

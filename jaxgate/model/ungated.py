@@ -6,11 +6,10 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._arrays import floats
+from .._arrays import floats, is_traced
 from .._text import shown
 from .._types import Flags, Label, Points, Reals, Tree
 from ..laws.base import Law
-from ..laws.censoring import MaybeCensored
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform
 from ..markov.solution import Solution
 from .chain import Chain
@@ -21,6 +20,7 @@ from .network import Network
 from .propagated import ChainTransform
 from .waiting import Waiting
 from .walk import Walk
+from .zero_rates import Model, OfRates
 
 
 class Ungated(eqx.Module):
@@ -86,6 +86,13 @@ class Ungated(eqx.Module):
     def walk(self) -> Walk | None:
         """The one of which it is the exact passage."""
         return None
+
+    def with_gate(self, gate: Kinetics, leg: int = 0) -> Model:
+        """Return the model for the slopes at a rate of 0. Legs that are at hand are a smaller graph."""
+        walk = self.walk()
+        if walk is None or not isinstance(walk.network, Network) or (self.is_plain() and not is_traced(walk)):
+            return Model(self.legs, self.hazards, gate, len(self.targets), leg)
+        return Model(walk, walk.setup.hazards, gate, len(self.targets), leg)
 
     def finer(self) -> "Ungated | None":
         """A slower form that has no noise."""
@@ -183,7 +190,7 @@ class LegTransform(ChainTransform):
         return None if finer is None else LegTransform(finer, self.index)
 
 
-class Leg(MaybeCensored):
+class Leg(OfRates):
     """`LegTransform` as a law."""
 
     _transform: LegTransform
@@ -199,3 +206,6 @@ class Leg(MaybeCensored):
 
     def as_transform(self) -> Transform:
         return self._transform
+
+    def _model(self) -> Model:
+        return self._transform.ungated.with_gate(ALWAYS_OPEN, self._transform.index)

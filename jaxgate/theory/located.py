@@ -13,18 +13,19 @@ from .._errors import InputError
 from .._text import shown
 from .._types import Flags, Parameter, Points, Reals, Stored
 from ..laws.base import transform_pair
-from ..laws.censoring import MaybeCensored
 from ..laws.transform import Curves, LogCurve, Pair, Scales, Tail, Traits, Transform
+from ..markov.openings import Statistic
 from ..markov.routes import Enough, Pairs, Pathway
 from ..markov.solution import Solution
 from ..model.gate import Kinetics
 from ..model.propagated import ChainTransform, HasChain
+from ..model.zero_rates import MEAN_OF_SOME, Model, OfRates
 from .equations import Equations
 from .flows import Flows
 from .targets import OnTargets
 
 
-class Located(MaybeCensored):
+class Located(OfRates):
     @abc.abstractmethod
     def flows(self) -> Flows:
         """For jaxgate's own use."""
@@ -44,7 +45,8 @@ class Located(MaybeCensored):
             [0.0, 2.0, 2.0]
         """
         flows = self.flows()
-        return _as_result(flows, flows.occupancy(switch(by_state, "by_state")))
+        occupancy = _as_result(flows, flows.occupancy(switch(by_state, "by_state")))
+        return self._at_zero(occupancy, MEAN_OF_SOME)
 
     def flux(self, net: bool = False, *, edges: Pairs | None = None, reactive: bool = False) -> Reals:
         """The mean number of hops along each edge. A reset is no hop.
@@ -61,7 +63,8 @@ class Located(MaybeCensored):
         reactive = switch(reactive, "reactive")
         flows = self.flows()
         flux = flows.net_flux(reactive) if switch(net, "net") else flows.flux(reactive)
-        return _as_result(flows, flows.routes.listed(flux, edges))
+        listed = _as_result(flows, flows.routes.listed(flux, edges))
+        return self._at_zero(listed, Statistic(0, from_starts=reactive))
 
     def pathways(self, n: int = 1, *, fraction: float | None = None) -> list[Pathway]:
         """The paths that carry most of the net reactive flux. It cannot be traced.
@@ -163,6 +166,13 @@ class GivenTarget(Located):
     def flows(self) -> Flows:
         whole = self._transform.whole
         return Flows(whole.ungated, whole.gate, self._transform.chosen)
+
+    def _model(self) -> Model:
+        whole = self._transform.whole
+        return whole.ungated.with_gate(whole.gate)
+
+    def _moment_statistic(self, order: int) -> Statistic:
+        return Statistic(order)
 
     def __repr__(self) -> str:
         marks = self._transform.chosen

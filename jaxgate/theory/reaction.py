@@ -25,6 +25,7 @@ from ..model.motion import NamedStates
 from ..model.passage import Passage
 from ..model.ungated import Ungated
 from ..model.walk import Walk
+from ..model.zero_rates import MEAN_OF_SOME, PROBABILITY, Model
 from . import limits
 from .equations import Equations
 from .exact.direct import Direct
@@ -100,6 +101,7 @@ class ReactionTime(Located):
         if chain is not None:
             return rounded(np.inf if chain.can_lose else chain.partial_moment(1))
         mean = doubted(_evaluate(self._vouched(), _mean), self.passage, 1)
+        mean = self._at_zero(mean, self._moment_statistic(1))
         return self._checked(mean, "this mean is only a lower bound")
 
     def stderr(self, statistic: Callable[["ReactionTime"], Reals] | None = None) -> Reals:
@@ -114,7 +116,7 @@ class ReactionTime(Located):
         chain = self._solution()
         if chain is not None:
             return rounded(chain.ends[:-1].sum() if chain.can_lose else 1.0)
-        probability = _evaluate(self._vouched(), _probability)
+        probability = self._at_zero(_evaluate(self._vouched(), _probability), PROBABILITY)
         return self._checked(probability, "this probability is only a lower bound")
 
     def splitting(self) -> Reals:
@@ -122,7 +124,7 @@ class ReactionTime(Located):
         chain = self._solution()
         if chain is not None:
             return rounded(chain.ends[:-1])
-        shares = _evaluate(self._vouched(), _splitting)
+        shares = self._at_zero(_evaluate(self._vouched(), _splitting), PROBABILITY)
         return self._checked(shares, "these probabilities are only lower bounds")
 
     def mean_if_reacted(self) -> Reals:
@@ -131,6 +133,7 @@ class ReactionTime(Located):
         if chain is not None:
             return rounded(chain.partial_moment(1) / (chain.ends[:-1].sum() if chain.can_lose else 1))
         mean = doubted(_evaluate(self._vouched(), _mean_if_reacted), self.passage, 1)
+        mean = self._at_zero(mean, MEAN_OF_SOME)
         return self._checked(mean, "this mean leaves out the slowest walkers")
 
     def given(self, target: Label) -> GivenTarget:
@@ -157,15 +160,20 @@ class ReactionTime(Located):
         chain = self._solution()
         if chain is not None:
             return Tail(*map(rounded, (0.0, chain.ends[-1]) if chain.can_lose else (np.inf, 0.0)))
-        return checked_tail(_evaluate(self._vouched(), _tail), is_censored(self.passage))
+        tail = self._tail_at_zero(_evaluate(self._vouched(), _tail))
+        return checked_tail(tail, is_censored(self.passage))
 
     def lower_bound(self) -> Reals:
         """Eq. 6, put into Eq. 2: the mean if every excursion took the mean time."""
-        return self._checked(_evaluate(self._vouched(), _lower_bound), "this bound is too low")
+        bound = self._at_zero(_evaluate(self._vouched(), _lower_bound), self._moment_statistic(1))
+        return self._checked(bound, "this bound is too low")
 
     def small_lambda_mean(self) -> Reals:
         """The mean for a slow gate: Eq. 2 with the expansion of Eq. 5 in lambda."""
-        return _evaluate(self._vouched(), _small_lambda_mean)
+        return self._at_zero(_evaluate(self._vouched(), _small_lambda_mean), self._moment_statistic(2))
+
+    def _model(self) -> Model:
+        return self.passage.ungated.with_gate(self.gate.kinetics)
 
     def _solution(self) -> Solution | None:
         """The chain on the host, where that is the quickest way to a number."""

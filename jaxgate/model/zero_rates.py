@@ -1,0 +1,255 @@
+"""Slopes in a rate that is exactly 0: the one-sided derivative where there is one, and otherwise NaN.
+
+Autodiff sees only the branch that holds at 0, and would give its finite slope even where the statistic jumps.
+So `markov/openings.py` finds those rates, and their slopes become NaN, with a warning. An error would also
+stop the many programs in which such a 0 is a constant beside a parameter, as alpha is in `Gate(0, beta)`.
+"""
+
+import abc
+import functools
+from typing import NamedTuple, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from .._arrays import floats, is_traced, known_value, stop_gradient
+from .._checks import as_array, as_times
+from .._signals import cautioned
+from .._trees import already_validated, is_validated
+from .._types import Flags, Numeric, Points, Reals, Tree
+from ..laws.censoring import Marks, MaybeCensored
+from ..laws.transform import Tail
+from ..markov.openings import Search, Statistic
+from .gate import Kinetics
+from .hazards import Hazards
+from .legs import Legs
+from .network import Network
+from .sites import Pattern, Rates, flattened, motion_of_legs, motion_of_walk, places_in, sites_of, with_gate
+from .walk import Walk
+
+Value = TypeVar("Value", bound=Points)
+Cases = dict[Statistic, Marks]  # Which entries of a result are which statistic.
+
+CURVE = Statistic(None)
+PROBABILITY = Statistic(0)
+MEAN_OF_SOME = Statistic(1)  # Over the walkers that react, or on one node.
+# Curves are found as logarithms, which keep no slope where they are 0.
+_FIRST_PROBABILITY = Statistic(None, waits_at_once=0)
+_FIRST_DENSITY = Statistic(None, waits_at_once=1)
+# The exact solver calls the host past this many nodes too.
+_MOST_NODES_ON_DEVICE = 1000
+_NAMES = {
+    "weights": "a weight",
+    "starts": "the weight of a start",
+    "reset": "reset",
+    "decay": "decay",
+    "mobility": "mobility",
+    "gate": "a rate of the gate",
+    "initial": "an initial probability",
+}
+
+
+class Model(NamedTuple):
+    """What a law's rates belong to."""
+
+    motion: Walk | Legs
+    hazards: Hazards
+    gate: Kinetics
+    targets: int
+    leg: int = 0
+
+
+class OfRates(MaybeCensored):
+    """The law of a walk. Where a statistic has no derivative in a rate of 0, it gives NaN and a warning."""
+
+    @abc.abstractmethod
+    def _model(self) -> Model: ...
+
+    def _moment_statistic(self, order: int) -> Statistic:
+        return Statistic(order, of_all_walkers=True)
+
+    def mean(self) -> Reals:
+        return self._at_zero(super().mean(), self._moment_statistic(1))
+
+    def variance(self) -> Reals:
+        return self._at_zero(super().variance(), self._moment_statistic(2))
+
+    def moment(self, n: int) -> Reals:
+        value = super().moment(n)
+        return value if n < 2 else self._at_zero(value, self._moment_statistic(int(n)))
+
+    def tail(self) -> Tail:
+        return self._tail_at_zero(super().tail())
+
+    def laplace(self, s: Numeric) -> Points:
+        return self._by_case(super().laplace(s), {PROBABILITY: as_array(s, "s") == 0})
+
+    def complement(self, s: Numeric) -> Points:
+        return self._by_case(super().complement(s), {PROBABILITY: as_array(s, "s") == 0})
+
+    def pdf(self, t: Numeric) -> Reals:
+        value = super().pdf(t)
+        return self._by_case(value, {_FIRST_DENSITY: _is_zero_at_once(value, t, 0)})
+
+    def log_pdf(self, t: Numeric) -> Reals:
+        value = super().log_pdf(t)
+        return self._by_case(value, {_FIRST_DENSITY: _is_zero_at_once(value, t, -np.inf)})
+
+    def cdf(self, t: Numeric) -> Reals:
+        value = super().cdf(t)
+        at_once = _is_zero_at_once(value, t, 0)
+        return self._by_case(value, {_FIRST_PROBABILITY: at_once, PROBABILITY: as_times(t) == np.inf})
+
+    def log_cdf(self, t: Numeric) -> Reals:
+        value = super().log_cdf(t)
+        at_once = _is_zero_at_once(value, t, -np.inf)
+        return self._by_case(value, {_FIRST_PROBABILITY: at_once, PROBABILITY: as_times(t) == np.inf})
+
+    def survival(self, t: Numeric) -> Reals:
+        return self._by_case(super().survival(t), {self._moment_statistic(0): as_times(t) == np.inf})
+
+    def log_survival(self, t: Numeric) -> Reals:
+        return self._by_case(super().log_survival(t), {self._moment_statistic(0): as_times(t) == np.inf})
+
+    def quantile(self, q: Numeric) -> Reals:
+        return self._at_zero(super().quantile(q), CURVE)
+
+    def _tail_at_zero(self, tail: Tail) -> Tail:
+        return tail._replace(amplitude=self._at_zero(floats(tail.amplitude), self._moment_statistic(0)))
+
+    def _at_zero(self, value: Value, statistic: Statistic) -> Value:
+        """Return `value`, with a slope of NaN in each rate of 0 in which this `statistic` has none."""
+        return self._checked_cases(value, {statistic: True})
+
+    def _by_case(self, curve: Value, ends: Cases) -> Value:
+        """Do the same for a `curve` or a transform, which at its `ends` is another kind of statistic."""
+        cases = {statistic: where for statistic, where in ends.items() if is_traced(where) or np.any(where)}
+        return self._checked_cases(curve, {CURVE: True} | cases)
+
+    def _checked_cases(self, value: Value, cases: Cases) -> Value:
+        # The compiled searches and fits of jaxgate keep their rates above 0.
+        if not is_traced(value) or is_validated() or not _may_be_zero(self):
+            return value
+        with already_validated():
+            return _without_false_slopes(value, cases, self._model())
+
+
+def _is_zero_at_once(value: Reals, t: Numeric, zero: float) -> Marks:
+    at_once = as_times(t) == 0
+    return (at_once & (value == zero)) if is_traced(at_once) or at_once.any() else False
+
+
+def _may_be_zero(tree: Tree) -> bool:
+    """Whether any of these arrays is traced, and is not known to be free of zeros."""
+    values = [known_value(leaf) for leaf in jax.tree.leaves(tree) if is_traced(leaf)]
+    return any(value is None or not value.all() for value in values)
+
+
+def _without_false_slopes(value: Value, cases: Cases, model: Model) -> Value:
+    gate = model.gate
+    if isinstance(model.motion, Walk):
+        assert isinstance(model.motion.network, Network)
+        motion = motion_of_walk(model.motion, gate.states)
+    else:
+        motion = motion_of_legs(model.motion, model.targets, gate.states)
+
+    def of_one(value: Points, gate: Kinetics) -> Points:
+        rates, pattern = with_gate(motion, model.hazards, gate, model.leg)
+        entries = tuple(jnp.broadcast_to(where, value.shape) for where in cases.values())
+        return _marked(_Question(tuple(cases), 1), value, rates, (pattern, entries))
+
+    if not gate.is_sweep:
+        return cast(Value, of_one(value, gate))
+    sweep = floats(gate.rates)
+    each = value.reshape(-1, *value.shape[sweep.ndim - 2 :])
+    marked = jax.vmap(lambda one, rates: of_one(one, gate.changed(rates)))(each, sweep.reshape(-1, 2, 2))
+    return cast(Value, marked.reshape(value.shape))
+
+
+class _Question(NamedTuple):
+    statistics: tuple[Statistic, ...]
+    depth: int  # The order of the derivative.
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _marked(
+    question: _Question, value: Points, rates: Rates, fixed: tuple[Pattern, tuple[Flags, ...]]
+) -> Points:
+    """Return `value`. `fixed` holds the pattern, and for each statistic the entries that are of its kind."""
+    return value
+
+
+def _marked_jvp(question: _Question, primals: Tree, tangents: Tree) -> tuple[Points, Points]:
+    value, rates, fixed = primals
+    pattern, entries = fixed
+    tangent = _instantiated(tangents[0])
+    varies = jax.tree.map(lambda change: not isinstance(change, SymbolicZero), tangents[1])
+    result = _marked(question, value, rates, fixed)
+    names = [_NAMES[name] for name, part in varies._asdict().items() if any(jax.tree.leaves(part))]
+    if not names:
+        return result, tangent
+    changes = flattened(jax.tree.map(_instantiated, tangents[1]))[:-1]
+    is_zero, flags = _singular(question, varies, *stop_gradient((rates, pattern)))
+    tangent, is_spoiled = _spoiled(tangent, changes, flags, entries)
+    # This term is 0, and its own derivative spoils the entries of the next order that do not exist.
+    deeper = _marked(question._replace(depth=question.depth + 1), jnp.zeros_like(value), rates, fixed)
+    tangent += deeper * jnp.sum(jnp.where(is_zero, changes, 0))
+    message = (
+        f"This result has no derivative that can be found where {' or '.join(names)} is exactly 0, so that "
+        "slope is NaN. A rate that leaves 0 can lose or free walkers, or cut off a heavy tail. Take the "
+        "slope at a small rate above 0. If the 0 is a constant, the other slopes hold."
+    )
+    return result, cautioned(tangent, is_spoiled, message)
+
+
+_marked.defjvp(_marked_jvp, symbolic_zeros=True)
+
+
+def _instantiated(tangent: Tree) -> Array:
+    return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _singular(question: _Question, varies: Rates, rates: Rates, pattern: Pattern) -> tuple[Flags, Flags]:
+    """Flag the rates that vary and are 0, and for each statistic those of them in which it is singular."""
+    is_varied = flattened(jax.tree.map(lambda one, rate: jnp.full(rate.shape, one), varies, rates)) > 0
+    is_zero = is_varied & (flattened(rates) == 0)
+    none = jnp.zeros((len(question.statistics), is_zero.size), bool)
+
+    def searched() -> Flags:
+        sites, places = sites_of(rates, pattern, is_varied)
+        search = Search(sites, question.depth, pattern.exponent.size > _MOST_NODES_ON_DEVICE)
+        return none.at[:, places].max(jnp.stack([search.singular(one) for one in question.statistics]))
+
+    # The diagonal of the gate's rates is always 0, and is no rate.
+    is_zero = is_zero.at[jnp.diagonal(places_in(rates).gate)].set(False)
+    return is_zero[:-1], jax.lax.cond(jnp.any(is_zero), searched, lambda: none)[:, :-1]
+
+
+@jax.jit
+def _spoiled(
+    tangent: Points, changes: Reals, flags: Flags, entries: tuple[Flags, ...]
+) -> tuple[Points, Flags]:
+    """Put NaN in the `entries` of each statistic, if any of its flagged `changes` is not 0.
+
+    Returns the tangent, and whether any entry has a flagged rate.
+    """
+    is_spoiled = jnp.array(False)
+    for flagged, where in zip(flags, entries):
+        spoils = jnp.sum(_nan_unless_zero(jnp.where(flagged, changes, 0))).astype(tangent.dtype)
+        # This second one is for reverse mode, where the cotangents of several entries could cancel in a sum.
+        tangent += _nan_unless_zero(jnp.where(where, spoils, 0))
+        is_spoiled |= jnp.any(flagged) & jnp.any(where)
+    return tangent, is_spoiled
+
+
+def _nan_unless_zero(x: Points) -> Points:
+    """Multiply by NaN, but keep 0. A linear solve is how JAX lets a function declare itself linear."""
+
+    def solve(_: object, x: Points) -> Points:
+        return jnp.where(x == 0, x, jnp.nan)
+
+    return cast(Array, jax.lax.custom_linear_solve(lambda x: x, x, solve, symmetric=True))
