@@ -1,15 +1,18 @@
 """The names of nodes."""
 
 import functools
+import numbers
 import unicodedata
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
 
 from ._arrays import is_traced
 from ._errors import InputError, suggest
-from ._types import Label
+from ._types import Label, Nodes
+
+_FEW_NAMES = 100
 
 
 def plain(label: Label) -> Label:
@@ -25,7 +28,7 @@ class Labels:
 
     def __init__(self, names: Sequence[Label]):
         self.names = names
-        # Ids, in formats that give a node both an id and a label.
+        # Ids, in formats that give a node both an id and a label, or a frame's labels for numbered nodes.
         self.other_names: dict[str, int] = {}
 
     def __len__(self) -> int:
@@ -58,7 +61,7 @@ class Labels:
     def knows(self, text: str) -> bool:
         return bool(self.matches(text) or self.matches(text.rpartition("#")[0]) or text in self.other_names)
 
-    def find(self, label: Label, role: str = "node") -> int:
+    def _candidates(self, label: Label) -> list[int]:
         found = self.matches(label)
         label = plain(label)
         if not found and isinstance(label, str):
@@ -66,15 +69,53 @@ class Labels:
             if rank.isdecimal() and int(rank) > 0:
                 found = self.matches(name)[int(rank) - 1 : int(rank)]
         if not found and str(label) in self.other_names:
-            return self.other_names[str(label)]
+            return [self.other_names[str(label)]]
+        return found
+
+    def find(self, label: Label, role: str = "node") -> int:
+        found = self._candidates(label)
+        label = plain(label)
         if len(found) > 1:
-            raise InputError(
-                f"The {role} {label!r} is ambiguous: {len(found)} nodes have that label. Choose one, in "
-                f"the order they are listed, as '{label}#1' to '{label}#{len(found)}'."
-            )
+            raise InputError(f"The {role} {label!r} {_ambiguous(label, len(found))}")
         if not found:
             raise InputError(f"The {role} {label!r} is not a node of the network. {self._hint(str(label))}")
         return found[0]
+
+    def find_each(self, labels: Sequence[Label]) -> Nodes:
+        """The position of each label, or -1 if it names nothing or several."""
+        # A table of equal values is ten times as quick, and repays its making if most names are asked for.
+        exact = dict(zip(self.names, range(len(self)))) if 2 * len(labels) > len(self) > _FEW_NAMES else {}
+        exact = exact if len(exact) == len(self) else {}
+
+        def position(label: Label) -> int:
+            found = self._candidates(label)
+            return found[0] if len(found) == 1 else -1
+
+        return np.array([exact[label] if label in exact else position(label) for label in labels], int)
+
+    def why_not(self, label: Label, role: str) -> str:
+        """The end of a sentence on a label that `find_each` could not place."""
+        twins = len(self._candidates(label))
+        if twins:
+            return f"which {_ambiguous(label, twins)}"
+        return f"which is not {'an' if role[0] in 'aeiou' else 'a'} {role}. {self._hint(str(label))}"
+
+    def has_integers(self) -> bool:
+        """Whether any name is a whole number, or is written as one."""
+        return any(str(name).lstrip("-").isdecimal() for name in self.names)
+
+    def own_names(self) -> Sequence[Label]:
+        """The names or, where the nodes of a frame are numbered, the labels that the frame gave them."""
+        if isinstance(self.names, range) and len(self.other_names) == len(self):
+            return sorted(self.other_names, key=self.other_names.__getitem__)
+        return self.names
+
+    def only(self, nodes: Sequence[int]) -> "Labels":
+        """The labels of these nodes alone, with their other names."""
+        chosen = Labels(tuple(map(self.distinct, nodes)))
+        places = {node: place for place, node in enumerate(nodes)}
+        chosen.other_names = {name: places[node] for name, node in self.other_names.items() if node in places}
+        return chosen
 
     def distinct(self, node: int) -> Label:
         """A label that `find` resolves to this node alone."""
@@ -93,9 +134,9 @@ class Labels:
         return twins
 
     def _hint(self, text: str) -> str:
-        if isinstance(self.names, range):
+        if isinstance(self.names, range) and not self.other_names:
             return f"The nearest are among its labels, {self.names[0]} to {self.names[-1]}."
-        known = list(self._by_text)
+        known = [*self._by_text, *self.other_names]
         if len(known) > 20_000:
             known = [name for name in known if name[:2].casefold() == text[:2].casefold()][:20_000] or known[
                 :6
@@ -103,9 +144,25 @@ class Labels:
         return suggest(text, known)
 
 
+def _ambiguous(label: Label, twins: int) -> str:
+    return (
+        f"is ambiguous: {twins} nodes have that label. Choose one, in the order they are listed, as "
+        f"'{label}#1' to '{label}#{twins}'."
+    )
+
+
+def is_mask(values: Iterable[Label]) -> bool:
+    """Whether every value is true or false, or 1 or 0."""
+    return all(isinstance(plain(x), numbers.Real) and x in (0, 1) for x in values)
+
+
 def chosen_among(targets: Sequence[Label], chosen: Label) -> np.ndarray:
-    """1 for each of the `targets` that `chosen` names, as one label or a collection of them."""
+    """1 for each of the `targets` that `chosen` names, as one label, several, or {label: flag}."""
     labels = Labels(targets)
+    if isinstance(chosen, Mapping) or (hasattr(chosen, "iloc") and np.asarray(chosen).dtype == bool):
+        if not is_mask(flag for _, flag in chosen.items()):
+            raise InputError("This takes targets or a mask of them, and not a value for each.")
+        chosen = [label for label, flag in chosen.items() if flag]
     is_one = labels.matches(chosen) or isinstance(chosen, str) or not hasattr(plain(chosen), "__iter__")
     marks = np.zeros(len(targets))
     for label in [chosen] if is_one else chosen:

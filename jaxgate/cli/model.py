@@ -18,6 +18,7 @@ from ..model.builders import karate_club, lattice
 from ..model.gate import Gate
 from ..model.line import Line
 from ..model.network import Network, stationary_logs
+from ..model.selection import find_all, labels_of
 from ..model.walk import Walk
 from .output import Report
 
@@ -188,8 +189,9 @@ def walk_from(
         raise InputError("--gamma and --dwell both set the wait on the target. Give one.")
     dwell = Exponential(gamma) if gamma is not None else options.dwell and parse_law(options.dwell)
     if dwell:
-        waiting_at = {label: law for label, law in waiting_at.items() if str(label) not in targets}
-        waiting_at |= dict.fromkeys(targets, dwell)
+        # A node may go by its label or its id, and `waiting_at` must name it once.
+        on_targets = np.array(find_all(network, targets, "target"))
+        waiting_at |= dict.fromkeys(labels_of(network, on_targets).names, dwell)
     rates = {name: _event_rate(name, values) for name, values in options.events.given().items()}
     walk = Walk(
         network,
@@ -241,11 +243,10 @@ def gate_file_from(options: GateOptions[Rate]) -> Gate | None:
     if any(rate is not None for rate in (options.alpha, options.beta, options.relaxation)):
         raise InputError("--gate holds the rates, so it cannot go with --alpha, --beta or --lambda.")
     gate = read_gate(options.gate)
-    return (
-        gate
-        if options.initial is None
-        else Gate.from_rates(gate.generator, gate.reactive, options.initial, states=gate.states)
-    )
+    if options.initial is None:
+        return gate
+    reactive = [gate.states[state] for state in gate.reactive]
+    return Gate.from_rates(gate.generator, reactive, options.initial, states=gate.states)
 
 
 def rates_from(report: Report, options: GateOptions[Rate]) -> tuple[Numeric, Numeric]:

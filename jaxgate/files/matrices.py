@@ -11,7 +11,8 @@ from .._errors import InputError, option
 from .._headings import NONE, TOTAL_NAMES, plain_name
 from .._types import Foreign
 from ..model.edges import Listing
-from ..model.listings import index_numbers, joined_labels
+from ..model.labelled_matrices import are_unnamed, joined_labels, matched_columns, respelled
+from ..model.listings import index_numbers
 from .delimiters import BLANKS
 from .edge_layout import body_of, counts_rows
 from .listing import ListingOptions, numbered, positions_from_one
@@ -35,16 +36,11 @@ def are_entries(cells: Sequence[str]) -> bool:
     return sum(not is_entry(cell) for cell in cells) <= (len(cells) >= 4)
 
 
-def are_unnamed(headings: list[str], count: int) -> bool:
-    """Whether they are those that pandas or R makes up."""
-    return any(headings == [f"{mark}{k + bool(mark)}" for k in range(count)] for mark in ("", "V", "X"))
-
-
 def is_cross_tabulation(rows: list[str], columns: list[str]) -> bool:
     """One has no row for a node that is never left, and no column for a node that is never entered."""
-    shared = set(rows) & set(columns)
     if len(set(rows)) < len(rows) or len(rows) < 2 or are_unnamed(columns, len(columns)):
         return False
+    shared = set(rows) & set(respelled(columns, rows))
     return 2 * len(shared) >= min(len(rows), len(columns))
 
 
@@ -57,7 +53,7 @@ def matrix_parts(table: Table) -> tuple[Row | None, list[Row], bool]:
         for labels in (row.cells[1:], row.cells):
             textual = not all(map(is_number, row.cells)) or len(row.cells) < width or table.spelling.header
             fits = len(below) == len(labels) or HEAD_ROWS == len(table.head) <= len(labels) + place + 1
-            is_square = fits and set(firsts) <= set(labels)
+            is_square = fits and set(firsts) <= set(respelled(labels, firsts))
             has_corner = labels is not row.cells and width == len(row.cells) and not is_number(row.cells[0])
             is_crossed = has_corner and row.cells[0] not in firsts and is_cross_tabulation(firsts, labels)
             if (
@@ -186,11 +182,8 @@ def read_text_matrix(table: Table, options: ListingOptions) -> Listing:
             entries = cells[int(labelled) :]
             yield Row(line, entries + [""] * (size - len(entries)) if sparse else entries)
 
-    has_two_lists = (
-        header is not None and labelled and bool({row.cells[0] for row in head} & set(header.cells))
-    )
+    columns = _columns_by_row_label(table, header, head) if header and labelled else None
     numbers = table.numbers("rate" if options.rates else "weight")
-    columns = header.cells if header and has_two_lists else None
     sources, targets, weights = dense_listing(
         rows(),
         None if columns else size,
@@ -200,20 +193,12 @@ def read_text_matrix(table: Table, options: ListingOptions) -> Listing:
         lambda: _place_of(row_labels, columns),
     )
     names: Sequence[str] = tuple(row_labels or (header.cells if header else numbered(size, 0)))
-    renamed = (
-        header is not None
-        and len(row_labels) == size
-        and (are_unnamed(header.cells, size) or header.cells == [f"X{x}" for x in row_labels])
-    )
-    if header and labelled and renamed and set(header.cells) != set(row_labels):
-        options.notes.append(
-            "the columns have no labels of their own, and are taken in the order of the rows"
-        )
-    elif header and labelled and header.cells != row_labels:
-        names = _crossed_labels(row_labels, header, options)
+    nodes = matched_columns(header.cells, row_labels, options) if header and labelled else row_labels
+    if header and nodes != row_labels:
+        names = _crossed_labels(row_labels, Row(header.line, nodes), options)
         position = dict(zip(names, range(len(names))))
         sources = np.array([position[label] for label in row_labels])[sources]
-        targets = np.array([position[label] for label in header.cells])[targets]
+        targets = np.array([position[label] for label in nodes])[targets]
     titles = sum(row.line < (header or head[0]).line for row in table.head)
     if titles:
         options.notes.append(f"{titles} lines above the matrix taken as a title")
@@ -230,6 +215,17 @@ def read_text_matrix(table: Table, options: ListingOptions) -> Listing:
     return Listing(names, sources, targets, weights, is_matrix=True, spellings=spellings)
 
 
+def _columns_by_row_label(table: Table, header: Row, head: list[Row]) -> list[str] | None:
+    """The headings as the rows spell them, or None if they are not the labels of rows."""
+    firsts = [row.cells[0] for row in head]
+    if set(firsts) <= set(header.cells):
+        return header.cells
+    firsts = [row.cells[0] for row in table.rows() if row.line >= head[0].line]
+    columns = respelled(header.cells, firsts)
+    is_made_up = set(columns) != set(firsts) and are_unnamed(header.cells, len(firsts))
+    return columns if set(columns) & set(firsts) and not is_made_up else None
+
+
 def _place_of(row_labels: list[str], columns: list[str] | None) -> int | None:
     """The column that has the label of the latest row, or -1."""
     if columns is None:
@@ -244,11 +240,9 @@ def _crossed_labels(rows: list[str], header: Row, options: ListingOptions) -> Se
     columns = header.cells
     shared = set(rows) & set(columns)
     is_distinct = len(set(rows)) == len(rows) and len(set(columns)) == len(columns)
-    lone = {*rows, *columns} - shared
-    # Labels that differ only in their spelling are more likely a slip than two nodes.
-    look_alike = len({"".join(label.casefold().split()) for label in lone}) < len(lone)
-    if not is_distinct or 2 * len(shared) < min(len(rows), len(columns)) or look_alike:
-        raise LineError(header.line, "the labels of the columns are not those of the rows.")
+    if not is_distinct or 2 * len(shared) < min(len(rows), len(columns)):
+        example = next((f", such as {label!r}," for label in columns if label not in shared), "")
+        raise LineError(header.line, f"the labels of the columns{example} are not those of the rows.")
     missing = [label for label in columns[len(rows) :] if plain_name(label) not in TOTAL_NAMES]
     if missing and rows == columns[: len(rows)]:
         if len(missing) > max(1, len(rows) // 2):

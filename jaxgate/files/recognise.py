@@ -10,12 +10,12 @@ import numpy as np
 from .._errors import InputError, option, suggest
 from .._headings import WEIGHT_NAMES, columns_named
 from .._types import Foreign
+from ..model.labelled_matrices import are_unnamed
 from .edge_layout import headed_layout, read_preamble, spelled_plainly
 from .listing import ListingOptions
 from .matlab import read_matlab
 from .matrices import (
     are_entries,
-    are_unnamed,
     could_be_edges,
     is_cross_tabulation,
     is_entry,

@@ -12,7 +12,7 @@ from .._checks import as_key, checked, positive, probability
 from .._trees import validated
 from .._types import Flags, Key, Numeric, Parameter, Points, Reals
 from . import exponential_integral, variates
-from .parametric import Check, ClosedForm, Parametric, log_one_minus, shape_of_draws
+from .parametric import ByNode, Check, ClosedForm, Parametric, log_one_minus, shape_of_draws
 from .transform import Curve, Pair, Tail
 from .variates import Randomness
 
@@ -33,7 +33,7 @@ class Pareto(ClosedForm):
     scored: ClassVar[tuple[str, ...]] = ("exponent",)
     _checks: ClassVar[dict[str, Check]] = {"exponent": positive, "scale": positive}
 
-    def __init__(self, exponent: Numeric, scale: Numeric = 1.0):
+    def __init__(self, exponent: ByNode, scale: ByNode = 1.0):
         self._fill(exponent, scale)
 
     def laplace(self, s: Numeric) -> Points:
@@ -122,7 +122,7 @@ class MittagLeffler(Parametric):
     time_powers: ClassVar[dict[str, int]] = {"exponent": 0, "scale": 1}
     _checks: ClassVar[dict[str, Check]] = {"exponent": _up_to_one, "scale": positive}
 
-    def __init__(self, exponent: Numeric, scale: Numeric = 1.0):
+    def __init__(self, exponent: ByNode, scale: ByNode = 1.0):
         self._fill(exponent, scale)
 
     def _power(self, s: Numeric) -> Points:

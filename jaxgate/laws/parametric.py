@@ -1,9 +1,10 @@
-"""Waiting laws with light tails. Each parameter is a number, or an array with one entry a node."""
+"""Waiting laws with light tails. A parameter is a number, an array over the nodes, or {node: value}."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,14 +13,17 @@ from jax.scipy import special
 from .._arrays import aligned, floats, precise, ratio, replaced
 from .._checks import as_key, as_times, non_negative, positive, probability
 from .._errors import InputError, warn
+from .._labels import Labels
+from .._matching import Keys, detached, entries
 from .._text import call_text, shown
 from .._trees import Constrained, validated
-from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Stored
+from .._types import Flags, Key, Label, Numeric, Parameter, Points, Reals, Stored
 from .base import Law
 from .curves import bisected
 from .transform import LIGHT, Curve, Tail
 from .variates import Randomness
 
+ByNode = Numeric | Mapping[Label, Numeric]
 Check = Callable[[object, str], Stored]
 
 
@@ -33,6 +37,8 @@ class Parametric(Law, Constrained):
     # Those in which it has a smooth density on a support that stays put. See `engine/wait_slopes.py`.
     scored: ClassVar[tuple[str, ...]] = ()
     _checks: ClassVar[dict[str, Check]]  # By field, in the order of those arguments.
+    # The labels that came with each parameter, if any did. A walk matches them with its nodes.
+    _keys: tuple[Keys | None, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     def __check_init__(self) -> None:
         sizes = {np.shape(x) for x in jax.tree.leaves(self)} - {()}
@@ -43,7 +49,9 @@ class Parametric(Law, Constrained):
         values = {name: shown(getattr(self, field)) for name, field in zip(self.time_powers, self._checks)}
         return call_text(type(self).__name__, **values)
 
-    def _fill(self, *values: Numeric) -> None:
+    def _fill(self, *given: ByNode) -> None:
+        values, keys = detached(given)
+        self._keys = keys if any(keys) else ()
         for (name, check), value in zip(self._checks.items(), values):
             setattr(self, name, self._check(name, check, value))
 
@@ -69,6 +77,18 @@ class Parametric(Law, Constrained):
 
 def parameters(law: Parametric) -> dict[str, Parameter]:
     return dict(zip(law.time_powers, jax.tree.leaves(law)))
+
+
+def with_labels_matched(law: Parametric, labels: Labels) -> Parametric:
+    """The law, with the parameters that have labels in the order of the nodes' `labels`."""
+    each = law._keys  # noqa: SLF001
+    if not each:
+        return law
+    ordered = {}
+    for (name, values), keys in zip(parameters(law).items(), each):
+        subject = f"The {name} of {type(law).__name__}"
+        ordered[name] = values if keys is None else values[entries(keys, labels, subject, "node")]
+    return type(law)(**ordered)
 
 
 def shape_of_draws(law: Parametric, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -133,7 +153,7 @@ class Exponential(ClosedForm):
     scored: ClassVar[tuple[str, ...]] = ("rate",)
     _checks: ClassVar[dict[str, Check]] = {"rate": positive}
 
-    def __init__(self, rate: Numeric = 1.0):
+    def __init__(self, rate: ByNode = 1.0):
         self._fill(rate)
 
     def laplace(self, s: Numeric) -> Points:
@@ -187,7 +207,7 @@ class Gamma(ClosedForm):
     scored: ClassVar[tuple[str, ...]] = ("shape", "mean")
     _checks: ClassVar[dict[str, Check]] = {"shape": positive, "_mean": positive}
 
-    def __init__(self, shape: Numeric, mean: Numeric = 1.0):
+    def __init__(self, shape: ByNode, mean: ByNode = 1.0):
         self._fill(shape, mean)
 
     def _log_laplace(self, s: Numeric) -> Points:
@@ -272,7 +292,7 @@ class Deterministic(ClosedForm):
     time_powers: ClassVar[dict[str, int]] = {"time": 1}
     _checks: ClassVar[dict[str, Check]] = {"time": non_negative}
 
-    def __init__(self, time: Numeric = 1.0):
+    def __init__(self, time: ByNode = 1.0):
         self._fill(time)
 
     def laplace(self, s: Numeric) -> Points:

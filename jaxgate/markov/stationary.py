@@ -11,9 +11,12 @@ from .elimination import TooMuchFillIn, stationary
 from .sparse import SparseSystem
 
 
-def log_stationary(rates: sp.csr_array, seeds: Nodes) -> Vector:
-    """Up to a constant, in the one closed set of states that the `seeds` lead to."""
-    rates = without_diagonal(rates.copy())
+def log_stationary(weights: sp.csr_array, seeds: Nodes, are_rates: bool) -> Vector:
+    """The logarithms of the probabilities up to a constant, in the one closed set that the `seeds` lead to.
+
+    Unless the weights `are_rates`, they only say where to hop, and every state is left at the same rate.
+    """
+    rates = without_diagonal(weights.copy())
     count, part = csgraph.connected_components(rates, connection="strong")
     edges = rates.tocoo()
     left = np.bincount(part[edges.row[part[edges.row] != part[edges.col]]], minlength=count) > 0
@@ -29,7 +32,13 @@ def log_stationary(rates: sp.csr_array, seeds: Nodes) -> Vector:
     balance = log_balance(inner)
     with np.errstate(divide="ignore"):
         logs[home] = np.log(_driven(inner)) if balance is None else balance
-    return logs
+    totals = weights.sum(axis=1)
+    return logs if are_rates else np.asarray(logs + np.log(np.where(totals > 0, totals, 1)))
+
+
+def probabilities_from(logs: Vector) -> Vector:
+    shares = np.exp(logs - logs.max())
+    return np.asarray(shares / shares.sum())
 
 
 def _driven(rates: sp.csr_array) -> Vector:

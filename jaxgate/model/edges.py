@@ -97,7 +97,11 @@ def _with_valid_weights(listing: Listing, reading: Reading) -> Listing:
     if 0 <= weights.min(initial=0) <= weights.max(initial=0) < np.inf:
         return listing
     is_loop = listing.sources == listing.targets
-    weights = without_round_off(weights, ~is_loop) if np.isfinite(weights).all() else weights
+    if np.isfinite(weights).all():
+        weights = without_round_off(weights, ~is_loop)
+        # One minus the sum of a row may fall just below 0. The diagonal of a generator is far below it.
+        if 0 < -weights.min() <= round_off(weights):
+            weights = np.maximum(weights, 0)
     if weights is not listing.weights:
         reading.notes.append("entries as small as the round-off below 0 are taken as 0")
     wrong = np.flatnonzero(~np.isfinite(weights) | ((weights < 0) & ~(reading.rates & is_loop)))

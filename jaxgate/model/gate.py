@@ -20,9 +20,10 @@ from .._arrays import (
     precise,
     replaced,
 )
-from .._checks import as_array, checked, non_negative, probability, require
-from .._errors import Argument, InputError, suggest
-from .._labels import plain
+from .._checks import checked, non_negative, probability, require
+from .._errors import InputError
+from .._labels import Labels
+from .._matching import Keys, detached, entries, side_by_side
 from .._text import call_text, shown
 from .._trees import Constrained, Deferred, validated
 from .._types import Label, Nodes, Numeric, Parameter, Reals, Stored, Vector
@@ -31,9 +32,10 @@ from ..markov.elimination import stationary
 from ..markov.squaring import Square
 from .edges import check_generator
 from .rounding import without_round_off
+from .states import TWO_STATES, generator_and_states, initial_condition, reactive_states
 
 Checkable = TypeVar("Checkable", "Gate", "Kinetics")
-TWO_STATES = ("reactive", "non-reactive")
+ByTarget = Numeric | Mapping[Label, Numeric]
 _MOST_STATES = 32
 MOST_SOLVED_GATES = 5  # Of those on single targets, which then have as many states.
 
@@ -102,6 +104,10 @@ class Kinetics(Constrained, Deferred):
         """Whether each state can react on each target. One row stands for all."""
         return np.array([[state in self.reactive for state in range(len(self.states))]])
 
+    def in_order_of(self, targets: Labels) -> "Kinetics":
+        """Itself, with any rates that have labels in the order of these targets."""
+        return self
+
     def for_targets(self, targets: int) -> "Kinetics":
         """Itself, as the gate of a walk with so many targets."""
         return self
@@ -155,9 +161,11 @@ class TargetGates(Kinetics):
     """
 
     each: Kinetics  # With a row of rates for each target, or one for all.
+    keys: tuple[Keys | None, ...] = eqx.field(static=True)  # The labels of the alphas and of the betas.
 
-    def __init__(self, each: Kinetics):
+    def __init__(self, each: Kinetics, keys: tuple[Keys | None, ...] = (None, None)):
         self.each = each
+        self.keys = keys
         self.flip_rates = np.zeros(0)
         self.initial_weights = self.initial_state = None
         self.two_state = False
@@ -171,10 +179,24 @@ class TargetGates(Kinetics):
 
     def changed(self, rates: Parameter | None = None, start: Parameter | None = None) -> Kinetics:
         """Both are those of `each`."""
-        return TargetGates(self.each.changed(rates, start))
+        return TargetGates(self.each.changed(rates, start), self.keys)
 
     def _checked(self) -> Kinetics:
-        return TargetGates(validated(self.each))
+        return TargetGates(validated(self.each), self.keys)
+
+    def in_order_of(self, targets: Labels) -> Kinetics:
+        """The rates keep their labels, so they still fit a walk whose targets are in another order."""
+        if not any(self.keys):
+            return self
+        flips = self.each.flip_rates
+        columns = []
+        ordered = []
+        for column, (name, keys) in enumerate(zip(("alphas", "betas"), self.keys)):
+            order = np.arange(len(flips)) if keys is None else entries(keys, targets, name, "target")
+            columns.append(flips[order, column])
+            ordered.append(None if keys is None else keys.reordered(order))
+        each = replaced(self.each, flip_rates=namespace(flips).stack(columns, axis=1))
+        return TargetGates(each, tuple(ordered))
 
     def for_targets(self, targets: int) -> Kinetics:
         flips = self.each.flip_rates
@@ -250,8 +272,9 @@ class Gate(eqx.Module):
     kinetics: Kinetics
 
     def __init__(self, alpha: Numeric, beta: Numeric, initial: Label = "equilibrium"):
-        closing = non_negative(alpha, "alpha")
-        opening = non_negative(beta, "beta")
+        rates = side_by_side(alpha=alpha, beta=beta)
+        closing = non_negative(rates["alpha"], "alpha")
+        opening = non_negative(rates["beta"], "beta")
         xp = namespace(closing, opening)
         try:
             closing, opening = xp.broadcast_arrays(closing, opening)
@@ -264,7 +287,7 @@ class Gate(eqx.Module):
             initial = [is_reactive, 1 - is_reactive]
         flips = xp.stack([closing, opening], axis=-1)
         self.kinetics = _checked_if_known(
-            Kinetics(flips, *_initial_condition(initial, TWO_STATES), (0,), TWO_STATES, True)
+            Kinetics(flips, *initial_condition(initial, TWO_STATES), (0,), TWO_STATES, True)
         )
 
     @staticmethod
@@ -278,15 +301,16 @@ class Gate(eqx.Module):
         """A gate that is any Markov chain of up to 32 states.
 
         Args:
-            generator: Entry [i, j] is the rate of i -> j, and each row sums to zero.
-            reactive: The reactive states, by position or by name, or a mask.
-            initial: A state, a distribution over the states, or "equilibrium".
-            states: Their names.
+            generator: Entry [i, j] is the rate of i -> j, and each row sums to zero. The columns of a data
+                frame are matched with its rows by their labels.
+            reactive: The reactive states, by name or else by position, or a mask.
+            initial: A state, a distribution over the states, {state: probability}, or "equilibrium".
+            states: Their names. By default they are the labels of a frame, or else 0 to n - 1.
 
         Returns:
             A `Gate`.
         """
-        generator = as_array(generator, "The generator")
+        generator, states = generator_and_states(generator, states)
         size = len(generator) if generator.ndim else 0
         if generator.shape != (size, size) or not 2 <= size <= _MOST_STATES:
             raise InputError(
@@ -296,7 +320,7 @@ class Gate(eqx.Module):
         names = tuple(map(str, range(size) if states is None else states))
         if len(set(names)) != size or len(names) != size:
             raise InputError(f"The gate needs {size} different names for its states, not {names}.")
-        opened = _reactive_states(reactive, names)
+        opened = reactive_states(reactive, names)
         if not 0 < len(opened) < size:
             raise InputError("A gate needs at least one reactive and one non-reactive state.")
         generator = checked(generator, "Each entry of the generator", "real", lambda v: v == v)
@@ -311,18 +335,19 @@ class Gate(eqx.Module):
             check_generator(
                 np.diag(known), jumps.sum(axis=1), jumps.sum(axis=0), 1e-5, 1e-14 * np.abs(known).max()
             )
-        kinetics = Kinetics(flips, *_initial_condition(initial, names), opened, names, False)
+        kinetics = Kinetics(flips, *initial_condition(initial, names), opened, names, False)
         return replaced(Gate(1.0, 1.0), kinetics=_checked_if_known(kinetics))
 
     @staticmethod
-    def per_target(alphas: Numeric, betas: Numeric, initial: Label = "equilibrium") -> "Gate":
+    def per_target(alphas: ByTarget, betas: ByTarget, initial: Label = "equilibrium") -> "Gate":
         """An independent gate of two states on each target.
 
         `simulate` and `trajectories` take any number of them. The theory takes at most 5, since their
         states multiply.
 
         Args:
-            alphas: The rate at which each closes, in the order of the walk's targets, or one for all.
+            alphas: The rate at which each closes: in the order of the walk's targets, as {target: rate} or a
+                Series, or one for all.
             betas: The rate at which each opens, likewise.
             initial: That of each, as in `Gate`.
 
@@ -334,10 +359,12 @@ class Gate(eqx.Module):
             >>> round(float(jg.solve(walk, jg.Gate.per_target([0.05, 0.05], [0.02, 0.02])).mean()), 1)
             31.3
         """
-        gate = Gate(alphas, betas, initial)
-        if gate.kinetics.flip_rates.ndim > 2:
+        rates, keys = detached([alphas, betas])
+        gate = Gate(rates[0], rates[1], initial)
+        shape = gate.kinetics.flip_rates.shape
+        if len(shape) > 2 or any(len(one.labels) != shape[0] for one in keys if one is not None):
             raise InputError("Gate.per_target takes one alpha and one beta for each target.")
-        return replaced(gate, kinetics=TargetGates(gate.kinetics))
+        return replaced(gate, kinetics=TargetGates(gate.kinetics, keys))
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -395,7 +422,8 @@ class Gate(eqx.Module):
             )
         if kinetics.two_state:
             return call_text("Gate", alpha=shown(self.alpha), beta=shown(self.beta), initial=initial)
-        rest = {"reactive": repr(self.reactive), "initial": initial, "states": repr(self.states)}
+        reactive = tuple(self.states[state] for state in self.reactive)
+        rest = {"reactive": repr(reactive), "initial": initial, "states": repr(self.states)}
         return call_text("Gate.from_rates", generator=shown(self.generator), **rest)
 
     def _paper_rate(self, source: int, target: int) -> Parameter:
@@ -410,10 +438,14 @@ def paper_gates(gate: Kinetics) -> Kinetics:
     return gate.each if isinstance(gate, TargetGates) else gate
 
 
-def on_walk(gate: Gate | None, targets: int) -> Gate:
-    """`single`, for a walk with so many targets."""
+def on_walk(gate: Gate | None, targets: Labels | int) -> Gate:
+    """`single`, for a walk with these targets."""
     gate = single(gate)
-    kinetics = gate.kinetics.for_targets(targets)
+    if isinstance(targets, int):
+        if isinstance(gate.kinetics, TargetGates) and any(gate.kinetics.keys):
+            raise InputError("This cannot match the labels of Gate.per_target. Give plain arrays.")
+        targets = Labels(range(targets))
+    kinetics = gate.kinetics.in_order_of(targets).for_targets(len(targets))
     return gate if kinetics is gate.kinetics else replaced(gate, kinetics=kinetics)
 
 
@@ -442,46 +474,6 @@ def _checked_if_known(gate: Checkable) -> Checkable:
     """Values that only a compiled function will know are checked on the way into it."""
     is_known = all(known_value(leaf) is not None for leaf in jax.tree.leaves(gate))
     return validated(gate) if is_known else gate
-
-
-def _reactive_states(reactive: Label, names: tuple[str, ...]) -> tuple[int, ...]:
-    one = isinstance(reactive, str) or not hasattr(plain(reactive), "__iter__")
-    listed = [plain(state) for state in ([reactive] if one else reactive)]
-    if len(listed) == len(names) and all(isinstance(state, bool) for state in listed):
-        return tuple(np.flatnonzero(listed).tolist())
-    if len(listed) == len(names) > 2 and all(state in (0, 1) for state in listed):
-        raise InputError(
-            Argument("reactive"), " may be a mask or a list of the states 0 and 1. Give a mask as booleans."
-        )
-    return tuple(sorted({_state(state, names) for state in listed}))
-
-
-def _state(state: Label, names: tuple[str, ...]) -> int:
-    state = plain(state)
-    if isinstance(state, int) and not isinstance(state, bool) and 0 <= state < len(names):
-        return state
-    if state not in names:
-        raise InputError(
-            f"{state!r} is not a state of the gate. {suggest(str(state), (*names, 'equilibrium'))}"
-        )
-    return names.index(state)
-
-
-def _initial_condition(initial: Label, names: tuple[str, ...]) -> tuple[Stored | None, int | None]:
-    """A distribution, or one state, or neither at equilibrium."""
-    if isinstance(initial, str) and initial == "equilibrium":
-        return None, None
-    if isinstance(initial, Mapping):
-        named = {_state(state, names): share for state, share in initial.items()}
-        initial = [named.get(state, 0.0) for state in range(len(names))]
-    if not isinstance(initial, list | tuple) and np.ndim(initial) == 0:
-        return None, _state(initial, names)
-    shares = non_negative(initial, "Each initial probability", booleans=True)
-    if shares.shape != (len(names),):
-        raise InputError(
-            f"The initial distribution needs {len(names)} entries, but has shape {shares.shape}."
-        )
-    return require(shares, abs(shares.sum() - 1) < 1e-5, "The initial probabilities must sum to 1."), None
 
 
 def _entered(rates: Float[np.ndarray, "states states"], initial: Vector) -> Nodes:

@@ -8,12 +8,13 @@ import numpy as np
 from .._arrays import is_traced, known_value
 from .._checks import non_negative, positive, switch
 from .._errors import Argument, InputError
+from .._labels import Labels
+from .._matching import entries, in_order, keys_of, values_of
 from .._text import shown
 from .._trees import Constrained
 from .._types import Label, Nodes, Numeric, Parameter, Scalar
 from .line import Line
 from .network import Network
-from .selection import by_label, find
 
 Rates = Numeric | Mapping[Label, Numeric]
 
@@ -96,13 +97,11 @@ def decay_rates(rates: Rates | None, network: Network | Line | None) -> Paramete
     if rates is None:
         return None
     if isinstance(network, Network):
-        rates = by_label(network, rates)
-        if isinstance(rates, Mapping):
-            nodes = [find(network, label, "node") for label in rates]
-            values = non_negative([*rates.values(), 0.0], "decay")
-            place = np.full(network.nodes, len(nodes))
-            place[nodes] = np.arange(len(nodes))
-            rates = values[place]
+        keys = keys_of(rates)
+        if keys is not None:
+            # The nodes that it leaves out get -1, and so the 0 at the end.
+            order = entries(keys, network.topology.labels, "decay", "node", complete=False)
+            rates = non_negative([*values_of(rates), 0.0], "decay")[order]
     checked = non_negative(rates, "decay")
     if checked.ndim and not isinstance(network, Network):
         raise InputError(
@@ -116,16 +115,11 @@ def decay_rates(rates: Rates | None, network: Network | Line | None) -> Paramete
     return checked
 
 
-def reaction_rates(rates: Rates | None, targets: tuple[Label, ...]) -> Parameter | None:
+def reaction_rates(rates: Rates | None, targets: Labels) -> Parameter | None:
     """An infinite rate is a reaction at once."""
     if rates is None or (isinstance(rates, float) and rates == np.inf):
         return None
-    if isinstance(rates, Mapping):
-        by_text = {str(label): rate for label, rate in rates.items()}
-        if by_text.keys() != set(map(str, targets)):
-            raise InputError(Argument("reaction_rate"), f" must name each of the targets {shown(targets)}.")
-        rates = [by_text[str(label)] for label in targets]
-    checked = positive(rates, "reaction_rate")
+    checked = positive(in_order(rates, targets, "reaction_rate", "target"), "reaction_rate")
     if checked.shape not in ((), (len(targets),)):
         raise InputError(
             Argument("reaction_rate"),
@@ -136,7 +130,7 @@ def reaction_rates(rates: Rates | None, targets: tuple[Label, ...]) -> Parameter
 
 def hazards_of(
     network: Network | Line,
-    targets: tuple[Label, ...],
+    targets: Labels,
     reset: Numeric | None,
     reset_gate: bool,
     decay: Rates | None,

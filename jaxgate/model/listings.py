@@ -25,6 +25,7 @@ from .._headings import (
     weight_attributes,
 )
 from .._labels import plain
+from .._matching import is_series
 from .._types import Foreign, Label, Nodes, Stored
 from .edges import Listing, Reading
 
@@ -36,7 +37,11 @@ def index_edges(edges: Foreign) -> tuple[Integer[np.ndarray, "edges 2"], Sequenc
             f"from_edges needs edges, not a {type(edges).__name__}. For a graph, use from_networkx or "
             "from_igraph."
         )
-    if isinstance(edges, Mapping) and any(isinstance(plain(x), numbers.Real) for x in edges.values()):
+    if is_series(edges) and edges.index.nlevels == 2:
+        edges = [(*pair, float(weight)) for pair, weight in edges.items()]
+    elif is_series(edges):
+        edges = edges.tolist()
+    elif isinstance(edges, Mapping) and any(isinstance(plain(x), numbers.Real) for x in edges.values()):
         edges = [(*edge, weight) if isinstance(edge, tuple) else edge for edge, weight in edges.items()]
     elif isinstance(edges, Mapping):
         # A view of NetworkX. In a multigraph each edge ends in its key.
@@ -101,13 +106,7 @@ def frame_listing(frame: Foreign, reading: Reading) -> Listing:
     if len(frame) and is_row_of_totals(*(_text(columns[place][-1]) for place in ends)):
         columns = [column[:-1] for column in columns]
         reading.notes.append("a row of totals skipped")
-    pair = [columns[place] for place in ends]
-    if not all(x.dtype.kind in "iuf" for x in pair):
-        pair = [x.astype(object) for x in pair]
-    table = np.stack(pair, axis=1)
-    is_missing = np.isnan(table) if table.dtype != object else np.vectorize(_is_missing, [bool])(table)
-    if is_missing.any():
-        raise InputError(f"Edge {is_missing.any(axis=1).argmax()} lacks one of its nodes.")
+    table = _pairs([columns[place] for place in ends])
     positions, names, _ = index_edges(table)
     listing = Listing(names, positions[:, 0], positions[:, 1], np.ones(len(table)))
     rest = [place for place in places if place not in ends]
@@ -122,6 +121,24 @@ def frame_listing(frame: Foreign, reading: Reading) -> Listing:
         listing.weights = np.asarray(as_array(columns[weight], "The weights", booleans=True))
         listing.heading = header[weight]
     return listing
+
+
+def ends_in_frame(frame: Foreign) -> np.ndarray:
+    """The (source, target) of each row, from the columns whose headings say so."""
+    keys = list(frame.columns)
+    ends = end_columns(list(map(str, keys)))
+    assert ends is not None
+    return _pairs([np.asarray(frame[keys[place]]) for place in ends])
+
+
+def _pairs(ends: list[np.ndarray]) -> np.ndarray:
+    if not all(x.dtype.kind in "iuf" for x in ends):
+        ends = [x.astype(object) for x in ends]
+    table = np.stack(ends, axis=1)
+    is_missing = np.isnan(table) if table.dtype != object else np.vectorize(_is_missing, [bool])(table)
+    if is_missing.any():
+        raise InputError(f"Edge {is_missing.any(axis=1).argmax()} lacks one of its nodes.")
+    return table
 
 
 def _weight_column(
@@ -192,13 +209,3 @@ def matrix_listing(matrix: Foreign, names: Sequence[Label]) -> Listing:
     entries = sp.coo_array(matrix)
     weights = entries.data if np.iscomplexobj(entries.data) else entries.data.astype(float, copy=False)
     return Listing(names, entries.row, entries.col, weights, is_matrix=True)
-
-
-def joined_labels(rows: Sequence[Label], columns: Sequence[Label], reading: Reading) -> tuple[Label, ...]:
-    """The nodes of a table whose rows and columns have their own labels, as a cross-tabulation has."""
-    known = set(rows)
-    sinks = [label for label in columns if label not in known]
-    nodes = [label for label in sinks if plain_name(str(label)) not in TOTAL_NAMES]
-    if nodes:
-        reading.notes.append(f"no row for {', '.join(map(repr, nodes[:8]))}, so no way out")
-    return tuple(sorted([*rows, *sinks], key=lambda label: plain_name(str(label)) in TOTAL_NAMES))

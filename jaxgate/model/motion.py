@@ -10,12 +10,14 @@ from jaxtyping import Float
 
 from .._arrays import floats, namespace, ratio, summed_by
 from .._checks import non_negative
-from .._errors import Argument, InputError, suggest
+from .._errors import Argument, InputError
+from .._matching import Keys, entries, keys_of, values_of
 from .._trees import Constrained, is_traced, validated
-from .._types import Nodes, Numeric, Parameter, Stored
+from .._types import Foreign, Nodes, Numeric, Parameter, Stored
 from ..laws.parametric import Exponential
 from .line import Line
 from .network import Network, Topology, leaving_rates
+from .states import state_labels
 from .waiting import Waiting
 
 
@@ -41,22 +43,32 @@ def motion_of(
     network_in: Mapping[str, Network] | None,
 ) -> Motion | None:
     """`waiting` holds the laws that were given, without those that rates set."""
-    for name, given in (("mobility", mobility), ("network_in", network_in)):
-        if given is not None and not isinstance(given, Mapping):
-            raise InputError(Argument(name), ' must be a mapping from gate states, such as "reactive".')
-        if given and isinstance(network, Line):
-            raise InputError(
-                Argument(name), " needs a finite Network. In place of the Line, use a long chain."
-            )
+    mobility = _by_state(mobility, "mobility", network)
+    network_in = _by_state(network_in, "network_in", network)
     if not mobility and not network_in:
         return None
     assert isinstance(network, Network)
     require_exponential(waiting.laws[network.topology.rates :])
-    factors = {str(state): non_negative(factor, "mobility") for state, factor in (mobility or {}).items()}
+    factors = {state: non_negative(factor, "mobility") for state, factor in mobility.items()}
     if any(factor.ndim for factor in factors.values()):
         raise InputError(Argument("mobility"), " takes one number for each gate state.")
-    others = {str(state): _on_same_nodes(other, network) for state, other in (network_in or {}).items()}
+    others = {state: _on_same_nodes(other, network) for state, other in network_in.items()}
     return Motion(factors, others)
+
+
+def _by_state(given: Foreign, name: str, network: Network | Line) -> dict[str, Foreign]:
+    """The values by the name of a state. `NamedStates` matches those, once there is a gate."""
+    if given is None:
+        return {}
+    keys = keys_of(given)
+    if keys is None:
+        raise InputError(Argument(name), ' must be a mapping from gate states, such as "reactive".')
+    if keys.labels and isinstance(network, Line):
+        raise InputError(Argument(name), " needs a finite Network. In place of the Line, use a long chain.")
+    by_state = dict(zip(map(str, keys.labels), values_of(given)))
+    if len(by_state) < len(keys.labels):
+        raise InputError(Argument(name), " names a state twice.")
+    return by_state
 
 
 def require_exponential(laws: Sequence[object]) -> None:
@@ -75,12 +87,14 @@ def _on_same_nodes(other: object, network: Network) -> Network:
             Argument("network_in"), f" takes a Network for each state, not {type(other).__name__}."
         )
     labels = network.topology.labels
-    if tuple(other.labels) == tuple(network.labels):
+    # Two frames both number their nodes, each in its own order. A bare matrix has only those numbers.
+    is_bare = isinstance(labels.own_names(), range)
+    names = other.labels if is_bare else other.topology.labels.own_names()
+    if tuple(names) == tuple(labels.own_names()):
         return other
-    found = [labels.matches(label) for label in other.labels]
-    place = np.array([nodes[0] if len(nodes) == 1 else -1 for nodes in found])
+    place = labels.find_each(names)
     if not np.array_equal(np.sort(place), np.arange(network.nodes)):
-        stranger = next((label for label, node in zip(other.labels, place) if node < 0), None)
+        stranger = next((label for label, node in zip(names, place) if node < 0), None)
         detail = f"{other.nodes} nodes for {network.nodes}" if stranger is None else f"the node {stranger!r}"
         raise InputError(
             Argument("network_in"), f" needs the same nodes as the walk's own network, but one has {detail}."
@@ -108,13 +122,8 @@ class NamedStates(eqx.Module):
 
     def columns(self, states: tuple[str, ...]) -> Nodes:
         """That of each state of a gate."""
-        for name in self.names:
-            if name not in states:
-                raise InputError(
-                    f"mobility or network_in names {name!r}, which is not a state of the gate. "
-                    f"{suggest(name, states)}"
-                )
-        return np.array([1 + self.names.index(state) if state in self.names else 0 for state in states])
+        name = "mobility or network_in"
+        return 1 + entries(Keys(self.names), state_labels(states), name, "state of the gate", complete=False)
 
 
 class StateRates(NamedTuple):

@@ -12,15 +12,18 @@ from jaxtyping import Float, Integer
 
 from .._arrays import in_float64, is_traced, known_value, namespace, stop_gradient
 from .._checks import as_array, non_negative, optional_switch, switch
-from .._errors import Argument, InputError
+from .._errors import Argument, InputError, warn
 from .._headings import NONE, Column
 from .._labels import Labels, plain
 from .._text import call_text, shown
 from .._trees import ByContent, Constrained, Memo, digest_of
 from .._types import Foreign, Label, Nodes, Numeric, Parameter, Stored, Tree, Vector
-from ..markov.stationary import log_stationary
+from ..markov.stationary import log_stationary, probabilities_from
+from ..markov.traced_stationary import traced_stationary
+from .edge_values import edges_and_values, order_of_edges, pairs_of
 from .edges import Listing, Reading, interpret, is_symmetric
-from .listings import frame_listing, graph_listing, index_edges, joined_labels, matrix_listing
+from .labelled_matrices import frame_matrix, with_stated_labels
+from .listings import frame_listing, graph_listing, index_edges, matrix_listing
 
 _MOST_TRACED_NODES = 1000
 
@@ -91,6 +94,7 @@ class Network(Constrained):
 
         Args:
             matrix: Entry [i, j] is the weight of the hop i -> j. It may be NumPy, SciPy, pandas or JAX.
+                The columns of a frame are matched with its rows by their labels, which name the nodes.
             labels: Those of the nodes. By default they are 0 to n - 1.
             transpose: Whether entry [i, j] is the hop j -> i instead. It is needed if the columns sum to 1.
 
@@ -134,7 +138,8 @@ class Network(Constrained):
         Args:
             edges: Each is (source, target) or (source, target, weight). Nodes are in sorted order if this is
                 a numeric array, and else in order of appearance.
-            weights: One for each edge, if `edges` has none. They may be traced.
+            weights: One for each edge, if `edges` has none. They may be traced. A mapping or a Series is
+                matched by (source, target), or by the index that it shares with a frame of edges.
             directed: By default edges are undirected, unless they are rates and a pair is given both ways.
             rates: Whether the weights are rates, which set the waits too.
 
@@ -147,6 +152,7 @@ class Network(Constrained):
         """
         if hasattr(edges, "columns") and weights is None:
             return Network.from_frame(edges, directed=directed, rates=rates)
+        edges, weights = edges_and_values(edges, weights)
         ends, names, listed = index_edges(edges)
         reading = Reading(directed=optional_switch(directed, "directed"), rates=switch(rates, "rates"))
         if listed is not None and weights is not None:
@@ -268,36 +274,62 @@ class Network(Constrained):
             (self.labels[i], self.labels[j]) for i, j in zip(self.topology.sources, self.topology.indices)
         ]
 
-    def with_weights(self, weights: Numeric) -> "Network":
+    def with_weights(
+        self, weights: Numeric | Mapping[Label, Numeric], *, edges: Iterable[Label] | None = None
+    ) -> "Network":
         """The same edges with other weights.
 
         Args:
-            weights: One for each entry of `edge_labels()`. They may be traced. If the two directions of an
-                undirected edge get different weights, the result is `directed`, and its `notes` say so.
+            weights: One for each of `edges`, or {(source, target): weight}. They may be traced. If the two
+                directions of an undirected edge get different weights, the result is `directed`, and its
+                `notes` say so.
+            edges: The (source, target) of each weight, as `from_edges` takes them. They must list every edge
+                once, and one direction of an undirected edge serves for both. By default they are
+                `edge_labels()`, whose order is the network's own and not that in which it was given.
 
         Returns:
             A new `Network`.
+
+        Example:
+            >>> edges = [("b", "c"), ("a", "b")]
+            >>> jg.Network.from_edges(edges).with_weights([2.0, 5.0], edges=edges).adjacency()[0, 1].item()
+            2.0
         """
-        weights = non_negative(weights, "Each weight", booleans=True)
-        if weights.shape != self.weights.shape:
-            raise InputError(f"The weights must have shape {self.weights.shape}, not {weights.shape}.")
-        return Network(weights, self.topology)
+        edges = pairs_of(weights) if edges is None else edges
+        if edges is None:
+            values = non_negative(weights, "Each weight", booleans=True)
+            if values.shape != self.weights.shape:
+                raise InputError(f"The weights must have shape {self.weights.shape}, not {values.shape}.")
+            return Network(values, self.topology)
+        topology = self.topology
+        edges, weights = edges_and_values(edges, weights)
+        values = non_negative(weights, "Each weight", booleans=True)
+        order = order_of_edges(edges, topology.labels, (topology.sources, topology.indices), self.directed)
+        count = order.max(initial=-1) + 1
+        if values.shape != (count,):
+            raise InputError(f"There are {count} edges, but the weights have shape {values.shape}.")
+        return self.with_weights(values[order])
 
     def adjacency(self) -> sp.csr_array:
-        """The weights as a sparse matrix."""
-        weights = known_value(self._checked().weights)
-        if weights is None:
-            raise InputError("This needs the values of the weights, so it cannot run under jit or vmap.")
-        return self.topology.matrix(np.array(weights, float))
+        """The weights as a sparse matrix of SciPy, which cannot be traced."""
+        if is_traced(self.weights):
+            raise InputError(
+                "adjacency() gives a SciPy matrix, so it cannot run under grad, jit or vmap. `weights` can, "
+                "and has an entry for each of edge_labels()."
+            )
+        return self.topology.matrix(np.array(self._checked().weights, float))
 
-    def stationary(self) -> Vector:
+    def stationary(self) -> Float[Stored, " nodes"]:
         """The stationary probability of each node, in the order of `labels`.
 
-        Unless the weights are rates, it is that of a walk with the same mean wait on every node.
+        Unless the weights are rates, it is that of a walk with the same mean wait on every node. It has
+        derivatives of any order in the weights, and runs under `jit` and `vmap`.
         """
-        logs = stationary_logs(self, np.arange(self.nodes))
-        probabilities = np.exp(logs - logs.max())
-        return np.asarray(probabilities / probabilities.sum())
+        if is_traced(self.weights):
+            topology = self.topology
+            ends = topology.sources, topology.indices
+            return traced_stationary(self._checked().weights, *ends, self.nodes, topology.rates)
+        return probabilities_from(stationary_logs(self, np.arange(self.nodes)))
 
 
 def stationary_logs(network: Network, nodes: Nodes) -> Vector:
@@ -306,13 +338,7 @@ def stationary_logs(network: Network, nodes: Nodes) -> Vector:
     if stated is not None and stated[0] == digest_of(network.weights):
         logs = stated[1]
     else:
-        matrix = network.adjacency()
-        matrix.eliminate_zeros()
-        logs = log_stationary(matrix, nodes)
-        if not network.topology.rates:
-            # A walker leaves each node at the same rate, and not at the rate of its weights.
-            totals = matrix.sum(axis=1)
-            logs = logs + np.log(np.where(totals > 0, totals, 1))
+        logs = log_stationary(network.adjacency(), nodes, network.topology.rates)
     if not np.isfinite(logs[nodes]).any():
         raise InputError("These nodes have no stationary probability: a walker leaves them for good.")
     return np.asarray(logs[nodes])
@@ -370,13 +396,12 @@ def _from_matrix(matrix: Foreign, labels: Sequence[Label] | None, reading: Readi
         raise InputError(
             Argument("labels"), " must be in the order of the matrix, which a set does not keep."
         )
-    own_labels: Sequence[Label] = ()
-    if hasattr(matrix, "reindex") and set(matrix.index) & set(matrix.columns):
-        # A pandas frame names its rows and columns in any order, and need not name each node in both.
-        own_labels = joined_labels(list(matrix.index), list(matrix.columns), reading)
-        if labels is None and set(matrix.index) != set(matrix.columns):
-            labels = own_labels
-        matrix = matrix.reindex(index=own_labels, columns=own_labels, fill_value=0)
+    if hasattr(matrix, "columns"):
+        table = frame_matrix(matrix, reading)
+        if labels is not None:
+            table = with_stated_labels(table, labels, "labels")
+        network = _from_matrix(table.matrix, table.labels, reading)
+        return network if labels is not None or table.is_joined else _numbered(network)
     if not sp.issparse(matrix):
         matrix = as_array(matrix, "The matrix", booleans=True)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
@@ -387,13 +412,25 @@ def _from_matrix(matrix: Foreign, labels: Sequence[Label] | None, reading: Readi
         raise InputError(f"There are {len(names)} labels for {size} nodes.")
     if is_traced(matrix):
         return _from_traced_matrix(matrix, names, reading)
-    if labels is not None or not own_labels:
-        return network_of(matrix_listing(matrix, names), reading)
-    # The nodes of a frame are numbered, and its own labels name them too.
-    network = network_of(matrix_listing(matrix, own_labels), reading)
-    numbered = Labels(range(network.nodes))
-    numbered.other_names.update({str(label): node for node, label in enumerate(network.labels)})
-    return Network(network.weights, dataclasses.replace(network.topology, labels=numbered))
+    return network_of(matrix_listing(matrix, names), reading)
+
+
+def _numbered(network: Network) -> Network:
+    """Number the nodes of a frame, whose labels still name them, unless a label is another node's number."""
+    numbers = Labels(range(network.nodes))
+    found = numbers.find_each(network.labels)
+    is_other = (found >= 0) & (found != np.arange(network.nodes))
+    if is_other.any():
+        node = int(is_other.argmax())
+        warn(
+            f"The nodes of this frame go by its labels and not by their positions: {network.labels[node]!r} "
+            f"is the node at position {node}. Give labels=frame.index to say so, or frame.to_numpy() for "
+            "positions."
+        )
+        return network
+    if (found < 0).any():
+        numbers.other_names.update({str(label): node for node, label in enumerate(network.labels)})
+    return Network(network.weights, dataclasses.replace(network.topology, labels=numbers))
 
 
 def _from_traced_matrix(matrix: Foreign, names: Sequence[Label], reading: Reading) -> Network:

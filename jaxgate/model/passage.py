@@ -9,6 +9,8 @@ import numpy as np
 from .._arrays import replaced
 from .._checks import switch
 from .._errors import Argument, InputError
+from .._labels import Labels
+from .._matching import in_order, keys_of, values_of
 from .._text import call_text, shown
 from .._types import Foreign, Label, Numeric, Tree
 from ..laws.base import Law
@@ -17,9 +19,10 @@ from ..laws.parametric import Deterministic
 from .hazards import Rates, decay_rates, reaction_rates, reset_rate
 from .interrupted import InterruptedLeg, InterruptedTransform
 from .legs import Given, Legs
+from .selection import labels_of
 from .ungated import KnownLegs, Leg, LegTransform, Ungated
 from .waiting import Waiting, has_node_parameters
-from .walk import Layout, tail_exponents
+from .walk import Layout, Walk, tail_exponents
 
 
 class Passage(eqx.Module):
@@ -89,12 +92,14 @@ class Passage(eqx.Module):
         return call_text("Passage", targets=shown(self.targets), **laws, **self.ungated.hazards.shown())
 
     def with_dwell(self, dwell: Law | Sequence[Law] | Foreign) -> "Passage":
-        """A passage with another `dwell`, such as `Exponential(rate=gamma)`, or a list with one for each
-        target.
+        """A passage with another `dwell`, such as `Exponential(rate=gamma)`, or one for each target, as a
+        list or as {target: law}.
 
         Nothing is simulated again.
         """
         size = len(self.targets)
+        if keys_of(dwell) is not None and all(isinstance(law, Law) for law in values_of(dwell)):
+            dwell = in_order(dwell, target_labels(self), "dwell", "target")
         if not (isinstance(dwell, list | tuple) and all(isinstance(law, Law) for law in dwell)):
             dwells = Waiting((_as_law(dwell, "dwell"),), size)
         elif len(dwell) == size:
@@ -140,8 +145,14 @@ class Passage(eqx.Module):
 
     def with_reaction_rate(self, rate: Rates) -> "Passage":
         """A passage whose walker reacts at this `rate`: one number, or one for each target."""
-        rates = reaction_rates(rate, self.targets)
+        rates = reaction_rates(rate, target_labels(self))
         return replaced(self, ungated=self.ungated.with_hazards({"reaction_rate": rates}))
+
+
+def target_labels(model: Walk | Passage) -> Labels:
+    """The labels of the targets, with the other names that they have in the network."""
+    walk = model if isinstance(model, Walk) else model.ungated.walk()
+    return Labels(model.targets) if walk is None else labels_of(walk.network, walk.setup.places.targets)
 
 
 def given_legs(passage: Passage) -> Given | None:

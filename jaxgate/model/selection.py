@@ -1,15 +1,16 @@
 """From what a caller gives as starts and targets to node positions: labels, masks and distributions."""
 
 import numbers
-from collections.abc import Mapping
 
 import numpy as np
 
 from .._arrays import is_traced
 from .._checks import non_negative, require
-from .._errors import Argument, InputError
-from .._labels import plain
-from .._types import Label, Nodes, Parameter
+from .._errors import Argument, InputError, warn
+from .._headings import WEIGHT_NAMES, plain_name
+from .._labels import Labels, is_mask, plain
+from .._matching import Keys, distinct_positions, is_series, keys_of, values_of
+from .._types import Foreign, Label, Nodes, Parameter
 from .line import Line
 from .network import Network
 
@@ -18,17 +19,32 @@ def find(network: Network | Line, label: Label, role: str) -> int:
     return network.index(label) if isinstance(network, Line) else network.topology.labels.find(label, role)
 
 
+def labels_of(network: Network | Line, nodes: Nodes) -> Labels:
+    """The labels of these nodes alone."""
+    if isinstance(network, Line):
+        return Labels(tuple(nodes.tolist()))
+    return network.topology.labels.only(nodes.tolist())
+
+
+def find_keys(network: Network | Line, keys: Keys, name: str) -> Nodes:
+    """The node of each key of the argument `name`."""
+    if isinstance(network, Line):
+        return np.array([network.index(label) for label in keys.labels], int)
+    return distinct_positions(keys, network.topology.labels, name, "node")
+
+
 def find_all(network: Network | Line, value: Label, role: str) -> list[int]:
     """One node, a collection of nodes, or a mask over all of them."""
+    value = _without_unmeant_index(network, value, role)
     if _is_one_node(network, value):
         return [find(network, value, role)]
-    value = by_label(network, value)
-    if isinstance(value, Mapping):
-        if not all(isinstance(plain(x), numbers.Real) and x in (0, 1) for x in value.values()):
+    keys = keys_of(value)
+    entries = None if keys is not None else _one_a_node(network, value)
+    if keys is not None:
+        if not is_mask(values_of(value)):
             raise InputError(Argument(role), " takes nodes or a mask, and not a value for each node.")
-        value = [label for label, chosen in value.items() if chosen]
-    elif (entries := _one_a_node(network, value)) is not None and entries.dtype == bool:
-        value = None
+        nodes = find_keys(network, keys, role)[np.array(values_of(value), bool)].tolist()
+    elif entries is not None and entries.dtype == bool:
         nodes = np.flatnonzero(entries).tolist()
     elif entries is not None and entries.size > 2 and np.all((entries == 0) | (entries == 1)):
         raise InputError(
@@ -36,19 +52,20 @@ def find_all(network: Network | Line, value: Label, role: str) -> list[int]:
             " has a 0 or a 1 for each node, so it may be a mask or a list of the nodes 0 and 1. "
             "Give a mask as booleans.",
         )
-    if value is not None:
+    else:
         nodes = [find(network, label, role) for label in value]
     if not nodes:
         raise InputError(f"The walk needs at least one {role}.")
-    return sorted(nodes) if isinstance(value, set | frozenset) else nodes
+    return sorted(nodes) if isinstance(value, set | frozenset) else list(nodes)
 
 
 def find_starts(network: Network | Line, start: Label) -> tuple[Nodes, Parameter]:
     """The starts, and the probability of each."""
-    start = by_label(network, start)
-    if isinstance(start, Mapping):
-        nodes = np.array([find(network, label, "start") for label in start], int)
-        shares = non_negative(list(start.values()), "The weight of each start", booleans=True)
+    start = _without_unmeant_index(network, start, "start")
+    keys = keys_of(start)
+    if keys is not None:
+        nodes = find_keys(network, keys, "start")
+        shares = non_negative(values_of(start), "The weight of each start", booleans=True)
     elif isinstance(network, Network) and _is_distribution(network, start):
         nodes = np.arange(network.nodes)
         shares = non_negative(start, "The probability of each start")
@@ -86,17 +103,54 @@ def _is_one_node(network: Network | Line, value: Label) -> bool:
     )
 
 
-def by_label(network: Network | Line, value: Label) -> Label:
-    """A pandas series of flags or weights says by its index which node each is for."""
-    if not (hasattr(value, "to_dict") and hasattr(value, "dtype")):
+def _without_unmeant_index(network: Network | Line, value: Label, role: str) -> Label:
+    """A Series either lists nodes, and then becomes a list, or has a flag or a weight for those in its index.
+
+    A frame of one column is that column, and a wider one is a mask over a lattice.
+    """
+    if hasattr(value, "columns"):
+        if len(value.columns) == 1:
+            value = value[value.columns[0]]
+        elif np.asarray(value).dtype == bool:
+            value = value.stack() if hasattr(value, "iloc") else np.asarray(value)
+        else:
+            raise InputError(Argument(role), " takes one column of a frame, and this has several.")
+    if not is_series(value):
         return value
-    values = np.asarray(value)
-    if values.dtype.kind not in "bf" or isinstance(network, Line):
-        return values
-    is_counted = list(value.index) == list(range(network.nodes))
-    if is_counted and not all(map(network.topology.labels.matches, value.index)):
-        return values
-    return dict(zip(value.index, values.tolist()))
+    values = (
+        np.asarray(values_of(value)) if len(value) and np.ndim(value.iloc[0]) == 0 else np.zeros(0, object)
+    )
+    # The line has no array over its sites, so whole floats there are sites.
+    may_be_sites = isinstance(network, Line) and values.dtype.kind == "f" and not np.any(values % 1)
+    if values.dtype.kind in "iu" or may_be_sites:
+        return value if _has_values_by_node(network, value, role) else value.tolist()
+    return value if values.dtype.kind in "bf" else value.tolist()
+
+
+def _has_values_by_node(network: Network | Line, series: Foreign, role: str) -> bool:
+    """Whether a Series of integers gives counts or flags by node, as `value_counts` does, or lists nodes."""
+    index = series.index.tolist()
+    values = series.tolist()
+    if index in (values, list(range(len(index)))) and series.name != "count":
+        return False
+    if not (_are_nodes(network, index) and (role == "start" or is_mask(values))):
+        return False
+    if not _are_nodes(network, values):
+        return True
+    is_column = series.name is not None and plain_name(str(series.name)) not in WEIGHT_NAMES
+    if is_column and series.index.name is None:
+        return False
+    warn(
+        f"The Series of {role}s has nodes both as its labels and as its values, and is read by its labels. "
+        "To list nodes, give series.tolist(), and for a number on each node, series.to_dict()."
+    )
+    return True
+
+
+def _are_nodes(network: Network | Line, labels: list[Label]) -> bool:
+    if isinstance(network, Line):
+        return all(isinstance(label, numbers.Real) for label in labels)
+    return bool((network.topology.labels.find_each(labels) >= 0).all())
 
 
 def _one_a_node(network: Network | Line, value: Label) -> np.ndarray | None:

@@ -12,10 +12,12 @@ import numpy as np
 
 from .._arrays import floats, namespace
 from .._errors import InputError
+from .._labels import Labels
+from .._matching import in_order
 from .._trees import Static
-from .._types import Flags, Nodes, Parameter, Points, Reals
+from .._types import Flags, Nodes, Parameter, Points, Reals, Tree
 from ..laws.base import Law, transform_of
-from ..laws.parametric import Exponential, Parametric
+from ..laws.parametric import Exponential, Parametric, with_labels_matched
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform
 
 Quantity = TypeVar("Quantity")
@@ -127,6 +129,20 @@ class Waiting(eqx.Module):
 
 def has_node_parameters(law: Law) -> bool:
     return law.parameters_by_node and any(np.ndim(leaf) for leaf in jax.tree.leaves(law))
+
+
+def in_node_order(law: Law, labels: Labels) -> Law:
+    """The law, with each parameter that came with labels as an array over the nodes."""
+
+    def ordered(part: Tree) -> Tree:
+        if isinstance(part, Parametric):
+            return with_labels_matched(part, labels)
+        # A law of the user's own keeps a Series as it was given.
+        return in_order(part, labels, "A waiting parameter", "node")
+
+    if not law.parameters_by_node:
+        return law
+    return cast(Law, jax.tree.map(ordered, law, is_leaf=lambda part: isinstance(part, Parametric)))
 
 
 def at_nodes(law: Law, nodes: int | Parameter | Nodes | jax.Array) -> Law:

@@ -12,9 +12,10 @@ from jaxtyping import Bool, Float
 from .._arrays import float64, is_traced, known_value, replaced
 from .._checks import non_negative, require
 from .._errors import Argument, InputError
+from .._matching import keys_of, values_of
 from .._text import call_text, shown
 from .._trees import ByContent, Constrained, validated
-from .._types import Label, Nodes, Numeric, Parameter, Points, Tree
+from .._types import Foreign, Label, Nodes, Numeric, Parameter, Points, Tree
 from ..laws.base import Law
 from ..laws.parametric import Exponential
 from .hazards import NO_HAZARDS, Hazards, Rates, hazards_of
@@ -22,8 +23,8 @@ from .line import Line
 from .motion import Motion, StateRates, motion_of, state_rates
 from .network import Network, leaving_rates
 from .reach import Reach
-from .selection import find, find_all, find_starts
-from .waiting import Waiting, has_node_parameters
+from .selection import find_all, find_keys, find_starts, labels_of
+from .waiting import Waiting, has_node_parameters, in_node_order
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -118,13 +119,15 @@ class Layout:
 class Walk(eqx.Module):
     """A continuous-time random walk, with its start and its targets. Nodes are named by label.
 
+    A pandas Series serves wherever a mapping does, and is matched by its index.
+
     Args:
         network: A `Network` or a `Line`.
         start: A node, a list of equally likely nodes, a mask, a {node: weight} mapping, or a probability for
             each node.
         target: A node, a list of them, or a mask.
         waiting: The law of the wait before each hop, by default `Exponential(1)`. Its parameters may be
-            arrays over the nodes. A list or a mapping gives each node a law.
+            arrays over the nodes, or {node: value}. A list or a mapping gives each node a law.
         waiting_at: Other laws for some nodes, as {node: law}.
         reset: The rate at which the walker returns to its start, drawn anew, and begins a new wait.
         reset_gate: Whether a reset draws the gate from its initial distribution too. By default the gate
@@ -163,22 +166,24 @@ class Walk(eqx.Module):
             raise InputError(
                 f"A walk needs a Network or a Line, not {type(network).__name__}. See Network.from_adjacency."
             )
-        if not (waiting_at is None or isinstance(waiting_at, Mapping)):
+        if waiting_at is not None and keys_of(waiting_at) is None:
             raise InputError(Argument("waiting_at"), " must be a mapping from nodes to laws.")
         self.network = network
         starts, shares = find_starts(network, start)
         targets = np.array(list(dict.fromkeys(find_all(network, target, "target"))))
         starts = starts.astype(np.int32)
         targets = targets.astype(np.int32)
+        special = _laws_by_node(network, {} if waiting_at is None else waiting_at, "waiting_at")
         if isinstance(network, Line):
-            laws = _line_waiting(network, starts, targets, waiting, waiting_at or {})
-            labels: tuple[Label, ...] = (int(targets[0]),)
+            laws = _line_waiting(network, starts, targets, waiting, special)
         else:
-            laws = _network_waiting(network, waiting, waiting_at or {})
-            labels = tuple(map(network.topology.labels.distinct, targets.tolist()))
+            laws = _network_waiting(network, waiting, special)
+        labels = labels_of(network, targets)
         hazards = hazards_of(network, labels, reset, reset_gate, decay, reaction_rate)
         motion = motion_of(network, laws, mobility, network_in)
-        self.setup = Setup(Starts(shares), laws, Places(starts, targets, labels), hazards, motion)
+        self.setup = Setup(
+            Starts(shares), laws, Places(starts, targets, tuple(labels.names)), hazards, motion
+        )
         # A target that cannot be reached is refused now.
         layout_of(network, self.setup)
 
@@ -331,14 +336,21 @@ def outlook(layout: Layout) -> Outlook:
     return Outlook(losing, np.where(is_away, exponent, np.inf))
 
 
-def _network_waiting(network: Network, waiting: object, waiting_at: Mapping[Label, Law]) -> Waiting:
+def _laws_by_node(network: Network | Line, laws: Foreign, name: str) -> dict[int, Law]:
+    keys = keys_of(laws)
+    assert keys is not None
+    return dict(zip(find_keys(network, keys, name).tolist(), values_of(laws)))
+
+
+def _network_waiting(network: Network, waiting: object, waiting_at: Mapping[int, Law]) -> Waiting:
     special: dict[int, Law] = {}
+    has_labels = keys_of(waiting) is not None
     if network.topology.rates:
         if waiting is not None:
             raise InputError("With rates as weights the waits are already set, so give no waiting law.")
         waiting = SetByRates()
-    elif isinstance(waiting, Mapping):
-        special = {find(network, label, "node"): law for label, law in waiting.items()}
+    elif has_labels:
+        special = _laws_by_node(network, waiting, "waiting")
     elif isinstance(waiting, list | tuple):
         if len(waiting) != network.nodes:
             raise InputError(f"There are {len(waiting)} waiting laws for {network.nodes} nodes.")
@@ -347,14 +359,16 @@ def _network_waiting(network: Network, waiting: object, waiting_at: Mapping[Labe
         raise InputError(
             Argument("waiting"), f" must be a Law, such as Exponential(rate=1.0), not {waiting!r}."
         )
-    special |= {find(network, label, "node"): law for label, law in waiting_at.items()}
-    if isinstance(waiting, Mapping) and len(special) < network.nodes:
+    special |= waiting_at
+    if has_labels and len(special) < network.nodes:
         missing = next(network.labels[node] for node in range(network.nodes) if node not in special)
         raise InputError(
             f"The node {missing!r} has no waiting law. To change a few nodes, give waiting=law and "
             "waiting_at={node: law}."
         )
     default = Exponential(1.0) if waiting is None else waiting if isinstance(waiting, Law) else None
+    if default is not None:
+        default = in_node_order(default, network.topology.labels)
     for leaf in jax.tree.leaves(default) if default is not None and has_node_parameters(default) else ():
         if leaf.shape not in ((), (network.nodes,)):
             raise InputError(
@@ -364,7 +378,7 @@ def _network_waiting(network: Network, waiting: object, waiting_at: Mapping[Labe
 
 
 def _line_waiting(
-    line: Line, starts: Nodes, targets: Nodes, waiting: object, waiting_at: Mapping[Label, Law]
+    line: Line, starts: Nodes, targets: Nodes, waiting: object, waiting_at: Mapping[int, Law]
 ) -> Waiting:
     if targets.size > 1:
         raise InputError("The line takes one target. For several, use a long chain.")
@@ -375,7 +389,7 @@ def _line_waiting(
     if (
         not isinstance(waiting, Law)
         or has_node_parameters(waiting)
-        or any(line.index(site) != targets[0] for site in waiting_at)
+        or any(site != targets[0] for site in waiting_at)
     ):
         raise InputError(
             "The line takes one waiting law for all sites, and in waiting_at one for the target."

@@ -12,6 +12,7 @@ from .._checks import as_array, non_negative, one_number, switch
 from .._errors import Argument, InputError, Part, suggest
 from .._headings import NONE
 from .._labels import Labels, plain
+from .._matching import Keys, index_of, side_by_side
 from .._types import Label, Numeric, Vector
 from ..laws.empirical import Empirical
 from .columns import Wanted, from_frame, is_frame
@@ -35,6 +36,7 @@ class Measurements:
     """Reaction times, with how they were observed.
 
     Where no run is censored and there is no `max_time`, the times are those of the walkers that reacted.
+    A pandas Series of flags, counts or targets is matched with the times by its index.
 
     Args:
         times: An array, a data frame, a `Run`, or other `Measurements`.
@@ -74,6 +76,11 @@ class Measurements:
         self.rows = Rows()
         counts_all = max_time is not None
         frame_start = switch(frame_start, "frame_start")
+        self._index: Keys | None = times._index if isinstance(times, Measurements) else index_of(times)
+        columns = side_by_side(self._index, censored=censored, counts=counts, reacted_at=reacted_at)
+        censored = columns["censored"]
+        counts = columns["counts"]
+        reacted_at = columns["reacted_at"]
         if isinstance(times, Run):
             counts_all = True
             censored = times.status != Status.REACTED if censored is None else censored
