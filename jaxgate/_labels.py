@@ -61,7 +61,8 @@ class Labels:
     def knows(self, text: str) -> bool:
         return bool(self.matches(text) or self.matches(text.rpartition("#")[0]) or text in self.other_names)
 
-    def _candidates(self, label: Label) -> list[int]:
+    def candidates(self, label: Label) -> list[int]:
+        """The nodes that `label` may mean: its `matches`, or else the one with this rank or other name."""
         found = self.matches(label)
         label = plain(label)
         if not found and isinstance(label, str):
@@ -73,7 +74,7 @@ class Labels:
         return found
 
     def find(self, label: Label, role: str = "node") -> int:
-        found = self._candidates(label)
+        found = self.candidates(label)
         label = plain(label)
         if len(found) > 1:
             raise InputError(f"The {role} {label!r} {_ambiguous(label, len(found))}")
@@ -88,14 +89,14 @@ class Labels:
         exact = exact if len(exact) == len(self) else {}
 
         def position(label: Label) -> int:
-            found = self._candidates(label)
+            found = self.candidates(label)
             return found[0] if len(found) == 1 else -1
 
         return np.array([exact[label] if label in exact else position(label) for label in labels], int)
 
     def why_not(self, label: Label, role: str) -> str:
         """The end of a sentence on a label that `find_each` could not place."""
-        twins = len(self._candidates(label))
+        twins = len(self.candidates(label))
         if twins:
             return f"which {_ambiguous(label, twins)}"
         return f"which is not {'an' if role[0] in 'aeiou' else 'a'} {role}. {self._hint(str(label))}"
@@ -156,9 +157,9 @@ def is_mask(values: Iterable[Label]) -> bool:
     return all(isinstance(plain(x), numbers.Real) and x in (0, 1) for x in values)
 
 
-def chosen_among(targets: Sequence[Label], chosen: Label) -> np.ndarray:
+def chosen_among(targets: Sequence[Label] | Labels, chosen: Label) -> np.ndarray:
     """1 for each of the `targets` that `chosen` names, as one label, several, or {label: flag}."""
-    labels = Labels(targets)
+    labels = targets if isinstance(targets, Labels) else Labels(targets)
     if isinstance(chosen, Mapping) or (hasattr(chosen, "iloc") and np.asarray(chosen).dtype == bool):
         if not is_mask(flag for _, flag in chosen.items()):
             raise InputError("This takes targets or a mask of them, and not a value for each.")
@@ -166,11 +167,10 @@ def chosen_among(targets: Sequence[Label], chosen: Label) -> np.ndarray:
     is_one = labels.matches(chosen) or isinstance(chosen, str) or not hasattr(plain(chosen), "__iter__")
     marks = np.zeros(len(targets))
     for label in [chosen] if is_one else chosen:
-        found = labels.matches(label)
+        found = labels.candidates(label)
         if not found:
-            raise InputError(
-                f"{label!r} is not a target of the walk. {suggest(str(label), map(str, targets))}"
-            )
+            hint = suggest(str(label), map(str, labels.own_names()))
+            raise InputError(f"{label!r} is not a target of the walk. {hint}")
         marks[found] = 1
     if not marks.any():
         raise InputError("This needs at least one target.")

@@ -139,11 +139,13 @@ def in_order(
 
 
 def side_by_side(rows: Keys | None = None, /, **columns: Foreign) -> dict[str, Foreign]:
-    """Put columns of one table in the order of `rows`, or else of the first that has labels."""
-    ordered = {}
+    """Put the Series among the columns of a table in the order of `rows`, or else of the first Series."""
+    ordered = dict(columns)
     for name, column in columns.items():
-        rows = rows or keys_of(column)
-        ordered[name] = column if rows is None else in_order(column, Labels(rows.labels), name, "row")
+        if is_series(column):
+            rows = rows or index_of(column)
+            assert rows is not None
+            ordered[name] = in_order(column, Labels(rows.labels), name, "row")
     return ordered
 
 

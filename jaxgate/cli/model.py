@@ -144,11 +144,7 @@ def _nodes(
     if path is None:
         return list(typed)
     notes = list[str]()
-    listed = read_labels(
-        path,
-        lambda text: isinstance(network, Network) and network.topology.labels.knows(text),
-        notes,
-    )
+    listed = read_labels(path, network.topology.labels if isinstance(network, Network) else None, notes)
     report.state(f"Read {path}: {'; '.join([f'{len(listed)} {role}s', *notes])}.")
     return list(dict.fromkeys([*typed, *listed]))
 

@@ -22,14 +22,17 @@ from .._headings import (
 )
 from ..model.edges import Listing
 from ..model.listings import is_row_of_totals
+from ..results.columns import TIME_NAMES
 from . import delimiters
-from .edge_layout import EdgeColumns, headed_layout, plain_layout, read_preamble, recurs
-from .listing import ListingOptions, indexed
+from .edge_layout import EdgeColumns, counts_rows, headed_layout, plain_layout, read_preamble, recurs
+from .listing import TRAJECTORY_HINT, ListingOptions, indexed
 from .numbers import UNCALCULATED, is_number, without_float_spelling
 from .source import LineError
 from .table import Block, Table
 
 _UNIT = re.compile(r"[(\[].*[)\]]|1?/\w+|\w+\^?-1|[kM]?Hz")
+_CLOCK_NAMES = (*TIME_NAMES, "frame", "step", "timestep")
+_STATE_NAMES = ("state", "states", "microstate", "macrostate", "cluster", "node")
 
 
 def _weight_column(table: Table, layout: EdgeColumns, options: ListingOptions, konect: bool) -> int | None:
@@ -91,8 +94,9 @@ def read_edge_list(table: Table, options: ListingOptions) -> Listing:
             layout.first_line,
             "an edge needs two nodes. If the cells run together, give ",
             option("delimiter"),
-            ".",
+            f". {TRAJECTORY_HINT}",
         )
+    _check_for_trajectory(table, layout, notes)
     skipped = sum(row.line < layout.first_line for row in table.head)
     if skipped:
         notes.append(f"{skipped} {'line' if skipped == 1 else 'lines'} above the data taken as a header")
@@ -111,7 +115,7 @@ def read_edge_list(table: Table, options: ListingOptions) -> Listing:
     directions = []
     for block in table.blocks(layout.first_line + _has_units(table, layout, weight, notes)):
         block = _without_totals(block, layout, notes)
-        block.refuse_wider(width, "Put quotes around a label that holds the delimiter.")
+        block.refuse_wider(width, notes, "Put quotes around a label that holds the delimiter.")
         for side, place, prefix in zip(ends, layout[2:], "LR"):
             cells = block.column(place)
             if "" in cells:
@@ -167,6 +171,21 @@ def read_edge_list(table: Table, options: ListingOptions) -> Listing:
         )
     directed = np.concatenate(directions) if directions else preamble.directed
     return Listing(names, pairs[0], pairs[1], values, directed, False, heading, spelled)
+
+
+def _check_for_trajectory(table: Table, layout: EdgeColumns, notes: list[str]) -> None:
+    """A column of times beside a column of states would pass for a list of edges."""
+    has_clock = layout.source in columns_named(layout.header, _CLOCK_NAMES)
+    if has_clock and layout.target in columns_named(layout.header, _STATE_NAMES):
+        raise InputError(
+            f"The column {layout.header[layout.source]!r} seems to hold times, and not nodes. "
+            f"{TRAJECTORY_HINT} If they are nodes, call the columns Source and Target."
+        )
+    rows = [row for row in table.head if row.line >= layout.first_line]
+    if table.width == 2 and not end_columns(layout.header) and counts_rows(rows, table):
+        states = {row.cells[-1] for row in rows}
+        if 1 < len(states) <= len(rows) / 3:
+            notes.append("it is taken as edges, though it could be the steps and states of a trajectory")
 
 
 def _has_units(table: Table, layout: EdgeColumns, weight: int | None, notes: list[str]) -> bool:

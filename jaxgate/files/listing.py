@@ -18,6 +18,10 @@ from .numbers import Numbers
 from .source import MOST_NODES, LineError, check_size
 from .table import Spelling
 
+TRAJECTORY_HINT = (
+    "A trajectory of states is not yet a network: count its steps first, as with "
+    "pandas.crosstab(states[:-1], states[1:])."
+)
 _STRUCTURAL = ("id", "label", "key", "source", "target", "edgelabel", "directed")
 
 

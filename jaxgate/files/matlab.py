@@ -7,10 +7,11 @@ here, and SciPy is given one plain array at a time.
 import io
 import math
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
+
+import numpy as np
 
 from .._errors import InputError
 from .._types import Foreign
@@ -35,7 +36,8 @@ class _Element(NamedTuple):
 def read_matlab(data: bytes) -> dict[str, Foreign]:
     """By name, with the fields of a structure as Problem.A. Cells and deeper structures are skipped."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        # The sizes in a damaged file may overflow in SciPy, before it refuses them.
+        with np.errstate(all="ignore"):
             found = _Version5(data).arrays() if data.startswith(b"MATLAB") else _version_4(data)
     except InputError:
         raise
@@ -54,7 +56,7 @@ def _version_4(data: bytes) -> dict[str, Foreign]:
             most_unpacked(len(data)),
             "entries",
         )
-    return dict(scipy.io.loadmat(io.BytesIO(data)))
+    return dict(scipy.io.loadmat(io.BytesIO(data), spmatrix=False))
 
 
 class _Version5:
@@ -126,7 +128,7 @@ class _Version5:
             raise ValueError("an array of numbers holds something else")
         parts = flags, dimensions, _Element(1, memoryview(b"x")), *numbers
         array = self._packed(_Element(_MATRIX, memoryview(b"".join(map(self._packed, parts)))))
-        return scipy.io.loadmat(io.BytesIO(self._data[:_HEADER] + array))["x"]
+        return scipy.io.loadmat(io.BytesIO(self._data[:_HEADER] + array), spmatrix=False)["x"]
 
     def _packed(self, element: _Element) -> bytes:
         size = len(element.content)

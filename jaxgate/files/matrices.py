@@ -15,7 +15,7 @@ from ..model.labelled_matrices import are_unnamed, joined_labels, matched_column
 from ..model.listings import index_numbers
 from .delimiters import BLANKS
 from .edge_layout import body_of, counts_rows
-from .listing import ListingOptions, numbered, positions_from_one
+from .listing import TRAJECTORY_HINT, ListingOptions, numbered, positions_from_one
 from .numbers import UNCALCULATED, Numbers, is_number, is_whole
 from .source import MOST_NODES, MOST_ROWS, LineError, check_size
 from .table import HEAD_ROWS, Row, Spelling, Table, TextTable
@@ -162,7 +162,9 @@ def dense_listing(
         found.append((np.full(targets.size, source), targets, values[targets]))
     if len(found) - 1 < (height or 0):
         raise LineError(
-            line, f"the matrix is truncated or not square: it has {width} columns but {len(found) - 1} rows."
+            line,
+            f"the matrix is truncated or not square: it has {width} columns but {len(found) - 1} rows.",
+            f" {TRAJECTORY_HINT}" if len(found) == 2 else "",
         )
     return tuple(map(np.concatenate, zip(*found)))
 
@@ -290,9 +292,8 @@ def read_matrix_market(text: str, options: ListingOptions) -> Listing:
         line = block.lines[-1]
         place = np.arange(count, count + block.lines.size)
         count = count + block.lines.size
-        block.refuse_wider(
-            1 if storage == "array" else 2 if field == "pattern" else 3, "The banner does not allow them."
-        )
+        width = 1 if storage == "array" else 2 if field == "pattern" else 3
+        block.refuse_wider(width, options.notes, "The banner does not allow them.")
         if count > expected:
             raise LineError(
                 block.lines[expected - count],
@@ -349,7 +350,8 @@ def read_arrays(arrays: dict[str, Foreign], options: ListingOptions, first: int)
         )
     if array.ndim != 2 or array.dtype.kind not in "biuf":
         raise InputError(
-            f"A network needs a 2D array of real numbers, not {array.dtype} of shape {array.shape}."
+            f"A network needs a 2D array of real numbers, not {array.dtype} of shape {array.shape}.",
+            f" {TRAJECTORY_HINT}" if array.ndim == 1 else "",
         )
     if sp.issparse(array):
         return _sparse_listing(array, first)
@@ -368,7 +370,8 @@ def read_arrays(arrays: dict[str, Foreign], options: ListingOptions, first: int)
     ):
         raise InputError(
             f"An array of shape {array.shape} is neither a square matrix nor rows of source, target "
-            "and weight."
+            "and weight.",
+            f" {TRAJECTORY_HINT}" if 1 in array.shape else "",
         )
     names, ends = index_numbers(array[:, :2].astype(np.int64))
     options.notes.append("its rows are edges")

@@ -107,7 +107,7 @@ def read_node_table(
         numbers = {name: table.numbers(name) for name in columns}
         rows = dict[int, tuple[int, str, dict[str, float]]]()
         for block in table.blocks(line + 1):
-            block.refuse_wider(len(header))
+            block.refuse_wider(len(header), notes)
             values = {
                 name: numbers[name].non_negative([cell or "0" for cell in block.column(place)], block.lines)
                 for name, place in columns.items()

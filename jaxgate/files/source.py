@@ -73,6 +73,18 @@ def naming(path: PathLike) -> Iterator[None]:
         raise InputError(f"{path}: {error.strerror or error}.") from None
 
 
+@contextlib.contextmanager
+def needing(what: str) -> Iterator[None]:
+    """Name the package that an import in here lacks. `what` is the kind of file that needs it."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        package = str(error.name).partition(".")[0]
+        raise InputError(
+            f"{what} needs the package {package}. Run `pip install {package}`, or save the data as .csv."
+        ) from None
+
+
 def check_size(count: int, most: int, what: str, line: int | None = None) -> None:
     if count > most:
         cause = f"{count:,} {what} are past the limit of {most:,}."

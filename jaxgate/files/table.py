@@ -22,6 +22,18 @@ _BLOCK_CHARACTERS = 2**23
 _BLOCK_CELLS = 2**17
 _MOST_COLUMNS = 2**15
 _LONGEST_LINE = 2**21
+SUMMARIES = {
+    word + end
+    for word in ("total", "sum", "mean", "average", "median", "std", "stdev", "sd")
+    for end in ("", ":")
+}
+_SHIFT_ADVICE = (
+    "Check ",
+    option("delimiter"),
+    " and ",
+    option("decimal"),
+    ". Remarks beside a table need a heading, or an empty column before them.",
+)
 _FILLED_LINE = re.compile(r'^(?:[,;"]|[^\S\n])*+[^\n]+', re.MULTILINE)
 
 
@@ -59,14 +71,24 @@ class Block(NamedTuple):
     def column(self, position: int) -> Sequence[str]:
         return self.columns[position] if position < len(self.columns) else [""] * self.lines.size
 
-    def refuse_wider(self, width: int, *hint: Part) -> None:
-        for cells in self.columns[width:]:
+    def refuse_wider(self, width: int, notes: list[str], *hint: Part) -> None:
+        """Refuse a row with more than `width` cells, since a stray delimiter may have shifted them.
+
+        Remarks beside the table are no sign of that. They stand past an empty column, or past a word such as
+        Mean.
+        """
+        for cells in self.columns[width : width + 1]:
+            has_summary = any(cell.casefold() in SUMMARIES for cell in cells)
             for cell, line in zip(cells, self.lines):
-                if cell:
-                    advice = hint or ("Check ", option("delimiter"), " and ", option("decimal"), ".")
+                # A summary has other lines too, such as a count, but never begins with a number.
+                if cell and (is_number(cell) or not has_summary):
+                    advice = hint or _SHIFT_ADVICE
                     raise LineError(
                         line, f"this row has more than the {width} cells of the others. ", *advice
                     )
+        note = f"the cells beyond column {width} are taken as remarks"
+        if any(map(any, self.columns[width:])) and note not in notes:
+            notes.append(note)
 
     def only(self, kept: np.ndarray) -> "Block":
         return Block(self.lines[kept], [list(itertools.compress(cells, kept)) for cells in self.columns])

@@ -31,14 +31,8 @@ from .recognise import Arrays, open_content
 from .run_table import check_run_table
 from .runs import is_run, run_from
 from .source import LineError, PathLike, naming
-from .table import Block, Row, Spelling, Table, TextTable
+from .table import SUMMARIES, Block, Row, Spelling, Table, TextTable
 from .writing import CSV_FORMAT_COLUMN
-
-_SUMMARIES = {
-    word + end
-    for word in ("total", "sum", "mean", "average", "median", "std", "stdev", "sd")
-    for end in ("", ":")
-}
 
 
 def read_times(
@@ -275,8 +269,8 @@ def _from_table(table: Table, wanted: Wanted, skip_invalid: bool, notes: list[st
     for block in blocks:
         # Extra words at the end of a row cannot shift the columns before them.
         if table.delimiter != " " or last >= min(set(range(width)) - set(numeric), default=0):
-            block.refuse_wider(width)
-        if chosen.time and (totals := _SUMMARIES.intersection(map(str.casefold, block.column(0)[-8:]))):
+            block.refuse_wider(width, notes)
+        if chosen.time and (totals := SUMMARIES.intersection(map(str.casefold, block.column(0)[-8:]))):
             kept = np.array([cell.casefold() not in totals for cell in block.column(0)])
             block = block.only(kept)
             summaries = summaries + int(np.sum(~kept))

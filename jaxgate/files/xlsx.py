@@ -1,8 +1,8 @@
 """The cells of an Excel workbook, from the XML in its archive.
 
-openpyxl's reader warns of styles, extensions and other parts that hold no data. Only a change of the process's
-warning filters could silence it, so just its functions for dates are used. python-calamine does not tell of
-formulas with no stored value.
+openpyxl's reader warns of styles, extensions and other parts that hold no data. Only a change of the
+process's warning filters could silence it, so just its functions for dates are used. python-calamine does not
+tell of formulas with no stored value.
 """
 
 import posixpath

@@ -6,15 +6,12 @@ NetworkX merges nodes that share a label, refuses mixed directions, and lets ent
 import io
 import xml.sax
 
-import defusedxml
-import defusedxml.sax
-
 from .._errors import InputError
 from .._headings import plain_name
 from .._types import Foreign
 from ..model.edges import Listing
 from .listing import Declared, ListingOptions, truth
-from .source import MOST_NESTING, LineError, check_size
+from .source import MOST_NESTING, LineError, check_size, needing
 
 
 class _Handler(xml.sax.ContentHandler):
@@ -92,6 +89,9 @@ class _Handler(xml.sax.ContentHandler):
 
 
 def read_xml(text: str, options: ListingOptions) -> Listing:
+    with needing("A file of XML"):
+        import defusedxml.sax
+
     declared = Declared(options, keeps_ids=True)
     handler = _Handler(declared)
     parser = defusedxml.sax.make_parser()

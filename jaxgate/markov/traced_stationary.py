@@ -30,7 +30,9 @@ from .sparse import Solver, solver_for
 from .stationary import log_stationary, probabilities_from
 
 Ends = Integer[Stored, " edges"]
-Unknowns = tuple[Float[Array, " nodes"], Float[Array, " edges"]]  # u, and the relative extra flows.
+# First u, then the relative extra flows. As a pair they would fail, because JAX cannot transpose a solve in
+# which a part of the right-hand side is constant.
+Unknowns = Float[Array, " nodes_and_edges"]
 # A probability below this has lost digits to underflow, and cannot be the unit of its own change.
 _SMALLEST_UNIT = 1e-290
 # A value and its derivatives have the same matrix.
@@ -117,19 +119,17 @@ def _stationary(
     def equations(unknowns: Unknowns) -> Unknowns:
         # JAX uses these only through their derivative in the weights. So the first leaves out its term
         # -response(flows), which is constant in them and which only the host can work out.
-        u, flows = unknowns
-        return u, flows - changes * u[sources]
+        return unknowns.at[size:].add(-changes * unknowns[sources])
 
     def solve(_: object, sides: Unknowns) -> Unknowns:
-        u, flows = sides
-        return u + ask(_Balance.response, zeros, flows), flows
+        return sides.at[:size].add(ask(_Balance.response, zeros, sides[size:]))
 
     def solve_transposed(_: object, sides: Unknowns) -> Unknowns:
-        u, flows = sides
-        return u, flows + ask(_Balance.transposed_response, present, u)
+        return sides.at[size:].add(ask(_Balance.transposed_response, present, sides[:size]))
 
     units, start = ask(lambda balance: np.stack([balance.units, balance.present]), jnp.stack([zeros, zeros]))
-    u = jax.lax.custom_linear_solve(equations, (start, jnp.zeros_like(present)), solve, solve_transposed)[0]
+    right_side = jnp.concatenate([start, jnp.zeros_like(present)])
+    u = jax.lax.custom_linear_solve(equations, right_side, solve, solve_transposed)[:size]
     shares = units * u
     if not are_rates:
         # More weight out of a node does not make a walker leave it sooner.

@@ -142,9 +142,9 @@ def frame_matrix(frame: Foreign, reading: Reading) -> Table:
     is_crossed = set(respelled(columns, rows)) != set(rows)
     # A cross-tabulation names its axes, so its integers are labels even if they count from 0.
     has_names = hasattr(frame, "iloc") and frame.index.name is not None and frame.columns.name is not None
-    if is_square and is_crossed and not has_names:
-        if are_unnamed(rows, len(rows)) or are_unnamed(columns, len(rows)):
-            return _by_one_axis(matrix, rows, columns, reading)
+    has_bare_axis = are_unnamed(rows, len(rows)) or are_unnamed(columns, len(rows))
+    if is_square and is_crossed and has_bare_axis and not has_names:
+        return _by_one_axis(matrix, rows, columns, reading)
     if not (has_names and are_unnamed(columns, len(rows))):
         columns = matched_columns(columns, rows, reading)
     if not set(rows) & set(columns):
@@ -169,9 +169,9 @@ def _axes(frame: Foreign) -> tuple[list[Label], list[Label], np.ndarray]:
     columns = list(map(plain, frame.columns))
     rows = frame.index.tolist() if hasattr(frame, "iloc") else list(range(len(frame)))
     cells = np.asarray(frame)
-    if len(columns) == len(rows) + 1 > 1 and are_unnamed(rows, len(rows)):
-        if isinstance(cells[0, 0], str) or plain_name(str(columns[0])) in INDEX_NAMES:
-            return np.asarray(frame[frame.columns[0]]).tolist(), columns[1:], cells[:, 1:]
+    has_spare_column = len(columns) == len(rows) + 1 > 1 and are_unnamed(rows, len(rows))
+    if has_spare_column and (isinstance(cells[0, 0], str) or plain_name(str(columns[0])) in INDEX_NAMES):
+        return np.asarray(frame[frame.columns[0]]).tolist(), columns[1:], cells[:, 1:]
     return rows, columns, cells
 
 

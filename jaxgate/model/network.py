@@ -15,6 +15,7 @@ from .._checks import as_array, non_negative, optional_switch, switch
 from .._errors import Argument, InputError, warn
 from .._headings import NONE, Column
 from .._labels import Labels, plain
+from .._matching import index_of
 from .._text import call_text, shown
 from .._trees import ByContent, Constrained, Memo, digest_of
 from .._types import Foreign, Label, Nodes, Numeric, Parameter, Stored, Tree, Vector
@@ -300,6 +301,12 @@ class Network(Constrained):
             values = non_negative(weights, "Each weight", booleans=True)
             if values.shape != self.weights.shape:
                 raise InputError(f"The weights must have shape {self.weights.shape}, not {values.shape}.")
+            index = index_of(weights)
+            if index is not None and not index.count_up(values.size):
+                warn(
+                    "The labels of the weights are not (source, target), so the weights are taken in the "
+                    "order of edge_labels(). Give edges= to say which is which."
+                )
             return Network(values, self.topology)
         topology = self.topology
         edges, weights = edges_and_values(edges, weights)

@@ -19,6 +19,7 @@ from ..laws.parametric import Deterministic
 from .hazards import Rates, decay_rates, reaction_rates, reset_rate
 from .interrupted import InterruptedLeg, InterruptedTransform
 from .legs import Given, Legs
+from .line import Line
 from .selection import labels_of
 from .ungated import KnownLegs, Leg, LegTransform, Ungated
 from .waiting import Waiting, has_node_parameters
@@ -152,7 +153,9 @@ class Passage(eqx.Module):
 def target_labels(model: Walk | Passage) -> Labels:
     """The labels of the targets, with the other names that they have in the network."""
     walk = model if isinstance(model, Walk) else model.ungated.walk()
-    return Labels(model.targets) if walk is None else labels_of(walk.network, walk.setup.places.targets)
+    if walk is None or isinstance(walk.network, Line) or not walk.network.topology.labels.other_names:
+        return Labels(model.targets)
+    return labels_of(walk.network, walk.setup.places.targets)
 
 
 def given_legs(passage: Passage) -> Given | None:

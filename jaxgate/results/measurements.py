@@ -57,6 +57,7 @@ class Measurements:
     frame_start: bool
     only_reacted: bool
     reacted_at: np.ndarray | None
+    index: Keys | None  # The labels that pandas gave the rows.
     name: str = ""  # That of its file, and the unit in the heading of its times, for figures.
     unit: str = ""
 
@@ -76,8 +77,8 @@ class Measurements:
         self.rows = Rows()
         counts_all = max_time is not None
         frame_start = switch(frame_start, "frame_start")
-        self._index: Keys | None = times._index if isinstance(times, Measurements) else index_of(times)
-        columns = side_by_side(self._index, censored=censored, counts=counts, reacted_at=reacted_at)
+        self.index = times.index if isinstance(times, Measurements) else index_of(times)
+        columns = side_by_side(self.index, censored=censored, counts=counts, reacted_at=reacted_at)
         censored = columns["censored"]
         counts = columns["counts"]
         reacted_at = columns["reacted_at"]

@@ -18,6 +18,7 @@ from ..markov.chain import SparseChain, reachable, without_diagonal
 from ..markov.solution import Solution
 from ..model.gate import Gate, on_walk
 from ..model.network import Network
+from ..model.passage import target_labels
 from ..model.selection import find_all
 from ..model.walk import Walk, from_everywhere
 from .absorbing import absorbing_inverse
@@ -174,7 +175,7 @@ def solve_nodes(walk: Walk, gate: Gate | None = None) -> NodeSolution:
         raise InputError("solve_nodes needs a walk on a Network: the line has infinitely many sites.")
     if is_traced((walk, gate)):
         raise InputError("solve_nodes cannot run under jit, vmap or grad. solve_passage can.")
-    return NodeSolution(from_everywhere(walk), walk.network, on_walk(gate, len(walk.targets)))
+    return NodeSolution(from_everywhere(walk), walk.network, on_walk(gate, target_labels(walk)))
 
 
 @precise

@@ -248,6 +248,7 @@ def test_bad_files_name_the_file_and_the_cause(content, cause):
         read(content() if callable(content) else content)
 
 
+@pytest.mark.filterwarnings("ignore:.*are two nodes")
 @pytest.mark.parametrize("name", FORMATS)
 def test_damage_never_gives_another_kind_of_error(name):
     content, random, refused = FORMATS[name][1](random_weights(0)), np.random.default_rng(0), 0
