@@ -25,6 +25,13 @@ PROBABILITY_NAMES = ("probability", "probabilities", "prob", "p", "transitionpro
 INDEX_NAMES = ("", "index", "unnamed0")
 NOT_WEIGHTS = (*INDEX_NAMES, "id", "edge", "edgeid", "key", "label", "type", "directed", "timeset")
 TOTAL_NAMES = ("total", "totals", "grandtotal", "sum", "all")
+NODE_ROLES = ("target", "start", "source", "sink", "reactant", "product", "absorbing")
+NODE_NAMES = [
+    stem + end
+    for stem in ("node", "label", "name", "state", "vertex", "site", *NODE_ROLES, "")
+    for end in ("", "s", "id", "ids", "node", "nodes", "label", "labels", "name", "names")
+    if stem + end not in ("", "s")
+]
 _KINDS_OF_EDGE = {"directed": True, "undirected": False, "mutual": False}
 # By heading, the words that say whether an edge is directed.
 DIRECTIONS = {

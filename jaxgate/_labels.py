@@ -102,8 +102,7 @@ class Labels:
         return f"which is not {'an' if role[0] in 'aeiou' else 'a'} {role}. {self._hint(str(label))}"
 
     def has_integers(self) -> bool:
-        """Whether any name is a whole number, or is written as one."""
-        return any(str(name).lstrip("-").isdecimal() for name in self.names)
+        return any(map(is_integer_label, self.names))
 
     def own_names(self) -> Sequence[Label]:
         """The names or, where the nodes of a frame are numbered, the labels that the frame gave them."""
@@ -150,6 +149,11 @@ def _ambiguous(label: Label, twins: int) -> str:
         f"is ambiguous: {twins} nodes have that label. Choose one, in the order they are listed, as "
         f"'{label}#1' to '{label}#{twins}'."
     )
+
+
+def is_integer_label(label: Label) -> bool:
+    """Whether it is a whole number, or is written as one."""
+    return str(label).removeprefix("-").removesuffix(".0").isdecimal()
 
 
 def is_mask(values: Iterable[Label]) -> bool:

@@ -1,10 +1,10 @@
 """The one rule by which values that have labels find their nodes, targets, states, edges or rows.
 
 A mapping has its keys as labels, and a pandas Series its index. The order of the entries never counts, with
-two exceptions, both for an index that only numbers the rows of a table:
+two exceptions, both for an index that is not meant as labels:
 
 - The index 0 to n - 1 stands for positions, unless each of those numbers is a label too.
-- Any other index of integers is ignored, with a warning, if the labels are not numbers at all.
+- An index of integers for labels that are words, or the reverse, is ignored with a warning.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._errors import Argument, InputError, Part, warn
-from ._labels import Labels, plain
+from ._labels import Labels, is_integer_label, plain
 from ._types import Foreign, Label, Nodes
 
 
@@ -83,14 +83,24 @@ def positions(keys: Keys, labels: Labels, name: str, role: str, *, may_count: bo
         return found
     if could_count:
         return np.array(given, int)
-    if keys.is_index and are_integers and len(given) == size and not labels.has_integers():
-        warn(
-            f"The index of {name} holds none of the labels, so its values are taken in their order. Give it "
-            f"the {role}s as its index, or give a plain array."
-        )
+    if keys.is_index and len(given) == size and (found < 0).all() and _are_unlike(given, labels):
+        _warn_of_ignored_index(name)
         return np.arange(size)
     stranger = given[np.argmax(found < 0)]
     raise InputError(_subject(name), f" names {stranger!r}, {labels.why_not(stranger, role)}")
+
+
+def _are_unlike(given: Sequence[Label], labels: Labels) -> bool:
+    """Whether one side has only integers, and the other has none."""
+    sides = [list(map(is_integer_label, side)) for side in (given, labels.own_names())]
+    return (all(sides[0]) and not any(sides[1])) or (all(sides[1]) and not any(sides[0]))
+
+
+def _warn_of_ignored_index(name: str) -> None:
+    warn(
+        f"The index of {name} is not made of the labels, so its values are taken in their order. Give it the "
+        "labels as its index, or give a plain array."
+    )
 
 
 def entries(
@@ -142,9 +152,13 @@ def side_by_side(rows: Keys | None = None, /, **columns: Foreign) -> dict[str, F
     """Put the Series among the columns of a table in the order of `rows`, or else of the first Series."""
     ordered = dict(columns)
     for name, column in columns.items():
-        if is_series(column):
-            rows = rows or index_of(column)
-            assert rows is not None
+        if not is_series(column):
+            continue
+        own = Keys(tuple(column.index.tolist()), True)
+        rows = rows or own
+        if rows.count_up(len(column)) and set(own.labels) != set(rows.labels):
+            _warn_of_ignored_index(name)
+        else:
             ordered[name] = in_order(column, Labels(rows.labels), name, "row")
     return ordered
 

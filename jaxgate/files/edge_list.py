@@ -175,6 +175,8 @@ def read_edge_list(table: Table, options: ListingOptions) -> Listing:
 
 def _check_for_trajectory(table: Table, layout: EdgeColumns, notes: list[str]) -> None:
     """A column of times beside a column of states would pass for a list of edges."""
+    if table.width == 2 and table.head[0].cells[0] == "":
+        raise InputError(f"An edge needs two nodes, but this is one column with an index. {TRAJECTORY_HINT}")
     has_clock = layout.source in columns_named(layout.header, _CLOCK_NAMES)
     if has_clock and layout.target in columns_named(layout.header, _STATE_NAMES):
         raise InputError(

@@ -44,6 +44,13 @@ def is_cross_tabulation(rows: list[str], columns: list[str]) -> bool:
     return 2 * len(shared) >= min(len(rows), len(columns))
 
 
+def _has_numbered_axes(top: Row, below: list[Row]) -> bool:
+    """Whether the only blank is the corner, with distinct whole numbers beside it and below it."""
+    axes = top.cells[1:], [row.cells[0] for row in below]
+    are_numbers = all(all(map(is_whole, axis)) and len(set(axis)) == len(axis) for axis in axes)
+    return top.cells[0] == "" and are_numbers and not any("" in row.cells for row in below)
+
+
 def matrix_parts(table: Table) -> tuple[Row | None, list[Row], bool]:
     """The row of labels if there is one, the first rows of numbers, and whether those begin with a label."""
     for place, row in enumerate(table.head[:30] if table.spelling.header is not False else ()):
@@ -56,10 +63,10 @@ def matrix_parts(table: Table) -> tuple[Row | None, list[Row], bool]:
             is_square = fits and set(firsts) <= set(respelled(labels, firsts))
             has_corner = labels is not row.cells and width == len(row.cells) and not is_number(row.cells[0])
             is_crossed = has_corner and row.cells[0] not in firsts and is_cross_tabulation(firsts, labels)
+            is_numbered = fits and has_corner and _has_numbered_axes(row, below)
             if (
                 len(labels) > 1
-                and textual
-                and (is_square or is_crossed)
+                and ((textual and (is_square or is_crossed)) or is_numbered)
                 and len(set(firsts)) > 1
                 and are_entries([cell for later in below for cell in later.cells[1:]])
                 and (row.cells[0] == "" or labels is not row.cells or width > len(labels))

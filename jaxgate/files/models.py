@@ -16,6 +16,7 @@ from ..laws.parametric import Deterministic, Exponential, Gamma, Parametric
 from ..laws.parametric import parameters as parameters_of
 from ..model.gate import Gate
 from ..model.network import Network
+from .node_sets import as_label
 from .recognise import open_table
 from .source import LineError, PathLike, check_size, decode, naming, read_bytes
 from .table import Spelling
@@ -117,7 +118,7 @@ def read_node_table(
                     name: values[name][row] for name, place in columns.items() if block.column(place)[row]
                 }
                 try:
-                    node = network.index(block.column(label)[row])
+                    node = network.index(as_label(block.column(label)[row], network.topology.labels))
                 except InputError as error:
                     raise LineError(line, *error.parts) from None
                 if node in rows or not given:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -203,7 +204,9 @@ def _layout(table: Table, wanted: Wanted, notes: list[str]) -> tuple[list[str], 
     numeric = _numeric_columns(head[len(head) // 2 :])
 
     def is_data(row: Row) -> bool:
-        return any(is_number(cell) for place, cell in enumerate(row.cells) if place in numeric)
+        # A number in full-width digits must be refused later, and not skipped here as a heading.
+        cells = [unicodedata.normalize("NFKC", cell) for cell in row.cells]
+        return any(is_number(cell) for place, cell in enumerate(cells) if place in numeric)
 
     named = [
         place

@@ -38,7 +38,7 @@ class Parametric(Law, Constrained):
     scored: ClassVar[tuple[str, ...]] = ()
     _checks: ClassVar[dict[str, Check]]  # By field, in the order of those arguments.
     # The labels that came with each parameter, if any did. A walk matches them with its nodes.
-    _keys: tuple[Keys | None, ...] = eqx.field(static=True, default=(), kw_only=True)
+    _keys: tuple[Keys | None, ...] = eqx.field(static=True, default=(), init=False)
 
     def __check_init__(self) -> None:
         sizes = {np.shape(x) for x in jax.tree.leaves(self)} - {()}

@@ -13,6 +13,7 @@ from .._checks import as_array
 from .._errors import Argument, InputError, warn
 from .._headings import INDEX_NAMES, TOTAL_NAMES, plain_name
 from .._labels import Labels, plain
+from .._matching import in_order, index_of
 from .._types import Foreign, Label
 from .edges import Reading
 
@@ -50,8 +51,9 @@ def _as_r_writes(label: Label) -> str:
 
 
 def _without_style(label: Label) -> str:
-    """The text without its case, and without the marks that join its words. 1.5 is still not 15."""
+    """The text without its case, leading zeros and the marks that join its words. 1.5 is still not 15."""
     text = unicodedata.normalize("NFKC", _as_written(label)).casefold()
+    text = re.sub(r"(?<![\d.])0+(?=\d)", "", text)
     return re.sub(r"(?<=[^\W\d_])[\s._-]+(?=[^\W_])|(?<=\d)[\s._-]+(?=[^\W\d_])", "", text)
 
 
@@ -81,9 +83,10 @@ def matched_columns(columns: Sequence[Label], rows: Sequence[Label], reading: Re
     """The node of each column, as the rows name it, with a note or a warning of what that assumes."""
     labels = respelled(columns, rows)
     if set(labels) != set(rows) and are_unnamed(columns, len(rows)):
-        reading.notes.append(
-            "the columns have no labels of their own, and are taken in the order of the rows"
+        say = (
+            reading.caution if set(map(_as_written, rows)) & set(map(str, columns)) else reading.notes.append
         )
+        say("the columns have no labels of their own, and are taken in the order of the rows")
         return list(rows)
     changed = [(old, new) for old, new in zip(columns, labels) if _as_written(old) != _as_written(new)]
     doubtful = [(old, new) for old, new in changed if _as_written(old) != _as_r_writes(new)]
@@ -119,17 +122,23 @@ def _warn_of_near_matches(
     is_in_step = len(rows) == len(columns) and all(opposite[row] == row for row in rows if row in entered)
     for row in sources[:_MOST_COMPARED]:
         for column in sinks[:_MOST_COMPARED]:
-            texts = [_without_style(row), _without_style(column)]
-            stems = {re.sub(r"\d+", "0", text) for text in texts}
-            digits = {re.sub(r"\D", "", text).lstrip("0") for text in texts}
-            if len(stems) == 1 and len(digits) == 2:
-                continue  # They are two of a numbered series.
-            is_near = difflib.SequenceMatcher(None, texts[0], texts[1]).ratio() >= _NEARLY_EQUAL
-            if is_near or len(stems) == 1 or (is_in_step and opposite[row] == column):
+            if _look_alike(row, column) or (is_in_step and opposite[row] == column):
                 reading.caution(
                     f"the row {row!r} and the column {column!r} are two nodes, since their labels differ"
                 )
                 return
+
+
+def _look_alike(row: Label, column: Label) -> bool:
+    # R and pandas tell equal headings apart by a number after a point.
+    if re.fullmatch(re.escape(_as_r_writes(row)) + r"(\.\d*)?", _as_written(column)):
+        return True
+    first = _without_style(row)
+    second = _without_style(column)
+    is_numbered_series = re.sub(r"\d+", "0", first) == re.sub(r"\d+", "0", second)
+    if is_numbered_series:
+        return first == second
+    return difflib.SequenceMatcher(None, first, second).ratio() >= _NEARLY_EQUAL
 
 
 def frame_matrix(frame: Foreign, reading: Reading) -> Table:
@@ -139,13 +148,16 @@ def frame_matrix(frame: Foreign, reading: Reading) -> Table:
     is_square = len(rows) == len(columns)
     if rows == columns:
         return Table(matrix, rows)
-    is_crossed = set(respelled(columns, rows)) != set(rows)
+    spelled = set(respelled(columns, rows))
     # A cross-tabulation names its axes, so its integers are labels even if they count from 0.
-    has_names = hasattr(frame, "iloc") and frame.index.name is not None and frame.columns.name is not None
+    has_names = hasattr(frame, "iloc") and (frame.index.name, frame.columns.name) != (None, None)
+    is_tabulated = has_names and bool(spelled & set(rows))
     has_bare_axis = are_unnamed(rows, len(rows)) or are_unnamed(columns, len(rows))
-    if is_square and is_crossed and has_bare_axis and not has_names:
+    if is_square and spelled != set(rows) and has_bare_axis and not is_tabulated:
         return _by_one_axis(matrix, rows, columns, reading)
-    if not (has_names and are_unnamed(columns, len(rows))):
+    if is_tabulated and are_unnamed(columns, len(rows)):
+        columns = respelled(columns, rows)
+    else:
         columns = matched_columns(columns, rows, reading)
     if not set(rows) & set(columns):
         if is_square:
@@ -187,6 +199,9 @@ def _by_one_axis(matrix: np.ndarray, rows: list[Label], columns: list[Label], re
 
 def with_stated_labels(table: Table, stated: Sequence[Label], name: str) -> Table:
     """The table with the labels of the argument `name`. The frame's own reorder it, and others rename it."""
+    index = index_of(stated)
+    if index and table.labels is not None and set(index.labels) == set(table.labels):
+        stated = in_order(stated, Labels(table.labels), name, "row")
     stated = tuple(map(plain, stated))
     if table.labels is not None and len(stated) == len(table.labels):
         order = Labels(table.labels).find_each(stated)

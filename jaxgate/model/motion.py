@@ -123,7 +123,8 @@ class NamedStates(eqx.Module):
     def columns(self, states: tuple[str, ...]) -> Nodes:
         """That of each state of a gate."""
         name = "mobility or network_in"
-        return 1 + entries(Keys(self.names), state_labels(states), name, "state of the gate", complete=False)
+        places = entries(Keys(self.names), state_labels(states), name, "state of the gate", complete=False)
+        return np.asarray(places + 1)
 
 
 class StateRates(NamedTuple):

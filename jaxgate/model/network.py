@@ -409,6 +409,8 @@ def _from_matrix(matrix: Foreign, labels: Sequence[Label] | None, reading: Readi
             table = with_stated_labels(table, labels, "labels")
         network = _from_matrix(table.matrix, table.labels, reading)
         return network if labels is not None or table.is_joined else _numbered(network)
+    if isinstance(matrix, list | tuple) and len(set(map(index_of, matrix))) > 1:
+        raise InputError("The rows of the matrix have unlike labels. Join them in a pandas.DataFrame first.")
     if not sp.issparse(matrix):
         matrix = as_array(matrix, "The matrix", booleans=True)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:

@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import is_traced
 from .._checks import non_negative, require
 from .._errors import Argument, InputError, warn
-from .._headings import WEIGHT_NAMES, plain_name
+from .._headings import NODE_NAMES, WEIGHT_NAMES, plain_name
 from .._labels import Labels, is_mask, plain
 from .._matching import Keys, distinct_positions, is_series, keys_of, values_of
 from .._types import Foreign, Label, Nodes, Parameter
@@ -117,34 +117,49 @@ def _without_unmeant_index(network: Network | Line, value: Label, role: str) -> 
             raise InputError(Argument(role), " takes one column of a frame, and this has several.")
     if not is_series(value):
         return value
-    values = (
-        np.asarray(values_of(value)) if len(value) and np.ndim(value.iloc[0]) == 0 else np.zeros(0, object)
-    )
+    has_scalars = len(value) > 0 and np.ndim(value.iloc[0]) == 0
+    kind = np.asarray(values_of(value)).dtype.kind if has_scalars else "O"
+    is_whole = kind == "f" and not np.any(np.asarray(values_of(value)) % 1)
     # The line has no array over its sites, so whole floats there are sites.
-    may_be_sites = isinstance(network, Line) and values.dtype.kind == "f" and not np.any(values % 1)
-    if values.dtype.kind in "iu" or may_be_sites:
+    if kind in "iu" or (is_whole and isinstance(network, Line)):
         return value if _has_values_by_node(network, value, role) else value.tolist()
-    return value if values.dtype.kind in "bf" else value.tolist()
+    if is_whole and role == "start" and isinstance(network, Network) and _could_list_nodes(network, value):
+        _warn_of_both_readings(role, "labels")
+    return value if kind in "bf" else value.tolist()
+
+
+def _could_list_nodes(network: Network, series: Foreign) -> bool:
+    """Whether a short Series has no index of its own, and has nodes as its values."""
+    is_numbered = series.index.tolist() == list(range(len(series)))
+    return is_numbered and len(series) < network.nodes and _are_nodes(network, series.tolist())
 
 
 def _has_values_by_node(network: Network | Line, series: Foreign, role: str) -> bool:
     """Whether a Series of integers gives counts or flags by node, as `value_counts` does, or lists nodes."""
     index = series.index.tolist()
     values = series.tolist()
-    if index in (values, list(range(len(index)))) and series.name != "count":
+    name = None if series.name is None else plain_name(str(series.name))
+    # A list with as many entries as there are nodes would hardly repeat some.
+    covers_all = isinstance(network, Network) and len(set(values)) < len(values) == network.nodes
+    is_numbered = index in (values, list(range(len(index))))
+    if is_numbered and not covers_all and name != "count":
         return False
-    if not (_are_nodes(network, index) and (role == "start" or is_mask(values))):
+    if not ((is_numbered or _are_nodes(network, index)) and (role == "start" or is_mask(values))):
         return False
     if not _are_nodes(network, values):
         return True
-    is_column = series.name is not None and plain_name(str(series.name)) not in WEIGHT_NAMES
-    if is_column and series.index.name is None:
+    if name in NODE_NAMES and not covers_all and series.index.name is None:
         return False
+    by_labels = covers_all or name is None or name in WEIGHT_NAMES or series.index.name is not None
+    _warn_of_both_readings(role, "labels" if by_labels else "values")
+    return by_labels
+
+
+def _warn_of_both_readings(role: str, chosen: str) -> None:
     warn(
-        f"The Series of {role}s has nodes both as its labels and as its values, and is read by its labels. "
+        f"The Series of {role}s has nodes both as its labels and as its values, and is read by its {chosen}. "
         "To list nodes, give series.tolist(), and for a number on each node, series.to_dict()."
     )
-    return True
 
 
 def _are_nodes(network: Network | Line, labels: list[Label]) -> bool:

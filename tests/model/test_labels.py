@@ -1,6 +1,7 @@
 """Whatever comes with labels is matched by them. The references solve the chain with NumPy alone."""
 
 import contextlib
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -83,10 +84,6 @@ ARGUMENTS = {
     "start mask": (lambda m: m.solve(start=m.by_node(VALUES > 1)), {"start": 1.0 * (VALUES > 1)}),
     "decay": (lambda m: m.solve(decay=m.by_node(VALUES)), {"decay": VALUES}),
     "parameter": (lambda m: m.solve(waiting=jg.Exponential(m.by_node(VALUES))), {"rates": VALUES}),
-    "two parameters": (
-        lambda m: m.solve(waiting=jg.Gamma(m.form(dict.fromkeys(m.names, 1.0)), m.by_node(1 / VALUES))),
-        {"rates": VALUES},
-    ),
     "waiting": (lambda m: m.solve(waiting=m.by_node(LAWS)), {"rates": VALUES}),
     "waiting_at": (lambda m: m.solve(waiting_at=m.by_node(LAWS)), {"rates": VALUES}),
     "reaction_rate": (lambda m: m.solve(reaction_rate=m.by_target([5.0, 0.1])), {"reaction": [5, 0.1]}),
@@ -121,6 +118,13 @@ def test_labels_are_matched_in_float32(argument):
         assert_allclose(make(Model(NAMES["from 1"], as_series)).splitting(), reference(**expected)[0], 1e-5)
 
 
+def test_each_parameter_of_a_law_has_its_own_labels():
+    model = Model(NAMES["text"], as_series)
+    law = jg.Gamma(pd.Series(1 + VALUES, model.names).sort_index(), model.by_node(VALUES))
+    waiting = model.walk(waiting=law).layout.waiting
+    assert_allclose([waiting.at(node).variance() for node in range(5)], VALUES**2 / (1 + VALUES))
+
+
 def test_labelled_gates_per_target_are_simulated():
     model = Model(NAMES["tens"], as_series)
     share = reference(closing=[5, 0.1])[0][0]
@@ -150,11 +154,21 @@ def test_a_series_chooses_nodes_by_its_flags_or_by_its_values():
     assert_allclose(model.solve(start=counts).splitting(), reference(np.array([1, 3, 0, 0, 0]))[0])
 
 
+def test_integers_for_every_node_are_weights():
+    counts = np.array([1, 3, 0, 0, 1])
+    with pytest.warns(jg.AccuracyWarning, match="by its labels"):
+        time = Model(NAMES["from 0"], dict).solve(start=pd.Series(counts))
+    assert_allclose(time.splitting(), reference(counts)[0])
+
+
 def test_an_index_that_only_numbers_the_rows():
     shares = reference(decay=VALUES)[0]
     assert_allclose(Model(NAMES["from 1"], dict).solve(decay=pd.Series(VALUES)).splitting(), shares)
-    with pytest.warns(jg.AccuracyWarning, match="none of the labels"):
+    with pytest.warns(jg.AccuracyWarning, match="not made of the labels"):
         time = Model(NAMES["text"], dict).solve(decay=pd.Series(VALUES, SHUFFLE))
+    assert_allclose(time.splitting(), shares)
+    with pytest.warns(jg.AccuracyWarning, match="not made of the labels"):
+        time = Model(NAMES["from 0"], dict).solve(decay=pd.Series(VALUES, NAMES["text"]))
     assert_allclose(time.splitting(), shares)
     with pytest.warns(jg.AccuracyWarning, match="taken as labels"):
         time = Model(SHUFFLE, dict).solve(decay=pd.Series(VALUES, SHUFFLE).sort_index())
@@ -190,10 +204,18 @@ def test_the_nodes_of_a_frame_go_by_its_labels(kind, spelling):
     assert_array_equal(jg.Network.from_adjacency(frame, labels=frame.index).adjacency().toarray(), WEIGHTS)
 
 
+def test_new_labels_for_a_frame_are_matched_with_its_own():
+    frame = pd.DataFrame(WEIGHTS, NAMES["text"], NAMES["text"])
+    renamed = pd.Series(list("EDCBA"), NAMES["text"]).sort_index()
+    assert jg.Network.from_adjacency(frame, labels=renamed).labels == tuple("EDCBA")
+    with pytest.raises(jg.InputError, match="unlike labels"):
+        jg.Network.from_adjacency([frame.iloc[0], *(frame.iloc[row, ::-1] for row in range(1, 5))])
+
+
 def test_a_cross_tabulation_counts_the_steps_between_its_states():
     states = np.array([1, 2, 1, 3, 2, 2, 3, 4])
     network = jg.Network.from_adjacency(pd.crosstab(states[:-1], states[1:]))
-    assert set(network.edge_labels()) == set(zip(states[:-1], states[1:]))
+    assert set(network.edge_labels()) == set(itertools.pairwise(states))
 
 
 def test_the_states_of_a_gate_go_by_their_labels():
@@ -230,10 +252,24 @@ def test_the_columns_of_measurements_are_matched_by_their_index():
     frame["on"] = ["a", "b", "c"]
     times = frame.t.sort_values()
     for given in (times, times.to_frame(), jg.Measurements(times)):
-        data = jg.Measurements(given, censored=frame.stopped, counts=frame.n, reacted_at=frame.on)
+        with pytest.warns(jg.AccuracyWarning, match="taken as labels"):
+            data = jg.Measurements(given, censored=frame.stopped, counts=frame.n, reacted_at=frame.on)
         assert data.censored.tolist() == [False, False, True]
         assert data.counts.tolist() == [2, 3, 1]
         assert data.reacted_at.tolist() == ["b", "c", "a"]
+
+
+def test_a_sample_and_its_counts_are_matched_by_their_index():
+    law = jg.Empirical(pd.Series([1.0, 2.0], ["a", "b"]), counts=pd.Series([3, 1], ["b", "a"]))
+    assert_allclose(law.mean(), 1.75)
+
+
+def test_a_fit_names_labelled_gates_by_their_targets():
+    walk = jg.Walk(jg.ring(4), 1, [0, 2])
+    gate = jg.Gate.per_target({2: 5.0, 0: 0.1}, 1.0)
+    mean = float(jg.solve(walk, jg.Gate.per_target([0.4, 5.0], 1.0)).mean())
+    fitted = jg.fit_means([walk], [mean], 1e-3, gate=gate, free=["alpha:0"])
+    assert_allclose(fitted.parameters["alpha:0"].value, 0.4, rtol=1e-4)
 
 
 EDGES = [("c", "b"), ("a", "b"), ("b", "c"), ("b", "a")]
