@@ -12,7 +12,7 @@ from .notes import Ends
 from .optimiser import Point, Surface
 from .profiles import End, Quantity, furthest, limit
 from .result import Estimate, Profile
-from .space import Space
+from .space import WALL_STIFFNESS, Space
 
 _DROP = special.chdtri(1, 0.05) / 2
 _NORMAL_QUANTILE = float(np.sqrt(2 * _DROP))
@@ -86,7 +86,7 @@ class Region(NamedTuple):
         room = (np.where(direction > 0, *self.space.edges.T[::-1]) - start.x) * direction
         leading = room[np.abs(direction) > 0.2]
         edge = direction @ start.x + (leading[0] if leading.size == 1 else np.clip(leading.min(), 10, 25))
-        return limit(
+        end = limit(
             self.surface,
             start,
             self.maxima[0].log_likelihood,
@@ -95,6 +95,10 @@ class Region(NamedTuple):
             edge,
             self.space.centre,
         )
+        # Beyond a wall it is the penalty that makes the profile fall, so the data have set no end.
+        beyond = self.space.beyond_walls(end.trail[-1].x)
+        is_walled = end.place is not None and WALL_STIFFNESS * beyond @ beyond / 2 > _DROP / 20
+        return End(np.inf, end.trail) if is_walled else end
 
     def _outermost(self, search: Callable[[Point], End], quantity: Quantity) -> End:
         top, *rivals = self.maxima

@@ -14,6 +14,7 @@ from .._types import Matrix, Vector
 # It bounds the step along a direction that the data leave flat.
 DAMPING = 1e-3
 CONVERGED = 0.02  # The most log-likelihood that may be left to gain.
+FLAT = 0.25  # With less information, the data do not fix a direction to within a factor of 7.
 _LONGEST_STEP = 3.0
 _SECANTS = 3
 _PATIENCE = 6
@@ -115,18 +116,6 @@ def _step(
     return basis @ vectors @ moves[least], max(float(promised), 1e-300), float(dampings[least])
 
 
-def curvature(surface: Surface, top: Point) -> Matrix:
-    """The observed information, from differences of the exact gradient. Flat directions get the damping."""
-    known = np.diag(top.information) if top.information.size else np.zeros(top.x.size)
-    steps = 1 / np.maximum(1e3, np.sqrt(known))
-    rows = np.array(
-        [surface(top.x - move).gradient - surface(top.x + move).gradient for move in np.diag(steps)]
-    )
-    rows /= 2 * steps[:, None]
-    values, vectors = np.linalg.eigh((rows + rows.T) / 2)
-    return np.asarray(vectors * np.maximum(values, DAMPING) @ vectors.T)
-
-
 def determined(information: Matrix) -> int:
-    """How many combinations of the parameters the data fix, to within a factor of 7."""
-    return int(np.sum(np.linalg.eigvalsh(information) > 0.25))
+    """How many combinations of the parameters the data fix."""
+    return int(np.sum(np.linalg.eigvalsh(information) > FLAT))

@@ -10,14 +10,14 @@ from .intervals import Interval, Region
 from .models import Problem, emphasis_of, quantities_of, sampling_scatter
 from .notes import open_ends
 from .objectives import Objective
-from .optimiser import CONVERGED, Point, Surface, curvature, determined, expected_gain, maximise, off_plateaus
+from .optimiser import CONVERGED, FLAT, Point, Surface, determined, expected_gain, maximise, off_plateaus
 from .profiles import BetterMaximum
 from .result import Fit, Rival
-from .space import Space
+from .saddles import curvature_at, past_saddles
+from .space import WALL_STIFFNESS, Space
 from .terms import COARSE, FINE, STANDARD, Resolution
 
 _TOLERANCE = 1e-7
-_WALL_STIFFNESS = 10.0
 _FEW = 6
 # With more parameters, forward derivatives and a profile of each cost too much.
 MOST_PROFILED = 30
@@ -56,15 +56,15 @@ class Search:
         intervals: dict[str, Interval] = {}
         for attempt in range(9):
             top = off_plateaus(self._surface, maxima[0], everywhere, space.centre, 1e-2)
-            top = maxima[0] = maximise(self._surface, top, everywhere, _TOLERANCE)
+            top = maxima[0] = self._climbed(top)
             if objective.sharpen(self._setting(top.x)):
-                maxima = [
-                    maximise(self._surface, self._surface(one.x), everywhere, _TOLERANCE) for one in maxima
-                ]
-                top = maxima[0]
+                maxima = [self._climbed(self._surface(one.x)) for one in maxima]
+            curvature = curvature_at(self._surface, maxima[0])
+            top, curvature, is_saddle = past_saddles(self._surface, maxima[0], curvature, self._climbed)
+            maxima[0] = top
             twins = [one for one in maxima[1:] if self._is_same_law(top, one)]
             maxima = [one for one in maxima if not any(one is twin for twin in twins)]
-            information = curvature(self._surface, top)
+            information = curvature.information()
             own = np.linalg.inv(information)
             covariance = own + own @ self._sampling_scatter(top) @ own
             try:
@@ -76,11 +76,8 @@ class Search:
                 maxima.insert(0, better.point)
         setting = self._setting(top.x)
         gain = min(expected_gain(point, everywhere) for point in (top, top._replace(information=information)))
-        # A wall that holds an estimate back is no maximum.
-        is_held = np.any(_WALL_STIFFNESS * np.abs(top.x - np.clip(top.x, *space.walls.T)) > 0.1)
-        converged = (
-            gain < CONVERGED and not is_held and not any(None in one.ends[:2] for one in intervals.values())
-        )
+        has_ends = not any(None in one.ends[:2] for one in intervals.values())
+        converged = gain < CONVERGED and has_ends and not (is_saddle or space.holds_back(top.x))
         remarks = open_ends(space, {name: one.ends for name, one in intervals.items()}, own)
         if any(_is_outside(intervals, space, twin) for twin in twins):
             remarks.append(
@@ -94,6 +91,9 @@ class Search:
         result = concluded(self._problem, objective, found, lambda: self._ungated(top), notes)
         self._report(self._done + 1)
         return result
+
+    def _climbed(self, start: Point) -> Point:
+        return maximise(self._surface, start, np.eye(start.x.size), _TOLERANCE)
 
     def _report(self, done: int) -> None:
         """The maximum, each interval, and the ungated rival count as one step each."""
@@ -118,12 +118,12 @@ class Search:
                 np.isfinite(log_likelihood) and np.isfinite(gradient).all() and np.isfinite(information).all()
             ):
                 return Point(x, -np.inf, np.zeros(x.size), np.eye(x.size))
-            beyond = x - np.clip(x, *self._space.walls.T)
+            beyond = self._space.beyond_walls(x)
             return Point(
                 x,
-                log_likelihood - _WALL_STIFFNESS * beyond @ beyond / 2,
-                gradient - _WALL_STIFFNESS * beyond,
-                information + np.diag(_WALL_STIFFNESS * (beyond != 0)),
+                log_likelihood - WALL_STIFFNESS * beyond @ beyond / 2,
+                gradient - WALL_STIFFNESS * beyond,
+                information + np.diag(WALL_STIFFNESS * (beyond != 0)),
             )
 
         return at
@@ -159,11 +159,11 @@ class Search:
         """A guess may be in other units than the data. So the parameters are tried over many decades, and
         the search begins again wherever that leads far from where it began."""
         # From a plateau no single leap need gain anything, and one from the guess may.
-        is_flat = np.linalg.eigvalsh(maxima[0].information).min() < 0.25
+        is_flat = np.linalg.eigvalsh(maxima[0].information).min() < FLAT
         for origin in [self._guess, None, None] if is_flat else [None, None]:
             top = maxima[0]
             x = self._best_scale(top.x if origin is None else origin)
-            is_flat = np.linalg.eigvalsh(top.information).min() < 0.25
+            is_flat = np.linalg.eigvalsh(top.information).min() < FLAT
             is_new = np.abs(x - top.x).max() > _LEAP / 2 and np.abs(x - self._guess).max() > _LEAP / 2
             is_far = np.abs(x - self._space.centre).max() > 2 * _LEAP and not is_flat
             if not (is_new or is_far):

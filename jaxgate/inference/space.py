@@ -9,6 +9,7 @@ from .._arrays import namespace
 from .._types import Matrix, Parameter, Stored, Vector
 
 Range = tuple[float, float]
+WALL_STIFFNESS = 10.0  # The curvature of the penalty on the log-likelihood beyond a wall.
 
 
 class Unknown(NamedTuple):
@@ -80,6 +81,14 @@ class Space:
                 kinds, [low * rest + high * share, low + up, high - down], self._units * xp.sinh(x)
             )
             return values, xp.select(kinds, [(high - low) * share * rest, up, down], self._units * xp.cosh(x))
+
+    def beyond_walls(self, x: Vector) -> Vector:
+        """How far each coordinate lies outside the range that a search may use, with its sign."""
+        return np.asarray(x - np.clip(x, *self.walls.T))
+
+    def holds_back(self, x: Vector) -> bool:
+        """Whether the likelihood has pushed `x` into a wall, so that the wall and not the data sets it."""
+        return bool(np.any(WALL_STIFFNESS * np.abs(self.beyond_walls(x)) > 0.1))
 
     def centred_on(self, x: Vector) -> "Space":
         """With the same coordinates, and its edges and trials around `x`."""

@@ -10,15 +10,14 @@ from .evaluators import Setting
 from .intervals import of_parameters_by_information, of_quantity_by_information
 from .models import Problem, emphasis_of, quantities_of, sampling_scatter
 from .objectives import Objective
-from .optimiser import CONVERGED, Point, curvature, determined, expected_gain
+from .optax_adapter import checked_optimiser
+from .optimiser import CONVERGED, Point, determined, expected_gain
 from .result import Fit, Rival
+from .saddles import MOST_INFORMED, Curvature, curvature_at, past_saddles
 from .search import MOST_PROFILED, Search
 from .space import Space
 from .terms import ACCURACY, FINE
-from .training import DEFAULT_STEPS, Training, checked_optimiser
-
-# The information takes two gradients for each parameter, and a dense matrix.
-_MOST_INFORMED = 2000
+from .training import DEFAULT_STEPS, Training
 
 
 class Trained:
@@ -42,13 +41,15 @@ class Trained:
         self._training = self._new_training()
 
     def fit(self, notes: list[str]) -> Fit:
-        top = self._maximum()
-        size = top.x.size
-        if size <= _MOST_INFORMED:
-            top = top._replace(information=curvature(self._training.point, top))
-            converged = expected_gain(top, np.eye(size)) < CONVERGED
-        else:
-            converged = bool(np.linalg.norm(top.gradient) < 1)
+        top = self._climbed(self._start())
+        curvature = curvature_at(self._surface, top)
+        is_saddle = False
+        # An optimiser that has run out of steps on a slope gets no more.
+        if _is_level(top, curvature):
+            top, curvature, is_saddle = past_saddles(self._surface, top, curvature, self._climbed)
+        converged = _is_level(top, curvature) and not (is_saddle or self._space.holds_back(top.x))
+        if top.x.size <= MOST_INFORMED:
+            top = top._replace(information=curvature.information())
         if converged and self._is_few:
             result = Search(self._problem, self._objective, lambda *_: self._report(0)).fit(notes, top.x)
         else:
@@ -72,7 +73,10 @@ class Trained:
         values, slopes = self._space.natural(np.clip(x, *self._space.walls.T))
         return Setting(values, slopes if self._is_few else np.zeros(0), np.array(is_gated), self._emphasis)
 
-    def _maximum(self) -> Point:
+    def _surface(self, x: Vector) -> Point:
+        return self._training.point(x)
+
+    def _start(self) -> Point:
         guess = self._space.guessed()
         x = np.where(np.isnan(guess), self._space.centre, guess)
         self._report(0)
@@ -82,6 +86,10 @@ class Trained:
             raise InputError(
                 "At the guess, the likelihood is 0 or its gradient is not a number. Try another guess."
             )
+        return start
+
+    def _climbed(self, start: Point) -> Point:
+        x = start.x
         while True:
             x = self._training.maximum(x, self._steps, self._report)
             if self._objective.sharpen(self._setting(x)) < 5 * ACCURACY:
@@ -94,7 +102,7 @@ class Trained:
         slopes = self._space.natural(top.x)[1]
         covariance: Matrix = np.broadcast_to(np.inf, (size, size))
         of_values = covariance
-        notes = [f"There are more than {_MOST_INFORMED} parameters, so no intervals were worked out."]
+        notes = [f"There are more than {MOST_INFORMED} parameters, so no intervals were worked out."]
         if top.information.size:
             covariance = np.linalg.inv(top.information)
             if self._emphasis is not None:
@@ -124,3 +132,10 @@ class Trained:
         log_likelihood = self._objective.score(self._setting(x, False), FINE).log_likelihood
         log_likelihood = float(np.nan_to_num(log_likelihood, nan=-np.inf, neginf=-np.inf))
         return Rival(log_likelihood, 2 * (int(matters.sum()) - log_likelihood))
+
+
+def _is_level(top: Point, curvature: Curvature) -> bool:
+    """Whether the slope at `top` leaves nothing to gain."""
+    if top.x.size > MOST_INFORMED:
+        return bool(np.linalg.norm(top.gradient) < 1)
+    return expected_gain(top._replace(information=curvature.information()), np.eye(top.x.size)) < CONVERGED

@@ -9,44 +9,29 @@ import numpy as np
 import optax
 from jax import Array
 
-from .._errors import Argument, InputError
 from .._signals import exploring
 from .._types import Flags, Reals, Stored, Tree, Vector
 from .evaluators import Setting, laws_at
 from .models import Model
 from .objectives import Objective
+from .optax_adapter import explained_failures, extras_for, line_search_in, parameters_for, position_in
 from .optimiser import Point
-from .space import Space
+from .space import WALL_STIFFNESS, Space
 
 DEFAULT_STEPS = 2000
 _STEPS_A_CALL = 50  # Between reports of progress.
 # It stops early when a call gains less than the first in log-likelihood, and no slope passes the second.
 _STALLED = 1e-3
 _LEVEL = 0.05
-# Many rates make a narrow ridge, which a long memory follows in fewer steps.
-_MEMORY = 40
 
 
 class _Loop(NamedTuple):
     step: Array
-    x: Reals
+    parameters: Tree
     state: optax.OptState
     best: Reals
     least: Reals  # The loss at `best`.
     steepest: Reals  # The largest entry of the latest gradient.
-
-
-def checked_optimiser(
-    optimiser: optax.GradientTransformation | None,
-) -> optax.GradientTransformationExtraArgs:
-    """L-BFGS by default."""
-    if optimiser is None:
-        return optax.lbfgs(memory_size=_MEMORY)
-    if not isinstance(optimiser, optax.GradientTransformation):
-        raise InputError(
-            Argument("optimiser"), f" must be one of Optax's, as optax.adam(0.05), not {optimiser!r}."
-        )
-    return optax.with_extra_args_support(optimiser)
 
 
 class Training:
@@ -68,7 +53,7 @@ class Training:
             inside = jnp.clip(x, space.walls[:, 0], space.walls[:, 1])
             with exploring():
                 laws = laws_at(model, Setting(space.values(inside), np.zeros(0), is_gated, emphasis))
-                total = objective.of_laws(laws) - jnp.sum((x - inside) ** 2)
+                total = objective.of_laws(laws) - WALL_STIFFNESS * jnp.sum((x - inside) ** 2) / 2
             return jnp.where(jnp.isnan(total), jnp.inf, -total / objective.observations)
 
         # The optimiser and its line search share one trace of the value and the gradient.
@@ -76,7 +61,7 @@ class Training:
         self._advance = jax.jit(self._advanced)
 
     def point(self, x: Vector, is_gated: bool = True, emphasis: Vector | None = None) -> Point:
-        """It has no information."""
+        """The log-likelihood and its gradient at `x`. The point's information is left empty."""
         loss, gradient = self._value_and_grad(
             x, np.array(is_gated), self._emphasis if emphasis is None else emphasis
         )
@@ -87,15 +72,19 @@ class Training:
     def maximum(self, x: Vector, steps: int, report: Callable[[int], None], is_gated: bool = True) -> Vector:
         """The best point that the optimiser comes to from `x`."""
         start = jnp.asarray(x)
-        loop = _Loop(
-            jnp.array(0), start, self._optimiser.init(start), start, jnp.array(np.inf), jnp.array(np.inf)
-        )
+        parameters = parameters_for(self._optimiser, start)
+        with explained_failures():
+            state = self._optimiser.init(parameters)
+        unknown = jnp.array(np.inf)
+        loop = _Loop(jnp.array(0), parameters, state, start, unknown, unknown)
         # A weak type would compile the loop a second time.
         loop = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), loop)
         # One more evaluation judges the last step.
-        while loop.step <= steps and np.isfinite(loop.x).all():
+        while loop.step <= steps and np.isfinite(position_in(loop.parameters)).all():
             before = float(loop.least)
-            loop = self._advance(loop, min(int(loop.step) + _STEPS_A_CALL, steps + 1), np.array(is_gated))
+            until = min(int(loop.step) + _STEPS_A_CALL, steps + 1)
+            with explained_failures():
+                loop = self._advance(loop, until, np.array(is_gated))
             report(min(int(loop.step), steps))
             gain = (before - float(loop.least)) * self._observations
             if gain < _STALLED and float(loop.steepest) * self._observations < _LEVEL:
@@ -118,23 +107,32 @@ class Training:
         def goes_on(loop: _Loop) -> Flags:
             # At a maximum a line search would try all its steps in vain.
             is_level = loop.steepest * self._observations < 1e-5
-            return (loop.step < until) & jnp.all(jnp.isfinite(loop.x)) & (~is_level | (loop.step == first))
+            is_finite = jnp.all(jnp.isfinite(position_in(loop.parameters)))
+            return (loop.step < until) & is_finite & (~is_level | (loop.step == first))
 
         def step(loop: _Loop) -> _Loop:
-            # A line search has left them in its state.
-            if any(optax.tree.get_all_with_path(loop.state, "grad")):
-                value, gradient = optax.value_and_grad_from_state(loss)(loop.x, state=loop.state)
+            x = position_in(loop.parameters)
+            line_search = line_search_in(loop.state)
+            if line_search is None:
+                value, gradient = value_and_grad(x)
             else:
-                value, gradient = value_and_grad(loop.x)
-            updates, state = self._optimiser.update(
-                gradient, loop.state, loop.x, value=value, grad=gradient, value_fn=loss
+                value, gradient = optax.value_and_grad_from_state(loss)(x, state=line_search)
+            extras = extras_for(
+                self._optimiser,
+                value=value,
+                grad=gradient,
+                value_fn=loss,
+                grad_fn=lambda x, _: value_and_grad(x)[1],
+                obj_fn=loss,
             )
+            updates, state = self._optimiser.update(gradient, loop.state, loop.parameters, **extras)
             return _Loop(
                 step=loop.step + 1,
-                x=optax.apply_updates(loop.x, updates),
-                state=state,
-                best=jnp.where(value < loop.least, loop.x, loop.best),
-                least=jnp.minimum(value, loop.least),
+                parameters=optax.apply_updates(loop.parameters, updates),
+                # Some optimisers begin with a float32 number in their state, and put the loss there.
+                state=optax.tree.cast_like(state, loop.state),
+                best=jnp.where(value < loop.least, x, loop.best),
+                least=jnp.fmin(value, loop.least),
                 steepest=jnp.max(jnp.abs(gradient)),
             )
 

@@ -159,6 +159,10 @@ class Derived(Law):
     def as_transform(self) -> Transform:
         """For jaxgate's own use."""
 
+    def has_gates_on_targets(self) -> bool:
+        """For jaxgate's own use: whether its gate is a `Gate.per_target`."""
+        return False
+
     def laplace(self, s: Numeric) -> Points:
         return transform_pair(self.as_transform(), s).value
 

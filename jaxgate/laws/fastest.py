@@ -1,41 +1,55 @@
 """The first of several independent searchers."""
 
-import warnings
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import epsilon, float64, floats, in_float64, is_eager, is_traced, rounded, stop_gradient
+from .._arrays import float64, floats, in_float64, is_eager, is_traced, map_in_batches, rounded, stop_gradient
 from .._checks import as_array, as_key, as_times, checked, of_type, probability, whole_number
-from .._errors import AccuracyWarning, Argument, InputError
+from .._errors import Argument, InputError, held_warnings, warn
 from .._signals import cautioned, exploring
 from .._text import call_text, shown
+from .._trees import is_validated
 from .._types import Key, Numeric, Parameter, Points, Reals
-from .base import Law, transform_of
+from .base import Derived, Law, transform_of
+from .fastest_rule import Rule, Span, negligible, rule_over, span_of
 from .parametric import log_one_minus
+from .sample import FEW_EVENTS, samples_in
 from .transform import Tail
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+Integral = Callable[[Span, Rule, Reals], Points]  # The last argument is the log of the survival at each node.
 _PANELS = 48
 _MOST_PANELS = 1600
-
-
-class _Rule(NamedTuple):
-    """A quadrature in log time. The survival is flat before the first of the times, and after the last."""
-
-    times: Reals
-    weights: Reals  # 0 at those two.
-    survival: Reals
-    last_power: Reals  # The local exponent of the survival there.
+# Past the first number of searchers, their draws do not reach far enough into the early tail.
+_MOST_DRAWN_SEARCHERS = 10**4
+_MOST_DRAWS = 10**8
+_NUMBERS_AT_ONCE = 2**21
+_SHARED_GATES = (
+    "Fastest gives each searcher gates of its own on the targets. Real channels open for all searchers at "
+    "once, and the first reaction can then take far longer."
+)
+_FEW_WALKERS = (
+    f"The sample has fewer than {FEW_EVENTS} walkers for each searcher, so the fastest rests on its few "
+    "quickest times. Sample more walkers, or use the exact method."
+)
+_CENSORED = "All the searchers may outlast the time at which the sample is censored, so this is only a bound."
+_HEAVY_SAMPLE = (
+    "The tail is so heavy that this moment of the fastest searcher depends on times beyond those of the "
+    "sample's walkers. Use the exact method."
+)
+_UNRESOLVED = "An integral over the survival of the fastest searcher is not resolved."
+_SMALL_TRANSFORM = "The transform of the fastest searcher is so small here that it has lost its digits."
 
 
 class Fastest(Law):
     """The `Law` of the first of `n` independent searchers, each with its own gate.
 
-    Its curves follow from those of `law`. Its moments and its transform are integrals of its survival.
+    Its curves follow from those of `law`. Its moments and its transform are integrals of its survival. It
+    warns if `law` is a sample that is too small or too short for so many searchers. It also warns if the gates
+    are on the targets, where real searchers would share them.
 
     Args:
         law: The time of one searcher, such as a `ReactionTime` or a `Run`.
@@ -54,12 +68,17 @@ class Fastest(Law):
         of_type(law, Law, "law")
         self.law = law
         self.n = _searchers(n if is_traced(n) else whole_number(n, "n"))
+        if isinstance(law, Derived) and (is_traced(n) or self.n > 1) and law.has_gates_on_targets():
+            warn(_SHARED_GATES)
 
     def __repr__(self) -> str:
         return call_text("Fastest", law=repr(self.law), n=shown(self.n))
 
     def log_survival(self, t: Numeric) -> Reals:
-        return _in_full_precision(self, lambda: floats(_searchers(self.n)) * self._log_survival_of_one(t), t)
+        return self._evaluated(lambda: self._log_survival(t), t)
+
+    def _log_survival(self, t: Numeric) -> Reals:
+        return floats(_searchers(self.n)) * self._log_survival_of_one(t)
 
     def _log_survival_of_one(self, t: Numeric) -> Reals:
         """Early on it is nearly 0, and only the distribution function has its digits."""
@@ -76,7 +95,13 @@ class Fastest(Law):
         return -jnp.expm1(self.log_survival(t))
 
     def log_cdf(self, t: Numeric) -> Reals:
-        return log_one_minus(self.log_survival(t))
+        def log_share() -> Reals:
+            # Where a reaction is this rare, each searcher adds its own probability, which may underflow.
+            summed = jnp.log(floats(self.n)) + self.law.log_cdf(t)
+            is_rare = summed < np.log(negligible())
+            return jnp.where(is_rare, summed, log_one_minus(jnp.where(is_rare, -1, self._log_survival(t))))
+
+        return self._evaluated(log_share, t)
 
     def log_pdf(self, t: Numeric) -> Reals:
         def log_density() -> Reals:
@@ -84,23 +109,31 @@ class Fastest(Law):
             others = jnp.maximum(self._log_survival_of_one(t), jnp.finfo(n.dtype).min) * (n - 1)
             return jnp.log(n) + self.law.log_pdf(t) + others
 
-        return _in_full_precision(self, log_density, t)
+        return self._evaluated(log_density, t)
 
     def pdf(self, t: Numeric) -> Reals:
         return jnp.exp(self.log_pdf(t))
 
     def quantile(self, q: Numeric) -> Reals:
         q = probability(q, "q")
-        return _in_full_precision(
-            self, lambda: self.law.quantile(-jnp.expm1(jnp.log1p(-floats(q)) / self.n)), q
+        return self._evaluated(
+            lambda: self.law.quantile(-jnp.expm1(jnp.log1p(-floats(q)) / self.n)), q
         )
 
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
         key = as_key(key)
         size = int(np.prod(shape))
-        if is_traced(self.n) or size * self.n > 10**8:
+        if is_traced(self.n) or self.n > _MOST_DRAWN_SEARCHERS or size * self.n > _MOST_DRAWS:
             return self.quantile(jax.random.uniform(key, shape))
-        return jnp.min(self.law.sample(key, (*shape, int(self.n))), axis=-1)
+        searchers = int(self.n)
+        if size * searchers <= _NUMBERS_AT_ONCE:
+            least = jnp.min(self.law.sample(key, (*shape, searchers)), axis=-1)
+        else:
+            rows = _NUMBERS_AT_ONCE // searchers
+            keys = jax.random.split(key, -(-size // rows))
+            blocks = jax.lax.map(lambda key: jnp.min(self.law.sample(key, (rows, searchers)), axis=-1), keys)
+            least = blocks.ravel()[:size].reshape(shape)
+        return self._checked_against_walkers(least)
 
     def tail(self) -> Tail:
         exponent, amplitude = map(floats, self.law.tail())
@@ -113,77 +146,120 @@ class Fastest(Law):
         return self.moment(1)
 
     def variance(self) -> Reals:
-        def spread() -> Reals:
-            second = self.moment(2)
-            return jnp.maximum(second - jnp.where(jnp.isinf(second), 0, self.mean()) ** 2, 0)
+        if self._is_one():
+            return floats(self.law.variance())
 
-        return _in_full_precision(self, spread)
+        def spread(span: Span, rule: Rule, log_survival: Reals) -> Reals:
+            # Many searchers arrive soon after the earliest time. Moments about that time do not cancel.
+            first, second = (self._moment_about(span.origin, order, rule, log_survival) for order in (1, 2))
+            return jnp.maximum(second - jnp.where(jnp.isinf(second), 0, first) ** 2, 0)
+
+        return self._checked_against_tail(self._integrated(spread, 2), 2)
 
     def moment(self, n: int) -> Reals:
         order = whole_number(n, "n", 0)
         if order == 0:
             return jnp.ones(())
-
-        def integral(rule: _Rule) -> Reals:
-            terms = rule.times**order * rule.survival
-            power = jnp.where(rule.last_power > order, rule.last_power, jnp.inf)
-            total = terms[0] + order * (jnp.sum(rule.weights * terms) + terms[-1] / (power - order))
-            return jnp.where(floats(self.tail().exponent) > order, total, jnp.inf)
-
-        return self._integrated(integral)
+        if order == 1 and self._is_one():
+            return floats(self.law.mean())
+        value = self._integrated(lambda _, *nodes: self._moment_about(jnp.zeros(()), order, *nodes), order)
+        return self._checked_against_tail(value, order)
 
     def complement(self, s: Numeric) -> Points:
         s = as_array(s, "s")
-        return self._integrated(lambda rule: _complement(rule, floats(s)), s)
+        if self._is_one():
+            return self.law.complement(s)
+        return self._integrated(lambda _, *nodes: _complement(floats(s), *nodes), 1, s)
 
     def laplace(self, s: Numeric) -> Points:
-        return _in_full_precision(self, lambda: 1 - self.complement(s), s)
+        if self._is_one():
+            return self.law.laplace(s)
 
-    def _integrated(self, integral: Callable[[_Rule], Points], *others: Numeric) -> Points:
-        """With twice the panels until two rules agree. Under `jit` it can only warn."""
+        def difference() -> Points:
+            value = 1 - self.complement(s)
+            if is_validated():
+                return value  # The theory, which calls it so, needs only the absolute accuracy.
+            return cautioned(value, jnp.abs(value) < (1e-7 if in_float64() else 1e-3), _SMALL_TRANSFORM)
+
+        return _in_full_precision(self, difference, s)
+
+    def _is_one(self) -> bool:
+        return not is_traced(self.n) and bool(self.n == 1)
+
+    def _moment_about(self, origin: Reals, order: int, rule: Rule, log_survival: Reals) -> Reals:
+        """E[(T - origin)^order]. Past the last node the survival follows the power law of the tail."""
+        exponent = floats(self.law.tail().exponent)
+        is_light = jnp.isinf(exponent)
+        excess = jnp.where(is_light, 0, exponent) * floats(self.n) - order
+        lead = (rule.times - origin) / rule.times
+        terms = jnp.exp(order * jnp.log(rule.times) + log_survival)
+        before = terms[0] * lead[0] ** order
+        inside = jnp.sum(rule.weights * terms * lead ** (order - 1))
+        after = jnp.where(is_light, 0, terms[-1] / jnp.where(excess > 0, excess, 1))
+        return jnp.where(is_light | (excess > 0), before + order * (inside + after), jnp.inf)
+
+    def _integrated(self, integral: Integral, order: int, *others: Numeric) -> Points:
+        """Double the panels until two rules agree. Under `jit` there are two rules, and it can only warn."""
         is_known = is_eager((self, others))
-        is_sampled = transform_of(self.law).traits().sampled
+
+        def by_rule(span: Span, panels: int) -> tuple[Points, Reals]:
+            """The integral, and the survival at the end of the span."""
+            rule = rule_over(span, panels)
+            # The survival is taken a little outside the ends, so that an atom there counts once.
+            nudges = np.zeros(rule.times.size)
+            nudges[[0, -1]] = np.array([-1, 1]) * (4e-13 if in_float64() else 1.2e-5)
+            log_survival = self._log_survival(rule.times * floats(1 + nudges))
+            return integral(span, rule, log_survival), jnp.exp(log_survival[-1])
 
         def refined() -> Points:
-            tolerance = 1e-3 if is_sampled or not in_float64() else 1e-7
-            span = self._span()
+            traits = transform_of(self.law).traits()
+            tolerance = 1e-3 if traits.sampled or not in_float64() else 1e-7
+            span = span_of(self.law, floats(self.n), order)
             panels = _PANELS
-            crude = integral(self._rule(span, panels // 2))
+            with held_warnings(), exploring():
+                crude, _ = by_rule(span, panels // 2)
             while True:
-                value = integral(self._rule(span, panels))
+                value, left = by_rule(span, panels)
                 is_rough = stop_gradient(jnp.abs(value - crude) > tolerance * jnp.abs(value))
                 if not is_known or not is_rough.any() or panels > _MOST_PANELS:
-                    message = "An integral over the survival of the fastest searcher is not resolved."
-                    return cautioned(value, is_rough, message)
+                    break
                 crude = value
                 panels *= 2
+            if traits.sampled:
+                # Unless walkers are lost, only censoring leaves some of them at the end.
+                is_unknown = traits.censored | (floats(self.law.tail().exponent) > 0)
+                value = cautioned(value, is_unknown & (left > 1e-4) & jnp.isfinite(value), _CENSORED)
+            is_short = span.is_short & (jnp.abs(value) < jnp.inf)
+            return cautioned(value, is_rough | is_short | jnp.isnan(value), _UNRESOLVED)
 
-        return _in_full_precision(self, refined, *others)
+        return self._evaluated(refined, *others)
 
-    def _span(self) -> Reals:
-        """Between these two times lies all but a negligible part of it."""
-        n = floats(self.n)
-        rare = 1e-11 if in_float64() else 1e-5
-        # Only a range is wanted, so its accuracy does not matter.
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning), exploring():
-            at_once, ever = floats(self.law.cdf(np.array([0, np.inf])))
-            first = at_once + jnp.maximum(rare / n, 100 * epsilon() * at_once)
-            last = jnp.minimum(-jnp.expm1(jnp.log1p(-at_once) - 60 / n), ever * (1 - rare))
-            span = self.law.quantile(stop_gradient(jnp.stack([jnp.minimum(first, last), last])))
-        return jnp.maximum(span, jnp.finfo(n.dtype).tiny ** 0.8)
+    def _evaluated(self, work: Callable[[], Points], *others: Numeric) -> Points:
+        return self._checked_against_walkers(_in_full_precision(self, work, *others))
 
-    def _rule(self, span: Reals, panels: int) -> _Rule:
-        places = np.concatenate([[0], (np.arange(panels)[:, None] + (_NODES + 1) / 2).ravel() / panels, [1]])
-        first, last = jnp.log(span)
-        # The ends are moved out a little, so that an atom there counts once.
-        times = jnp.exp(first + (last - first) * floats(places))
-        nudges = (
-            np.concatenate([[-1], np.zeros(places.size - 2), [1]]) * 4e-7 * (1e-6 if in_float64() else 30)
-        )
-        log_survival = self.log_survival(times * floats(1 + nudges))
-        fall = (log_survival[-_NODES.size] - log_survival[-1]) / ((last - first) * (1 - places[-_NODES.size]))
-        weights = floats(np.pad(np.tile(_WEIGHTS / 2, panels), 1)) * (last - first) / panels
-        return _Rule(times, weights, jnp.exp(log_survival), stop_gradient(fall))
+    def _checked_against_walkers(self, result: Points) -> Points:
+        """`result`, after a warning if it rests on a few walkers. The fastest of n is among the quickest
+        1 / n of them."""
+        law = self.law
+        searchers = floats(self.n)
+        while isinstance(law, Fastest):
+            searchers = searchers * floats(law.n)
+            law = law.law
+        if not isinstance(law, Derived):
+            return result
+        with held_warnings(), exploring():
+            sizes = [sample.size() for sample in samples_in(law.as_transform())]
+        if not sizes:
+            return result
+        is_few = jnp.min(jnp.stack(sizes)) < FEW_EVENTS * searchers
+        return cautioned(result, is_few & (searchers > 1), _FEW_WALKERS)
+
+    def _checked_against_tail(self, moment: Reals, order: int) -> Reals:
+        """`moment`, after a warning if it comes from a sample and its estimate has no finite variance."""
+        if not transform_of(self.law).traits().sampled:
+            return moment
+        is_heavy = floats(self.tail().exponent) <= 2 * order
+        return cautioned(moment, is_heavy & jnp.isfinite(moment), _HEAVY_SAMPLE)
 
 
 def _searchers(n: Numeric) -> Parameter:
@@ -193,11 +269,16 @@ def _searchers(n: Numeric) -> Parameter:
     return count
 
 
-def _complement(rule: _Rule, s: Points) -> Points:
+def _complement(s: Points, rule: Rule, log_survival: Reals) -> Points:
     """s times the transform of the survival."""
-    x = s[..., None] * rule.times[(None,) * s.ndim]
-    inside = jnp.sum(x * jnp.exp(-x) * (rule.weights * rule.survival)[(None,) * s.ndim], axis=-1)
-    return -jnp.expm1(-x[..., 0]) * rule.survival[0] + inside + jnp.exp(-x[..., -1]) * rule.survival[-1]
+    survival = jnp.exp(log_survival)
+
+    def at(s: Points) -> Points:
+        x = s[:, None] * rule.times[None]
+        inside = jnp.sum(x * jnp.exp(-x) * (rule.weights * survival)[None], axis=1)
+        return -jnp.expm1(-x[:, 0]) * survival[0] + inside + jnp.exp(-x[:, -1]) * survival[-1]
+
+    return map_in_batches(at, s.ravel(), _NUMBERS_AT_ONCE // rule.times.size).reshape(s.shape)
 
 
 def _in_full_precision(law: Law, work: Callable[[], Points], *others: Numeric) -> Points:

@@ -3,18 +3,16 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 
 from .._arrays import divide, floats, precise, ratio, stop_gradient
 from .._checks import checked, require
 from .._errors import InputError
+from .._signals import cautioned
 from .._types import Flags, Numeric, Parameter, Reals
-from ..laws.bisection import rising_root
-from ..laws.transform import derivative
 from ..model.gate import Gate
 from ..model.passage import Passage
 from ..model.ungated import Leg, LegTransform
-from . import paper
+from . import minimum, paper
 from .two_state import TwoStates
 from .waits import one_closed_state
 
@@ -82,38 +80,35 @@ def lambda_star(passage: Passage, reactive_fraction: Numeric = 0.5) -> Reals:
     fraction = checked(reactive_fraction, "reactive_fraction", "in (0, 1]", lambda v: (v > 0) & (v <= 1))
     if fraction.ndim:
         raise InputError("reactive_fraction must be one number. For several, use jax.vmap.")
-    star, finite, interior = _maximise(passage, fraction)
-    kept = require(star, finite, "There is no lambda*: the mean excursion time is infinite.")
-    return jnp.asarray(
-        require(kept, interior, "There is no lambda*: the ratio of Eq. 5 to Eq. 6 has no interior maximum.")
-    )
+    star, finite, interior, is_doubtful = _maximise(passage, fraction)
+    star = require(star, finite, "There is no lambda*: the mean excursion time is infinite.")
+    star = require(star, interior, "There is no lambda*: the ratio of Eq. 5 to Eq. 6 has no interior maximum.")
+    message = "lambda* is not resolved: near it the ratio of Eq. 5 to Eq. 6 changes by less than rounding."
+    return cautioned(jnp.asarray(star), is_doubtful, message)
+
+
+def _shortfall(passage: Passage, fraction: Reals, mean: Reals, log_relaxation: Reals) -> minimum.Probe:
+    """Minus the logarithm of Eq. 5 over Eq. 6. `mean` is that of the excursion."""
+    relaxation = jnp.exp(log_relaxation)
+    x = relaxation * mean
+    value, complement = LegTransform(passage.ungated, 1).pair(relaxation)
+    stays = one_closed_state(passage.ungated.dwells, fraction * relaxation, relaxation)
+    psi, dwell = (part[..., 0] for part in stays)
+    # This is the ratio less 1, with the 1 cancelled by hand.
+    gap = jnp.where(x < 1, -jnp.expm1(-x) - complement, value - jnp.exp(-x))
+    excess = ratio(psi * gap, relaxation * dwell + psi * complement)
+    # The ratio is at most min(x, 1) / complement. The complement rises with lambda, and complement / x falls.
+    return minimum.Probe(-jnp.log1p(excess), jnp.log(complement / x), jnp.log(complement))
 
 
 @precise
-def _maximise(passage: Passage, share: Parameter) -> tuple[Reals, Flags, Flags]:
-    excursion = LegTransform(passage.ungated, 1)
-    fraction = floats(share)
-    mean = excursion.mean()
+def _maximise(passage: Passage, share: Parameter) -> tuple[Reals, Flags, Flags, Flags]:
+    """lambda*, whether the mean excursion is finite, whether a maximum exists, and whether it is doubtful."""
+    mean = LegTransform(passage.ungated, 1).mean()
     usable = jnp.isfinite(mean) & (mean > 0)
     scale = jnp.where(usable, mean, 1)
-
-    def excess(x: Reals) -> Reals:
-        """Eq. 5 over Eq. 6, less 1, at lambda = exp(x) / <excursion>. The 1 is cancelled by hand."""
-        relaxation = ratio(jnp.exp(x), scale)
-        value, complement = excursion.pair(relaxation)
-        psi, dwell = (
-            part[..., 0]
-            for part in one_closed_state(passage.ungated.dwells, fraction * relaxation, relaxation)
-        )
-        gap = jnp.where(x < 0, -jnp.expm1(-jnp.exp(x)) - complement, value - jnp.exp(-jnp.exp(x)))
-        return psi * gap / (relaxation * dwell + psi * complement)
-
-    spacing = 0.25
-    grid = floats(np.arange(-10, 30, spacing))
-    excesses = stop_gradient(excess(grid))
-    best = jnp.argmax(excesses)
-    largest = jnp.max(excesses)
-    noise = 1e3 * jnp.finfo(excesses.dtype).eps
-    interior = usable & (largest > noise) & (largest * (1 - noise) > jnp.maximum(excesses[0], excesses[-1]))
-    root = rising_root(derivative(lambda x: -excess(x), 1), grid[best], spacing)
-    return ratio(jnp.exp(root), scale), jnp.isfinite(mean), interior
+    model = passage, floats(share), scale
+    found = minimum.scan(lambda x, _: _shortfall(*stop_gradient(model), x), -jnp.log(stop_gradient(scale)))
+    interior = usable & (found.lowest < jnp.minimum(found.last, 0) - 10 * minimum.noise())
+    log_star, is_resolved = minimum.refined(lambda x: _shortfall(*model, x).value, found)
+    return jnp.exp(log_star), jnp.isfinite(mean), interior, interior & ~is_resolved

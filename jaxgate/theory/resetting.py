@@ -1,22 +1,25 @@
 """The rate of resetting that makes a reaction quickest."""
 
-import jax
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import epsilon, floats, precise, stop_gradient
+from .._arrays import floats, is_eager, precise, stop_gradient
 from .._checks import of_type, require
-from .._errors import InputError
+from .._errors import InputError, warn
+from .._signals import cautioned
 from .._types import Flags, Reals
-from ..laws.bisection import rising_root
-from ..laws.transform import derivative
 from ..model.gate import Gate, Kinetics, on_walk
 from ..model.passage import Passage
 from ..model.ungated import Ungated
-from .reaction import ReactionTime, equations_of
+from . import minimum
+from .reaction import ReactionTime, equations_of, is_censored
 
-_TRIALS = 96
-_MOST_DECADES = 15
+_UNRESOLVED = (
+    "The optimal reset is not resolved: near this rate the mean changes by less than rounding, or it goes "
+    "on falling beyond the rates that can be computed."
+)
 
 
 def optimal_reset(passage: Passage, gate: Gate | None = None) -> Reals:
@@ -28,7 +31,7 @@ def optimal_reset(passage: Passage, gate: Gate | None = None) -> Reals:
 
     Returns:
         A differentiable number. It is 0 if resetting does not help, and infinite if faster is always better,
-        as for a walker that starts on a target.
+        as for a walker that starts on a target. It warns if rounding hides the place of the minimum.
 
     Example:
         >>> passage = jg.solve_passage(jg.Walk(jg.Line(), start=2, target=0))
@@ -42,28 +45,46 @@ def optimal_reset(passage: Passage, gate: Gate | None = None) -> Reals:
     # The first checks the gate against the walk. Any positive rate keeps the nodes that only a reset frees.
     without = ReactionTime(passage.with_reset(0.0), gate)
     resetting = passage.with_reset(1.0).ungated
-    rate, is_finite = _minimise(without.passage.ungated, resetting, gate.kinetics)
+    rate, is_finite, is_doubtful = _minimise(without.passage.ungated, resetting, gate.kinetics)
     message = "There is no optimal reset: the mean is infinite at every rate, since walkers decay."
-    return jnp.asarray(require(rate, is_finite, message))
+    rate = jnp.asarray(require(rate, is_finite, message))
+    if resetting.leg_traits().sampled and is_eager(rate) and rate < np.inf:
+        _check_sample(passage.with_reset(float(rate)), gate)
+    return cautioned(rate, is_doubtful, _UNRESOLVED)
+
+
+def _check_sample(passage: Passage, gate: Gate) -> None:
+    """Warn if the optimum is set by where the sample ends: at its censoring, or at its quickest walkers."""
+    if is_censored(passage):
+        warn("Some walkers of the sampled passage are censored, so the optimal reset may lie elsewhere.")
+    ReactionTime(passage, gate).as_transform()  # It warns if only a few walkers count.
+
+
+def _log_mean(ungated: Ungated, gate: Kinetics, log_rate: Reals) -> Reals:
+    with_resets = ungated.with_hazards({"reset": jnp.exp(log_rate)})
+    return jnp.log(equations_of(with_resets, gate).prepared().mean())
 
 
 @precise
-def _minimise(without: Ungated, resetting: Ungated, gate: Kinetics) -> tuple[Reals, Flags]:
-    def log_mean(log_rate: Reals) -> Reals:
-        ungated = resetting.with_hazards({"reset": jnp.exp(log_rate)})
-        return jnp.log(equations_of(ungated, gate).prepared().mean())
+def _minimise(without: Ungated, resetting: Ungated, gate: Kinetics) -> tuple[Reals, Flags, Flags]:
+    """The rate, whether any rate gives a finite mean, and whether the rate is doubtful."""
+    noise = minimum.noise()
+
+    def probe(log_rate: Reals, before: Reals) -> minimum.Probe:
+        value = _log_mean(*stop_gradient((resetting, gate)), log_rate)
+        # No slower reset gives less than the mean time to the first reset or the reaction, which is
+        # 1 / (1 / mean + rate). The factor of 100 allows for a gate that a reset leaves as it is.
+        below = -jnp.logaddexp(jnp.where(jnp.isnan(value), -jnp.inf, -value), log_rate + np.log(100))
+        # Far above the model's own rates, a mean that has stopped falling does not fall again.
+        above = jnp.where(value < before - noise, -jnp.inf, jnp.inf)
+        return minimum.Probe(value, below, above)
 
     unaided = equations_of(*stop_gradient((without, gate))).prepared()
     # A censored sample gives only a lower bound, which resets may still beat.
     level = jnp.log(unaided.mean())
-    highest = jnp.log(100 * floats(unaided.scales().rate))
-    lowest = jnp.where(jnp.isfinite(level), np.log(1e-4) - level, highest - _MOST_DECADES * np.log(10))
-    grid = jnp.linspace(jnp.minimum(lowest, highest - 1), highest, _TRIALS)
-    log_means = stop_gradient(jnp.nan_to_num(jax.lax.map(log_mean, grid), nan=jnp.inf, posinf=jnp.inf))
-    best = jnp.argmin(log_means)
-    noise = 100 * epsilon()
-    helps = log_means[best] < level - noise
-    never_turns = log_means[-1] <= log_means[best] + noise
-    root = rising_root(derivative(log_mean, 1), grid[best], grid[1] - grid[0])
-    rate = jnp.where(helps, jnp.where(never_turns, jnp.inf, jnp.exp(root)), 0)
-    return rate, helps | (level < jnp.inf)
+    found = minimum.scan(probe, jnp.log(100 * floats(unaided.scales().rate)))
+    helps = found.lowest < level - noise
+    turns = found.last > found.lowest + noise
+    log_rate, is_resolved = minimum.refined(functools.partial(_log_mean, resetting, gate), found)
+    rate = jnp.where(helps, jnp.where(turns, jnp.exp(log_rate), jnp.inf), 0)
+    return rate, helps | (level < jnp.inf), helps & turns & ~is_resolved

@@ -1,0 +1,100 @@
+"""Tell a maximum from a saddle, and leave a saddle.
+
+Equal guesses for parameters that can be swapped stay equal under any gradient method. It then stops where the
+slope is 0, though the likelihood rises as they part.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Matrix, Vector
+from .optimiser import CONVERGED, DAMPING, FLAT, Point, Surface
+
+# A full information takes two gradients for each parameter, and a dense matrix.
+MOST_INFORMED = 2000
+_KRYLOV_VECTORS = 60
+_MOST_SADDLES = 20
+_LEAST_GAIN = CONVERGED / 4
+_SHORT_STEP = 1e-3
+
+
+class Curvature(NamedTuple):
+    """Eigenvalues of the observed information, from the least up, and their directions as columns."""
+
+    values: Vector
+    directions: Matrix
+
+    def information(self) -> Matrix:
+        """A positive definite matrix, in which flat directions get the damping."""
+        return np.asarray(self.directions * np.maximum(self.values, DAMPING) @ self.directions.T)
+
+
+class Summit(NamedTuple):
+    top: Point
+    curvature: Curvature
+    is_saddle: bool  # Whether the search gave up on one.
+
+
+def past_saddles(surface: Surface, top: Point, curvature: Curvature, climb: Callable[[Point], Point]) -> Summit:
+    """Step off each saddle and `climb` again, until no point nearby is higher. `curvature` is that at `top`."""
+    for _ in range(_MOST_SADDLES):
+        higher = _higher_nearby(surface, top, curvature)
+        if higher is None:
+            return Summit(top, curvature, False)
+        top = climb(higher)
+        curvature = curvature_at(surface, top)
+    return Summit(top, curvature, True)
+
+
+def curvature_at(surface: Surface, top: Point) -> Curvature:
+    """Find the observed information from differences of the exact gradient.
+
+    Past `MOST_INFORMED` parameters it is found only in a Krylov space, which holds its extreme directions.
+    """
+
+    def times_information(direction: Vector, step: float) -> Vector:
+        before, after = (surface(top.x + sign * step * direction).gradient for sign in (-1, 1))
+        return (before - after) / (2 * step)
+
+    size = top.x.size
+    if size <= MOST_INFORMED:
+        known = np.diag(top.information) if top.information.size else np.zeros(size)
+        steps = 1 / np.maximum(1 / _SHORT_STEP, np.sqrt(known))
+        basis = np.eye(size)
+        rows = np.array([times_information(direction, step) for direction, step in zip(basis, steps)])
+    else:
+        basis = np.zeros((size, 0))
+        products = [np.random.default_rng(0).standard_normal(size)]
+        for _ in range(_KRYLOV_VECTORS):
+            basis = np.column_stack([basis, np.linalg.qr(np.column_stack([basis, products[-1]])).Q[:, -1]])
+            products.append(times_information(basis[:, -1], _SHORT_STEP))
+        rows = np.array(products[1:]) @ basis
+    values, vectors = np.linalg.eigh((rows + rows.T) / 2)
+    return Curvature(values, basis @ vectors)
+
+
+def _higher_nearby(surface: Surface, top: Point, curvature: Curvature) -> Point | None:
+    """Try steps along the directions in which the likelihood does not clearly fall. Most fits have none."""
+    values, directions = curvature
+    is_open = values < FLAT
+    if not is_open.any():
+        return None
+    # A mixture of them also finds a rise that no second derivative shows, as that of a product of three.
+    random = np.random.default_rng(0)
+    choices = [values <= min(values[0] / 2, values[0]), is_open]
+    mixtures = [
+        directions[:, chosen] @ random.standard_normal(chosen.sum()) for chosen in np.unique(choices, axis=0)
+    ]
+    shortest = 1 / np.sqrt(max(-values[0], 100))
+    firm = directions[:, ~is_open]
+    trials = []
+    for mixture in mixtures:
+        for length in np.outer([1, -1], np.geomspace(shortest, 2, 4)).ravel():
+            trial = surface(top.x + length * mixture / np.abs(mixture).max())
+            # A straight step falls off a curved ridge, and Newton's step in the firm directions gets back on.
+            back = firm @ (trial.gradient @ firm / values[~is_open])
+            trials += [trial, surface(trial.x + back)] if 0 < np.abs(back).max() < 2 else [trial]
+    higher = [trial for trial in trials if trial.log_likelihood > top.log_likelihood + _LEAST_GAIN]
+    return max(higher, key=lambda trial: trial.log_likelihood, default=None)
