@@ -4,6 +4,7 @@ Equal guesses for parameters that can be swapped stay equal under any gradient m
 slope is 0, though the likelihood rises as they part.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,7 +18,10 @@ MOST_INFORMED = 2000
 _KRYLOV_VECTORS = 60
 _MOST_SADDLES = 20
 _LEAST_GAIN = CONVERGED / 4
-_SHORT_STEP = 1e-3
+_SHORT_STEP = 1e-3  # For differences of the gradient.
+# Steps off a saddle have so many lengths, up to this one in the logarithm of a parameter.
+_LENGTHS = 5
+_LONG_STEP = 2.0
 
 
 class Curvature(NamedTuple):
@@ -81,20 +85,22 @@ def _higher_nearby(surface: Surface, top: Point, curvature: Curvature) -> Point 
     is_open = values < FLAT
     if not is_open.any():
         return None
-    # A mixture of them also finds a rise that no second derivative shows, as that of a product of three.
-    random = np.random.default_rng(0)
-    choices = [values <= min(values[0] / 2, values[0]), is_open]
-    mixtures = [
-        directions[:, chosen] @ random.standard_normal(chosen.sum()) for chosen in np.unique(choices, axis=0)
-    ]
+    is_steepest = values <= max(values[0] / 2, values[0])
+    # A mixture of all of them also finds a rise that no second derivative shows, as that of a product of three.
+    choices = np.unique([is_steepest, is_open], axis=0)
     shortest = 1 / np.sqrt(max(-values[0], 100))
+    lengths = np.geomspace(shortest, _LONG_STEP, _LENGTHS)
+    random = np.random.default_rng(0)
     firm = directions[:, ~is_open]
     trials = []
-    for mixture in mixtures:
-        for length in np.outer([1, -1], np.geomspace(shortest, 2, 4)).ravel():
-            trial = surface(top.x + length * mixture / np.abs(mixture).max())
+    for chosen, length in itertools.product(choices, lengths):
+        mixture = directions[:, chosen] @ random.standard_normal(chosen.sum())
+        move = length * mixture / np.abs(mixture).max()
+        for trial in (surface(top.x + move), surface(top.x - move)):
+            trials.append(trial)
             # A straight step falls off a curved ridge, and Newton's step in the firm directions gets back on.
             back = firm @ (trial.gradient @ firm / values[~is_open])
-            trials += [trial, surface(trial.x + back)] if 0 < np.abs(back).max() < 2 else [trial]
+            if 0 < np.abs(back).max() < _LONG_STEP:
+                trials.append(surface(trial.x + back))
     higher = [trial for trial in trials if trial.log_likelihood > top.log_likelihood + _LEAST_GAIN]
     return max(higher, key=lambda trial: trial.log_likelihood, default=None)

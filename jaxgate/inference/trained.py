@@ -32,7 +32,7 @@ class Trained:
         self._problem = problem
         self._objective = objective
         self._progress = progress
-        self._optimiser = checked_optimiser(optimiser)
+        self._optimiser = checked_optimiser(optimiser, len(problem.unknowns))
         self._steps = DEFAULT_STEPS if steps is None else steps
         self._space = Space(problem.unknowns)
         self._emphasis = emphasis_of(problem)

@@ -14,7 +14,7 @@ from .._types import Flags, Reals, Stored, Tree, Vector
 from .evaluators import Setting, laws_at
 from .models import Model
 from .objectives import Objective
-from .optax_adapter import explained_failures, extras_for, line_search_in, parameters_for, position_in
+from .optax_adapter import Optimiser, explained_failures, position_in
 from .optimiser import Point
 from .space import WALL_STIFFNESS, Space
 
@@ -42,7 +42,7 @@ class Training:
         model: Model,
         objective: Objective,
         space: Space,
-        optimiser: optax.GradientTransformationExtraArgs,
+        optimiser: Optimiser,
         emphasis: Vector | None,
     ):
         self._observations = objective.observations
@@ -72,9 +72,7 @@ class Training:
     def maximum(self, x: Vector, steps: int, report: Callable[[int], None], is_gated: bool = True) -> Vector:
         """The best point that the optimiser comes to from `x`."""
         start = jnp.asarray(x)
-        parameters = parameters_for(self._optimiser, start)
-        with explained_failures():
-            state = self._optimiser.init(parameters)
+        parameters, state = self._optimiser.start(start)
         unknown = jnp.array(np.inf)
         loop = _Loop(jnp.array(0), parameters, state, start, unknown, unknown)
         # A weak type would compile the loop a second time.
@@ -111,27 +109,12 @@ class Training:
             return (loop.step < until) & is_finite & (~is_level | (loop.step == first))
 
         def step(loop: _Loop) -> _Loop:
-            x = position_in(loop.parameters)
-            line_search = line_search_in(loop.state)
-            if line_search is None:
-                value, gradient = value_and_grad(x)
-            else:
-                value, gradient = optax.value_and_grad_from_state(loss)(x, state=line_search)
-            extras = extras_for(
-                self._optimiser,
-                value=value,
-                grad=gradient,
-                value_fn=loss,
-                grad_fn=lambda x, _: value_and_grad(x)[1],
-                obj_fn=loss,
-            )
-            updates, state = self._optimiser.update(gradient, loop.state, loop.parameters, **extras)
+            parameters, state, value, gradient = self._optimiser.step(loop.parameters, loop.state, loss)
             return _Loop(
                 step=loop.step + 1,
-                parameters=optax.apply_updates(loop.parameters, updates),
-                # Some optimisers begin with a float32 number in their state, and put the loss there.
-                state=optax.tree.cast_like(state, loop.state),
-                best=jnp.where(value < loop.least, x, loop.best),
+                parameters=parameters,
+                state=state,
+                best=jnp.where(value < loop.least, position_in(loop.parameters), loop.best),
                 least=jnp.fmin(value, loop.least),
                 steepest=jnp.max(jnp.abs(gradient)),
             )

@@ -87,8 +87,11 @@ def lambda_star(passage: Passage, reactive_fraction: Numeric = 0.5) -> Reals:
     return cautioned(jnp.asarray(star), is_doubtful, message)
 
 
-def _shortfall(passage: Passage, fraction: Reals, mean: Reals, log_relaxation: Reals) -> minimum.Probe:
-    """Minus the logarithm of Eq. 5 over Eq. 6. `mean` is that of the excursion."""
+def _shortfall(passage: Passage, fraction: Reals, mean: Reals, log_relaxation: Reals) -> tuple[Reals, Reals, Reals]:
+    """Minus the logarithm of Eq. 5 over Eq. 6, and the least that it can be at any lower and any higher lambda.
+
+    `mean` is that of the excursion.
+    """
     relaxation = jnp.exp(log_relaxation)
     x = relaxation * mean
     value, complement = LegTransform(passage.ungated, 1).pair(relaxation)
@@ -98,7 +101,7 @@ def _shortfall(passage: Passage, fraction: Reals, mean: Reals, log_relaxation: R
     gap = jnp.where(x < 1, -jnp.expm1(-x) - complement, value - jnp.exp(-x))
     excess = ratio(psi * gap, relaxation * dwell + psi * complement)
     # The ratio is at most min(x, 1) / complement. The complement rises with lambda, and complement / x falls.
-    return minimum.Probe(-jnp.log1p(excess), jnp.log(complement / x), jnp.log(complement))
+    return -jnp.log1p(excess), jnp.log(complement / x), jnp.log(complement)
 
 
 @precise
@@ -108,7 +111,13 @@ def _maximise(passage: Passage, share: Parameter) -> tuple[Reals, Flags, Flags, 
     usable = jnp.isfinite(mean) & (mean > 0)
     scale = jnp.where(usable, mean, 1)
     model = passage, floats(share), scale
-    found = minimum.scan(lambda x, _: _shortfall(*stop_gradient(model), x), -jnp.log(stop_gradient(scale)))
+
+    def probe(log_relaxation: Reals, lowest: Reals, before: Reals) -> minimum.Probe:
+        value, *bounds = _shortfall(*stop_gradient(model), log_relaxation)
+        lowest = jnp.fmin(lowest, value)
+        return minimum.Probe(value, *(minimum.clear_if_above(bound, lowest) for bound in bounds))
+
+    found = minimum.scan(probe, -jnp.log(stop_gradient(scale)))
     interior = usable & (found.lowest < jnp.minimum(found.last, 0) - 10 * minimum.noise())
-    log_star, is_resolved = minimum.refined(lambda x: _shortfall(*model, x).value, found)
+    log_star, is_resolved = minimum.refined(lambda x: _shortfall(*model, x)[0], found)
     return jnp.exp(log_star), jnp.isfinite(mean), interior, interior & ~is_resolved

@@ -1,7 +1,7 @@
 """The minimum of a function of the logarithm of a rate, with no grid whose edge could pass for it.
 
-A scan steps outwards on each side, until the function says that nothing further out can be lower. Bisection
-of the slope then refines the lowest point.
+A scan steps outwards on each side. At each point the function tells how much further it cannot fall below the
+lowest value so far, and the scan skips that far. Bisection of the slope then refines the lowest point.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._arrays import epsilon, floats, in_float64, stop_gradient
 from .._types import Flags, Reals
@@ -19,28 +18,30 @@ from ..laws.transform import derivative
 
 # A Laplace transform is smooth over a unit of log s, so a step of this length passes over no dip.
 _STEP = 0.25
-_MOST_STEPS = 900  # On each side, which is about 100 decades.
+# The equations multiply rates, and must not overflow. So no rate passes the first power of the largest float,
+# and none passes the start by the second power of it.
+_LARGEST_RATE = 0.9
+_HIGHEST_RISE = 0.4
 
 
 class Probe(NamedTuple):
-    """The value of a function at one point, and the least that it can be on either side of that point."""
+    """The value of a function at one point, and how far on each side it stays above the lowest value."""
 
     value: Reals
-    least_below: Reals
-    least_above: Reals
+    clear_below: Reals
+    clear_above: Reals
 
 
 class Scan(NamedTuple):
     place: Reals  # Of the lowest value that was seen.
     lowest: Reals
-    last: Reals  # The value at the highest point at which it is a number.
+    last: Reals  # The value at the highest point at which it is finite.
 
 
 class _Progress(NamedTuple):
     found: Scan
-    steps: Array
-    latest: Reals  # The value at the step before.
-    goes_on: Flags
+    x: Reals  # The next point.
+    latest: Reals  # The value at the point before.
 
 
 def noise() -> float:
@@ -48,29 +49,37 @@ def noise() -> float:
     return 100 * epsilon()
 
 
-def scan(probe: Callable[[Reals, Reals], Probe], start: Reals) -> Scan:
+def clear_if_above(bound: Reals, lowest: Reals) -> Reals:
+    """How far a side is clear, if the function is at least `bound` on all of it."""
+    return jnp.where(bound < lowest - noise(), 0, jnp.inf)
+
+
+def scan(probe: Callable[[Reals, Reals, Reals], Probe], start: Reals) -> Scan:
     """Step from `start` both ways, for as long as a lower value may follow.
 
-    `probe` takes a point and the value at the step before. It must have no gradient.
+    `probe` takes a point, the lowest value so far, and the value at the point before. It must have no gradient.
     """
-    # Products of a rate must not overflow.
-    limit = 0.9 * float(np.log(jnp.finfo(floats(start).dtype).max))
+    log_largest = float(np.log(jnp.finfo(floats(start).dtype).max))
 
     def one_side(found: Scan, sign: Reals) -> tuple[Scan, None]:
-        def step(progress: _Progress) -> _Progress:
-            place, lowest, last = progress.found
-            x = start + sign * _STEP * progress.steps
-            value, below, above = probe(x, progress.latest)
-            is_lower = value < lowest
-            place = jnp.where(is_lower, x, place)
-            lowest = jnp.where(is_lower, value, lowest)
-            last = jnp.where((sign > 0) & ~jnp.isnan(value), value, last)
-            may_fall = jnp.where(sign > 0, above, below) < lowest - noise()
-            has_room = (sign * x < limit) & (progress.steps < _MOST_STEPS)
-            return _Progress(Scan(place, lowest, last), progress.steps + 1, value, may_fall & has_room)
+        def has_room(progress: _Progress) -> Flags:
+            is_near = progress.x - start < _HIGHEST_RISE * log_largest
+            return is_near & (sign * progress.x < _LARGEST_RATE * log_largest)
 
-        first = _Progress(found, jnp.zeros((), int), floats(np.inf), jnp.array(True))
-        return jax.lax.while_loop(lambda progress: progress.goes_on, step, first).found, None
+        def step(progress: _Progress) -> _Progress:
+            (place, lowest, last), x, latest = progress
+            value, below, above = probe(x, lowest, latest)
+            is_finite = jnp.isfinite(value)
+            is_lower = is_finite & (value < lowest)
+            found = Scan(
+                place=jnp.where(is_lower, x, place),
+                lowest=jnp.where(is_lower, value, lowest),
+                last=jnp.where(is_finite & (sign > 0), value, last),
+            )
+            stride = jnp.fmax(_STEP, jnp.where(sign > 0, above, below))
+            return _Progress(found, x + sign * stride, value)
+
+        return jax.lax.while_loop(has_room, step, _Progress(found, start, floats(np.inf))).found, None
 
     nothing = Scan(start, floats(np.inf), floats(np.inf))
     return jax.lax.scan(one_side, nothing, floats(np.array([1.0, -1.0])))[0]

@@ -16,6 +16,8 @@ from ..model.ungated import Ungated
 from . import minimum
 from .reaction import ReactionTime, equations_of, is_censored
 
+# A mean that is flat to rounding cannot begin to change within this distance in the logarithm of the rate.
+_FLAT_STRIDE = 2.0
 _UNRESOLVED = (
     "The optimal reset is not resolved: near this rate the mean changes by less than rounding, or it goes "
     "on falling beyond the rates that can be computed."
@@ -70,14 +72,18 @@ def _minimise(without: Ungated, resetting: Ungated, gate: Kinetics) -> tuple[Rea
     """The rate, whether any rate gives a finite mean, and whether the rate is doubtful."""
     noise = minimum.noise()
 
-    def probe(log_rate: Reals, before: Reals) -> minimum.Probe:
+    def probe(log_rate: Reals, lowest: Reals, before: Reals) -> minimum.Probe:
         value = _log_mean(*stop_gradient((resetting, gate)), log_rate)
+        value = jnp.where(jnp.isnan(value), jnp.inf, value)
+        lowest = jnp.minimum(lowest, value)
         # No slower reset gives less than the mean time to the first reset or the reaction, which is
         # 1 / (1 / mean + rate). The factor of 100 allows for a gate that a reset leaves as it is.
-        below = -jnp.logaddexp(jnp.where(jnp.isnan(value), -jnp.inf, -value), log_rate + np.log(100))
-        # Far above the model's own rates, a mean that has stopped falling does not fall again.
-        above = jnp.where(value < before - noise, -jnp.inf, jnp.inf)
-        return minimum.Probe(value, below, above)
+        least_below = -jnp.logaddexp(-value, log_rate + np.log(100))
+        # The number of resets, rate * mean, rises with the rate. So the mean falls no faster than 1 / rate.
+        clear_above = jnp.where(jnp.isfinite(value), value - lowest, jnp.inf)
+        is_flat = jnp.abs(value - before) < noise
+        clear_above = jnp.maximum(clear_above, jnp.where(is_flat, _FLAT_STRIDE, 0))
+        return minimum.Probe(value, minimum.clear_if_above(least_below, lowest), clear_above)
 
     unaided = equations_of(*stop_gradient((without, gate))).prepared()
     # A censored sample gives only a lower bound, which resets may still beat.

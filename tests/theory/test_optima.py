@@ -1,0 +1,115 @@
+"""Optima and roots, against closed forms and the full Markov chain. None may be the edge of a search."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import jaxgate as jg
+from jaxgate.laws.bisection import rising_root
+
+PRECISIONS = pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+
+
+def fork(fast, slow):
+    """A quick rattle, and then two slow steps of which the second may end in a dead end."""
+    edges = [(0, 1), (1, 0), (1, 2), (2, 3), (2, 4)]
+    rates = jnp.array([fast, fast, slow, slow, slow]) if isinstance(slow, jax.Array) else [fast] * 2 + [slow] * 3
+    return jg.solve_passage(jg.Walk(jg.Network.from_edges(edges, rates, directed=True, rates=True), 0, 3))
+
+
+def least(function, low, high):
+    found = optimize.minimize_scalar(lambda x: function(np.exp(x)), bounds=np.log([low, high]), options={"xatol": 1e-9})
+    return np.exp(found.x)
+
+
+@PRECISIONS
+@pytest.mark.parametrize(("fast", "slow"), [(1e9, 1e-6), (1e12, 1e-12), (1e6, 1e-3)])
+def test_the_optimal_reset_may_lie_any_distance_below_the_fastest_rate(x64, fast, slow):
+    with jax.enable_x64(x64):
+        assert_allclose(jg.optimal_reset(fork(fast, slow)), slow / 2**0.5, 1e-5)
+
+
+@PRECISIONS
+def test_the_optimal_reset_has_its_derivatives(x64):
+    """Two steps at rates a and b, of which the second is lost as often: the optimum is sqrt(2 a b)."""
+
+    def optimum(rate):
+        edges = [(0, 1), (1, 2), (1, 3)]
+        network = jg.Network.from_edges(edges, jnp.array([rate, 1.0, 1.0]), directed=True, rates=True)
+        return jg.optimal_reset(jg.solve_passage(jg.Walk(network, 0, 2)))
+
+    def mean(reset, rate):
+        return ((reset + rate) * (reset + 2) / rate - 1) / reset
+
+    assert_allclose(least(lambda reset: mean(reset, 4.0), 0.1, 10), 2, 1e-6)
+    with jax.enable_x64(x64):
+        tolerance = 1e-7 if x64 else 1e-3
+        assert_allclose(jax.grad(optimum)(4.0), 1 / 4, tolerance)
+        assert_allclose(jax.jit(jax.hessian(optimum))(4.0), -1 / 32, tolerance)
+
+
+@PRECISIONS
+def test_a_dip_is_no_optimum_if_far_faster_resets_are_better(x64):
+    """One walker in a million starts on the target, so the mean tends to 1e6 / rate."""
+
+    def optimum(share):
+        walk = jg.Walk(jg.chain(30), {4: 1.0, 0: share}, 0)
+        return jg.optimal_reset(jg.solve_passage(walk))
+
+    with jax.enable_x64(x64):
+        assert 0 < optimum(0.0) < 1
+        assert optimum(1e-6) == np.inf
+
+
+@PRECISIONS
+@pytest.mark.parametrize(("shape", "optimum"), [(0.5, np.inf), (1.0, 0.0), (3.0, 0.0)])
+def test_an_optimum_at_an_end_is_exact_and_flat(x64, shape, optimum):
+    def best(mean):
+        return jg.optimal_reset(jg.solve_passage(jg.Walk(jg.chain(2), 1, 0, jg.Gamma(shape, mean))))
+
+    with jax.enable_x64(x64):
+        assert jax.jit(jax.value_and_grad(best))(1.0) == (optimum, 0)
+
+
+def test_an_optimum_that_a_sample_cannot_know_is_doubted():
+    passage = jg.sample_passage(jg.Walk(jg.ring(40), 3, 0), 2000, max_time=4.0)
+    with pytest.warns(jg.AccuracyWarning, match="censored"):
+        jg.optimal_reset(passage)
+
+
+def paper_ratio(relaxation, shape, dwell_rate):
+    """Eq. 5 over Eq. 6, for an excursion of mean 1 with a gamma law and a gate that is open half of the time."""
+    psi = dwell_rate / (dwell_rate + relaxation / 2)
+    return (1 - psi * np.exp(-relaxation)) / (1 - psi * (1 + relaxation / shape) ** -shape)
+
+
+def star(shape, dwell_rate):
+    return jg.lambda_star(jg.Passage(excursion=jg.Gamma(shape, 1.0), dwell=jg.Exponential(dwell_rate)))
+
+
+@PRECISIONS
+@pytest.mark.parametrize(("shape", "dwell_rate"), [(1.0, 1.0), (1e-3, 1e3), (1e-9, 1e-3), (1e-12, 1e9)])
+def test_lambda_star_is_the_maximum_at_any_scale(x64, shape, dwell_rate):
+    def shortfall(relaxation):
+        complement = -np.expm1(-shape * np.log1p(relaxation / shape))
+        stay = relaxation / 2 / dwell_rate
+        return np.log((stay + complement) / (stay - np.expm1(-relaxation)))
+
+    with jax.enable_x64(x64):
+        assert_allclose(star(shape, dwell_rate), least(shortfall, 1e-14, 1e4), 1e-4)
+
+
+@PRECISIONS
+def test_lambda_star_has_its_derivatives(x64):
+    low, middle, high = (least(lambda x, h=h: -paper_ratio(x, 1 + h, 1.0), 0.1, 10) for h in (-0.02, 0, 0.02))
+    with jax.enable_x64(x64):
+        assert_allclose(jax.jacfwd(star)(1.0, 1.0), (high - low) / 0.04, 1e-3)
+        assert_allclose(jax.jit(jax.hessian(star))(1.0, 1.0), (high - 2 * middle + low) / 0.02**2, 3e-3)
+
+
+def test_a_root_outside_the_bracket_is_not_put_on_its_edge():
+    roots = jnp.array([-3.0, 0.5, 3.0])
+    assert_allclose(rising_root(lambda x: x - roots, jnp.zeros(3), 1.0), [-np.inf, 0.5, np.inf])
