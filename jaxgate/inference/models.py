@@ -27,7 +27,8 @@ from .space import Range, Space, Unknown
 Numbers = Mapping[str, Numeric] | None
 Positions = Integer[np.ndarray, "..."]  # In the vector of free values, with the shape of a parameter.
 Function = Callable[..., Foreign]
-_shared = functools.cache(compiled)
+# It is given only a few functions of this package, and `compiled` bounds the programs that each one keeps.
+_shared = functools.lru_cache(8)(compiled)
 
 
 class Model(eqx.Module):

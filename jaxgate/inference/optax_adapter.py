@@ -60,7 +60,9 @@ def checked_optimiser(given: Foreign, size: int) -> Optimiser:
     if given is None:
         return Optimiser(optax.lbfgs(memory_size=_MEMORY), _KEYWORDS[0], False)
     if isinstance(given, type) or not all(hasattr(given, name) for name in ("init", "update")):
-        raise InputError(Argument("optimiser"), f" must be one of Optax's, as optax.adam(0.05), not {given!r}.")
+        raise InputError(
+            Argument("optimiser"), f" must be one of Optax's, as optax.adam(0.05), not {given!r}."
+        )
     looks_ahead = _looks_ahead(given, size)
     refusals = []
     for keywords in _KEYWORDS:

@@ -41,7 +41,9 @@ class Summit(NamedTuple):
     is_saddle: bool  # Whether the search gave up on one.
 
 
-def past_saddles(surface: Surface, top: Point, curvature: Curvature, climb: Callable[[Point], Point]) -> Summit:
+def past_saddles(
+    surface: Surface, top: Point, curvature: Curvature, climb: Callable[[Point], Point]
+) -> Summit:
     """Step off each saddle and `climb` again, until no point nearby is higher. `curvature` is that at `top`."""
     for _ in range(_MOST_SADDLES):
         higher = _higher_nearby(surface, top, curvature)

@@ -25,6 +25,8 @@ from ..theory.reaction import ReactionTime
 
 # A density is known where it stands this many standard errors above 0.
 _SIGMAS = 3.0
+# The jackknife holds an array of (batch, time, term, sample) at once. One length also means one compilation.
+_TIMES_AT_ONCE = 4
 
 
 class _Quotient(Transform):
@@ -122,9 +124,11 @@ class Recovered(Derived):
         return float(inside[0]), float(inside[-1])
 
     def _density(self, t: Vector) -> tuple[Vector, np.ndarray]:
-        """With whether it is known."""
+        """Give the density at each time, and whether it is known there."""
+        padded = np.resize(t, (max(1, -(-t.size // _TIMES_AT_ONCE)), _TIMES_AT_ONCE))
         with float64():
-            value, doubt, error, horizon = map(np.asarray, _density_and_errors(self, t))
+            parts = [np.broadcast_arrays(*_density_and_errors(self, some)) for some in padded]
+        value, doubt, error, horizon = np.concatenate(parts, axis=1)[:, : t.size]
         return value, (value > _SIGMAS * np.maximum(error, doubt)) & (t < horizon)
 
 

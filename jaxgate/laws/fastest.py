@@ -66,9 +66,14 @@ class Fastest(Law):
 
     def __init__(self, law: Law, n: Numeric):
         of_type(law, Law, "law")
+        count = _searchers(n if is_traced(n) else whole_number(n, "n"))
+        if isinstance(law, Fastest):
+            # The first of several groups is the first of all their members.
+            count = _searchers(count * law.n)
+            law = law.law
         self.law = law
-        self.n = _searchers(n if is_traced(n) else whole_number(n, "n"))
-        if isinstance(law, Derived) and (is_traced(n) or self.n > 1) and law.has_gates_on_targets():
+        self.n = count
+        if isinstance(law, Derived) and not self._is_one() and law.has_gates_on_targets():
             warn(_SHARED_GATES)
 
     def __repr__(self) -> str:
@@ -116,9 +121,7 @@ class Fastest(Law):
 
     def quantile(self, q: Numeric) -> Reals:
         q = probability(q, "q")
-        return self._evaluated(
-            lambda: self.law.quantile(-jnp.expm1(jnp.log1p(-floats(q)) / self.n)), q
-        )
+        return self._evaluated(lambda: self.law.quantile(-jnp.expm1(jnp.log1p(-floats(q)) / self.n)), q)
 
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
         key = as_key(key)
@@ -242,9 +245,6 @@ class Fastest(Law):
         1 / n of them."""
         law = self.law
         searchers = floats(self.n)
-        while isinstance(law, Fastest):
-            searchers = searchers * floats(law.n)
-            law = law.law
         if not isinstance(law, Derived):
             return result
         with held_warnings(), exploring():
@@ -278,7 +278,11 @@ def _complement(s: Points, rule: Rule, log_survival: Reals) -> Points:
         inside = jnp.sum(x * jnp.exp(-x) * (rule.weights * survival)[None], axis=1)
         return -jnp.expm1(-x[:, 0]) * survival[0] + inside + jnp.exp(-x[:, -1]) * survival[-1]
 
-    return map_in_batches(at, s.ravel(), _NUMBERS_AT_ONCE // rule.times.size).reshape(s.shape)
+    value = map_in_batches(at, s.ravel(), _NUMBERS_AT_ONCE // rule.times.size).reshape(s.shape)
+    # Left of 0 the integrand grows against the survival, and may still matter where the rule ends.
+    log_left = log_survival[-1] - s.real * rule.times[-1]
+    is_cut = (s.real < 0) & (log_left > jnp.log(10 * negligible() * jnp.abs(1 - value)))
+    return cautioned(value, stop_gradient(is_cut), _UNRESOLVED)
 
 
 def _in_full_precision(law: Law, work: Callable[[], Points], *others: Numeric) -> Points:

@@ -38,6 +38,32 @@ def test_any_optimiser_finds_the_maximum(optimiser):
     assert reports[-1] == (2001, 2001)
 
 
+WRAPPED = {
+    "MultiSteps": optax.MultiSteps(optax.adam(0.1), 3),
+    "backtracking": optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(20)),
+    "lookahead": optax.lookahead(optax.adam(0.1), 5, 0.5),
+    "plateau": optax.chain(optax.adam(0.1), optax.contrib.reduce_on_plateau()),
+    "sam": optax.contrib.sam(optax.adam(0.05), optax.sgd(1e-5), opaque_mode=True),
+}
+
+
+@pytest.mark.parametrize("name", WRAPPED)
+def test_wrappers_and_line_searches_find_the_maximum(name):
+    result = jg.fit(lambda rate: jg.Exponential(rate), TIMES, guess={"rate": 1.0}, optimiser=WRAPPED[name])
+    assert result.converged
+    assert_allclose(result.parameters["rate"].value, 1 / TIMES.mean(), 1e-4)
+
+
+@pytest.mark.parametrize(
+    "optimiser",
+    [optax.adam, optax.MultiSteps, "adam", optax.partition({"a": optax.adam(0.1)}, {"mean": "a"})],
+    ids=["function", "class", "text", "partition"],
+)
+def test_an_optimiser_that_cannot_run_gets_a_sentence(optimiser):
+    with pytest.raises(jg.InputError, match=r"^optimiser (must be|cannot be run)"):
+        jg.fit(jg.Gamma, TIMES, guess=GUESS, optimiser=optimiser)
+
+
 def test_too_few_steps_are_not_passed_off_as_a_maximum():
     with pytest.warns(jg.AccuracyWarning, match="did not converge"):
         result = jg.fit(jg.Gamma, TIMES, guess=GUESS, optimiser=optax.adam(0.05), steps=3)

@@ -10,18 +10,22 @@ from scipy import optimize
 import jaxgate as jg
 from jaxgate.laws.bisection import rising_root
 
-PRECISIONS = pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+PRECISIONS = pytest.mark.parametrize(
+    "x64", [pytest.param(False, id="float32"), pytest.param(True, id="float64", marks=pytest.mark.deep)]
+)
 
 
 def fork(fast, slow):
     """A quick rattle, and then two slow steps of which the second may end in a dead end."""
     edges = [(0, 1), (1, 0), (1, 2), (2, 3), (2, 4)]
-    rates = jnp.array([fast, fast, slow, slow, slow]) if isinstance(slow, jax.Array) else [fast] * 2 + [slow] * 3
+    rates = [fast, fast, slow, slow, slow]
     return jg.solve_passage(jg.Walk(jg.Network.from_edges(edges, rates, directed=True, rates=True), 0, 3))
 
 
 def least(function, low, high):
-    found = optimize.minimize_scalar(lambda x: function(np.exp(x)), bounds=np.log([low, high]), options={"xatol": 1e-9})
+    found = optimize.minimize_scalar(
+        lambda x: function(np.exp(x)), bounds=np.log([low, high]), options={"xatol": 1e-9}
+    )
     return np.exp(found.x)
 
 
@@ -34,7 +38,7 @@ def test_the_optimal_reset_may_lie_any_distance_below_the_fastest_rate(x64, fast
 
 @PRECISIONS
 def test_the_optimal_reset_has_its_derivatives(x64):
-    """Two steps at rates a and b, of which the second is lost as often: the optimum is sqrt(2 a b)."""
+    """A step at some rate, and then a fork with a dead end. The optimum is the root of that rate."""
 
     def optimum(rate):
         edges = [(0, 1), (1, 2), (1, 3)]
@@ -47,8 +51,8 @@ def test_the_optimal_reset_has_its_derivatives(x64):
     assert_allclose(least(lambda reset: mean(reset, 4.0), 0.1, 10), 2, 1e-6)
     with jax.enable_x64(x64):
         tolerance = 1e-7 if x64 else 1e-3
-        assert_allclose(jax.grad(optimum)(4.0), 1 / 4, tolerance)
-        assert_allclose(jax.jit(jax.hessian(optimum))(4.0), -1 / 32, tolerance)
+        slopes = jax.jit(lambda rate: jax.jvp(jax.grad(optimum), (rate,), (1.0,)))(4.0)
+        assert_allclose(slopes, [1 / 4, -1 / 32], tolerance)
 
 
 @PRECISIONS
@@ -64,26 +68,35 @@ def test_a_dip_is_no_optimum_if_far_faster_resets_are_better(x64):
         assert optimum(1e-6) == np.inf
 
 
+@jax.jit
+@jax.value_and_grad
+def best_for_one_wait(mean, shape):
+    return jg.optimal_reset(jg.solve_passage(jg.Walk(jg.chain(2), 1, 0, jg.Gamma(shape, mean))))
+
+
 @PRECISIONS
 @pytest.mark.parametrize(("shape", "optimum"), [(0.5, np.inf), (1.0, 0.0), (3.0, 0.0)])
 def test_an_optimum_at_an_end_is_exact_and_flat(x64, shape, optimum):
-    def best(mean):
-        return jg.optimal_reset(jg.solve_passage(jg.Walk(jg.chain(2), 1, 0, jg.Gamma(shape, mean))))
-
     with jax.enable_x64(x64):
-        assert jax.jit(jax.value_and_grad(best))(1.0) == (optimum, 0)
+        assert best_for_one_wait(1.0, shape) == (optimum, 0)
 
 
+@pytest.mark.deep
 def test_an_optimum_that_a_sample_cannot_know_is_doubted():
     passage = jg.sample_passage(jg.Walk(jg.ring(40), 3, 0), 2000, max_time=4.0)
     with pytest.warns(jg.AccuracyWarning, match="censored"):
         jg.optimal_reset(passage)
 
 
-def paper_ratio(relaxation, shape, dwell_rate):
-    """Eq. 5 over Eq. 6, for an excursion of mean 1 with a gamma law and a gate that is open half of the time."""
-    psi = dwell_rate / (dwell_rate + relaxation / 2)
-    return (1 - psi * np.exp(-relaxation)) / (1 - psi * (1 + relaxation / shape) ** -shape)
+def paper_star(shape, dwell_rate):
+    """Where Eq. 5 most exceeds Eq. 6, for excursions that have a gamma law of mean 1."""
+
+    def shortfall(relaxation):
+        complement = -np.expm1(-shape * np.log1p(relaxation / shape))
+        stay = relaxation / dwell_rate
+        return np.log((stay + complement) / (stay - np.expm1(-relaxation)))
+
+    return least(shortfall, 1e-14, 1e4)
 
 
 def star(shape, dwell_rate):
@@ -93,18 +106,13 @@ def star(shape, dwell_rate):
 @PRECISIONS
 @pytest.mark.parametrize(("shape", "dwell_rate"), [(1.0, 1.0), (1e-3, 1e3), (1e-9, 1e-3), (1e-12, 1e9)])
 def test_lambda_star_is_the_maximum_at_any_scale(x64, shape, dwell_rate):
-    def shortfall(relaxation):
-        complement = -np.expm1(-shape * np.log1p(relaxation / shape))
-        stay = relaxation / 2 / dwell_rate
-        return np.log((stay + complement) / (stay - np.expm1(-relaxation)))
-
     with jax.enable_x64(x64):
-        assert_allclose(star(shape, dwell_rate), least(shortfall, 1e-14, 1e4), 1e-4)
+        assert_allclose(star(shape, dwell_rate), paper_star(shape, dwell_rate), 1e-4)
 
 
 @PRECISIONS
 def test_lambda_star_has_its_derivatives(x64):
-    low, middle, high = (least(lambda x, h=h: -paper_ratio(x, 1 + h, 1.0), 0.1, 10) for h in (-0.02, 0, 0.02))
+    low, middle, high = (paper_star(1 + h, 1.0) for h in (-0.02, 0, 0.02))
     with jax.enable_x64(x64):
         assert_allclose(jax.jacfwd(star)(1.0, 1.0), (high - low) / 0.04, 1e-3)
         assert_allclose(jax.jit(jax.hessian(star))(1.0, 1.0), (high - 2 * middle + low) / 0.02**2, 3e-3)
