@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,14 +32,8 @@ from .recognise import Arrays, open_content
 from .run_table import check_run_table
 from .runs import is_run, run_from
 from .source import LineError, PathLike, naming
-from .table import Block, Row, Spelling, Table, TextTable
+from .table import SUMMARIES, Block, Row, Spelling, Table, TextTable
 from .writing import CSV_FORMAT_COLUMN
-
-_SUMMARIES = {
-    word + end
-    for word in ("total", "sum", "mean", "average", "median", "std", "stdev", "sd")
-    for end in ("", ":")
-}
 
 
 def read_times(
@@ -209,7 +204,9 @@ def _layout(table: Table, wanted: Wanted, notes: list[str]) -> tuple[list[str], 
     numeric = _numeric_columns(head[len(head) // 2 :])
 
     def is_data(row: Row) -> bool:
-        return any(is_number(cell) for place, cell in enumerate(row.cells) if place in numeric)
+        # A number in full-width digits must be refused later, and not skipped here as a heading.
+        cells = [unicodedata.normalize("NFKC", cell) for cell in row.cells]
+        return any(is_number(cell) for place, cell in enumerate(cells) if place in numeric)
 
     named = [
         place
@@ -275,8 +272,8 @@ def _from_table(table: Table, wanted: Wanted, skip_invalid: bool, notes: list[st
     for block in blocks:
         # Extra words at the end of a row cannot shift the columns before them.
         if table.delimiter != " " or last >= min(set(range(width)) - set(numeric), default=0):
-            block.refuse_wider(width)
-        if chosen.time and (totals := _SUMMARIES.intersection(map(str.casefold, block.column(0)[-8:]))):
+            block.refuse_wider(width, notes)
+        if chosen.time and (totals := SUMMARIES.intersection(map(str.casefold, block.column(0)[-8:]))):
             kept = np.array([cell.casefold() not in totals for cell in block.column(0)])
             block = block.only(kept)
             summaries = summaries + int(np.sum(~kept))
