@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import json
 import os
@@ -9,9 +10,10 @@ import interface
 import jax
 import pytest
 
-from jaxgate import _compiler, cli
+import jaxgate
+from jaxgate import _compiler, _devices, cli
 from jaxgate.cli.cache import keep_compiled_code
-from jaxgate.engine import pool
+from jaxgate.engine import plan, pool
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
 os.environ["MPLBACKEND"] = "agg"
@@ -31,7 +33,39 @@ _QUICK_FLAGS = (
 )
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--as-accelerator", action="store_true", help="take every branch for an accelerator, on the CPU"
+    )
+
+
+def _take_the_accelerators_branches():
+    jax.lax.platform_dependent = lambda *arguments, default, **_: default(*arguments)
+    _devices._HOST_PLATFORMS = ()  # noqa: SLF001
+    # A CPU would take minutes over each round of half a million lanes.
+    shaped = plan.accelerator_plan()._replace(pools=(4096,), chunk=2**15)
+    sized_for = plan.accelerator_plan
+    plan.accelerator_plan = lambda memory=2**33: shaped if memory == 2**33 else sized_for(memory)
+
+
 def pytest_configure(config):
+    if config.getoption("--as-accelerator"):
+        _take_the_accelerators_branches()
+    _compile_quickly(config)
+
+
+@pytest.fixture(autouse=True)
+def _on_an_accelerator(request):
+    """There, a test that is marked `cpu` is skipped, and one that is marked `reported` asks for its checks."""
+    is_accelerator = _devices.is_accelerator(_devices.default_platform())
+    if is_accelerator and request.node.get_closest_marker("cpu"):
+        pytest.skip("It is about the CPU's own way.")
+    is_asked = is_accelerator and request.node.get_closest_marker("reported")
+    with jaxgate.checks_on_every_device() if is_asked else contextlib.nullcontext():
+        yield
+
+
+def _compile_quickly(config):
     """Quick tests spend their time compiling, so they and the processes that they start do not optimise."""
     if config.option.markexpr != "not deep" or _UNOPTIMISED in os.environ:
         return

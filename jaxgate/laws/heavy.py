@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from .._arrays import aligned, floats, ratio
+from .._arrays import aligned, floats, jitted, ratio
 from .._checks import as_key, checked, positive, probability
 from .._trees import validated
 from .._types import Flags, Key, Numeric, Parameter, Points, Reals
@@ -85,7 +85,7 @@ def _moment(exponent: Reals, order: int) -> Reals:
     return exponent / jnp.where(exponent > order, exponent - order, 1)
 
 
-@jax.jit
+@jitted
 def _pareto_transform(point: Points, exponent: Reals) -> Pair:
     """At unit scale it is a E_(a + 1)(z), and its complement is 1 - exp(-z) + z E_a(z)."""
     origin = point == 0

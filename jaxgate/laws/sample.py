@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact, Integer, Num
 
-from .._arrays import divide, einsum, floats, stop_gradient
+from .._arrays import divide, einsum, floats, stop_gradient, summed_by
 from .._trees import Deferred, for_compilation
 from .._types import Flags, Numeric, Parameter, Points, Reals, Scalar, Stored, Tree
 from .compression import BATCHES, compress, compress_on_device
@@ -69,7 +69,7 @@ class Sample(eqx.Module):
         rows, size = values.shape
         experiment = (jnp.arange(size) % batches * rows)[None] + jnp.arange(rows)[:, None]
         is_lost = outcome < 0
-        lost = jax.ops.segment_sum(jnp.where(is_lost, counts, 0).ravel(), experiment.ravel(), batches * rows)
+        lost = summed_by(experiment.ravel(), jnp.where(is_lost, counts, 0).ravel(), batches * rows)
         groups = experiment * outcomes + jnp.maximum(outcome, 0)
         ended = jnp.where(is_lost, 0, counts)
         times, weights = compress_on_device(

@@ -7,6 +7,7 @@ stiff, driven or peaked the chain is. Results are logarithms, by (curve, time), 
 """
 
 import contextlib
+import threading
 from collections.abc import Iterator
 
 import numpy as np
@@ -240,11 +241,30 @@ class Propagation:
 
     def __init__(self, chain: SparseChain, can_ripple: bool = True, by_end: bool = False):
         """With `by_end` it also keeps what `shares` needs."""
+        # The methods grow their tables in place, so threads take turns.
+        self._lock = threading.Lock()
+        self._chain = chain
+        self._can_ripple = can_ripple
         self._steps = _Steps(chain, by_end)
+        self._begin()
+
+    def _begin(self) -> None:
         self._series = _Series(self._steps)
         # Each is coarse and then fine.
         self._squarings: list[_Late] = [_Squaring(self._steps, points) for points in (128, 2048)]
-        self._erlang = [ErlangSteps(chain, self._steps.ends, n) for n in (64, 256) if not can_ripple]
+        self._erlang = [
+            ErlangSteps(self._chain, self._steps.ends, n) for n in (64, 256) if not self._can_ripple
+        ]
+
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        """An interruption, such as Ctrl-C, may leave a table half grown. Then all are dropped."""
+        with self._lock:
+            try:
+                yield
+            except BaseException:
+                self._begin()
+                raise
 
     def _for_late_times(self, t: Vector, late: np.ndarray, budget: float) -> Iterator[_Late]:
         """The cheapest for the times that are still `late`, until that is the series.
@@ -300,15 +320,17 @@ class Propagation:
 
     def at(self, t: Vector, budget: float) -> tuple[Logs, Logs]:
         """At finite t > 0. The error is infinite where that would take more than `budget` nanoseconds."""
-        return self._solved(t, budget)[:2]
+        with self._turn():
+            return self._solved(t, budget)[:2]
 
     def shares(self, t: Vector, budget: float) -> Matrix | None:
         """By (time, end), in proportion to the density there. None if that is past the budget."""
-        _, error, methods = self._solved(t, budget)
-        if np.any(error[0] == np.inf):
-            return None
-        shares = np.zeros((t.size, self._steps.ends.shape[0]))
-        for method in set(methods):
-            chosen = np.array([one is method for one in methods])
-            shares[chosen] = method.shares(t[chosen])
-        return shares
+        with self._turn():
+            _, error, methods = self._solved(t, budget)
+            if np.any(error[0] == np.inf):
+                return None
+            shares = np.zeros((t.size, self._steps.ends.shape[0]))
+            for method in set(methods):
+                chosen = np.array([one is method for one in methods])
+                shares[chosen] = method.shares(t[chosen])
+            return shares

@@ -19,7 +19,7 @@ class Solution:
         """`can_ripple` unless it is known not to be driven round long cycles."""
         self.chain = chain
         self._can_ripple = can_ripple
-        self._keeps_shares = False
+        self._wants_shares = False
         self._given = Memo()
 
     @functools.cached_property
@@ -27,8 +27,16 @@ class Solution:
         return solver_for(self.chain.rates, self.chain.absorption)
 
     @functools.cached_property
-    def _propagation(self) -> Propagation:
+    def _plain_propagation(self) -> Propagation:
         return Propagation(self.chain, self._can_ripple)
+
+    @functools.cached_property
+    def _propagation_by_end(self) -> Propagation:
+        return Propagation(self.chain, self._can_ripple, True)
+
+    @property
+    def _propagation(self) -> Propagation:
+        return self._propagation_by_end if self._wants_shares else self._plain_propagation
 
     @functools.cached_property
     def can_lose(self) -> bool:
@@ -89,9 +97,7 @@ class Solution:
 
     def expect_shares(self) -> None:
         """From now on the curves keep what `shares` needs, which spares it a second propagation."""
-        if not self._keeps_shares and self.chain.size:
-            self._propagation = Propagation(self.chain, self._can_ripple, True)
-            self._keeps_shares = True
+        self._wants_shares = True
 
     def shares(self, t: Vector) -> Matrix | None:
         """As `Propagation.shares`."""

@@ -7,6 +7,7 @@ they cannot be, and elimination takes over.
 
 import contextlib
 import functools
+import threading
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,13 +31,40 @@ METASTABLE = 1e11
 # Past this many, differences of a solution have too few digits for a derivative.
 _MOST_PLAIN_HOPS = 1e8
 
-_thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
+
+class _OneThread(contextlib.AbstractContextManager[None]):
+    """BLAS's threads gain nothing on vectors, and on a busy machine they cost a factor of ten.
+
+    The limit holds for the whole process. So the first caller to come sets it, and the last to go lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._callers = 0
+        self._limit = contextlib.ExitStack()
+
+    @functools.cached_property
+    def _pools(self) -> threadpoolctl.ThreadpoolController:
+        return threadpoolctl.ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._limit.enter_context(self._pools.limit(limits=1, user_api="blas"))
+            self._callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.close()
 
 
-def one_thread() -> contextlib.AbstractContextManager[object]:
-    """BLAS's threads gain nothing on vectors, and on a busy machine they cost a factor of ten."""
-    limit: contextlib.AbstractContextManager[object] = _thread_pools().limit(limits=1, user_api="blas")
-    return limit
+_one_thread = _OneThread()
+
+
+def one_thread() -> contextlib.AbstractContextManager[None]:
+    return _one_thread
 
 
 def factorises(rates: sp.csr_array) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Integer
 
-from .._arrays import in_float64, is_traced, known_value, namespace, stop_gradient
+from .._arrays import floats, in_float64, is_traced, known_value, namespace, stop_gradient, summed_by
 from .._checks import as_array, non_negative, optional_switch, switch
 from .._errors import Argument, InputError, warn
 from .._headings import NONE, Column
@@ -355,7 +355,7 @@ def strengths(network: Network) -> Parameter:
     """The total weight out of each node."""
     topology = network.topology
     if is_traced(network.weights):
-        return jnp.zeros(network.nodes).at[topology.sources].add(network.weights)
+        return summed_by(topology.sources, floats(network.weights), network.nodes)
     totals = np.zeros(network.nodes)
     filled = np.diff(topology.indptr) > 0
     totals[filled] = np.add.reduceat(np.asarray(network.weights, float), topology.indptr[:-1][filled])
@@ -474,4 +474,4 @@ def _from_traced_edges(
         sources, targets = np.append(sources, targets), np.append(targets, sources)
     entries = network.topology.sources.astype(np.int64) * len(names) + network.topology.indices
     place = np.searchsorted(entries, sources * len(names) + targets)
-    return Network(jnp.zeros(entries.size).at[place].add(weights), network.topology)
+    return Network(summed_by(place, floats(weights), entries.size), network.topology)

@@ -1,7 +1,8 @@
 """`simulate` under `jit`, `vmap` and `grad`."""
 
 import dataclasses
-from typing import Any, TypeVar, cast
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import entry_point, floats, is_traced, stop_gradient, summed_by, validity
-from .._checks import as_array, as_key, as_times, probability, whole_number
+from .._arrays import entry_point, floats, is_traced, jitted, stop_gradient, summed_by, validity
+from .._checks import as_array, as_key, as_times, non_negative, probability, whole_number
 from .._derivatives import without_derivative
 from .._errors import InputError
 from .._labels import chosen_among
+from .._meshes import on_any_mesh
 from .._signals import cautioned
 from .._trees import Memo
-from .._types import Flags, Key, Label, Numeric, Points, Reals, Tree
+from .._types import Flags, Key, Label, Numeric, Parameter, Points, Reals
 from ..engine.chain_walk import stepped
 from ..engine.options import resolution_of, run_options
 from ..engine.rounds import CENSORED, LOST
@@ -30,6 +32,7 @@ from ..engine.traced import (
     warned_if,
 )
 from ..engine.traced_outlook import TracedOutlook, outlook_of_run
+from ..laws.censoring import Doubt, of_curve, of_total, of_transform
 from ..laws.sample import Sample, traced_stages
 from ..laws.transform import Tail, Transform
 from ..model.description import describe
@@ -42,7 +45,7 @@ from ..results.run import Record, Run
 from ..results.summary import Outcomes, Status
 from .settings import settings_of
 
-Result = TypeVar("Result")
+_WHO = "Some walkers"
 _STREAM = "traced:1"
 _records = Memo(1)
 
@@ -148,7 +151,10 @@ class TracedRun(Run):
 
     def moment(self, n: int) -> Reals:
         order = whole_number(n, "n", 0)
-        value = jnp.where(self._is_finite(order), self._average(self._walkers.times**order), jnp.inf)
+        value = self._average(self._walkers.times**order)
+        if order == 0:
+            return value
+        value = jnp.where(self._is_finite(order), value, jnp.inf)
         return self._unless_censored(value, "this moment is only a lower bound")
 
     def variance(self) -> Any:
@@ -157,7 +163,8 @@ class TracedRun(Run):
 
     def stderr(self) -> Any:
         variance = self._variance_of(self._walkers.how != LOST)
-        return jnp.where(self._is_finite(2), jnp.sqrt(variance / self.walkers), jnp.inf)
+        error = jnp.where(self._is_finite(2), jnp.sqrt(variance / self.walkers), jnp.inf)
+        return self._unless_censored(error, "this error leaves out the rest of their times")
 
     def mean_if_reacted(self) -> Any:
         reacted = self._walkers.how >= 0
@@ -168,7 +175,8 @@ class TracedRun(Run):
     def stderr_if_reacted(self) -> Any:
         reacted = self._walkers.how >= 0
         error = jnp.sqrt(self._variance_of(reacted) / (self._average(reacted) * self.walkers))
-        return jnp.where(self._exponent > 2, error, jnp.inf)
+        error = jnp.where(self._exponent > 2, error, jnp.inf)
+        return self._unless_censored(error, "this error leaves out the slowest walkers")
 
     def reaction_probability(self) -> Any:
         return self._unless_censored(
@@ -179,14 +187,34 @@ class TracedRun(Run):
         def by_target(weights: Reals, how: Array) -> Reals:
             return floats(summed_by(how, weights, len(self.targets))) / weights.sum()
 
-        shares = jnp.vectorize(by_target, signature="(n),(n)->(k)")(self._weights(), self._walkers.how)
+        in_batches = jnp.vectorize(by_target, signature="(n),(n)->(k)")
+        shares = on_any_mesh(lambda inputs: in_batches(*inputs), (self._weights(), self._walkers.how))
         return self._unless_censored(shares, "these probabilities are only lower bounds")
 
     def laplace(self, s: Numeric) -> Points:
-        return self._at_each(as_array(s, "s"), lambda s: jnp.exp(-s * self._walkers.times), 0)
+        s = as_array(s, "s")
+        value = _at_each(self._walkers, s, _discount, 0)
+        return cautioned(value, *self._doubt_of_transform(s, value, 1 - value))
 
     def complement(self, s: Numeric) -> Points:
-        return self._at_each(as_array(s, "s"), lambda s: -jnp.expm1(-s * self._walkers.times), 1)
+        s = as_array(s, "s")
+        complement = _at_each(self._walkers, s, _fall, 1)
+        return cautioned(complement, *self._doubt_of_transform(s, 1 - complement, complement))
+
+    def laplace_bounds(self, s: Numeric) -> tuple[Reals, Reals]:
+        s = non_negative(s, "s")
+        low = _at_each(self._walkers, s, _discount, 0)
+        return low, low + self._left_open(s)
+
+    def _left_open(self, s: Parameter) -> Reals:
+        """The most that the censored walkers could add to the transform at each real `s` >= 0."""
+        share = self._average(self._walkers.how == CENSORED)
+        horizon = jnp.where(share > 0, self._horizon, 0)
+        return _outer(share, s) * jnp.exp(-_outer(horizon, s) * jnp.broadcast_to(s, share.shape + s.shape))
+
+    def _doubt_of_transform(self, s: Parameter, value: Points, complement: Points) -> Doubt:
+        left_open = self._left_open(jnp.maximum(floats(s).real, 0))
+        return of_transform(*stop_gradient((jnp.broadcast_to(s, value.shape), value, complement, left_open)))
 
     def cdf(self, t: Numeric) -> Reals:
         return self._curve(t, True)
@@ -201,10 +229,12 @@ class TracedRun(Run):
         return jnp.log(self.survival(t))
 
     def quantile(self, q: Numeric) -> Reals:
-        walkers = self._walkers
-        in_order = jnp.sort(jnp.where(walkers.how >= 0, walkers.times, jnp.inf), axis=-1)
-        rank = jnp.ceil(floats(probability(q, "q")) * self.walkers * (1 - 2.0**-23)).astype(int) - 1
-        return self._underived(in_order[..., jnp.maximum(rank, 0)], "quantile")
+        q = floats(probability(q, "q"))
+        q = without_derivative(
+            q, q, "The quantiles of a run are a staircase, so they have no derivative in q."
+        )
+        times = self._underived(_order_statistics(stop_gradient(self._walkers), q), "quantile")
+        return cautioned(times, *of_curve(times, _outer(self._horizon, q), "quantile"))
 
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
         return self.quantile(jax.random.uniform(as_key(key), shape))
@@ -212,7 +242,10 @@ class TracedRun(Run):
     def tail(self) -> Tail:
         amplitude = jnp.where(self._exponent == jnp.inf, 0, jnp.nan)
         lost = self._average(self._walkers.how == LOST)
-        return Tail(jnp.where(self._can_lose, 0, self._exponent), jnp.where(self._can_lose, lost, amplitude))
+        tail = Tail(jnp.where(self._can_lose, 0, self._exponent), jnp.where(self._can_lose, lost, amplitude))
+        is_open = self._can_lose & jnp.any(self._walkers.how == CENSORED, axis=-1)
+        doubt = of_total(0.0, is_open, "the probability of never ending is not known", _WHO)
+        return cautioned(Tail(*map(self._nan_if_invalid, tail)), *doubt)
 
     def empirical(self) -> Any:
         """While it is traced, it is its own empirical law."""
@@ -230,7 +263,8 @@ class TracedRun(Run):
         return Leg(self._transform_of(self._weights() * is_chosen, jnp.array(False)))
 
     def _transform_of(self, weights: Reals, can_lose: Flags) -> LegTransform:
-        times, how, _, _ = self._unless_censored(self._walkers, "its transform leaves them out")
+        message = f"{_WHO} are censored, so the transform leaves them out."
+        times, how, _, _ = warned_if(self._walkers.how == CENSORED, self._walkers, message)
         outcome = jnp.select([how == LOST, how == CENSORED], [-1, 1], 0)
         sample = Sample.on_device(times[None], outcome[None], 2, weights[None])
         leg = SampledTimes(sample, floats(can_lose)[None], self._exponent[None], traced_stages(times), ())
@@ -245,8 +279,7 @@ class TracedRun(Run):
         return jnp.exp(self._walkers.log_weights)
 
     def _average(self, values: Points) -> Points:
-        weights = self._weights()
-        return jnp.sum(weights * values, axis=-1) / jnp.sum(weights, axis=-1)
+        return _average(self._walkers, values)
 
     def _variance_of(self, chosen: Flags) -> Reals:
         times = self._walkers.times
@@ -255,39 +288,34 @@ class TracedRun(Run):
         squares = self._average((times - mean[..., None]) ** 2 * chosen)
         return squares / (share - 1 / self.walkers)
 
-    def _at_each(self, points: Numeric, of_reacted: Tree, of_others: float) -> Points:
-        """The average at each of `points`, one after another so that memory stays that of the walkers."""
-
-        @jax.checkpoint
-        def at(point: Points) -> Points:
-            return self._average(jnp.where(self._walkers.how >= 0, of_reacted(point), of_others))
-
-        points = floats(points)
-        values = jnp.moveaxis(jax.lax.map(at, points.ravel()), 0, -1)
-        return values.reshape(values.shape[:-1] + points.shape)
+    @property
+    def _horizon(self) -> Reals:
+        """The earliest time at which a walker was censored."""
+        times, how, _, _ = stop_gradient(self._walkers)
+        return jnp.min(jnp.where(how == CENSORED, times, jnp.inf), axis=-1)
 
     def _curve(self, t: Numeric, is_cdf: bool) -> Reals:
+        t = floats(as_times(t))
         t = without_derivative(
-            floats(as_times(t)), t, "The cdf of a run is a staircase, so it has no derivative in t. Use pdf."
+            t, t, "The cdf of a run is a staircase, so it has no derivative in t. Use pdf."
         )
-        times, how, _, jump = self._walkers
-        slack = 1 + max(self._resolution, 2.0**-23)
-        value = self._at_each(t, lambda t: (times <= t * slack) == is_cdf, not is_cdf)
-        value += jump.reshape(jump.shape + (1,) * t.ndim)
-        is_unknown = (how == CENSORED) & (times < jnp.max(t, initial=0))
-        return cautioned(
-            value, is_unknown, "Some walkers were censored before these times, so the curve is a bound."
-        )
+        reached = t * (1 + max(self._resolution, 2.0**-23))
+        value = _at_each(self._walkers, reached, jnp.less_equal if is_cdf else jnp.greater, not is_cdf)
+        value += _outer(self._walkers.jump, t)
+        each_time = jnp.broadcast_to(t, value.shape)
+        return cautioned(value, *of_curve(each_time, _outer(self._horizon, t), "curve"))
 
     def _is_finite(self, order: int) -> Flags:
         return (~self._can_lose & (self._exponent > order)) | (order == 0)
 
-    def _unless_censored(self, value: Result, consequence: str) -> Result:
-        message = f"Some walkers are censored, so {consequence}."
-        is_censored = self._walkers.how == CENSORED
-        if isinstance(value, Walkers):
-            return cast(Result, warned_if(is_censored, value, message))
-        return cautioned(value, is_censored, message)
+    def _nan_if_invalid(self, value: Reals) -> Reals:
+        """The weights of an invalid model's walkers are NaN, but a choice such as `where` can hide them."""
+        nought = 0 * self._walkers.log_weights[..., 0]
+        return value + nought.reshape(nought.shape + (1,) * (value.ndim - nought.ndim))
+
+    def _unless_censored(self, value: Reals, consequence: str) -> Reals:
+        doubt = of_total(stop_gradient(value), self._walkers.how == CENSORED, consequence, _WHO)
+        return cautioned(self._nan_if_invalid(value), *doubt)
 
     def _underived(self, value: Array, name: str) -> Array:
         message = (
@@ -296,3 +324,48 @@ class TracedRun(Run):
             f"jax.lax.stop_gradient(run).{name}."
         )
         return without_derivative(value, self._walkers.log_weights, message)
+
+
+def _outer(by_run: Reals, points: Parameter) -> Reals:
+    """Give a value of each run in a batch the axes that it needs to broadcast against the `points`."""
+    return by_run.reshape(by_run.shape + (1,) * points.ndim)
+
+
+def _average(walkers: Walkers, values: Points) -> Points:
+    weights = jnp.exp(walkers.log_weights)
+    return jnp.sum(weights * values, axis=-1) / jnp.sum(weights, axis=-1)
+
+
+def _discount(times: Reals, s: Points) -> Points:
+    return jnp.exp(-s * times)
+
+
+def _fall(times: Reals, s: Points) -> Points:
+    return -jnp.expm1(-s * times)
+
+
+@entry_point
+@jitted
+def _at_each(
+    walkers: Walkers, points: Parameter, of_reacted: Callable[[Reals, Points], Points], of_others: float
+) -> Points:
+    """The average at each of `points`, one after another so that memory stays that of the walkers."""
+
+    @jax.checkpoint
+    def at(point: Points) -> Points:
+        return _average(walkers, jnp.where(walkers.how >= 0, of_reacted(walkers.times, point), of_others))
+
+    values = jnp.moveaxis(jax.lax.map(at, floats(points).ravel()), 0, -1)
+    return values.reshape(values.shape[:-1] + points.shape)
+
+
+@entry_point
+def _order_statistics(walkers: Walkers, q: Reals) -> Reals:
+    """The least time by which each share `q` of the walkers has reacted."""
+    in_order = jnp.sort(jnp.where(walkers.how >= 0, walkers.times, jnp.inf), axis=-1)
+    rank = jnp.ceil(q * in_order.shape[-1] * (1 - 2.0**-23)).astype(int) - 1
+    times = in_order[..., jnp.maximum(rank, 0)]
+    is_invalid = _outer(jnp.isnan(walkers.log_weights[..., 0]), q) | jnp.isnan(
+        jnp.broadcast_to(q, times.shape)
+    )
+    return jnp.where(is_invalid, jnp.nan, times)

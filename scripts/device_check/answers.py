@@ -29,7 +29,7 @@ def _is_accelerator() -> bool:
 
 
 def _model(point, stages=1):
-    waiting = jg.Exponential() if stages == 1 else jg.Gamma(float(stages), float(stages))
+    waiting = jg.Exponential() if stages == 1 else jg.Gamma(float(stages))
     walk = jg.Walk(NETWORK.with_weights(point[:-2]), 3, 0, waiting)
     return walk, jg.Gate(point[-2], point[-1], "non-reactive")
 
