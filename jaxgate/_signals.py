@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.experimental import checkify
 
-from ._arrays import known_value
+from ._arrays import jitted, known_value
 from ._errors import warn, warnings_sent_to
 from ._meshes import on_any_mesh
 from ._reporting import Reporting, current_reporting, reporting
@@ -115,34 +115,40 @@ def _one() -> Array:
 def guarded(x: Stored, holds: Flags, message: str) -> Array:
     """`x`, or an error unless all of `holds` is true. With no callback, it and its slope are NaN."""
     x = jnp.asarray(x)
-    is_good = jnp.all(holds)
+    return x * _one_or_nan(jnp.all(holds), message).astype(x.dtype)
+
+
+@jitted
+def _one_or_nan(is_good: Flags, message: str) -> Array:
     one = _reported(lambda: eqx.error_if(_one(), ~is_good, message))
-    return x * jnp.where(is_good, one, jnp.nan).astype(x.dtype)
+    return jnp.where(is_good, one, jnp.nan)
 
 
 def cautioned(result: Result, doubtful: Flags | np.ndarray | bool, message: str) -> Result:
     """`result`, after an `AccuracyWarning` if any entry is `doubtful`."""
-
-    def report(flags: np.ndarray) -> np.ndarray:
-        if np.any(flags):
-            warn(message)
-        return np.ones(np.shape(flags), np.float32)
-
     known = known_value(doubtful)
     if known is not None:
-        report(known)
+        _warn_if(known, message)
         return result
     is_doubtful = jnp.any(doubtful)
     if current_reporting() is Reporting.AS_DATA:
         _note_doubt(is_doubtful)
         return result
-
-    def one_after_warning(is_doubtful: Flags) -> Array:
-        def on_host() -> Array:
-            shape = jax.ShapeDtypeStruct((), np.float32)
-            return cast(Array, jax.pure_callback(report, shape, is_doubtful, vmap_method="expand_dims"))
-
-        return _reported(lambda: jax.lax.cond(is_doubtful, on_host, _one))
-
-    one = on_any_mesh(one_after_warning, is_doubtful)
+    one = on_any_mesh(lambda flag: _one_after_warning(flag, message), is_doubtful)
     return cast(Result, jax.tree.map(lambda x: one.astype(jnp.result_type(x)) * x, result))
+
+
+def _warn_if(flags: np.ndarray, message: str) -> np.ndarray:
+    if np.any(flags):
+        warn(message)
+    return np.ones(np.shape(flags), np.float32)
+
+
+@jitted
+def _one_after_warning(is_doubtful: Flags, message: str) -> Array:
+    def on_host() -> Array:
+        report = functools.partial(_warn_if, message=message)
+        shape = jax.ShapeDtypeStruct((), np.float32)
+        return cast(Array, jax.pure_callback(report, shape, is_doubtful, vmap_method="expand_dims"))
+
+    return _reported(lambda: jax.lax.cond(is_doubtful, on_host, _one))
