@@ -3,6 +3,7 @@
 from typing import NoReturn, TypeVar, cast
 
 import jax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -28,6 +29,21 @@ def without_derivative(value: Result, source: Tree, message: str) -> Result:
 
     same.defjvp(tangent, symbolic_zeros=True)
     return cast(Result, same(value, traced))
+
+
+def first_derivative_only(x: Array, beside: Array, message: str) -> Array:
+    """`x`. To differentiate a derivative in it again, in `x` or in what is `beside` it, is an error."""
+    if not is_traced(x):
+        return x
+    same = jax.custom_jvp(lambda x, beside: x)
+
+    def tangent(primals: Tree, tangents: Tree) -> Tree:
+        if isinstance(tangents[0], SymbolicZero):
+            return same(*primals), tangents[0]
+        return without_derivative(primals[0], primals, message), tangents[0]
+
+    same.defjvp(tangent, symbolic_zeros=True)
+    return cast(Array, same(x, beside))
 
 
 def reverse_mode_only(tree: Result, message: str) -> Result:

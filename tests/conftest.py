@@ -56,7 +56,7 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True)
 def _on_an_accelerator(request):
-    """There, a test that is marked `cpu` is skipped, and one that is marked `reported` asks for its checks."""
+    """There, a test marked `cpu` is skipped, and one marked `reported` asks for its checks."""
     is_accelerator = _devices.is_accelerator(_devices.default_platform())
     if is_accelerator and request.node.get_closest_marker("cpu"):
         pytest.skip("It is about the CPU's own way.")

@@ -19,6 +19,7 @@ from .._errors import InputError, warn
 from .._types import Key, Label, Vector
 from ..model.gate import Gate, Kinetics, TargetGates, on_walk, paper_gates
 from ..model.line import Line
+from ..model.passage import target_labels
 from ..model.walk import Layout, Walk
 from ..results.summary import Status
 from .options import resolution_of, time_limit
@@ -78,7 +79,7 @@ def trajectories(
     if is_traced((walk, gate, jax.random.key_data(as_key(key)))):
         raise InputError("trajectories cannot run under jit, vmap or grad. simulate can.")
     limit = time_limit(max_time)
-    walker = _Walker(walk.layout, on_walk(gate, len(walk.targets)).kinetics, as_key(key))
+    walker = _Walker(walk.layout, on_walk(gate, target_labels(walk)).kinetics, as_key(key))
     events = whole_number(max_events, "max_events")
     paths = [walker.follow(limit, events) for _ in range(whole_number(walkers, "walkers"))]
     cut = sum(path.status == Status.CENSORED and path.time < limit for path in paths)

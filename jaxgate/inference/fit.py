@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import float64, in_any_precision, in_float64, is_eager
 from .._checks import positive, whole_number
 from .._errors import Argument, InputError
+from .._matching import index_of, side_by_side
 from .._types import Label, Numeric, Progress
 from ..laws.base import Law
 from ..markov.sparse import one_thread
@@ -169,6 +170,9 @@ def fit_means(
     Returns:
         A `Fit`.
     """
+    conditions = index_of(means)
+    stderr = side_by_side(conditions, stderr=stderr)["stderr"]
+    factors = side_by_side(conditions, **factors) if factors else factors
     request = Request(gate, initial, free, fixed, guess, bounds, factors, listed(separate))
     means = np.asarray(positive(means, "Each mean"))
     errors = np.asarray(positive(stderr, "Each standard error"))

@@ -17,7 +17,7 @@ from ..laws.heavy import MittagLeffler
 from ..laws.parametric import Exponential, Parametric, parameters
 from ..model.gate import Gate, paper_gates, single, with_rates
 from ..model.network import Network
-from ..model.passage import Passage, given_legs
+from ..model.passage import Passage, given_legs, target_labels
 from ..model.walk import Starts, Walk, with_mobility
 from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
@@ -86,6 +86,7 @@ def named(passages: list[Passage], request: Request, log_times: Vector) -> Probl
     if gate is not None and initial is not None:
         raise InputError("A gate has its own initial state, so give `gate` or `initial`, not both.")
     template = Gate(1.0, 1.0, "equilibrium" if initial is None else initial) if gate is None else single(gate)
+    template = replaced(template, kinetics=template.kinetics.in_order_of(target_labels(passages[0])))
     ReactionTime(passages[0], template)  # It checks the gate against the walk.
     catalogue = _Catalogue(passages, template)
     held = _by_slot(request.fixed, catalogue)

@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import floats, is_traced, known_value, namespace, precise, replaced, rounded
 from .._checks import as_array, as_key, as_times, non_negative, probability
 from .._errors import Argument, InputError
+from .._matching import index_of, side_by_side
 from .._signals import cautioned
 from .._text import call_text, shown
 from .._trees import Deferred, Static
@@ -232,7 +233,8 @@ class Empirical(Tabulated, HoldsSample):
         counts: Numeric | None = None,
         _provenance: Provenance = Provenance(),
     ):
-        self._data = Static(_compressed(times, censored, counts, _provenance))
+        columns = side_by_side(index_of(times), censored=censored, counts=counts)
+        self._data = Static(_compressed(times, columns["censored"], columns["counts"], _provenance))
 
     def as_transform(self) -> SampleTransform:
         return self._data.value

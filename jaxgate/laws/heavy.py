@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from .._arrays import aligned, floats, jitted, ratio
+from .._arrays import aligned, entry_point, floats, jitted, ratio
 from .._checks import as_key, checked, positive, probability
 from .._trees import validated
 from .._types import Flags, Key, Numeric, Parameter, Points, Reals
@@ -36,22 +36,27 @@ class Pareto(ClosedForm):
     def __init__(self, exponent: ByNode, scale: ByNode = 1.0):
         self._fill(exponent, scale)
 
+    @entry_point
     def laplace(self, s: Numeric) -> Points:
         s, exponent, scale = self._with(s)
         return jnp.asarray(_pareto_transform(s * scale, exponent.real).value)
 
+    @entry_point
     def complement(self, s: Numeric) -> Points:
         s, exponent, scale = self._with(s)
         return jnp.asarray(_pareto_transform(s * scale, exponent.real).complement)
 
+    @entry_point
     def mean(self) -> Reals:
         exponent, scale = self._with()
         return jnp.where(exponent > 1, scale * _moment(exponent, 1), jnp.inf)
 
+    @entry_point
     def variance(self) -> Reals:
         exponent, scale = self._with()
         return jnp.where(exponent > 2, scale**2 * (_moment(exponent, 2) - _moment(exponent, 1) ** 2), jnp.inf)
 
+    @entry_point
     def tail(self) -> Tail:
         law = validated(self)
         return Tail(law.exponent, jnp.power(*aligned(law.scale, law.exponent)))
@@ -71,6 +76,7 @@ class Pareto(ClosedForm):
         q, exponent, scale = self._with(probability(q, "q"))
         return scale * jnp.exp(-jnp.log1p(-q) / exponent)
 
+    @entry_point
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
         draws = jax.random.exponential(as_key(key), shape_of_draws(self, shape))
         draws, exponent, scale = self._with(draws)
@@ -130,9 +136,11 @@ class MittagLeffler(Parametric):
         linear = (s == 0) | ((exponent == 1) & (s.real < 0))
         return jnp.where(linear, s * scale, jnp.exp(exponent * jnp.log(jnp.where(linear, 1, s * scale))))
 
+    @entry_point
     def laplace(self, s: Numeric) -> Points:
         return ratio(1.0, 1 + self._power(s))
 
+    @entry_point
     def complement(self, s: Numeric) -> Points:
         power = self._power(s)
         return ratio(power, 1 + power)
@@ -140,19 +148,23 @@ class MittagLeffler(Parametric):
     def laplace_converges(self, s: Reals) -> Flags:
         return jnp.all(floats(self.exponent) == 1) & (s * jnp.max(floats(self.scale)) > -1)
 
+    @entry_point
     def mean(self) -> Reals:
         exponent, scale = self._with()
         return jnp.where(exponent == 1, scale, jnp.inf)
 
+    @entry_point
     def variance(self) -> Reals:
         return self.mean() ** 2
 
+    @entry_point
     def tail(self) -> Tail:
         exponent, scale = self._with()
         heavy = exponent < 1
         amplitude = scale**exponent * jnp.exp(-special.gammaln(jnp.where(heavy, 1 - exponent, 1)))
         return Tail(jnp.where(heavy, exponent, jnp.inf), jnp.where(heavy, amplitude, 0))
 
+    @entry_point
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
         words = jax.random.bits(as_key(key), (3, *shape_of_draws(self, shape)), jnp.uint32)
         spread = jax.tree.map(lambda x: jnp.broadcast_to(floats(x), words.shape[1:]), validated(self))

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from .._arrays import aligned, floats, precise, ratio, replaced
+from .._arrays import aligned, entry_point, floats, precise, ratio, replaced
 from .._checks import as_key, as_times, non_negative, positive, probability
+from .._derivatives import first_derivative_only
 from .._errors import InputError, warn
 from .._labels import Labels
 from .._matching import Keys, detached, entries
@@ -25,6 +26,10 @@ from .variates import Randomness
 
 ByNode = Numeric | Mapping[Label, Numeric]
 Check = Callable[[object, str], Stored]
+_SECOND_IN_SHAPE = (
+    "JAX has no second derivative of the incomplete gamma function in its shape. So the cdf, survival, "
+    "quantile and sample of a Gamma have only a first derivative in it. Its pdf and its transform have all."
+)
 
 
 class Parametric(Law, Constrained):
@@ -156,10 +161,12 @@ class Exponential(ClosedForm):
     def __init__(self, rate: ByNode = 1.0):
         self._fill(rate)
 
+    @entry_point
     def laplace(self, s: Numeric) -> Points:
         s, rate = self._with(s)
         return ratio(rate, rate + s)
 
+    @entry_point
     def complement(self, s: Numeric) -> Points:
         s, rate = self._with(s)
         return ratio(s, rate + s)
@@ -167,9 +174,11 @@ class Exponential(ClosedForm):
     def laplace_converges(self, s: Reals) -> Flags:
         return s > -jnp.min(floats(self.rate))
 
+    @entry_point
     def mean(self) -> Reals:
         return ratio(1.0, *self._with())
 
+    @entry_point
     def variance(self) -> Reals:
         return self.mean() ** 2
 
@@ -183,6 +192,7 @@ class Exponential(ClosedForm):
         q, rate = self._with(probability(q, "q"))
         return ratio(-jnp.log1p(-q), rate)
 
+    @entry_point
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
         return ratio(*self._with(jax.random.exponential(as_key(key), shape_of_draws(self, shape))))
 
@@ -214,9 +224,11 @@ class Gamma(ClosedForm):
         s, shape, mean = self._with(s)
         return -shape * jnp.log1p(s * (mean / shape))
 
+    @entry_point
     def laplace(self, s: Numeric) -> Points:
         return jnp.exp(self._log_laplace(s))
 
+    @entry_point
     def complement(self, s: Numeric) -> Points:
         return -jnp.expm1(self._log_laplace(s))
 
@@ -224,9 +236,11 @@ class Gamma(ClosedForm):
         shape, mean = self._with()
         return s > -jnp.min(shape / mean)
 
+    @entry_point
     def mean(self) -> Reals:
         return self._with()[1]
 
+    @entry_point
     def variance(self) -> Reals:
         shape, mean = self._with()
         return mean**2 / shape
@@ -244,9 +258,11 @@ class Gamma(ClosedForm):
     def quantile(self, q: Numeric) -> Reals:
         return _gamma_quantile(self, probability(q, "q"))
 
+    @entry_point
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
         _, order, mean = self._with(jnp.zeros(shape_of_draws(self, shape)))
-        return jax.random.gamma(as_key(key), order) * mean / order
+        draws = jax.random.gamma(as_key(key), first_derivative_only(order, order, _SECOND_IN_SHAPE))
+        return draws * mean / order
 
     def draw_one(self, random: Randomness) -> Reals:
         return self.draw_sum(jnp.ones((), jnp.float32), random)
@@ -269,6 +285,7 @@ def _gamma_quantile(law: Gamma, levels: Parameter) -> Reals:
 
 def _log_incomplete_gamma(a: Reals, x: Reals, upper: bool) -> Reals:
     """The logarithm of the regularised function, from its continued fraction where it underflows."""
+    a = first_derivative_only(a, x, _SECOND_IN_SHAPE)
     direct = special.gammaincc(a, x) if upper else special.gammainc(a, x)
     deep = (direct < 1e-30) & (x > 0)
     z = jnp.where(deep, x, 2 * a + 80 if upper else a / 4)
@@ -295,10 +312,12 @@ class Deterministic(ClosedForm):
     def __init__(self, time: ByNode = 1.0):
         self._fill(time)
 
+    @entry_point
     def laplace(self, s: Numeric) -> Points:
         s, time = self._with(s)
         return jnp.exp(-s * time)
 
+    @entry_point
     def complement(self, s: Numeric) -> Points:
         s, time = self._with(s)
         return -jnp.expm1(-s * time)
@@ -306,9 +325,11 @@ class Deterministic(ClosedForm):
     def laplace_converges(self, s: Reals) -> Flags:
         return s * jnp.max(floats(self.time)) > -30
 
+    @entry_point
     def mean(self) -> Reals:
         return self._with()[0]
 
+    @entry_point
     def variance(self) -> Reals:
         return jnp.zeros_like(self.mean())
 
@@ -331,6 +352,7 @@ class Deterministic(ClosedForm):
     def quantile(self, q: Numeric) -> Reals:
         return self._with(probability(q, "q"))[1]
 
+    @entry_point
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
         return jnp.broadcast_to(self.mean(), shape_of_draws(self, shape))
 

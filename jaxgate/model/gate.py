@@ -438,13 +438,9 @@ def paper_gates(gate: Kinetics) -> Kinetics:
     return gate.each if isinstance(gate, TargetGates) else gate
 
 
-def on_walk(gate: Gate | None, targets: Labels | int) -> Gate:
+def on_walk(gate: Gate | None, targets: Labels) -> Gate:
     """`single`, for a walk with these targets."""
     gate = single(gate)
-    if isinstance(targets, int):
-        if isinstance(gate.kinetics, TargetGates) and any(gate.kinetics.keys):
-            raise InputError("This cannot match the labels of Gate.per_target. Give plain arrays.")
-        targets = Labels(range(targets))
     kinetics = gate.kinetics.in_order_of(targets).for_targets(len(targets))
     return gate if kinetics is gate.kinetics else replaced(gate, kinetics=kinetics)
 

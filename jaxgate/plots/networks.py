@@ -10,8 +10,11 @@ from matplotlib.colors import ListedColormap, Normalize
 
 from .._checks import as_array, switch
 from .._errors import Argument, InputError
+from .._labels import Labels
+from .._matching import in_order, values_of
 from .._types import Foreign, Matrix, Nodes, Numeric, Vector
 from ..markov.routes import Routes
+from ..model.edge_values import order_of_edges, pairs_of
 from ..model.moves import routes_of
 from ..model.network import Network
 from ..model.walk import Walk
@@ -60,10 +63,15 @@ def network(
     """
     routes, directed, occupancy, net_flux = _drawing(subject, switch(reactive, "reactive"))
     size = len(routes.labels)
+    drawn = subject.network if isinstance(subject, Walk) else subject
+    labels = drawn.topology.labels if isinstance(drawn, Network) else Labels(routes.labels)
     if values is not None:
-        occupancy = _one_each(values, "values", size, "nodes")
+        occupancy = _one_each(in_order(values, labels, "values", "node"), "values", size, "nodes")
     if flux is not None:
         own = np.arange(routes.sources.size) if routes.own is None else routes.own
+        if pairs_of(flux) is not None:
+            ends = routes.sources[own], routes.destinations[own]
+            flux = np.asarray(values_of(flux))[order_of_edges(pairs_of(flux), labels, ends, True)]
         net_flux = np.bincount(own, _one_each(flux, "flux", own.size, "edges"), routes.sources.size)
     ax = axes_or_new(ax)
     points = positions(routes)

@@ -32,6 +32,7 @@ from ..engine.traps import SampledMean, check_for_traps
 from ..model.description import describe, differences
 from ..model.gate import Gate, on_walk
 from ..model.moves import routes_of
+from ..model.passage import target_labels
 from ..model.walk import Walk
 from ..results.collector import Collector
 from ..results.run import Record, Run, Settings
@@ -113,7 +114,7 @@ def simulate(
             "The exact method takes no hops to ", Argument("record"), ". solve gives their means."
         )
     options = run_options(walk, key, max_time, max_hops, device, lanes, threads)
-    gate = on_walk(gate, len(walk.targets))
+    gate = on_walk(gate, target_labels(walk))
     if needs_tracing(walk, gate, options):
         refuse_host_options(
             rtol=rtol is not None,

@@ -22,7 +22,7 @@ from ..markov.solution import Solution
 from ..model.gate import Gate, Kinetics, TargetGates, on_walk, single, with_rates
 from ..model.legs import Legs, Subordinated
 from ..model.motion import NamedStates
-from ..model.passage import Passage
+from ..model.passage import Passage, target_labels
 from ..model.ungated import Ungated
 from ..model.walk import Walk
 from ..model.zero_rates import MEAN_OF_SOME, PROBABILITY, Model
@@ -80,7 +80,7 @@ class ReactionTime(Located):
             )
         self.passage = passage
         is_sweep = isinstance(gate, Gate) and gate.kinetics.is_sweep
-        self.gate = cast(Gate, gate) if is_sweep else on_walk(gate, len(passage.targets))
+        self.gate = cast(Gate, gate) if is_sweep else on_walk(gate, target_labels(passage))
         walk = passage.ungated.walk()
         if walk is not None and walk.setup.motion is not None:
             NamedStates(walk.setup.motion.named).columns(self.gate.states)
@@ -146,7 +146,7 @@ class ReactionTime(Located):
             >>> round(float(time.given(3).mean()), 3)
             2.667
         """
-        chosen = chosen_among(self.passage.targets, target)
+        chosen = chosen_among(target_labels(self.passage), target)
         transform = GivenTransform(self.as_transform(), chosen)
         if is_eager(self) and not np.asarray(self.splitting()) @ chosen > 0:
             raise InputError(f"No walker reacts on {target!r}, so there is no time given that.")

@@ -11,7 +11,7 @@ from .._errors import InputError, warn
 from .._signals import cautioned
 from .._types import Flags, Reals
 from ..model.gate import Gate, Kinetics, on_walk
-from ..model.passage import Passage
+from ..model.passage import Passage, target_labels
 from ..model.ungated import Ungated
 from . import minimum
 from .reaction import ReactionTime, equations_of, is_censored
@@ -41,7 +41,7 @@ def optimal_reset(passage: Passage, gate: Gate | None = None) -> Reals:
         0.372
     """
     of_type(passage, Passage, "passage", " Make one with solve_passage(walk) or sample_passage(walk).")
-    gate = on_walk(gate, len(passage.targets))
+    gate = on_walk(gate, target_labels(passage))
     if passage.ungated.dwells.traits().censored:
         raise InputError("The optimal reset needs the dwell, which a censored sample does not give.")
     # The first checks the gate against the walk. Any positive rate keeps the nodes that only a reset frees.
