@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import signal
 import threading
-import warnings
 from collections.abc import Iterator
 
 import click
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 
 from .._devices import find_devices
-from .._errors import InputError, SolverError
+from .._errors import InputError, SolverError, held_warnings
 from .._text import printable
 from ..files.checkpoints import Checkpoints
 from ..model.network import Network
@@ -153,7 +152,7 @@ def _uninterrupted() -> Iterator[None]:
 
 
 def _describe(report: Report, run: Run, devices: int) -> None:
-    with warnings.catch_warnings(action="ignore"):
+    with held_warnings():
         mean = run.mean()
         probability = run.reaction_probability()
         splitting = run.splitting()

@@ -206,9 +206,11 @@ def _recording(arrays: dict[str, np.ndarray]) -> Recording | None:
 
 def _about(arrays: dict[str, np.ndarray]) -> dict[str, Json]:
     about: dict[str, Json] = _parsed(arrays, "about")
-    return about | {
-        "settings": Settings(**{name: _as_tuples(value) for name, value in about["settings"].items()})
-    }
+    settings = Settings(**{name: _as_tuples(value) for name, value in about["settings"].items()})
+    if check_format(str(arrays["jaxgate_format"])) == 1 and settings.stream.startswith("2:folded:"):
+        # That engine rounded the product chain's table in another way, which changes a few walkers.
+        settings = dataclasses.replace(settings, stream=settings.stream.replace("2", "2-early", 1))
+    return about | {"settings": settings}
 
 
 @contextlib.contextmanager

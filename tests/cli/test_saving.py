@@ -205,6 +205,15 @@ def test_runs_of_every_format_open_and_resume():
     assert_array_equal(jg.read_times(FIXTURES / "run-format-2.csv").times, earlier.times)
 
 
+def test_a_run_on_an_earlier_product_chain_says_that_it_does_not_resume_exactly():
+    jg.save_run(jg.load_run(FIXTURES / "run-format-1-product-chain.npz"), "again.npz")
+    for path in (FIXTURES / "run-format-1-product-chain.npz", "again.npz"):
+        earlier = jg.load_run(path)
+        with pytest.warns(jg.AccuracyWarning, match="not those of an unbroken run"):
+            resumed = jg.simulate(karate.walk(), karate.GATE, 6000, 3, resume=earlier)
+        assert_array_equal(resumed.times[: earlier.walkers], earlier.times)
+
+
 def test_a_table_of_nodes_keeps_its_format():
     assert cli.run(["solve", "ring:4", "--start=2", "--target=0", "--target=1", "--by-node=nodes.csv"]) == 0
     now, released = (pd.read_csv(path) for path in ("nodes.csv", FIXTURES / "nodes-format-1.csv"))
