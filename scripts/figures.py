@@ -107,7 +107,7 @@ def resetting(figure):
 
 def flows(figure):
     walk = jg.Walk(jg.lattice(15, 15), (2, 3), [(12, 12), (13, 2)])
-    plots.network(jg.solve(walk, jg.Gate(0.05, 0.02)), ax=figure.subplots())
+    plots.network(jg.solve(walk, jg.Gate(0.05, 0.02)), ax=figure.subplots(), reactive=True)
 
 
 SIZES = {

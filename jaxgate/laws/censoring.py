@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays import floats, namespace, precise, stop_gradient
 from .._checks import as_array, non_negative, whole_number
 from .._signals import cautioned
-from .._types import Flags, Numeric, Parameter, Points, Reals, Scalar
+from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Scalar
 from .base import Derived, doubted, moment_of, transform_pair
 from .sample import ended_when_censored
 from .transform import Tail, Transform
@@ -96,6 +96,10 @@ class MaybeCensored(Derived):
 
     def tail(self) -> Tail:
         return checked_tail(super().tail(), self.as_transform().traits().censored)
+
+    def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
+        checked_total(0.0, self.as_transform().traits().censored, "the late draws are not known")
+        return super().sample(key, shape)
 
     def _censored_share(self) -> Reals:
         """Bound the probability that the time depends on what a sample did after it was censored."""

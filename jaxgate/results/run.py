@@ -435,7 +435,7 @@ class Run(MaybeCensored):
 
 def _construct(self: Run, record: Record | None = None, *, _record: Record | None = None) -> None:
     """Take the record by its public name, or by that of its field, which `dataclasses.replace` gives."""
-    record = record or _record
+    record = _record if record is None else record
     of_type(record, Record, "record")
     self._record = record
 

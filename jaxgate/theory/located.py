@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import epsilon, floats, is_eager, ratio, rounded, stop_gradient
-from .._checks import switch
+from .._arrays import epsilon, floats, is_eager, precise, ratio, rounded, stop_gradient
+from .._checks import non_negative, switch
 from .._errors import InputError
 from .._text import shown
-from .._types import Flags, Parameter, Points, Reals, Stored
+from .._types import Flags, Numeric, Parameter, Points, Reals, Stored
 from ..laws.base import transform_pair
 from ..laws.transform import Curves, LogCurve, Pair, Scales, Tail, Traits, Transform
 from ..markov.openings import Statistic
@@ -94,6 +94,21 @@ def _as_result(flows: Flows, values: Parameter) -> Reals:
     return rounded(values) if flows.is_known else floats(values)
 
 
+@precise
+def censored_share(equations: Equations) -> Reals:
+    """Bound the probability that a walker is on a sampled leg or dwell when that is censored."""
+    ungated = equations.ungated
+    equations = equations.prepared()
+    if ungated.hazards.reset is None:
+        return equations.pair(jnp.zeros(())).complement
+    # A reset takes such a walker back, so the total no longer shows it.
+    taken = equations.totals().taken
+    if taken is None or ungated.dwells.traits().censored:
+        return jnp.ones(())
+    uninterrupted = jnp.exp(-floats(ungated.hazards.uniform_rate()) * floats(equations.scales().horizon))
+    return jnp.minimum(jnp.sum(taken * ungated.legs.unfinished()) * uninterrupted, 1)
+
+
 class GivenTransform(ChainTransform):
     """The reaction time of the walkers that react on the `chosen` targets."""
 
@@ -166,6 +181,22 @@ class GivenTarget(Located):
     def flows(self) -> Flows:
         whole = self._transform.whole
         return Flows(whole.ungated, whole.gate, self._transform.chosen)
+
+    def laplace_bounds(self, s: Numeric) -> tuple[Reals, Reals]:
+        whole = self._transform.whole
+        if not whole.traits().censored:
+            return super().laplace_bounds(s)
+        s = non_negative(s, "s")
+        on_targets = OnTargets(whole, self._transform.chosen)
+        part = transform_pair(on_targets, s).value
+        total = transform_pair(on_targets, 0.0).value
+        # A censored walker may yet react on these targets. After a reset it may also have counted wrongly.
+        gained = censored_share(whole)
+        lost = 0.0 if whole.ungated.hazards.reset is None else gained
+        discount = jnp.exp(-floats(s) * floats(whole.scales().horizon))
+        low = jnp.maximum(part - lost * discount, 0) / (total + gained)
+        high = (part + gained * discount) / jnp.maximum(total - lost, 0)
+        return low, jnp.minimum(high, 1)
 
     def _model(self) -> Model:
         whole = self._transform.whole

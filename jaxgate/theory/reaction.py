@@ -15,7 +15,7 @@ from .._signals import cautioned
 from .._trees import is_validated
 from .._types import Flags, Label, Reals
 from ..laws.base import doubted
-from ..laws.censoring import checked_tail, checked_total
+from ..laws.censoring import Total, checked_tail, checked_total
 from ..laws.sample import FEW_EVENTS, jackknife_error, samples_in
 from ..laws.transform import Tail
 from ..markov.solution import Solution
@@ -31,7 +31,7 @@ from .equations import Equations
 from .exact.direct import Direct
 from .exact.solve import solve_passage
 from .flows import Flows
-from .located import GivenTarget, GivenTransform, Located
+from .located import GivenTarget, GivenTransform, Located, censored_share
 from .many_state import ManyStates
 from .two_state import TwoStates
 from .whole_network import WholeNetwork
@@ -121,10 +121,7 @@ class ReactionTime(Located):
 
     def splitting(self) -> Reals:
         """The probability of reacting at each of `passage.targets`."""
-        chain = self._solution()
-        if chain is not None:
-            return rounded(chain.ends[:-1])
-        shares = self._at_zero(_evaluate(self._vouched(), _splitting), PROBABILITY)
+        shares = self._at_zero(self._shares(), PROBABILITY)
         return self._checked(shares, "these probabilities are only lower bounds")
 
     def mean_if_reacted(self) -> Reals:
@@ -148,8 +145,10 @@ class ReactionTime(Located):
         """
         chosen = chosen_among(self.passage.targets, target)
         transform = GivenTransform(self.as_transform(), chosen)
-        if is_eager(self) and not np.asarray(self.splitting()) @ chosen > 0:
+        if is_eager(self) and not np.asarray(self._shares()) @ chosen > 0:
             raise InputError(f"No walker reacts on {target!r}, so there is no time given that.")
+        # Censoring changes the total by which all its statistics are divided, even the early ones.
+        self._checked(0.0, "the time given the target leaves out the slowest walkers")
         return GivenTarget(transform)
 
     def flows(self) -> Flows:
@@ -175,6 +174,10 @@ class ReactionTime(Located):
     def _model(self) -> Model:
         return self.passage.ungated.with_gate(self.gate.kinetics)
 
+    def _shares(self) -> Reals:
+        chain = self._solution()
+        return _evaluate(self._vouched(), _splitting) if chain is None else rounded(chain.ends[:-1])
+
     def _solution(self) -> Solution | None:
         """The chain on the host, where that is the quickest way to a number."""
         if self.gate.kinetics.is_sweep or not is_eager(self):
@@ -194,14 +197,12 @@ class ReactionTime(Located):
             gate = cautioned(gate, _evaluate(stop_gradient(self), _needs_too_quick_a_leg), _QUICK_LEGS)
         return replaced(self, gate=gate)
 
-    def _checked(self, result: Reals, consequence: str) -> Reals:
+    def _checked(self, result: Total, consequence: str) -> Total:
         who = "Some walkers of the sampled passage"
         return checked_total(result, is_censored(self.passage), consequence, who)
 
     def _censored_share(self) -> Reals:
-        if self.passage.ungated.hazards.reset is None:
-            return super()._censored_share()
-        return _evaluate(self._vouched(), _outlasts_horizon)
+        return censored_share(self.as_transform())
 
 
 def solve(walk: Walk, gate: Gate | None = None) -> ReactionTime:
@@ -291,17 +292,6 @@ def _needs_too_quick_a_leg(time: ReactionTime) -> Flags:
     once, twice = ungated.legs.split(jnp.stack([rate, 2 * rate])).value[:, 0].sum(axis=-1)
     walkers = jnp.min(jnp.stack([sample.size() for sample in samples_in(ungated.legs)]))
     return jnp.logical_not(walkers * once * divide(once, twice) >= FEW_EVENTS)
-
-
-def _outlasts_horizon(time: ReactionTime) -> Reals:
-    """Bound the probability of a censored leg that no reset cuts short. A later one hides it in the total."""
-    ungated = time.passage.ungated
-    equations = time.as_transform().prepared()
-    taken = equations.totals().taken
-    if taken is None or ungated.dwells.traits().censored:
-        return jnp.ones(())
-    uninterrupted = jnp.exp(-floats(ungated.hazards.uniform_rate()) * floats(equations.scales().horizon))
-    return jnp.minimum(jnp.sum(taken * ungated.legs.unfinished()) * uninterrupted, 1)
 
 
 def _tail(time: ReactionTime) -> Tail:

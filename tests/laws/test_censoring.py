@@ -121,6 +121,15 @@ def test_resets_decide_whether_a_censored_passage_serves():
     assert abs(sampled.laplace(0.05) - want) < SIGMAS * sampled.stderr(lambda time: time.laplace(0.05))
 
 
+def test_the_time_given_a_target_warns_and_has_bounds():
+    walk = jg.Walk(jg.ring(8), 2, [0, 4])
+    time = jg.ReactionTime(jg.sample_passage(walk, 5000, max_time=4.0), GATE)
+    assert_warns(jax.eval_shape, lambda: time.given(0).laplace_bounds(0.05))
+    with pytest.warns(jg.AccuracyWarning, match="censored"):
+        low, high = time.given(0).laplace_bounds(0.05)
+    assert low < jg.solve(walk, GATE).given(0).laplace(0.05) < high
+
+
 def test_a_limit_on_the_hops_matters_before_their_mean_time():
     walk = jg.Walk(jg.ring(12), 6, 0)
     with pytest.warns(jg.AccuracyWarning, match="hop budget"):
