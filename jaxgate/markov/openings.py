@@ -5,7 +5,7 @@ A reset frees every walker that was lost. Either cuts off a heavy tail, which gi
 """
 
 import enum
-import functools
+import itertools
 from typing import NamedTuple, cast
 
 import jax
@@ -16,14 +16,20 @@ from jax import Array
 from jaxtyping import Bool, Float, Integer
 
 from .._callbacks import on_host
-from .._types import Flags, Nodes
+from .._types import Flags, Nodes, Stored
 from .chain import reachable
 
-BySite = Bool[Array, " sites"]
-ByEdge = Bool[Array, " edges"]
-Ends = Integer[Array, " edges"]
-# The most edges that lie between two that take time: a reset, a state, a start and a hop.
-_INSTANT_EDGES = 4
+BySite = Bool[Stored, " sites"]
+ByEdge = Bool[Stored, " edges"]
+Ends = Integer[Stored, " edges"]
+Marks = Bool[Stored, "sites searches"]
+Openings = Bool[Stored, "edges #searches"]
+
+ALWAYS = -1  # The place of the rate of an edge that is always open.
+# The longest way with one wait: two draws of the gate's state and two of a start, with a reset between.
+_EDGES_OF_ONE_WAIT = 8
+# The exact solver calls the host past this many nodes too.
+_MOST_NODES_ON_DEVICE = 1000
 
 
 class Statistic(NamedTuple):
@@ -37,130 +43,142 @@ class Statistic(NamedTuple):
 
 
 class Kind(enum.IntEnum):
-    """What an edge stands for."""
+    """What an edge stands for. Those from `WAIT` on take time."""
 
     START = 0  # The draw of a start.
     DRAW = 1  # The draw of the gate's first state.
-    HOP = 2  # The choice of the next node.
-    WAIT = 3  # The end of a wait, or a flip of the gate.
-    RESET = 4
-    DEATH = 5
+    EQUILIBRATION = 2  # What a rate of the gate does to that draw.
+    HOP = 3
+    CHOICE = 4  # A hop from a node on which only the ratios of the weights count.
+    WAIT = 5
+    FLIP = 6
+    RESET = 7
+    DEATH = 8
 
 
-class Sites(NamedTuple):
+class Graph(NamedTuple):
     """All that a walker can do. It begins on the last site but one, and the last stands for death."""
 
     sources: Ends
     destinations: Ends
+    places: Ends  # Of each edge's rate among all rates, or `ALWAYS`.
     kinds: Ends
-    is_open: ByEdge
-    may_open: ByEdge  # Whether its rate is 0 and is being differentiated.
-    jumps_open: ByEdge  # Whether the least rate above 0 would take all the walkers of its source.
     can_react: BySite
-    reacts_at_once: Bool[Array, ""]
-    exponent: Float[Array, " sites"]  # That of the tail of its wait.
+    nodes: Integer[Stored, " sites"]  # Where its wait can be long, its node. Elsewhere one past the last.
+    last_waits: Float[Stored, ""]  # 1 if the reaction itself takes a wait, and 0 if it comes at once.
+
+
+class Values(NamedTuple):
+    """The numbers that decide a search."""
+
+    is_positive: Bool[Stored, " rates"]
+    may_open: Bool[Stored, " rates"]  # Whether it is 0, and is being differentiated.
+    exponent: Float[Stored, " nodes"]  # That of the tail of each wait.
+    never_opens: Bool[Stored, ""]  # Whether a beta is 0, which is allowed only while its alpha is too.
 
 
 class Search:
-    """Flags the edges of `sites` in which a derivative of this `depth`, 1 for a slope, does not exist."""
+    """Flags the edges of a `graph` in which a derivative of this `depth`, 1 for a slope, does not exist."""
 
-    def __init__(self, sites: Sites, depth: int, is_large: bool):
-        self._sites = sites
+    def __init__(self, graph: Graph, values: Values, depth: int):
+        self._graph = graph
+        self._values = values
         self._depth = depth
-        self._spread = _spread_on_host if is_large else _spread_on_device
-        self._positions = jnp.arange(sites.can_react.size)
-        self._is_possible = ~(sites.can_react & sites.reacts_at_once)[sites.sources]
-        self._is_taken = sites.is_open & self._is_possible
+        self._spread = _spread_on_host if values.exponent.size > _MOST_NODES_ON_DEVICE else _spread_on_device
+        self._is_open = jnp.append(values.is_positive, True)[graph.places]
+        self._may_open = jnp.append(values.may_open, False)[graph.places]
+        self._interrupts = graph.kinds >= Kind.RESET
+        self._is_root = np.arange(graph.can_react.size) == graph.can_react.size - 2
         # One parameter can open several edges in a row. The last of them is the one that is flagged.
-        self._is_seen = self._is_taken | (sites.may_open & self._is_possible)
-        self._is_entered = self._after_start(self._is_taken)
-        self._interrupts = (sites.kinds == Kind.RESET) | (sites.kinds == Kind.DEATH)
-        is_reached = self._after_start(self._is_seen)[sites.sources]
-        # An interruption has a parameter of its own, so only a mixed derivative sees it past a closed edge.
-        is_reached &= self._is_entered[sites.sources] | ~self._interrupts | (depth > 1)
-        self._is_offered = sites.may_open & self._is_possible & is_reached
-        self._reacts = self._leading_to(sites.can_react)
+        opened = jnp.stack([self._is_open, self._is_open | self._may_open], axis=1)
+        roots = np.tile(self._is_root[:, None], 2)
+        self._is_entered, self._is_reached = self._spread(roots, graph.sources, graph.destinations, opened).T
+        is_death = np.roll(self._is_root, 1)
+        self._reacts, self._ends = self._leading_to(graph.can_react, graph.can_react | is_death)
 
     def singular(self, statistic: Statistic) -> ByEdge:
         """Flag the edges in which `statistic` has no such derivative, or the solvers would miss it."""
-        sites = self._sites
-        sources = sites.sources
-        destinations = sites.destinations
+        graph = self._graph
+        sources = graph.sources
+        kinds = graph.kinds
         # The solvers drop the sites that lead to no reaction, unless a walker may be reset there.
-        frees = ~self._reacts[sources] & self._reacts[destinations] & (sites.kinds != Kind.RESET)
-        flags = frees | (sites.jumps_open & self._reacts[sources])
+        flags = ~self._reacts[sources] & self._reacts[graph.destinations] & (kinds != Kind.RESET)
+        # The first weight of a node takes all its walkers, however small it is.
+        is_choice = kinds == Kind.CHOICE
+        flags |= is_choice & self._reacts[sources] & ~self._on_any_edge(is_choice & self._is_open)[sources]
+        flags |= self._values.never_opens & ((kinds == Kind.FLIP) | (kinds == Kind.EQUILIBRATION))
         if statistic.order is not None:
             flags |= self._changes_late_times(statistic.order, statistic.of_all_walkers)
         if statistic.from_starts:
-            flags |= sites.kinds == Kind.START
+            flags |= kinds == Kind.START
         if statistic.waits_at_once is not None:
             flags |= self._least_waits() <= statistic.waits_at_once
-        return flags & self._is_offered
+        # An interruption has a parameter of its own, so only a mixed derivative sees it past a closed edge.
+        is_seen = self._is_entered[sources] | ~self._interrupts | (self._depth > 1)
+        return jnp.asarray(flags & self._may_open & self._is_reached[sources] & is_seen)
 
     def _changes_late_times(self, order: int, of_all_walkers: bool) -> ByEdge:
-        sites = self._sites
-        sources = sites.sources
-        interrupts = self._interrupts
-        is_cut = jnp.zeros_like(sites.can_react).at[sources].max(interrupts & sites.is_open)
-        exponent = jnp.where(self._reacts & ~is_cut, sites.exponent, jnp.inf)
+        graph = self._graph
+        sources = graph.sources
+        is_uncut = self._reacts & ~self._on_any_edge(self._interrupts & self._is_open)
+        exponent = jnp.where(is_uncut, jnp.append(self._values.exponent, jnp.inf)[graph.nodes], jnp.inf)
         is_infinite_on = (exponent <= order) | (~self._reacts & of_all_walkers)
         is_finite = ~jnp.any(is_infinite_on & self._is_entered)
-        is_infinite_from = self._leading_to(is_infinite_on)
-        turns_infinite = is_finite & ~is_infinite_from[sources] & is_infinite_from[sites.destinations]
+        (is_infinite_from,) = self._leading_to(is_infinite_on)
+        turns_infinite = is_finite & ~is_infinite_from[sources] & is_infinite_from[graph.destinations]
         # Each derivative in the rate of an interruption takes one more moment of the wait.
-        is_steep = interrupts & (exponent <= order + self._depth)[sources]
-        frees_for_good = (sites.kinds == Kind.RESET) & ~self._ends[sources]
-        return turns_infinite | is_steep | frees_for_good
-
-    @functools.cached_property
-    def _ends(self) -> BySite:
-        """The sites that lead to a reaction or a death."""
-        return self._leading_to(self._reacts.at[-1].set(True))
+        is_steep = self._interrupts & (exponent <= order + self._depth)[sources]
+        frees_for_good = (graph.kinds == Kind.RESET) & ~self._ends[sources]
+        return jnp.asarray(turns_infinite | is_steep | frees_for_good)
 
     def _least_waits(self) -> Float[Array, " edges"]:
         """Count the waits on the shortest way to a reaction along each edge. A count above 1 is a bound."""
-        sites = self._sites
-        waits = jnp.where(sites.kinds >= Kind.WAIT, 1.0, 0.0)
-        lengths = jnp.where(self._is_seen, waits, jnp.inf)
+        graph = self._graph
+        waits = jnp.where(graph.kinds >= Kind.WAIT, 1.0, 0.0)
+        lengths = jnp.where(self._is_open | self._may_open, waits, jnp.inf)
 
         def distances(first: Array, sources: Ends, destinations: Ends) -> Array:
             def step(_: int, known: Array) -> Array:
                 return known.at[destinations].min(known[sources] + lengths)
 
-            return cast(Array, jax.lax.fori_loop(0, 2 * _INSTANT_EDGES, step, first))
+            return cast(Array, jax.lax.fori_loop(0, _EDGES_OF_ONE_WAIT, step, first))
 
-        at_start = jnp.where(self._positions == self._positions.size - 2, 0.0, jnp.inf)
-        at_end = jnp.where(sites.can_react, 1.0 - sites.reacts_at_once, jnp.inf)
-        before = distances(at_start, sites.sources, sites.destinations)
-        after = distances(at_end, sites.destinations, sites.sources)
-        return before[sites.sources] + waits + after[sites.destinations]
+        at_end = jnp.where(graph.can_react, graph.last_waits, jnp.inf).astype(lengths.dtype)
+        before = distances(jnp.where(self._is_root, 0.0, jnp.inf), graph.sources, graph.destinations)
+        after = distances(at_end, graph.destinations, graph.sources)
+        return before[graph.sources] + waits + after[graph.destinations]
 
-    def _after_start(self, is_open: ByEdge) -> BySite:
-        start = self._positions == self._positions.size - 2
-        return self._spread(start, self._sites.sources, self._sites.destinations, is_open)
+    def _on_any_edge(self, flags: ByEdge) -> Flags:
+        """Mark the sources of the flagged edges."""
+        return jnp.zeros(self._is_root.size, bool).at[self._graph.sources].max(flags)
 
-    def _leading_to(self, marks: BySite) -> BySite:
-        return self._spread(marks, self._sites.destinations, self._sites.sources, self._is_taken)
+    def _leading_to(self, *marks: BySite) -> Flags:
+        """Return a row for each of the `marks`, with the sites that lead to those."""
+        graph = self._graph
+        return self._spread(jnp.stack(marks, 1), graph.destinations, graph.sources, self._is_open[:, None]).T
 
 
-def _spread_on_device(marks: BySite, sources: Ends, destinations: Ends, is_open: ByEdge) -> BySite:
-    """Add the sites that can be reached from the marked ones, along the open edges."""
+def _spread_on_device(marks: Marks, sources: Ends, destinations: Ends, is_open: Openings) -> Flags:
+    """Add, in each column, the sites that can be reached from the marked ones along the open edges."""
 
-    def step(state: tuple[BySite, Flags]) -> tuple[BySite, Flags]:
+    def step(state: tuple[Flags, Flags]) -> tuple[Flags, Flags]:
         before = state[0]
         after = before.at[destinations].max(before[sources] & is_open)
         return after, jnp.any(after != before)
 
-    return jax.lax.while_loop(lambda state: state[1], step, (marks, jnp.any(marks)))[0]
+    return jax.lax.while_loop(lambda state: state[1], step, (jnp.asarray(marks), jnp.array(True)))[0]
 
 
-def _spread_on_host(marks: BySite, sources: Ends, destinations: Ends, is_open: ByEdge) -> BySite:
+def _spread_on_host(marks: Marks, sources: Ends, destinations: Ends, is_open: Openings) -> Flags:
     """Do the same in one pass. The device takes a pass over all edges for each step of the longest path."""
 
-    def search(marks: Nodes, sources: Nodes, destinations: Nodes, is_open: Nodes) -> np.ndarray:
-        edges = np.flatnonzero(is_open)
-        entries = np.ones(edges.size), (sources[edges], destinations[edges])
-        return reachable(sp.csr_array(entries, shape=(marks.size,) * 2), np.flatnonzero(marks))
+    def search(marks: np.ndarray, sources: Nodes, destinations: Nodes, is_open: np.ndarray) -> np.ndarray:
+        found = []
+        for seeds, opened in zip(marks.T, itertools.cycle(is_open.T)):
+            edges = np.flatnonzero(opened)
+            entries = np.ones(edges.size), (sources[edges], destinations[edges])
+            found.append(reachable(sp.csr_array(entries, shape=(seeds.size,) * 2), np.flatnonzero(seeds)))
+        return np.transpose(found)
 
-    words = [x.astype(jnp.int32) for x in (marks, sources, destinations, is_open)]
-    return cast(Array, on_host(search, marks.astype(jnp.float32), *words) > 0)
+    words = [x.astype(np.int32) for x in (marks, sources, destinations, is_open)]
+    return cast(Array, on_host(search, marks.astype(np.float32), *words) > 0)

@@ -9,19 +9,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float, Integer
 
 from .._arrays import floats, stop_gradient
-from .._types import Flags, Parameter, Reals, Stored
-from ..markov.openings import Kind, Sites
+from .._types import Nodes, Parameter, Reals, Stored
+from ..markov.openings import ALWAYS, Graph, Kind
 from .gate import Kinetics, paper_gates
 from .hazards import Hazards
 from .legs import Legs
 from .network import Network
 from .walk import Walk
-
-Positions = Integer[Stored, " _"]
 
 
 class Rates(NamedTuple):
@@ -39,25 +36,24 @@ class Rates(NamedTuple):
 class Hops(NamedTuple):
     """The edges of a network, and the gate states in which the walker is on it."""
 
-    sources: Positions
-    destinations: Positions
-    states: Positions
-    has_rates: Bool[Stored, " nodes"]  # Whether a node's weights set its wait. If not, only ratios count.
+    sources: Nodes
+    destinations: Nodes
+    states: Nodes
+    has_rates: Bool[np.ndarray, " nodes"]  # Whether a node's weights set its wait. If not, only ratios count.
 
 
 class Pattern(NamedTuple):
     """What the `Rates` connect."""
 
+    nodes: int
     hops: tuple[Hops, ...]
-    starts: Positions
-    targets: Positions
-    departure: Positions  # The node that the walker first leaves, if it does not begin on a start.
-    exponent: Float[Stored, " nodes"]  # That of the tail of each wait.
-    is_reactive: Bool[Stored, "#targets states"]
-    reacts_at_once: Bool[Stored, ""]
-    redraws_gate: Bool[Stored, ""]
-    at_equilibrium: Bool[Stored, ""]
-    never_opens: Bool[Stored, ""]  # Whether a beta is 0, which is allowed only while its alpha is too.
+    starts: Nodes
+    targets: Nodes
+    departure: int | None  # The node that the walker first leaves, if it does not begin on a start.
+    is_reactive: Bool[np.ndarray, "#targets states"]
+    reacts_at_once: bool
+    redraws_gate: bool
+    at_equilibrium: bool
 
 
 class Motion(NamedTuple):
@@ -66,9 +62,9 @@ class Motion(NamedTuple):
     hops: tuple[Hops, ...]
     weights: tuple[Parameter, ...]
     mobility: tuple[Parameter, ...]
-    starts: Positions
+    starts: Nodes
     shares: Parameter
-    targets: Positions
+    targets: Nodes
     exponent: Float[Stored, " nodes"]
 
 
@@ -126,8 +122,7 @@ def motion_of_legs(legs: Legs, targets: int, states: tuple[str, ...]) -> Motion:
 
 def with_gate(motion: Motion, hazards: Hazards, gate: Kinetics, leg: int) -> tuple[Rates, Pattern]:
     """Add the `hazards` and the `gate`. A `leg` of 1 + k begins with a hop from target k."""
-    simple = paper_gates(gate)
-    at_equilibrium = simple.start is None
+    at_equilibrium = paper_gates(gate).start is None
     rates = Rates(
         motion.weights,
         motion.shares,
@@ -139,102 +134,83 @@ def with_gate(motion: Motion, hazards: Hazards, gate: Kinetics, leg: int) -> tup
         stop_gradient(gate).initial() if at_equilibrium else gate.initial(),
     )
     pattern = Pattern(
+        motion.exponent.size,
         motion.hops,
         motion.starts,
         motion.targets,
-        motion.targets[leg - 1 : leg] if leg else motion.targets[:0],
-        motion.exponent,
+        int(motion.targets[leg - 1]) if leg else None,
         gate.reactive_on(),
-        np.array(hazards.reaction_rate is None),
-        np.array(hazards.reset_gate),
-        np.array(at_equilibrium),
-        jnp.any(stop_gradient(simple).flip_rates[..., 1] == 0) & simple.two_state,
+        hazards.reaction_rate is None,
+        hazards.reset_gate,
+        at_equilibrium,
     )
     return rates, pattern
 
 
 def flattened(rates: Rates) -> Reals:
-    """Return all the `rates` in a row, with a 1 at the end for the edges that are always open."""
-    return jnp.concatenate([*(floats(leaf).ravel() for leaf in jax.tree.leaves(rates)), jnp.ones(1)])
+    """Return all the `rates` in a row."""
+    return jnp.concatenate([floats(leaf).ravel() for leaf in jax.tree.leaves(rates)])
 
 
-def places_in(rates: Rates) -> Rates:
+def _places_in(rates: Rates) -> Rates:
     """Return the position of each number in `flattened(rates)`."""
     leaves, structure = jax.tree.flatten(rates)
     firsts = np.cumsum([0, *(leaf.size for leaf in leaves)])
-    places = [first + jnp.arange(leaf.size).reshape(leaf.shape) for first, leaf in zip(firsts, leaves)]
+    places = [first + np.arange(leaf.size).reshape(leaf.shape) for first, leaf in zip(firsts, leaves)]
     return Rates(*jax.tree.unflatten(structure, places))
 
 
 class _Edges(NamedTuple):
     """Edges of one kind. The parts broadcast together."""
 
-    sources: Array | int
-    destinations: Array | int
+    sources: Stored | int
+    destinations: Stored | int
     places: Stored | int  # Of their rates, in `flattened`.
-    kind: Kind
-    jumps_open: Flags | bool = False
+    kind: Kind | Stored
     exists: Stored | bool = True
 
 
-def sites_of(rates: Rates, pattern: Pattern, varies: Flags) -> tuple[Sites, Integer[Array, " edges"]]:
-    """Build the graph. Returns it, and the place of each edge's rate in `flattened(rates)`.
-
-    `varies` marks the places of the rates that are being differentiated.
-    """
-    nodes = pattern.exponent.size
+def graph_of(rates: Rates, pattern: Pattern) -> Graph:
+    """Build the graph on the host. It depends on the shapes of the `rates`, and not on their values."""
     states = rates.initial.size
-    waits = jnp.arange(nodes * states).reshape(nodes, states)
+    waits = np.arange(pattern.nodes * states).reshape(-1, states)
+    listed = [np.broadcast_arrays(*edges) for edges in _all_edges(_places_in(rates), pattern, waits)]
+    *columns, exists = (np.concatenate([part.ravel() for part in parts]) for parts in zip(*listed))
+    sources, destinations, places, kinds = (column[exists].astype(np.int32) for column in columns)
     size = 2 * waits.size + states + 2
-    listed = [jnp.broadcast_arrays(*edges) for edges in _all_edges(rates, pattern, waits)]
-    sources, destinations, places, kinds, jumps_open, exists = (
-        jnp.concatenate([part.ravel() for part in parts]) for parts in zip(*listed)
-    )
-    is_open = flattened(rates)[places] > 0
-    is_reactive = jnp.broadcast_to(pattern.is_reactive, (pattern.targets.size, states))
+    can_react = np.zeros(size, bool)
+    can_react[waits[pattern.targets]] = pattern.is_reactive
     # A wait on a target ends with the reaction, if not before.
-    exponent = jnp.asarray(pattern.exponent).at[pattern.targets].set(jnp.inf)
-    sites = Sites(
-        sources,
-        destinations,
-        kinds,
-        exists & is_open,
-        exists & ~is_open & varies[places],
-        jumps_open,
-        jnp.zeros(size, bool).at[waits[pattern.targets]].set(is_reactive),
-        jnp.asarray(pattern.reacts_at_once),
-        jnp.full(size, jnp.inf).at[waits].set(exponent[:, None]),
-    )
-    return sites, places
+    nodes = np.full(size, pattern.nodes, np.int32)
+    nodes[waits] = np.arange(pattern.nodes)[:, None]
+    nodes[waits[pattern.targets]] = pattern.nodes
+    kept = ~(can_react & pattern.reacts_at_once)[sources]
+    edges = sources[kept], destinations[kept], places[kept], kinds[kept]
+    return Graph(*edges, can_react, nodes, np.array(0.0 if pattern.reacts_at_once else 1.0))
 
 
-def _all_edges(rates: Rates, pattern: Pattern, waits: Integer[Array, "nodes states"]) -> list[_Edges]:
+def _all_edges(place: Rates, pattern: Pattern, waits: Integer[np.ndarray, "nodes states"]) -> list[_Edges]:
     """List the edges. The sites are the `waits`, their departures, the gate's states, the root and death."""
     nodes, states = waits.shape
-    place = places_in(rates)
-    always = -1
     leaves = waits.size + waits
-    drawn = 2 * waits.size + jnp.arange(states)
+    drawn = 2 * waits.size + np.arange(states)
     root = 2 * waits.size + states
-    first = leaves[pattern.departure][0] if pattern.departure.size else drawn
+    first = drawn if pattern.departure is None else leaves[pattern.departure]
     is_flip = ~np.eye(states, dtype=bool)
-    after_reset = jnp.where(pattern.redraws_gate, root, drawn)[None]
-    stuck = jnp.asarray(pattern.never_opens)
     edges = [
         _Edges(root, first, place.initial, Kind.DRAW),
-        _Edges(drawn[:, None], drawn[None], place.gate, Kind.DRAW, stuck, is_flip & pattern.at_equilibrium),
-        _Edges(drawn[None], waits[pattern.starts], place.starts[:, None], Kind.START),
-        _Edges(waits[:, :, None], waits[:, None], place.gate[None], Kind.WAIT, stuck, is_flip[None]),
-        _Edges(waits, leaves, jnp.stack(place.mobility)[None], Kind.WAIT),
+        _Edges(drawn[:, None], drawn, place.gate, Kind.EQUILIBRATION, is_flip & pattern.at_equilibrium),
+        _Edges(drawn, waits[pattern.starts], place.starts[:, None], Kind.START),
+        _Edges(waits[:, :, None], waits[:, None], place.gate, Kind.FLIP, is_flip),
+        _Edges(waits, leaves, np.stack(place.mobility), Kind.WAIT),
         # This way back keeps a walker whose weights are all 0 on its node.
-        _Edges(leaves, waits, always, Kind.HOP),
-        _Edges(waits, after_reset, place.reset, Kind.RESET),
-        _Edges(waits, root + 1, jnp.broadcast_to(place.decay, nodes)[:, None], Kind.DEATH),
+        _Edges(leaves, waits, ALWAYS, Kind.HOP),
+        _Edges(waits, root if pattern.redraws_gate else drawn, place.reset, Kind.RESET),
+        _Edges(waits, root + 1, np.broadcast_to(place.decay, nodes)[:, None], Kind.DEATH),
     ]
-    for hops, weights, places in zip(pattern.hops, rates.weights, place.weights):
-        has_way_out = jnp.zeros(nodes, bool).at[hops.sources].max(weights > 0)
-        takes_all = (~has_way_out & ~hops.has_rates)[hops.sources]
+    for hops, places in zip(pattern.hops, place.weights):
         sources = leaves[hops.sources][:, hops.states]
         destinations = waits[hops.destinations][:, hops.states]
-        edges.append(_Edges(sources, destinations, places[:, None], Kind.HOP, takes_all[:, None]))
+        kinds = np.where(hops.has_rates[hops.sources], Kind.HOP, Kind.CHOICE)
+        edges.append(_Edges(sources, destinations, places[:, None], kinds[:, None]))
     return edges

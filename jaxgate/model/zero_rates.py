@@ -6,6 +6,7 @@ stop the many programs in which such a 0 is a constant beside a parameter, as al
 """
 
 import abc
+import dataclasses
 import functools
 from typing import NamedTuple, TypeVar, cast
 
@@ -15,19 +16,19 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .._arrays import floats, is_traced, known_value, stop_gradient
+from .._arrays import compiled, floats, is_traced, known_value, stop_gradient
 from .._checks import as_array, as_times
 from .._signals import cautioned
 from .._trees import already_validated, is_validated
-from .._types import Flags, Numeric, Points, Reals, Tree
+from .._types import Flags, Numeric, Parameter, Points, Reals, Tree
 from ..laws.censoring import Marks, MaybeCensored
 from ..laws.transform import Tail
-from ..markov.openings import Search, Statistic
-from .gate import Kinetics
+from ..markov.openings import Graph, Search, Statistic, Values
+from .gate import Kinetics, paper_gates
 from .hazards import Hazards
 from .legs import Legs
 from .network import Network
-from .sites import Pattern, Rates, flattened, motion_of_legs, motion_of_walk, places_in, sites_of, with_gate
+from .sites import Pattern, Rates, flattened, graph_of, motion_of_legs, motion_of_walk, with_gate
 from .walk import Walk
 
 Value = TypeVar("Value", bound=Points)
@@ -39,8 +40,6 @@ MEAN_OF_SOME = Statistic(1)  # Over the walkers that react, or on one node.
 # Curves are found as logarithms, which keep no slope where they are 0.
 _FIRST_PROBABILITY = Statistic(None, waits_at_once=0)
 _FIRST_DENSITY = Statistic(None, waits_at_once=1)
-# The exact solver calls the host past this many nodes too.
-_MOST_NODES_ON_DEVICE = 1000
 _NAMES = {
     "weights": "a weight",
     "starts": "the weight of a start",
@@ -158,8 +157,11 @@ def _without_false_slopes(value: Value, cases: Cases, model: Model) -> Value:
 
     def of_one(value: Points, gate: Kinetics) -> Points:
         rates, pattern = with_gate(motion, model.hazards, gate, model.leg)
+        simple = stop_gradient(paper_gates(gate))
+        never_opens = simple.two_state and (simple.flip_rates[..., 1] == 0).any()
         entries = tuple(jnp.broadcast_to(where, value.shape) for where in cases.values())
-        return _marked(_Question(tuple(cases), 1), value, rates, (pattern, entries))
+        fixed = _Fixed(motion.exponent, jnp.asarray(never_opens), entries)
+        return _marked(_Question(tuple(cases), pattern, 1), value, rates, fixed)
 
     if not gate.is_sweep:
         return cast(Value, of_one(value, gate))
@@ -169,33 +171,46 @@ def _without_false_slopes(value: Value, cases: Cases, model: Model) -> Value:
     return cast(Value, marked.reshape(value.shape))
 
 
-class _Question(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Question:
+    """Whether each of some statistics has a derivative of one order."""
+
     statistics: tuple[Statistic, ...]
-    depth: int  # The order of the derivative.
+    pattern: Pattern
+    depth: int
+
+
+class _Fixed(NamedTuple):
+    """What may be traced, but has no slope."""
+
+    exponent: Parameter
+    never_opens: Flags
+    entries: tuple[Flags, ...]  # For each statistic, the entries of the result that are of its kind.
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _marked(
-    question: _Question, value: Points, rates: Rates, fixed: tuple[Pattern, tuple[Flags, ...]]
-) -> Points:
-    """Return `value`. `fixed` holds the pattern, and for each statistic the entries that are of its kind."""
+def _marked(question: _Question, value: Points, rates: Rates, fixed: _Fixed) -> Points:
     return value
 
 
 def _marked_jvp(question: _Question, primals: Tree, tangents: Tree) -> tuple[Points, Points]:
     value, rates, fixed = primals
-    pattern, entries = fixed
     tangent = _instantiated(tangents[0])
     varies = jax.tree.map(lambda change: not isinstance(change, SymbolicZero), tangents[1])
     result = _marked(question, value, rates, fixed)
     names = [_NAMES[name] for name, part in varies._asdict().items() if any(jax.tree.leaves(part))]
     if not names:
         return result, tangent
-    changes = flattened(jax.tree.map(_instantiated, tangents[1]))[:-1]
-    is_zero, flags = _singular(question, varies, *stop_gradient((rates, pattern)))
-    tangent, is_spoiled = _spoiled(tangent, changes, flags, entries)
+    changes = flattened(jax.tree.map(_instantiated, tangents[1]))
+    is_positive = flattened(stop_gradient(rates)) > 0
+    is_zero = ~is_positive & _varied(rates, varies)
+    values = Values(is_positive, is_zero, fixed.exponent, fixed.never_opens)
+    flags = _singular(question.statistics, question.depth, graph_of(rates, question.pattern), values)
+    tangent, is_spoiled = _spoiled(tangent, changes, flags, fixed.entries)
     # This term is 0, and its own derivative spoils the entries of the next order that do not exist.
-    deeper = _marked(question._replace(depth=question.depth + 1), jnp.zeros_like(value), rates, fixed)
+    deeper = _marked(
+        dataclasses.replace(question, depth=question.depth + 1), jnp.zeros_like(value), rates, fixed
+    )
     tangent += deeper * jnp.sum(jnp.where(is_zero, changes, 0))
     message = (
         f"This result has no derivative that can be found where {' or '.join(names)} is exactly 0, so that "
@@ -208,28 +223,31 @@ def _marked_jvp(question: _Question, primals: Tree, tangents: Tree) -> tuple[Poi
 _marked.defjvp(_marked_jvp, symbolic_zeros=True)
 
 
+def _varied(rates: Rates, varies: Tree) -> np.ndarray:
+    """Mark the numbers of `flattened(rates)` that belong to an array which `varies`."""
+    marks = jax.tree.map(lambda one, rate: np.full(rate.shape, one), varies, rates)
+    # The diagonal of the gate's matrix is always 0, and is no rate.
+    np.fill_diagonal(marks.gate, False)
+    return np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(marks)])
+
+
 def _instantiated(tangent: Tree) -> Array:
     return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _singular(question: _Question, varies: Rates, rates: Rates, pattern: Pattern) -> tuple[Flags, Flags]:
-    """Flag the rates that vary and are 0, and for each statistic those of them in which it is singular."""
-    is_varied = flattened(jax.tree.map(lambda one, rate: jnp.full(rate.shape, one), varies, rates)) > 0
-    is_zero = is_varied & (flattened(rates) == 0)
-    none = jnp.zeros((len(question.statistics), is_zero.size), bool)
+@compiled
+def _singular(statistics: tuple[Statistic, ...], depth: int, graph: Graph, values: Values) -> Flags:
+    """Flag, for each statistic, the rates in which it has no derivative of this `depth`."""
+    none = jnp.zeros((len(statistics), values.may_open.size + 1), bool)
 
     def searched() -> Flags:
-        sites, places = sites_of(rates, pattern, is_varied)
-        search = Search(sites, question.depth, pattern.exponent.size > _MOST_NODES_ON_DEVICE)
-        return none.at[:, places].max(jnp.stack([search.singular(one) for one in question.statistics]))
+        search = Search(graph, values, depth)
+        return none.at[:, graph.places].max(jnp.stack([search.singular(one) for one in statistics]))
 
-    # The diagonal of the gate's rates is always 0, and is no rate.
-    is_zero = is_zero.at[jnp.diagonal(places_in(rates).gate)].set(False)
-    return is_zero[:-1], jax.lax.cond(jnp.any(is_zero), searched, lambda: none)[:, :-1]
+    return cast(Array, jax.lax.cond(jnp.any(values.may_open), searched, lambda: none))[:, :-1]
 
 
-@jax.jit
+@compiled
 def _spoiled(
     tangent: Points, changes: Reals, flags: Flags, entries: tuple[Flags, ...]
 ) -> tuple[Points, Flags]:

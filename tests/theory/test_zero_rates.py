@@ -8,7 +8,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgate as jg
-from jaxgate.model import zero_rates
+from jaxgate.markov import openings
 
 NAMES = ("shortcut", "to a sink", "to a new node", "start", "alpha", "decay", "reset")
 ZEROS = np.zeros(len(NAMES))
@@ -176,7 +176,7 @@ def test_gates_on_the_targets_are_judged_one_by_one():
 
 
 def test_the_host_searches_a_large_network():
-    size = zero_rates._MOST_NODES_ON_DEVICE + 1  # noqa: SLF001
+    size = openings._MOST_NODES_ON_DEVICE + 1  # noqa: SLF001
 
     def mean(x):
         return jg.solve(jg.Walk(jg.chain(size), size - 1, 0, decay=x[0], reaction_rate=1 + x[1])).mean()
