@@ -24,7 +24,9 @@ def test_every_released_name_and_signature_is_kept():
     assert not interface.released()["python"].keys() - present.keys()
     for name, before in interface.released()["python"].items():
         if before is not None:
-            now, positional = present[name], [one for one in before if not one.startswith("*")]
+            positional = [one for one in before if not one.startswith("*")]
+            # An argument that was required may have gained a default.
+            now = [one.split("=")[0] if one.split("=")[0] in before else one for one in present[name]]
             assert now[: len(positional)] == positional, name
             assert set(before) <= set(now), name
             assert all("=" in one for one in set(now) - set(before)), name
