@@ -58,7 +58,9 @@ def step(x64, with_weights):
         return first, median_seconds(lambda: compiled(point), 21), float(jax.tree.leaves(result)[0])
 
     ours = timed(by_jaxgate)
-    theirs = timed(by_hand)
+    # A GPU would otherwise multiply with 10 bits, and miss the log-likelihood by 0.3%.
+    with jax.default_matmul_precision("highest"):
+        theirs = timed(by_hand)
     if not abs(ours[2] / theirs[2] - 1) < 1e-4:
         raise SystemExit(f"The log-likelihoods disagree: {ours[2]} and {theirs[2]}.")
     value_alone = timed(by_jaxgate, lambda loss: loss)[1]

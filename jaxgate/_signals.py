@@ -15,8 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import checkify
+from jax.extend.core import jaxpr_as_fun
 
 from ._arrays import jitted, known_value
+from ._derivatives import without_derivative
 from ._errors import warn, warnings_sent_to
 from ._meshes import on_any_mesh
 from ._reporting import Reporting, current_reporting, reporting
@@ -25,6 +27,7 @@ from ._types import Flags, Stored
 
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
+_DOUBT_OUTSIDE = "with_doubt cannot be differentiated. Put it outside, as in with_doubt(jax.grad(function))."
 
 
 @contextlib.contextmanager
@@ -55,7 +58,7 @@ def with_doubt(function: Callable[Arguments, Result]) -> Callable[Arguments, tup
 
     Returns:
         A function of the same arguments. It gives the result, and whether that would have come with a
-        warning. It works under `jit` and `vmap`, and under `grad` with `has_aux=True`.
+        warning. It works under `jit` and `vmap`. To differentiate, put `grad` inside it.
 
     Example:
         >>> def mean(key):
@@ -78,7 +81,11 @@ def with_doubt(function: Callable[Arguments, Result]) -> Callable[Arguments, tup
             with reporting(Reporting.AS_DATA), warnings_sent_to(receive):
                 return function(*arguments, **keywords)
 
-        failures, result = checkify.checkify(traced)()
+        program, shapes = jax.make_jaxpr(traced, return_shape=True)()
+        # `checkify` loses its flags when it is differentiated.
+        without_derivative(np.float32(0), program.consts, _DOUBT_OUTSIDE)
+        failures, leaves = checkify.checkify(jaxpr_as_fun(program))()
+        result = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
         flags = [leaf for leaf in jax.tree.leaves(failures) if leaf.dtype == bool]
         return result, jnp.any(jnp.array([bool(certain), *map(jnp.any, flags)]))
 
@@ -138,7 +145,7 @@ def cautioned(result: Result, doubtful: Flags | np.ndarray | bool, message: str)
     return cast(Result, jax.tree.map(lambda x: one.astype(jnp.result_type(x)) * x, result))
 
 
-def _warn_if(flags: np.ndarray, message: str) -> np.ndarray:
+def _warn_if(flags: Stored, message: str) -> np.ndarray:
     if np.any(flags):
         warn(message)
     return np.ones(np.shape(flags), np.float32)

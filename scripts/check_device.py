@@ -21,7 +21,7 @@ from device_check.report import Report  # noqa: E402
 from device_check.workers import Row, run_rows  # noqa: E402
 
 # The answers spend their time compiling, so several processes share them out.
-MOST_WORKERS = 8
+MOST_WORKERS = 12
 SECONDS_A_ROW = 150
 
 

@@ -64,7 +64,8 @@ def test_no_public_name_is_left_out():
     assert public_calls.uncovered() == set()
 
 
-@each(CALLS)
+# A draw changes with a parameter only in distribution, so differences of one draw are no reference.
+@each([name for name in CALLS if not name.endswith(".sample")])
 def test_a_derivative_is_right_or_refused(name):
     def function(x):
         return number(CALLS[name](x))

@@ -108,7 +108,7 @@ _add(
         "--pathways",
         type=flags.Count(),
         metavar="N",
-        help="List the N paths that carry most of the net flux.",
+        help="List the N paths that carry most of the reactions.",
     ),
     flags.device,
     flags.spelling(),

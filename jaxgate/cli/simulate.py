@@ -157,6 +157,8 @@ def _describe(report: Report, run: Run, devices: int) -> None:
         probability = run.reaction_probability()
         splitting = run.splitting()
         if_reacted = run.mean_if_reacted() if run.reacted else None
+        error = run.stderr()
+        error_if_reacted = run.stderr_if_reacted()
     bounded = run.censored > 0 and np.isfinite(mean)
     counts = {name: getattr(run, name) for name in ("walkers", "reacted", "censored", "lost")}
     probability_error = np.sqrt(probability * (1 - probability) / run.walkers)
@@ -164,9 +166,9 @@ def _describe(report: Report, run: Run, devices: int) -> None:
         "reaction_probability": probability,
         "reaction_probability_stderr": probability_error,
         "mean": None if bounded else mean,
-        "stderr": None if bounded else run.stderr(),
+        "stderr": None if bounded else error,
         "mean_if_reacted": if_reacted,
-        "stderr_if_reacted": run.stderr_if_reacted(),
+        "stderr_if_reacted": error_if_reacted,
         "splitting": dict(zip(map(str, run.targets), splitting)),
         "seed": run.seed,
         "device": run.device,
@@ -176,10 +178,10 @@ def _describe(report: Report, run: Run, devices: int) -> None:
     rows: dict[str, Cell] = {
         **counts,
         "reaction probability": at_least + with_error(probability, probability_error),
-        "mean": f"at least {number(mean)}" if bounded else with_error(mean, run.stderr()),
+        "mean": f"at least {number(mean)}" if bounded else with_error(mean, error),
     }
     if run.reacted < run.walkers or not np.isfinite(mean):
-        rows["mean if reacted"] = if_reacted and with_error(if_reacted, run.stderr_if_reacted())
+        rows["mean if reacted"] = if_reacted and with_error(if_reacted, error_if_reacted)
     rows |= {
         name: number(share) for name, share in shares(report, "reacted", report.values["splitting"]).items()
     }

@@ -133,7 +133,8 @@ class Replay(eqx.Module):
 
     def gradient(self, pool: Pool, has_jumps: bool) -> Inputs:
         """`has_jumps` says whether what is differentiated is discontinuous in the times."""
-        scored = self._waits.scored(), self._dwells.scored()
+        scored, ones = zip(self._waits.scored(), self._dwells.scored())
+        one = ones[0] * ones[1]  # It is NaN where an error cannot be raised.
         lanes = pool.lanes.shape[1]
         steps = lanes * GROUP * self._groups
         moves = self.inputs.probabilities.size if self.perturbed.probabilities else 0
@@ -149,7 +150,7 @@ class Replay(eqx.Module):
         )
         for is_refused, message in ((has_jumps, _JUMPS), (self.tables.remembered, _SEVERAL_GATES)):
             for flags in scored if is_refused else ():
-                zeros = zeros._replace(waits=jnp.asarray(require(zeros.waits, flags, message)))
+                one = require(one, flags, message)
 
         def play_on(
             state: tuple[Pool, _Stretch, _Cotangents, Array],
@@ -175,7 +176,7 @@ class Replay(eqx.Module):
         leaves, structure = jax.tree.flatten(zeros.merged())
         totals = [Total(leaf, leaf) for leaf in leaves]
         totals = while_loop(lambda now: has_work(self.chunk, now[0]), add_up, (pool, stretch, totals))[2]
-        sums = jax.tree.unflatten(structure, [total.high + total.low for total in totals])
+        sums = jax.tree.unflatten(structure, [one * (total.high + total.low) for total in totals])
         probabilities = self.inputs.probabilities
         of_probabilities = sums.moves[0] / jnp.where(probabilities > 0, probabilities, 1) if moves else None
         return Inputs(
@@ -194,7 +195,7 @@ class Replay(eqx.Module):
         self,
         played: Round,
         bits: RoundBits,
-        scored: tuple[Stored, Stored],
+        scored: tuple[Stored, ...],
         stretch: _Stretch,
         sums: _Cotangents,
     ) -> tuple[_Stretch, _Cotangents]:

@@ -80,17 +80,22 @@ class Parameters(eqx.Module):
     def _kinds(self) -> Iterator[tuple[int, Law]]:
         return ((kind, law) for kind, law in enumerate(self.waiting.laws) if self._width(kind))
 
-    def scored(self) -> Bool[Stored, " columns"]:
-        """Which are. It is known before the program runs, unless a law is the user's own."""
+    def scored(self) -> tuple[Bool[Stored, " columns"], Stored]:
+        """Flag the scored ones. That is known before the program runs, unless a law is the user's own.
+
+        The second result is 1, or NaN if such a law has no sound estimator and no error could be raised.
+        """
         flags: list[Stored] = [np.zeros(0, bool)]
+        one: Stored = np.ones((), np.float32)
         for kind, law in self._kinds():
             if isinstance(law, Parametric):
                 is_scored = np.array([name in law.scored for name in law.time_powers])
                 flags.append(is_scored[np.array(self.wanted[kind])])
             else:
-                flags.append(self._tried(kind, law))
-        is_known = all(isinstance(one, np.ndarray) for one in flags)
-        return np.concatenate(flags) if is_known else jnp.concatenate(flags)
+                can_score, one = self._tried(kind, law, one)
+                flags.append(can_score)
+        is_known = all(isinstance(part, np.ndarray) for part in flags)
+        return (np.concatenate(flags) if is_known else jnp.concatenate(flags)), one
 
     def slopes(
         self,
@@ -126,8 +131,8 @@ class Parameters(eqx.Module):
     ) -> Slopes:
         return self._slopes(kind, law, lambda law: jnp.broadcast_to(law.draw_one(Randomness(words())), shape))
 
-    def _tried(self, kind: int, law: Law) -> Flags:
-        """Holds both estimators against the derivative of the law's own transform."""
+    def _tried(self, kind: int, law: Law, one: Stored) -> tuple[Flags, Stored]:
+        """Hold both estimators against the derivative of the law's own transform. Returns as `scored`."""
         kinds = self.waiting.kinds
         law = at_nodes(jax.tree.map(_as_array, law), 0 if kinds is None else jnp.argmax(kinds == kind))
 
@@ -162,7 +167,7 @@ class Parameters(eqx.Module):
             "draws nor its density give the derivative of its transform. If a draw makes a discrete choice, "
             "give the law a log_pdf. sample_passage needs neither, if one law holds away from the targets."
         )
-        return jnp.asarray(require(can_score * 1.0, jnp.all(can_score | can_move), message)) > 0
+        return can_score, require(one, jnp.all(can_score | can_move), message)
 
     def gradient(self, table: Float32[Array, "cells columns"]) -> NodeLaws:
         """As the laws' own tree, with None where none is wanted."""

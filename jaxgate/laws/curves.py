@@ -74,7 +74,11 @@ def _traced_curve(transform: Transform, curve: Curve, t: Parameter, logarithm: b
     rule = rule_for(transform.traits())
     flat = floats(t).ravel()
     (value, error), horizon = differentiable(transform, np.full(t.size, curve), flat, rule, EFFORT)
-    doubtful = ~(error <= value + np.log(rule.tolerance)) | ((flat >= horizon) & jnp.isfinite(horizon))
+    is_unknown = (flat >= horizon) & jnp.isfinite(horizon)
+    doubtful = ~(error <= value + np.log(rule.tolerance)) & ~is_unknown
+    if transform.traits().sampled:
+        censored = f"The sample is censored, so the {_NAMES[curve]} is unknown at some times."
+        value = cautioned(value, is_unknown, censored)
     message = f"The {_NAMES[curve]} is not resolved at some times. Call it outside jit and grad to refine it."
     log_value = jnp.reshape(cautioned(value, doubtful, message), t.shape)
     return log_value if logarithm else jnp.exp(log_value)
@@ -175,7 +179,9 @@ def quantile(transform: Transform, q: Parameter) -> Reals:
         with float64():
             t = _quantile_on_host(transform, np.ravel(q))
         return rounded(t.reshape(q.shape))
-    traced, doubtful = _traced_quantile(transform, q)
+    traced, doubtful, is_unknown = _traced_quantile(transform, q)
+    if transform.traits().sampled:
+        traced = cautioned(traced, is_unknown, "The sample is censored, so some quantiles are unknown.")
     return cautioned(
         traced, doubtful, "Some quantiles are not resolved. Call it outside jit and grad to refine them."
     )
@@ -244,7 +250,7 @@ def _mean_and_rate(transform: Transform) -> tuple[Reals, Reals]:
 
 
 @precise
-def _traced_quantile(transform: Transform, q: Parameter) -> tuple[Reals, Flags]:
+def _traced_quantile(transform: Transform, q: Parameter) -> tuple[Reals, Flags, Flags]:
     flat = floats(q).ravel()
     rule = rule_for(transform.traits())
     scales = stop_gradient(transform.scales())
@@ -257,8 +263,11 @@ def _traced_quantile(transform: Transform, q: Parameter) -> tuple[Reals, Flags]:
     at_once, ever = (jnp.exp(end[Curve.CDF]) for end in inversion.log_at_ends(transform, scales))
     value, error = stop_gradient(at(stop_gradient(t)))
     inside = (flat > at_once) & (flat < ever)
-    doubtful = inside & ~((error <= value + np.log(rule.tolerance)) & (t < scales.horizon))
-    return jnp.where(inside, t, jnp.where(flat <= at_once, 0, jnp.inf)).reshape(q.shape), doubtful
+    is_unknown = (flat > at_once) & jnp.isfinite(scales.horizon) & ~(inside & (t < scales.horizon))
+    doubtful = inside & ~(error <= value + np.log(rule.tolerance)) & ~is_unknown
+    # A level that was out of range is NaN, and takes the default.
+    t = jnp.select([inside, flat <= at_once, flat >= ever], [t, 0, jnp.inf], jnp.nan)
+    return t.reshape(q.shape), doubtful, is_unknown
 
 
 def bisected(log_share: Callable[[Reals], Reals], q: Reals) -> Reals:

@@ -1,5 +1,6 @@
 """A continuous-time random walk with its start and its targets."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._arrays import float64, is_traced, known_value, replaced
+from .._arrays import float64, is_traced, known_value, replaced, stop_gradient
 from .._checks import non_negative, require
 from .._errors import Argument, InputError
 from .._matching import keys_of, values_of
@@ -297,8 +298,10 @@ class Outlook(NamedTuple):
 
 def tail_exponents(waiting: Waiting) -> np.ndarray | None:
     """By node, if they are known now."""
-    with float64():
-        each = [known_value(law.tail().exponent) for law in waiting.laws]
+    laws = stop_gradient(waiting.laws)
+    # A trace must keep to one precision.
+    with contextlib.nullcontext() if is_traced(laws) else float64():
+        each = [known_value(law.tail().exponent) for law in laws]
     if any(exponent is None for exponent in each):
         return None
     table = np.stack([np.broadcast_to(np.asarray(exponent, float), (waiting.size,)) for exponent in each])

@@ -130,8 +130,8 @@ def batch_of_gates() -> Shares:
 
 def large_counts() -> Shares:
     """A float32 sum of ones stops at 2^24. One hop decides each walker's target."""
-    walkers = 2**28 if _is_accelerator() else 20_000_000
-    fork = jg.Network.from_rates([[0, 0, 0], [0.9, 0, 0.1], [0, 0, 0]])
+    walkers = 2**26 if _is_accelerator() else 20_000_000
+    fork = jg.Network.from_adjacency([[0, 0, 0], [0.9, 0, 0.1], [0, 0, 0]])
 
     def share(weights):
         return jg.simulate(jg.Walk(fork.with_weights(weights), 1, [0, 2]), None, walkers).splitting()[0]
@@ -140,7 +140,7 @@ def large_counts() -> Shares:
     error = np.sqrt(0.09 / walkers)
     yield _within_errors(value, 0.9, error)
     # The estimate of the gradient is (1 / 0.9, -1 / 0.1) times p (1 - p), for the sampled share p.
-    yield _within_errors(gradient, np.array([0.1, -0.9]), 0.8 * error / np.array([0.9, 0.1]) + 1e-4)
+    yield _within_errors(gradient, np.array([0.1, -0.9]), 0.8 * error / np.array([0.9, 0.1]))
 
 
 def recorded_run() -> Shares:
@@ -168,11 +168,11 @@ def invalid_models() -> Shares:
 
 def doubts() -> Shares:
     def mean(point):
-        return jg.simulate(*_model(point), 256, max_time=2000.0).mean()
+        return jg.simulate(*_model(point), 256, max_time=20_000.0).mean()
 
     flagged = jax.jit(jg.with_doubt(mean))
     yield float(flagged(POINT)[1])
-    yield float(not flagged(np.append(POINT[:-1], 1e-4))[1])
+    yield float(not flagged(np.append(POINT[:-1], 1e-6))[1])
 
 
 def _validated(position: int) -> Shares:

@@ -16,7 +16,7 @@ from jaxgate.engine.plan import accelerator_plan
 from jaxgate.engine.recorder import Recorder
 from jaxgate.engine.tables import TableBuilder
 
-FORK = jg.Network.from_rates([[0, 0, 0], [0.9, 0, 0.1], [0, 0, 0]])
+FORK = jg.Network.from_adjacency([[0, 0, 0], [0.9, 0, 0.1], [0, 0, 0]])
 
 
 @pytest.fixture(autouse=True)
@@ -63,11 +63,13 @@ def test_a_doubt_leaves_a_gradient_a_loop_and_a_function_that_was_compiled_befor
     def total(beta):
         return jax.lax.map(inner, jnp.stack([1.0, beta])).sum()
 
-    step = jax.jit(jax.value_and_grad(jg.with_doubt(total), has_aux=True))
-    (twice, is_doubtful), slope = step(1.0)
+    step = jax.jit(jg.with_doubt(jax.value_and_grad(total)))
+    (twice, slope), is_doubtful = step(1.0)
     assert (twice, is_doubtful, slope < 0) == (2 * value, False, True)
-    assert step(1e-4)[0][1]
+    assert step(1e-4)[1]
     assert "callback" not in step.lower(1.0).as_text()
+    with pytest.raises(jg.InputError, match="Put it outside"):
+        jax.grad(jg.with_doubt(inner), has_aux=True)(1.0)
 
 
 def test_a_doubt_that_is_known_while_tracing_is_a_flag_every_time():

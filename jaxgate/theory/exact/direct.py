@@ -62,18 +62,19 @@ class Direct(Legs):
             self.known_at_zero = None
         elif is_eager((graph, waiting)):
             with float64():
-                self.known_at_zero = self._at_zero(exponents, True)
+                self.known_at_zero = self.solved_at_zero(exponents, True)
         else:
-            self.known_at_zero = self._at_zero(exponents, False)
+            by_leg = None if exponents is None else tuple(exponents.tolist())
+            self.known_at_zero = _traced_at_zero(Direct(graph, plan, waiting, cycle, None, False), by_leg)
 
     @property
     def at_zero(self) -> AtZero:
-        return self.known_at_zero or self._at_zero(None, False)
+        return self.known_at_zero or _traced_at_zero(self, None)
 
     def depends_on_gate(self) -> bool:
         return self.graph.named is not None
 
-    def _at_zero(self, exponents: Vector | None, eager: bool) -> AtZero:
+    def solved_at_zero(self, exponents: Vector | None, eager: bool) -> AtZero:
         graph = self.graph
         transit = self.waiting.size
         xp = np if eager else jnp
@@ -196,6 +197,11 @@ class Direct(Legs):
     def with_waiting(self, waiting: Law) -> Legs:
         laws = Waiting((waiting,), self.waiting.size)
         return Direct(self.graph, self.plan, laws, self.cycle, None, self.known_at_zero is not None)
+
+
+@compiled
+def _traced_at_zero(legs: Direct, exponents: tuple[float, ...] | None) -> AtZero:
+    return legs.solved_at_zero(None if exponents is None else np.array(exponents), False)
 
 
 @compiled
