@@ -90,6 +90,8 @@ def off_plateaus(surface: Surface, point: Point, basis: Matrix, centre: Vector, 
     return other if other.log_likelihood > point.log_likelihood + 1e-3 else point
 
 
+# Far from the data a slope may be too steep to square. The move is then 0.
+@np.errstate(over="ignore", invalid="ignore")
 def _step(
     point: Point, basis: Matrix, secants: list[tuple[Vector, Vector]], radius: float, damping: float = 0.0
 ) -> tuple[Vector, float, float]:

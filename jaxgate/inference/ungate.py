@@ -7,6 +7,7 @@ then that of a walker that starts on the target, so T_far = T_0 + T_near with in
 import itertools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,7 +18,7 @@ from .._types import Flags, Foreign, Numeric, Points, Reals, Vector
 from ..laws import curves
 from ..laws.base import Derived, Law, transform_of
 from ..laws.inversion import log_at_ends, rule_for
-from ..laws.sample import jackknife_error, samples_in
+from ..laws.sample import emphasised, jackknife_error, samples_in
 from ..laws.transform import Curve, Pair, Scales, Tail, Traits, Transform
 from ..results.measurements import Measurements
 from ..results.run import Run
@@ -25,8 +26,7 @@ from ..theory.reaction import ReactionTime
 
 # A density is known where it stands this many standard errors above 0.
 _SIGMAS = 3.0
-# The jackknife holds an array of (batch, time, term, sample) at once. One length also means one compilation.
-_TIMES_AT_ONCE = 4
+_TIMES_AT_ONCE = 32  # One length means one compilation, and bounds the memory.
 
 
 class _Quotient(Transform):
@@ -146,8 +146,21 @@ def _smooth_density(law: Recovered, t: Numeric) -> Reals:
 
 @precise
 def _density_and_errors(law: Recovered, t: Vector) -> tuple[Reals, Reals, Reals, Reals]:
-    value, doubt, horizon = _inverted(law, t)
-    return value, doubt, jackknife_error(lambda one: _smooth_density(one, t), law), horizon
+    """The density, the error of its inversion, its standard error, and the time of the first censoring.
+
+    The standard error is the infinitesimal jackknife's, from the slope in the weight of each batch. The
+    ordinary jackknife would evaluate every exponential again for each batch that it leaves out.
+    """
+
+    def density(emphasis: Reals) -> tuple[Reals, tuple[Reals, Reals, Reals]]:
+        found = _inverted(emphasised(law, emphasis), t)
+        return found[0], found
+
+    batches = min(len(sample.lost) for sample in samples_in(law))
+    slopes, (value, doubt, horizon) = jax.jacfwd(density, has_aux=True)(jnp.ones(batches))
+    unit = jnp.where(value > 0, value, 1)
+    error = unit * np.sqrt(batches) * jnp.std(slopes / unit[:, None], axis=1, ddof=1)
+    return value, doubt, error, horizon
 
 
 @precise
