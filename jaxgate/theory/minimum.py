@@ -18,6 +18,8 @@ from ..laws.transform import derivative
 
 # A Laplace transform is smooth over a unit of log s, so a step of this length passes over no dip.
 _STEP = 0.25
+# Where a function can hardly change, steps of this length serve.
+LONG_STEP = 2.0
 # The equations multiply rates, and must not overflow. So no rate passes the first power of the largest float,
 # and none passes the start by the second power of it.
 _LARGEST_RATE = 0.9
@@ -34,6 +36,7 @@ class Probe(NamedTuple):
 
 class Scan(NamedTuple):
     place: Reals  # Of the lowest value that was seen.
+    reach: Reals  # The distance from there to the points beside it.
     lowest: Reals
     last: Reals  # The value at the highest point at which it is finite.
 
@@ -41,6 +44,7 @@ class Scan(NamedTuple):
 class _Progress(NamedTuple):
     found: Scan
     x: Reals  # The next point.
+    stride: Reals  # The step that led to it.
     latest: Reals  # The value at the point before.
 
 
@@ -67,21 +71,25 @@ def scan(probe: Callable[[Reals, Reals, Reals], Probe], start: Reals) -> Scan:
             return is_near & (sign * progress.x < _LARGEST_RATE * log_largest)
 
         def step(progress: _Progress) -> _Progress:
-            (place, lowest, last), x, latest = progress
+            (place, reach, lowest, last), x, arrived_by, latest = progress
             value, below, above = probe(x, lowest, latest)
+            stride = jnp.fmax(_STEP, jnp.where(sign > 0, above, below))
+            # A longer step has passed over ground that is known to be higher.
+            beside = jnp.maximum(*(jnp.where(one == LONG_STEP, one, _STEP) for one in (arrived_by, stride)))
             is_finite = jnp.isfinite(value)
             is_lower = is_finite & (value < lowest)
             found = Scan(
                 place=jnp.where(is_lower, x, place),
+                reach=jnp.where(is_lower, beside, reach),
                 lowest=jnp.where(is_lower, value, lowest),
                 last=jnp.where(is_finite & (sign > 0), value, last),
             )
-            stride = jnp.fmax(_STEP, jnp.where(sign > 0, above, below))
-            return _Progress(found, x + sign * stride, value)
+            return _Progress(found, x + sign * stride, stride, value)
 
-        return jax.lax.while_loop(has_room, step, _Progress(found, start, floats(np.inf))).found, None
+        first = _Progress(found, start, floats(_STEP), floats(np.inf))
+        return jax.lax.while_loop(has_room, step, first).found, None
 
-    nothing = Scan(start, floats(np.inf), floats(np.inf))
+    nothing = Scan(start, floats(_STEP), floats(np.inf), floats(np.inf))
     return jax.lax.scan(one_side, nothing, floats(np.array([1.0, -1.0])))[0]
 
 
@@ -91,7 +99,7 @@ def refined(function: Callable[[Reals], Reals], found: Scan) -> tuple[Reals, Fla
     It is resolved if the function falls just before it and rises just after it, by more than rounding.
     """
     slope = derivative(function, 1)
-    root = rising_root(slope, found.place, _STEP)
+    root = rising_root(slope, found.place, found.reach)
     place = jnp.where(jnp.isfinite(root), root, found.place)
     tolerance = 1e-4 if in_float64() else 2e-2
     sides = floats(np.array([-1.0, 1.0]))

@@ -16,8 +16,8 @@ from ..model.ungated import Ungated
 from . import minimum
 from .reaction import ReactionTime, equations_of, is_censored
 
-# A mean that is flat to rounding cannot begin to change within this distance in the logarithm of the rate.
-_FLAT_STRIDE = 2.0
+# With fewer resets than this for each reaction, no slower reset changes the mean by much.
+_FEW_RESETS = 1e-4
 _UNRESOLVED = (
     "The optimal reset is not resolved: near this rate the mean changes by less than rounding, or it goes "
     "on falling beyond the rates that can be computed."
@@ -79,11 +79,12 @@ def _minimise(without: Ungated, resetting: Ungated, gate: Kinetics) -> tuple[Rea
         # No slower reset gives less than the mean time to the first reset or the reaction, which is
         # 1 / (1 / mean + rate). The factor of 100 allows for a gate that a reset leaves as it is.
         least_below = -jnp.logaddexp(-value, log_rate + np.log(100))
+        is_slow = log_rate + value < np.log(_FEW_RESETS)
+        below = jnp.maximum(minimum.clear_if_above(least_below, lowest), is_slow * minimum.LONG_STEP)
         # The number of resets, rate * mean, rises with the rate. So the mean falls no faster than 1 / rate.
-        clear_above = jnp.where(jnp.isfinite(value), value - lowest, jnp.inf)
+        above = jnp.where(jnp.isfinite(value), value - lowest, jnp.inf)
         is_flat = jnp.abs(value - before) < noise
-        clear_above = jnp.maximum(clear_above, jnp.where(is_flat, _FLAT_STRIDE, 0))
-        return minimum.Probe(value, minimum.clear_if_above(least_below, lowest), clear_above)
+        return minimum.Probe(value, below, jnp.maximum(above, is_flat * minimum.LONG_STEP))
 
     unaided = equations_of(*stop_gradient((without, gate))).prepared()
     # A censored sample gives only a lower bound, which resets may still beat.
