@@ -123,5 +123,5 @@ def _maximise(passage: Passage, share: Parameter) -> tuple[Reals, Flags, Flags, 
 
     found = minimum.scan(probe, -jnp.log(stop_gradient(scale)))
     interior = usable & (found.lowest < jnp.minimum(found.last, 0) - 10 * minimum.noise())
-    log_star, is_resolved = minimum.refined(lambda x: _shortfall(*model, x)[0], found)
+    log_star, is_resolved, _ = minimum.refined(lambda x: _shortfall(*model, x)[0], found)
     return jnp.exp(log_star), jnp.isfinite(mean), interior, interior & ~is_resolved

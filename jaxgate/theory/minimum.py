@@ -41,6 +41,12 @@ class Scan(NamedTuple):
     last: Reals  # The value at the highest point at which it is finite.
 
 
+class Refined(NamedTuple):
+    place: Reals  # It is differentiable.
+    is_resolved: Flags  # Whether the function falls just before it and rises just after it, beyond rounding.
+    is_falling: Flags  # Whether the function clearly goes on falling there.
+
+
 class _Progress(NamedTuple):
     found: Scan
     x: Reals  # The next point.
@@ -93,15 +99,12 @@ def scan(probe: Callable[[Reals, Reals, Reals], Probe], start: Reals) -> Scan:
     return jax.lax.scan(one_side, nothing, floats(np.array([1.0, -1.0])))[0]
 
 
-def refined(function: Callable[[Reals], Reals], found: Scan) -> tuple[Reals, Flags]:
-    """The differentiable place of the minimum that a scan has found, and whether it is resolved.
-
-    It is resolved if the function falls just before it and rises just after it, by more than rounding.
-    """
+def refined(function: Callable[[Reals], Reals], found: Scan) -> Refined:
+    """Find the root of the slope beside the lowest point of a scan."""
     slope = derivative(function, 1)
     root = rising_root(slope, found.place, found.reach)
     place = jnp.where(jnp.isfinite(root), root, found.place)
     tolerance = 1e-4 if in_float64() else 2e-2
     sides = floats(np.array([-1.0, 1.0]))
     slopes = stop_gradient(jax.lax.map(slope, stop_gradient(place) + tolerance * sides))
-    return place, jnp.all(sides * slopes > epsilon())
+    return Refined(place, jnp.all(sides * slopes > epsilon()), slopes[1] < -noise())

@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import floats, is_eager, precise, stop_gradient
+from .._arrays import floats, in_float64, is_eager, precise, stop_gradient
 from .._checks import of_type, require
 from .._errors import InputError, warn
 from .._signals import cautioned
@@ -92,6 +92,8 @@ def _minimise(without: Ungated, resetting: Ungated, gate: Kinetics) -> tuple[Rea
     found = minimum.scan(probe, jnp.log(100 * floats(unaided.scales().rate)))
     helps = found.lowest < level - noise
     turns = found.last > found.lowest + noise
-    log_rate, is_resolved = minimum.refined(functools.partial(_log_mean, resetting, gate), found)
+    log_rate, is_resolved, is_falling = minimum.refined(functools.partial(_log_mean, resetting, gate), found)
     rate = jnp.where(helps, jnp.where(turns, jnp.exp(log_rate), jnp.inf), 0)
-    return rate, helps | (level < jnp.inf), helps & turns & ~is_resolved
+    # In float32, a mean that levels off may hide the minimum of an ordinary model in its rounding.
+    is_sure = jnp.where(turns, is_resolved, is_falling | in_float64())
+    return rate, helps | (level < jnp.inf), helps & ~is_sure

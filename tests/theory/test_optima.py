@@ -36,6 +36,7 @@ def test_the_optimal_reset_may_lie_any_distance_below_the_fastest_rate(x64, fast
         assert_allclose(jg.optimal_reset(fork(fast, slow)), slow / 2**0.5, 1e-5)
 
 
+@pytest.mark.deep
 @PRECISIONS
 def test_the_optimal_reset_has_its_derivatives(x64):
     """A step at some rate, and then a fork with a dead end. The optimum is the root of that rate."""
@@ -79,6 +80,13 @@ def best_for_one_wait(mean, shape):
 def test_an_optimum_at_an_end_is_exact_and_flat(x64, shape, optimum):
     with jax.enable_x64(x64):
         assert best_for_one_wait(1.0, shape) == (optimum, 0)
+
+
+def test_an_optimum_that_float32_hides_is_doubted():
+    """The mean at the optimum, near 40,000, is within 1e-8 of that with infinitely fast resets."""
+    passage = jg.solve_passage(jg.Walk(jg.ring(20), 1, 0))
+    with jax.enable_x64(False), pytest.warns(jg.AccuracyWarning, match="not resolved"):
+        jax.jit(lambda beta: jg.optimal_reset(passage, jg.Gate(0.5, beta)))(100.0).block_until_ready()
 
 
 @pytest.mark.deep
