@@ -1,7 +1,7 @@
 """Bring Optax's optimisers and wrappers to the one form that the training loop runs.
 
-They differ in the parameters and the keywords that they take, and a wrapper's signature does not tell what the
-optimiser inside it needs. So each form is tried on a stand-in loss, which is traced and never run.
+They differ in the parameters and the keywords that they take, and a wrapper's signature does not tell what
+the optimiser inside it needs. So each form is tried on a stand-in loss, which is traced and never run.
 """
 
 import contextlib

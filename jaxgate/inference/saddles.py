@@ -44,7 +44,7 @@ class Summit(NamedTuple):
 def past_saddles(
     surface: Surface, top: Point, curvature: Curvature, climb: Callable[[Point], Point]
 ) -> Summit:
-    """Step off each saddle and `climb` again, until no point nearby is higher. `curvature` is that at `top`."""
+    """Step off each saddle and `climb` again, until nothing nearby is higher. `curvature` is at `top`."""
     for _ in range(_MOST_SADDLES):
         higher = _higher_nearby(surface, top, curvature)
         if higher is None:
@@ -62,7 +62,7 @@ def curvature_at(surface: Surface, top: Point) -> Curvature:
 
     def times_information(direction: Vector, step: float) -> Vector:
         before, after = (surface(top.x + sign * step * direction).gradient for sign in (-1, 1))
-        return (before - after) / (2 * step)
+        return np.asarray((before - after) / (2 * step))
 
     size = top.x.size
     if size <= MOST_INFORMED:
@@ -88,7 +88,7 @@ def _higher_nearby(surface: Surface, top: Point, curvature: Curvature) -> Point 
     if not is_open.any():
         return None
     is_steepest = values <= max(values[0] / 2, values[0])
-    # A mixture of all of them also finds a rise that no second derivative shows, as that of a product of three.
+    # A mixture of all open ones also finds a rise that no second derivative shows, as in a product of three.
     choices = np.unique([is_steepest, is_open], axis=0)
     shortest = 1 / np.sqrt(max(-values[0], 100))
     lengths = np.geomspace(shortest, _LONG_STEP, _LENGTHS)

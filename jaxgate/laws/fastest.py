@@ -48,8 +48,8 @@ class Fastest(Law):
     """The `Law` of the first of `n` independent searchers, each with its own gate.
 
     Its curves follow from those of `law`. Its moments and its transform are integrals of its survival. It
-    warns if `law` is a sample that is too small or too short for so many searchers. It also warns if the gates
-    are on the targets, where real searchers would share them.
+    warns if `law` is a sample that is too small or too short for so many searchers. It also warns if the
+    gates are on the targets, where real searchers would share them.
 
     Args:
         law: The time of one searcher, such as a `ReactionTime` or a `Run`.

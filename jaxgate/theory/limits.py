@@ -81,18 +81,18 @@ def lambda_star(passage: Passage, reactive_fraction: Numeric = 0.5) -> Reals:
     if fraction.ndim:
         raise InputError("reactive_fraction must be one number. For several, use jax.vmap.")
     star, finite, interior, is_doubtful = _maximise(passage, fraction)
-    star = require(star, finite, "There is no lambda*: the mean excursion time is infinite.")
-    star = require(
-        star, interior, "There is no lambda*: the ratio of Eq. 5 to Eq. 6 has no interior maximum."
+    kept = require(star, finite, "There is no lambda*: the mean excursion time is infinite.")
+    kept = require(
+        kept, interior, "There is no lambda*: the ratio of Eq. 5 to Eq. 6 has no interior maximum."
     )
     message = "lambda* is not resolved: near it the ratio of Eq. 5 to Eq. 6 changes by less than rounding."
-    return cautioned(jnp.asarray(star), is_doubtful, message)
+    return cautioned(jnp.asarray(kept), is_doubtful, message)
 
 
 def _shortfall(
     passage: Passage, fraction: Reals, mean: Reals, log_relaxation: Reals
 ) -> tuple[Reals, Reals, Reals]:
-    """Minus the logarithm of Eq. 5 over Eq. 6, and the least that it can be at any lower and any higher lambda.
+    """Give minus the logarithm of Eq. 5 over Eq. 6, and lower bounds on it below and above this lambda.
 
     `mean` is that of the excursion.
     """

@@ -67,7 +67,7 @@ def clear_if_above(bound: Reals, lowest: Reals) -> Reals:
 def scan(probe: Callable[[Reals, Reals, Reals], Probe], start: Reals) -> Scan:
     """Step from `start` both ways, for as long as a lower value may follow.
 
-    `probe` takes a point, the lowest value so far, and the value at the point before. It must have no gradient.
+    `probe` takes a point, the lowest value so far, and the previous value. It must have no gradient.
     """
     log_largest = float(np.log(jnp.finfo(floats(start).dtype).max))
 
