@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import floats, in_float64
+from .._meshes import fori_loop
 from .._types import Reals, Scalar
 
 
@@ -23,7 +24,7 @@ def rising_root(function: Callable[[Reals], Reals], middle: Reals, reach: Scalar
             side = jnp.where(function(x) < 0, 1.0, -1.0)
             return x + side * reach * 0.5 ** (step + 1.0), balance + side
 
-        x, balance = jax.lax.fori_loop(0, halvings, halve, (middle, jnp.zeros_like(middle)))
+        x, balance = fori_loop(0, halvings, halve, (middle, jnp.zeros_like(middle)))
         return floats(x), balance
 
     def tangent(linear: Callable[[Reals], Reals], y: Reals) -> Reals:

@@ -259,22 +259,26 @@ def _traced_quantile(transform: Transform, q: Parameter) -> tuple[Reals, Flags, 
     def at(t: Reals) -> LogCurve:
         return inverted(transform, curves, t, rule, EFFORT)[0]
 
-    t = bisected(lambda t: floats(at(t).value), flat)
+    t = bisected(lambda t: floats(at(t).value), flat, 400.0 if in_float64() else 70.0)
     at_once, ever = (jnp.exp(end[Curve.CDF]) for end in inversion.log_at_ends(transform, scales))
     value, error = stop_gradient(at(stop_gradient(t)))
     inside = (flat > at_once) & (flat < ever)
     is_unknown = (flat > at_once) & jnp.isfinite(scales.horizon) & ~(inside & (t < scales.horizon))
-    doubtful = inside & ~(error <= value + np.log(rule.tolerance)) & ~is_unknown
+    is_resolved = (error <= value + np.log(rule.tolerance)) & (t > 0) & (t < jnp.inf)
+    doubtful = inside & ~is_resolved & ~is_unknown
     # A level that was out of range is NaN, and takes the default.
     t = jnp.select([inside, flat <= at_once, flat >= ever], [t, 0, jnp.inf], jnp.nan)
     return t.reshape(q.shape), doubtful, is_unknown
 
 
-def bisected(log_share: Callable[[Reals], Reals], q: Reals) -> Reals:
-    """Differentiable quantiles. `log_share` is the distribution function where q < 1/2, else the survival."""
+def bisected(log_share: Callable[[Reals], Reals], q: Reals, reach: float) -> Reals:
+    """Differentiable quantiles. `log_share` is the distribution function where q < 1/2, else the survival.
+
+    A quantile whose logarithm is further than `reach` from 0 comes out as 0 or infinity.
+    """
 
     def excess(log_t: Reals) -> Reals:
         share = jnp.exp(log_share(jnp.exp(log_t)))
         return jnp.where(q < 0.5, share - q, 1 - q - share)
 
-    return jnp.exp(rising_root(excess, jnp.zeros_like(q), 400.0 if in_float64() else 70.0))
+    return jnp.exp(rising_root(excess, jnp.zeros_like(q), reach))

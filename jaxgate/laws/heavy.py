@@ -70,7 +70,11 @@ class Pareto(ClosedForm):
         log_survival = exponent * jnp.log(ratio(scale, late))
         if curve == Curve.PDF:
             return jnp.where(t >= scale, log_survival + jnp.log(ratio(exponent, late)), -jnp.inf)
-        return log_survival if curve == Curve.SURVIVAL else log_one_minus(log_survival)
+        if curve == Curve.SURVIVAL:
+            return log_survival
+        # Before the shortest wait, the logarithm of 0 would make every derivative NaN.
+        is_early = t <= scale
+        return jnp.where(is_early, -jnp.inf, log_one_minus(jnp.where(is_early, -1, log_survival)))
 
     def quantile(self, q: Numeric) -> Reals:
         q, exponent, scale = self._with(probability(q, "q"))

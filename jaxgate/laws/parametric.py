@@ -280,7 +280,9 @@ def _gamma_quantile(law: Gamma, levels: Parameter) -> Reals:
             q < 0.5, _log_incomplete_gamma(shape, x, False), _log_incomplete_gamma(shape, x, True)
         )
 
-    return jnp.select([q == 0, q == 1], [0, jnp.inf], bisected(log_share, q) * mean / shape)
+    # A small shape puts quantiles anywhere down to the least float.
+    found = bisected(log_share, q, -float(np.log(jnp.finfo(q.dtype).tiny)))
+    return jnp.select([q == 0, q == 1], [0, jnp.inf], found * mean / shape)
 
 
 def _log_incomplete_gamma(a: Reals, x: Reals, upper: bool) -> Reals:

@@ -251,12 +251,8 @@ def jackknife_error(statistic: Callable[[Holder], Reals], tree: Holder) -> Reals
     if not samples:
         return jnp.zeros_like(statistic(tree))
     count = min(len(sample.lost) for sample in samples)
-    batch = int(np.clip(2**24 * count // max(sample.weights.size for sample in samples), 1, count))
-    replicates = jax.lax.map(
-        lambda left: statistic(emphasised(tree, left)),
-        1 - jnp.eye(count),
-        batch_size=1 << batch.bit_length() - 1,
-    )
+    # One replicate at a time, because a statistic such as a curve may need much memory by itself.
+    replicates = jax.lax.map(lambda left: statistic(emphasised(tree, left)), 1 - jnp.eye(count))
     unit = stop_gradient(jnp.max(jnp.abs(replicates), axis=0))
     variance = (count - 1) * jnp.var(divide(replicates, unit[None]), axis=0)
     error = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)

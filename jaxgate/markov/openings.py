@@ -8,7 +8,6 @@ import enum
 import itertools
 from typing import NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +15,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Integer
 
 from .._callbacks import on_host
+from .._meshes import fori_loop, while_loop
 from .._types import Flags, Nodes, Stored
 from .chain import reachable
 
@@ -141,7 +141,7 @@ class Search:
             def step(_: int, known: Array) -> Array:
                 return known.at[destinations].min(known[sources] + lengths)
 
-            return cast(Array, jax.lax.fori_loop(0, _EDGES_OF_ONE_WAIT, step, first))
+            return cast(Array, fori_loop(0, _EDGES_OF_ONE_WAIT, step, first))
 
         at_end = jnp.where(graph.can_react, graph.last_waits, jnp.inf).astype(lengths.dtype)
         before = distances(jnp.where(self._is_root, 0.0, jnp.inf), graph.sources, graph.destinations)
@@ -166,7 +166,7 @@ def _spread_on_device(marks: Marks, sources: Ends, destinations: Ends, is_open: 
         after = before.at[destinations].max(before[sources] & is_open)
         return after, jnp.any(after != before)
 
-    return jax.lax.while_loop(lambda state: state[1], step, (jnp.asarray(marks), jnp.array(True)))[0]
+    return while_loop(lambda state: state[1], step, (jnp.asarray(marks), jnp.array(True)))[0]
 
 
 def _spread_on_host(marks: Marks, sources: Ends, destinations: Ends, is_open: Openings) -> Flags:

@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._arrays import compiled, floats, is_traced, known_value, stop_gradient
 from .._checks import as_array, as_times
+from .._meshes import cond
 from .._signals import cautioned
 from .._trees import already_validated, is_validated
 from .._types import Flags, Numeric, Parameter, Points, Reals, Tree
@@ -244,7 +245,7 @@ def _singular(statistics: tuple[Statistic, ...], depth: int, graph: Graph, value
         search = Search(graph, values, depth)
         return none.at[:, graph.places].max(jnp.stack([search.singular(one) for one in statistics]))
 
-    return cast(Array, jax.lax.cond(jnp.any(values.may_open), searched, lambda: none))[:, :-1]
+    return cast(Array, cond(jnp.any(values.may_open), searched, lambda: none))[:, :-1]
 
 
 @compiled

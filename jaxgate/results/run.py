@@ -383,6 +383,10 @@ class Run(MaybeCensored):
         """The times as an `Empirical` law. If they were not kept, each is rounded by at most 0.4%."""
         return self.record.empirical
 
+    def has_gates_on_targets(self) -> bool:
+        # Such a gate is described by a generator for each target.
+        return np.ndim(self.model["gate"]["generator"]) == 3
+
     def as_transform(self) -> Transform:
         return self.empirical().as_transform()
 

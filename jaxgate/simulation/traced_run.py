@@ -36,7 +36,7 @@ from ..laws.censoring import Doubt, of_curve, of_total, of_transform
 from ..laws.sample import Sample, traced_stages
 from ..laws.transform import Tail, Transform
 from ..model.description import describe
-from ..model.gate import Gate
+from ..model.gate import Gate, TargetGates
 from ..model.sampled import SampledTimes
 from ..model.ungated import KnownLegs, Leg, LegTransform
 from ..model.waiting import Waiting
@@ -250,6 +250,9 @@ class TracedRun(Run):
     def empirical(self) -> Any:
         """While it is traced, it is its own empirical law."""
         return self if is_traced(self) else super().empirical()
+
+    def has_gates_on_targets(self) -> bool:
+        return isinstance(self._made_by[1].kinetics, TargetGates)
 
     def as_transform(self) -> Transform:
         if not is_traced(self):

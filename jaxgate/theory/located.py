@@ -17,7 +17,7 @@ from ..laws.transform import Curves, LogCurve, Pair, Scales, Tail, Traits, Trans
 from ..markov.openings import Statistic
 from ..markov.routes import Enough, Pairs, Pathway
 from ..markov.solution import Solution
-from ..model.gate import Kinetics
+from ..model.gate import Kinetics, TargetGates
 from ..model.propagated import ChainTransform, HasChain
 from ..model.zero_rates import MEAN_OF_SOME, Model, OfRates
 from .equations import Equations
@@ -177,6 +177,9 @@ class GivenTarget(Located):
 
     def as_transform(self) -> Transform:
         return self._transform
+
+    def has_gates_on_targets(self) -> bool:
+        return isinstance(self._transform.whole.gate, TargetGates)
 
     def flows(self) -> Flows:
         whole = self._transform.whole

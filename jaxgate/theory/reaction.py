@@ -95,6 +95,9 @@ class ReactionTime(Located):
     def as_transform(self) -> Equations:
         return equations_of(self.passage.ungated, single(self._vouched().gate).kinetics)
 
+    def has_gates_on_targets(self) -> bool:
+        return isinstance(self.gate.kinetics, TargetGates)
+
     def mean(self) -> Reals:
         """Infinite if a walker can be lost or the tail is heavy. A lower bound if the sample is censored."""
         chain = self._solution()

@@ -130,6 +130,20 @@ def test_censoring_is_doubted_only_where_it_matters():
         jg.Fastest(law, 2).mean()
 
 
+def test_gates_on_the_targets_are_doubted():
+    walk = jg.Walk(jg.ring(8), 2, [0, 4])
+    gate = jg.Gate.per_target([0.05, 0.05], [0.02, 0.02])
+    time = jg.solve(walk, gate)
+    run = jg.simulate(walk, jg.Gate.per_target(0.5, 0.5), 100, method="exact")
+    for law in (time, time.given(4), run, run.given(4)):
+        with pytest.warns(jg.AccuracyWarning, match="gates of its own"):
+            jg.Fastest(law, 100)
+    with pytest.warns(jg.AccuracyWarning, match="gates of its own"):
+        jax.eval_shape(lambda key: jg.Fastest(jg.simulate(walk, gate, 100, key), 2).n, jax.random.key(0))
+    jg.Fastest(time, 1)
+    jg.Fastest(jg.simulate(walk, GATE, 100, method="exact"), 2)
+
+
 def test_threads_leave_the_warning_filters_alone():
     filters = list(warnings.filters)
     with ThreadPoolExecutor(2) as pool:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxgate as jg
 from jaxgate.laws.bisection import rising_root
@@ -129,3 +129,10 @@ def test_lambda_star_has_its_derivatives(x64):
 def test_a_root_outside_the_bracket_is_not_put_on_its_edge():
     roots = jnp.array([-3.0, 0.5, 3.0])
     assert_allclose(rising_root(lambda x: x - roots, jnp.zeros(3), 1.0), [-np.inf, 0.5, np.inf])
+
+
+@pytest.mark.parametrize(("x64", "shape"), [(False, 0.05), (True, 0.01)])
+def test_a_quantile_may_be_as_small_as_a_float(x64, shape):
+    with jax.enable_x64(x64):
+        found = jax.jit(jg.Gamma(shape, 1.0).quantile)(0.02)
+    assert_allclose(found, stats.gamma(shape, scale=1 / shape).ppf(0.02), 1e-4)
