@@ -109,7 +109,7 @@ def jitted(function: Callable[Arguments, Result], is_tuned: bool = False) -> Cal
             (type(leaf), leaf) if array is None else (array.shape, array.dtype)
             for leaf, array in zip(leaves, arrays)
         )
-        key = structure, kinds, current_reporting(), default_platform()
+        key: Tree = structure, kinds, current_reporting(), default_platform()
         try:
             return programs.get(key, lambda: program(structure, constants))(arrays)
         except _MIX_OF_PRECISIONS as error:
@@ -360,22 +360,20 @@ def summed_by(places: Stored, values: Stored, size: int) -> Stored:
 def _summed_in_jax(places: Stored, values: Array, size: int) -> Array:
     """A scatter adds one term after another, and a long float32 sum would swallow the later terms.
 
-    So a place with many terms gets several partial sums. A place outside the range adds nothing.
+    So a place with many terms gets several partial sums.
     """
-    if not is_traced(places):
-        counts = np.bincount(np.asarray(places), minlength=size)
-        if counts.max(initial=0) <= _TERMS_A_SUM:
+    if is_traced(places):
+        length = max(_TERMS_A_SUM, 4 * size)
+        runs = -(-len(places) // length)
+        if runs <= 1:
             return _scattered(places, values, size)
-        runs = np.arange(len(places)) // _TERMS_A_SUM
-        pairs, partial = np.unique(runs * size + np.asarray(places), return_inverse=True)
-        return _summed_in_jax(pairs % size, _scattered(partial, values, pairs.size), size)
-    run = max(_TERMS_A_SUM, 4 * size)
-    runs = -(-len(places) // run)
-    if runs <= 1:
-        return _scattered(places, values, size)
-    is_inside = (places >= 0) & (places < size)
-    partial = jnp.where(is_inside, jnp.arange(len(places)) // run * size + places, -1)
-    return _scattered(partial, values, runs * size).reshape(runs, size, *values.shape[1:]).sum(axis=0)
+        in_runs = jnp.arange(len(places)) // length * size + places
+        return _scattered(in_runs, values, runs * size).reshape(runs, size, *values.shape[1:]).sum(axis=0)
+    known = np.asarray(places)
+    if np.bincount(known).max(initial=0) <= _TERMS_A_SUM:
+        return _scattered(known, values, size)
+    pairs, partial = np.unique(np.arange(known.size) // _TERMS_A_SUM * size + known, return_inverse=True)
+    return _summed_in_jax(pairs % size, _scattered(partial, values, pairs.size), size)
 
 
 def _scattered(places: Stored, values: Array, size: int) -> Array:

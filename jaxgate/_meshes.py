@@ -10,6 +10,7 @@ from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType
 
@@ -53,7 +54,7 @@ def varying_like(tree: Result, model: Tree) -> Result:
     if not _is_manual():
         return tree
     traced, known = eqx.partition(tree, is_tracer)
-    return eqx.combine(_varying(traced, _axes_of(model)), known)
+    return cast(Result, eqx.combine(_varying(traced, _axes_of(model)), known))
 
 
 def scan(
@@ -85,7 +86,7 @@ def while_loop(goes_on: Callable[[Carry], Flags], step: Callable[[Carry], Carry]
 def fori_loop(first: Tree, end: Stored | int, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
     if not _is_manual():
         return cast(Carry, jax.lax.fori_loop(first, end, step, carry))
-    axes = _axes_of((end, carry)) | _axes_of_result(step, jax.numpy.asarray(first), carry)
+    axes = _axes_of((end, carry)) | _axes_of_result(step, jnp.asarray(first), carry)
 
     def steady(index: Array, carry: Carry) -> Carry:
         return _varying(step(index, carry), axes)
@@ -93,7 +94,7 @@ def fori_loop(first: Tree, end: Stored | int, step: Callable[[Array, Carry], Car
     return cast(Carry, jax.lax.fori_loop(first, end, steady, _varying(carry, axes)))
 
 
-def cond(flag: Flags, if_true: Callable[[], Result], if_false: Callable[[], Result]) -> Result:
+def cond(flag: Stored | bool, if_true: Callable[[], Result], if_false: Callable[[], Result]) -> Result:
     if not _is_manual():
         return cast(Result, jax.lax.cond(flag, if_true, if_false))
     axes = _axes_of(flag) | _axes_of_result(lambda: (if_true(), if_false()))

@@ -23,7 +23,8 @@ _is_checked = contextvars.ContextVar("the leaves are checked", default=False)
 
 
 def is_tracer(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array) and _is_tracer_type(type(leaf))
+    kind: type = type(leaf)
+    return isinstance(leaf, jax.Array) and _is_tracer_type(kind)
 
 
 @functools.cache

@@ -14,7 +14,7 @@ from jaxtyping import Int32
 
 from .._arrays import jitted
 from .._errors import InputError
-from .._types import Flags, Nodes, Reals, Stored
+from .._types import Flags, Nodes, Stored
 from ..model.moves import Moves
 from .alias import is_below, records_on_device, swept_on_device
 from .bits import RoundBits, computed_once
@@ -109,7 +109,7 @@ def _ranks(sizes: Nodes) -> Nodes:
 
 
 @jitted
-def _records(probabilities: Reals, slots: _Slots) -> Int32[Array, "slots 5"]:
+def _records(probabilities: Stored, slots: _Slots) -> Int32[Array, "slots 5"]:
     # XLA would otherwise work out constant tables as it compiles, and slowly.
     probabilities, (move, destination, _, first, last) = computed_once(
         (probabilities, jax.tree.map(jnp.asarray, slots))

@@ -133,7 +133,7 @@ class ManyStateGate(eqx.Module):
     def visit(self, gate: Counts, elapsed: Reals, dwell: Reals, bits: RoundBits, first: int) -> Visit:
         def repeated(count: int | Array, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
             return (
-                cast(Carry, fori_loop(np.int32(0), jnp.int32(count), step, carry))
+                fori_loop(np.int32(0), jnp.int32(count), step, carry)
                 if bits.stored
                 else _unrolled(count, step, carry)
             )

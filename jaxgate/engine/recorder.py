@@ -70,10 +70,10 @@ class Recorder(eqx.Module):
         """Undo `Projection.saved`."""
         counted = self.nothing(np.zeros)
         overflows, hops = np.divmod(saved[:, 0], 2**_LOW_BITS)
-        time = np.zeros((self.batches, self.nodes, self.states))
-        np.add.at(time, (slice(None), waits_on), saved[:, 1:].reshape(self.batches, self.moves, self.states))
-        high = time.reshape(-1, self.states).astype(np.float32)
-        low = (time.reshape(-1, self.states) - high).astype(np.float32)
+        onto_nodes = _adding(waits_on, self.nodes)
+        time = np.vstack([onto_nodes @ rows for rows in np.split(saved[:, 1:], self.batches)])
+        high = time.astype(np.float32)
+        low = (time - high).astype(np.float32)
         return Counted(
             hops.astype(np.uint32), overflows.astype(np.uint16), counted.recent_time, Total(high, low)
         )

@@ -235,7 +235,8 @@ def _accelerator_groups(layout: Layout) -> int:
     hops = TIMED_MOVES
     if isinstance(layout.network, Network):
         destinations = layout.network.topology.indices
-        hops = destinations.size // max(1, np.count_nonzero(np.isin(destinations, layout.places.targets)))
+        arrivals = int(np.count_nonzero(np.isin(destinations, layout.places.targets)))
+        hops = destinations.size // max(1, arrivals)
     return int(np.clip(1 << int(hops).bit_length(), _FEWEST_ACCELERATOR_MOVES, TIMED_MOVES)) // GROUP
 
 

@@ -99,7 +99,7 @@ class Fit:
     goodness: Goodness
     notes: tuple[str, ...]
     models: tuple[Law, ...]
-    comparisons: list[Comparison]
+    comparisons: list[Comparison] = dataclasses.field(default_factory=list)
     observations: int = 0
     fingerprint: str = ""  # Of the data.
     profiles: dict[str, Profile] = dataclasses.field(default_factory=dict)

@@ -16,7 +16,8 @@ from .._checks import as_times
 from .._errors import Argument, InputError, warn
 from .._types import Flags, Foreign, Numeric, Points, Reals, Vector
 from ..laws import curves
-from ..laws.base import Derived, Law, transform_of
+from ..laws.base import Law, transform_of
+from ..laws.censoring import MaybeCensored
 from ..laws.inversion import log_at_ends, rule_for
 from ..laws.sample import emphasised, jackknife_error, samples_in
 from ..laws.transform import Curve, Pair, Scales, Tail, Traits, Transform
@@ -73,7 +74,7 @@ class _Quotient(Transform):
         return self.far.traits() | self.near.traits()
 
 
-class Recovered(Derived):
+class Recovered(MaybeCensored):
     """The ungated first-passage time that `ungate` gives."""
 
     _quotient: _Quotient

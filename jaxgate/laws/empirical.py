@@ -255,7 +255,11 @@ def _compressed(
     times: Numeric, censored: Numeric | None, counts: Numeric | None, provenance: Provenance
 ) -> SampleTransform:
     given = as_array(times, "The times")
-    if is_traced(given) or given.ndim != 1 or given.size == 0:
+    if is_traced(given):
+        raise InputError(
+            "Empirical needs times that are known, so it cannot be made under jit, vmap or grad."
+        )
+    if given.ndim != 1 or given.size == 0:
         raise InputError(
             f"Empirical needs a list of at least one known time, not an array of shape {given.shape}."
         )

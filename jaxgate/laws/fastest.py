@@ -7,7 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import float64, floats, in_float64, is_eager, is_traced, map_in_batches, rounded, stop_gradient
+from .._arrays import (
+    entry_point,
+    float64,
+    floats,
+    in_float64,
+    is_eager,
+    is_traced,
+    map_in_batches,
+    rounded,
+    stop_gradient,
+)
 from .._checks import as_array, as_key, as_times, checked, of_type, probability, whole_number
 from .._errors import Argument, InputError, held_warnings, warn
 from .._signals import cautioned, exploring
@@ -138,6 +148,7 @@ class Fastest(Law):
             least = blocks.ravel()[:size].reshape(shape)
         return self._checked_against_walkers(least)
 
+    @entry_point
     def tail(self) -> Tail:
         exponent, amplitude = map(floats, self.law.tail())
         return Tail(exponent * self.n, amplitude**self.n)

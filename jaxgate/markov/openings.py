@@ -138,10 +138,10 @@ class Search:
         lengths = jnp.where(self._is_open | self._may_open, waits, jnp.inf)
 
         def distances(first: Array, sources: Ends, destinations: Ends) -> Array:
-            def step(_: int, known: Array) -> Array:
+            def step(_: Array, known: Array) -> Array:
                 return known.at[destinations].min(known[sources] + lengths)
 
-            return cast(Array, fori_loop(0, _EDGES_OF_ONE_WAIT, step, first))
+            return fori_loop(0, _EDGES_OF_ONE_WAIT, step, first)
 
         at_end = jnp.where(graph.can_react, graph.last_waits, jnp.inf).astype(lengths.dtype)
         before = distances(jnp.where(self._is_root, 0.0, jnp.inf), graph.sources, graph.destinations)

@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._arrays import compiled, floats, is_traced, known_value, stop_gradient
 from .._checks import as_array, as_times
-from .._meshes import cond
+from .._meshes import cond, on_any_mesh
 from .._signals import cautioned
 from .._trees import already_validated, is_validated
 from .._types import Flags, Numeric, Parameter, Points, Reals, Tree
@@ -133,8 +133,13 @@ class OfRates(MaybeCensored):
         # The compiled searches and fits of jaxgate keep their rates above 0.
         if not is_traced(value) or is_validated() or not _may_be_zero(self):
             return value
+
+        def marked(inputs: Tree) -> Value:
+            law, value, marks = inputs
+            return _without_false_slopes(value, dict(zip(cases, marks)), law._model())  # noqa: SLF001
+
         with already_validated():
-            return _without_false_slopes(value, cases, self._model())
+            return on_any_mesh(marked, (self, value, list(cases.values())))
 
 
 def _is_zero_at_once(value: Reals, t: Numeric, zero: float) -> Marks:
@@ -245,7 +250,7 @@ def _singular(statistics: tuple[Statistic, ...], depth: int, graph: Graph, value
         search = Search(graph, values, depth)
         return none.at[:, graph.places].max(jnp.stack([search.singular(one) for one in statistics]))
 
-    return cast(Array, cond(jnp.any(values.may_open), searched, lambda: none))[:, :-1]
+    return cond(jnp.any(values.may_open), searched, lambda: none)[:, :-1]
 
 
 @compiled

@@ -185,7 +185,8 @@ class TracedRun(Run):
 
     def splitting(self) -> Any:
         def by_target(weights: Reals, how: Array) -> Reals:
-            return floats(summed_by(how, weights, len(self.targets))) / weights.sum()
+            shares = summed_by(jnp.maximum(how, 0), jnp.where(how >= 0, weights, 0), len(self.targets))
+            return floats(shares) / weights.sum()
 
         in_batches = jnp.vectorize(by_target, signature="(n),(n)->(k)")
         shares = on_any_mesh(lambda inputs: in_batches(*inputs), (self._weights(), self._walkers.how))
@@ -245,7 +246,7 @@ class TracedRun(Run):
         tail = Tail(jnp.where(self._can_lose, 0, self._exponent), jnp.where(self._can_lose, lost, amplitude))
         is_open = self._can_lose & jnp.any(self._walkers.how == CENSORED, axis=-1)
         doubt = of_total(0.0, is_open, "the probability of never ending is not known", _WHO)
-        return cautioned(Tail(*map(self._nan_if_invalid, tail)), *doubt)
+        return cautioned(Tail(*(self._nan_if_invalid(floats(part)) for part in tail)), *doubt)
 
     def empirical(self) -> Any:
         """While it is traced, it is its own empirical law."""

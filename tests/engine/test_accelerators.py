@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-import jaxlib
+import jaxlib.version
 import karate
 import numpy as np
 import pytest
@@ -137,9 +137,9 @@ def test_a_small_model_sends_an_accelerator_less_than_a_mebibyte():
 
 def test_an_old_jaxlib_on_a_gpu_is_told_of(monkeypatch):
     warn = sums.warn_of_slow_scatter.__wrapped__
-    monkeypatch.setattr(jaxlib, "__version__", "0.11.1")
+    monkeypatch.setattr(jaxlib.version, "__version__", "0.11.1")
     warn("gpu")
-    monkeypatch.setattr(jaxlib, "__version__", "0.10.2")
+    monkeypatch.setattr(jaxlib.version, "__version__", "0.10.2")
     warn("cpu")
     with pytest.warns(RuntimeWarning, match="0.11.1 or later"):
         warn("gpu")
