@@ -50,10 +50,11 @@ def terms_a_carry(copies: int, entries: int) -> int:
 
 @functools.cache
 def warn_of_slow_scatter(platform: str) -> None:
-    version = tuple(int(part) for part in jaxlib.version.__version__.split(".")[:3] if part.isdigit())
+    installed = jaxlib.version.__version__
+    version = tuple(int(part) for part in installed.split(".")[:3] if part.isdigit())
     if platform == "gpu" and version < _QUICK_SCATTER:
         warnings.warn(
-            f"jaxlib {jaxlib.version.__version__} is reported to add float32 by scatter very slowly on a GPU, and "
+            f"jaxlib {installed} is reported to add float32 by scatter very slowly on a GPU, and "
             "gradients of simulations and record=True do that at every hop. The results are right. For "
             "speed, use jaxlib 0.11.1 or later, which needs Python 3.12.",
             RuntimeWarning,
