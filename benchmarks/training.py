@@ -44,7 +44,7 @@ def by_jaxgate(rates, weights, times):
     return jg.log_likelihood(jg.solve(walk(weights), jg.Gate(*rates, "non-reactive")), times)
 
 
-def step(x64, with_weights):
+def step(x64, with_weights, with_value=True):
     jax.config.update("jax_enable_x64", x64)
     times = jg.simulate(walk(NETWORK.weights), GATE, 2000).times
     point = [jnp.array([0.2, 0.1]), *([jnp.asarray(NETWORK.weights)] if with_weights else [])]
@@ -63,7 +63,7 @@ def step(x64, with_weights):
         theirs = timed(by_hand)
     if not abs(ours[2] / theirs[2] - 1) < 1e-4:
         raise SystemExit(f"The log-likelihoods disagree: {ours[2]} and {theirs[2]}.")
-    value_alone = timed(by_jaxgate, lambda loss: loss)[1]
+    value_alone = timed(by_jaxgate, lambda loss: loss)[1] if with_value else np.nan
     return 1e3 * ours[1], 1e3 * theirs[1], theirs[1] / ours[1], theirs[0] / ours[0], ours[1] / value_alone
 
 

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from ._compiler import compiler_options
 from ._devices import default_platform, host_device
@@ -28,7 +29,7 @@ from ._types import Flags, Numeric, Points, Reals, Stored, Tree
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _TERMS_A_SUM = 2**12
-_MIX_OF_PRECISIONS = TypeError, ValueError, jax.errors.JaxRuntimeError
+_all_programs = weakref.WeakSet[Kept[Tree]]()
 
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
@@ -90,6 +91,7 @@ def jitted(function: Callable[Arguments, Result], is_tuned: bool = False) -> Cal
     If it `is_tuned`, it has the theory's compiler options, which JAX allows only outside any transformation.
     """
     programs = Kept[Callable[[list[Tree]], Result]]()
+    _all_programs.add(programs)
 
     def program(structure: Tree, constants: list[Tree]) -> Callable[[list[Tree]], Result]:
         def on_arrays(arrays: list[Tree]) -> Result:
@@ -110,13 +112,7 @@ def jitted(function: Callable[Arguments, Result], is_tuned: bool = False) -> Cal
             for leaf, array in zip(leaves, arrays)
         )
         key: Tree = structure, kinds, current_reporting(), default_platform()
-        try:
-            return programs.get(key, lambda: program(structure, constants))(arrays)
-        except _MIX_OF_PRECISIONS as error:
-            if _is_a_mix_of_precisions(error):
-                # JAX would reuse the trace that holds the mix.
-                programs.clear()
-            raise
+        return programs.get(key, lambda: program(structure, constants))(arrays)
 
     return call
 
@@ -206,12 +202,17 @@ def in_any_precision(function: Callable[Arguments, Result]) -> Callable[Argument
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         try:
             return function(*arguments, **keywords)
-        except _MIX_OF_PRECISIONS as error:
+        except (TypeError, ValueError, jax.errors.JaxRuntimeError) as error:
             if not _is_a_mix_of_precisions(error):
                 raise
         _detach_conversions()
+        # The traces that hold the mix must not be found again. Those of the user's own functions cannot be
+        # dropped, but metadata gives them another key.
+        for programs in list(_all_programs):
+            programs.clear()
         try:
-            return function(*arguments, **keywords)
+            with set_xla_metadata(jaxgate_attempt="second"):
+                return function(*arguments, **keywords)
         finally:
             _detach_conversions()
 

@@ -16,7 +16,8 @@ def on_host(function: Callable[..., Tree], like: Tree, *arguments: Tree) -> Tree
     """`function(*arguments)`, whose result has the shapes and types of `like`.
 
     A callback runs on a thread that does not see `jax.enable_x64`, and would round floats. So they cross as
-    bits, and `function` gets them in float64.
+    bits, and `function` gets them in float64. A NaN among them marks an invalid model: then `function` is not
+    called, and the floats of the result are NaN.
     """
     host_device()
     inputs, input_structure = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
@@ -27,7 +28,10 @@ def on_host(function: Callable[..., Tree], like: Tree, *arguments: Tree) -> Tree
     def call(*words: Words) -> list[np.ndarray]:
         values = [np.ascontiguousarray(w).view(kind)[..., 0] for w, kind in zip(words, input_types)]
         widened = [x.astype(np.result_type(x, float)) if x.dtype.kind in "fc" else x for x in values]
-        results = jax.tree.leaves(function(*jax.tree.unflatten(input_structure, widened)))
+        if any(np.isnan(x).any() for x in widened if x.dtype.kind in "fc"):
+            results = [np.full(x.shape, np.nan if x.dtype.kind in "fc" else 0) for x in outputs]
+        else:
+            results = jax.tree.leaves(function(*jax.tree.unflatten(input_structure, widened)))
         with np.errstate(over="ignore"):
             narrowed = [np.array(x, kind, order="C") for x, kind in zip(results, output_types)]
         return [x[..., None].view(np.uint32) for x in narrowed]

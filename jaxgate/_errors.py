@@ -58,36 +58,29 @@ class AccuracyWarning(UserWarning):
     """A number was returned, but it is a bound or is less accurate than usual."""
 
 
-_receiver = contextvars.ContextVar[Callable[[str], None] | None]("receiver of warnings", default=None)
+_held = contextvars.ContextVar[list[str] | None]("held warnings", default=None)
 
 
 def warn(message: str) -> None:
-    receiver = _receiver.get()
-    if receiver is None:
+    held = _held.get()
+    if held is None:
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     else:
-        receiver(message)
-
-
-@contextlib.contextmanager
-def warnings_sent_to(receiver: Callable[[str], None]) -> Iterator[None]:
-    """Hand the messages of this thread's `warn` calls to `receiver`, and do not show them.
-
-    `warnings.catch_warnings` would change the filters of every thread.
-    """
-    token = _receiver.set(receiver)
-    try:
-        yield
-    finally:
-        _receiver.reset(token)
+        held.append(message)
 
 
 @contextlib.contextmanager
 def held_warnings() -> Iterator[list[str]]:
-    """Collect the messages of this thread's `warn` calls in a list, and do not show them."""
+    """Collect the messages of this thread's `warn` calls in a list, and do not show them.
+
+    `warnings.catch_warnings` would change the filters of every thread.
+    """
     messages: list[str] = []
-    with warnings_sent_to(messages.append):
+    token = _held.set(messages)
+    try:
         yield messages
+    finally:
+        _held.reset(token)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

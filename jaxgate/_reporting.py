@@ -11,7 +11,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 class Reporting(enum.Enum):
     ON_A_CPU = "on_a_cpu"  # By a callback on a CPU. Elsewhere a bad value is NaN, and a doubt is left out.
     ON_EVERY_DEVICE = "on_every_device"  # By a callback.
-    AS_DATA = "as_data"  # A bad value is NaN, and a doubt is a flag that the caller gets.
+    AS_NAN = "as_nan"  # A bad value is NaN, and so is a result that is in doubt.
     NEVER = "never"  # A bad value is NaN, and a doubt is left out.
 
 

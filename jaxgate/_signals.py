@@ -14,12 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental import checkify
-from jax.extend.core import jaxpr_as_fun
 
-from ._arrays import jitted, known_value
-from ._derivatives import without_derivative
-from ._errors import warn, warnings_sent_to
+from ._arrays import is_traced, jitted, known_value
+from ._errors import InputError, held_warnings, warn
 from ._meshes import on_any_mesh
 from ._reporting import Reporting, current_reporting, reporting
 from ._trees import already_validated
@@ -27,7 +24,6 @@ from ._types import Flags, Stored
 
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
-_DOUBT_OUTSIDE = "with_doubt cannot be differentiated. Put it outside, as in with_doubt(jax.grad(function))."
 
 
 @contextlib.contextmanager
@@ -51,14 +47,16 @@ def checks_on_every_device() -> Iterator[None]:
 def with_doubt(function: Callable[Arguments, Result]) -> Callable[Arguments, tuple[Result, Flags]]:
     """Turn the `AccuracyWarning`s of a function into a flag, which needs no callback on any device.
 
-    The function is traced, as by `jit`. A bad value in it gives NaN, on a CPU too.
+    A traced function is computed a second time, with NaN for each number that is in doubt. So it may take up
+    to twice as long, and its result must be floats that a NaN would reach. A bad traced value gives NaN, on a
+    CPU too.
 
     Args:
         function: Any JAX function that calls jaxgate.
 
     Returns:
-        A function of the same arguments. It gives the result, and whether that would have come with a
-        warning. It works under `jit` and `vmap`. To differentiate, put `grad` inside it.
+        A function of the same arguments. It gives the result, and whether that holds a NaN or would have come
+        with a warning.
 
     Example:
         >>> def mean(key):
@@ -70,31 +68,19 @@ def with_doubt(function: Callable[Arguments, Result]) -> Callable[Arguments, tup
 
     @functools.wraps(function)
     def flagged(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> tuple[Result, Flags]:
-        certain: list[str] = []
-
-        def receive(message: str) -> None:
-            certain.append(message)
-            # An inner `jit` is traced only once, so its program must hold the doubt too.
-            _note_doubt(jnp.array(True))
-
-        def traced() -> Result:
-            with reporting(Reporting.AS_DATA), warnings_sent_to(receive):
-                return function(*arguments, **keywords)
-
-        program, shapes = jax.make_jaxpr(traced, return_shape=True)()
-        # `checkify` loses its flags when it is differentiated.
-        without_derivative(np.float32(0), program.consts, _DOUBT_OUTSIDE)
-        failures, leaves = checkify.checkify(jaxpr_as_fun(program))()
-        result = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-        flags = [leaf for leaf in jax.tree.leaves(failures) if leaf.dtype == bool]
-        return result, jnp.any(jnp.array([bool(certain), *map(jnp.any, flags)]))
+        with held_warnings() as messages:
+            with reporting(Reporting.NEVER):
+                result = marked = function(*arguments, **keywords)
+            if is_traced(result):
+                with reporting(Reporting.AS_NAN):
+                    marked = function(*arguments, **keywords)
+        floats = [leaf for leaf in jax.tree.leaves(marked) if eqx.is_inexact_array(leaf)]
+        if is_traced(result) and not floats:
+            raise InputError("with_doubt needs a function whose result holds floats.")
+        flags = [bool(messages), *(jnp.any(jnp.isnan(leaf)) for leaf in floats)]
+        return result, jnp.any(jnp.array(flags))
 
     return flagged
-
-
-def _note_doubt(is_doubtful: Flags) -> None:
-    """`checkify` carries the flag out of any loop, branch or inner `jit`."""
-    checkify.debug_check(~is_doubtful, "A result is in doubt.")
 
 
 @contextlib.contextmanager
@@ -136,12 +122,12 @@ def cautioned(result: Result, doubtful: Flags | np.ndarray | bool, message: str)
     known = known_value(doubtful)
     if known is not None:
         _warn_if(known, message)
+    if current_reporting() is Reporting.AS_NAN and (known is None or known.any()):
+        one = jnp.where(jnp.any(doubtful), jnp.nan, _one())
+    elif known is None:
+        one = on_any_mesh(lambda flag: _one_after_warning(flag, message), jnp.any(doubtful))
+    else:
         return result
-    is_doubtful = jnp.any(doubtful)
-    if current_reporting() is Reporting.AS_DATA:
-        _note_doubt(is_doubtful)
-        return result
-    one = on_any_mesh(lambda flag: _one_after_warning(flag, message), is_doubtful)
     return cast(Result, jax.tree.map(lambda x: one.astype(jnp.result_type(x)) * x, result))
 
 

@@ -28,9 +28,8 @@ def test_four_devices_give_what_one_does(name):
 
 
 def test_the_manuals_training_step_spreads_over_four_devices():
-    (code,) = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs" / "devices.md").read_text(), re.M | re.S)[
-        -1:
-    ]
+    page = (ROOT / "docs" / "devices.md").read_text()
+    code = "".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S))
     assert "shard_map" in code
     assert python("-c", code + "print(keys.sharding.num_devices)", **FOUR_DEVICES) == "4\n"
 
@@ -42,7 +41,7 @@ from oracle import SIGMAS, Chain, random_weights
 
 weights = random_weights(0, 4) * (1 - np.eye(4))
 for gate, rates in ((models.FLIPPING, None), (models.INACTIVATING, 2.0)):
-    found = kernel.simulate(models.Model(sp.csr_array(weights), 2, [0], 0, rates, gate=gate), 1024)
+    found = kernel.simulate(models.Model(sp.csr_array(weights), 2, [0], 0, rates, gate=gate), 2048)
     want = Chain(weights, 2, 0, gate, np.eye(len(gate))[0], rates or weights.sum(axis=1)).moment()
     assert abs(found.mean - want) < SIGMAS * found.stderr < 0.3 * want, (found, want)
 """

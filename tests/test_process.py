@@ -127,7 +127,8 @@ def test_an_array_that_the_users_code_holds_in_float32_serves_in_float64_too():
         own(1.0)
         assert_allclose(OwnArrays(2.0).pdf(1.0), 3 * (np.exp(-2) - np.exp(-6)), rtol=1e-6)
         fitted = jg.fit(model, times, guess={"rate": 2.0})
-        assert_allclose(fitted.parameters["rate"].value, 1 / (4 * times.mean()), rtol=1e-6)
+        plain = jg.fit(lambda rate: jg.Exponential(4 * rate), times, guess={"rate": 2.0})
+        assert_allclose(fitted.parameters["rate"].value, plain.parameters["rate"].value, rtol=1e-10)
         assert (own(1.0), len(traces)) == (4, 1)
         assert jax.jit(lambda x: jnp.sum(x / STEP_RATES))(3.0) == 4
 

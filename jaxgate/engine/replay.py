@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float32, Int32
 
-from .._arrays import stop_gradient
-from .._checks import require
+from .._arrays import is_traced, namespace, stop_gradient
+from .._errors import InputError
 from .._meshes import while_loop
 from .._trees import already_validated
 from .._types import Flags, Reals, Stored, Tree, Words
@@ -42,7 +42,7 @@ from .rounds import (
 from .sums import Total, copies_for, terms_a_carry
 from .tables import NodeLaws, WalkTables
 from .traced_gates import GateModel, visit_probabilities
-from .wait_slopes import Parameters, Slopes
+from .wait_slopes import Conditions, Parameters, Slopes
 
 _JUMPS = (
     "This statistic jumps when a wait crosses a limit, so a simulation cannot differentiate it in a "
@@ -131,10 +131,22 @@ class Replay(eqx.Module):
     def _with_rates(self, moving: Tree) -> Interruptions:
         return cast(Interruptions, eqx.combine(moving, self.inputs.interruptions))
 
-    def gradient(self, pool: Pool, has_jumps: bool) -> Inputs:
+    def _estimators(self, has_jumps: bool) -> tuple[tuple[Stored, Stored], Conditions]:
+        """Flag the scored parameters of the waits and of the dwells. A refusal that is sure comes at once."""
+        of_waits, first = self._waits.scored()
+        of_dwells, second = self._dwells.scored()
+        conditions = {text: first.get(text, True) & second.get(text, True) for text in first | second}
+        are_scored = namespace(of_waits, of_dwells).concatenate([of_waits, of_dwells]).all()
+        for is_refused, message in ((has_jumps, _JUMPS), (self.tables.remembered, _SEVERAL_GATES)):
+            if is_refused and is_traced(are_scored):
+                conditions[message] = are_scored
+            elif is_refused and not are_scored:
+                raise InputError(message)
+        return (of_waits, of_dwells), cast(Conditions, conditions)
+
+    def gradient(self, pool: Pool, has_jumps: bool) -> tuple[Inputs, Conditions]:
         """`has_jumps` says whether what is differentiated is discontinuous in the times."""
-        scored, ones = zip(self._waits.scored(), self._dwells.scored())
-        one = ones[0] * ones[1]  # It is NaN where an error cannot be raised.
+        scored, conditions = self._estimators(has_jumps)
         lanes = pool.lanes.shape[1]
         steps = lanes * GROUP * self._groups
         moves = self.inputs.probabilities.size if self.perturbed.probabilities else 0
@@ -148,9 +160,6 @@ class Replay(eqx.Module):
             jax.tree.map(jnp.zeros_like, eqx.filter(self.inputs.gate, self.perturbed.gate)),
             jax.tree.map(jnp.zeros_like, self._moving_rates),
         )
-        for is_refused, message in ((has_jumps, _JUMPS), (self.tables.remembered, _SEVERAL_GATES)):
-            for flags in scored if is_refused else ():
-                one = require(one, flags, message)
 
         def play_on(
             state: tuple[Pool, _Stretch, _Cotangents, Array],
@@ -176,16 +185,17 @@ class Replay(eqx.Module):
         leaves, structure = jax.tree.flatten(zeros.merged())
         totals = [Total(leaf, leaf) for leaf in leaves]
         totals = while_loop(lambda now: has_work(self.chunk, now[0]), add_up, (pool, stretch, totals))[2]
-        sums = jax.tree.unflatten(structure, [one * (total.high + total.low) for total in totals])
+        sums = jax.tree.unflatten(structure, [total.high + total.low for total in totals])
         probabilities = self.inputs.probabilities
         of_probabilities = sums.moves[0] / jnp.where(probabilities > 0, probabilities, 1) if moves else None
-        return Inputs(
+        gradient = Inputs(
             cast(Array, of_probabilities),
             self._waits.gradient(sums.waits[0]),
             self._dwells.gradient(sums.dwells[0]),
             sums.gate,
             sums.interruptions,
         )
+        return gradient, conditions
 
     @property
     def _groups(self) -> int:
@@ -195,7 +205,7 @@ class Replay(eqx.Module):
         self,
         played: Round,
         bits: RoundBits,
-        scored: tuple[Stored, ...],
+        scored: tuple[Stored, Stored],
         stretch: _Stretch,
         sums: _Cotangents,
     ) -> tuple[_Stretch, _Cotangents]:

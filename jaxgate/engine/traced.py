@@ -22,7 +22,7 @@ from .._devices import default_platform, is_accelerator
 from .._errors import InputError
 from .._meshes import varying_like
 from .._signals import cautioned
-from .._types import Flags, Parameter, Reals, Tree
+from .._types import Flags, Parameter, Reals, Stored, Tree
 from ..laws.parametric import Deterministic
 from ..model.gate import Kinetics
 from ..model.line import Line
@@ -50,6 +50,7 @@ from .tables import (
     slots_remembered,
 )
 from .traced_gates import gate_model, gate_tables
+from .wait_slopes import Conditions
 
 Result = TypeVar("Result")
 DEFAULT_HOPS = 10**6
@@ -277,7 +278,7 @@ def _forward(tables: WalkTables, chunk: Chunk, shape: _Shape) -> tuple[Fates, Ar
 
 
 @_as_engine
-def _backward(replay: Replay, has_jumps: bool, shape: _Shape) -> Inputs:
+def _backward(replay: Replay, has_jumps: bool, shape: _Shape) -> tuple[Inputs, Conditions]:
     return replay.gradient(shape.pool(), has_jumps)
 
 
@@ -314,4 +315,8 @@ def _replayed(
     warn_of_slow_scatter(default_platform())
     inputs = jax.tree.map(lambda x: without_derivative(x, x, _SECOND_DERIVATIVE), inputs)
     replay = Replay(inputs, tables, chunk, given, perturbed, shape.is_accelerator)
-    return _backward(replay, of_jump is not None or shape.has_time_limit, shape)
+    gradient, conditions = _backward(replay, of_jump is not None or shape.has_time_limit, shape)
+    one: Stored = np.ones((), np.float32)
+    for message, holds in conditions.items():
+        one = require(one, holds, message)
+    return cast(Inputs, jax.tree.map(lambda slope: one * slope, gradient))

@@ -16,7 +16,6 @@ from jax import Array
 from jaxtyping import Bool, Float32
 
 from .._arrays import floats, stop_gradient
-from .._checks import require
 from .._types import Flags, Reals, Stored, Tree, Words
 from ..laws.base import Law, transform_of
 from ..laws.parametric import Parametric
@@ -27,9 +26,15 @@ from .hopping import fetch
 from .tables import NodeLaws, in_cells
 
 Slopes = Float32[Array, "... columns"]
+Conditions = dict[str, Flags]  # What must hold for a gradient to be right, by the message if it does not.
 # A law of the user's is tried on this many draws, and may stray by this many standard errors.
 _TRIAL_DRAWS = 2**16
 _MOST_ERRORS = 5.0
+_UNSOUND = (
+    "A simulation cannot be differentiated in this parameter of {}: neither its draws nor its density give "
+    "the derivative of its transform. If a draw makes a discrete choice, give the law a log_pdf. "
+    "sample_passage needs neither, if one law holds away from the targets."
+)
 
 
 class Parameters(eqx.Module):
@@ -80,22 +85,24 @@ class Parameters(eqx.Module):
     def _kinds(self) -> Iterator[tuple[int, Law]]:
         return ((kind, law) for kind, law in enumerate(self.waiting.laws) if self._width(kind))
 
-    def scored(self) -> tuple[Bool[Stored, " columns"], Stored]:
+    def scored(self) -> tuple[Bool[Stored, " columns"], Conditions]:
         """Flag the scored ones. That is known before the program runs, unless a law is the user's own.
 
-        The second result is 1, or NaN if such a law has no sound estimator and no error could be raised.
+        The conditions are that each such law has a sound estimator.
         """
         flags: list[Stored] = [np.zeros(0, bool)]
-        one: Stored = np.ones((), np.float32)
+        conditions: Conditions = {}
         for kind, law in self._kinds():
             if isinstance(law, Parametric):
                 is_scored = np.array([name in law.scored for name in law.time_powers])
                 flags.append(is_scored[np.array(self.wanted[kind])])
             else:
-                can_score, one = self._tried(kind, law, one)
+                can_score, can_move = self._tried(kind, law)
                 flags.append(can_score)
+                message = _UNSOUND.format(type(law).__name__)
+                conditions[message] = jnp.all(can_score | can_move) & conditions.get(message, True)
         is_known = all(isinstance(part, np.ndarray) for part in flags)
-        return (np.concatenate(flags) if is_known else jnp.concatenate(flags)), one
+        return (np.concatenate(flags) if is_known else jnp.concatenate(flags)), conditions
 
     def slopes(
         self,
@@ -131,8 +138,8 @@ class Parameters(eqx.Module):
     ) -> Slopes:
         return self._slopes(kind, law, lambda law: jnp.broadcast_to(law.draw_one(Randomness(words())), shape))
 
-    def _tried(self, kind: int, law: Law, one: Stored) -> tuple[Flags, Stored]:
-        """Hold both estimators against the derivative of the law's own transform. Returns as `scored`."""
+    def _tried(self, kind: int, law: Law) -> tuple[Flags, Flags]:
+        """By column, whether the scored and the pathwise estimator give the slope of the law's transform."""
         kinds = self.waiting.kinds
         law = at_nodes(jax.tree.map(_as_array, law), 0 if kinds is None else jnp.argmax(kinds == kind))
 
@@ -162,12 +169,7 @@ class Parameters(eqx.Module):
         centred = discounts - jnp.sum(share * discounts, axis=0)
         can_score = agrees(centred * self._of_density(kind, law, waits)[:, None])
         can_move = agrees(-discounts * s[:, None] * self._of_wait(kind, law, waits.shape, words)[:, None])
-        message = (
-            f"A simulation cannot be differentiated in this parameter of {type(law).__name__}: neither its "
-            "draws nor its density give the derivative of its transform. If a draw makes a discrete choice, "
-            "give the law a log_pdf. sample_passage needs neither, if one law holds away from the targets."
-        )
-        return can_score, require(one, jnp.all(can_score | can_move), message)
+        return can_score, can_move
 
     def gradient(self, table: Float32[Array, "cells columns"]) -> NodeLaws:
         """As the laws' own tree, with None where none is wanted."""

@@ -55,7 +55,7 @@ class SampledTimes(SampledLegs, Legs):
         return self._converges(s)
 
     def scales(self) -> Scales:
-        lap = jnp.max(self.sample.elapsed()[1:])
+        lap = jnp.max(self.sample.elapsed()[1:], initial=0)
         pace = jnp.where(lap > 0, self.stages / lap, 0)
         return Scales(self.sample.fastest(), self.stages, pace, 0.0, self.sample.horizon)
 

@@ -44,6 +44,7 @@ from .traced_run import traced_run
 
 # Raised whenever a change to the engine gives other walkers for the same key and `Choice`.
 _STREAM_VERSION = "2"
+_EARLY_STREAM = "2-early"  # `files/runs.py` gives this name to the product chains of format 1.
 _EXACT_STREAM = "exact:1"
 _MOST_WALKERS = 2**62
 # On a CPU, the host summarises this many sooner than a tally is compiled.
@@ -300,7 +301,13 @@ def _resumed(
             f"The saved run already has {earlier.walkers} walkers, more than the {walkers} asked for."
         )
     version, _, choice = before["stream"].partition(":")
-    if version == _STREAM_VERSION:
+    if version == _EARLY_STREAM and earlier.walkers < walkers:
+        warn(
+            "The saved run was made by an engine that rounded its table in another way. Its walkers are "
+            "kept. The rest are exact in distribution, but a few of their times are not those of an "
+            "unbroken run."
+        )
+    if version in (_STREAM_VERSION, _EARLY_STREAM):
         return Choice.parsed(choice)
     if earlier.walkers < walkers and before["stream"] != _EXACT_STREAM:
         warn(

@@ -200,10 +200,11 @@ _UNDER_JIT = {
 
 
 def _checks() -> dict:
-    return _UNDER_JIT | {
-        f"validate: {case.name}": functools.partial(_validated, position)
-        for position, case in enumerate(_cases())
-    }
+    """The slowest come first, so that no process is left with one at the end."""
+    by_name = {f"validate: {case.name}": position for position, case in enumerate(_cases())}
+    validations = {name: functools.partial(_validated, position) for name, position in by_name.items()}
+    slow = {name: validations[name] for name, position in by_name.items() if _cases()[position].max_time}
+    return slow | _UNDER_JIT | validations
 
 
 def names() -> list[str]:

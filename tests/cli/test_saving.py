@@ -1,5 +1,6 @@
 """No mishap around a run loses its work."""
 
+import contextlib
 import json
 import os
 import signal
@@ -197,21 +198,16 @@ def test_a_saved_archive_that_was_altered_is_refused(name):
 
 
 def test_runs_of_every_format_open_and_resume():
-    for name in ("run-format-1-stream-2.npz", "run-format-2.npz"):
-        earlier = jg.load_run(FIXTURES / name)
-        resumed = jg.simulate(karate.walk(), karate.GATE, 200, 3, resume=earlier)
+    # The product chain of format 1 was rounded in another way, which a copy must remember.
+    jg.save_run(jg.load_run(FIXTURES / "run-format-1-stream-2.npz"), "copy.npz")
+    for path in (FIXTURES / "run-format-1-stream-2.npz", "copy.npz", FIXTURES / "run-format-2.npz"):
+        earlier = jg.load_run(path)
+        is_exact = "format-2" in str(path)
+        with contextlib.nullcontext() if is_exact else pytest.warns(jg.AccuracyWarning, match="a few of"):
+            resumed = jg.simulate(karate.walk(), karate.GATE, 200, 3, resume=earlier)
         assert_array_equal(resumed.times[:60], earlier.times)
         assert_allclose(resumed.times, jg.simulate(karate.walk(), karate.GATE, 3000, 3).times[:200], 1e-6)
     assert_array_equal(jg.read_times(FIXTURES / "run-format-2.csv").times, earlier.times)
-
-
-def test_a_run_on_an_earlier_product_chain_says_that_it_does_not_resume_exactly():
-    jg.save_run(jg.load_run(FIXTURES / "run-format-1-product-chain.npz"), "again.npz")
-    for path in (FIXTURES / "run-format-1-product-chain.npz", "again.npz"):
-        earlier = jg.load_run(path)
-        with pytest.warns(jg.AccuracyWarning, match="not those of an unbroken run"):
-            resumed = jg.simulate(karate.walk(), karate.GATE, 6000, 3, resume=earlier)
-        assert_array_equal(resumed.times[: earlier.walkers], earlier.times)
 
 
 def test_a_table_of_nodes_keeps_its_format():

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgate as jg
 from jaxgate._arrays import summed_by
+from jaxgate._signals import exploring
 from jaxgate.engine import sums
 from jaxgate.engine.method import EngineModel, Method
 from jaxgate.engine.plan import accelerator_plan
@@ -36,15 +37,27 @@ def test_any_bad_value_gives_nan_and_starts_no_walker():
         statistics = run.mean(), run.cdf(3.0), run.splitting()[0], jg.solve(*on_ring(*values)).mean()
         return jnp.stack(statistics), run.censored
 
-    gradient = jax.jacrev(lambda values: results(values)[0][np.array([0, 3])])
-    flagged = jax.jit(jg.with_doubt(lambda values: (*results(values), gradient(values))))
+    @jax.jit
+    @exploring()
+    def with_slopes(values):
+        return *results(values), jax.jacrev(lambda values: results(values)[0][np.array([0, 3])])(values)
+
     good = np.array([1.0, 2.0, 0.1, 1.0], np.float32)
-    (statistics, censored, slopes), _ = flagged(good)
+    statistics, censored, slopes = with_slopes(good)
     assert (np.isfinite(statistics).all(), np.isfinite(slopes).all(), censored) == (True, True, 0)
     for bad in (-0.5, np.nan, np.inf):
         for place in range(4):
-            (statistics, censored, slopes), _ = flagged(np.where(np.arange(4) == place, bad, good))
+            statistics, censored, slopes = with_slopes(np.where(np.arange(4) == place, bad, good))
             assert (np.isnan(statistics).all(), np.isnan(slopes).all(), censored) == (True, True, 64)
+
+
+def test_the_host_solves_nothing_for_an_invalid_model():
+    def mean(weight):
+        return jg.solve(jg.Walk(jg.ring(1100).with_weights(jnp.ones(2200).at[3].set(weight)), 4, 0)).mean()
+
+    flagged = jax.jit(jg.with_doubt(mean))
+    assert_allclose(flagged(1.0), [4 * 1096, False], rtol=1e-4)
+    assert_allclose(flagged(-1.0), [np.nan, True])
 
 
 def limited_mean(beta):
@@ -68,14 +81,13 @@ def test_a_doubt_leaves_a_gradient_a_loop_and_a_function_that_was_compiled_befor
     assert (twice, is_doubtful, slope < 0) == (2 * value, False, True)
     assert step(1e-4)[1]
     assert "callback" not in step.lower(1.0).as_text()
-    with pytest.raises(jg.InputError, match="Put it outside"):
-        jax.grad(jg.with_doubt(inner), has_aux=True)(1.0)
+    assert jax.jit(jax.grad(jg.with_doubt(inner), has_aux=True))(1e-4)[1]
 
 
 def test_a_doubt_that_is_known_while_tracing_is_a_flag_every_time():
     passage = jg.sample_passage(jg.Walk(jg.ring(8), 4, 0), 200, max_time=5.0)
     inner = jax.jit(lambda beta: jg.ReactionTime(passage, jg.Gate(1.0, beta)).mean())
-    assert [bool(jg.with_doubt(inner)(1.0)[1]) for _ in range(2)] == [True, True]
+    assert [bool(jax.jit(jg.with_doubt(inner))(1.0)[1]) for _ in range(2)] == [True, True]
 
 
 @pytest.mark.optimised

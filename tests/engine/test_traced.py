@@ -1,6 +1,5 @@
 """Simulation under jit, vmap and grad, in float32, against the exact theory and the full chain."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -222,7 +221,7 @@ def test_it_runs_in_float64_too():
     ],
 )
 def test_a_derivative_that_would_miss_the_path_is_an_error(law, question, cause):
-    with pytest.raises((jg.InputError, eqx.EquinoxRuntimeError), match=cause):
+    with pytest.raises(jg.InputError, match=cause):
         jax.grad(lambda x: question(jg.simulate(jg.Walk(jg.ring(4), 2, 0, law(x)), None, 64)))(0.5)
 
 
