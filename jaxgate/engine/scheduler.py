@@ -91,6 +91,7 @@ class Scheduler:
         self._max_time = ensemble.latest_time
         self._pending = collections.deque[_Chunk]()
         self._projection = ensemble.model.projection
+        self._projecting = threading.Lock()
         self.traffic: Traffic | None = None  # Of the latest batch, in a run that records.
 
     def interrupted(self, begin: int) -> tuple[Outcomes, Json]:
@@ -282,9 +283,12 @@ class Scheduler:
                     task.pool = pool
                 if finished_prefix(pool) < len(walkers):
                     return
-                traffic = (
-                    None if self._projection is None else self._projection.traffic(pool.counted, walkers)
-                )
+                traffic = None
+                if self._projection is not None:
+                    # One thread at a time holds its counts in both forms, which on a large network are large.
+                    with self._projecting:
+                        traffic = self._projection.traffic(pool.counted, walkers)
+                        pool = pool._replace(counted=None)
                 readings = Readings([self._read(pool, walkers, form) for form in forms], traffic)
             except (jax.errors.JaxRuntimeError, ValueError) as error:
                 if not is_out_of_memory(error):

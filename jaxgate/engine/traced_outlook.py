@@ -12,9 +12,9 @@ import scipy.sparse as sp
 from jax import Array
 from jaxtyping import Bool
 
-from .._arrays import floats, known_value, matmul, stop_gradient
+from .._arrays import floats, jitted, known_value, matmul, stop_gradient
 from .._meshes import while_loop
-from .._types import Flags, Nodes, Reals
+from .._types import Flags, Nodes, Reals, Stored
 from ..markov.chain import reachable
 from ..model.gate import Kinetics, TargetGates
 from ..model.line import Line
@@ -110,11 +110,6 @@ def _waited_on(moves: Moves, first: int, stays: Flags | None, is_wanted: Flags) 
     passes = jnp.zeros(moves.targets, bool) if stays is None else stays
     may_wait = jnp.concatenate([jnp.ones(moves.transit, bool), passes, jnp.zeros(1, bool)])
 
-    def spread(state: tuple[Rows, Flags]) -> tuple[Rows, Flags]:
-        waits, _ = state
-        wider = waits.at[destinations].max(waits[sources] & is_open & may_wait[destinations])
-        return wider, jnp.any(wider != waits)
-
     # The search takes a step for each hop of the longest way. The host knows its end if nothing is 0.
     is_generic = jnp.all(is_open) & (stays is None or jnp.all(passes))
     last = moves.transit if stays is None else moves.nodes
@@ -122,7 +117,19 @@ def _waited_on(moves: Moves, first: int, stays: Flags | None, is_wanted: Flags) 
         sources[destinations < last], destinations[destinations < last], first, moves.nodes + 1
     )
     waits = jnp.where(is_generic, generic, np.arange(moves.nodes + 1) == first)
-    return while_loop(lambda state: state[1], spread, (waits, is_wanted & ~is_generic))[0]
+    return _spread(waits, sources, destinations, is_open & may_wait[destinations], is_wanted & ~is_generic)
+
+
+@jitted
+def _spread(marked: Rows, sources: Stored, destinations: Stored, is_open: Flags, is_wanted: Flags) -> Rows:
+    """Mark every row to which the open moves lead from a `marked` one."""
+
+    def step(state: tuple[Rows, Flags]) -> tuple[Rows, Flags]:
+        marked, _ = state
+        wider = marked.at[destinations].max(marked[sources] & is_open)
+        return wider, jnp.any(wider != marked)
+
+    return while_loop(lambda state: state[1], step, (marked, is_wanted))[0]
 
 
 def _reached(sources: Nodes, destinations: Nodes, first: int, size: int) -> Bool[np.ndarray, " rows"]:

@@ -170,6 +170,7 @@ def fit_means(
     Returns:
         A `Fit`.
     """
+    _refuse_traced((means, stderr))
     conditions = index_of(means)
     stderr = side_by_side(conditions, stderr=stderr)["stderr"]
     factors = side_by_side(conditions, **factors) if factors else factors
