@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float, Inexact, Integer, Num
 
 from .._arrays import divide, einsum, floats, stop_gradient, summed_by
-from .._trees import Deferred, for_compilation
+from .._trees import Constrained, Deferred, for_compilation
 from .._types import Flags, Numeric, Parameter, Points, Reals, Scalar, Stored, Tree
 from .compression import BATCHES, compress, compress_on_device
 from .transform import echo_stages
@@ -22,7 +22,7 @@ Holder = TypeVar("Holder")
 FEW_EVENTS = 30
 
 
-class Sample(eqx.Module):
+class Sample(Constrained):
     """Each row is one experiment. Its last outcome is censoring."""
 
     times: Float[Stored, " times"]
@@ -31,6 +31,10 @@ class Sample(eqx.Module):
     emphasis: Float[Stored, " batches"]  # How much each batch counts; the jackknife zeroes one.
     horizon: Scalar  # The earliest time at which one was censored.
     censored: bool = eqx.field(static=True)
+
+    def _checked(self) -> "Sample":
+        # Its model was checked when it was drawn. If that was invalid, the weights are NaN.
+        return self
 
     @staticmethod
     def of(
