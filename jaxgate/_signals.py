@@ -132,7 +132,8 @@ def cautioned(result: Result, doubtful: Flags | np.ndarray | bool, message: str)
 
 
 def _warn_if(flags: Stored, message: str) -> np.ndarray:
-    if np.any(flags):
+    # A callback gets JAX's arrays, and any operation of JAX's on them could wait for the callback itself.
+    if np.asarray(flags).any():
         warn(message)
     return np.ones(np.shape(flags), np.float32)
 

@@ -88,6 +88,7 @@ def compiled(monkeypatch):
     return calls
 
 
+@pytest.mark.cpu
 def test_new_rates_walkers_and_networks_do_not_compile(compiled):
     def run(nodes, gate, walkers):
         walk = jg.Walk(jg.Network.from_rates(random_weights(nodes, nodes)), 3, 0)

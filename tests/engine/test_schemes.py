@@ -58,7 +58,7 @@ def p_value(run, reference, edges):
 @pytest.mark.parametrize(
     ("scheme", "stride", "levels", "states"),
     [
-        (scheme, stride, levels, states)
+        pytest.param(scheme, stride, levels, states, marks=[pytest.mark.cpu] * (scheme == "few clocks"))
         for states in (2, 4)
         for scheme, stride, levels in [
             ("hops", 1, 1),
