@@ -1,6 +1,6 @@
 """The engine's ten models beside a rival, a training step, and the hybrid sweep.
 
-Both sides begin from the matrix, so set-up counts. A first call compiles, and the mean of two more counts.
+Both sides begin from the matrix, so set-up counts. A first call compiles, and the median of three counts.
 """
 
 import functools
@@ -66,7 +66,7 @@ def _engine(model) -> dict:
         name = rival = None
     our_times, their_times = [], []
     hops = None
-    for seed in (1, 2):
+    for seed in (1, 2, 3):
         taken, run = seconds(ours, seed)
         our_times.append(taken)
         if rival is None:
@@ -76,8 +76,8 @@ def _engine(model) -> dict:
         if not abs(run.mean() - mean) < 5 * np.hypot(run.stderr(), error):
             raise WrongAnswer(f"jaxgate gives a mean of {run.mean()}, and its rival {mean}.")
     _, scheme, stride, *_ = run.record.settings.stream.split(":")
-    warm = float(np.mean(our_times))
-    theirs = float(np.mean(their_times)) if their_times else None
+    warm = float(np.median(our_times))
+    theirs = float(np.median(their_times)) if their_times else None
     return {
         "Walkers": model.walkers,
         "Scheme": SCHEMES[scheme],

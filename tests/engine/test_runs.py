@@ -165,6 +165,7 @@ def test_a_run_that_the_first_engine_left_half_done_resumes():
     assert stats.ks_2samp(np.minimum(run.times[2048:], 1e9), np.minimum(earlier.times, 1e9)).pvalue > P_VALUE
 
 
+@pytest.mark.cpu
 def test_a_resumed_run_keeps_its_way_to_step():
     walk = jg.Walk(jg.lattice(40, 40), (5, 5), (0, 0))
     first = jg.simulate(walk, karate.GATE, 50)
