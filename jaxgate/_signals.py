@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import is_traced, jitted, known_value
+from ._arrays import is_traced, known_value
+from ._compiling import jitted
 from ._errors import InputError, held_warnings, warn
 from ._meshes import on_any_mesh
 from ._reporting import Reporting, current_reporting, reporting

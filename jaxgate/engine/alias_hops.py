@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int32
 
-from .._arrays import jitted
+from .._compiling import jitted
 from .._errors import InputError
 from .._types import Flags, Nodes, Stored
 from ..model.moves import Moves

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float32, Int32
 
-from .._arrays import compiled, replaced
+from .._arrays import replaced
+from .._compiling import compiled
 from .._errors import InputError
 from .._trees import for_compilation, is_traced
 from .._types import Flags, Nodes, Parameter, Reals, Stored, Words

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int32
 
-from .._arrays import floats, is_traced, jitted, replaced, stop_gradient
+from .._arrays import floats, is_traced, replaced, stop_gradient
 from .._checks import require
+from .._compiling import jitted
 from .._derivatives import reverse_mode_only, without_derivative
 from .._devices import default_platform, is_accelerator
 from .._errors import InputError

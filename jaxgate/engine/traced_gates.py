@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float32, Int32
 
-from .._arrays import einsum, floats, jitted, matmul, stop_gradient
+from .._arrays import einsum, floats, matmul, stop_gradient
+from .._compiling import jitted
 from .._errors import InputError
 from .._meshes import scan
 from .._types import Parameter, Reals

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 from jax import Array
 from jaxtyping import Bool
 
-from .._arrays import floats, jitted, known_value, matmul, stop_gradient
+from .._arrays import floats, known_value, matmul, stop_gradient
+from .._compiling import jitted
 from .._meshes import while_loop
 from .._types import Flags, Nodes, Reals, Stored
 from ..markov.chain import reachable

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import entry_point, floats, known_value, validity
+from .._arrays import floats, known_value
+from .._compiling import entry_point, validity
 from .._errors import InputError
 from ..laws.compression import BATCHES
 from ..laws.sample import Sample, traced_stages

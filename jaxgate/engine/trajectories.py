@@ -13,8 +13,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Integer
 
-from .._arrays import compiled, float64, is_traced
+from .._arrays import float64, is_traced
 from .._checks import as_key, of_type, whole_number
+from .._compiling import compiled
 from .._errors import InputError, warn
 from .._types import Key, Label, Vector
 from ..model.gate import Gate, Kinetics, TargetGates, on_walk, paper_gates

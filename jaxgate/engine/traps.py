@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph, linalg
 
-from .._arrays import float64, precise
+from .._arrays import float64
+from .._compiling import precise
 from .._errors import warn
 from .._types import Reals, Vector
 from ..markov.chain import SparseChain

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Integer
 
-from .._arrays import compiled
+from .._compiling import compiled
 from .._signals import exploring
 from .._trees import Memo
 from .._types import Matrix, Parameter, Reals, Scalar, Stored, Tree, Vector

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._arrays import float64, in_any_precision, in_float64, is_eager
+from .._arrays import float64, in_float64, is_eager
 from .._checks import positive, whole_number
+from .._compiling import in_any_precision
 from .._errors import Argument, InputError
 from .._matching import index_of, side_by_side
 from .._types import Label, Numeric, Progress

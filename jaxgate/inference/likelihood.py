@@ -10,19 +10,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Integer
 
-from .._arrays import (
-    compiled,
-    entry_point,
-    epsilon,
-    float64,
-    floats,
-    is_eager,
-    is_traced,
-    known_value,
-    rounded,
-    stop_gradient,
-)
+from .._arrays import epsilon, float64, floats, is_eager, is_traced, known_value, rounded, stop_gradient
 from .._checks import of_type
+from .._compiling import compiled, entry_point
 from .._errors import InputError, warn
 from .._meshes import cond
 from .._signals import cautioned

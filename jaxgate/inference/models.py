@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Integer
 
-from .._arrays import compiled, floats, replaced
+from .._arrays import floats, replaced
 from .._checks import checked
+from .._compiling import compiled
 from .._errors import Argument, InputError, suggest
 from .._trees import for_compilation, validated
 from .._types import Foreign, Matrix, Numeric, Parameter, Reals, Scalar, Tree, Vector

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import float64, floats, is_eager, precise, ratio
+from .._arrays import float64, floats, is_eager, ratio
 from .._checks import as_times
+from .._compiling import precise
 from .._errors import Argument, InputError, warn
 from .._types import Flags, Foreign, Numeric, Points, Reals, Vector
 from ..laws import curves

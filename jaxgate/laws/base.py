@@ -19,12 +19,12 @@ from .._arrays import (
     is_eager,
     is_traced,
     map_in_batches,
-    precise,
     rounded,
     safe_log,
     stop_gradient,
 )
 from .._checks import as_array, as_key, as_times, non_negative, probability, whole_number
+from .._compiling import precise
 from .._errors import Argument, InputError, warn
 from .._signals import cautioned
 from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Tree

@@ -8,8 +8,9 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import floats, namespace, precise, stop_gradient
+from .._arrays import floats, namespace, stop_gradient
 from .._checks import as_array, non_negative, whole_number
+from .._compiling import precise
 from .._signals import cautioned
 from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Scalar
 from .base import Derived, doubted, moment_of, transform_pair

@@ -7,17 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import (
-    compiled,
-    entry_point,
-    float64,
-    floats,
-    in_float64,
-    is_eager,
-    precise,
-    rounded,
-    stop_gradient,
-)
+from .._arrays import float64, floats, in_float64, is_eager, rounded, stop_gradient
+from .._compiling import compiled, entry_point, precise
 from .._errors import SolverError, warn
 from .._signals import cautioned
 from .._trees import for_compilation, validated

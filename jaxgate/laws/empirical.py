@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import floats, is_traced, known_value, namespace, precise, replaced, rounded
+from .._arrays import floats, is_traced, known_value, namespace, replaced, rounded
 from .._checks import as_array, as_key, as_times, non_negative, probability
+from .._compiling import precise
 from .._errors import Argument, InputError
 from .._matching import index_of, side_by_side
 from .._signals import cautioned

@@ -7,18 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import (
-    entry_point,
-    float64,
-    floats,
-    in_float64,
-    is_eager,
-    is_traced,
-    map_in_batches,
-    rounded,
-    stop_gradient,
-)
+from .._arrays import float64, floats, in_float64, is_eager, is_traced, map_in_batches, rounded, stop_gradient
 from .._checks import as_array, as_key, as_times, checked, of_type, probability, whole_number
+from .._compiling import entry_point
 from .._errors import Argument, InputError, held_warnings, warn
 from .._signals import cautioned, exploring
 from .._text import call_text, shown

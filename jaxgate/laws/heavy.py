@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from .._arrays import aligned, entry_point, floats, jitted, ratio
+from .._arrays import aligned, floats, ratio
 from .._checks import as_key, checked, positive, probability
+from .._compiling import entry_point, jitted
 from .._trees import validated
 from .._types import Flags, Key, Numeric, Parameter, Points, Reals
 from . import exponential_integral, variates

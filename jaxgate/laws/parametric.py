@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from .._arrays import aligned, entry_point, floats, precise, ratio, replaced
+from .._arrays import aligned, floats, ratio, replaced
 from .._checks import as_key, as_times, non_negative, positive, probability
+from .._compiling import entry_point, precise
 from .._derivatives import first_derivative_only
 from .._errors import InputError, warn
 from .._labels import Labels

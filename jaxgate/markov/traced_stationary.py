@@ -19,9 +19,10 @@ import scipy.sparse as sp
 from jax import Array
 from jaxtyping import Float, Integer
 
-from .._arrays import compiled, floats, known_value
+from .._arrays import floats, known_value
 from .._callbacks import on_host
 from .._checks import require
+from .._compiling import compiled
 from .._errors import InputError
 from .._trees import Memo
 from .._types import Nodes, Stored, Vector

@@ -11,16 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Float
 
-from .._arrays import (
-    divide,
-    floats,
-    is_traced,
-    known_value,
-    namespace,
-    precise,
-    replaced,
-)
+from .._arrays import divide, floats, is_traced, known_value, namespace, replaced
 from .._checks import checked, non_negative, probability, require
+from .._compiling import precise
 from .._errors import InputError
 from .._labels import Labels
 from .._matching import Keys, detached, entries, side_by_side

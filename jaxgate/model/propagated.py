@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import compiled, floats, is_traced, summed_by
+from .._arrays import floats, is_traced, summed_by
 from .._callbacks import on_host
+from .._compiling import compiled
 from .._types import Parameter, Reals, Tree, Vector
 from ..laws.curves import EFFORT, inverted
 from ..laws.inversion import rule_for

@@ -16,8 +16,9 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .._arrays import compiled, floats, is_traced, known_value, stop_gradient
+from .._arrays import floats, is_traced, known_value, stop_gradient
 from .._checks import as_array, as_times
+from .._compiling import compiled
 from .._meshes import cond, on_any_mesh
 from .._signals import cautioned
 from .._trees import already_validated, is_validated

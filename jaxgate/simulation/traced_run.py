@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import entry_point, floats, is_traced, jitted, stop_gradient, summed_by, validity
+from .._arrays import floats, is_traced, stop_gradient, summed_by
 from .._checks import as_array, as_key, as_times, non_negative, probability, whole_number
+from .._compiling import entry_point, jitted, validity
 from .._derivatives import without_derivative
 from .._errors import InputError
 from .._labels import chosen_among

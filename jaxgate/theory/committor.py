@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from .._arrays import floats, namespace, precise, summed_by
+from .._arrays import floats, namespace, summed_by
+from .._compiling import precise
 from .._types import Parameter, Stored, Vector
 from ..markov.solution import Solution
 from ..model.chain import Chain, chain_of

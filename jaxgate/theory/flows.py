@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._arrays import einsum, epsilon, float64, floats, is_eager, precise, summed_by
+from .._arrays import einsum, epsilon, float64, floats, is_eager, summed_by
+from .._compiling import precise
 from .._errors import InputError
 from .._signals import cautioned
 from .._types import Parameter, Reals, Stored, Vector

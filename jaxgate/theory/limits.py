@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from .._arrays import divide, floats, precise, ratio, stop_gradient
+from .._arrays import divide, floats, ratio, stop_gradient
 from .._checks import checked, require
+from .._compiling import precise
 from .._errors import InputError
 from .._signals import cautioned
 from .._types import Flags, Numeric, Parameter, Reals

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import epsilon, floats, is_eager, precise, ratio, rounded, stop_gradient
+from .._arrays import epsilon, floats, is_eager, ratio, rounded, stop_gradient
 from .._checks import non_negative, switch
+from .._compiling import precise
 from .._errors import InputError
 from .._text import shown
 from .._types import Flags, Numeric, Parameter, Points, Reals, Stored

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Float
 
-from .._arrays import float64, is_traced, precise
+from .._arrays import float64, is_traced
 from .._checks import of_type
+from .._compiling import precise
 from .._errors import InputError
 from .._types import Flags, Label, Reals, Vector
 from ..laws.base import doubted

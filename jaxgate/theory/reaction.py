@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import divide, floats, is_eager, known_value, precise, ratio, replaced, rounded, stop_gradient
+from .._arrays import divide, floats, is_eager, known_value, ratio, replaced, rounded, stop_gradient
+from .._compiling import precise
 from .._errors import InputError, warn
 from .._labels import chosen_among
 from .._signals import cautioned

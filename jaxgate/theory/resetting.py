@@ -5,8 +5,9 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import floats, in_float64, is_eager, precise, stop_gradient
+from .._arrays import floats, in_float64, is_eager, stop_gradient
 from .._checks import of_type, require
+from .._compiling import precise
 from .._errors import InputError, warn
 from .._signals import cautioned
 from .._types import Flags, Reals

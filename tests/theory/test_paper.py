@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxgate as jg
-from jaxgate._arrays import compiled
+from jaxgate._compiling import compiled
 from jaxgate.theory import paper
 from jaxgate.theory.many_state import ManyStates
 from jaxgate.theory.two_state import TwoStates

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from ..._arrays import compiled, float64, floats, is_eager, map_in_batches
+from ..._arrays import float64, floats, is_eager, map_in_batches
+from ..._compiling import compiled
 from ..._errors import SolverError
 from ..._types import Flags, Parameter, Points, Reals, Scalar, Stored, Vector
 from ...laws.base import Law
