@@ -137,7 +137,8 @@ class OfRates(MaybeCensored):
 
         def marked(inputs: Tree) -> Value:
             law, value, marks = inputs
-            return _without_false_slopes(value, dict(zip(cases, marks)), law._model())  # noqa: SLF001
+            model = law._model()  # noqa: SLF001
+            return cast(Value, _without_false_slopes(value, dict(zip(cases, marks)), model))
 
         with already_validated():
             return on_any_mesh(marked, (self, value, list(cases.values())))

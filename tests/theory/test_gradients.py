@@ -130,6 +130,7 @@ def test_the_gradient_at_a_rate_of_zero(zero, transform):
     assert_allclose(transform(jax.grad(ours))(0.0), one_sided, rtol=1e-6)
 
 
+@pytest.mark.reported
 def test_a_warning_reaches_a_caller_who_wants_only_the_gradient():
     passage = jg.solve_passage(jg.Walk(jg.ring(4), 2, 0))
     gradient = jax.jit(jax.grad(lambda beta: jg.ReactionTime(passage, jg.Gate(1.0, beta)).log_pdf(1e200)))
@@ -137,6 +138,7 @@ def test_a_warning_reaches_a_caller_who_wants_only_the_gradient():
         gradient(0.3).block_until_ready()
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_an_accelerator_makes_its_checks_on_request(platform):
     passage = jg.solve_passage(jg.Walk(jg.ring(4), 2, 0))
