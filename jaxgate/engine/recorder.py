@@ -21,6 +21,10 @@ from .traced_gates import GateModel
 # Batches are as many as keep the counts in the cache, within these bounds.
 _CACHED = 2**16
 _BATCHES = 16, 128
+_MOST_RECORDS = 2**15
+_STEPS_AN_ENTRY = 128
+# If nearly all of them are equal waits on one node, their sum may be wrong by a few parts in 1000.
+_MOST_STEPS_A_BATCH = 2**18
 _LOW_BITS = 31  # Of a count of hops. One call of the engine makes fewer hops than fill them.
 
 Zeros = Callable[[tuple[int, ...], type], Stored]
@@ -34,49 +38,58 @@ class Counted(NamedTuple):
 
     hops: UInt32[Stored, " batches*moves"]
     overflows: UInt16[Stored, " batches*moves"]  # In units of 2^31 hops.
-    recent_time: Float32[Stored, "copies*batches*nodes states"]
-    time: Total  # By batch and node, and by state.
+    # The time in each state during one call. If its rows are moves, a last column has their hops.
+    recent: Float32[Stored, "copies*batches*rows columns"]
+    time: Total  # By batch and row, and by state.
 
     def carried(self) -> "Counted":
         """With room for the steps of another call."""
-        recent = jnp.reshape(self.recent_time, (-1, *self.time.high.shape)).sum(axis=0)
+        rows, states = self.time.high.shape
+        recent = jnp.reshape(self.recent, (-1, rows, self.recent.shape[1]))
+        hops = self.hops
+        if recent.shape[2] > states:
+            hops += recent[:, :, states].astype(np.uint32).sum(axis=0, dtype=np.uint32)
         return Counted(
-            self.hops % np.uint32(2**_LOW_BITS),
-            self.overflows + (self.hops >> _LOW_BITS).astype(np.uint16),
-            jnp.zeros_like(self.recent_time),
-            self.time.plus(recent),
+            hops % np.uint32(2**_LOW_BITS),
+            self.overflows + (hops >> _LOW_BITS).astype(np.uint16),
+            jnp.zeros_like(self.recent),
+            self.time.plus(recent[:, :, :states].sum(axis=0)),
         )
 
 
 class Recorder(eqx.Module):
     gate: GateModel | None  # None if its states are not told apart.
     batches: int = eqx.field(static=True)
-    copies: int = eqx.field(static=True)  # Of the recent time. See `sums.py`.
+    copies: int = eqx.field(static=True)  # Of the recent counts. See `sums.py`.
     moves: int = eqx.field(static=True)
-    nodes: int = eqx.field(static=True)  # The transit nodes, and then the targets.
+    rows: int = eqx.field(static=True)  # Of the time. See `Projection.time_rows`.
     states: int = eqx.field(static=True)
+
+    @property
+    def is_by_move(self) -> bool:
+        return self.rows == self.moves
 
     def nothing(self, zeros: Zeros) -> Counted:
         by_move = (self.batches * self.moves,)
-        rows = self.batches * self.nodes
+        rows = self.batches * self.rows
         total = Total(zeros((rows, self.states), np.float32), zeros((rows, self.states), np.float32))
-        recent = zeros((self.copies * rows, self.states), np.float32)
+        recent = zeros((self.copies * rows, self.states + self.is_by_move), np.float32)
         return Counted(zeros(by_move, np.uint32), zeros(by_move, np.uint16), recent, total)
 
     def steps_a_call(self) -> int:
-        return min(2**_LOW_BITS, terms_a_carry(self.copies * self.batches, self.nodes * self.states))
+        """A call costs far more than its carry, so a network of some size takes more steps in one."""
+        spread = min(_STEPS_AN_ENTRY * self.rows * self.states, _MOST_STEPS_A_BATCH)
+        return min(2**_LOW_BITS, terms_a_carry(self.copies * self.batches, spread))
 
-    def resumed(self, saved: SavedCounts, waits_on: Nodes) -> Counted:
+    def resumed(self, saved: SavedCounts, time_rows: Nodes) -> Counted:
         """Undo `Projection.saved`."""
-        counted = self.nothing(np.zeros)
         overflows, hops = np.divmod(saved[:, 0], 2**_LOW_BITS)
-        onto_nodes = _adding(waits_on, self.nodes)
-        time = np.vstack([onto_nodes @ rows for rows in np.split(saved[:, 1:], self.batches)])
+        onto_rows = _adding(time_rows, self.rows)
+        time = np.vstack([onto_rows @ rows for rows in np.split(saved[:, 1:], self.batches)])
         high = time.astype(np.float32)
-        low = (time - high).astype(np.float32)
-        return Counted(
-            hops.astype(np.uint32), overflows.astype(np.uint16), counted.recent_time, Total(high, low)
-        )
+        total = Total(high, (time - high).astype(np.float32))
+        recent = self.nothing(np.zeros).recent
+        return Counted(hops.astype(np.uint32), overflows.astype(np.uint16), recent, total)
 
 
 class Projection(NamedTuple):
@@ -90,6 +103,15 @@ class Projection(NamedTuple):
     @property
     def batches(self) -> int:
         return int(np.clip(1 << (_CACHED // self.edges.size).bit_length(), *_BATCHES))
+
+    @property
+    def time_rows(self) -> Nodes:
+        """By move, the row to which the wait before it is added. The stays on the targets have the last rows.
+
+        One record for each move is the quickest to add to. A large network has a row for each node, which
+        takes a third of the memory.
+        """
+        return np.arange(self.edges.size) if self.edges.size <= _MOST_RECORDS else self.waits_on
 
     def traffic(self, counted: Counted | None = None, walkers: range = range(0)) -> Traffic:
         """Of these consecutive `walkers`, or of none."""
@@ -105,19 +127,20 @@ class Projection(NamedTuple):
         if counted is None:
             return traffic
         onto_edges = _adding(self.edges, edges)
-        onto_places = _adding(self.places.ravel(), nodes * columns)
+        _, first_moves = np.unique(self.time_rows, return_index=True)
+        onto_places = _adding(self.places[self.waits_on[first_moves]].ravel(), nodes * columns)
         for batch, (hops, time) in enumerate(self._by_batch(counted)):
             traffic.hops[batch] = onto_edges @ hops
             traffic.time[batch] = (onto_places @ time.ravel()).reshape(nodes, columns)
         return traffic
 
     def saved(self, counted: Counted) -> SavedCounts:
-        """The time on a node goes to the first move from it."""
-        nodes, first_moves = np.unique(self.waits_on, return_index=True)
+        """The time of a row goes to the first of its moves."""
+        _, first_moves = np.unique(self.time_rows, return_index=True)
         saved = np.zeros((self.batches, self.edges.size, 1 + self.places.shape[1]))
         for rows, (hops, time) in zip(saved, self._by_batch(counted)):
             rows[:, 0] = hops
-            rows[first_moves, 1:] = time[nodes]
+            rows[first_moves, 1:] = time
         return saved.reshape(-1, saved.shape[2])
 
     def _by_batch(self, counted: Counted) -> Iterator[tuple[np.ndarray, np.ndarray]]:

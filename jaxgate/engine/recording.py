@@ -7,7 +7,7 @@ moment of the wait, which is unbiased.
 import jax.numpy as jnp
 from jax import Array
 
-from .._types import Reals
+from .._types import Reals, Stored
 from ..laws.variates import uniform
 from .bits import RoundBits, computed_once
 from .clock import Clock
@@ -25,19 +25,22 @@ def with_round(
     recorder = tables.recorder
     assert recorder is not None and played.trail is not None
     moves, cells, begins, waits = (part.reshape(-1, part.shape[-1]) for part in played.trail)
-    first_move = computed_once((bits.walker % recorder.batches).astype(jnp.int32) * recorder.moves)
     copy_of_batch = bits.walker % (recorder.copies * recorder.batches)
-    first_node = computed_once(copy_of_batch.astype(jnp.int32) * recorder.nodes)
+    first_row = computed_once(copy_of_batch.astype(jnp.int32) * recorder.rows)
     moment = computed_once(uniform(bits.words(SPARE_BITS, 1)[0]))
 
     # A round may go on past the limit of time.
     left = computed_once(_time_left(budget, played.begun.before.plus(played.begun.leg))) - begins
-    is_made = (waits <= left) & (moves & 1 == 1)
-    counted = _with_hops(counted, jnp.where(is_made, first_move + (moves >> 1), -1))
+    hops = jnp.where(waits <= left, moves & 1, 0)
     waits = jnp.where(waits < left, waits, jnp.where(left > 0, left, 0))
     elapsed = played.begun.leg.high + begins + moment * waits
     times = [waits] if recorder.gate is None else _by_state(recorder.gate, played.begun.gate, elapsed, waits)
-    counted = _with_time(counted, jnp.where(waits > 0, first_node + cells, -1), times)
+    if recorder.is_by_move:
+        counted = _with_recent(counted, first_row + (moves >> 1), [*times, hops.astype(jnp.float32)])
+    else:
+        first_move = computed_once((bits.walker % recorder.batches).astype(jnp.int32) * recorder.moves)
+        made = _added(counted.hops, first_move + (moves >> 1), hops.astype(jnp.uint32).ravel())
+        counted = _with_recent(counted._replace(hops=made), first_row + cells, times)
     if not tables.asks_gate:
         return counted
 
@@ -50,8 +53,8 @@ def with_round(
         times = list(
             lasts * during_stay(recorder.gate, dwell.target, dwell.visit, before, dwell.lasts - before).T
         )
-    first_target = first_node + recorder.nodes - tables.targets
-    return _with_time(counted, jnp.where(played.visits, first_target + dwell.target, -1), times)
+    rows = jnp.where(played.visits, first_row + recorder.rows - tables.targets + dwell.target, -1)
+    return _with_recent(counted, rows, [*times, jnp.zeros_like(lasts)] if recorder.is_by_move else times)
 
 
 def _by_state(gate: GateModel, seen: Counts, elapsed: Reals, waits: Reals) -> list[Reals]:
@@ -66,15 +69,12 @@ def _time_left(budget: Budget, now: Clock) -> Reals:
     return (budget.time - now.high) - now.low
 
 
-def _with_hops(counted: Counted, rows: Array) -> Counted:
-    """A negative row adds nothing."""
-    place = jnp.asarray(counted.hops).at[computed_once(rows.ravel())]
-    return counted._replace(hops=place.add(1, mode="drop", wrap_negative_indices=False))
+def _with_recent(counted: Counted, rows: Array, columns: list[Reals]) -> Counted:
+    records = jnp.stack([computed_once(column).ravel() for column in columns], axis=1)
+    return counted._replace(recent=_added(counted.recent, rows, records))
 
 
-def _with_time(counted: Counted, rows: Array, by_state: list[Reals]) -> Counted:
+def _added(table: Stored, rows: Array, records: Array) -> Array:
     """A negative row adds nothing."""
-    records = jnp.stack([computed_once(column).ravel() for column in by_state], axis=1)
     rows, records = computed_once((rows.ravel(), records))
-    place = jnp.asarray(counted.recent_time).at[rows]
-    return counted._replace(recent_time=place.add(records, mode="drop", wrap_negative_indices=False))
+    return jnp.asarray(table).at[rows].add(records, mode="drop", wrap_negative_indices=False)

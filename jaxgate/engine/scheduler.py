@@ -318,7 +318,7 @@ class Scheduler:
         if worker.recorder is None or self._projection is None:
             return pool
         return pool._replace(
-            counted=worker.recorder.resumed(np.asarray(data["counted"]), self._projection.waits_on)
+            counted=worker.recorder.resumed(np.asarray(data["counted"]), self._projection.time_rows)
         )
 
 

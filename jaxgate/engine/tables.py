@@ -228,11 +228,12 @@ class TableBuilder:
         projection = self._model.projection
         if projection is None:
             return None
-        nodes, states = projection.places.shape
+        states = projection.places.shape[1]
+        rows = int(projection.time_rows.max()) + 1
         gate = self._gate_model() if states > 1 else None
         steps = self._plan.pools[0] * TIMED_MOVES if self._plan.is_accelerator else 0
-        copies = copies_for(steps // projection.batches, projection.batches * nodes * states)
-        return Recorder(gate, projection.batches, copies, projection.edges.size, nodes, states)
+        copies = copies_for(steps // projection.batches, projection.batches * rows * states)
+        return Recorder(gate, projection.batches, copies, projection.edges.size, rows, states)
 
     def _interruptions(self, method: Method, cells: Nodes) -> Interruptions | None:
         model = self._model

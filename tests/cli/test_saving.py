@@ -73,7 +73,9 @@ def test_an_interruption_keeps_the_work_within_a_chunk(slow_engine):
         assert (0 in slow_engine) == (keeps is None), "only a run with checkpoints takes up its pools"
 
 
-def test_an_interruption_keeps_what_was_recorded(slow_engine):
+@pytest.mark.parametrize("most_records", [2**15, 0])
+def test_an_interruption_keeps_what_was_recorded(slow_engine, monkeypatch, most_records):
+    monkeypatch.setattr("jaxgate.engine.recorder._MOST_RECORDS", most_records)
     unbroken = jg.simulate(karate.walk(), karate.GATE, 9000, record=True)
     stopped = interrupted(9000, 3000, record=True)
     resumed = jg.simulate(

@@ -11,10 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxgate as jg
 from jaxgate._arrays import summed_by
 from jaxgate._signals import exploring
-from jaxgate.engine import sums
+from jaxgate.engine import recorder, sums
 from jaxgate.engine.method import EngineModel, Method
 from jaxgate.engine.plan import accelerator_plan
-from jaxgate.engine.recorder import Recorder
 from jaxgate.engine.tables import TableBuilder
 
 FORK = jg.Network.from_adjacency([[0, 0, 0], [0.9, 0, 0.1], [0, 0, 0]])
@@ -122,8 +121,20 @@ def test_equal_waits_add_up_in_a_recorded_run():
     assert_allclose([run.occupancy().sum(), 0.1 * run.flux().sum()], run.mean(), rtol=1e-4)
 
 
+def test_a_large_networks_layout_of_counts_records_the_same(monkeypatch):
+    def recorded():
+        walk = karate.walk(target=[0, 5], reset=0.05)
+        return jg.simulate(walk, karate.GATE, 1500, record=True).recording().traffic
+
+    by_move = recorded()
+    monkeypatch.setattr(recorder, "_MOST_RECORDS", 0)
+    by_node = recorded()
+    assert_array_equal(by_node.hops, by_move.hops)
+    assert_allclose(by_node.time, by_move.time, rtol=1e-5)
+
+
 def test_a_count_of_hops_passes_two_to_the_32():
-    counted = Recorder(None, 1, 1, 1, 1, 1).nothing(jnp.zeros)
+    counted = recorder.Recorder(None, 1, 1, 1, 1, 1).nothing(jnp.zeros)
     for _ in range(5):
         counted = counted._replace(hops=counted.hops + np.uint32(2**31 - 1)).carried()
     assert int(counted.hops[0]) + (int(counted.overflows[0]) << 31) == 5 * (2**31 - 1)

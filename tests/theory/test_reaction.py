@@ -148,6 +148,7 @@ def test_random_networks_against_the_full_chain(seed):
     assert_allclose(time.cdf(times), chain.cdf(times), rtol=1e-6)
 
 
+@pytest.mark.reported
 def test_a_bad_traced_rate_is_an_error_when_it_runs():
     mean = jax.jit(lambda beta: jg.ReactionTime(gamma_passage(1), jg.Gate(1.0, beta)).mean())
     with pytest.raises(Exception, match="beta must be finite and not negative"):
