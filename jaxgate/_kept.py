@@ -12,13 +12,14 @@ Value = TypeVar("Value")
 _NEWCOMERS = 16
 _REGULARS = 48
 _REMEMBERED = 256
+_DROPS_OF_A_REGULAR = 2  # In a screen, a shape often comes a second time by chance.
 
 
 class Kept(Generic[Value]):
     """Values by key, in two queues (Johnson and Shasha, VLDB 1994).
 
     A screen of many models asks for each program in one burst, so a new value is kept only briefly. A value
-    that is wanted again after it was dropped becomes a regular, and is kept for longer.
+    that keeps coming back after it was dropped becomes a regular, and is kept for longer.
     """
 
     def __init__(self) -> None:
@@ -36,7 +37,7 @@ class Kept(Generic[Value]):
                     queue.move_to_end(key)
                     return queue[key]
             value = make()
-            is_regular = hash(key) in self._dropped
+            is_regular = self._dropped.count(hash(key)) >= _DROPS_OF_A_REGULAR
             queue, room = (self._regulars, _REGULARS) if is_regular else (self._newcomers, _NEWCOMERS)
             queue[key] = value
             if len(queue) > room:

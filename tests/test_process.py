@@ -139,9 +139,9 @@ def test_a_value_that_is_wanted_again_outlasts_a_screen():
     def get(key):
         return kept.get(key, lambda: made.append(key) or key)
 
-    for key in [*range(30), 0, *range(30, 3000), 0]:
+    for key in [*range(30), 0, *range(30, 60), 0, *range(60, 3000), 0]:
         assert get(key) == key
-    assert (made.count(0), len(kept.keys())) == (2, 17)
+    assert (made.count(0), len(kept.keys())) == (3, 17)
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="It counts Linux's mappings.")
