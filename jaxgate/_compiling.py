@@ -18,7 +18,7 @@ from ._arrays import float64, is_eager, known_value, rounded
 from ._compiler import compiler_options
 from ._devices import default_platform
 from ._kept import Kept
-from ._meshes import on_any_mesh
+from ._meshes import on_any_mesh, varying_like
 from ._reporting import current_reporting
 from ._trees import Constrained, already_validated, for_compilation, is_traced, is_validated, validated
 from ._types import Flags, Tree
@@ -38,6 +38,7 @@ def jitted(function: Callable[Arguments, Result], is_tuned: bool = False) -> Cal
 
     def program(structure: Tree, constants: list[Tree]) -> Callable[[list[Tree]], Result]:
         def on_arrays(arrays: list[Tree]) -> Result:
+            arrays = varying_like(arrays, arrays)  # Those that were NumPy's are traced only from here on.
             leaves = [constant if array is None else array for array, constant in zip(arrays, constants)]
             arguments, keywords = jax.tree.unflatten(structure, leaves)
             return function(*arguments, **keywords)

@@ -1,6 +1,7 @@
 """Exact laws that also tell where their walkers go, and the law of those that react on some targets."""
 
 import abc
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from .._arrays import epsilon, floats, is_eager, ratio, rounded, stop_gradient
 from .._checks import non_negative, switch
 from .._compiling import precise
 from .._errors import InputError
+from .._meshes import on_any_mesh
 from .._text import shown
 from .._types import Flags, Numeric, Parameter, Points, Reals, Stored
 from ..laws.base import transform_pair
@@ -45,9 +47,12 @@ class Located(OfRates):
             >>> time.occupancy().round(3).tolist()
             [0.0, 2.0, 2.0]
         """
-        flows = self.flows()
-        occupancy = _as_result(flows, flows.occupancy(switch(by_state, "by_state")))
-        return self._at_zero(occupancy, MEAN_OF_SOME)
+        by_state = switch(by_state, "by_state")
+
+        def occupancy(flows: Flows) -> Parameter:
+            return flows.occupancy(by_state)
+
+        return self._at_zero(self._from_flows(occupancy), MEAN_OF_SOME)
 
     def flux(self, net: bool = False, *, edges: Pairs | None = None, reactive: bool = False) -> Reals:
         """The mean number of hops along each edge. A reset is no hop.
@@ -62,10 +67,20 @@ class Located(OfRates):
             An array in the order of `edges`, which are by default the network's `edge_labels()`.
         """
         reactive = switch(reactive, "reactive")
-        flows = self.flows()
-        flux = flows.net_flux(reactive) if switch(net, "net") else flows.flux(reactive)
-        listed = _as_result(flows, flows.routes.listed(flux, edges))
-        return self._at_zero(listed, Statistic(0, from_starts=reactive))
+        net = switch(net, "net")
+
+        def listed(flows: Flows) -> Parameter:
+            return flows.routes.listed(flows.net_flux(reactive) if net else flows.flux(reactive), edges)
+
+        return self._at_zero(self._from_flows(listed), Statistic(0, from_starts=reactive))
+
+    def _from_flows(self, quantity: Callable[[Flows], Parameter]) -> Reals:
+        def of(law: Located) -> Reals:
+            flows = law.flows()
+            values = quantity(flows)
+            return rounded(values) if flows.is_known else floats(values)
+
+        return on_any_mesh(of, self)
 
     def pathways(self, n: int = 1, *, fraction: float | None = None) -> list[Pathway]:
         """The paths that carry most of the net reactive flux. It cannot be traced.
@@ -89,10 +104,6 @@ class Located(OfRates):
             raise InputError("pathways cannot run under jit, vmap or grad. flux can.")
         net = np.asarray(flows.net_flux(reactive=True))
         return flows.routes.pathways(net, np.asarray(flows.reactions()), enough)
-
-
-def _as_result(flows: Flows, values: Parameter) -> Reals:
-    return rounded(values) if flows.is_known else floats(values)
 
 
 @precise

@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import Inexact, Integer
 
 from ..._callbacks import on_host
+from ..._meshes import varying_like
 from ..._trees import Memo
 from ..._types import Nodes, Points, Tree
 from ...markov.chain import without_diagonal
@@ -46,6 +47,7 @@ def _solve_on_host_jvp(primals: Tree, tangents: Tree) -> Tree:
 
 
 def _differentiable(rows: Ends, columns: Ends, blocks: Blocks, table: Table) -> Points:
+    rows, columns, blocks, table = varying_like((rows, columns, blocks, table), (blocks, table))
     table = table.astype(jnp.result_type(blocks, table))
     # JAX would compare signed positions with a constant, which it cannot transpose under `shard_map`.
     tails = rows.astype(np.uint32)
