@@ -1,10 +1,8 @@
 from . import plots as plots
-from ._errors import AccuracyWarning as AccuracyWarning
-from ._errors import InputError as InputError
-from ._errors import SolverError as SolverError
-from ._signals import checks_on_every_device as checks_on_every_device
-from ._signals import with_doubt as with_doubt
 from ._version import __version__ as __version__
+from .base.errors import AccuracyWarning as AccuracyWarning
+from .base.errors import InputError as InputError
+from .base.errors import SolverError as SolverError
 from .engine.passage import sample_passage as sample_passage
 from .engine.trajectories import Trajectory as Trajectory
 from .engine.trajectories import trajectories as trajectories
@@ -46,3 +44,5 @@ from .theory.nodes import solve_nodes as solve_nodes
 from .theory.reaction import ReactionTime as ReactionTime
 from .theory.reaction import solve as solve
 from .theory.resetting import optimal_reset as optimal_reset
+from .tracing.signals import checks_on_every_device as checks_on_every_device
+from .tracing.signals import with_doubt as with_doubt

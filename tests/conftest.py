@@ -11,9 +11,10 @@ import jax
 import pytest
 
 import jaxgate
-from jaxgate import _compiler, _devices, cli
+from jaxgate import cli
 from jaxgate.cli.cache import keep_compiled_code
 from jaxgate.engine import plan, pool
+from jaxgate.tracing import compiler, devices
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
 os.environ["MPLBACKEND"] = "agg"
@@ -41,7 +42,7 @@ def pytest_addoption(parser):
 
 def _take_the_accelerators_branches():
     jax.lax.platform_dependent = lambda *arguments, default, **_: default(*arguments)
-    _devices._HOST_PLATFORMS = ()  # noqa: SLF001
+    devices._HOST_PLATFORMS = ()  # noqa: SLF001
     # A CPU would take minutes over each round of half a million lanes.
     shaped = plan.accelerator_plan()._replace(pools=(4096,), chunk=2**15)
     sized_for = plan.accelerator_plan
@@ -57,7 +58,7 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def _on_an_accelerator(request):
     """There, a test marked `cpu` is skipped, and one marked `reported` asks for its checks."""
-    is_accelerator = _devices.is_accelerator(_devices.default_platform())
+    is_accelerator = devices.is_accelerator(_devices.default_platform())
     if is_accelerator and request.node.get_closest_marker("cpu"):
         pytest.skip("It is about the CPU's own way.")
     is_asked = is_accelerator and request.node.get_closest_marker("reported")
@@ -97,8 +98,8 @@ def _compilation(request, monkeypatch):
         yield
         return
     jax.config.update("jax_disable_most_optimizations", False)
-    monkeypatch.setitem(_compiler._ENGINE, "xla_cpu_use_fusion_emitters", True)  # noqa: SLF001
-    monkeypatch.setitem(_compiler._ENGINE, "xla_cpu_opt_preset", "CPU_OPT_PRESET_DEFAULT")  # noqa: SLF001
+    monkeypatch.setitem(compiler._ENGINE, "xla_cpu_use_fusion_emitters", True)  # noqa: SLF001
+    monkeypatch.setitem(compiler._ENGINE, "xla_cpu_opt_preset", "CPU_OPT_PRESET_DEFAULT")  # noqa: SLF001
     pool.programs.clear()
     yield
     pool.programs.clear()

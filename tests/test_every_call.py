@@ -12,7 +12,7 @@ from oracle import SIGMAS
 from public_calls import ARGUMENTS, CALLS, POINT, SAMPLED, number
 
 import jaxgate as jg
-from jaxgate._signals import exploring
+from jaxgate.tracing.signals import exploring
 
 QUICK = (
     "Gamma.log_cdf",

@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose
 from oracle import Chain, two_states
 
 import jaxgate as jg
-from jaxgate import _progress
-from jaxgate._kept import Kept
+from jaxgate.base import progress
 from jaxgate.markov.sparse import one_thread
+from jaxgate.tracing.kept import Kept
 
 STEP_RATES = np.array([1.0, 3.0])
 
@@ -69,7 +69,7 @@ def test_an_interrupted_curve_leaves_nothing_wrong_behind():
         if next(calls) == 3:
             raise KeyboardInterrupt
 
-    with _progress.listening(interrupt), pytest.raises(KeyboardInterrupt):
+    with progress.listening(interrupt), pytest.raises(KeyboardInterrupt):
         time.cdf(np.array([300.0, 9000.0]))
     want = Chain(grid.adjacency().toarray(), 224, [0, 1], two_states(0.5, 0.1), [1, 0]).cdf([300.0, 9000.0])
     assert_allclose(time.cdf(np.array([300.0, 9000.0])), want, rtol=1e-6)

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import click
 
-from .._errors import InputError, SolverError
-from .._text import printable
+from ..base.errors import InputError, SolverError
+from ..base.text import printable
 from .commands import jaxgate
 
 __all__ = ["jaxgate", "main", "run"]

@@ -6,8 +6,7 @@ from types import ModuleType
 
 import numpy as np
 
-from .._arrays import float64
-from .._types import Foreign
+from ..base.types import Foreign
 from ..engine.passage import sample_passage
 from ..inference.fit import fit
 from ..inference.result import Fit
@@ -18,6 +17,7 @@ from ..results.run import Run
 from ..simulation.simulate import simulate
 from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime, solve
+from ..tracing.arrays import float64
 from .fit import as_values
 from .output import Report
 from .text import with_error

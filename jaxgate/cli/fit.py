@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import Argument, InputError
-from .._types import Foreign, Json
+from ..base.errors import Argument, InputError
+from ..base.types import Foreign, Json
 from ..files.table import Spelling
 from ..files.times import measurements_of, read_observed
 from ..inference.fit import fit, fit_means

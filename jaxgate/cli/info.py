@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csgraph
 
-from .._errors import InputError
+from ..base.errors import InputError
 from ..model.line import Line
 from .model import NetworkOptions, network_from
 from .output import Report

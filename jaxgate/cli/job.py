@@ -13,7 +13,7 @@ from concurrent import futures
 
 import jax
 
-from .._errors import InputError
+from ..base.errors import InputError
 from .launchers import Environment, gpus_of_task, launch_in
 
 # In seconds. A process that is silent for the first is dead, and JAX ends the others.

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from .._errors import InputError
+from ..base.errors import InputError
 
 Environment = Mapping[str, str]
 # Unless the user names one, the port is among the last 4096, by the number of the job. That is JAX's choice.

@@ -7,8 +7,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from .._errors import Argument, InputError
-from .._types import Label, Numeric, Vector
+from ..base.errors import Argument, InputError
+from ..base.types import Label, Numeric, Vector
 from ..files.models import parse_law, read_gate, read_node_table
 from ..files.node_sets import read_labels
 from ..files.table import Spelling

@@ -12,10 +12,10 @@ from types import ModuleType
 
 import click
 
-from .._errors import AccuracyWarning, InputError, SolverError
-from .._progress import listening
-from .._text import printable
-from .._types import Foreign, Json, Progress
+from ..base.errors import AccuracyWarning, InputError, SolverError
+from ..base.progress import listening
+from ..base.text import printable
+from ..base.types import Foreign, Json, Progress
 from ..files.writing import atomically
 from .text import Cell, number
 

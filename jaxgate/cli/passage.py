@@ -1,9 +1,9 @@
 """The ungated passage, by --method."""
 
-from .._devices import find_devices
 from ..model.passage import Passage
 from ..model.walk import Walk
 from ..theory.exact.solve import solve_passage
+from ..tracing.devices import find_devices
 from .model import Sampling
 from .output import Report
 

@@ -10,13 +10,13 @@ import click
 import jax
 import numpy as np
 
-from .._devices import find_devices
-from .._errors import InputError, SolverError, held_warnings
-from .._text import printable
+from ..base.errors import InputError, SolverError, held_warnings
+from ..base.text import printable
 from ..files.checkpoints import Checkpoints
 from ..model.network import Network
 from ..results.run import Run
 from ..simulation.simulate import simulate
+from ..tracing.devices import find_devices
 from .job import join_cluster
 from .model import (
     GateOptions,

@@ -4,14 +4,14 @@ import dataclasses
 
 import numpy as np
 
-from .._devices import find_devices
-from .._errors import InputError
-from .._types import Vector
+from ..base.errors import InputError
+from ..base.types import Vector
 from ..model.line import Line
 from ..model.network import Network
 from ..model.walk import Walk
 from ..theory.nodes import solve_nodes
 from ..theory.reaction import ReactionTime, solve
+from ..tracing.devices import find_devices
 from .model import GateOptions, WalkOptions, explain_infinite_mean, gate_from, network_from, shares, walk_from
 from .output import Report
 from .traffic import TableOptions, list_pathways, save_by_edge, save_by_node

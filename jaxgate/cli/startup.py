@@ -11,10 +11,10 @@ from typing import TypeVar, get_origin, get_type_hints
 import click
 import jax
 
-from .._devices import within_memory
-from .._errors import AccuracyWarning, Argument, InputError
+from ..base.errors import AccuracyWarning, Argument, InputError
 from ..files.source import reserving
 from ..files.writing import RESUME_SUFFIX, check_writable
+from ..tracing.devices import within_memory
 from .cache import keep_compiled_code, mended
 from .output import Report
 

@@ -9,8 +9,8 @@ from types import ModuleType
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Foreign, Reals, Vector
+from ..base.errors import InputError
+from ..base.types import Foreign, Reals, Vector
 from ..laws.parametric import Exponential
 from ..laws.sample import jackknife_covariance, samples_in
 from ..model.gate import Gate, with_rates

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._errors import Argument, InputError
-from .._types import Vector
+from ..base.errors import Argument, InputError
+from ..base.types import Vector
 from ..files.writing import check_writable, write_table
 from ..markov.routes import Pathway
 from ..model.line import Line

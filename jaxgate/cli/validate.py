@@ -2,8 +2,8 @@
 
 import dataclasses
 
-from .._devices import find_devices
-from .._errors import InputError, suggest
+from ..base.errors import InputError, suggest
+from ..tracing.devices import find_devices
 from ..validation.cases import cases
 from ..validation.checks import LEAST_P_VALUE, MOST_SIGMAS, check
 from .output import Report

@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import is_traced
-from .._errors import InputError
-from .._labels import Labels
-from .._types import Nodes
+from ..base.errors import InputError
+from ..base.types import Nodes
+from ..inputs.labels import Labels
 from ..model.chain import Chain, chain_of, has_too_many_resets
 from ..model.gate import ALWAYS_OPEN, Kinetics
 from ..model.moves import edges_in_use
 from ..model.network import Network, Topology
 from ..model.waiting import Waiting
 from ..model.walk import Layout, Places, SetByRates, Setup, Starts, layout_of
+from ..tracing.arrays import is_traced
 from .recorder import Projection, projection_of
 
 

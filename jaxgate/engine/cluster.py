@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Integer
 
-from .._errors import InputError, SolverError
-from .._types import Json
 from .._version import __version__
+from ..base.errors import InputError, SolverError
+from ..base.types import Json
 from ..model.description import digest
 from .options import RunOptions
 

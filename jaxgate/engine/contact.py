@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._types import Flags, Parameter, Reals, Words
+from ..base.types import Flags, Parameter, Reals, Words
 from ..laws.variates import bernoulli, fine_exponential
 
 

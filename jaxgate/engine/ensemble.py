@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._errors import warn
+from ..base.errors import warn
 from ..model.line import Line
 from .clock import END_OF_TIME
 from .method import (

@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int32
 
-from .._meshes import fori_loop
-from .._types import Flags, Matrix, Parameter, Reals, Stored
+from ..base.types import Flags, Matrix, Parameter, Reals, Stored
 from ..laws.variates import bernoulli, exp, fine_exponential
 from ..model.gate import Kinetics
+from ..tracing.meshes import fori_loop
 from .alias import AliasRows
 from .bits import RoundBits
 from .clock import END_OF_TIME

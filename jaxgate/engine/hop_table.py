@@ -18,8 +18,8 @@ import scipy.sparse as sp
 from jax import Array
 from jaxtyping import Float32, Int32, Integer
 
-from .._errors import InputError
-from .._types import Flags, Nodes, Stored
+from ..base.errors import InputError
+from ..base.types import Flags, Nodes, Stored
 from ..laws.variates import below, uniform
 from .bits import RoundBits
 from .hopping import (

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int32
 
-from .._types import Flags, Stored
+from ..base.types import Flags, Stored
 from .bits import RoundBits
 
 Places = Int32[Array, " lanes"]

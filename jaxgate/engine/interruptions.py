@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._types import Flags, Parameter, Reals, Stored, Words
+from ..base.types import Flags, Parameter, Reals, Stored, Words
 from ..laws.variates import bernoulli, fine_exponential
 from .bits import RoundBits
 from .hopping import Counts, Path, Places, fetch, is_stopped, stop_of, stop_place

@@ -7,11 +7,11 @@ from jax import Array
 from jaxtyping import Int32
 from scipy import special
 
-from .._arrays import float64
-from .._meshes import scan
-from .._types import Flags, Stored, Words
+from ..base.types import Flags, Stored, Words
 from ..model.line import Line, return_probability
 from ..model.walk import Layout
+from ..tracing.arrays import float64
+from ..tracing.meshes import scan
 from .alias import AliasRows
 from .bits import RoundBits
 from .hopping import GROUP, IDLE, Counts, Hopping, Path, Places, int32, roomy, stop_place

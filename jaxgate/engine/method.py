@@ -20,7 +20,7 @@ from typing import NamedTuple, cast
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Vector
+from ..base.types import Vector
 from ..laws.base import Law, overrides
 from ..laws.parametric import Deterministic, Exponential
 from ..markov.chain import without_diagonal

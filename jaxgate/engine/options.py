@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jax import Array, Device
 
-from .._arrays import is_eager
-from .._checks import as_key, of_type, one_number, whole_number
-from .._devices import find_devices
-from .._errors import Argument, InputError
-from .._types import Devices, Key
+from ..base.errors import Argument, InputError
+from ..base.types import Devices, Key
+from ..inputs.checks import as_key, of_type, one_number, whole_number
 from ..model.gate import Gate
 from ..model.walk import Layout, Walk
 from ..results.resolution import time_resolution
+from ..tracing.arrays import is_eager
+from ..tracing.devices import find_devices
 from .plan import DevicePlan, plan_for
 
 DEFAULT_WALKERS = 100_000

@@ -8,12 +8,9 @@ from typing import cast
 import numpy as np
 from scipy.sparse import csgraph
 
-from .._arrays import replaced
-from .._checks import of_type, switch, whole_number
-from .._devices import within_memory
-from .._errors import InputError
-from .._meshes import off_the_mesh
-from .._types import Devices, Key, Progress
+from ..base.errors import InputError
+from ..base.types import Devices, Key, Progress
+from ..inputs.checks import of_type, switch, whole_number
 from ..laws.compression import BATCHES
 from ..laws.sample import FEW_EVENTS, Sample, measured_stages
 from ..model.description import describe
@@ -25,6 +22,9 @@ from ..model.passage import Passage, known_legs, passage_of
 from ..model.sampled import SampledHops, SampledTimes
 from ..model.walk import Layout, Walk, outlook, with_hazards
 from ..results.summary import Moments, Outcomes, Status
+from ..tracing.arrays import replaced
+from ..tracing.devices import within_memory
+from ..tracing.meshes import off_the_mesh
 from .bits import folded, raw_key
 from .cluster import Job, joined
 from .ensemble import Ensemble, warn_of_budget

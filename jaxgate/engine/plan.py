@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from jax import Device
 
-from .._checks import whole_number
-from .._devices import is_accelerator
+from ..inputs.checks import whole_number
 from ..results.tally import MOST_WALKERS
+from ..tracing.devices import is_accelerator
 
 FEW_WALKERS = 2048
 # Narrower vectors would leave lanes to a scalar loop, whose functions may round differently.

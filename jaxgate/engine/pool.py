@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array, Device
 from jaxtyping import Int32, UInt32
 
-from .._arrays import in_any_batch
-from .._compiler import compiler_options
-from .._devices import within_memory
-from .._kept import Kept
-from .._meshes import while_loop
-from .._trees import already_validated
-from .._types import Flags, Stored, Tree, Words
+from ..base.types import Flags, Stored, Tree, Words
+from ..tracing.arrays import in_any_batch
+from ..tracing.compiler import compiler_options
+from ..tracing.devices import within_memory
+from ..tracing.kept import Kept
+from ..tracing.meshes import while_loop
+from ..tracing.trees import already_validated
 from .bits import (
     RawKey,
     RoundBits,

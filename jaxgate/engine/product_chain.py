@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Nodes, Vector
+from ..base.types import Nodes, Vector
 from ..markov.chain import SparseChain, reachable
 from ..model.gate import Kinetics
 from ..model.hazards import Hazards

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiler import compiler_options
-from .._errors import InputError
-from .._types import Reals, Stored, Tree, Words
+from ..base.errors import InputError
+from ..base.types import Reals, Stored, Tree, Words
 from ..results.summary import Outcomes, Status
 from ..results.tally import BINS, DIGIT, DIGITS, Tally
+from ..tracing.compiler import compiler_options
 from .bits import engine_settings
 from .pool import Results
 from .rounds import CENSORED, LOST

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Float32, Integer, UInt16, UInt32
 
-from .._types import Nodes, Stored
+from ..base.types import Nodes, Stored
 from ..model.gate import Kinetics, TargetGates
 from ..model.moves import edges_in_use, moves_of
 from ..model.network import Network

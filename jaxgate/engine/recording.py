@@ -7,7 +7,7 @@ moment of the wait, which is unbiased.
 import jax.numpy as jnp
 from jax import Array
 
-from .._types import Reals, Stored
+from ..base.types import Reals, Stored
 from ..laws.variates import uniform
 from .bits import RoundBits, computed_once
 from .clock import Clock

@@ -16,12 +16,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float32, Int32
 
-from .._arrays import is_traced, namespace, stop_gradient
-from .._errors import InputError
-from .._meshes import while_loop
-from .._trees import already_validated
-from .._types import Flags, Reals, Stored, Tree, Words
+from ..base.errors import InputError
+from ..base.types import Flags, Reals, Stored, Tree, Words
 from ..laws.variates import uniform
+from ..tracing.arrays import is_traced, namespace, stop_gradient
+from ..tracing.meshes import while_loop
+from ..tracing.trees import already_validated
 from .bits import RoundBits
 from .hopping import GROUP, Counts, Places, fetch
 from .interruptions import Interruptions, TimedPath, is_interrupted

@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float32, Int32
 
-from .._meshes import cond, fori_loop, scan, while_loop
-from .._types import Flags, Reals, Words
+from ..base.types import Flags, Reals, Words
 from ..laws.variates import Randomness
 from ..model.waiting import at_nodes
 from ..results.resolution import time_resolution
+from ..tracing.meshes import cond, fori_loop, scan, while_loop
 from .bits import RoundBits, computed_once, computed_together, stacked, unstacked
 from .clock import END_OF_TIME, Clock, capped
 from .gates import VISIT_NUMBERS, Visit

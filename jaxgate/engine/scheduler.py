@@ -11,11 +11,11 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from .._devices import is_out_of_memory
-from .._types import Json
+from ..base.types import Json
 from ..results.summary import Outcomes, stage_end
 from ..results.tally import Tally
 from ..results.traffic import Traffic
+from ..tracing.devices import is_out_of_memory
 from .bits import RawKey
 from .cluster import Job
 from .ensemble import Ensemble

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int32
 
-from .._types import Flags, Reals, Stored, Words
+from ..base.types import Flags, Reals, Stored, Words
 from .clock import Clock
 from .hopping import Counts
 

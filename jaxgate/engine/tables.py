@@ -11,11 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float32, Int32
 
-from .._arrays import replaced
-from .._compiling import compiled
-from .._errors import InputError
-from .._trees import for_compilation, is_traced
-from .._types import Flags, Nodes, Parameter, Reals, Stored, Words
+from ..base.errors import InputError
+from ..base.types import Flags, Nodes, Parameter, Reals, Stored, Words
 from ..laws.base import Law
 from ..laws.parametric import Exponential, Parametric
 from ..laws.variates import Randomness
@@ -24,6 +21,9 @@ from ..model.hazards import Hazards
 from ..model.line import Line
 from ..model.moves import moves_of
 from ..model.waiting import Waiting, has_node_parameters
+from ..tracing.arrays import replaced
+from ..tracing.compiling import compiled
+from ..tracing.trees import for_compilation, is_traced
 from .alias_hops import alias_hops
 from .bits import RoundBits, engine_settings
 from .gates import ManyStateGate, TwoStateGate, tabulated

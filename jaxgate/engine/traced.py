@@ -15,15 +15,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int32
 
-from .._arrays import floats, is_traced, replaced, stop_gradient
-from .._checks import require
-from .._compiling import jitted
-from .._derivatives import reverse_mode_only, without_derivative
-from .._devices import default_platform, is_accelerator
-from .._errors import InputError
-from .._meshes import varying_like
-from .._signals import cautioned
-from .._types import Flags, Parameter, Reals, Stored, Tree
+from ..base.errors import InputError
+from ..base.types import Flags, Parameter, Reals, Stored, Tree
+from ..inputs.checks import require
 from ..laws.parametric import Deterministic
 from ..model.gate import Kinetics
 from ..model.line import Line
@@ -32,6 +26,12 @@ from ..model.moves import moves_of
 from ..model.network import Network
 from ..model.waiting import Waiting
 from ..model.walk import Layout, Starts, Walk
+from ..tracing.arrays import floats, is_traced, replaced, stop_gradient
+from ..tracing.compiling import jitted
+from ..tracing.derivatives import reverse_mode_only, without_derivative
+from ..tracing.devices import default_platform, is_accelerator
+from ..tracing.meshes import varying_like
+from ..tracing.signals import cautioned
 from .alias_hops import alias_hops
 from .bits import engine_settings, threefry, without_compiler_options
 from .clock import END_OF_TIME

@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float32, Int32
 
-from .._arrays import einsum, floats, matmul, stop_gradient
-from .._compiling import jitted
-from .._errors import InputError
-from .._meshes import scan
-from .._types import Parameter, Reals
+from ..base.errors import InputError
+from ..base.types import Parameter, Reals
 from ..markov.squaring import normalised
 from ..model.gate import Kinetics, TargetGates
+from ..tracing.arrays import einsum, floats, matmul, stop_gradient
+from ..tracing.compiling import jitted
+from ..tracing.meshes import scan
 from .alias import AliasRows
 from .gates import DIGITS, ManyStateGate, TwoStateGate, Visit, digits_of
 from .hopping import Counts, fetch, int32

@@ -12,15 +12,15 @@ import scipy.sparse as sp
 from jax import Array
 from jaxtyping import Bool
 
-from .._arrays import floats, known_value, matmul, stop_gradient
-from .._compiling import jitted
-from .._meshes import while_loop
-from .._types import Flags, Nodes, Reals, Stored
+from ..base.types import Flags, Nodes, Reals, Stored
 from ..markov.chain import reachable
 from ..model.gate import Kinetics, TargetGates
 from ..model.line import Line
 from ..model.moves import Moves, moves_of
 from ..model.walk import Layout
+from ..tracing.arrays import floats, known_value, matmul, stop_gradient
+from ..tracing.compiling import jitted
+from ..tracing.meshes import while_loop
 
 Rows = Bool[Array, " rows"]  # By row of `Moves`.
 

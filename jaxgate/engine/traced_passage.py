@@ -4,9 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import floats, known_value
-from .._compiling import entry_point, validity
-from .._errors import InputError
+from ..base.errors import InputError
 from ..laws.compression import BATCHES
 from ..laws.sample import Sample, traced_stages
 from ..model.gate import ALWAYS_OPEN
@@ -15,6 +13,8 @@ from ..model.line import Line
 from ..model.passage import Passage, known_legs, passage_of
 from ..model.sampled import SampledHops, SampledTimes
 from ..model.walk import Layout, Walk, tail_exponents
+from ..tracing.arrays import floats, known_value
+from ..tracing.compiling import entry_point, validity
 from .rounds import CENSORED
 from .traced import Limits, TracedEngine, differentiable_layout, warned_if
 from .traced_outlook import outlook_of_legs

@@ -13,16 +13,16 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Integer
 
-from .._arrays import float64, is_traced
-from .._checks import as_key, of_type, whole_number
-from .._compiling import compiled
-from .._errors import InputError, warn
-from .._types import Key, Label, Vector
+from ..base.errors import InputError, warn
+from ..base.types import Key, Label, Vector
+from ..inputs.checks import as_key, of_type, whole_number
 from ..model.gate import Gate, Kinetics, TargetGates, on_walk, paper_gates
 from ..model.line import Line
 from ..model.passage import target_labels
 from ..model.walk import Layout, Walk
 from ..results.summary import Status
+from ..tracing.arrays import float64, is_traced
+from ..tracing.compiling import compiled
 from .options import resolution_of, time_limit
 
 _draw_waits = compiled(lambda law, seed: law.sample(jax.random.key(seed), (1024,)))

@@ -10,14 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph, linalg
 
-from .._arrays import float64
-from .._compiling import precise
-from .._errors import warn
-from .._types import Reals, Vector
+from ..base.errors import warn
+from ..base.types import Reals, Vector
 from ..markov.chain import SparseChain
 from ..markov.elimination import Dense, GraphTransformation
 from ..model.network import Network, strengths
 from ..model.waiting import Waiting
+from ..tracing.arrays import float64
+from ..tracing.compiling import precise
 from .method import HOPS, EngineModel, is_solvable
 from .product_chain import product_chain
 

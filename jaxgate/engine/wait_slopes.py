@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float32
 
-from .._arrays import floats, stop_gradient
-from .._types import Flags, Reals, Stored, Tree, Words
+from ..base.types import Flags, Reals, Stored, Tree, Words
 from ..laws.base import Law, transform_of
 from ..laws.parametric import Parametric
 from ..laws.transform import Curve
 from ..laws.variates import Randomness
 from ..model.waiting import at_nodes, has_node_parameters
+from ..tracing.arrays import floats, stop_gradient
 from .hopping import fetch
 from .tables import NodeLaws, in_cells
 

@@ -11,7 +11,7 @@ from concurrent import futures
 
 import numpy as np
 
-from .._types import Foreign, Nodes
+from ..base.types import Foreign, Nodes
 
 # Shorter text is not worth the import.
 _FEWEST_CHARACTERS = 2**17

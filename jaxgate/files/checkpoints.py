@@ -5,7 +5,7 @@ import time
 import warnings
 from pathlib import Path
 
-from .._errors import InputError
+from ..base.errors import InputError
 from ..results.run import Run
 from .run_table import UNFINISHED
 from .runs import SUFFIXES, is_csv, load_description, load_run, write_run

@@ -3,8 +3,8 @@
 import re
 from typing import NamedTuple
 
-from .._errors import InputError, option
-from .._headings import (
+from ..base.errors import InputError, option
+from ..inputs.headings import (
     DIRECTIONS,
     INDEX_NAMES,
     NONE,

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import InputError, option
-from .._headings import (
+from ..base.errors import InputError, option
+from ..inputs.headings import (
     DIRECTIONS,
     INDEX_NAMES,
     NONE,

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._errors import InputError
-from .._headings import NONE
+from ..base.errors import InputError
+from ..inputs.headings import NONE
 from ..model.edges import Listing
 from . import delimiters
 from .listing import Declared, ListingOptions, indexed, numbered, positions_from_one, truth

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Integer
 
-from .._errors import Argument, InputError
-from .._trees import digest_of
-from .._types import Matrix
+from ..base.errors import Argument, InputError
+from ..base.types import Matrix
 from ..model.edges import Listing, Reading
 from ..model.network import Network, network_of
+from ..tracing.trees import digest_of
 from .delimiters import COMMENT
 from .listing import numbered
 from .source import LineError, PathLike, decode, naming, read_bytes

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import InputError
-from .._headings import NONE, plain_name, weight_attributes, weight_names
-from .._types import Foreign
+from ..base.errors import InputError
+from ..base.types import Foreign
+from ..inputs.headings import NONE, plain_name, weight_attributes, weight_names
 from ..model.edges import Listing, Reading
 from ..model.listings import index_numbers
 from .cells import Cells, factorised, in_threads

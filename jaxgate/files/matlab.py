@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Foreign
+from ..base.errors import InputError
+from ..base.types import Foreign
 from .source import MOST_NODES, check_size, most_unpacked
 
 _HEADER = 128

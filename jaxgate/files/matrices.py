@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import InputError, option
-from .._headings import NONE, TOTAL_NAMES, plain_name
-from .._types import Foreign
+from ..base.errors import InputError, option
+from ..base.types import Foreign
+from ..inputs.headings import NONE, TOTAL_NAMES, plain_name
 from ..model.edges import Listing
 from ..model.labelled_matrices import are_unnamed, joined_labels, matched_columns, respelled
 from ..model.listings import index_numbers

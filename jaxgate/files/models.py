@@ -7,9 +7,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._errors import InputError, suggest
-from .._headings import columns_named, plain_name, unused_note
-from .._types import Json, Label, Numeric
+from ..base.errors import InputError, suggest
+from ..base.types import Json, Label, Numeric
+from ..inputs.headings import columns_named, plain_name, unused_note
 from ..laws.base import Law
 from ..laws.heavy import MittagLeffler, Pareto
 from ..laws.parametric import Deterministic, Exponential, Gamma, Parametric

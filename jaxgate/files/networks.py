@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from .._checks import one_number, optional_switch, switch
-from .._errors import Argument, InputError, option
-from .._types import Foreign
+from ..base.errors import Argument, InputError, option
+from ..base.types import Foreign
+from ..inputs.checks import one_number, optional_switch, switch
 from ..model.edges import Listing
 from ..model.listings import frame_listing
 from ..model.network import Network, network_of

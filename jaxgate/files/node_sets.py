@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError, warn
-from .._headings import (
+from ..base.errors import InputError, warn
+from ..inputs.headings import (
     INDEX_NAMES,
     NODE_NAMES,
     NODE_ROLES,
@@ -18,8 +18,8 @@ from .._headings import (
     title,
     unused_note,
 )
-from .._labels import Labels
-from .._matching import Keys, distinct_positions
+from ..inputs.labels import Labels
+from ..inputs.matching import Keys, distinct_positions
 from .delimiters import COMMENT, tidy
 from .numbers import is_number, without_float_spelling
 from .recognise import Arrays, open_content

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._errors import Part, option
+from ..base.errors import Part, option
 from ..model.edges import GENERATOR_HINT
 from ..model.rounding import round_off
 from .cells import Cells

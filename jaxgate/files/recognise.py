@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, option, suggest
-from .._headings import WEIGHT_NAMES, columns_named
-from .._types import Foreign
+from ..base.errors import InputError, option, suggest
+from ..base.types import Foreign
+from ..inputs.headings import WEIGHT_NAMES, columns_named
 from ..model.labelled_matrices import are_unnamed
 from .edge_layout import headed_layout, read_preamble, spelled_plainly
 from .listing import ListingOptions

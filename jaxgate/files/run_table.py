@@ -8,9 +8,9 @@ from typing import IO
 
 import numpy as np
 
-from .._errors import InputError
-from .._headings import columns_named, plain_name
-from .._types import Vector
+from ..base.errors import InputError
+from ..base.types import Vector
+from ..inputs.headings import columns_named, plain_name
 from ..results.run import Run
 from ..results.summary import Status
 from .source import LineError

@@ -12,9 +12,9 @@ from typing import IO
 
 import numpy as np
 
-from .._errors import InputError
-from .._labels import plain
-from .._types import Json
+from ..base.errors import InputError
+from ..base.types import Json
+from ..inputs.labels import plain
 from ..markov.routes import Routes
 from ..results.run import Record, Run, Settings
 from ..results.summary import Outcomes, Status, Summary

@@ -18,7 +18,7 @@ from typing import IO
 
 import numpy as np
 
-from .._errors import Argument, InputError, Part, option
+from ..base.errors import Argument, InputError, Part, option
 
 PathLike = str | os.PathLike[str]
 MOST_BYTES = 2**31

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, Part, option
+from ..base.errors import InputError, Part, option
 from . import delimiters
 from .cells import regular_columns
 from .delimiters import BLANKS, COMMENT

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._checks import optional_switch, switch
-from .._errors import InputError, option
-from .._headings import Column, columns_named, plain_name
-from .._types import Foreign
+from ..base.errors import InputError, option
+from ..base.types import Foreign
+from ..inputs.checks import optional_switch, switch
+from ..inputs.headings import Column, columns_named, plain_name
 from ..results.columns import (
     TIME_NAMES,
     Observed,

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._errors import InputError, option
-from .._headings import plain_name
+from ..base.errors import InputError, option
+from ..inputs.headings import plain_name
 from .delimiters import COMMENT, tidy
 from .source import MOST_NESTING, check_size, needing, open_zip
 from .table import Row, Spelling, Table

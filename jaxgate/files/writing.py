@@ -10,8 +10,8 @@ from typing import IO
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Vector
+from ..base.errors import InputError
+from ..base.types import Vector
 from .source import PathLike
 
 CSV_FORMAT_COLUMN = "jaxgate_format"

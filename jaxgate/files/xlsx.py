@@ -14,7 +14,7 @@ from defusedxml import ElementTree
 from openpyxl.styles import numbers
 from openpyxl.utils import column_index_from_string, datetime
 
-from .._types import Foreign
+from ..base.types import Foreign
 from .numbers import UNCALCULATED
 from .source import check_size
 

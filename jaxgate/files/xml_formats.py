@@ -6,9 +6,9 @@ NetworkX merges nodes that share a label, refuses mixed directions, and lets ent
 import io
 import xml.sax
 
-from .._errors import InputError
-from .._headings import plain_name
-from .._types import Foreign
+from ..base.errors import InputError
+from ..base.types import Foreign
+from ..inputs.headings import plain_name
 from ..model.edges import Listing
 from .listing import Declared, ListingOptions, truth
 from .source import MOST_NESTING, LineError, check_size, needing

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import warn
-from .._types import Matrix
+from ..base.errors import warn
+from ..base.types import Matrix
 from ..theory.reaction import ReactionTime
 from .evaluators import Setting
 from .intervals import Interval

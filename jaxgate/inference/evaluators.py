@@ -11,10 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Integer
 
-from .._compiling import compiled
-from .._signals import exploring
-from .._trees import Memo
-from .._types import Matrix, Parameter, Reals, Scalar, Stored, Tree, Vector
+from ..base.types import Matrix, Parameter, Reals, Scalar, Stored, Tree, Vector
 from ..laws.base import Law, transform_of
 from ..laws.sample import emphasised
 from ..laws.transform import Curve
@@ -23,6 +20,9 @@ from ..markov.host_squaring import Linear, product, propagate
 from ..markov.projection import DualChain
 from ..model.chain import Transitions
 from ..theory.reaction import ReactionTime
+from ..tracing.compiling import compiled
+from ..tracing.signals import exploring
+from ..tracing.trees import Memo
 from .likelihood import log_terms, on_target
 from .models import Model, on_device, opened
 from .terms import ANYWHERE, Terms, TermsByTarget

@@ -8,12 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._arrays import float64, in_float64, is_eager
-from .._checks import positive, whole_number
-from .._compiling import in_any_precision
-from .._errors import Argument, InputError
-from .._matching import index_of, side_by_side
-from .._types import Label, Numeric, Progress
+from ..base.errors import Argument, InputError
+from ..base.types import Label, Numeric, Progress
+from ..inputs.checks import positive, whole_number
+from ..inputs.matching import index_of, side_by_side
 from ..laws.base import Law
 from ..markov.sparse import one_thread
 from ..model.gate import Gate
@@ -23,6 +21,8 @@ from ..results.measurements import Measurements
 from ..results.run import Run
 from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
+from ..tracing.arrays import float64, in_float64, is_eager
+from ..tracing.compiling import in_any_precision
 from .likelihood import Data, Observation, as_measurements, targets_of
 from .models import Function, Numbers, Problem, with_derived, written
 from .named import Request, named

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Vector
+from ..base.types import Vector
 from .terms import DataSet
 
 _MOST_BINS = 30

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._errors import InputError
-from .._types import Matrix, Vector
+from ..base.errors import InputError
+from ..base.types import Matrix, Vector
 from .notes import Ends
 from .optimiser import Point, Surface
 from .profiles import End, Quantity, furthest, limit

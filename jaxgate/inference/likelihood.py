@@ -10,14 +10,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Integer
 
-from .._arrays import epsilon, float64, floats, is_eager, is_traced, known_value, rounded, stop_gradient
-from .._checks import of_type
-from .._compiling import compiled, entry_point
-from .._errors import InputError, warn
-from .._meshes import cond
-from .._signals import cautioned
-from .._trees import Memo
-from .._types import Flags, Label, Numeric, Parameter, Reals, Scalar, Stored
+from ..base.errors import InputError, warn
+from ..base.types import Flags, Label, Numeric, Parameter, Reals, Scalar, Stored
+from ..inputs.checks import of_type
 from ..laws.base import Law, transform_of
 from ..laws.curves import EFFORT, differentiable, refined
 from ..laws.inversion import rule_for
@@ -27,6 +22,20 @@ from ..results.run import Run
 from ..theory.equations import Equations
 from ..theory.reaction import ReactionTime
 from ..theory.targets import OnTargets
+from ..tracing.arrays import (
+    epsilon,
+    float64,
+    floats,
+    is_eager,
+    is_traced,
+    known_value,
+    rounded,
+    stop_gradient,
+)
+from ..tracing.compiling import compiled, entry_point
+from ..tracing.meshes import cond
+from ..tracing.signals import cautioned
+from ..tracing.trees import Memo
 from .terms import ACCURACY, ANYWHERE, FINE, UNCOMPRESSED, DataSet, Resolution, Terms
 
 Data = Numeric | Run | Measurements

@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Integer
 
-from .._arrays import floats, replaced
-from .._checks import checked
-from .._compiling import compiled
-from .._errors import Argument, InputError, suggest
-from .._trees import for_compilation, validated
-from .._types import Foreign, Matrix, Numeric, Parameter, Reals, Scalar, Tree, Vector
+from ..base.errors import Argument, InputError, suggest
+from ..base.types import Foreign, Matrix, Numeric, Parameter, Reals, Scalar, Tree, Vector
+from ..inputs.checks import checked
 from ..laws.base import Law
 from ..laws.sample import jackknife_covariance, samples_in
 from ..model.gate import Gate, paper_gates
 from ..theory.reaction import ReactionTime
+from ..tracing.arrays import floats, replaced
+from ..tracing.compiling import compiled
+from ..tracing.trees import for_compilation, validated
 from .space import Range, Space, Unknown
 
 Numbers = Mapping[str, Numeric] | None

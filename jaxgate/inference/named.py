@@ -8,10 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import namespace, replaced
-from .._checks import non_negative, positive
-from .._errors import InputError, suggest
-from .._types import Label, Numeric, Parameter, Scalar, Stored, Tree, Vector
+from ..base.errors import InputError, suggest
+from ..base.types import Label, Numeric, Parameter, Scalar, Stored, Tree, Vector
+from ..inputs.checks import non_negative, positive
 from ..laws.base import Law
 from ..laws.heavy import MittagLeffler
 from ..laws.parametric import Exponential, Parametric, parameters
@@ -21,6 +20,7 @@ from ..model.passage import Passage, given_legs, target_labels
 from ..model.walk import Starts, Walk, with_mobility
 from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
+from ..tracing.arrays import namespace, replaced
 from .models import Model, Numbers, Problem, bounded, flattened, numbers_in, ranges_in, rate_ratio
 from .separate import with_separate
 from .space import Range, Unknown

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Matrix, Vector
+from ..base.types import Matrix, Vector
 from .space import Space
 
 

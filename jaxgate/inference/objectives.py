@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from .._errors import InputError, SolverError, option
-from .._types import Matrix, Reals, Tree, Vector
+from ..base.errors import InputError, SolverError, option
+from ..base.types import Matrix, Reals, Tree, Vector
 from ..laws.base import Law, transform_of
 from ..laws.sample import samples_in
 from ..laws.transform import Curve

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from .._errors import Argument, InputError
-from .._types import Foreign, Reals, Tree
+from ..base.errors import Argument, InputError
+from ..base.types import Foreign, Reals, Tree
 
 # Many rates make a narrow ridge, which a long memory follows in fewer steps.
 _MEMORY = 40

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Matrix, Vector
+from ..base.types import Matrix, Vector
 
 # It bounds the step along a direction that the data leave flat.
 DAMPING = 1e-3

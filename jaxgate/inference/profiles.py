@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._types import Matrix, Vector
+from ..base.types import Matrix, Vector
 from .optimiser import Point, Surface, maximise, off_plateaus, whitening
 
 _TOLERANCE = 2e-3

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
-from .._text import printable
+from ..base.errors import InputError
+from ..base.text import printable
 from .result import Fit, figure
 
 

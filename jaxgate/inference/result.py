@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._text import printable
-from .._types import Matrix, Vector
+from ..base.text import printable
+from ..base.types import Matrix, Vector
 from ..laws.base import Law
 from ..model.gate import Gate
 from ..theory.reaction import ReactionTime

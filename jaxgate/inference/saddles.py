@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Matrix, Vector
+from ..base.types import Matrix, Vector
 from .optimiser import CONVERGED, DAMPING, FLAT, Point, Surface
 
 # A full information takes two gradients for each parameter, and a dense matrix.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._errors import InputError, SolverError
-from .._types import Matrix, Progress, Vector
+from ..base.errors import InputError, SolverError
+from ..base.types import Matrix, Progress, Vector
 from .conclusion import Findings, concluded
 from .evaluators import Setting
 from .intervals import Interval, Region

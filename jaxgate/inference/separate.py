@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 import equinox as eqx
 import numpy as np
 
-from .._errors import Argument, InputError, suggest
-from .._types import Parameter, Scalar, Tree
+from ..base.errors import Argument, InputError, suggest
+from ..base.types import Parameter, Scalar, Tree
 from ..laws.base import Law
 from ..model.gate import Gate
 from .models import Model, Problem, entry_names, flattened

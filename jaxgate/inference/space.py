@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import namespace
-from .._types import Matrix, Parameter, Stored, Vector
+from ..base.types import Matrix, Parameter, Stored, Vector
+from ..tracing.arrays import namespace
 
 Range = tuple[float, float]
 WALL_STIFFNESS = 10.0  # The curvature of the penalty on the log-likelihood beyond a wall.

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Integer
 
-from .._errors import Argument, InputError, option
-from .._types import Label, Numeric, Stored, Vector
+from ..base.errors import Argument, InputError, option
+from ..base.types import Label, Numeric, Stored, Vector
 from ..laws.compression import gauss_rule
 from ..laws.transform import Curve
 from ..results.measurements import Measurements, frame_slack

@@ -3,8 +3,8 @@
 import numpy as np
 import optax
 
-from .._errors import InputError
-from .._types import Matrix, Progress, Vector
+from ..base.errors import InputError
+from ..base.types import Matrix, Progress, Vector
 from .conclusion import Findings, concluded
 from .evaluators import Setting
 from .intervals import of_parameters_by_information, of_quantity_by_information

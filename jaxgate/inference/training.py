@@ -9,8 +9,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from .._signals import exploring
-from .._types import Flags, Reals, Stored, Tree, Vector
+from ..base.types import Flags, Reals, Stored, Tree, Vector
+from ..tracing.signals import exploring
 from .evaluators import Setting, laws_at
 from .models import Model
 from .objectives import Objective

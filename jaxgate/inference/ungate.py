@@ -11,11 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import float64, floats, is_eager, ratio
-from .._checks import as_times
-from .._compiling import precise
-from .._errors import Argument, InputError, warn
-from .._types import Flags, Foreign, Numeric, Points, Reals, Vector
+from ..base.errors import Argument, InputError, warn
+from ..base.types import Flags, Foreign, Numeric, Points, Reals, Vector
+from ..inputs.checks import as_times
 from ..laws import curves
 from ..laws.base import Law, transform_of
 from ..laws.censoring import MaybeCensored
@@ -25,6 +23,8 @@ from ..laws.transform import Curve, Pair, Scales, Tail, Traits, Transform
 from ..results.measurements import Measurements
 from ..results.run import Run
 from ..theory.reaction import ReactionTime
+from ..tracing.arrays import float64, floats, is_eager, ratio
+from ..tracing.compiling import precise
 
 # A density is known where it stands this many standard errors above 0.
 _SIGMAS = 3.0

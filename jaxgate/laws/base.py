@@ -11,7 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import (
+from ..base.errors import Argument, InputError, warn
+from ..base.types import Flags, Key, Numeric, Parameter, Points, Reals, Tree
+from ..inputs.checks import as_array, as_key, as_times, non_negative, probability, whole_number
+from ..tracing.arrays import (
     divide,
     epsilon,
     floats,
@@ -23,11 +26,8 @@ from .._arrays import (
     safe_log,
     stop_gradient,
 )
-from .._checks import as_array, as_key, as_times, non_negative, probability, whole_number
-from .._compiling import precise
-from .._errors import Argument, InputError, warn
-from .._signals import cautioned
-from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Tree
+from ..tracing.compiling import precise
+from ..tracing.signals import cautioned
 from . import curves, near_zero
 from .near_zero import NearZero
 from .quantile_table import quantile_table

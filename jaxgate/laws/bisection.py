@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import floats, in_float64
-from .._meshes import fori_loop
-from .._types import Reals, Scalar
+from ..base.types import Reals, Scalar
+from ..tracing.arrays import floats, in_float64
+from ..tracing.meshes import fori_loop
 
 
 def rising_root(function: Callable[[Reals], Reals], middle: Reals, reach: Scalar) -> Reals:

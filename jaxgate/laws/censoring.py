@@ -8,11 +8,11 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import floats, namespace, stop_gradient
-from .._checks import as_array, non_negative, whole_number
-from .._compiling import precise
-from .._signals import cautioned
-from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Scalar
+from ..base.types import Flags, Key, Numeric, Parameter, Points, Reals, Scalar
+from ..inputs.checks import as_array, non_negative, whole_number
+from ..tracing.arrays import floats, namespace, stop_gradient
+from ..tracing.compiling import precise
+from ..tracing.signals import cautioned
 from .base import Derived, doubted, moment_of, transform_pair
 from .sample import ended_when_censored
 from .transform import Tail, Transform

@@ -13,8 +13,8 @@ import scipy.linalg
 from jax import Array
 from jaxtyping import Float, Integer, Num
 
-from .._arrays import floats, matmul, stop_gradient, summed_by
-from .._types import Reals, Vector
+from ..base.types import Reals, Vector
+from ..tracing.arrays import floats, matmul, stop_gradient, summed_by
 
 BATCHES = 64
 _BINS_PER_OCTAVE = 8

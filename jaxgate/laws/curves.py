@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import float64, floats, in_float64, is_eager, rounded, stop_gradient
-from .._compiling import compiled, entry_point, precise
-from .._errors import SolverError, warn
-from .._signals import cautioned
-from .._trees import for_compilation, validated
-from .._types import Flags, Parameter, Reals, Scalar, Vector
+from ..base.errors import SolverError, warn
+from ..base.types import Flags, Parameter, Reals, Scalar, Vector
+from ..tracing.arrays import float64, floats, in_float64, is_eager, rounded, stop_gradient
+from ..tracing.compiling import compiled, entry_point, precise
+from ..tracing.signals import cautioned
+from ..tracing.trees import for_compilation, validated
 from . import inversion
 from .bisection import rising_root
 from .inversion import Rule, rule_for

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import floats, is_traced, known_value, namespace, replaced, rounded
-from .._checks import as_array, as_key, as_times, non_negative, probability
-from .._compiling import precise
-from .._errors import Argument, InputError
-from .._matching import index_of, side_by_side
-from .._signals import cautioned
-from .._text import call_text, shown
-from .._trees import Deferred, Static
-from .._types import Flags, Key, Numeric, Parameter, Points, Reals, Scalar, Stored, Vector
+from ..base.errors import Argument, InputError
+from ..base.text import call_text, shown
+from ..base.types import Flags, Key, Numeric, Parameter, Points, Reals, Scalar, Stored, Vector
+from ..inputs.checks import as_array, as_key, as_times, non_negative, probability
+from ..inputs.matching import index_of, side_by_side
+from ..tracing.arrays import floats, is_traced, known_value, namespace, replaced, rounded
+from ..tracing.compiling import precise
+from ..tracing.signals import cautioned
+from ..tracing.trees import Deferred, Static
 from . import variates
 from .censoring import MaybeCensored, checked_total, of_curve
 from .compression import BATCHES

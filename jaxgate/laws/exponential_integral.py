@@ -11,9 +11,9 @@ import numpy as np
 from jax.scipy.special import gammaln
 from scipy import special
 
-from .._arrays import floats, in_float64, ratio, stop_gradient
-from .._meshes import scan
-from .._types import Points, Reals
+from ..base.types import Points, Reals
+from ..tracing.arrays import floats, in_float64, ratio, stop_gradient
+from ..tracing.meshes import scan
 
 # The series serves up to this |z|, and the continued fraction from there on.
 RADIUS = 2.0

@@ -7,14 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import float64, floats, in_float64, is_eager, is_traced, map_in_batches, rounded, stop_gradient
-from .._checks import as_array, as_key, as_times, checked, of_type, probability, whole_number
-from .._compiling import entry_point
-from .._errors import Argument, InputError, held_warnings, warn
-from .._signals import cautioned, exploring
-from .._text import call_text, shown
-from .._trees import is_validated
-from .._types import Key, Numeric, Parameter, Points, Reals
+from ..base.errors import Argument, InputError, held_warnings, warn
+from ..base.text import call_text, shown
+from ..base.types import Key, Numeric, Parameter, Points, Reals
+from ..inputs.checks import as_array, as_key, as_times, checked, of_type, probability, whole_number
+from ..tracing.arrays import (
+    float64,
+    floats,
+    in_float64,
+    is_eager,
+    is_traced,
+    map_in_batches,
+    rounded,
+    stop_gradient,
+)
+from ..tracing.compiling import entry_point
+from ..tracing.signals import cautioned, exploring
+from ..tracing.trees import is_validated
 from .base import Derived, Law, transform_of
 from .fastest_rule import Rule, Span, negligible, rule_over, span_of
 from .parametric import log_one_minus

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import epsilon, floats, in_float64, is_eager, stop_gradient
-from .._errors import held_warnings
-from .._signals import exploring
-from .._types import Flags, Reals
+from ..base.errors import held_warnings
+from ..base.types import Flags, Reals
+from ..tracing.arrays import epsilon, floats, in_float64, is_eager, stop_gradient
+from ..tracing.signals import exploring
 from . import curves
 from .base import Law, transform_of
 from .inversion import rule_for

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from .._arrays import aligned, floats, ratio
-from .._checks import as_key, checked, positive, probability
-from .._compiling import entry_point, jitted
-from .._trees import validated
-from .._types import Flags, Key, Numeric, Parameter, Points, Reals
+from ..base.types import Flags, Key, Numeric, Parameter, Points, Reals
+from ..inputs.checks import as_key, checked, positive, probability
+from ..tracing.arrays import aligned, floats, ratio
+from ..tracing.compiling import entry_point, jitted
+from ..tracing.trees import validated
 from . import exponential_integral, variates
 from .parametric import ByNode, Check, ClosedForm, Parametric, log_one_minus, shape_of_draws
 from .transform import Curve, Pair, Tail

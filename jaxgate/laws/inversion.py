@@ -16,9 +16,18 @@ from jax import Array
 from jaxtyping import Float
 from scipy import special
 
-from .._arrays import epsilon, floats, in_float64, map_in_batches, ratio, safe_log, scan_while, stop_gradient
-from .._meshes import fori_loop
-from .._types import Flags, Points, Reals, Scalar
+from ..base.types import Flags, Points, Reals, Scalar
+from ..tracing.arrays import (
+    epsilon,
+    floats,
+    in_float64,
+    map_in_batches,
+    ratio,
+    safe_log,
+    scan_while,
+    stop_gradient,
+)
+from ..tracing.meshes import fori_loop
 from .sample import continued
 from .transform import Curve, Curves, LogCurve, Scales, Traits, Transform
 

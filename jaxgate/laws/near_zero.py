@@ -15,8 +15,8 @@ from jax import Array
 from jax.scipy import special
 from jaxtyping import Float
 
-from .._arrays import divide, epsilon, floats, in_float64, matmul, ratio, stop_gradient
-from .._types import Flags, Points, Reals
+from ..base.types import Flags, Points, Reals
+from ..tracing.arrays import divide, epsilon, floats, in_float64, matmul, ratio, stop_gradient
 from .transform import Tail, derivative, echo_stages
 
 ORDERS = 3

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from .._arrays import aligned, floats, ratio, replaced
-from .._checks import as_key, as_times, non_negative, positive, probability
-from .._compiling import entry_point, precise
-from .._derivatives import first_derivative_only
-from .._errors import InputError, warn
-from .._labels import Labels
-from .._matching import Keys, detached, entries
-from .._text import call_text, shown
-from .._trees import Constrained, validated
-from .._types import Flags, Key, Label, Numeric, Parameter, Points, Reals, Stored
+from ..base.errors import InputError, warn
+from ..base.text import call_text, shown
+from ..base.types import Flags, Key, Label, Numeric, Parameter, Points, Reals, Stored
+from ..inputs.checks import as_key, as_times, non_negative, positive, probability
+from ..inputs.labels import Labels
+from ..inputs.matching import Keys, detached, entries
+from ..tracing.arrays import aligned, floats, ratio, replaced
+from ..tracing.compiling import entry_point, precise
+from ..tracing.derivatives import first_derivative_only
+from ..tracing.trees import Constrained, validated
 from .base import Law
 from .curves import bisected
 from .transform import LIGHT, Curve, Tail

@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from .._arrays import float64, namespace
-from .._errors import warn
-from .._types import Vector
+from ..base.errors import warn
+from ..base.types import Vector
+from ..tracing.arrays import float64, namespace
 from .curves import refined, typical_time
 from .transform import Curve, Transform
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact, Integer, Num
 
-from .._arrays import divide, einsum, floats, stop_gradient, summed_by
-from .._trees import Constrained, Deferred, for_compilation
-from .._types import Flags, Numeric, Parameter, Points, Reals, Scalar, Stored, Tree
+from ..base.types import Flags, Numeric, Parameter, Points, Reals, Scalar, Stored, Tree
+from ..tracing.arrays import divide, einsum, floats, stop_gradient, summed_by
+from ..tracing.trees import Constrained, Deferred, for_compilation
 from .compression import BATCHES, compress, compress_on_device
 from .transform import echo_stages
 from .variates import sine

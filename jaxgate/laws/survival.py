@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import epsilon, floats, ratio, stop_gradient
-from .._types import Flags, Points
+from ..base.types import Flags, Points
+from ..tracing.arrays import epsilon, floats, ratio, stop_gradient
 from .transform import derivative
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)

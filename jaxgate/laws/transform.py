@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Integer
 
-from .._arrays import divide, floats, stop_gradient
-from .._types import Flags, Parameter, Points, Reals, Scalar, Stored, Vector
+from ..base.types import Flags, Parameter, Points, Reals, Scalar, Stored, Vector
+from ..tracing.arrays import divide, floats, stop_gradient
 
 
 class Curve(enum.IntEnum):

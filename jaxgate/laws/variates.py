@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._types import Flags, Reals, Words
+from ..base.types import Flags, Reals, Words
 
 _WORD = np.float32(2.0**-32)
 _BELOW_ONE = np.float32(1 - 2.0**-24)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from jaxtyping import Bool, Float
 from scipy.sparse import csgraph
 
-from .._types import Nodes, Vector
+from ..base.types import Nodes, Vector
 
 Logs = Float[np.ndarray, "3 times"]  # Of the density, the survival and the distribution function.
 _LARGE_GRAPH = 2**16  # In edges.

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from .._types import Nodes
+from ..base.types import Nodes
 from .elimination import Factors
 
 Values = Inexact[np.ndarray, " _"]

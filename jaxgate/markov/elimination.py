@@ -13,9 +13,9 @@ import scipy.sparse as sp
 from jaxtyping import Bool, Inexact, Integer, Num
 from scipy.linalg import solve_triangular
 
-from .._errors import SolverError
-from .._progress import advance
-from .._types import Nodes
+from ..base.errors import SolverError
+from ..base.progress import advance
+from ..base.types import Nodes
 from .chain import without_diagonal
 
 Sides = Inexact[np.ndarray, "states *sides"]

@@ -14,8 +14,8 @@ import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from .._progress import advance
-from .._types import Matrix, Vector
+from ..base.progress import advance
+from ..base.types import Matrix, Vector
 from .chain import Logs, SparseChain, log, normalised_rows
 from .elimination import Factors
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._types import Nodes, Vector
+from ..base.types import Nodes, Vector
 
 Dual = Float[np.ndarray, "orders _ _"]
 _TERMS = 10

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from .._types import Matrix, Vector
+from ..base.types import Matrix, Vector
 
 # A vector that keeps less than this share of its length adds nothing but rounding.
 _DEPENDENT = 1e-13

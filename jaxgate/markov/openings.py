@@ -14,9 +14,9 @@ import scipy.sparse as sp
 from jax import Array
 from jaxtyping import Bool, Float, Integer
 
-from .._callbacks import on_host
-from .._meshes import fori_loop, while_loop
-from .._types import Flags, Nodes, Stored
+from ..base.types import Flags, Nodes, Stored
+from ..tracing.callbacks import on_host
+from ..tracing.meshes import fori_loop, while_loop
 from .chain import reachable
 
 BySite = Bool[Stored, " sites"]

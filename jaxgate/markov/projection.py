@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from jaxtyping import Float
 from scipy.sparse import linalg
 
-from .._types import Matrix, Nodes, Vector
+from ..base.types import Matrix, Nodes, Vector
 from .host_squaring import Linear
 from .krylov import KrylovBasis
 from .sparse import solver_for

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import special
 
-from .._progress import advance
-from .._types import Matrix, Vector
+from ..base.progress import advance
+from ..base.types import Matrix, Vector
 from .chain import Logs, SparseChain, log, normalised_rows
 from .elimination import TooMuchFillIn
 from .erlang import ErlangSteps

@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from .._arrays import namespace
-from .._checks import checked, one_number, whole_number
-from .._errors import Argument, InputError
-from .._labels import Labels
-from .._types import Label, Nodes, Parameter, Vector
+from ..base.errors import Argument, InputError
+from ..base.types import Label, Nodes, Parameter, Vector
+from ..inputs.checks import checked, one_number, whole_number
+from ..inputs.labels import Labels
+from ..tracing.arrays import namespace
 from .sparse import solver_for
 
 Pairs = Iterable[tuple[Label, Label]]

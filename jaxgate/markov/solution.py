@@ -5,8 +5,8 @@ import functools
 import numpy as np
 import scipy.sparse as sp
 
-from .._trees import Memo
-from .._types import Matrix, Vector
+from ..base.types import Matrix, Vector
+from ..tracing.trees import Memo
 from .chain import Logs, SparseChain, reachable
 from .propagation import PATIENT, Propagation
 from .sparse import Solver, solver_for

@@ -15,8 +15,8 @@ import threadpoolctl
 from jaxtyping import Inexact
 from scipy.sparse import csgraph, linalg
 
-from .._errors import SolverError, warn
-from .._types import Nodes, Vector
+from ..base.errors import SolverError, warn
+from ..base.types import Nodes, Vector
 from . import differences
 from .elimination import Factors, Sides, TooMuchFillIn
 

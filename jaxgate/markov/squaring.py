@@ -18,9 +18,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 from scipy import special
 
-from .._arrays import epsilon, floats, in_float64, matmul, ratio, safe_log, scan_while, stop_gradient
-from .._meshes import fori_loop, scan
-from .._types import Flags, Reals, Tree
+from ..base.types import Flags, Reals, Tree
+from ..tracing.arrays import epsilon, floats, in_float64, matmul, ratio, safe_log, scan_while, stop_gradient
+from ..tracing.meshes import fori_loop, scan
 
 Square = Float[Array, "states states"]
 Rates = Float[Array, "states states+2"]  # Its diagonal is 0.

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from .._errors import InputError
-from .._types import Nodes, Vector
+from ..base.errors import InputError
+from ..base.types import Nodes, Vector
 from .chain import log_balance, reachable, without_diagonal
 from .elimination import TooMuchFillIn, stationary
 from .sparse import SparseSystem

@@ -19,13 +19,13 @@ import scipy.sparse as sp
 from jax import Array
 from jaxtyping import Float, Integer
 
-from .._arrays import floats, known_value
-from .._callbacks import on_host
-from .._checks import require
-from .._compiling import compiled
-from .._errors import InputError
-from .._trees import Memo
-from .._types import Nodes, Stored, Vector
+from ..base.errors import InputError
+from ..base.types import Nodes, Stored, Vector
+from ..inputs.checks import require
+from ..tracing.arrays import floats, known_value
+from ..tracing.callbacks import on_host
+from ..tracing.compiling import compiled
+from ..tracing.trees import Memo
 from .chain import without_diagonal
 from .sparse import Solver, solver_for
 from .stationary import log_stationary, probabilities_from

@@ -6,8 +6,8 @@ from importlib import resources
 
 import numpy as np
 
-from .._checks import switch, whole_number
-from .._errors import InputError
+from ..base.errors import InputError
+from ..inputs.checks import switch, whole_number
 from .edges import Listing, Reading
 from .network import Network, network_of
 

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
 
-from .._arrays import is_traced, namespace, summed_by
-from .._trees import ByContent
-from .._types import Nodes, Parameter, Stored, Tree
+from ..base.types import Nodes, Parameter, Stored, Tree
 from ..markov.chain import SparseChain, log_balance, reachable, without_diagonal
+from ..tracing.arrays import is_traced, namespace, summed_by
+from ..tracing.trees import ByContent
 from .gate import Kinetics
 from .moves import Moves, moves_of, rates_by_state
 from .walk import Layout

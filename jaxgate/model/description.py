@@ -6,11 +6,11 @@ import json
 import jax
 import numpy as np
 
-from .._arrays import replaced
-from .._types import Json
+from ..base.types import Json
 from ..laws.base import Law
 from ..laws.empirical import Empirical
 from ..laws.parametric import Parametric, parameters
+from ..tracing.arrays import replaced
 from .gate import Gate, paper_gates
 from .line import Line
 from .network import Network

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._errors import Argument, InputError
-from .._headings import end_columns
-from .._labels import Labels, plain
-from .._matching import Keys, in_order, index_of, keys_of, positions, values_of
-from .._types import Foreign, Label, Nodes
+from ..base.errors import Argument, InputError
+from ..base.types import Foreign, Label, Nodes
+from ..inputs.headings import end_columns
+from ..inputs.labels import Labels, plain
+from ..inputs.matching import Keys, in_order, index_of, keys_of, positions, values_of
 from .listings import ends_in_frame, index_edges
 
 

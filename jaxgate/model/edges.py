@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import InputError, option, warn
-from .._headings import PROBABILITY_NAMES, RATE_NAMES, TOTAL_NAMES, Column, plain_name
-from .._types import Label, Nodes, Vector
+from ..base.errors import InputError, option, warn
+from ..base.types import Label, Nodes, Vector
+from ..inputs.headings import PROBABILITY_NAMES, RATE_NAMES, TOTAL_NAMES, Column, plain_name
 from .rounding import MOST_ROUNDING, round_off, without_round_off, written_errors
 
 GENERATOR_HINT = (" For a generator matrix, use from_rates or ", option("rates", True), ".")

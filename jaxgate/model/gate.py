@@ -11,18 +11,18 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Float
 
-from .._arrays import divide, floats, is_traced, known_value, namespace, replaced
-from .._checks import checked, non_negative, probability, require
-from .._compiling import precise
-from .._errors import InputError
-from .._labels import Labels
-from .._matching import Keys, detached, entries, side_by_side
-from .._text import call_text, shown
-from .._trees import Constrained, Deferred, validated
-from .._types import Label, Nodes, Numeric, Parameter, Reals, Stored, Vector
+from ..base.errors import InputError
+from ..base.text import call_text, shown
+from ..base.types import Label, Nodes, Numeric, Parameter, Reals, Stored, Vector
+from ..inputs.checks import checked, non_negative, probability, require
+from ..inputs.labels import Labels
+from ..inputs.matching import Keys, detached, entries, side_by_side
 from ..markov import squaring
 from ..markov.elimination import stationary
 from ..markov.squaring import Square
+from ..tracing.arrays import divide, floats, is_traced, known_value, namespace, replaced
+from ..tracing.compiling import precise
+from ..tracing.trees import Constrained, Deferred, validated
 from .edges import check_generator
 from .rounding import without_round_off
 from .states import TWO_STATES, generator_and_states, initial_condition, reactive_states

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 import equinox as eqx
 import numpy as np
 
-from .._arrays import is_traced, known_value
-from .._checks import non_negative, positive, switch
-from .._errors import Argument, InputError
-from .._labels import Labels
-from .._matching import entries, in_order, keys_of, values_of
-from .._text import shown
-from .._trees import Constrained
-from .._types import Label, Nodes, Numeric, Parameter, Scalar
+from ..base.errors import Argument, InputError
+from ..base.text import shown
+from ..base.types import Label, Nodes, Numeric, Parameter, Scalar
+from ..inputs.checks import non_negative, positive, switch
+from ..inputs.labels import Labels
+from ..inputs.matching import entries, in_order, keys_of, values_of
+from ..tracing.arrays import is_traced, known_value
+from ..tracing.trees import Constrained
 from .line import Line
 from .network import Network
 

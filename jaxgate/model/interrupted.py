@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import divide, floats
-from .._types import Flags, Points, Reals
+from ..base.types import Flags, Points, Reals
 from ..laws.survival import survival_transform
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform, derivative
+from ..tracing.arrays import divide, floats
 from .gate import ALWAYS_OPEN
 from .hazards import Hazards
 from .legs import Legs

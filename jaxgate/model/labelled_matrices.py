@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import as_array
-from .._errors import Argument, InputError, warn
-from .._headings import INDEX_NAMES, TOTAL_NAMES, plain_name
-from .._labels import Labels, plain
-from .._matching import in_order, index_of
-from .._types import Foreign, Label
+from ..base.errors import Argument, InputError, warn
+from ..base.types import Foreign, Label
+from ..inputs.checks import as_array
+from ..inputs.headings import INDEX_NAMES, TOTAL_NAMES, plain_name
+from ..inputs.labels import Labels, plain
+from ..inputs.matching import in_order, index_of
 from .edges import Reading
 
 _MOST_COMPARED = 100  # Each row without a column is compared with each column without a row.

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact
 
-from .._arrays import divide, floats, stop_gradient
-from .._types import Flags, Points, Reals
+from ..base.types import Flags, Points, Reals
 from ..laws.base import Law, transform_of
 from ..laws.parametric import Deterministic
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform
+from ..tracing.arrays import divide, floats, stop_gradient
 
 ByLeg = Float[Array, " legs"]
 # A curve of a sample has a larger error than an event of this probability could cause.

@@ -4,13 +4,13 @@ import re
 
 import jax.numpy as jnp
 
-from .._arrays import floats
-from .._checks import checked
-from .._errors import InputError
-from .._labels import plain
-from .._text import call_text, shown
-from .._trees import Constrained
-from .._types import Label, Numeric, Parameter, Reals
+from ..base.errors import InputError
+from ..base.text import call_text, shown
+from ..base.types import Label, Numeric, Parameter, Reals
+from ..inputs.checks import checked
+from ..inputs.labels import plain
+from ..tracing.arrays import floats
+from ..tracing.trees import Constrained
 
 FARTHEST = 2**24
 

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Integer
 
-from .._arrays import looked_up
-from .._checks import as_array
-from .._errors import Argument, InputError
-from .._headings import (
+from ..base.errors import Argument, InputError
+from ..base.types import Foreign, Label, Nodes, Stored
+from ..inputs.checks import as_array
+from ..inputs.headings import (
     DIRECTIONS,
     INDEX_NAMES,
     NONE,
@@ -24,9 +24,9 @@ from .._headings import (
     unused_note,
     weight_attributes,
 )
-from .._labels import plain
-from .._matching import is_series
-from .._types import Foreign, Label, Nodes, Stored
+from ..inputs.labels import plain
+from ..inputs.matching import is_series
+from ..tracing.arrays import looked_up
 from .edges import Listing, Reading
 
 

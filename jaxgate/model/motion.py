@@ -8,13 +8,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import floats, namespace, ratio, summed_by
-from .._checks import non_negative
-from .._errors import Argument, InputError
-from .._matching import Keys, entries, keys_of, values_of
-from .._trees import Constrained, is_traced, validated
-from .._types import Foreign, Nodes, Numeric, Parameter, Stored
+from ..base.errors import Argument, InputError
+from ..base.types import Foreign, Nodes, Numeric, Parameter, Stored
+from ..inputs.checks import non_negative
+from ..inputs.matching import Keys, entries, keys_of, values_of
 from ..laws.parametric import Exponential
+from ..tracing.arrays import floats, namespace, ratio, summed_by
+from ..tracing.trees import Constrained, is_traced, validated
 from .line import Line
 from .network import Network, Topology, leaving_rates
 from .states import state_labels

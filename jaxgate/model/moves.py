@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Integer
 
-from .._arrays import floats, is_traced, looked_up, namespace, ratio
-from .._errors import InputError
-from .._types import Nodes, Parameter, Stored
+from ..base.errors import InputError
+from ..base.types import Nodes, Parameter, Stored
 from ..markov.routes import Routes
+from ..tracing.arrays import floats, is_traced, looked_up, namespace, ratio
 from .network import Network, leaving_rates
 from .walk import Layout
 

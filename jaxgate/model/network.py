@@ -10,17 +10,17 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Integer
 
-from .._arrays import floats, in_float64, is_traced, known_value, namespace, stop_gradient, summed_by
-from .._checks import as_array, non_negative, optional_switch, switch
-from .._errors import Argument, InputError, warn
-from .._headings import NONE, Column
-from .._labels import Labels, plain
-from .._matching import index_of
-from .._text import call_text, shown
-from .._trees import ByContent, Constrained, Memo, digest_of
-from .._types import Foreign, Label, Nodes, Numeric, Parameter, Stored, Tree, Vector
+from ..base.errors import Argument, InputError, warn
+from ..base.text import call_text, shown
+from ..base.types import Foreign, Label, Nodes, Numeric, Parameter, Stored, Tree, Vector
+from ..inputs.checks import as_array, non_negative, optional_switch, switch
+from ..inputs.headings import NONE, Column
+from ..inputs.labels import Labels, plain
+from ..inputs.matching import index_of
 from ..markov.stationary import log_stationary, probabilities_from
 from ..markov.traced_stationary import traced_stationary
+from ..tracing.arrays import floats, in_float64, is_traced, known_value, namespace, stop_gradient, summed_by
+from ..tracing.trees import ByContent, Constrained, Memo, digest_of
 from .edge_values import edges_and_values, order_of_edges, pairs_of
 from .edges import Listing, Reading, interpret, is_symmetric
 from .labelled_matrices import frame_matrix, with_stated_labels

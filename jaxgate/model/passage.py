@@ -6,16 +6,16 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._arrays import replaced
-from .._checks import switch
-from .._errors import Argument, InputError
-from .._labels import Labels
-from .._matching import in_order, keys_of, values_of
-from .._text import call_text, shown
-from .._types import Foreign, Label, Numeric, Tree
+from ..base.errors import Argument, InputError
+from ..base.text import call_text, shown
+from ..base.types import Foreign, Label, Numeric, Tree
+from ..inputs.checks import switch
+from ..inputs.labels import Labels
+from ..inputs.matching import in_order, keys_of, values_of
 from ..laws.base import Law
 from ..laws.empirical import Empirical
 from ..laws.parametric import Deterministic
+from ..tracing.arrays import replaced
 from .hazards import Rates, decay_rates, reaction_rates, reset_rate
 from .interrupted import InterruptedLeg, InterruptedTransform
 from .legs import Given, Legs

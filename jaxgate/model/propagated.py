@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import floats, is_traced, summed_by
-from .._callbacks import on_host
-from .._compiling import compiled
-from .._types import Parameter, Reals, Tree, Vector
+from ..base.types import Parameter, Reals, Tree, Vector
 from ..laws.curves import EFFORT, inverted
 from ..laws.inversion import rule_for
 from ..laws.transform import Curve, Curves, LogCurve, Transform
 from ..markov import squaring
 from ..markov.propagation import PATIENT
 from ..markov.solution import Solution
+from ..tracing.arrays import floats, is_traced, summed_by
+from ..tracing.callbacks import on_host
+from ..tracing.compiling import compiled
 from .chain import Chain
 from .gate import Kinetics
 

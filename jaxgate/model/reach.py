@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from jaxtyping import Bool
 from scipy.sparse import csgraph
 
-from .._types import Nodes, Vector
+from ..base.types import Nodes, Vector
 from ..markov.chain import leading_to, reachable
 from .network import Topology
 

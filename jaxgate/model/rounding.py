@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._types import Vector
+from ..base.types import Vector
 
 # People round to no fewer digits than this, so each number is off by at most half a percent.
 _FEWEST_DIGITS = 3

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from .._arrays import floats
-from .._types import Flags, Points, Reals, Scalar, Stored
+from ..base.types import Flags, Points, Reals, Scalar, Stored
 from ..laws.sample import Sample
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform
+from ..tracing.arrays import floats
 from .legs import ByLeg, Hops, Legs, Split, log_of_transform
 
 

@@ -4,13 +4,13 @@ import numbers
 
 import numpy as np
 
-from .._arrays import is_traced
-from .._checks import non_negative, require
-from .._errors import Argument, InputError, warn
-from .._headings import NODE_NAMES, WEIGHT_NAMES, plain_name
-from .._labels import Labels, is_mask, plain
-from .._matching import Keys, distinct_positions, is_series, keys_of, values_of
-from .._types import Foreign, Label, Nodes, Parameter
+from ..base.errors import Argument, InputError, warn
+from ..base.types import Foreign, Label, Nodes, Parameter
+from ..inputs.checks import non_negative, require
+from ..inputs.headings import NODE_NAMES, WEIGHT_NAMES, plain_name
+from ..inputs.labels import Labels, is_mask, plain
+from ..inputs.matching import Keys, distinct_positions, is_series, keys_of, values_of
+from ..tracing.arrays import is_traced
 from .line import Line
 from .network import Network
 

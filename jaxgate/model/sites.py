@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Integer
 
-from .._arrays import floats, stop_gradient
-from .._types import Nodes, Parameter, Reals, Stored
+from ..base.types import Nodes, Parameter, Reals, Stored
 from ..markov.openings import ALWAYS, Graph, Kind
+from ..tracing.arrays import floats, stop_gradient
 from .gate import Kinetics, paper_gates
 from .hazards import Hazards
 from .legs import Legs

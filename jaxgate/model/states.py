@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._checks import as_array, non_negative, require
-from .._errors import Argument, InputError
-from .._labels import Labels, is_mask, plain
-from .._matching import Keys, in_order, is_series, keys_of, positions
-from .._types import Foreign, Label, Stored
+from ..base.errors import Argument, InputError
+from ..base.types import Foreign, Label, Stored
+from ..inputs.checks import as_array, non_negative, require
+from ..inputs.labels import Labels, is_mask, plain
+from ..inputs.matching import Keys, in_order, is_series, keys_of, positions
 from .edges import Reading
 from .labelled_matrices import frame_matrix, with_stated_labels
 

@@ -6,12 +6,12 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._arrays import floats, is_traced
-from .._text import shown
-from .._types import Flags, Label, Points, Reals, Tree
+from ..base.text import shown
+from ..base.types import Flags, Label, Points, Reals, Tree
 from ..laws.base import Law
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform
 from ..markov.solution import Solution
+from ..tracing.arrays import floats, is_traced
 from .chain import Chain
 from .gate import ALWAYS_OPEN, Kinetics
 from .hazards import NO_HAZARDS, Hazards

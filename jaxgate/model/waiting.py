@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import floats, namespace
-from .._errors import InputError
-from .._labels import Labels
-from .._matching import in_order
-from .._trees import Static
-from .._types import Flags, Nodes, Parameter, Points, Reals, Tree
+from ..base.errors import InputError
+from ..base.types import Flags, Nodes, Parameter, Points, Reals, Tree
+from ..inputs.labels import Labels
+from ..inputs.matching import in_order
 from ..laws.base import Law, transform_of
 from ..laws.parametric import Exponential, Parametric, with_labels_matched
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform
+from ..tracing.arrays import floats, namespace
+from ..tracing.trees import Static
 
 Quantity = TypeVar("Quantity")
 

@@ -10,15 +10,15 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._arrays import float64, is_traced, known_value, replaced, stop_gradient
-from .._checks import non_negative, require
-from .._errors import Argument, InputError
-from .._matching import keys_of, values_of
-from .._text import call_text, shown
-from .._trees import ByContent, Constrained, validated
-from .._types import Foreign, Label, Nodes, Numeric, Parameter, Points, Tree
+from ..base.errors import Argument, InputError
+from ..base.text import call_text, shown
+from ..base.types import Foreign, Label, Nodes, Numeric, Parameter, Points, Tree
+from ..inputs.checks import non_negative, require
+from ..inputs.matching import keys_of, values_of
 from ..laws.base import Law
 from ..laws.parametric import Exponential
+from ..tracing.arrays import float64, is_traced, known_value, replaced, stop_gradient
+from ..tracing.trees import ByContent, Constrained, validated
 from .hazards import NO_HAZARDS, Hazards, Rates, hazards_of
 from .line import Line
 from .motion import Motion, StateRates, motion_of, state_rates

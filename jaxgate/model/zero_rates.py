@@ -16,16 +16,16 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .._arrays import floats, is_traced, known_value, stop_gradient
-from .._checks import as_array, as_times
-from .._compiling import compiled
-from .._meshes import cond, on_any_mesh
-from .._signals import cautioned
-from .._trees import already_validated, is_validated
-from .._types import Flags, Numeric, Parameter, Points, Reals, Tree
+from ..base.types import Flags, Numeric, Parameter, Points, Reals, Tree
+from ..inputs.checks import as_array, as_times
 from ..laws.censoring import Marks, MaybeCensored
 from ..laws.transform import Tail
 from ..markov.openings import Graph, Search, Statistic, Values
+from ..tracing.arrays import floats, is_traced, known_value, stop_gradient
+from ..tracing.compiling import compiled
+from ..tracing.meshes import cond, on_any_mesh
+from ..tracing.signals import cautioned
+from ..tracing.trees import already_validated, is_validated
 from .gate import Kinetics, paper_gates
 from .hazards import Hazards
 from .legs import Legs

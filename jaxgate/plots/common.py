@@ -2,8 +2,8 @@
 
 from matplotlib.axes import Axes
 
-from .._text import printable
-from .._types import Label
+from ..base.text import printable
+from ..base.types import Label
 
 MOST_LABELS = 60
 

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._errors import held_warnings
-from .._types import Foreign, Numeric, Vector
+from ..base.errors import held_warnings
+from ..base.types import Foreign, Numeric, Vector
 from ..laws.base import Law
 from ..results.run import Run
 from .common import axes_or_new

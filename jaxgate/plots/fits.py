@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._checks import switch
-from .._errors import Argument, InputError
-from .._types import Foreign
+from ..base.errors import Argument, InputError
+from ..base.types import Foreign
 from ..inference.result import Fit, by_entry
+from ..inputs.checks import switch
 from .common import literal
 
 

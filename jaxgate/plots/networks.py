@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 
-from .._checks import as_array, switch
-from .._errors import Argument, InputError
-from .._labels import Labels
-from .._matching import in_order, values_of
-from .._types import Foreign, Matrix, Nodes, Numeric, Vector
+from ..base.errors import Argument, InputError
+from ..base.types import Foreign, Matrix, Nodes, Numeric, Vector
+from ..inputs.checks import as_array, switch
+from ..inputs.labels import Labels
+from ..inputs.matching import in_order, values_of
 from ..markov.routes import Routes
 from ..model.edge_values import order_of_edges, pairs_of
 from ..model.moves import routes_of

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._errors import Argument, InputError
-from .._types import Label
+from ..base.errors import Argument, InputError
+from ..base.types import Label
 from ..engine.trajectories import Trajectory
 from .common import MOST_LABELS, axes_or_new, literal
 

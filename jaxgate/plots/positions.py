@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 from scipy.spatial.distance import cdist
 
-from .._types import Matrix, Nodes
+from ..base.types import Matrix, Nodes
 from ..markov.routes import Routes
 
 _PIVOTS = 50

@@ -3,7 +3,7 @@
 import copy
 import os
 
-from .._errors import InputError
+from ..base.errors import InputError
 from .summary import BLOCK, Outcomes, Summary, block_end, stage_end
 from .tally import Tally
 

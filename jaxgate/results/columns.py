@@ -7,9 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from .._errors import InputError, option
-from .._headings import INDEX_NAMES, NONE, Column, columns_named, find_column, plain_name, title, unused_note
-from .._types import Foreign, Vector
+from ..base.errors import InputError, option
+from ..base.types import Foreign, Vector
+from ..inputs.headings import (
+    INDEX_NAMES,
+    NONE,
+    Column,
+    columns_named,
+    find_column,
+    plain_name,
+    title,
+    unused_note,
+)
 
 _STEMS = "time times t reactiontime reactiontimes dwelltime dwell duration lifetime waitingtime fpt"
 TIME_NAMES = [

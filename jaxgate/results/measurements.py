@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Bool, Integer
 from numpy.typing import DTypeLike
 
-from .._arrays import is_traced
-from .._checks import as_array, non_negative, one_number, switch
-from .._errors import Argument, InputError, Part, suggest
-from .._headings import NONE
-from .._labels import Labels, plain
-from .._matching import Keys, index_of, side_by_side
-from .._types import Label, Numeric, Vector
+from ..base.errors import Argument, InputError, Part, suggest
+from ..base.types import Label, Numeric, Vector
+from ..inputs.checks import as_array, non_negative, one_number, switch
+from ..inputs.headings import NONE
+from ..inputs.labels import Labels, plain
+from ..inputs.matching import Keys, index_of, side_by_side
 from ..laws.empirical import Empirical
+from ..tracing.arrays import is_traced
 from .columns import Wanted, from_frame, is_frame
 from .run import Run
 from .summary import Status

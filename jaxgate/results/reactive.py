@@ -8,7 +8,7 @@ flux is the count of each edge times the committor at its end. A gate is a memor
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Json, Vector
+from ..base.types import Json, Vector
 from ..markov.chain import without_diagonal
 from ..markov.routes import Routes
 from ..markov.sparse import solver_for

@@ -8,16 +8,16 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Integer
 
-from .._checks import of_type, switch, whole_number
-from .._errors import InputError, warn
-from .._labels import chosen_among
-from .._signals import cautioned
-from .._types import Json, Key, Label, Numeric, Reals, Vector
 from .._version import __version__
+from ..base.errors import InputError, warn
+from ..base.types import Json, Key, Label, Numeric, Reals, Vector
+from ..inputs.checks import of_type, switch, whole_number
+from ..inputs.labels import chosen_among
 from ..laws.censoring import MaybeCensored, checked_tail, of_curve, of_total
 from ..laws.empirical import Empirical, Provenance
 from ..laws.transform import LIGHT, Tail, Transform
 from ..markov.routes import Enough, Pairs, Pathway
+from ..tracing.signals import cautioned
 from .reactive import reactive_hops, why_unknown
 from .resolution import time_resolution
 from .summary import Moments, Outcomes, Status, Summary, blocks

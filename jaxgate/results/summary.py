@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Integer
 
-from .._types import Vector
+from ..base.types import Vector
 
 
 class Status(enum.IntEnum):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Integer
 
-from .._types import Vector
+from ..base.types import Vector
 from .summary import Moments, Status, Summary
 
 # A time's bin is its float32 exponent and 8 more bits. The other 44 bits of its float64 are its offset.

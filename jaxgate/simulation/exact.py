@@ -4,8 +4,7 @@ from collections.abc import Callable, Generator
 
 import numpy as np
 
-from .._arrays import float64
-from .._types import Matrix, Vector
+from ..base.types import Matrix, Vector
 from ..engine.bits import RawKey, folded, threefry
 from ..laws.quantile_table import quantile_table
 from ..model.gate import Gate
@@ -14,6 +13,7 @@ from ..results.summary import Outcomes, Status
 from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
 from ..theory.targets import shares_at_once, shares_in_time
+from ..tracing.arrays import float64
 
 _CHUNK = 2**15  # Its arrays stay in the cache.
 

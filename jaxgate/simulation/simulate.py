@@ -9,11 +9,8 @@ from collections.abc import Callable, Generator
 
 import numpy as np
 
-from .._checks import checked, of_type, one_number, switch, whole_number
-from .._devices import within_memory
-from .._errors import Argument, InputError, warn
-from .._meshes import off_the_mesh
-from .._types import Devices, Json, Key, Progress
+from ..base.errors import Argument, InputError, warn
+from ..base.types import Devices, Json, Key, Progress
 from ..engine.bits import raw_key
 from ..engine.chain_walk import stepped
 from ..engine.cluster import joined
@@ -29,6 +26,7 @@ from ..engine.options import (
 from ..engine.scheduler import Scheduler
 from ..engine.traced import Limits
 from ..engine.traps import SampledMean, check_for_traps
+from ..inputs.checks import checked, of_type, one_number, switch, whole_number
 from ..model.description import describe, differences
 from ..model.gate import Gate, on_walk
 from ..model.moves import routes_of
@@ -39,6 +37,8 @@ from ..results.run import Record, Run, Settings
 from ..results.summary import Moments, Outcomes, Status
 from ..results.tally import Tally
 from ..results.traffic import Recording
+from ..tracing.devices import within_memory
+from ..tracing.meshes import off_the_mesh
 from .settings import settings_of
 from .traced_run import traced_run
 

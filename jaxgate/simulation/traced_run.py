@@ -10,16 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import floats, is_traced, stop_gradient, summed_by
-from .._checks import as_array, as_key, as_times, non_negative, probability, whole_number
-from .._compiling import entry_point, jitted, validity
-from .._derivatives import without_derivative
-from .._errors import InputError
-from .._labels import chosen_among
-from .._meshes import on_any_mesh
-from .._signals import cautioned
-from .._trees import Memo
-from .._types import Flags, Key, Label, Numeric, Parameter, Points, Reals
+from ..base.errors import InputError
+from ..base.types import Flags, Key, Label, Numeric, Parameter, Points, Reals
 from ..engine.chain_walk import stepped
 from ..engine.options import resolution_of, run_options
 from ..engine.rounds import CENSORED, LOST
@@ -33,6 +25,8 @@ from ..engine.traced import (
     warned_if,
 )
 from ..engine.traced_outlook import TracedOutlook, outlook_of_run
+from ..inputs.checks import as_array, as_key, as_times, non_negative, probability, whole_number
+from ..inputs.labels import chosen_among
 from ..laws.censoring import Doubt, of_curve, of_total, of_transform
 from ..laws.sample import Sample, traced_stages
 from ..laws.transform import Tail, Transform
@@ -44,6 +38,12 @@ from ..model.waiting import Waiting
 from ..model.walk import Walk
 from ..results.run import Record, Run
 from ..results.summary import Outcomes, Status
+from ..tracing.arrays import floats, is_traced, stop_gradient, summed_by
+from ..tracing.compiling import entry_point, jitted, validity
+from ..tracing.derivatives import without_derivative
+from ..tracing.meshes import on_any_mesh
+from ..tracing.signals import cautioned
+from ..tracing.trees import Memo
 from .settings import settings_of
 
 _WHO = "Some walkers"

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Inexact
 
-from .._arrays import matmul, ratio
-from .._meshes import scan
+from ..tracing.arrays import matmul, ratio
+from ..tracing.meshes import scan
 
 Square = Inexact[Array, "states states"]
 _BLOCK = 32

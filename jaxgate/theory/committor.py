@@ -12,9 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from .._arrays import floats, namespace, summed_by
-from .._compiling import precise
-from .._types import Parameter, Stored, Vector
+from ..base.types import Parameter, Stored, Vector
 from ..markov.solution import Solution
 from ..model.chain import Chain, chain_of
 from ..model.gate import Kinetics
@@ -22,6 +20,8 @@ from ..model.hazards import Hazards
 from ..model.moves import edges_in_use, moves_of, places_of
 from ..model.network import Network
 from ..model.walk import Layout
+from ..tracing.arrays import floats, namespace, summed_by
+from ..tracing.compiling import precise
 from .whole_network import WholeNetwork
 
 ByState = Float[Stored, "nodes states"]

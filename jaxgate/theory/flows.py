@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._arrays import einsum, epsilon, float64, floats, is_eager, summed_by
-from .._compiling import precise
-from .._errors import InputError
-from .._signals import cautioned
-from .._types import Parameter, Reals, Stored, Vector
+from ..base.errors import InputError
+from ..base.types import Parameter, Reals, Stored, Vector
 from ..laws.base import doubted
 from ..laws.censoring import checked_total
 from ..model.gate import Kinetics
 from ..model.moves import edges_in_use, moves_of, places_of, rates_by_state, routes_of
 from ..model.ungated import Ungated
 from ..model.walk import Layout
+from ..tracing.arrays import einsum, epsilon, float64, floats, is_eager, summed_by
+from ..tracing.compiling import precise
+from ..tracing.signals import cautioned
 from .committor import ByState, committor_by_chain, committor_by_renewal, fate_by_state
 from .exact.solve import on_whole_network
 from .renewal import Stays

@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from .._arrays import divide, floats, ratio, stop_gradient
-from .._checks import checked, require
-from .._compiling import precise
-from .._errors import InputError
-from .._signals import cautioned
-from .._types import Flags, Numeric, Parameter, Reals
+from ..base.errors import InputError
+from ..base.types import Flags, Numeric, Parameter, Reals
+from ..inputs.checks import checked, require
 from ..model.gate import Gate
 from ..model.passage import Passage
 from ..model.ungated import Leg, LegTransform
+from ..tracing.arrays import divide, floats, ratio, stop_gradient
+from ..tracing.compiling import precise
+from ..tracing.signals import cautioned
 from . import minimum, paper
 from .two_state import TwoStates
 from .waits import one_closed_state

@@ -8,13 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import epsilon, floats, is_eager, ratio, rounded, stop_gradient
-from .._checks import non_negative, switch
-from .._compiling import precise
-from .._errors import InputError
-from .._meshes import on_any_mesh
-from .._text import shown
-from .._types import Flags, Numeric, Parameter, Points, Reals, Stored
+from ..base.errors import InputError
+from ..base.text import shown
+from ..base.types import Flags, Numeric, Parameter, Points, Reals, Stored
+from ..inputs.checks import non_negative, switch
 from ..laws.base import transform_pair
 from ..laws.transform import Curves, LogCurve, Pair, Scales, Tail, Traits, Transform
 from ..markov.openings import Statistic
@@ -23,6 +20,9 @@ from ..markov.solution import Solution
 from ..model.gate import Kinetics, TargetGates
 from ..model.propagated import ChainTransform, HasChain
 from ..model.zero_rates import MEAN_OF_SOME, Model, OfRates
+from ..tracing.arrays import epsilon, floats, is_eager, ratio, rounded, stop_gradient
+from ..tracing.compiling import precise
+from ..tracing.meshes import on_any_mesh
 from .equations import Equations
 from .flows import Flows
 from .targets import OnTargets

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _meshes
-from .._arrays import epsilon, floats, in_float64, stop_gradient
-from .._types import Flags, Reals
+from ..base.types import Flags, Reals
 from ..laws.bisection import rising_root
 from ..laws.transform import derivative
+from ..tracing import meshes
+from ..tracing.arrays import epsilon, floats, in_float64, stop_gradient
 
 # A Laplace transform is smooth over a unit of log s, so a step of this length passes over no dip.
 _STEP = 0.25
@@ -94,10 +94,10 @@ def scan(probe: Callable[[Reals, Reals, Reals], Probe], start: Reals) -> Scan:
             return _Progress(found, x + sign * stride, stride, value)
 
         first = _Progress(found, start, floats(_STEP), floats(np.inf))
-        return _meshes.while_loop(has_room, step, first).found, None
+        return meshes.while_loop(has_room, step, first).found, None
 
     nothing = Scan(start, floats(_STEP), floats(np.inf), floats(np.inf))
-    return _meshes.scan(one_side, nothing, floats(np.array([1.0, -1.0])))[0]
+    return meshes.scan(one_side, nothing, floats(np.array([1.0, -1.0])))[0]
 
 
 def refined(function: Callable[[Reals], Reals], found: Scan) -> Refined:

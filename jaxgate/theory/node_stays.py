@@ -6,13 +6,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from .._arrays import floats
-from .._types import Flags, Reals
+from ..base.types import Flags, Reals
 from ..laws.transform import Tail
 from ..model.gate import Kinetics
 from ..model.hazards import Hazards
 from ..model.interrupted import cut_off
 from ..model.waiting import Waiting
+from ..tracing.arrays import floats
 from .exact.graph import Graph
 from .renewal import Spectra, Stays, in_all_states, resets_during
 from .spectrum import of_whole_gate

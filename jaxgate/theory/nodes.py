@@ -9,11 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Float
 
-from .._arrays import float64, is_traced
-from .._checks import of_type
-from .._compiling import precise
-from .._errors import InputError
-from .._types import Flags, Label, Reals, Vector
+from ..base.errors import InputError
+from ..base.types import Flags, Label, Reals, Vector
+from ..inputs.checks import of_type
 from ..laws.base import doubted
 from ..markov.chain import SparseChain, reachable, without_diagonal
 from ..markov.solution import Solution
@@ -22,6 +20,8 @@ from ..model.network import Network
 from ..model.passage import target_labels
 from ..model.selection import find_all
 from ..model.walk import Walk, from_everywhere
+from ..tracing.arrays import float64, is_traced
+from ..tracing.compiling import precise
 from .absorbing import absorbing_inverse
 from .exact.graph import Graph
 from .node_stays import NodeStays

@@ -18,8 +18,8 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from .._arrays import ratio
-from .._types import Points, Reals
+from ..base.types import Points, Reals
+from ..tracing.arrays import ratio
 
 Laplace = Callable[[Points], Points]  # s -> E[exp(-s T)]
 

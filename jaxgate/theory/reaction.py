@@ -8,13 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import divide, floats, is_eager, known_value, ratio, replaced, rounded, stop_gradient
-from .._compiling import precise
-from .._errors import InputError, warn
-from .._labels import chosen_among
-from .._signals import cautioned
-from .._trees import is_validated
-from .._types import Flags, Label, Reals
+from ..base.errors import InputError, warn
+from ..base.types import Flags, Label, Reals
+from ..inputs.labels import chosen_among
 from ..laws.base import doubted
 from ..laws.censoring import Total, checked_tail, checked_total
 from ..laws.sample import FEW_EVENTS, jackknife_error, samples_in
@@ -27,6 +23,10 @@ from ..model.passage import Passage, target_labels
 from ..model.ungated import Ungated
 from ..model.walk import Walk
 from ..model.zero_rates import MEAN_OF_SOME, PROBABILITY, Model
+from ..tracing.arrays import divide, floats, is_eager, known_value, ratio, replaced, rounded, stop_gradient
+from ..tracing.compiling import precise
+from ..tracing.signals import cautioned
+from ..tracing.trees import is_validated
 from . import limits
 from .equations import Equations
 from .exact.direct import Direct

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from .._arrays import einsum, floats
-from .._types import Flags, Points, Reals, Tree
+from ..base.types import Flags, Points, Reals, Tree
 from ..laws.transform import Pair
 from ..model.gate import Kinetics
 from ..model.hazards import Hazards
+from ..tracing.arrays import einsum, floats
 from .absorbing import solve_absorbing
 from .equations import Equations
 from .spectrum import Spectrum

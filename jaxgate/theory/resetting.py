@@ -5,15 +5,15 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import floats, in_float64, is_eager, stop_gradient
-from .._checks import of_type, require
-from .._compiling import precise
-from .._errors import InputError, warn
-from .._signals import cautioned
-from .._types import Flags, Reals
+from ..base.errors import InputError, warn
+from ..base.types import Flags, Reals
+from ..inputs.checks import of_type, require
 from ..model.gate import Gate, Kinetics, on_walk
 from ..model.passage import Passage, target_labels
 from ..model.ungated import Ungated
+from ..tracing.arrays import floats, in_float64, is_eager, stop_gradient
+from ..tracing.compiling import precise
+from ..tracing.signals import cautioned
 from . import minimum
 from .reaction import ReactionTime, equations_of, is_censored
 

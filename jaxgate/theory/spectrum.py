@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact
 
-from .._arrays import divide, einsum, floats, in_float64, matmul, ratio, scan_while, stop_gradient
-from .._meshes import cond
-from .._types import Flags, Points, Reals, Tree
+from ..base.types import Flags, Points, Reals, Tree
 from ..laws.transform import Pair
 from ..markov import squaring
 from ..markov.squaring import Square
+from ..tracing.arrays import divide, einsum, floats, in_float64, matmul, ratio, scan_while, stop_gradient
+from ..tracing.meshes import cond
 from .absorbing import absorbing_inverse
 
 _MARGIN = 0.9

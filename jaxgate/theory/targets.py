@@ -4,13 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import floats
-from .._errors import SolverError
-from .._types import Flags, Matrix, Points, Reals, Stored, Vector
+from ..base.errors import SolverError
+from ..base.types import Flags, Matrix, Points, Reals, Stored, Vector
 from ..laws.curves import refined
 from ..laws.transform import Curve, Curves, LogCurve, Pair, Scales, Tail, Traits, Transform
 from ..model.gate import Kinetics
 from ..model.walk import Walk
+from ..tracing.arrays import floats
 from .equations import Equations
 
 _MOST_INVERTED = 64

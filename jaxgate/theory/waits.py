@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact, Integer
 
-from .._arrays import einsum, floats, ratio
-from .._types import Flags, Parameter, Points, Reals, Stored
+from ..base.types import Flags, Parameter, Points, Reals, Stored
 from ..laws.survival import survival_transform
 from ..laws.transform import Pair
 from ..model.gate import Kinetics
 from ..model.hazards import Hazards
 from ..model.waiting import Waiting
+from ..tracing.arrays import einsum, floats, ratio
 from .absorbing import absorbing_inverse
 from .spectrum import Drops, Spectrum, of_closed_states
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from .._arrays import einsum, floats, map_in_batches
-from .._types import Flags, Points, Reals
+from ..base.types import Flags, Points, Reals
+from ..tracing.arrays import einsum, floats, map_in_batches
 from .equations import Totals, heaviest
 from .exact.direct import Direct
 from .node_stays import NodeStays

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import float64, floats
-from .._types import Points, Reals
+from ..base.types import Points, Reals
 from ..laws.heavy import MittagLeffler
 from ..laws.parametric import Exponential, Gamma
 from ..model.builders import karate_club, ring
@@ -15,6 +14,7 @@ from ..model.line import Line
 from ..model.network import Network
 from ..model.walk import Walk
 from ..theory import paper
+from ..tracing.arrays import float64, floats
 
 
 class Case(NamedTuple):

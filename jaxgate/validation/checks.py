@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._arrays import float64
-from .._types import Devices, Vector
+from ..base.types import Devices, Vector
 from ..engine.passage import sample_passage
 from ..laws.sample import jackknife_covariance
 from ..results.run import Run
 from ..simulation.simulate import simulate
 from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
+from ..tracing.arrays import float64
 from .cases import Case
 
 # With these, a correct run of all cases fails about once in 250 seeds.

@@ -9,12 +9,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgate as jg
-from jaxgate._arrays import summed_by
-from jaxgate._signals import exploring
 from jaxgate.engine import recorder, sums
 from jaxgate.engine.method import EngineModel, Method
 from jaxgate.engine.plan import accelerator_plan
 from jaxgate.engine.tables import TableBuilder
+from jaxgate.tracing.arrays import summed_by
+from jaxgate.tracing.signals import exploring
 
 FORK = jg.Network.from_adjacency([[0, 0, 0], [0.9, 0, 0.1], [0, 0, 0]])
 

@@ -17,9 +17,9 @@ from random_models.reference import Reference
 from scipy import stats
 
 import jaxgate as jg
-from jaxgate._arrays import replaced
 from jaxgate.engine import ensemble, method, plan
 from jaxgate.model.gate import with_rates
+from jaxgate.tracing.arrays import replaced
 
 # With about 1e4 statistical tests, a correct deep run fails one in a thousand seeds.
 SIGMAS, P_VALUE = 5.5, 1e-7

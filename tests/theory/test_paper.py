@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxgate as jg
-from jaxgate._compiling import compiled
 from jaxgate.theory import paper
 from jaxgate.theory.many_state import ManyStates
 from jaxgate.theory.two_state import TwoStates
+from jaxgate.tracing.compiling import compiled
 
 S = np.array([0.05, 0.3 + 2j, 7.0])
 INITIAL = {"R": "reactive", "NR": "non-reactive"}

@@ -14,12 +14,12 @@ import scipy.sparse as sp
 from jax import Array
 from jaxtyping import Inexact, Integer
 
-from ..._callbacks import on_host
-from ..._meshes import varying_like
-from ..._trees import Memo
-from ..._types import Nodes, Points, Tree
+from ...base.types import Nodes, Points, Tree
 from ...markov.chain import without_diagonal
 from ...markov.sparse import Solver, solver_for
+from ...tracing.callbacks import on_host
+from ...tracing.meshes import varying_like
+from ...tracing.trees import Memo
 
 Ends = Integer[Array, " edges"]
 Blocks = Inexact[Array, "edges states states"]

@@ -9,16 +9,16 @@ import scipy.sparse as sp
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from ..._arrays import float64, floats, is_eager, map_in_batches
-from ..._compiling import compiled
-from ..._errors import SolverError
-from ..._types import Flags, Parameter, Points, Reals, Scalar, Stored, Vector
+from ...base.errors import SolverError
+from ...base.types import Flags, Parameter, Points, Reals, Scalar, Stored, Vector
 from ...laws.base import Law
 from ...laws.transform import Scales, Tail, Traits
 from ...markov.chain import without_diagonal
 from ...markov.sparse import solver_for
 from ...model.legs import ByLeg, Legs, Split
 from ...model.waiting import Waiting
+from ...tracing.arrays import float64, floats, is_eager, map_in_batches
+from ...tracing.compiling import compiled
 from .callback import solve_on_host
 from .elimination import Elimination
 from .graph import Graph

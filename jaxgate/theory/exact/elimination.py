@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Inexact, Integer
 
-from ..._types import Nodes, Points, Stored
+from ...base.types import Nodes, Points, Stored
 from ...markov.elimination import independent_set
 from ..absorbing import absorbing_inverse, solve_absorbing
 

@@ -6,12 +6,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact, Integer
 
-from ..._arrays import floats, namespace, summed_by
-from ..._types import Stored
+from ...base.types import Stored
 from ...model.gate import Kinetics
 from ...model.motion import NamedStates
 from ...model.moves import moves_of, rates_by_state
 from ...model.walk import Layout
+from ...tracing.arrays import floats, namespace, summed_by
 
 
 class Graph(NamedTuple):

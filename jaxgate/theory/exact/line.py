@@ -6,11 +6,11 @@ from jax import Array
 from jax.scipy import special
 from jaxtyping import Float
 
-from ..._arrays import divide, einsum, floats
-from ..._types import Flags, Stored
+from ...base.types import Flags, Stored
 from ...laws.transform import Pair, Tail, Transform
 from ...model.legs import ByLeg, Hops, Split, log_of_transform
 from ...model.line import Line, return_probability
+from ...tracing.arrays import divide, einsum, floats
 
 
 class LineHops(Hops):

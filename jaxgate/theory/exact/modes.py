@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from ..._arrays import einsum, floats, matmul, ratio
-from ..._types import Flags, Points, Scalar, Stored
+from ...base.types import Flags, Points, Scalar, Stored
 from ...laws.transform import Pair, Scales
 from ...model.legs import ByLeg, Hops, Split
+from ...tracing.arrays import einsum, floats, matmul, ratio
 
 
 def _resolved(

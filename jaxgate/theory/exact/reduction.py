@@ -7,9 +7,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Inexact
 
-from ..._errors import SolverError
-from ..._progress import advance
-from ..._types import Vector
+from ...base.errors import SolverError
+from ...base.progress import advance
+from ...base.types import Vector
 from ...laws.transform import echo_stages
 from ...markov.chain import without_diagonal
 from ...markov.krylov import KrylovBasis

@@ -6,11 +6,9 @@ import functools
 
 import numpy as np
 
-from ..._arrays import float64, is_traced, known_value
-from ..._checks import of_type
-from ..._errors import SolverError
-from ..._trees import Deferred
-from ..._types import Label, Tree, Vector
+from ...base.errors import SolverError
+from ...base.types import Label, Tree, Vector
+from ...inputs.checks import of_type
 from ...laws.base import Law
 from ...laws.heavy import MittagLeffler, Pareto
 from ...laws.parametric import Exponential, Gamma
@@ -31,6 +29,8 @@ from ...model.passage import Passage, known_legs, passage_of
 from ...model.ungated import Ungated
 from ...model.waiting import Waiting
 from ...model.walk import Layout, Walk, tail_exponents, with_hazards, with_laws
+from ...tracing.arrays import float64, is_traced, known_value
+from ...tracing.trees import Deferred
 from .direct import Direct
 from .elimination import Elimination
 from .graph import Graph

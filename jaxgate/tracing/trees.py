@@ -16,7 +16,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ._types import Stored, Tree
+from ..base.types import Stored, Tree
 
 Result = TypeVar("Result")
 _is_checked = contextvars.ContextVar("the leaves are checked", default=False)

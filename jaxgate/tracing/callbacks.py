@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._devices import host_device
-from ._meshes import varying_like
-from ._types import Tree, Words
+from ..base.types import Tree, Words
+from .devices import host_device
+from .meshes import varying_like
 
 
 def on_host(function: Callable[..., Tree], like: Tree, *arguments: Tree) -> Tree:

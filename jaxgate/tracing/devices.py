@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import jax
 from jax import Device
 
-from ._errors import Argument, InputError
-from ._types import Devices
+from ..base.errors import Argument, InputError
+from ..base.types import Devices
 
 _HOST_PLATFORMS = ("cpu",)
 _EXTRAS = "An accelerator needs its driver, and the extra cuda12, cuda13 or tpu: pip install '.[cuda13]'."

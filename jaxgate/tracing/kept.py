@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
-from ._types import Tree
+from ..base.types import Tree
 
 Value = TypeVar("Value")
 # A compiled program holds about 150 memory mappings, of the 65,530 that Linux allows a process.

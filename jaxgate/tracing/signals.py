@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import is_traced, known_value
-from ._compiling import jitted
-from ._errors import InputError, held_warnings, warn
-from ._meshes import on_any_mesh
-from ._reporting import Reporting, current_reporting, reporting
-from ._trees import already_validated
-from ._types import Flags, Stored
+from ..base.errors import InputError, held_warnings, warn
+from ..base.types import Flags, Stored
+from .arrays import is_traced, known_value
+from .compiling import jitted
+from .meshes import on_any_mesh
+from .reporting import Reporting, current_reporting, reporting
+from .trees import already_validated
 
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")

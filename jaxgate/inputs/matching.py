@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._errors import Argument, InputError, Part, warn
-from ._labels import Labels, is_integer_label, plain
-from ._types import Foreign, Label, Nodes
+from ..base.errors import Argument, InputError, Part, warn
+from ..base.types import Foreign, Label, Nodes
+from .labels import Labels, is_integer_label, plain
 
 
 class Keys(NamedTuple):

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType
 
-from ._trees import is_tracer
-from ._types import Flags, Stored, Tree
+from ..base.types import Flags, Stored, Tree
+from .trees import is_tracer
 
 Carry = TypeVar("Carry")
 Result = TypeVar("Result")

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._devices import default_platform, host_device
-from ._errors import warn
-from ._meshes import cond, scan
-from ._trees import is_traced as is_traced
-from ._trees import is_under_jit
-from ._types import Flags, Numeric, Points, Reals, Stored, Tree
+from ..base.errors import warn
+from ..base.types import Flags, Numeric, Points, Reals, Stored, Tree
+from .devices import default_platform, host_device
+from .meshes import cond, scan
+from .trees import is_traced as is_traced
+from .trees import is_under_jit
 
 Result = TypeVar("Result")
 _TERMS_A_SUM = 2**12

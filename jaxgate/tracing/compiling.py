@@ -14,14 +14,14 @@ import numpy as np
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from ._arrays import float64, is_eager, known_value, rounded
-from ._compiler import compiler_options
-from ._devices import default_platform
-from ._kept import Kept
-from ._meshes import on_any_mesh, varying_like
-from ._reporting import current_reporting
-from ._trees import Constrained, already_validated, for_compilation, is_traced, is_validated, validated
-from ._types import Flags, Tree
+from ..base.types import Flags, Tree
+from .arrays import float64, is_eager, known_value, rounded
+from .compiler import compiler_options
+from .devices import default_platform
+from .kept import Kept
+from .meshes import on_any_mesh, varying_like
+from .reporting import current_reporting
+from .trees import Constrained, already_validated, for_compilation, is_traced, is_validated, validated
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

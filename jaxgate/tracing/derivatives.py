@@ -8,9 +8,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ._errors import InputError
-from ._trees import is_traced, is_tracer
-from ._types import Tree
+from ..base.errors import InputError
+from ..base.types import Tree
+from .trees import is_traced, is_tracer
 
 Result = TypeVar("Result")
 

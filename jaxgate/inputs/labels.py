@@ -8,9 +8,9 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 import jax
 import numpy as np
 
-from ._arrays import is_traced
-from ._errors import InputError, suggest
-from ._types import Label, Nodes
+from ..base.errors import InputError, suggest
+from ..base.types import Label, Nodes
+from ..tracing.arrays import is_traced
 
 _FEW_NAMES = 100
 

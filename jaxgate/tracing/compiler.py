@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 
-from ._types import Foreign
+from ..base.types import Foreign
 
 # The older code generator compiles in half the time, but vectorises less of the engine.
 _THEORY: dict[str, Foreign] = {"xla_cpu_use_fusion_emitters": False}

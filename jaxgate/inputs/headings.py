@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from ._errors import InputError, suggest
+from ..base.errors import InputError, suggest
 
 Column = str | int | None  # A heading, or a position from 1.
 NONE = "none"  # In place of a column.

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import is_key, is_traced, known_value
-from ._errors import Argument, InputError, Part
-from ._signals import guarded
-from ._types import Foreign, Numeric, Stored
+from ..base.errors import Argument, InputError, Part
+from ..base.types import Foreign, Numeric, Stored
+from ..tracing.arrays import is_key, is_traced, known_value
+from ..tracing.signals import guarded
 
 Rule = Callable[[Foreign], Foreign]  # Elementwise, on NumPy and JAX arrays alike.
 

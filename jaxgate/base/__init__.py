@@ -1,0 +1,1 @@
+"""What every part uses: errors, type names, safe text and progress."""

@@ -1,0 +1,1 @@
+"""The checks and the matching of labels that every argument goes through."""

@@ -1,0 +1,1 @@
+"""What lets one piece of code run eagerly and under the transformations of JAX, on any device."""
