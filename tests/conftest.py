@@ -58,7 +58,7 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def _on_an_accelerator(request):
     """There, a test marked `cpu` is skipped, and one marked `reported` asks for its checks."""
-    is_accelerator = devices.is_accelerator(_devices.default_platform())
+    is_accelerator = devices.is_accelerator(devices.default_platform())
     if is_accelerator and request.node.get_closest_marker("cpu"):
         pytest.skip("It is about the CPU's own way.")
     is_asked = is_accelerator and request.node.get_closest_marker("reported")

@@ -10,10 +10,11 @@ import numpy as np
 from ..base.errors import InputError
 from ..base.types import Nodes
 from ..inputs.labels import Labels
-from ..model.chain import Chain, chain_of, has_too_many_resets
+from ..model.chain import Chain, chain_of, has_too_many_restarts
 from ..model.gate import ALWAYS_OPEN, Kinetics
 from ..model.moves import edges_in_use
 from ..model.network import Network, Topology
+from ..model.process import Process
 from ..model.waiting import Waiting
 from ..model.walk import Layout, Places, SetByRates, Setup, Starts, layout_of
 from ..tracing.arrays import is_traced
@@ -54,12 +55,12 @@ class Stepped(NamedTuple):
 def stepped(layout: Layout, gate: Kinetics) -> Stepped:
     if layout.motion is None:
         return Stepped(layout, gate)
-    if has_too_many_resets(layout):
+    if has_too_many_restarts(layout):
         raise InputError(
             "With mobility or network_in, a simulation cannot reset to so many starts on so large a network. "
             "Use fewer starts, or solve."
         )
-    chain = chain_of(layout, gate, with_loops=True)
+    chain = chain_of(Process(layout, gate), with_loops=True)
     transitions = chain.transitions
     width = chain.initial.size
     order = _by_source(chain)

@@ -25,7 +25,7 @@ from ..laws.base import Law, overrides
 from ..laws.parametric import Deterministic, Exponential
 from ..markov.chain import without_diagonal
 from ..markov.elimination import can_eliminate
-from ..model.chain import has_too_many_resets
+from ..model.chain import has_too_many_restarts
 from ..model.gate import Kinetics, paper_gates
 from ..model.moves import moves_of
 from ..model.walk import Layout
@@ -128,7 +128,7 @@ class EngineModel:
         self.summed = shared if can_sum else None
         self.is_gated = gate.can_close() or hazards.reaction_rate is not None
         # Many gates on single targets have too many states to list.
-        self.has_product_chain = bool(gate.states) and not has_too_many_resets(layout)
+        self.has_product_chain = bool(gate.states) and not has_too_many_restarts(layout)
         self.schemes = [HOPS]
         if (
             not count_only

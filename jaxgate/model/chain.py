@@ -12,11 +12,13 @@ from ..base.types import Nodes, Parameter, Stored, Tree
 from ..markov.chain import SparseChain, log_balance, reachable, without_diagonal
 from ..tracing.arrays import is_traced, namespace, summed_by
 from ..tracing.trees import ByContent
+from .events import LOST, REACTED, START, Event
 from .gate import Kinetics
-from .moves import Moves, moves_of, rates_by_state
+from .moves import Moves
+from .process import Process
 from .walk import Layout
 
-_MOST_RESETS = 2 * 10**6
+_MOST_RESTARTS = 2 * 10**6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,68 +67,85 @@ class _Rates(NamedTuple):
     rates: Parameter
 
 
-def chain_of(layout: Layout, gate: Kinetics, leg: int = 0, with_loops: bool = False) -> Chain:
-    """The chain of a walk whose waits are exponential.
+def chain_of(process: Process, leg: int = 0, with_loops: bool = False) -> Chain:
+    """Build the chain of a process whose waits are exponential.
 
     It begins at the start or, for `leg` 1 + k, with a hop from target k. Transitions that change nothing are
     left out, unless `with_loops`.
     """
-    moves = moves_of(layout)
-    hazards = layout.hazards
-    if is_traced(gate):
-        used = np.arange(len(gate.states))
-        flips: Parameter = gate.rates
-        gate_initial: Parameter = gate.initial()
-        before, after = np.nonzero(~np.eye(used.size, dtype=bool))
-    else:
-        used = gate.entered()
-        flips, gate_initial, _ = gate.in_use()
-        before, after = np.nonzero(flips)
-    is_reactive = np.broadcast_to(gate.reactive_on()[:, used], (moves.targets, used.size))
-    number = _numbering(moves, is_reactive & (hazards.reaction_rate is None))
+    moves = process.moves()
+    gate = _gate_in_use(process.gate, moves.targets)
+    number = _numbering(moves, gate.is_reactive & (not process.events.lead_to(REACTED)))
     size = int(number[-1, 0]) - moves.targets
     states = number[:-1]
 
     rows = np.asarray(moves.rows)
     columns = np.asarray(moves.columns)
     hops = np.flatnonzero(rows < moves.nodes)
+    hop_rates = process.hop_rates(moves)[hops]
+    if process.moves_depend_on_gate:
+        hop_rates = hop_rates[:, gate.states]
     kinds = [
-        _Rates(number[rows[hops]], number[columns[hops]], _hop_rates(layout, moves, hops, gate, used)),
-        _Rates(states[:, before], states[:, after], flips[before, after][None]),
+        _Rates(number[rows[hops]], number[columns[hops]], hop_rates),
+        _Rates(states[:, gate.before], states[:, gate.after], gate.flips[None]),
+        *(_transitions(event, moves, gate, number) for event in process.events.each),
     ]
-    if hazards.decay is not None:
-        kinds.append(_Rates(states, number[-1:], hazards.decay_on(layout.nodes)[:, None]))
-    if hazards.reaction_rate is not None:
-        target, state = np.nonzero(is_reactive)
-        by_target = hazards.reaction_rate * np.ones(moves.targets)
-        kinds.append(_Rates(states[moves.transit + target, state], size + target, by_target[target]))
-    if hazards.reset is not None:
-        starts = np.flatnonzero(rows == moves.nodes)
-        rates = hazards.reset * moves.probabilities[starts][None, :, None, None]
-        homes = number[columns[starts]]
-        if hazards.reset_gate:
-            redrawn = rates * gate_initial[None, None, None]
-            kinds.append(_Rates(states[:, None, :, None], homes[None, :, None, :], redrawn))
-        else:
-            kinds.append(_Rates(states[:, None], homes[None], rates[..., 0]))
 
     sources, destinations, rates = _flattened(kinds)
     kept = np.flatnonzero((sources < size) & ((sources != destinations) | with_loops))
     first = np.flatnonzero(rows == (moves.transit + leg - 1 if leg else moves.nodes))
-    probabilities = (moves.probabilities[first][:, None] * gate_initial[None]).ravel()
+    probabilities = (moves.probabilities[first][:, None] * gate.initial[None]).ravel()
     initial = summed_by(number[columns[first]].ravel(), probabilities, size + moves.targets + 1)
-    places = (np.arange(moves.nodes)[:, None] * len(gate.states) + used[None])[states < size]
-    made = hops[kept[kept < hops.size * used.size] // used.size]
+    places = (np.arange(moves.nodes)[:, None] * len(process.gate.states) + gate.states[None])[states < size]
+    made = hops[kept[kept < hops.size * gate.states.size] // gate.states.size]
     return Chain(rates[kept], initial, Transitions(sources[kept], destinations[kept], size, places, made))
 
 
-def _hop_rates(layout: Layout, moves: Moves, hops: Nodes, gate: Kinetics, used: Nodes) -> Parameter:
-    """By (hop, gate state)."""
-    if layout.motion is not None:
-        return rates_by_state(layout, moves)[hops][:, layout.motion.named.columns(gate.states)[used]]
-    leaving = layout.everywhere().rates()
-    assert leaving is not None
-    return (leaving[np.asarray(moves.rows)[hops]] * moves.probabilities[hops])[:, None]
+class _GateInUse(NamedTuple):
+    """The states of a gate that a walker can enter, and the flips between them."""
+
+    states: Nodes
+    initial: Parameter
+    is_reactive: np.ndarray  # By (target, state).
+    before: Nodes
+    after: Nodes
+    flips: Parameter  # The rate from each `before` to its `after`.
+
+
+def _gate_in_use(gate: Kinetics, targets: int) -> _GateInUse:
+    """A traced gate keeps every state and flip, because a rate of 0 may still have a derivative."""
+    if is_traced(gate):
+        states = np.arange(len(gate.states))
+        rates: Parameter = gate.rates
+        initial: Parameter = gate.initial()
+        before, after = np.nonzero(~np.eye(states.size, dtype=bool))
+    else:
+        states = gate.entered()
+        rates, initial, _ = gate.in_use()
+        before, after = np.nonzero(rates)
+    is_reactive = np.broadcast_to(gate.reactive_on()[:, states], (targets, states.size))
+    return _GateInUse(states, initial, is_reactive, before, after, rates[before, after])
+
+
+def _transitions(event: Event, moves: Moves, gate: _GateInUse, number: np.ndarray) -> _Rates:
+    """Return the transitions of one event, between states that are numbered as by `_numbering`."""
+    states = number[:-1]
+    lost = number[-1:]
+    if event.destination is LOST:
+        return _Rates(states, lost, (event.rate * np.ones(moves.nodes))[:, None])
+    if event.destination is REACTED:
+        target, state = np.nonzero(gate.is_reactive)
+        exits = lost[0, 0] - moves.targets + target
+        return _Rates(
+            states[moves.transit + target, state], exits, (event.rate * np.ones(moves.targets))[target]
+        )
+    to_starts = np.flatnonzero(np.asarray(moves.rows) == moves.nodes)
+    starts = number[np.asarray(moves.columns)[to_starts]]
+    rates = event.rate * moves.probabilities[to_starts][None, :, None]
+    if not event.redraws_gate:
+        return _Rates(states[:, None], starts[None], rates)
+    redrawn = rates[..., None] * gate.initial[None, None, None]
+    return _Rates(states[:, None, :, None], starts[None, :, None, :], redrawn)
 
 
 def _flattened(kinds: list[_Rates]) -> _Rates:
@@ -149,17 +168,17 @@ def _numbering(moves: Moves, reacts_at_once: np.ndarray) -> np.ndarray:
     return np.where(is_exit, np.count_nonzero(~is_exit) + exit_of_node, state).astype(np.int32)
 
 
-def has_too_many_resets(layout: Layout) -> bool:
-    """Whether the chain would be too large, as every state has a transition to every start."""
-    resets = layout.nodes.size * (layout.places.starts.size - 1)
-    return layout.hazards.reset is not None and resets > _MOST_RESETS
+def has_too_many_restarts(layout: Layout) -> bool:
+    """Return whether the chain would be too large, as every state has a transition to every start."""
+    restarts = layout.nodes.size * (layout.places.starts.size - 1)
+    return layout.events.lead_to(START) and restarts > _MOST_RESTARTS
 
 
-def can_ripple(layout: Layout, gate: Kinetics) -> bool:
-    """Whether its curves may oscillate. That takes a long cycle, far from detailed balance."""
-    if layout.hazards.may_reset or layout.motion is not None:
+def can_ripple(process: Process) -> bool:
+    """Return whether the curves may oscillate. That takes a long cycle, far from detailed balance."""
+    if process.events.may_lead_to(START) or process.moves_depend_on_gate:
         return True
-    moves = moves_of(layout)
+    moves = process.moves()
     hops = moves.matrix()[: moves.nodes, : moves.nodes]
-    flips = sp.csr_array(gate.in_use()[0])
+    flips = sp.csr_array(process.gate.in_use()[0])
     return any(x.shape[0] > 6 and log_balance(without_diagonal(x), 1.0) is None for x in (hops, flips))

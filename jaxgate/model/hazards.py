@@ -13,6 +13,7 @@ from ..inputs.labels import Labels
 from ..inputs.matching import entries, in_order, keys_of, values_of
 from ..tracing.arrays import is_traced, known_value
 from ..tracing.trees import Constrained
+from .events import LOST, REACTED, START, Event, Events
 from .line import Line
 from .network import Network
 
@@ -34,6 +35,17 @@ class Hazards(Constrained):
             None if self.reaction_rate is None else positive(self.reaction_rate, "reaction_rate"),
             self.reset_gate,
         )
+
+    def events(self, nodes: Nodes | slice = slice(None)) -> Events:
+        """Lower the rates to events. A rate by node is kept for these `nodes` alone."""
+        events = []
+        if self.decay is not None:
+            events.append(Event(self.decay[nodes] if self.decay.ndim else self.decay, LOST))
+        if self.reaction_rate is not None:
+            events.append(Event(self.reaction_rate, REACTED))
+        if self.reset is not None:
+            events.append(Event(self.reset, START, redraws_gate=self.reset_gate))
+        return Events(tuple(events))
 
     @property
     def interrupts(self) -> bool:

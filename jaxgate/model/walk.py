@@ -19,6 +19,7 @@ from ..laws.base import Law
 from ..laws.parametric import Exponential
 from ..tracing.arrays import float64, is_traced, known_value, replaced, stop_gradient
 from ..tracing.trees import ByContent, Constrained, validated
+from .events import Events
 from .hazards import NO_HAZARDS, Hazards, Rates, hazards_of
 from .line import Line
 from .motion import Motion, StateRates, motion_of, state_rates
@@ -81,6 +82,15 @@ class Layout:
     reach: Reach | None  # None on the line.
     hazards: Hazards = NO_HAZARDS
     motion: StateRates | None = None
+
+    @property
+    def events(self) -> Events:
+        return self.hazards.events(self.nodes)
+
+    @property
+    def state_rates(self) -> StateRates | None:
+        """The rate of each hop in each gate state, where those differ."""
+        return self.motion
 
     @property
     def is_plain(self) -> bool:

@@ -19,6 +19,7 @@ from ..model.gate import Kinetics
 from ..model.hazards import Hazards
 from ..model.moves import edges_in_use, moves_of, places_of
 from ..model.network import Network
+from ..model.process import Process
 from ..model.walk import Layout
 from ..tracing.arrays import floats, namespace, summed_by
 from ..tracing.compiling import precise
@@ -55,7 +56,7 @@ def committor_by_chain(layout: Layout, gate: Kinetics, chosen: Vector) -> ByStat
     if hazards.reset is not None:
         decay = decay + hazards.reset
     layout = dataclasses.replace(layout, hazards=Hazards(None, decay, hazards.reaction_rate))
-    chain = chain_of(layout, gate, with_loops=True)
+    chain = chain_of(Process(layout, gate), with_loops=True)
     transitions = chain.transitions
     lost = chain.initial.size - 1
     destinations = transitions.destinations.copy()

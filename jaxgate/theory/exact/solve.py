@@ -16,7 +16,7 @@ from ...laws.transform import Traits
 from ...markov.chain import log_balance, without_diagonal
 from ...markov.solution import Solution
 from ...markov.sparse import one_thread
-from ...model.chain import Chain, can_ripple, chain_of, has_too_many_resets
+from ...model.chain import Chain, can_ripple, chain_of, has_too_many_restarts
 from ...model.edges import is_symmetric
 from ...model.gate import Kinetics
 from ...model.hazards import NO_HAZARDS, Hazards
@@ -26,6 +26,7 @@ from ...model.motion import require_exponential
 from ...model.moves import moves_of
 from ...model.network import Network, strengths
 from ...model.passage import Passage, known_legs, passage_of
+from ...model.process import Process, lower
 from ...model.ungated import Ungated
 from ...model.waiting import Waiting
 from ...model.walk import Layout, Walk, tail_exponents, with_hazards, with_laws
@@ -150,18 +151,18 @@ class Solved(Ungated, Deferred):
         laws = layout.everywhere()
         if isinstance(layout.network, Line) or not all(type(law) is Exponential for law in laws.laws):
             return None
-        if has_too_many_resets(layout):
+        if has_too_many_restarts(layout):
             return None
         return laws.size * (len(gate.states) if is_traced(gate) else gate.entered().size)
 
     def chain(self, gate: Kinetics, leg: int = 0) -> Chain:
-        return chain_of(self._walk.layout, gate, leg)
+        return chain_of(lower(self._walk, gate), leg)
 
     def solution(self, gate: Kinetics, leg: int = 0) -> Solution:
         layout = self._walk.layout
 
         def solved() -> Solution:
-            return Solution(self.chain(gate, leg).sparse(), can_ripple(layout, gate))
+            return Solution(self.chain(gate, leg).sparse(), can_ripple(Process(layout, gate)))
 
         inputs = (
             _hopping(layout),
