@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from measure import heading, in_new_process, median_seconds, peak_gib, row, seconds
 
 import jaxgate as jg
-from jaxgate.engine import readout
 from jaxgate.engine.plan import accelerator_plan
+from jaxgate.engine.runtime import readout
 from jaxgate.results.collector import Collector
 
 GATE = jg.Gate(1.0, 1.0)

@@ -13,7 +13,8 @@ import pytest
 import jaxgate
 from jaxgate import cli
 from jaxgate.cli.cache import keep_compiled_code
-from jaxgate.engine import plan, pool
+from jaxgate.engine import plan
+from jaxgate.engine.loop import pool
 from jaxgate.tracing import compiler, devices
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.

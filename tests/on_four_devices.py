@@ -9,7 +9,7 @@ from jax import P
 from numpy.testing import assert_allclose
 
 import jaxgate as jg
-from jaxgate.engine import pool
+from jaxgate.engine.loop import pool
 
 MESH = jax.make_mesh((4,), ("d",))
 GATE = jg.Gate(1.0, 1.0)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import jaxgate as jg
-from jaxgate.engine import gates, traced_gates
+from jaxgate.engine.gating import gates, traced_gates
 from jaxgate.laws import compression
 from jaxgate.markov import host_squaring, squaring
 from jaxgate.markov.elimination import Factors

@@ -29,12 +29,12 @@ from ..model.chain import has_too_many_restarts
 from ..model.gate import Kinetics, paper_gates
 from ..model.moves import moves_of
 from ..model.walk import Layout
-from .hop_table import TAGS, Steps, slots_an_outcome
-from .hopping import GROUP, LONGEST_STRIDE
+from .hops.hop_table import TAGS, Steps, slots_an_outcome
+from .hops.hopping import GROUP, LONGEST_STRIDE
+from .hops.strides import Forecast, forecasts
 from .plan import DevicePlan
 from .product_chain import ProductChain, product_chain
 from .recorder import Projection
-from .strides import Forecast, forecasts
 
 # Saved runs hold these texts.
 HOPS = "hops"

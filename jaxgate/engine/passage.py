@@ -25,10 +25,8 @@ from ..results.summary import Moments, Outcomes, Status
 from ..tracing.arrays import replaced
 from ..tracing.devices import within_memory
 from ..tracing.meshes import off_the_mesh
-from .bits import folded, raw_key
-from .cluster import Job, joined
-from .ensemble import Ensemble, warn_of_budget
 from .method import EngineModel, is_solvable
+from .numbers.bits import folded, raw_key
 from .options import (
     DEFAULT_WALKERS,
     MEMORY_ADVICE,
@@ -37,7 +35,9 @@ from .options import (
     refuse_host_options,
     run_options,
 )
-from .scheduler import Scheduler
+from .runtime.cluster import Job, joined
+from .runtime.ensemble import Ensemble, warn_of_budget
+from .runtime.scheduler import Scheduler
 from .traced import Limits
 from .traced_passage import traced_passage
 from .traps import SampledMean, check_for_traps

@@ -24,19 +24,19 @@ from ..model.waiting import Waiting, has_node_parameters
 from ..tracing.arrays import replaced
 from ..tracing.compiling import compiled
 from ..tracing.trees import for_compilation, is_traced
-from .alias_hops import alias_hops
-from .bits import RoundBits, engine_settings
-from .gates import ManyStateGate, TwoStateGate, tabulated
-from .hop_table import hop_table
-from .hopping import GROUP, MOST_TARGETS, Counts, Hopping, blank, fetch, int32, roomy
-from .interruptions import Interruptions
-from .line import line_hopping
+from .gating.gates import ManyStateGate, TwoStateGate, tabulated
+from .gating.traced_gates import GateModel, gate_model, gate_tables
+from .hops.alias_hops import alias_hops
+from .hops.hop_table import hop_table
+from .hops.hopping import GROUP, MOST_TARGETS, Counts, Hopping, blank, fetch, int32, roomy
+from .hops.line import line_hopping
+from .hops.strides import doubled
+from .loop.interruptions import Interruptions
 from .method import CLASSES, HOPS, PRODUCT_CHAIN, RATE_CLASSES, RECORDED, UNIFORMISED, EngineModel, Method
+from .numbers.bits import RoundBits, engine_settings
+from .numbers.sums import copies_for
 from .plan import DevicePlan
 from .recorder import Recorder
-from .strides import doubled
-from .sums import copies_for
-from .traced_gates import GateModel, gate_model, gate_tables
 
 Number = Float32[Stored, ""]
 # A CPU reads these as it runs, so that one compiled program serves all methods. An accelerator compiles them

@@ -32,15 +32,17 @@ from ..tracing.derivatives import reverse_mode_only, without_derivative
 from ..tracing.devices import default_platform, is_accelerator
 from ..tracing.meshes import varying_like
 from ..tracing.signals import cautioned
-from .alias_hops import alias_hops
-from .bits import engine_settings, threefry, without_compiler_options
-from .clock import END_OF_TIME
-from .hopping import GROUP, MOST_TARGETS, Hopping, int32
-from .line import line_hopping
-from .pool import Chunk, Pool, traced_pool, work
-from .replay import Fates, Inputs, Replay
-from .rounds import CENSORED, LOST
-from .sums import warn_of_slow_scatter
+from .gating.traced_gates import gate_model, gate_tables
+from .gradients.replay import Fates, Inputs, Replay
+from .gradients.wait_slopes import Conditions
+from .hops.alias_hops import alias_hops
+from .hops.hopping import GROUP, MOST_TARGETS, Hopping, int32
+from .hops.line import line_hopping
+from .loop.pool import Chunk, Pool, traced_pool, work
+from .loop.rounds import CENSORED, LOST
+from .numbers.bits import engine_settings, threefry, without_compiler_options
+from .numbers.clock import END_OF_TIME
+from .numbers.sums import warn_of_slow_scatter
 from .tables import (
     TIMED_MOVES,
     Budget,
@@ -50,8 +52,6 @@ from .tables import (
     single_precision,
     slots_remembered,
 )
-from .traced_gates import gate_model, gate_tables
-from .wait_slopes import Conditions
 
 Result = TypeVar("Result")
 DEFAULT_HOPS = 10**6

@@ -15,7 +15,7 @@ from ..model.sampled import SampledHops, SampledTimes
 from ..model.walk import Layout, Walk, tail_exponents
 from ..tracing.arrays import floats, known_value
 from ..tracing.compiling import entry_point, validity
-from .rounds import CENSORED
+from .loop.rounds import CENSORED
 from .traced import Limits, TracedEngine, differentiable_layout, warned_if
 from .traced_outlook import outlook_of_legs
 

@@ -40,7 +40,7 @@ class Parametric(Law, Constrained):
     parameters_by_node: ClassVar[bool] = True
     # Each argument of the constructor, with the power of time in its unit.
     time_powers: ClassVar[dict[str, int]]
-    # Those in which it has a smooth density on a support that stays put. See `engine/wait_slopes.py`.
+    # Those in which it has a smooth density on a support that stays put, as `wait_slopes.py` needs.
     scored: ClassVar[tuple[str, ...]] = ()
     _checks: ClassVar[dict[str, Check]]  # By field, in the order of those arguments.
     # The labels that came with each parameter, if any did. A walk matches them with its nodes.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator
 import numpy as np
 
 from ..base.types import Matrix, Vector
-from ..engine.bits import RawKey, folded, threefry
+from ..engine.numbers.bits import RawKey, folded, threefry
 from ..laws.quantile_table import quantile_table
 from ..model.gate import Gate
 from ..model.walk import Walk

@@ -11,11 +11,9 @@ import numpy as np
 
 from ..base.errors import Argument, InputError, warn
 from ..base.types import Devices, Json, Key, Progress
-from ..engine.bits import raw_key
 from ..engine.chain_walk import stepped
-from ..engine.cluster import joined
-from ..engine.ensemble import Choice, Ensemble, warn_of_budget
 from ..engine.method import EngineModel
+from ..engine.numbers.bits import raw_key
 from ..engine.options import (
     DEFAULT_WALKERS,
     MEMORY_ADVICE,
@@ -23,7 +21,9 @@ from ..engine.options import (
     refuse_host_options,
     run_options,
 )
-from ..engine.scheduler import Scheduler
+from ..engine.runtime.cluster import joined
+from ..engine.runtime.ensemble import Choice, Ensemble, warn_of_budget
+from ..engine.runtime.scheduler import Scheduler
 from ..engine.traced import Limits
 from ..engine.traps import SampledMean, check_for_traps
 from ..inputs.checks import checked, of_type, one_number, switch, whole_number

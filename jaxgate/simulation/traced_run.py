@@ -13,8 +13,8 @@ from jax import Array
 from ..base.errors import InputError
 from ..base.types import Flags, Key, Label, Numeric, Parameter, Points, Reals
 from ..engine.chain_walk import stepped
+from ..engine.loop.rounds import CENSORED, LOST
 from ..engine.options import resolution_of, run_options
-from ..engine.rounds import CENSORED, LOST
 from ..engine.traced import (
     DEFAULT_HOPS,
     Limits,

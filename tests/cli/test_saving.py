@@ -19,7 +19,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxgate as jg
 from jaxgate import cli
 from jaxgate.cli import job, launchers
-from jaxgate.engine import options, plan, pool, scheduler
+from jaxgate.engine import options, plan
+from jaxgate.engine.loop import pool
+from jaxgate.engine.runtime import scheduler
 from jaxgate.files import checkpoints, runs
 
 WALK = ["karate", "--start=33", "--target=0"]

@@ -9,8 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgate as jg
-from jaxgate.engine import recorder, sums
+from jaxgate.engine import recorder
 from jaxgate.engine.method import EngineModel, Method
+from jaxgate.engine.numbers import sums
 from jaxgate.engine.plan import accelerator_plan
 from jaxgate.engine.tables import TableBuilder
 from jaxgate.tracing.arrays import summed_by

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxgate as jg
+from jaxgate.engine.loop.pool import abstract_call
 from jaxgate.engine.method import EngineModel, Method
 from jaxgate.engine.plan import accelerator_plan
-from jaxgate.engine.pool import abstract_call
 from jaxgate.engine.tables import TableBuilder
 
 WIDE = re.compile(r"tensor<(?:\w+x)?(?:f64|[su]?i64|complex<f\d+>)>")

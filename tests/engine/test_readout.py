@@ -9,7 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgate as jg
-from jaxgate.engine import options, plan, pool, readout
+from jaxgate.engine import options, plan
+from jaxgate.engine.loop import pool
+from jaxgate.engine.runtime import readout
 from jaxgate.results.summary import Outcomes, Summary
 from jaxgate.results.tally import MOST_WALKERS
 from jaxgate.simulation import simulate

@@ -12,7 +12,11 @@ from oracle import P_VALUE, agrees, random_weights
 from scipy import stats
 
 import jaxgate as jg
-from jaxgate.engine import alias, bits, ensemble, hop_table, hopping, method, options, plan, pool, scheduler
+from jaxgate.engine import method, options, plan
+from jaxgate.engine.hops import alias, hop_table, hopping
+from jaxgate.engine.loop import pool
+from jaxgate.engine.numbers import bits
+from jaxgate.engine.runtime import ensemble, scheduler
 
 
 @pytest.mark.parametrize(

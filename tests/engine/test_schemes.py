@@ -13,7 +13,8 @@ from random_models.reference import Model, Reference
 from scipy import stats
 
 import jaxgate as jg
-from jaxgate.engine import ensemble, method, plan
+from jaxgate.engine import method, plan
+from jaxgate.engine.runtime import ensemble
 
 WALKERS = 100_000
 

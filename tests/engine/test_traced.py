@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgate as jg
-from jaxgate.engine.alias import AliasRows
+from jaxgate.engine.hops.alias import AliasRows
 
 # Two targets, 0 and 3, and a sink, 4, which only LOSSY can enter.
 EDGES = [(0, 1), (1, 0), (1, 2), (2, 1), (2, 3), (3, 2), (1, 1), (2, 0), (0, 2)]

@@ -17,7 +17,8 @@ from random_models.reference import Reference
 from scipy import stats
 
 import jaxgate as jg
-from jaxgate.engine import ensemble, method, plan
+from jaxgate.engine import method, plan
+from jaxgate.engine.runtime import ensemble
 from jaxgate.model.gate import with_rates
 from jaxgate.tracing.arrays import replaced
 

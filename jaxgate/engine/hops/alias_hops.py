@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int32
 
-from ..base.errors import InputError
-from ..base.types import Flags, Nodes, Stored
-from ..model.moves import Moves
-from ..tracing.compiling import jitted
+from ...base.errors import InputError
+from ...base.types import Flags, Nodes, Stored
+from ...model.moves import Moves
+from ...tracing.compiling import jitted
+from ..numbers.bits import RoundBits, computed_once
 from .alias import is_below, records_on_device, swept_on_device
-from .bits import RoundBits, computed_once
 from .hopping import GROUP, IDLE, Counts, Hopping, Path, Places, fetch, int32, is_stopped, stop_place
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int32, UInt32
 
-from ..base.types import Stored, Tree, Words
+from ...base.types import Stored, Tree, Words
 
 Result = TypeVar("Result")
 Word = TypeVar("Word", bound=Stored)

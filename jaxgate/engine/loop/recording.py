@@ -7,16 +7,16 @@ moment of the wait, which is unbiased.
 import jax.numpy as jnp
 from jax import Array
 
-from ..base.types import Reals, Stored
-from ..laws.variates import uniform
-from .bits import RoundBits, computed_once
-from .clock import Clock
-from .gates import TwoStateGate
-from .hopping import Counts
-from .recorder import Counted
+from ...base.types import Reals, Stored
+from ...laws.variates import uniform
+from ..gating.gates import TwoStateGate
+from ..gating.traced_gates import GateModel, during_stay, state_probabilities
+from ..hops.hopping import Counts
+from ..numbers.bits import RoundBits, computed_once
+from ..numbers.clock import Clock
+from ..recorder import Counted
+from ..tables import Budget, WalkTables
 from .rounds import SPARE_BITS, Round, dwell_of
-from .tables import Budget, WalkTables
-from .traced_gates import GateModel, during_stay, state_probabilities
 
 
 def with_round(

@@ -7,13 +7,13 @@ from jax import Array
 from jaxtyping import Int32
 from scipy import special
 
-from ..base.types import Flags, Stored, Words
-from ..model.line import Line, return_probability
-from ..model.walk import Layout
-from ..tracing.arrays import float64
-from ..tracing.meshes import scan
+from ...base.types import Flags, Stored, Words
+from ...model.line import Line, return_probability
+from ...model.walk import Layout
+from ...tracing.arrays import float64
+from ...tracing.meshes import scan
+from ..numbers.bits import RoundBits
 from .alias import AliasRows
-from .bits import RoundBits
 from .hopping import GROUP, IDLE, Counts, Hopping, Path, Places, int32, roomy, stop_place
 
 _LEVELS = 15

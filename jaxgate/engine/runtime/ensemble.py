@@ -6,10 +6,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..base.errors import warn
-from ..model.line import Line
-from .clock import END_OF_TIME
-from .method import (
+from ...base.errors import warn
+from ...model.line import Line
+from ..gating.sightings import FIELDS
+from ..loop.pool import Worker, lanes_on_host
+from ..loop.rounds import CENSORED, LaneState
+from ..method import (
     HOPS,
     PRODUCT_CHAIN,
     TRIALS,
@@ -20,12 +22,10 @@ from .method import (
     first_guess,
     is_solvable,
 )
-from .options import RunOptions, resolution_of
-from .plan import FEW_WALKERS, LONG_RUN, DevicePlan, cpu_plan
-from .pool import Worker, lanes_on_host
-from .rounds import CENSORED, LaneState
-from .sightings import FIELDS
-from .tables import Budget, TableBuilder, block_on, slots_remembered
+from ..numbers.clock import END_OF_TIME
+from ..options import RunOptions, resolution_of
+from ..plan import FEW_WALKERS, LONG_RUN, DevicePlan, cpu_plan
+from ..tables import Budget, TableBuilder, block_on, slots_remembered
 
 _ENOUGH = TRIALS * 3 // 4 + 1
 # In nanoseconds, as in the cost model.

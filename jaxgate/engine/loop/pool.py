@@ -11,14 +11,16 @@ import numpy as np
 from jax import Array, Device
 from jaxtyping import Int32, UInt32
 
-from ..base.types import Flags, Stored, Tree, Words
-from ..tracing.arrays import in_any_batch
-from ..tracing.compiler import compiler_options
-from ..tracing.devices import within_memory
-from ..tracing.kept import Kept
-from ..tracing.meshes import while_loop
-from ..tracing.trees import already_validated
-from .bits import (
+from ...base.types import Flags, Stored, Tree, Words
+from ...tracing.arrays import in_any_batch
+from ...tracing.compiler import compiler_options
+from ...tracing.devices import within_memory
+from ...tracing.kept import Kept
+from ...tracing.meshes import while_loop
+from ...tracing.trees import already_validated
+from ..gating.sightings import FIELDS, Memory
+from ..hops.hopping import IDLE, blank, int32
+from ..numbers.bits import (
     RawKey,
     RoundBits,
     computed_once,
@@ -28,15 +30,13 @@ from .bits import (
     stacked,
     unstacked,
 )
-from .clock import Clock
-from .hopping import IDLE, blank, int32
-from .plan import DevicePlan
-from .recorder import Counted
+from ..numbers.clock import Clock
+from ..numbers.sums import warn_of_slow_scatter
+from ..plan import DevicePlan
+from ..recorder import Counted
+from ..tables import Budget, WalkTables
 from .recording import with_round
 from .rounds import LaneState, Round, newborn, play, where
-from .sightings import FIELDS, Memory
-from .sums import warn_of_slow_scatter
-from .tables import Budget, WalkTables
 
 Count = UInt32[Stored, ""]
 Results = Int32[Stored, "walkers 3"]  # The bits of the two parts of its time, and how it ended.

@@ -16,17 +16,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float32, Int32
 
-from ..base.errors import InputError
-from ..base.types import Flags, Reals, Stored, Tree, Words
-from ..laws.variates import uniform
-from ..tracing.arrays import is_traced, namespace, stop_gradient
-from ..tracing.meshes import while_loop
-from ..tracing.trees import already_validated
-from .bits import RoundBits
-from .hopping import GROUP, Counts, Places, fetch
-from .interruptions import Interruptions, TimedPath, is_interrupted
-from .pool import Chunk, Pool, has_work, next_round
-from .rounds import (
+from ...base.errors import InputError
+from ...base.types import Flags, Reals, Stored, Tree, Words
+from ...laws.variates import uniform
+from ...tracing.arrays import is_traced, namespace, stop_gradient
+from ...tracing.meshes import while_loop
+from ...tracing.trees import already_validated
+from ..gating.traced_gates import GateModel, visit_probabilities
+from ..hops.hopping import GROUP, Counts, Places, fetch
+from ..loop.interruptions import Interruptions, TimedPath, is_interrupted
+from ..loop.pool import Chunk, Pool, has_work, next_round
+from ..loop.rounds import (
     SPARE_BITS,
     Round,
     cells_along,
@@ -39,9 +39,9 @@ from .rounds import (
     words_of_dwells,
     words_of_waits,
 )
-from .sums import Total, copies_for, terms_a_carry
-from .tables import NodeLaws, WalkTables
-from .traced_gates import GateModel, visit_probabilities
+from ..numbers.bits import RoundBits
+from ..numbers.sums import Total, copies_for, terms_a_carry
+from ..tables import NodeLaws, WalkTables
 from .wait_slopes import Conditions, Parameters, Slopes
 
 _JUMPS = (

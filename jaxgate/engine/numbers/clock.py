@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.types import Reals
+from ...base.types import Reals
 
 # Waits are cut here and walkers are censored here, so that no sum overflows.
 END_OF_TIME = np.float32(1e35)

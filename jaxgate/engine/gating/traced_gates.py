@@ -7,16 +7,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float32, Int32
 
-from ..base.errors import InputError
-from ..base.types import Parameter, Reals
-from ..markov.squaring import normalised
-from ..model.gate import Kinetics, TargetGates
-from ..tracing.arrays import einsum, floats, matmul, stop_gradient
-from ..tracing.compiling import jitted
-from ..tracing.meshes import scan
-from .alias import AliasRows
+from ...base.errors import InputError
+from ...base.types import Parameter, Reals
+from ...markov.squaring import normalised
+from ...model.gate import Kinetics, TargetGates
+from ...tracing.arrays import einsum, floats, matmul, stop_gradient
+from ...tracing.compiling import jitted
+from ...tracing.meshes import scan
+from ..hops.alias import AliasRows
+from ..hops.hopping import Counts, fetch, int32
 from .gates import DIGITS, ManyStateGate, TwoStateGate, Visit, digits_of
-from .hopping import Counts, fetch, int32
 
 # Of hexadecimal digits. They span 29 decades, from far below the fastest flip.
 _LEVELS = 24

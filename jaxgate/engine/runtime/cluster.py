@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jaxtyping import Integer
 
-from .._version import __version__
-from ..base.errors import InputError, SolverError
-from ..base.types import Json
-from ..model.description import digest
-from .options import RunOptions
+from ..._version import __version__
+from ...base.errors import InputError, SolverError
+from ...base.types import Json
+from ...model.description import digest
+from ..options import RunOptions
 
 # Every message has this many words, since unequal ones would hang. The first says that its sender leaves.
 _WORDS = 32

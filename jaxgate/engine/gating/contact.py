@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..base.types import Flags, Parameter, Reals, Words
-from ..laws.variates import bernoulli, fine_exponential
+from ...base.types import Flags, Parameter, Reals, Words
+from ...laws.variates import bernoulli, fine_exponential
 
 
 class TwoStateContact(NamedTuple):

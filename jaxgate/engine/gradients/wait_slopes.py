@@ -15,15 +15,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float32
 
-from ..base.types import Flags, Reals, Stored, Tree, Words
-from ..laws.base import Law, transform_of
-from ..laws.parametric import Parametric
-from ..laws.transform import Curve
-from ..laws.variates import Randomness
-from ..model.waiting import at_nodes, has_node_parameters
-from ..tracing.arrays import floats, stop_gradient
-from .hopping import fetch
-from .tables import NodeLaws, in_cells
+from ...base.types import Flags, Reals, Stored, Tree, Words
+from ...laws.base import Law, transform_of
+from ...laws.parametric import Parametric
+from ...laws.transform import Curve
+from ...laws.variates import Randomness
+from ...model.waiting import at_nodes, has_node_parameters
+from ...tracing.arrays import floats, stop_gradient
+from ..hops.hopping import fetch
+from ..tables import NodeLaws, in_cells
 
 Slopes = Float32[Array, "... columns"]
 Conditions = dict[str, Flags]  # What must hold for a gradient to be right, by the message if it does not.

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.errors import InputError
-from ..base.types import Reals, Stored, Tree, Words
-from ..results.summary import Outcomes, Status
-from ..results.tally import BINS, DIGIT, DIGITS, Tally
-from ..tracing.compiler import compiler_options
-from .bits import engine_settings
-from .pool import Results
-from .rounds import CENSORED, LOST
+from ...base.errors import InputError
+from ...base.types import Reals, Stored, Tree, Words
+from ...results.summary import Outcomes, Status
+from ...results.tally import BINS, DIGIT, DIGITS, Tally
+from ...tracing.compiler import compiler_options
+from ..loop.pool import Results
+from ..loop.rounds import CENSORED, LOST
+from ..numbers.bits import engine_settings
 
 _BAD_TIME = "A waiting law gave a negative or NaN time. Check its sample method."
 _FEW_TARGETS = 16

@@ -11,15 +11,15 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from ..base.types import Json
-from ..results.summary import Outcomes, stage_end
-from ..results.tally import Tally
-from ..results.traffic import Traffic
-from ..tracing.devices import is_out_of_memory
-from .bits import RawKey
+from ...base.types import Json
+from ...results.summary import Outcomes, stage_end
+from ...results.tally import Tally
+from ...results.traffic import Traffic
+from ...tracing.devices import is_out_of_memory
+from ..loop.pool import Pool, Worker, finished_prefix, pool_as_data, pool_from_data
+from ..numbers.bits import RawKey
 from .cluster import Job
 from .ensemble import Ensemble
-from .pool import Pool, Worker, finished_prefix, pool_as_data, pool_from_data
 from .readout import outcomes_of, tallied, tally_of
 
 Report = Callable[[int], None]

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int32, Integer
 
-from ..base.types import Flags, Nodes, Reals, Stored, Vector, Words
-from ..laws.variates import uniform
-from ..tracing.meshes import while_loop
-from .bits import RoundBits
+from ...base.types import Flags, Nodes, Reals, Stored, Vector, Words
+from ...laws.variates import uniform
+from ...tracing.meshes import while_loop
+from ..numbers.bits import RoundBits
 from .hopping import Counts, fetch, roomy
 
 

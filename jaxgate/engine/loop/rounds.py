@@ -15,19 +15,30 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float32, Int32
 
-from ..base.types import Flags, Reals, Words
-from ..laws.variates import Randomness
-from ..model.waiting import at_nodes
-from ..results.resolution import time_resolution
-from ..tracing.meshes import cond, fori_loop, scan, while_loop
-from .bits import RoundBits, computed_once, computed_together, stacked, unstacked
-from .clock import END_OF_TIME, Clock, capped
-from .gates import VISIT_NUMBERS, Visit
-from .hopping import GROUP, IDLE, Counts, Path, Places, fetch, is_stopped, stop_of, stop_place, unused_moves
+from ...base.types import Flags, Reals, Words
+from ...laws.variates import Randomness
+from ...model.waiting import at_nodes
+from ...results.resolution import time_resolution
+from ...tracing.meshes import cond, fori_loop, scan, while_loop
+from ..gating.gates import VISIT_NUMBERS, Visit
+from ..gating.sightings import Memory, Sighting, noted, recalled
+from ..hops.hopping import (
+    GROUP,
+    IDLE,
+    Counts,
+    Path,
+    Places,
+    fetch,
+    is_stopped,
+    stop_of,
+    stop_place,
+    unused_moves,
+)
+from ..method import CLASSES
+from ..numbers.bits import RoundBits, computed_once, computed_together, stacked, unstacked
+from ..numbers.clock import END_OF_TIME, Clock, capped
+from ..tables import Budget, Setting, WalkTables, words_taken
 from .interruptions import DEAD, RESET, TimedPath, interrupted, is_interrupted
-from .method import CLASSES
-from .sightings import Memory, Sighting, noted, recalled
-from .tables import Budget, Setting, WalkTables, words_taken
 
 Result = TypeVar("Result")
 # Where in a round's bits each use begins. Each group of steps has its own stretch from 0 on.

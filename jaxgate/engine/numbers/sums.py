@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jaxlib.version
 
-from ..base.types import Stored
+from ...base.types import Stored
 
 # Even if all are equal, so many terms lose no more than about 1e-4 of their sum.
 _TERMS_AN_ENTRY = 2**14

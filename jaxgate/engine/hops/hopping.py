@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int32
 
-from ..base.types import Flags, Stored
-from .bits import RoundBits
+from ...base.types import Flags, Stored
+from ..numbers.bits import RoundBits
 
 Places = Int32[Array, " lanes"]
 Counts = Int32[Array, " lanes"]

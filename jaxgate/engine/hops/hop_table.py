@@ -18,10 +18,10 @@ import scipy.sparse as sp
 from jax import Array
 from jaxtyping import Float32, Int32, Integer
 
-from ..base.errors import InputError
-from ..base.types import Flags, Nodes, Stored
-from ..laws.variates import below, uniform
-from .bits import RoundBits
+from ...base.errors import InputError
+from ...base.types import Flags, Nodes, Stored
+from ...laws.variates import below, uniform
+from ..numbers.bits import RoundBits
 from .hopping import (
     GROUP,
     IDLE,

@@ -14,15 +14,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int32
 
-from ..base.types import Flags, Matrix, Parameter, Reals, Stored
-from ..laws.variates import bernoulli, exp, fine_exponential
-from ..model.gate import Kinetics
-from ..tracing.meshes import fori_loop
-from .alias import AliasRows
-from .bits import RoundBits
-from .clock import END_OF_TIME
+from ...base.types import Flags, Matrix, Parameter, Reals, Stored
+from ...laws.variates import bernoulli, exp, fine_exponential
+from ...model.gate import Kinetics
+from ...tracing.meshes import fori_loop
+from ..hops.alias import AliasRows
+from ..hops.hopping import Counts, fetch, int32
+from ..numbers.bits import RoundBits
+from ..numbers.clock import END_OF_TIME
 from .contact import TwoStateContact
-from .hopping import Counts, fetch, int32
 
 Carry = TypeVar("Carry")
 # A float32 has bits in this many hexadecimal digits.

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int32
 
-from ..base.types import Flags, Reals, Stored, Words
-from .clock import Clock
-from .hopping import Counts
+from ...base.types import Flags, Reals, Stored, Words
+from ..hops.hopping import Counts
+from ..numbers.clock import Clock
 
 FIELDS = 5
 # The slot after the targets holds the time at which the gates were last drawn anew.

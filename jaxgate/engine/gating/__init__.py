@@ -1,0 +1,1 @@
+"""The gate as a walker meets it on a target."""

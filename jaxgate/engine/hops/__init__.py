@@ -1,0 +1,1 @@
+"""Tables that tell where a walker goes in one hop, or in many at once."""

@@ -1,0 +1,1 @@
+"""The one loop that runs every stepper: rounds of steps on a pool of lanes."""

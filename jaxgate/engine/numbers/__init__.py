@@ -1,0 +1,1 @@
+"""Random bits, times and sums that keep their digits in 32-bit types."""
