@@ -31,7 +31,7 @@ from .hops.hop_table import hop_table
 from .hops.hopping import GROUP, MOST_TARGETS, Counts, Hopping, blank, fetch, int32, roomy
 from .hops.line import line_hopping
 from .hops.strides import doubled
-from .loop.interruptions import Interruptions
+from .interruptions import Interruptions
 from .method import CLASSES, HOPS, PRODUCT_CHAIN, RATE_CLASSES, RECORDED, UNIFORMISED, EngineModel, Method
 from .numbers.bits import RoundBits, engine_settings
 from .numbers.sums import copies_for

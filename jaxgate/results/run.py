@@ -10,6 +10,7 @@ from jaxtyping import Integer
 
 from .._version import __version__
 from ..base.errors import InputError, warn
+from ..base.explanation import Explanation
 from ..base.types import Json, Key, Label, Numeric, Reals, Vector
 from ..inputs.checks import of_type, switch, whole_number
 from ..inputs.labels import chosen_among
@@ -18,6 +19,7 @@ from ..laws.empirical import Empirical, Provenance
 from ..laws.transform import LIGHT, Tail, Transform
 from ..markov.routes import Enough, Pairs, Pathway
 from ..tracing.signals import cautioned
+from .explaining import explain_saved
 from .reactive import reactive_hops, why_unknown
 from .resolution import time_resolution
 from .summary import Moments, Outcomes, Status, Summary, blocks
@@ -58,10 +60,11 @@ class Record:
     complete: bool = True
     under_way: Json = None  # After an interruption, the engine's work on the walkers that come next.
     recording: Recording | None = None
+    explanation: Explanation | None = None  # Files do not keep it.
 
     def __reduce__(self) -> tuple[type["Record"], tuple[object, ...]]:
         fields = self.outcomes, self.streamed, self.complete, self.under_way, self.recording
-        return Record, (self.settings, self.model.copy, *fields)
+        return Record, (self.settings, self.model.copy, *fields, self.explanation)
 
     def kept(self) -> Outcomes:
         if self.outcomes is None:
@@ -118,6 +121,11 @@ class Run(MaybeCensored):
         """For jaxgate's own use."""
         assert self._record is not None
         return self._record
+
+    def explain(self) -> str:
+        """Return a few lines: the scheme, why it was chosen, its device, and how accurate it is."""
+        settings = self.record.settings
+        return str(self.record.explanation or explain_saved(settings.stream, settings.device))
 
     @property
     def times(self) -> Vector:

@@ -24,7 +24,7 @@ from ...tracing.meshes import while_loop
 from ...tracing.trees import already_validated
 from ..gating.traced_gates import GateModel, visit_probabilities
 from ..hops.hopping import GROUP, Counts, Places, fetch
-from ..loop.interruptions import Interruptions, TimedPath, is_interrupted
+from ..interruptions import Interruptions, TimedPath, is_interrupted
 from ..loop.pool import Chunk, Pool, has_work, next_round
 from ..loop.rounds import (
     SPARE_BITS,

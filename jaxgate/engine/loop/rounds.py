@@ -34,11 +34,11 @@ from ..hops.hopping import (
     stop_place,
     unused_moves,
 )
+from ..interruptions import DEAD, RESET, TimedPath, interrupted, is_interrupted
 from ..method import CLASSES
 from ..numbers.bits import RoundBits, computed_once, computed_together, stacked, unstacked
 from ..numbers.clock import END_OF_TIME, Clock, capped
 from ..tables import Budget, Setting, WalkTables, words_taken
-from .interruptions import DEAD, RESET, TimedPath, interrupted, is_interrupted
 
 Result = TypeVar("Result")
 # Where in a round's bits each use begins. Each group of steps has its own stretch from 0 on.

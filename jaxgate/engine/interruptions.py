@@ -9,10 +9,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ...base.types import Flags, Parameter, Reals, Stored, Words
-from ...laws.variates import bernoulli, fine_exponential
-from ..hops.hopping import Counts, Path, Places, fetch, is_stopped, stop_of, stop_place
-from ..numbers.bits import RoundBits
+from ..base.types import Flags, Parameter, Reals, Stored, Words
+from ..laws.variates import bernoulli, fine_exponential
+from .hops.hopping import Counts, Path, Places, fetch, is_stopped, stop_of, stop_place
+from .numbers.bits import RoundBits
 
 # An interrupted walker stops this far past the last target, where "lost" is.
 DEAD = 1
