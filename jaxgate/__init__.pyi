@@ -38,11 +38,11 @@ from .results.measurements import Measurements as Measurements
 from .results.run import Run as Run
 from .results.summary import Status as Status
 from .simulation.simulate import simulate as simulate
-from .theory.exact.solve import solve_passage as solve_passage
 from .theory.limits import lambda_star as lambda_star
 from .theory.nodes import solve_nodes as solve_nodes
 from .theory.reaction import ReactionTime as ReactionTime
 from .theory.reaction import solve as solve
 from .theory.resetting import optimal_reset as optimal_reset
+from .theory.solved import solve_passage as solve_passage
 from .tracing.signals import checks_on_every_device as checks_on_every_device
 from .tracing.signals import with_doubt as with_doubt

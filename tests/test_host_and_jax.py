@@ -10,8 +10,8 @@ import jaxgate as jg
 from jaxgate.engine.gating import gates, traced_gates
 from jaxgate.laws import compression
 from jaxgate.markov import host_squaring, squaring
+from jaxgate.markov.absorbing import solve_absorbing
 from jaxgate.markov.elimination import Factors
-from jaxgate.theory.absorbing import solve_absorbing
 
 
 def stiff_chain(size, seed):

@@ -15,8 +15,8 @@ from ..model.gate import Gate
 from ..model.walk import Walk
 from ..results.run import Run
 from ..simulation.simulate import simulate
-from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime, solve
+from ..theory.solved import solve_passage
 from ..tracing.arrays import float64
 from .fit import as_values
 from .output import Report

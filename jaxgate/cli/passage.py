@@ -2,7 +2,7 @@
 
 from ..model.passage import Passage
 from ..model.walk import Walk
-from ..theory.exact.solve import solve_passage
+from ..theory.solved import solve_passage
 from ..tracing.devices import find_devices
 from .model import Sampling
 from .output import Report

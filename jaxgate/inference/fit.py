@@ -19,8 +19,8 @@ from ..model.passage import Passage
 from ..model.walk import Walk
 from ..results.measurements import Measurements
 from ..results.run import Run
-from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
+from ..theory.solved import solve_passage
 from ..tracing.arrays import float64, in_float64, is_eager
 from ..tracing.compiling import in_any_precision
 from .likelihood import Data, Observation, as_measurements, targets_of

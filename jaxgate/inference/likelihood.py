@@ -19,7 +19,7 @@ from ..laws.inversion import rule_for
 from ..laws.transform import Curve, LogCurve, Transform
 from ..results.measurements import Measurements
 from ..results.run import Run
-from ..theory.equations import Equations
+from ..solvers.renewal.equations import Equations
 from ..theory.reaction import ReactionTime
 from ..theory.targets import OnTargets
 from ..tracing.arrays import (

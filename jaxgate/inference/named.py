@@ -18,8 +18,8 @@ from ..model.gate import Gate, paper_gates, single, with_rates
 from ..model.network import Network
 from ..model.passage import Passage, given_legs, target_labels
 from ..model.walk import Starts, Walk, with_mobility
-from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
+from ..theory.solved import solve_passage
 from ..tracing.arrays import namespace, replaced
 from .models import Model, Numbers, Problem, bounded, flattened, numbers_in, ranges_in, rate_ratio
 from .separate import with_separate

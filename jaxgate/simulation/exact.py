@@ -10,8 +10,8 @@ from ..laws.quantile_table import quantile_table
 from ..model.gate import Gate
 from ..model.walk import Walk
 from ..results.summary import Outcomes, Status
-from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
+from ..theory.solved import solve_passage
 from ..theory.targets import shares_at_once, shares_in_time
 from ..tracing.arrays import float64
 

@@ -1,1 +1,1 @@
-"""The renewal equations, what follows from them, and exact passages."""
+"""The exact laws that users get, and what follows from them: flows, bounds and optima."""

@@ -21,9 +21,9 @@ from ..model.moves import edges_in_use, moves_of, places_of
 from ..model.network import Network
 from ..model.process import Process
 from ..model.walk import Layout
+from ..solvers.renewal.whole_network import WholeNetwork
 from ..tracing.arrays import floats, namespace, summed_by
 from ..tracing.compiling import precise
-from .whole_network import WholeNetwork
 
 ByState = Float[Stored, "nodes states"]
 

@@ -17,13 +17,13 @@ from ..model.gate import Kinetics
 from ..model.moves import edges_in_use, moves_of, places_of, rates_by_state, routes_of
 from ..model.ungated import Ungated
 from ..model.walk import Layout
+from ..solvers.renewal.stays import Stays
+from ..solvers.renewal.whole_network import WholeNetwork
 from ..tracing.arrays import einsum, epsilon, float64, floats, is_eager, summed_by
 from ..tracing.compiling import precise
 from ..tracing.signals import cautioned
 from .committor import ByState, committor_by_chain, committor_by_renewal, fate_by_state
-from .exact.solve import on_whole_network
-from .renewal import Stays
-from .whole_network import WholeNetwork
+from .solved import on_whole_network
 
 Result = TypeVar("Result")
 

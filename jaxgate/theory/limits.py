@@ -10,12 +10,12 @@ from ..inputs.checks import checked, require
 from ..model.gate import Gate
 from ..model.passage import Passage
 from ..model.ungated import Leg, LegTransform
+from ..solvers.renewal.two_states import TwoStates
+from ..solvers.renewal.waits import one_closed_state
 from ..tracing.arrays import divide, floats, ratio, stop_gradient
 from ..tracing.compiling import precise
 from ..tracing.signals import cautioned
 from . import minimum, paper
-from .two_state import TwoStates
-from .waits import one_closed_state
 
 # Below this probability of leaving the target, the bound is 1 / beta to all digits.
 _RAREST_DEPARTURE = 1e-25

@@ -20,10 +20,10 @@ from ..markov.solution import Solution
 from ..model.gate import Kinetics, TargetGates
 from ..model.propagated import ChainTransform, HasChain
 from ..model.zero_rates import MEAN_OF_SOME, Model, OfRates
+from ..solvers.renewal.equations import Equations
 from ..tracing.arrays import epsilon, floats, is_eager, ratio, rounded, stop_gradient
 from ..tracing.compiling import precise
 from ..tracing.meshes import on_any_mesh
-from .equations import Equations
 from .flows import Flows
 from .targets import OnTargets
 

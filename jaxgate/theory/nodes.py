@@ -13,6 +13,7 @@ from ..base.errors import InputError
 from ..base.types import Flags, Label, Reals, Vector
 from ..inputs.checks import of_type
 from ..laws.base import doubted
+from ..markov.absorbing import absorbing_inverse
 from ..markov.chain import SparseChain, reachable, without_diagonal
 from ..markov.solution import Solution
 from ..model.gate import Gate, on_walk
@@ -20,12 +21,11 @@ from ..model.network import Network
 from ..model.passage import target_labels
 from ..model.selection import find_all
 from ..model.walk import Walk, from_everywhere
+from ..solvers.legs.graph import Graph
+from ..solvers.renewal.node_stays import NodeStays
+from ..solvers.renewal.stays import Stays
 from ..tracing.arrays import float64, is_traced
 from ..tracing.compiling import precise
-from .absorbing import absorbing_inverse
-from .exact.graph import Graph
-from .node_stays import NodeStays
-from .renewal import Stays
 
 ByState = Float[np.ndarray, "nodes states"]
 Blocks = Float[np.ndarray, "nodes states states"]

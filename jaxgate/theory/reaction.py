@@ -23,19 +23,19 @@ from ..model.passage import Passage, target_labels
 from ..model.ungated import Ungated
 from ..model.walk import Walk
 from ..model.zero_rates import MEAN_OF_SOME, PROBABILITY, Model
+from ..solvers.legs.direct import Direct
+from ..solvers.renewal.equations import Equations
+from ..solvers.renewal.many_states import ManyStates
+from ..solvers.renewal.two_states import TwoStates
+from ..solvers.renewal.whole_network import WholeNetwork
 from ..tracing.arrays import divide, floats, is_eager, known_value, ratio, replaced, rounded, stop_gradient
 from ..tracing.compiling import precise
 from ..tracing.signals import cautioned
 from ..tracing.trees import is_validated
 from . import limits
-from .equations import Equations
-from .exact.direct import Direct
-from .exact.solve import solve_passage
 from .flows import Flows
 from .located import GivenTarget, GivenTransform, Located, censored_share
-from .many_state import ManyStates
-from .two_state import TwoStates
-from .whole_network import WholeNetwork
+from .solved import solve_passage
 
 Quantity = TypeVar("Quantity")
 # Past this ratio of a gate's rates, the contour around its eigenvalues is too coarse.

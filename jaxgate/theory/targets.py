@@ -10,8 +10,8 @@ from ..laws.curves import refined
 from ..laws.transform import Curve, Curves, LogCurve, Pair, Scales, Tail, Traits, Transform
 from ..model.gate import Kinetics
 from ..model.walk import Walk
+from ..solvers.renewal.equations import Equations
 from ..tracing.arrays import floats
-from .equations import Equations
 
 _MOST_INVERTED = 64
 

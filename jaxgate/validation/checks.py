@@ -13,8 +13,8 @@ from ..engine.passage import sample_passage
 from ..laws.sample import jackknife_covariance
 from ..results.run import Run
 from ..simulation.simulate import simulate
-from ..theory.exact.solve import solve_passage
 from ..theory.reaction import ReactionTime
+from ..theory.solved import solve_passage
 from ..tracing.arrays import float64
 from .cases import Case
 

@@ -12,7 +12,7 @@ from random_models.wider_checks import WIDER_CHECKS, WiderCase
 
 from jaxgate.engine import tables
 from jaxgate.markov import propagation
-from jaxgate.theory.exact import reduction
+from jaxgate.solvers.legs import reduction
 
 MARKOV = families(("exponential",))
 # With exponential waits and outside `jit`, these compile next to nothing.

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxgate as jg
+from jaxgate.solvers.renewal.many_states import ManyStates
+from jaxgate.solvers.renewal.two_states import TwoStates
 from jaxgate.theory import paper
-from jaxgate.theory.many_state import ManyStates
-from jaxgate.theory.two_state import TwoStates
 from jaxgate.tracing.compiling import compiled
 
 S = np.array([0.05, 0.3 + 2j, 7.0])

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact, Integer
 
-from ..base.types import Flags, Parameter, Points, Reals, Stored
-from ..laws.survival import survival_transform
-from ..laws.transform import Pair
-from ..model.gate import Kinetics
-from ..model.hazards import Hazards
-from ..model.waiting import Waiting
-from ..tracing.arrays import einsum, floats, ratio
-from .absorbing import absorbing_inverse
+from ...base.types import Flags, Parameter, Points, Reals, Stored
+from ...laws.survival import survival_transform
+from ...laws.transform import Pair
+from ...markov.absorbing import absorbing_inverse
+from ...model.gate import Kinetics
+from ...model.hazards import Hazards
+from ...model.waiting import Waiting
+from ...tracing.arrays import einsum, floats, ratio
 from .spectrum import Drops, Spectrum, of_closed_states
 
 Matrices = Inexact[Array, "s nodes states states"]

@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact
 
-from ..base.types import Flags, Points, Reals, Tree
-from ..laws.transform import Pair
-from ..markov import squaring
-from ..markov.squaring import Square
-from ..tracing.arrays import divide, einsum, floats, in_float64, matmul, ratio, scan_while, stop_gradient
-from ..tracing.meshes import cond
-from .absorbing import absorbing_inverse
+from ...base.types import Flags, Points, Reals, Tree
+from ...laws.transform import Pair
+from ...markov import squaring
+from ...markov.absorbing import absorbing_inverse
+from ...markov.squaring import Square
+from ...tracing.arrays import divide, einsum, floats, in_float64, matmul, ratio, scan_while, stop_gradient
+from ...tracing.meshes import cond
 
 _MARGIN = 0.9
 # Half the width of the contour in log z, for rates 1e16 apart. Beyond it the error grows, to 1e-8 at 1e24.

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from ..base.types import Flags, Points, Reals, Tree
-from ..laws.transform import Pair
-from ..model.gate import Kinetics
-from ..model.hazards import Hazards
-from ..tracing.arrays import einsum, floats
-from .absorbing import solve_absorbing
+from ...base.types import Flags, Points, Reals, Tree
+from ...laws.transform import Pair
+from ...markov.absorbing import solve_absorbing
+from ...model.gate import Kinetics
+from ...model.hazards import Hazards
+from ...tracing.arrays import einsum, floats
 from .equations import Equations
 from .spectrum import Spectrum
 from .waits import Dwell, Matrices, held_states

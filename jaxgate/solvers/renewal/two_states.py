@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from ..base.types import Flags, Points, Reals
-from ..laws.transform import Pair
-from ..tracing.arrays import divide, ratio
+from ...base.types import Flags, Points, Reals
+from ...laws.transform import Pair
+from ...tracing.arrays import divide, ratio
 from .equations import Equations, Totals, renewed
 from .spectrum import difference, on_parabola, parabola_step
 from .waits import one_closed_state

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from ..base.types import Flags, Points, Reals
-from ..tracing.arrays import einsum, floats, map_in_batches
+from ...base.types import Flags, Points, Reals
+from ...tracing.arrays import einsum, floats, map_in_batches
+from ..legs.direct import Direct
 from .equations import Totals, heaviest
-from .exact.direct import Direct
 from .node_stays import NodeStays
-from .renewal import BySite, Renewal, Spectra, Stays
+from .stays import BySite, Renewal, Spectra, Stays
 
 
 class WholeNetwork(Renewal):

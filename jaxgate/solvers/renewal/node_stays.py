@@ -6,16 +6,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from ..base.types import Flags, Reals
-from ..laws.transform import Tail
-from ..model.gate import Kinetics
-from ..model.hazards import Hazards
-from ..model.interrupted import cut_off
-from ..model.waiting import Waiting
-from ..tracing.arrays import floats
-from .exact.graph import Graph
-from .renewal import Spectra, Stays, in_all_states, resets_during
+from ...base.types import Flags, Reals
+from ...laws.transform import Tail
+from ...model.gate import Kinetics
+from ...model.hazards import Hazards
+from ...model.interrupted import cut_off
+from ...model.waiting import Waiting
+from ...tracing.arrays import floats
+from ..legs.graph import Graph
 from .spectrum import of_whole_gate
+from .stays import Spectra, Stays, in_all_states, resets_during
 from .waits import (
     Dwell,
     Matrices,

@@ -14,8 +14,8 @@ from jax import Array
 from jaxtyping import Bool, Inexact, Integer
 
 from ...base.types import Nodes, Points, Stored
+from ...markov.absorbing import absorbing_inverse, solve_absorbing
 from ...markov.elimination import independent_set
-from ..absorbing import absorbing_inverse, solve_absorbing
 
 Positions = Integer[Stored, " _"]
 

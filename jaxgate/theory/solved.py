@@ -6,38 +6,38 @@ import functools
 
 import numpy as np
 
-from ...base.errors import SolverError
-from ...base.types import Label, Tree, Vector
-from ...inputs.checks import of_type
-from ...laws.base import Law
-from ...laws.heavy import MittagLeffler, Pareto
-from ...laws.parametric import Exponential, Gamma
-from ...laws.transform import Traits
-from ...markov.chain import log_balance, without_diagonal
-from ...markov.solution import Solution
-from ...markov.sparse import one_thread
-from ...model.chain import Chain, can_ripple, chain_of, has_too_many_restarts
-from ...model.edges import is_symmetric
-from ...model.gate import Kinetics
-from ...model.hazards import NO_HAZARDS, Hazards
-from ...model.legs import Legs, Subordinated
-from ...model.line import Line
-from ...model.motion import require_exponential
-from ...model.moves import moves_of
-from ...model.network import Network, strengths
-from ...model.passage import Passage, known_legs, passage_of
-from ...model.process import Process, lower
-from ...model.ungated import Ungated
-from ...model.waiting import Waiting
-from ...model.walk import Layout, Walk, tail_exponents, with_hazards, with_laws
-from ...tracing.arrays import float64, is_traced, known_value
-from ...tracing.trees import Deferred
-from .direct import Direct
-from .elimination import Elimination
-from .graph import Graph
-from .line import LineHops
-from .modes import Modes
-from .reduction import Reduction
+from ..base.errors import SolverError
+from ..base.types import Label, Tree, Vector
+from ..inputs.checks import of_type
+from ..laws.base import Law
+from ..laws.heavy import MittagLeffler, Pareto
+from ..laws.parametric import Exponential, Gamma
+from ..laws.transform import Traits
+from ..markov.chain import log_balance, without_diagonal
+from ..markov.solution import Solution
+from ..markov.sparse import one_thread
+from ..model.chain import Chain, can_ripple, chain_of, has_too_many_restarts
+from ..model.edges import is_symmetric
+from ..model.gate import Kinetics
+from ..model.hazards import NO_HAZARDS, Hazards
+from ..model.legs import Legs, Subordinated
+from ..model.line import Line
+from ..model.motion import require_exponential
+from ..model.moves import moves_of
+from ..model.network import Network, strengths
+from ..model.passage import Passage, known_legs, passage_of
+from ..model.process import Process, lower
+from ..model.ungated import Ungated
+from ..model.waiting import Waiting
+from ..model.walk import Layout, Walk, tail_exponents, with_hazards, with_laws
+from ..solvers.legs.direct import Direct
+from ..solvers.legs.elimination import Elimination
+from ..solvers.legs.graph import Graph
+from ..solvers.legs.line import LineHops
+from ..solvers.legs.modes import Modes
+from ..solvers.legs.reduction import Reduction
+from ..tracing.arrays import float64, is_traced, known_value
+from ..tracing.trees import Deferred
 
 _MOST_REDUCED_TARGETS = 16
 # Sharper waiting laws take the transform to points at which a reduction is not checked.

@@ -4,15 +4,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from ..base.types import Flags, Reals
-from ..laws.transform import Pair
-from ..model.interrupted import cut_off, leg_ends, leg_survival, legs_converge
-from ..model.ungated import Ungated
-from ..tracing.arrays import einsum, floats
-from .absorbing import solve_absorbing
+from ...base.types import Flags, Reals
+from ...laws.transform import Pair
+from ...markov.absorbing import solve_absorbing
+from ...model.interrupted import cut_off, leg_ends, leg_survival, legs_converge
+from ...model.ungated import Ungated
+from ...tracing.arrays import einsum, floats
 from .equations import Equations, Totals, heaviest, renewed
-from .renewal import BySite, Renewal, Spectra, Stays, held_among_all, in_all_states, resets_during
 from .spectrum import Drops, of_whole_gate
+from .stays import BySite, Renewal, Spectra, Stays, held_among_all, in_all_states, resets_during
 from .waits import (
     Dwell,
     NodeWaits,

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from ..base.types import Flags, Points, Reals
-from ..laws.transform import Scales, Tail, Traits, Transform
-from ..model.gate import Kinetics
-from ..model.propagated import ChainTransform
-from ..model.ungated import Ungated
-from ..tracing.arrays import floats
+from ...base.types import Flags, Points, Reals
+from ...laws.transform import Scales, Tail, Traits, Transform
+from ...model.gate import Kinetics
+from ...model.propagated import ChainTransform
+from ...model.ungated import Ungated
+from ...tracing.arrays import floats
 
 
 class Totals(NamedTuple):

@@ -1,0 +1,1 @@
+"""The methods that solve a process exactly, and the one chooser among them."""

@@ -1,0 +1,1 @@
+"""The legs of an ungated walk, with no sampling noise."""

@@ -1,1 +1,0 @@
-"""Passages without sampling noise."""
