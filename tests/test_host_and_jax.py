@@ -3,11 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import jaxgate as jg
-from jaxgate.engine.gating import gates, traced_gates
+from jaxgate.engine.gating.arithmetic import IN_JAX, IN_NUMPY
+from jaxgate.engine.gating.builder import gate_model, gate_tables
 from jaxgate.laws import compression
 from jaxgate.markov import host_squaring, squaring
 from jaxgate.markov.absorbing import solve_absorbing
@@ -70,13 +73,20 @@ def outcome_probabilities(table, rows):
     return found
 
 
-def test_the_tables_of_a_gate():
-    gate = jg.Gate.from_rates([[-2.5, 2.5, 0], [1, -1.5, 0.5], [0, 0.1, -0.1]], [0], 0).kinetics
-    on_host = gates.tabulated(gate)
+@pytest.mark.parametrize("reacting", [None, np.array(0.7)])
+@pytest.mark.parametrize("arithmetic", [IN_NUMPY, IN_JAX], ids=["numpy", "jax"])
+def test_the_tables_of_a_gate_hold_its_matrix_exponentials(arithmetic, reacting):
+    generator = np.array([[-0.1, 0.1, 0], [0.5, -1.5, 1], [0, 2.5, -2.5]])
+    gate = jg.Gate.from_rates(generator, [2], 2).kinetics
     with jax.enable_x64(False):
-        in_jax = traced_gates.gate_tables(traced_gates.gate_model(gate))
-    assert on_host.lowest == in_jax.lowest
-    for name, states in (("free", 4), ("held", 2)):
-        rows = int(on_host.levels) * 16 * states
-        found = (outcome_probabilities(getattr(tables, name), rows) for tables in (in_jax, on_host))
-        assert_allclose(*found, rtol=1e-4, atol=1e-7)
+        tables = gate_tables(gate_model(gate, reacting, arithmetic), arithmetic)
+    held = generator[:2, :2] if reacting is None else generator - np.diag([0, 0, reacting])
+    levels = min(int(tables.levels), 11)  # The gate is at rest by then.
+    times = np.outer(16.0 ** np.arange(levels), np.arange(16)).ravel() * 2.0 ** int(tables.lowest)
+
+    free = outcome_probabilities(tables.free, times.size * 4).reshape(times.size, 4, -1)
+    expected = scipy.linalg.expm(times[:, None, None] * generator[None])
+    assert_allclose(free[..., :3], expected[:, [0, 1, 2, 2]], rtol=1e-4, atol=1e-7)
+    staying = outcome_probabilities(tables.held, times.size * len(held)).reshape(times.size, len(held), -1)
+    expected = scipy.linalg.expm(times[:, None, None] * held[None])
+    assert_allclose(staying[..., : len(held)], expected, rtol=1e-4, atol=1e-7)

@@ -15,7 +15,7 @@ from ..model.moves import edges_in_use, moves_of
 from ..model.network import Network
 from ..model.walk import Layout
 from ..results.traffic import Traffic
-from .gating.traced_gates import GateModel
+from .gating.builder import GateModel
 from .numbers.sums import Total, terms_a_carry
 
 # Batches are as many as keep the counts in the cache, within these bounds.

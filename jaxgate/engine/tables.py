@@ -22,10 +22,8 @@ from ..model.line import Line
 from ..model.moves import moves_of
 from ..model.waiting import Waiting, has_node_parameters
 from ..tracing.arrays import replaced
-from ..tracing.compiling import compiled
 from ..tracing.trees import for_compilation, is_traced
-from .gating.gates import ManyStateGate, TwoStateGate, tabulated
-from .gating.traced_gates import GateModel, gate_model, gate_tables
+from .gating.builder import GateTables, eager_gate_model, eager_gate_tables
 from .hops.alias_hops import alias_hops
 from .hops.hop_table import hop_table
 from .hops.hopping import GROUP, MOST_TARGETS, Counts, Hopping, blank, fetch, int32, roomy
@@ -151,11 +149,6 @@ def slots_remembered(gate: Kinetics, targets: int) -> int:
     return targets + 1 if isinstance(gate, TargetGates) else 0
 
 
-@compiled
-def _built_on_device(gate: Kinetics, reaction_rate: Parameter | None) -> GateModel:
-    return gate_model(gate, reaction_rate)
-
-
 def _check_rates(gate: Kinetics, hazards: Hazards) -> None:
     named = {"gate rates": paper_gates(gate).flip_rates, "reset, decay and reaction_rate": hazards}
     for name, rates in named.items():
@@ -180,7 +173,7 @@ class WalkTables(eqx.Module):
     dwells: NodeLaws
     stuck: Bool[Stored, " targets"]  # Whether it has no way out.
     targets: Int32[Stored, ""]
-    gate: TwoStateGate | ManyStateGate
+    gate: GateTables
     # Groups of steps in a round. Only one of the three is not 0.
     counted_groups: Setting
     timed_groups: Setting
@@ -209,20 +202,9 @@ class TableBuilder:
         self._model = model
         self._plan = plan
         _check_rates(model.gate, model.hazards)
-        if isinstance(model.gate, TargetGates) or model.hazards.reaction_rate is not None:
-            with engine_settings():
-                self._gate = jax.device_get(gate_tables(self._gate_model()))
-        else:
-            self._gate = tabulated(model.gate)
+        self._gate = eager_gate_tables(model.gate, model.hazards.reaction_rate)
         self._hopping = functools.lru_cache(1)(functools.partial(_hopping, model, plan))
         self._fewest_cells = _FEWEST_CELLS // plan.less_room
-
-    def _gate_model(self) -> GateModel:
-        with engine_settings():
-            return cast(
-                GateModel,
-                jax.device_get(_built_on_device(self._model.gate, self._model.hazards.reaction_rate)),
-            )
 
     def _recorder(self) -> Recorder | None:
         projection = self._model.projection
@@ -230,7 +212,7 @@ class TableBuilder:
             return None
         states = projection.places.shape[1]
         rows = int(projection.time_rows.max()) + 1
-        gate = self._gate_model() if states > 1 else None
+        gate = eager_gate_model(self._model.gate, self._model.hazards.reaction_rate) if states > 1 else None
         steps = self._plan.pools[0] * TIMED_MOVES if self._plan.is_accelerator else 0
         copies = copies_for(steps // projection.batches, projection.batches * rows * states)
         return Recorder(gate, projection.batches, copies, projection.edges.size, rows, states)

@@ -32,7 +32,7 @@ from ..tracing.derivatives import reverse_mode_only, without_derivative
 from ..tracing.devices import default_platform, is_accelerator
 from ..tracing.meshes import varying_like
 from ..tracing.signals import cautioned
-from .gating.traced_gates import gate_model, gate_tables
+from .gating.builder import gate_model, gate_tables
 from .gradients.replay import Fates, Inputs, Replay
 from .gradients.wait_slopes import Conditions
 from .hops.alias_hops import alias_hops

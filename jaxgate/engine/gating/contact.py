@@ -35,13 +35,13 @@ class TwoStateContact(NamedTuple):
         return TwoStateContact(*(share * total for share in shares))
 
     def reaction_time(self, is_open: Flags, words: Sequence[Words]) -> Reals:
-        """From the closed state it is a slow and a fast exponential. The open one may skip the slow."""
+        """Draw the time to the reaction: a fast exponential and a slow one, which an open gate may skip."""
         fast = self.slow + self.gap
         skips = is_open & bernoulli(words[0], self.kappa / fast, self.over_kappa / fast)
         return fine_exponential(words[1]) / fast + jnp.where(skips, 0, fine_exponential(words[2]) / self.slow)
 
     def unreacted(self, is_open: Flags, time: Reals) -> tuple[Reals, Reals]:
-        """The probabilities of being open and of being closed after this `time`, over exp(-slow time)."""
+        """Return the probabilities of being open and closed after this `time`, over exp(-slow time)."""
         kept = jnp.exp(-self.gap * time)
         mixed = -jnp.expm1(-self.gap * time) / self.gap
         opened = jnp.where(is_open, kept + self.under_beta * mixed, self.beta * mixed)
@@ -51,10 +51,9 @@ class TwoStateContact(NamedTuple):
 
 
 def _half_sums(gap: Reals, difference: Reals, product: Reals) -> tuple[Reals, Reals]:
-    """(gap + difference) / 2 and (gap - difference) / 2. If one is small, it comes from their `product`."""
+    """Return (gap + difference) / 2 and (gap - difference) / 2. A small one comes from their `product`."""
     plus = (gap + difference) / 2
     minus = (gap - difference) / 2
     larger = jnp.maximum(plus, minus)
-    return jnp.where(plus < gap / 4, product / larger, plus), jnp.where(
-        minus < gap / 4, product / larger, minus
-    )
+    smaller = product / larger
+    return jnp.where(plus < gap / 4, smaller, plus), jnp.where(minus < gap / 4, smaller, minus)

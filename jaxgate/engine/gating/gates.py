@@ -1,6 +1,7 @@
 """The gate, drawn only on the target and from its exact propagator, so its speed costs nothing.
 
-A lane's gate is the closed state in which it was last seen, or -1 before the first visit.
+A lane's gate is the closed state in which it was last seen, or -1 before the first visit. `builder.py`
+makes the tables.
 """
 
 import dataclasses
@@ -12,23 +13,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int32
+from jaxtyping import Int32
 
-from ...base.types import Flags, Matrix, Parameter, Reals, Stored
+from ...base.types import Flags, Parameter, Reals, Stored
 from ...laws.variates import bernoulli, exp, fine_exponential
-from ...model.gate import Kinetics
 from ...tracing.meshes import fori_loop
 from ..hops.alias import AliasRows
-from ..hops.hopping import Counts, fetch, int32
+from ..hops.hopping import Counts, fetch
 from ..numbers.bits import RoundBits
-from ..numbers.clock import END_OF_TIME
 from .contact import TwoStateContact
 
 Carry = TypeVar("Carry")
+# A time is written in this base. The shifts by 4 and the masks of 15 below rely on it.
+BASE = 16
 # A float32 has bits in this many hexadecimal digits.
 DIGITS = 7
 # How many numbers of a round's bits a visit may take.
 VISIT_NUMBERS = 128
+# After this many relaxation times float32 shows no trace of the last state, and `exp` has not yet overflowed.
+_FORGOTTEN = 40
 
 
 class Visit(NamedTuple):
@@ -45,7 +48,7 @@ class Visit(NamedTuple):
 
 
 class TwoStateGate(eqx.Module):
-    """Its closed state is 0 and its open one 1. Each field is one number, or one for each target."""
+    """A gate with a closed state, 0, and an open one, 1. Each field is one number, or one for each target."""
 
     beta: Parameter
     relaxation: Parameter
@@ -53,17 +56,17 @@ class TwoStateGate(eqx.Module):
     closed_at_rest: Parameter
     open_at_first: Parameter
     closed_at_first: Parameter
-    reaction_rate: Parameter | None = None
+    kappa: Parameter | None = None  # The rate at which an open walker reacts, or None if it does at once.
 
     def at(self, target: Counts) -> "TwoStateGate":
-        """With the values of each lane's target."""
+        """Return the gate with the values of each lane's target."""
         return cast(TwoStateGate, jax.tree.map(lambda x: fetch(x, target) if x.ndim else x, self))
 
     def on_arrival(self, gate: Counts, elapsed: Reals) -> tuple[Reals, Reals]:
-        """The probabilities of being open and of being closed: Eq. 1 of the paper."""
+        """Return the probabilities of being open and of being closed: Eq. 1 of the paper."""
         forgotten = -jnp.expm1(-elapsed * self.relaxation)
         kept = jnp.exp(-elapsed * self.relaxation)
-        was_open = 0 if self.reaction_rate is None else gate.astype(jnp.float32)
+        was_open = 0 if self.kappa is None else gate.astype(jnp.float32)
         opened = jnp.where(gate < 0, self.open_at_first, was_open) * kept + forgotten * self.open_at_rest
         closed = (
             jnp.where(gate < 0, self.closed_at_first, 1 - was_open) * kept + forgotten * self.closed_at_rest
@@ -71,21 +74,21 @@ class TwoStateGate(eqx.Module):
         return opened, closed
 
     def roughly_closed(self, gate: Counts, elapsed: Reals) -> Reals:
-        """The second of `on_arrival`, with an absolute error of the rounding, and far sooner."""
-        was_closed = 1 if self.reaction_rate is None else 1 - gate.astype(jnp.float32)
+        """Return the probability of being closed, far sooner than `on_arrival` but to absolute rounding."""
+        was_closed = 1 if self.kappa is None else 1 - gate.astype(jnp.float32)
         excess = jnp.where(gate < 0, self.closed_at_first, was_closed) - self.closed_at_rest
         exponent = elapsed * self.relaxation
-        closed = self.closed_at_rest + excess / exp(jnp.where(exponent < 40, exponent, 40))
+        closed = self.closed_at_rest + excess / exp(jnp.where(exponent < _FORGOTTEN, exponent, _FORGOTTEN))
         return jnp.where(closed < 1, jnp.where(closed > 0, closed, 0), 1)
 
     def contact(self) -> TwoStateContact:
-        assert self.reaction_rate is not None
-        return TwoStateContact.of(self.relaxation * self.closed_at_rest, self.beta, self.reaction_rate)
+        assert self.kappa is not None
+        return TwoStateContact.of(self.relaxation * self.closed_at_rest, self.beta, self.kappa)
 
     def visit(self, gate: Counts, elapsed: Reals, dwell: Reals, bits: RoundBits, first: int) -> Visit:
-        words = bits.words(first, 2 if self.reaction_rate is None else 5)
+        words = bits.words(first, 2 if self.kappa is None else 5)
         opened, closed = bits.barrier(self.on_arrival(gate, elapsed))
-        if self.reaction_rate is None:
+        if self.kappa is None:
             is_open, opening = bits.barrier(
                 (bernoulli(words[0], opened, closed), fine_exponential(words[1]) / self.beta)
             )
@@ -108,16 +111,15 @@ class ManyStateGate(eqx.Module):
 
     free: AliasRows  # The next state. Its last row is for a gate that was not seen yet.
     held: AliasRows  # The next closed state or, one past them, "has opened".
-    within: (
-        AliasRows  # Given that it opens in digit + 1 units: the unit in which it does, and its state then.
-    )
+    # Given that the gate opens in digit + 1 units: the unit in which it does, and its state then.
+    within: AliasRows
     lowest: Int32[Stored, ""]
     levels: Int32[Stored, ""]
     states: int = eqx.field(static=True)
     closed: int = eqx.field(static=True)
     most_levels: int = eqx.field(static=True)
-    # If each target has its own reaction rate: the pieces that `held` and `within` have for one, and the
-    # first piece of each lane's own.
+    # A piece is a pair (level, digit). If each target has its own rate of reacting, `held` and `within` have
+    # so many pieces for each target, and those of a lane's target begin at its `first_piece`.
     pieces: int = eqx.field(static=True, default=0)
     first_piece: Counts | None = None
 
@@ -141,17 +143,17 @@ class ManyStateGate(eqx.Module):
         def fly(rank: Array, state: Counts) -> Counts:
             level, digit = of_leg(rank)
             return self.free.pick(
-                (level * 16 + digit) * (self.states + 1) + state, bits.words(first + rank, 2), bits
+                (level * BASE + digit) * (self.states + 1) + state, bits.words(first + rank, 2), bits
             )
 
         def hold(rank: Array, carry: tuple[Counts, Reals, Counts]) -> tuple[Counts, Reals, Counts]:
             state, time, piece = carry
             level, digit = of_dwell(rank)
             later = self.held.pick(
-                self._row(level * 16 + digit, state), bits.words(first + DIGITS + rank, 2), bits
+                self._row(level * BASE + digit, state), bits.words(first + DIGITS + rank, 2), bits
             )
             goes = (piece < 0) & (later < self.closed)
-            piece = jnp.where((piece < 0) & ~goes, level * 16 + digit - 1, piece)
+            piece = jnp.where((piece < 0) & ~goes, level * BASE + digit - 1, piece)
             return (
                 jnp.where(goes, later, state),
                 jnp.where(goes, time + digit * self._unit(level), time),
@@ -188,7 +190,10 @@ def _unit_of(level: Stored | np.int32, lowest: Stored) -> Reals:
 def digits_of(
     time: Reals, lowest: Stored, levels: Stored | np.int32
 ) -> Callable[[Array], tuple[Counts, Counts]]:
-    """The level and the value of each digit, from the highest. Past the last level nothing changes."""
+    """Return a function from the rank of a digit of `time`, the highest first, to its level and its value.
+
+    A time past the last level is cut to it, because the gate has settled by then.
+    """
     raw = jax.lax.bitcast_convert_type(jnp.minimum(time, 15 * _unit_of(levels - 1, lowest)), jnp.int32)
     last = (raw >> 23) - 150 - lowest
     digits = ((raw & 0x7FFFFF) | 0x800000) << (last & 3)
@@ -205,62 +210,3 @@ def _unrolled(count: int | Array, step: Callable[[Array, Carry], Carry], carry: 
     for rank in range(count):
         carry = step(jnp.int32(rank), carry)
     return carry
-
-
-def tabulated(gate: Kinetics) -> TwoStateGate | ManyStateGate:
-    order = np.append(gate.closed, gate.reactive)
-    closed = gate.closed.size
-    rates = np.asarray(gate.rates, float)[order][:, order]
-    initial = gate.initial_on_host()[order]
-    if order.size == 2:
-        alpha = rates[1, 0]
-        beta = rates[0, 1] or 1.0
-        parts = beta, alpha + beta, beta / (alpha + beta), alpha / (alpha + beta), initial[1], initial[0]
-        return TwoStateGate(*(np.asarray(part, np.float32) for part in parts))
-    absorbing = np.pad(rates[:closed, :closed], (0, 1))
-    absorbing[:closed, -1] = rates[:closed, closed:].sum(axis=1)
-    # From far below the fastest flip up to where nothing changes any more.
-    lowest = int(np.floor(np.log2(2.0**-30 / rates.sum(axis=1).max())))
-    free, held = (
-        [_powers(np.eye(len(q)) + (q - np.diag(q.sum(axis=1))) * 2.0**lowest)] for q in (rates, absorbing)
-    )
-    unit = 2.0**lowest
-    while not _has_settled(free[-1], held[-1], unit, rates) and 16 * unit < END_OF_TIME:
-        unit *= 16
-        free.append(_powers(free[-1][16]))
-        held.append(_powers(held[-1][16]))
-    flying = np.array(free)[:, :16]
-    holding = np.array(held)[:, :, :closed]
-    room = 16 << max(0, (len(free) - 1).bit_length() - 4)
-    flying = np.concatenate([flying, (initial @ flying)[:, :, None]], axis=2)
-    # By (level, state before, unit, state then): the probability to be there, and to open within that unit.
-    opens = np.einsum("luab,lb->laub", holding[:, :16, :, :closed], holding[:, 1, :, -1])
-    within = opens[:, None] * np.tri(16)[None, :, None, :, None]
-    outcomes = np.arange(16)[:, None] | np.arange(closed)[None] << 4
-    return ManyStateGate(
-        AliasRows.of(
-            flying.reshape(-1, order.size), np.arange(order.size)[None], room * 16 * (order.size + 1) * 2
-        ),
-        AliasRows.of(
-            holding[:, :16].reshape(-1, closed + 1), np.arange(closed + 1)[None], room * 16 * closed * 2
-        ),
-        AliasRows.of(within.reshape(-1, 16 * closed), outcomes.reshape(1, -1), room * 16 * closed * 2),
-        int32(lowest),
-        int32(len(free)),
-        order.size,
-        closed,
-        room,
-    )
-
-
-def _powers(propagator: Matrix) -> Float[np.ndarray, "17 states states"]:
-    powers = [np.eye(len(propagator))]
-    for _ in range(16):
-        product = powers[-1] @ propagator
-        powers.append(product / product.sum(axis=1, keepdims=True))
-    return np.array(powers)
-
-
-def _has_settled(free: np.ndarray, held: np.ndarray, unit: float, rates: Matrix) -> bool:
-    steady = np.allclose(free[7], free[15], rtol=1e-9, atol=1e-20) and held[15, :, :-1].max() < 1e-20
-    return bool(steady and unit * rates[rates > 0].min() > 4)

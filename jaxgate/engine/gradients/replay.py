@@ -22,7 +22,8 @@ from ...laws.variates import uniform
 from ...tracing.arrays import is_traced, namespace, stop_gradient
 from ...tracing.meshes import while_loop
 from ...tracing.trees import already_validated
-from ..gating.traced_gates import GateModel, visit_probabilities
+from ..gating.builder import GateModel
+from ..gating.probabilities import visit_probabilities
 from ..hops.hopping import GROUP, Counts, Places, fetch
 from ..interruptions import Interruptions, TimedPath, is_interrupted
 from ..loop.pool import Chunk, Pool, has_work, next_round

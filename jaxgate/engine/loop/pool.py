@@ -18,7 +18,7 @@ from ...tracing.devices import within_memory
 from ...tracing.kept import Kept
 from ...tracing.meshes import while_loop
 from ...tracing.trees import already_validated
-from ..gating.sightings import FIELDS, Memory
+from ..gating.last_seen import FIELDS, Memory
 from ..hops.hopping import IDLE, blank, int32
 from ..numbers.bits import (
     RawKey,

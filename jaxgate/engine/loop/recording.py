@@ -9,8 +9,9 @@ from jax import Array
 
 from ...base.types import Reals, Stored
 from ...laws.variates import uniform
+from ..gating.builder import GateModel
 from ..gating.gates import TwoStateGate
-from ..gating.traced_gates import GateModel, during_stay, state_probabilities
+from ..gating.probabilities import during_stay, state_probabilities
 from ..hops.hopping import Counts
 from ..numbers.bits import RoundBits, computed_once
 from ..numbers.clock import Clock

@@ -21,7 +21,7 @@ from ...model.waiting import at_nodes
 from ...results.resolution import time_resolution
 from ...tracing.meshes import cond, fori_loop, scan, while_loop
 from ..gating.gates import VISIT_NUMBERS, Visit
-from ..gating.sightings import Memory, Sighting, noted, recalled
+from ..gating.last_seen import LastSeen, Memory, noted, recalled
 from ..hops.hopping import (
     GROUP,
     IDLE,
@@ -362,7 +362,7 @@ def _target_of(lanes: LaneState) -> Counts:
     return jnp.where(is_stopped(lanes.place), stop_of(lanes.place), 0)
 
 
-def dwell_of(tables: WalkTables, lanes: LaneState, seen: Sighting, bits: RoundBits) -> DwellDraw:
+def dwell_of(tables: WalkTables, lanes: LaneState, seen: LastSeen, bits: RoundBits) -> DwellDraw:
     target = computed_once(_target_of(lanes))
     drawn, accepted = tables.dwells.draw(target, words_of_dwells(tables, bits), bits)
     stuck = bits.barrier(fetch(tables.stuck, target))
@@ -378,7 +378,7 @@ def dwell_of(tables: WalkTables, lanes: LaneState, seen: Sighting, bits: RoundBi
     return DwellDraw(target, drawn, time, onward, stuck, accepted | stuck, visit)
 
 
-def _stay(tables: WalkTables, lanes: LaneState, seen: Sighting, bits: RoundBits) -> _Stay:
+def _stay(tables: WalkTables, lanes: LaneState, seen: LastSeen, bits: RoundBits) -> _Stay:
     dwell = dwell_of(tables, lanes, seen, bits)
     visit = dwell.visit
     leaves = dwell.stays & ~visit.opens
@@ -386,7 +386,7 @@ def _stay(tables: WalkTables, lanes: LaneState, seen: Sighting, bits: RoundBits)
     return _Stay(visit.is_open | (dwell.stays & visit.opens), leaves, dwell.lasts, gate, dwell.onward)
 
 
-def _no_stay(tables: WalkTables, lanes: LaneState, seen: Sighting, bits: RoundBits) -> _Stay:
+def _no_stay(tables: WalkTables, lanes: LaneState, seen: LastSeen, bits: RoundBits) -> _Stay:
     yes = jnp.ones(lanes.place.shape, bool)
     return _Stay(yes, ~yes, jnp.zeros_like(lanes.visits), lanes.gate, lanes.place)
 
@@ -395,7 +395,7 @@ class Round(NamedTuple):
     begun: LaneState
     advanced: LaneState  # After the block of steps.
     ended: LaneState  # The time of a finished lane is its `before`.
-    seen: Sighting  # Of the gate that the lane met.
+    seen: LastSeen  # Of the gate that the lane met.
     visits: Flags  # Whether it asked the gate.
     settled: Flags  # Whether its leg is over, as far as the gate can tell.
     finished: Flags
@@ -409,7 +409,7 @@ def play(
 ) -> Round:
     block, trail = _hop(tables, begun, hops_allowed(tables, budget, begun), bits)
     lanes = computed_together(_advance(tables, begun, block, bits))
-    seen = Sighting(lanes.gate, lanes.leg.high)
+    seen = LastSeen(lanes.gate, lanes.leg.high)
     if memory is not None:
         arrival = lanes.before.plus(lanes.leg)
         seen = computed_together(recalled(memory, lanes.walker, lanes.gate, _target_of(lanes), arrival))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...base.errors import warn
 from ...model.line import Line
-from ..gating.sightings import FIELDS
+from ..gating.last_seen import FIELDS
 from ..loop.pool import Worker, lanes_on_host
 from ..loop.rounds import CENSORED, LaneState
 from ..method import (
