@@ -11,10 +11,12 @@ from numpy.testing import assert_allclose
 import jaxgate as jg
 from jaxgate.engine.gating.arithmetic import IN_JAX, IN_NUMPY
 from jaxgate.engine.gating.builder import gate_model, gate_tables
+from jaxgate.engine.tails import tail_of_reaction, tails_of_legs
 from jaxgate.laws import compression
 from jaxgate.markov import host_squaring, squaring
 from jaxgate.markov.absorbing import solve_absorbing
 from jaxgate.markov.elimination import Factors
+from jaxgate.model.process import lower
 
 
 def stiff_chain(size, seed):
@@ -90,3 +92,42 @@ def test_the_tables_of_a_gate_hold_its_matrix_exponentials(arithmetic, reacting)
     staying = outcome_probabilities(tables.held, times.size * len(held)).reshape(times.size, len(held), -1)
     expected = scipy.linalg.expm(times[:, None, None] * held[None])
     assert_allclose(staying[..., : len(held)], expected, rtol=1e-4, atol=1e-7)
+
+
+# A walker goes from node 0 to the target 1. Behind it lie node 2, the target 3, and the sink 4.
+ONWARD = jg.Network.from_edges([(0, 1), (1, 2), (2, 3), (3, 4)], directed=True)
+HEAVY = {"waiting_at": {2: jg.Pareto(1.5)}}
+GATE = jg.Gate(1.0, 1.0)
+# A walk, a gate, and then (can be lost, exponent) for the reaction and for each leg.
+TAILS = {
+    "open": (
+        jg.Walk(ONWARD, 0, [1, 3], **HEAVY),
+        jg.Gate(0.0, 1.0),
+        [(0, np.inf), (0, np.inf), (0, 1.5), (1, np.inf)],
+    ),
+    "gated": (jg.Walk(ONWARD, 0, [1, 3], **HEAVY), GATE, [(1, 1.5), (0, np.inf), (0, 1.5), (1, np.inf)]),
+    "reset": (jg.Walk(ONWARD, 0, [1, 3], **HEAVY, reset=1.0), GATE, [(0, np.inf)] * 4),
+    "decay": (
+        jg.Walk(ONWARD, 0, [1, 4], **HEAVY, decay={2: 1.0}),
+        GATE,
+        [(1, np.inf), (0, np.inf), (1, np.inf), (0, np.inf)],
+    ),
+    "line": (jg.Walk(jg.Line(), 0, 0, jg.Pareto(0.5)), GATE, [(0, 0.25), (0, np.inf), (0, 0.25)]),
+    "drift": (jg.Walk(jg.Line(-0.5), 2, 0), jg.Gate(0.0, 1.0), [(0, np.inf), (0, np.inf), (1, np.inf)]),
+}
+
+
+@pytest.mark.parametrize("name", TAILS)
+def test_the_tails_that_a_model_proves(name):
+    walk, gate, expected = TAILS[name]
+
+    def tails(xp, walk, gate):
+        process = lower(walk, gate.kinetics)
+        rows = [tail_of_reaction(process, xp), tails_of_legs(process.layout, xp)]
+        return xp.vstack([xp.stack(row, axis=-1) for row in rows])
+
+    assert_allclose(tails(np, walk, gate), expected)
+    # A simulation on the line needs its bias as a plain number.
+    network = isinstance(walk.network, jg.Network)
+    traced = jax.jit(lambda given, gate: tails(jnp, given if network else walk, gate))
+    assert_allclose(traced(walk, gate), expected)

@@ -20,7 +20,7 @@ from ..model.legs import Legs, Subordinated
 from ..model.line import Line
 from ..model.passage import Passage, known_legs, passage_of
 from ..model.sampled import SampledHops, SampledTimes
-from ..model.walk import Layout, Walk, outlook, with_hazards
+from ..model.walk import Layout, Walk, with_hazards
 from ..results.summary import Moments, Outcomes, Status
 from ..tracing.arrays import replaced
 from ..tracing.devices import within_memory
@@ -38,6 +38,7 @@ from .options import (
 from .runtime.cluster import Job, joined
 from .runtime.ensemble import Ensemble, warn_of_budget
 from .runtime.scheduler import Scheduler
+from .tails import tails_of_legs
 from .traced import Limits
 from .traced_passage import traced_passage
 from .traps import SampledMean, check_for_traps
@@ -158,7 +159,7 @@ def _sampled(
             pieces.append((leg, _compressed(outcomes, targets, counted)))
     warn_of_budget(stopped, legs * walkers, ensemble)
     sample = Sample.stacked(pieces, legs)
-    losing, exponents = outlook(layout)
+    losing, exponents = tails_of_legs(layout)
     if not sample.censored and (counted or exponents.min() > 2):
         estimates = [SampledMean(one.mean, one.stderr() if one.size > 1 else 0.0, walkers) for one in moments]
         check_for_traps(ensemble.model, estimates, ensemble.cost * walkers, counted)
@@ -166,7 +167,7 @@ def _sampled(
     if shared is not None:
         unbiased = isinstance(layout.network, Line) and layout.network.bias == 0
         exponents = np.where(unbiased & (exponents < np.inf), 0.5, np.inf)
-    unseen = tuple((_has_unseen_outcomes(layout, sample, losing) | (exponents < np.inf)).tolist())
+    unseen = tuple((_has_unseen_outcomes(layout, sample, np.asarray(losing)) | (exponents < np.inf)).tolist())
     known = sample, losing * 1.0, exponents, np.array(stages), unseen
     observed: Legs = SampledTimes(*known) if shared is None else Subordinated(SampledHops(*known), shared)
     return passage_of(layout, known_legs(layout, observed))

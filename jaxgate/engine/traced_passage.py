@@ -16,8 +16,8 @@ from ..model.walk import Layout, Walk, tail_exponents
 from ..tracing.arrays import floats, known_value
 from ..tracing.compiling import entry_point, validity
 from .loop.rounds import CENSORED
+from .tails import tails_of_legs
 from .traced import Limits, TracedEngine, differentiable_layout, warned_if
-from .traced_outlook import outlook_of_legs
 
 # The sample has a fixed size, which grows with their square. Past the first number it has fewer batches.
 _FEW_TARGETS = 4
@@ -50,7 +50,7 @@ def traced_passage(walk: Walk, limits: Limits, key: Array) -> Passage:
         jnp.exp(jnp.stack([leg.log_weights for leg in legs])),
         BATCHES if targets <= _FEW_TARGETS else 16,
     )
-    losing, exponents = outlook_of_legs(layout)
+    losing, exponents = tails_of_legs(layout, jnp)
     if counted:
         # Counted hops have a heavy tail only on the unbiased line.
         is_unbiased = isinstance(layout.network, Line) and bool(layout.network.bias == 0)

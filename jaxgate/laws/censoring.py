@@ -39,12 +39,13 @@ def of_total(
 
     One censored sample can change it by any amount, unless it is infinite already.
     """
+    result = stop_gradient(result)
     xp = namespace(result, is_censored)
     matters = xp.any(is_censored) & xp.isfinite(result)
     return Doubt(matters, f"{who} are censored, so {consequence}.")
 
 
-def of_curve(t: Parameter, horizon: Scalar, name: str, is_outlasted: bool = True) -> Doubt:
+def of_curve(t: Parameter, horizon: Parameter | Scalar, name: str, is_outlasted: bool = True) -> Doubt:
     """Judge a curve at the times `t`, or the quantiles `t`. The `horizon` is the earliest censored time.
 
     A simulated walker is censored once it passes that time, so the horizon `is_outlasted` and is still
@@ -118,7 +119,7 @@ def checked_total(result: Total, is_censored: bool, consequence: str, who: str =
     """Return `result`, after the warning of `of_total`. Without censoring it adds nothing to a trace."""
     if not is_censored:
         return result
-    return cautioned(result, *of_total(stop_gradient(result), True, consequence, who))
+    return cautioned(result, *of_total(result, True, consequence, who))
 
 
 def checked_tail(tail: Tail, is_censored: bool) -> Tail:

@@ -10,17 +10,17 @@ import numpy as np
 
 from ..base.errors import Argument, InputError
 from ..base.text import call_text, shown
-from ..base.types import Flags, Key, Numeric, Parameter, Points, Reals, Scalar, Stored, Vector
-from ..inputs.checks import as_array, as_key, as_times, non_negative, probability
+from ..base.types import Flags, Key, Numeric, Parameter, Points, Reals, Scalar, Vector
+from ..inputs.checks import as_array, as_key, non_negative
 from ..inputs.matching import index_of, side_by_side
-from ..tracing.arrays import floats, is_traced, known_value, namespace, replaced, rounded
+from ..tracing.arrays import floats, is_traced, known_value, namespace, replaced
 from ..tracing.compiling import precise
-from ..tracing.signals import cautioned
 from ..tracing.trees import Deferred, Static
 from . import variates
-from .censoring import MaybeCensored, checked_total, of_curve
+from .censoring import checked_total
 from .compression import BATCHES
 from .sample import FEW_EVENTS, HoldsSample, Sample, jackknife_error, measured_stages
+from .staircase import Staircase, Steps, count_of_share, rank_of_share
 from .transform import LIGHT, Curve, LogCurve, Pair, Scales, Tail, Traits, Transform
 from .variates import Randomness
 
@@ -35,15 +35,6 @@ class Ranks(NamedTuple):
     ended: Parameter | None  # None where each time counts once.
     resolution: Scalar = _ROUNDING  # A time that is this little past t, relatively, is t itself.
 
-    def up_to(self, t: Stored) -> tuple[Stored, Scalar]:
-        """How many have ended by `t`, and how many there are."""
-        xp = namespace(self, t)
-        largest = xp.finfo(float if xp is np else jnp.result_type(float)).max
-        rank = xp.searchsorted(self.times, xp.minimum(t * (1 + self.resolution), largest), "right")
-        if self.ended is None:
-            return rank * 1.0, float(self.times.size)
-        return xp.append(0.0, self.ended)[rank], self.ended[-1]
-
 
 class Provenance(NamedTuple):
     """What the model behind a sample proves, and the sample could miss."""
@@ -55,7 +46,7 @@ class Provenance(NamedTuple):
 
 
 class SampleTransform(Transform, Deferred):
-    """That of a list of times."""
+    """The transform of a list of times."""
 
     sample: Sample
     stages: Scalar
@@ -130,7 +121,7 @@ class SampleTransform(Transform, Deferred):
         return LogCurve(*(np.where(refuted, x, y) for x, y in zip(counted, inverted)))
 
 
-class Tabulated(MaybeCensored):
+class Tabulated(Staircase):
     """A law that is given by a list of times."""
 
     @abc.abstractmethod
@@ -147,33 +138,8 @@ class Tabulated(MaybeCensored):
         consequence = "this error leaves out the rest of their times"
         return checked_total(_stderr(transform), transform.sample.censored, consequence)
 
-    def survival(self, t: Numeric) -> Reals:
-        t = as_times(t)
-        ended, total = self.ranks.up_to(t)
-        return self._checked_curve(_share(total - ended, total), t, "survival function")
-
-    def cdf(self, t: Numeric) -> Reals:
-        t = as_times(t)
-        return self._checked_curve(_share(*self.ranks.up_to(t)), t, "distribution function")
-
-    def log_survival(self, t: Numeric) -> Reals:
-        return jnp.log(self.survival(t))
-
-    def log_cdf(self, t: Numeric) -> Reals:
-        return jnp.log(self.cdf(t))
-
-    def quantile(self, q: Numeric) -> Reals:
-        q = probability(q, "q")
-        times, ended, _ = self.ranks
-        xp = namespace(q, self.ranks)
-        wanted = q * (times.size if ended is None else ended[-1]) * (1 - xp.finfo(q.dtype).eps)
-        rank = (
-            xp.maximum(xp.ceil(wanted).astype(int) - 1, 0)
-            if ended is None
-            else xp.searchsorted(ended, wanted)
-        )
-        t = xp.asarray(times)[rank]
-        return self._checked_curve(_share(t, 1.0), t, "quantile")
+    def _steps(self) -> Steps:
+        return SortedSteps(self)
 
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
         return jax.random.choice(as_key(key), floats(self._pool()), shape)
@@ -191,11 +157,49 @@ class Tabulated(MaybeCensored):
             raise InputError("An Empirical law can be simulated only from plain, finite, uncensored times.")
         return self.ranks.times
 
-    def _checked_curve(self, result: Reals, t: Stored, name: str) -> Reals:
-        transform = self.as_transform()
-        if not transform.sample.censored:
-            return result
-        return cautioned(result, *of_curve(t, transform.sample.horizon, name, transform.outlasts_horizon))
+
+class SortedSteps(Steps):
+    """Counts the times of a `Tabulated` law by binary search, in float64 unless the question is traced."""
+
+    def __init__(self, law: Tabulated):
+        self._ranks = law.ranks
+        self._transform = law.as_transform()
+
+    def share_ended(self, t: Parameter) -> Parameter:
+        return self._ended_by(t) / self._total()
+
+    def share_left(self, t: Parameter) -> Parameter:
+        return (self._total() - self._ended_by(t)) / self._total()
+
+    def order_statistic(self, q: Parameter) -> Parameter:
+        times, ended, _ = self._ranks
+        xp = namespace(q, self._ranks)
+        if ended is None:
+            rank = rank_of_share(q, times.size)
+        else:
+            rank = xp.searchsorted(ended, count_of_share(q, self._total()))
+        found: Parameter = xp.asarray(times)[rank]
+        return found
+
+    def horizon(self) -> Scalar | None:
+        sample = self._transform.sample
+        return sample.horizon if sample.censored else None
+
+    def outlasts_horizon(self) -> bool:
+        return self._transform.outlasts_horizon
+
+    def _total(self) -> Scalar:
+        times, ended, _ = self._ranks
+        return float(times.size) if ended is None else ended[-1]
+
+    def _ended_by(self, t: Parameter) -> Parameter:
+        times, ended, resolution = self._ranks
+        xp = namespace(t, self._ranks)
+        # An infinite time never ends, not even by an infinite t.
+        largest = xp.finfo(float if xp is np else jnp.result_type(float)).max
+        rank = xp.searchsorted(times, xp.minimum(t * (1 + resolution), largest), "right")
+        count: Parameter = rank * 1.0 if ended is None else xp.append(0.0, ended)[rank]
+        return count
 
 
 class Loaded(Tabulated):
@@ -296,10 +300,6 @@ def _compressed(
     return SampleTransform(
         sample, stages, ranks, defective, provenance.tail_exponent, provenance.outlasts_horizon
     )
-
-
-def _share(part: Parameter, total: Scalar) -> Reals:
-    return floats(part / total) if is_traced((part, total)) else rounded(part / total)
 
 
 @precise

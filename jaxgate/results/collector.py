@@ -75,15 +75,15 @@ class Collector:
         self._first = 0 if self._keep else self.size
 
     def _judge(self) -> None:
-        """By the mean over the walkers that were not lost."""
+        """At the end of a stage, decide whether the mean of the walkers that were not lost has met `rtol`."""
         if self._rtol is None or self.size != min(self._walkers, stage_end(self.size - 1)):
             return
         summary = self.summary()
         assert summary is not None
-        ended = summary.moments[0].merged(summary.moments[1])
+        ended = summary.not_lost()
         if ended.size >= 100:
             ratio = ended.stderr() / ended.mean / self._rtol if ended.mean else 0.0
-            self.satisfied = ratio <= 1
+            self.satisfied = bool(ratio <= 1)
             self._expected = int(min(self._walkers, self.size * ratio**2))
 
     def _append(self, part: Outcomes) -> None:

@@ -11,18 +11,20 @@ from jaxtyping import Integer
 from .._version import __version__
 from ..base.errors import InputError, warn
 from ..base.explanation import Explanation
-from ..base.types import Json, Key, Label, Numeric, Reals, Vector
+from ..base.types import Json, Key, Label, Reals, Vector
 from ..inputs.checks import of_type, switch, whole_number
 from ..inputs.labels import chosen_among
-from ..laws.censoring import MaybeCensored, checked_tail, of_curve, of_total
-from ..laws.empirical import Empirical, Provenance
-from ..laws.transform import LIGHT, Tail, Transform
+from ..laws.censoring import of_curve
+from ..laws.empirical import Empirical, Provenance, SortedSteps
+from ..laws.staircase import Staircase, Steps
+from ..laws.transform import Tail, Transform
 from ..markov.routes import Enough, Pairs, Pathway
 from ..tracing.signals import cautioned
 from .explaining import explain_saved
 from .reactive import reactive_hops, why_unknown
 from .resolution import time_resolution
-from .summary import Moments, Outcomes, Status, Summary, blocks
+from .summary import Estimate, Outcomes, Status, Summary, blocks
+from .totals import SummaryTotals, Totals
 from .traffic import Recording
 
 
@@ -105,10 +107,11 @@ class Record:
         return Empirical(times, censored=status, counts=counts, _provenance=provenance)
 
 
-class Run(MaybeCensored):
+class Run(Staircase):
     """The fates of simulated walkers, and the `Law` of their reaction times.
 
-    A censored walker's time is when it was stopped, and a lost walker's is infinite.
+    A censored walker's time is when it was stopped, and a lost walker's is infinite. The statistics of a
+    run are floats and NumPy arrays. Those of a run that was traced are JAX arrays with unbiased derivatives.
 
     Args:
         record: The walkers and how they were made, as in the `record` of another run.
@@ -129,7 +132,7 @@ class Run(MaybeCensored):
 
     @property
     def times(self) -> Vector:
-        """Float64, in walker order."""
+        """The time of each walker, in float64."""
         return self.record.kept().times
 
     @property
@@ -144,24 +147,24 @@ class Run(MaybeCensored):
 
     @property
     def walkers(self) -> int:
-        """How many were simulated."""
+        """The number of walkers that were simulated."""
         outcomes = self.record.outcomes
         return self.record.summary.walkers if outcomes is None else outcomes.times.size
 
     @property
     def reacted(self) -> int:
-        """How many reacted."""
-        return self.record.summary.moments[Status.REACTED].size
+        """The number of walkers that reacted."""
+        return self.record.summary.count(Status.REACTED)
 
     @property
     def censored(self) -> int:
-        """How many were stopped by `max_time` or `max_hops`."""
-        return self.record.summary.moments[Status.CENSORED].size
+        """The number of walkers that were stopped by `max_time` or `max_hops`."""
+        return self.record.summary.count(Status.CENSORED)
 
     @property
     def lost(self) -> int:
-        """How many can no longer reach a target."""
-        return self.walkers - self.reacted - self.censored
+        """The number of walkers that can no longer reach a target."""
+        return self.record.summary.count(Status.LOST)
 
     @property
     def targets(self) -> tuple[Label, ...]:
@@ -198,47 +201,69 @@ class Run(MaybeCensored):
         """False for a checkpoint, which holds the first walkers of a longer run."""
         return self.record.complete
 
-    def mean(self) -> float:  # type: ignore[override]
-        """Infinite if a walker can be lost or the tail is heavy. With censored walkers, a lower bound."""
-        mean = self._ended.mean if self._has_moment(1) else np.inf
-        return self._checked(mean, "this mean is only a lower bound")
+    def mean(self) -> Estimate:
+        """Return the mean time. It is infinite if a walker can be lost or the tail is heavy.
 
-    def stderr(self) -> float:
-        """The standard error of the mean."""
-        error = self._ended.stderr() if self._has_moment(2) else np.inf
-        return self._checked(error, "this error leaves out the rest of their times")
+        With censored walkers it is a lower bound, and comes with a warning.
+        """
+        totals = self._totals()
+        mean = totals.if_moment_exists(1, totals.not_lost().mean)
+        return totals.checked(mean, "this mean is only a lower bound")
 
-    def variance(self) -> float:  # type: ignore[override]
-        variance = self._ended.variance() if self._has_moment(2) else np.inf
-        return self._checked(variance, "this variance leaves out the rest of their times")
+    def stderr(self) -> Estimate:
+        """Return the standard error of the mean."""
+        totals = self._totals()
+        error = totals.if_moment_exists(2, totals.not_lost().stderr(totals.xp))
+        return totals.checked(error, "this error leaves out the rest of their times")
 
-    def mean_if_reacted(self) -> float:
-        """The mean time of the walkers that reacted."""
-        if not self.record.settings.has_moment(1):
-            return np.inf
-        if not self.reacted:
-            raise InputError("No walker reacted, so there is no mean over those that did.")
-        mean = self.record.summary.moments[Status.REACTED].mean
-        return self._checked(mean, "this mean leaves out the slowest walkers")
+    def variance(self) -> Estimate:
+        """Return the unbiased variance of the times. It is infinite if that of the model is."""
+        totals = self._totals()
+        variance = totals.if_moment_exists(2, totals.not_lost().variance(totals.xp))
+        return totals.checked(variance, "this variance leaves out the rest of their times")
 
-    def stderr_if_reacted(self) -> float:
-        """The standard error of `mean_if_reacted`."""
-        reacted = self.record.summary.moments[Status.REACTED]
-        error = reacted.stderr() if self.record.settings.has_moment(2) else np.inf
-        return self._checked(error, "this error leaves out the slowest walkers")
+    def mean_if_reacted(self) -> Estimate:
+        """Return the mean time of the walkers that reacted."""
+        totals = self._totals()
+        reacted = totals.reacted()
+        is_undefined = (reacted.size == 0) & (totals.tail_exponent > 1)
+        totals.refuse_if(is_undefined, "No walker reacted, so there is no mean over those that did.")
+        mean = totals.if_moment_exists(1, reacted.mean, of_reacted=True)
+        return totals.checked(mean, "this mean leaves out the slowest walkers")
 
-    def reaction_probability(self) -> float:
-        """The share of the walkers that reacted."""
-        self._warn_if_censored("this probability is only a lower bound")
-        return self.reacted / self.walkers
+    def stderr_if_reacted(self) -> Estimate:
+        """Return the standard error of `mean_if_reacted`."""
+        totals = self._totals()
+        error = totals.if_moment_exists(2, totals.reacted().stderr(totals.xp), of_reacted=True)
+        return totals.checked(error, "this error leaves out the slowest walkers")
 
-    def splitting(self) -> Vector:
-        """The share of walkers that reacted at each of `targets`."""
-        self._warn_if_censored("these probabilities are only lower bounds")
-        return self.record.summary.by_target / self.walkers
+    def reaction_probability(self) -> Estimate:
+        """Return the share of the walkers that reacted."""
+        totals = self._totals()
+        return totals.checked(totals.share(Status.REACTED), "this probability is only a lower bound")
+
+    def splitting(self) -> Estimate:
+        """Return the share of the walkers that reacted at each of `targets`."""
+        totals = self._totals()
+        return totals.checked(totals.shares_by_target(), "these probabilities are only lower bounds")
+
+    def tail(self) -> Tail:
+        """Return the power law of the survival at long times, with the exponent that the model proves.
+
+        If a walker can be lost, the exponent is 0 and the amplitude is the share of lost walkers. A sample
+        does not give the amplitude of any other power law, which is then NaN.
+        """
+        totals = self._totals()
+        xp = totals.xp
+        exponent = xp.where(totals.can_lose, 0.0, totals.tail_exponent)
+        amplitude = xp.where(totals.tail_exponent == np.inf, 0.0, np.nan)
+        amplitude = xp.where(totals.can_lose, totals.share(Status.LOST), amplitude)
+        tail = Tail(totals.as_result(exponent), totals.as_result(amplitude))
+        doubt = totals.doubt(0.0, "the probability of never ending is not known", applies=totals.can_lose)
+        return cautioned(tail, *doubt)
 
     def given(self, target: Label) -> "Run":
-        """The `Run` of the walkers that reacted on this `target`, or on one of a list of them.
+        """Return the `Run` of the walkers that reacted on this `target`, or on one of a list of them.
 
         It needs the times. It has `occupancy` and `flux` only if those are all the walkers of a recorded run.
         """
@@ -251,14 +276,11 @@ class Run(MaybeCensored):
         settings = dataclasses.replace(
             record.settings, can_lose=False, stream=f"{record.settings.stream}:given"
         )
-        return Run(
-            Record(
-                settings, record.describe, outcomes, recording=record.recording if is_chosen.all() else None
-            )
-        )
+        recording = record.recording if is_chosen.all() else None
+        return Run(Record(settings, record.describe, outcomes, recording=recording))
 
     def occupancy(self, by_state: bool = False) -> np.ndarray:
-        """The mean time that a walker spent on each node, in a run with `record=True`.
+        """Return the mean time that a walker spent on each node, in a run with `record=True`.
 
         Args:
             by_state: Whether to give a column for each state of the gate.
@@ -277,12 +299,12 @@ class Run(MaybeCensored):
         return self.recording().traffic.mean(sums)
 
     def occupancy_stderr(self, by_state: bool = False) -> np.ndarray:
-        """The standard error of `occupancy(by_state)`. It is infinite if the variance of the time is."""
+        """Return the standard error of `occupancy(by_state)`. It is infinite if the time's variance is."""
         errors = self.recording().traffic.stderr(self._time_by_batch(by_state))
         return errors if self.record.settings.has_moment(2) else np.where(errors > 0, np.inf, 0)
 
     def flux(self, net: bool = False, *, edges: Pairs | None = None, reactive: bool = False) -> np.ndarray:
-        """The mean number of hops along each edge, in a run with `record=True`. A reset is no hop.
+        """Return the mean number of hops along each edge, in a run with `record=True`. A reset is no hop.
 
         Args:
             net: Whether to subtract the hops back, so that one direction of each edge is negative.
@@ -302,7 +324,7 @@ class Run(MaybeCensored):
     def flux_stderr(
         self, net: bool = False, *, edges: Pairs | None = None, reactive: bool = False
     ) -> np.ndarray:
-        """The standard error of `flux(net, edges=edges, reactive=reactive)`.
+        """Return the standard error of `flux(net, edges=edges, reactive=reactive)`.
 
         That of the reactive flux needs the times.
         """
@@ -311,7 +333,7 @@ class Run(MaybeCensored):
         return traffic.stderr(self._listed(hops, net, edges))
 
     def pathways(self, n: int = 1, *, fraction: float | None = None) -> list[Pathway]:
-        """The paths that carry most of the net reactive flux, in a run with `record=True`.
+        """Return the paths that carry most of the net reactive flux, in a run with `record=True`.
 
         Where a gate keeps the run from knowing that flux, they are approximate and come with a warning.
 
@@ -381,14 +403,13 @@ class Run(MaybeCensored):
         return np.array(parts)
 
     def histogram(self, bins_per_decade: int = 10) -> tuple[Integer[np.ndarray, " bins"], Vector]:
-        """Counts of the positive reaction times, and the edges of their bins, with `bins_per_decade` in each
-        decade."""
+        """Return counts of the positive reaction times, in `bins_per_decade`, and the edges of the bins."""
         summary = self.record.summary
         counts, edges = summary.histogram(whole_number(bins_per_decade, "bins_per_decade"))
         return cautioned((counts, edges), *of_curve(edges[:-1], summary.horizon(), "histogram"))
 
     def empirical(self) -> Empirical:
-        """The times as an `Empirical` law. If they were not kept, each is rounded by at most 0.4%."""
+        """Return the times as an `Empirical` law. If they were not kept, each is rounded by at most 0.4%."""
         return self.record.empirical
 
     def has_gates_on_targets(self) -> bool:
@@ -398,51 +419,24 @@ class Run(MaybeCensored):
     def as_transform(self) -> Transform:
         return self.empirical().as_transform()
 
-    def survival(self, t: Numeric) -> Reals:
-        return self.empirical().survival(t)
-
-    def cdf(self, t: Numeric) -> Reals:
-        return self.empirical().cdf(t)
-
-    def log_survival(self, t: Numeric) -> Reals:
-        return self.empirical().log_survival(t)
-
-    def log_cdf(self, t: Numeric) -> Reals:
-        return self.empirical().log_cdf(t)
-
-    def quantile(self, q: Numeric) -> Reals:
-        return self.empirical().quantile(q)
-
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
         return self.empirical().sample(key, shape)
-
-    def tail(self) -> Tail:
-        """A sample does not give the amplitude of a power law, which is then NaN."""
-        if self.record.settings.can_lose:
-            return checked_tail(Tail(0.0, self.lost / self.walkers), self.censored > 0)
-        exponent = self.record.settings.tail_exponent
-        return LIGHT if exponent is None else Tail(exponent, np.nan)
 
     def __repr__(self) -> str:
         return (
             f"Run(walkers={self.walkers}, reacted={self.reacted}, censored={self.censored}, lost={self.lost})"
         )
 
-    @property
-    def _ended(self) -> Moments:
-        reacted, censored = self.record.summary.moments
-        return reacted.merged(censored)
+    def _totals(self) -> Totals:
+        settings = self.record.settings
+        return SummaryTotals(self.record.summary, settings.can_lose, settings.tail_exponent or np.inf)
 
-    def _has_moment(self, order: int) -> bool:
-        return not self.record.settings.can_lose and self.record.settings.has_moment(order)
-
-    def _checked(self, result: float, consequence: str) -> float:
-        who = f"{self.censored} of {self.walkers} walkers"
-        return cautioned(result, *of_total(result, self.censored > 0, consequence, who))
+    def _steps(self) -> Steps:
+        return SortedSteps(self.empirical())
 
     def _warn_if_censored(self, consequence: str) -> None:
-        """Warn of a result that is always finite."""
-        self._checked(0.0, consequence)
+        """Warn of the `consequence` for a result that is always finite, if any walker is censored."""
+        cautioned(None, *self._totals().doubt(0.0, consequence))
 
 
 def _construct(self: Run, record: Record | None = None, *, _record: Record | None = None) -> None:

@@ -2,12 +2,16 @@
 
 import enum
 from collections.abc import Iterator
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Integer
 
 from ..base.types import Vector
+
+# A statistic of a run: a Python number or a NumPy array, or a JAX array if the run was traced.
+Estimate: TypeAlias = Any
 
 
 class Status(enum.IntEnum):
@@ -29,7 +33,7 @@ class Outcomes(NamedTuple):
         return Outcomes(*(column[begin:end] for column in self))
 
     def over_budget(self, max_time: float) -> int:
-        """How many were censored before `max_time`."""
+        """Return how many were censored before `max_time`."""
         if not self.status.any():
             return 0
         return int(np.count_nonzero((self.status == Status.CENSORED) & (self.times < max_time)))
@@ -52,12 +56,15 @@ _BINS = 280 << 8
 
 
 def block_end(begin: int) -> int:
-    """Walkers are summed in fixed blocks, so that no result depends on how the work was divided."""
+    """Return the end of the block that begins at this walker.
+
+    Walkers are summed in fixed blocks, so that no result depends on how the work was divided.
+    """
     return _FIRST_BLOCK if begin == 0 else begin + min(begin, BLOCK)
 
 
 def stage_end(begin: int) -> int:
-    """The first number of walkers past `begin` at which a run asks whether it has enough."""
+    """Return the first number of walkers past `begin` at which a run asks whether it has enough."""
     end = 0
     while end <= begin:
         end = max(block_end(end), end + end // 16 // BLOCK * BLOCK)
@@ -72,9 +79,11 @@ def blocks(size: int) -> Iterator[tuple[int, int]]:
 
 
 class Moments(NamedTuple):
-    size: int = 0
-    mean: float = 0.0
-    squares: float = 0.0  # Of the deviations from the mean.
+    """The number of some times, their mean and their spread. In a traced run the number is a weighted one."""
+
+    size: Estimate = 0
+    mean: Estimate = 0.0
+    squares: Estimate = 0.0  # Of the deviations from the mean.
 
     @staticmethod
     def of(values: Vector) -> "Moments":
@@ -91,11 +100,15 @@ class Moments(NamedTuple):
             size, self.mean + gap * share, self.squares + other.squares + gap**2 * self.size * share
         )
 
-    def variance(self) -> float:
-        return self.squares / (self.size - 1) if self.size > 1 else np.inf
+    def variance(self, xp: ModuleType = np) -> Estimate:
+        """Return the unbiased variance, which is infinite for fewer than two times."""
+        has_two = self.size > 1.5  # A weighted number is whole only to rounding.
+        degrees = xp.where(has_two, self.size - 1, 1)
+        return xp.where(has_two, self.squares / degrees, np.inf)[()]
 
-    def stderr(self) -> float:
-        return float(np.sqrt(self.variance() / max(self.size, 1)))
+    def stderr(self, xp: ModuleType = np) -> Estimate:
+        """Return the standard error of the mean."""
+        return xp.sqrt(self.variance(xp) / xp.maximum(self.size, 1))
 
 
 class Summary:
@@ -130,8 +143,17 @@ class Summary:
         np.add.at(self.counts[status], bins, 1 if counts is None else counts)
         self.sums[status] += np.bincount(bins, sums, _BINS)
 
+    def count(self, status: Status) -> int:
+        """Return how many walkers ended with this `status`."""
+        sizes = [int(moments.size) for moments in self.moments]
+        return self.walkers - sum(sizes) if status == Status.LOST else sizes[status]
+
+    def not_lost(self) -> Moments:
+        """Return the moments of the times at which walkers reacted or were censored."""
+        return self.moments[Status.REACTED].merged(self.moments[Status.CENSORED])
+
     def grouped(self) -> tuple[Vector, Integer[np.ndarray, " bins"], Integer[np.ndarray, " bins"]]:
-        """The mean time, the status and the count of each occupied bin."""
+        """Return the mean time, the status and the count of each occupied bin."""
         occupied = np.nonzero(self.counts)
         return self.sums[occupied] / self.counts[occupied], occupied[0], self.counts[occupied]
 
@@ -141,7 +163,7 @@ class Summary:
         return float(times[status == Status.CENSORED].min(initial=np.inf))
 
     def histogram(self, bins_per_decade: int) -> tuple[Integer[np.ndarray, " bins"], Vector]:
-        """Coarser bins of the reaction times. Their edges are edges of the fine bins, so counts are exact."""
+        """Return the counts and edges of coarser bins. Those are edges of fine bins, so counts are exact."""
         counts = self.counts[Status.REACTED]
         occupied = np.flatnonzero(counts[1:]) + 1
         if occupied.size == 0:
