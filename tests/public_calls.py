@@ -248,7 +248,7 @@ NO_NUMBER = """
 # What a law of the user's may define, and what jaxgate keeps for itself.
 HOOKS = """
     draw_one draw_sum erlang_stages laplace_converges parameters_by_node smooth_at_zero scored time_powers
-    log_curve as_transform flows has_gates_on_targets layout ranks record recording
+    log_curve as_transform problem flows has_gates_on_targets layout ranks record recording
 """.split()  # noqa: SIM905
 
 

@@ -19,6 +19,7 @@ from ..markov.chain import reachable
 from ..markov.host_squaring import Linear, product, propagate
 from ..markov.projection import DualChain
 from ..model.chain import Transitions
+from ..solvers.chain.host import HostChain
 from ..theory.reaction import ReactionTime
 from ..tracing.compiling import compiled
 from ..tracing.signals import exploring
@@ -140,7 +141,7 @@ class Chains(NamedTuple):
 
         def numbers(laws: list[Law]) -> Tree:
             times = [law for law in laws if isinstance(law, ReactionTime)]
-            chains = [time.passage.ungated.chain(time.gate.kinetics) for time in times]
+            chains = [HostChain(time.problem()).chain() for time in times]
             transitions[:] = [chain.transitions for chain in chains]
             # A large network that no parameter changes is quicker as its few modes.
             suits[:] = [
@@ -165,7 +166,7 @@ class Chains(NamedTuple):
 def _has_chain(law: Law) -> bool:
     if type(law) is not ReactionTime or law.gate.kinetics.is_sweep:
         return False
-    return law.passage.ungated.chain_size(law.gate.kinetics) is not None
+    return HostChain(law.problem()).refusal() is None
 
 
 def _dual_chain(transitions: Transitions, dual: Matrix, by_target: bool) -> DualChain:

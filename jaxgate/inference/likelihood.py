@@ -19,9 +19,8 @@ from ..laws.inversion import rule_for
 from ..laws.transform import Curve, LogCurve, Transform
 from ..results.measurements import Measurements
 from ..results.run import Run
-from ..solvers.renewal.equations import Equations
+from ..solvers.transform import SolvedTransform
 from ..theory.reaction import ReactionTime
-from ..theory.targets import OnTargets
 from ..tracing.arrays import (
     epsilon,
     float64,
@@ -190,8 +189,8 @@ def targets_of(law: Law) -> tuple[Label, ...] | None:
 def on_target(transform: Transform, target: int | Integer[Stored, ""]) -> Transform:
     if isinstance(target, int) and target == ANYWHERE:
         return transform
-    assert isinstance(transform, Equations)
-    return OnTargets(transform, floats(target == np.arange(len(transform.ungated.targets))))
+    assert isinstance(transform, SolvedTransform)
+    return transform.on_targets(floats(target == np.arange(len(transform.problem.ungated.targets))))
 
 
 def as_measurements(times: Data, censored: Numeric | None, observed: Observation) -> Measurements:

@@ -19,7 +19,6 @@ from ..tracing.arrays import (
     epsilon,
     floats,
     in_float64,
-    is_eager,
     is_traced,
     map_in_batches,
     rounded,
@@ -178,7 +177,7 @@ class Derived(Law):
         if self.as_transform().traits().censored:
             raise InputError("The variance is unknown, because some samples are censored.")
         transform = self.as_transform()
-        if is_eager(transform) and (mean := transform.known_moment(1)) is not None:
+        if (mean := transform.known_moment(1)) is not None:
             second = transform.known_moment(2) or 0.0
             return rounded(max(second - mean * mean, 0.0) if second < np.inf else np.inf)
         return doubted(_derived_variance(transform), self, 2)
@@ -369,7 +368,7 @@ def _pair(transform: Transform, s: Parameter) -> Pair:
 
 
 def moment_of(transform: Transform, order: int) -> Reals:
-    known = transform.known_moment(order) if is_eager(transform) else None
+    known = transform.known_moment(order)
     return _moment(transform, order) if known is None else rounded(known)
 
 

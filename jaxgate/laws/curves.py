@@ -1,6 +1,7 @@
 """Densities, distribution functions and quantiles from a transform: refinement, and warnings."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 
 import jax
@@ -9,14 +10,24 @@ import numpy as np
 
 from ..base.errors import SolverError, warn
 from ..base.types import Flags, Parameter, Reals, Scalar, Vector
-from ..tracing.arrays import float64, floats, in_float64, is_eager, rounded, stop_gradient
+from ..tracing.arrays import (
+    float64,
+    floats,
+    in_any_batch,
+    in_float64,
+    is_eager,
+    known_value,
+    rounded,
+    stop_gradient,
+)
 from ..tracing.compiling import compiled, entry_point, precise
+from ..tracing.meshes import cond
 from ..tracing.signals import cautioned
 from ..tracing.trees import for_compilation, validated
 from . import inversion
 from .bisection import rising_root
 from .inversion import Rule, rule_for
-from .transform import Curve, Curves, LogCurve, Scales, Transform
+from .transform import Curve, Curves, InTime, LogCurve, Scales, Transform
 
 _NAMES = {Curve.PDF: "density", Curve.SURVIVAL: "survival function", Curve.CDF: "distribution function"}
 _FIXED_DELAYS = (
@@ -42,12 +53,38 @@ def inverted(
 def differentiable(
     transform: Transform, curves: Curves, t: Reals, rule: Rule, effort: Scalar
 ) -> tuple[LogCurve, Scalar]:
-    """The curves by a method that can be traced, and the time from which they are unknown."""
-    propagated = transform.propagated(curves, t)
-    if propagated is not None:
-        return propagated, np.inf
-    estimate, scales = inverted(transform, curves, t, rule, effort)
-    return estimate, scales.horizon
+    """Return the curves by methods that can be traced, and the time from which they are unknown.
+
+    Each method after the first runs only if some time is not yet within the tolerance.
+    """
+    first, *others = transform.curve_methods(is_known=False)
+    horizon: Scalar = np.inf
+    if isinstance(first, Transform):
+        estimate, scales = inverted(first, curves, t, rule, effort)
+        horizon = scales.horizon
+    else:
+        estimate = first.log_curves(curves, t)
+    for method in others:
+        assert isinstance(method, InTime)
+        estimate = _improved(estimate, method, curves, t, rule.tolerance)
+    return estimate, horizon
+
+
+def _improved(estimate: LogCurve, method: InTime, curves: Curves, t: Reals, tolerance: float) -> LogCurve:
+    """Return the `estimate`, with the values of another `method` where it is poor and those are better."""
+    is_poor = estimate.error > stop_gradient(estimate.value) + np.log(tolerance)
+    is_needed = in_any_batch(jnp.any(is_poor))
+    known = known_value(is_needed)
+    if known is not None and not known:
+        return estimate
+
+    def run() -> LogCurve:
+        return method.log_curves(curves, jnp.where(is_poor, t, 0))
+
+    nothing = LogCurve(jnp.zeros_like(t), jnp.full_like(t, jnp.inf))
+    found = run() if known else cond(is_needed, run, lambda: nothing)
+    is_better = is_poor & (found.error < estimate.error)
+    return LogCurve(*(jnp.where(is_better, new, old) for new, old in zip(found, estimate)))
 
 
 def evaluate(transform: Transform, curve: Curve, t: Parameter, logarithm: bool) -> Reals:
@@ -109,9 +146,8 @@ class _Refinement:
         return float(self._scales.horizon)
 
     def _methods(self, transform: Transform) -> Iterator[Callable[[Vector], LogCurve | None]]:
-        yield lambda t: transform.in_time(self._curve, t, False)
-        yield lambda t: transform.confirmed(self._curve, t, self._invert(transform, t))
-        yield lambda t: transform.in_time(self._curve, t, True)
+        for method in transform.curve_methods(is_known=True):
+            yield functools.partial(self._run, method)
 
         def finely(t: Vector) -> LogCurve | None:
             with contextlib.suppress(SolverError):
@@ -122,6 +158,11 @@ class _Refinement:
         # The finer form differs only by the noise.
         if self._floor < 1e-14 + 10 * self._scales.noise:
             yield finely
+
+    def _run(self, method: Transform | InTime, t: Vector) -> LogCurve:
+        if isinstance(method, Transform):
+            return method.confirmed(self._curve, t, self._invert(method, t))
+        return method.log_curves(np.full(t.size, self._curve), t)
 
     def _invert(self, transform: Transform, t: Vector) -> LogCurve:
         transform = for_compilation(validated(transform))

@@ -2,8 +2,8 @@
 
 import abc
 import enum
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -83,6 +83,14 @@ class LogCurve(NamedTuple):
     error: Parameter
 
 
+@runtime_checkable
+class InTime(Protocol):
+    """A way to the curves that inverts nothing."""
+
+    def log_curves(self, curves: Curves, t: Any) -> LogCurve:
+        """Return one curve at each time. Its error is infinite at the times that are out of reach."""
+
+
 class Transform(eqx.Module):
     """Inversion and the renewal equations take these, and know nothing of `Law`."""
 
@@ -123,23 +131,19 @@ class Transform(eqx.Module):
         """A slower form that has no noise."""
         return None
 
-    def in_time(self, curve: Curve, t: Vector, expensive: bool) -> LogCurve | None:
-        """The curve by a method that inverts nothing, outside `jit`.
+    def curve_methods(self, is_known: bool) -> Iterator["Transform | InTime"]:
+        """Yield the ways to its curves, from the cheapest up. A `Transform` among them is to be inverted.
 
-        Unless `expensive`, only where that is cheap. The error is infinite at the times that it cannot reach.
+        Unless its values and the times are known (`is_known`), each way can be traced.
         """
-        return None
-
-    def propagated(self, curves: Curves, t: Reals) -> LogCurve | None:
-        """The curves by a differentiable method that inverts nothing, where there is one."""
-        return None
+        yield self
 
     def closed_forms(self) -> dict[Curve, Callable[[Reals], Reals]]:
         """The logarithm of each curve that has a formula."""
         return {}
 
     def known_moment(self, order: int) -> float | None:
-        """A moment that needs no compilation, outside `jit`."""
+        """Return a moment, if nothing is traced and it can be had with no compilation."""
         return None
 
     def prepared(self) -> "Transform":

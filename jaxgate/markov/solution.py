@@ -1,6 +1,7 @@
 """Everything that is asked of one chain."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,32 +12,32 @@ from .chain import Logs, SparseChain, reachable
 from .propagation import PATIENT, Propagation
 from .sparse import Solver, solver_for
 
+# Tells whether the chain may be driven round long cycles. Only curves ask, and the answer takes some work.
+RippleTest = Callable[[], bool]
+
+
+def _may_ripple() -> bool:
+    return True
+
 
 class Solution:
     """Each part is worked out when it is first wanted, and kept."""
 
-    def __init__(self, chain: SparseChain, can_ripple: bool = True):
-        """`can_ripple` unless it is known not to be driven round long cycles."""
+    def __init__(self, chain: SparseChain):
         self.chain = chain
-        self._can_ripple = can_ripple
         self._wants_shares = False
+        self._propagations = dict[bool, Propagation]()
         self._given = Memo()
 
     @functools.cached_property
     def _solver(self) -> Solver:
         return solver_for(self.chain.rates, self.chain.absorption)
 
-    @functools.cached_property
-    def _plain_propagation(self) -> Propagation:
-        return Propagation(self.chain, self._can_ripple)
-
-    @functools.cached_property
-    def _propagation_by_end(self) -> Propagation:
-        return Propagation(self.chain, self._can_ripple, True)
-
-    @property
-    def _propagation(self) -> Propagation:
-        return self._propagation_by_end if self._wants_shares else self._plain_propagation
+    def _propagation(self, can_ripple: RippleTest) -> Propagation:
+        by_end = self._wants_shares
+        if by_end not in self._propagations:
+            self._propagations.setdefault(by_end, Propagation(self.chain, can_ripple(), by_end))
+        return self._propagations[by_end]
 
     @functools.cached_property
     def can_lose(self) -> bool:
@@ -80,7 +81,7 @@ class Solution:
             chain.begin * fate[kept] / total,
             chain.instant * chosen / total,
         )
-        return Solution(conditioned, self._can_ripple)
+        return Solution(conditioned)
 
     def fate(self, chosen: Vector) -> Vector:
         """From each state, the probability of ending where `chosen` is 1."""
@@ -99,12 +100,32 @@ class Solution:
         """From now on the curves keep what `shares` needs, which spares it a second propagation."""
         self._wants_shares = True
 
-    def shares(self, t: Vector) -> Matrix | None:
+    def shares(self, t: Vector, can_ripple: RippleTest = _may_ripple) -> Matrix | None:
         """As `Propagation.shares`."""
         self.expect_shares()
-        return self._propagation.shares(t, PATIENT) if self.chain.size else None
+        return self._propagation(can_ripple).shares(t, PATIENT) if self.chain.size else None
 
-    def log_curves(self, t: Vector, budget: float) -> tuple[Logs, Logs]:
+    def log_curves_on(
+        self,
+        chosen: Vector,
+        is_conditioned: bool,
+        t: Vector,
+        budget: float,
+        can_ripple: RippleTest = _may_ripple,
+    ) -> tuple[Logs, Logs]:
+        """As `log_curves`, for the walkers that end where `chosen` is 1.
+
+        Unless the curves are conditioned on that, the survival is the probability of such an end after `t`.
+        """
+        total = self.ends @ chosen
+        if not total > 0:
+            nothing = np.full((3, t.size), np.nan if is_conditioned else -np.inf)
+            return nothing, nothing
+        value, error = self.given(chosen).log_curves(t, budget, can_ripple)
+        log_share = 0.0 if is_conditioned else np.log(total)
+        return value + log_share, error + log_share
+
+    def log_curves(self, t: Vector, budget: float, can_ripple: RippleTest = _may_ripple) -> tuple[Logs, Logs]:
         """As `Propagation.at`, at any real times."""
         inside = (t > 0) & (t < np.inf) & (self.chain.size > 0)
         at_once = self.chain.instant[:-1].sum()
@@ -119,6 +140,6 @@ class Solution:
             value = np.log(ends)
             error = np.full(ends.shape, -np.inf)
         if inside.any():
-            value[:, inside], error[:, inside] = self._propagation.at(t[inside], budget)
+            value[:, inside], error[:, inside] = self._propagation(can_ripple).at(t[inside], budget)
         value[1:] = np.minimum(value[1:], 0)
         return value, error

@@ -9,11 +9,13 @@ import scipy.sparse as sp
 from jaxtyping import Float
 
 from ..base.types import Nodes, Parameter, Stored, Tree
+from ..laws.parametric import Exponential
 from ..markov.chain import SparseChain, log_balance, reachable, without_diagonal
-from ..tracing.arrays import is_traced, namespace, summed_by
+from ..tracing.arrays import namespace, summed_by
 from ..tracing.trees import ByContent
 from .events import LOST, REACTED, START, Event
 from .gate import Kinetics
+from .line import Line
 from .moves import Moves
 from .process import Process
 from .walk import Layout
@@ -113,16 +115,8 @@ class _GateInUse(NamedTuple):
 
 
 def _gate_in_use(gate: Kinetics, targets: int) -> _GateInUse:
-    """A traced gate keeps every state and flip, because a rate of 0 may still have a derivative."""
-    if is_traced(gate):
-        states = np.arange(len(gate.states))
-        rates: Parameter = gate.rates
-        initial: Parameter = gate.initial()
-        before, after = np.nonzero(~np.eye(states.size, dtype=bool))
-    else:
-        states = gate.entered()
-        rates, initial, _ = gate.in_use()
-        before, after = np.nonzero(rates)
+    states, rates, initial, can_flip = gate.reachable()
+    before, after = np.nonzero(can_flip)
     is_reactive = np.broadcast_to(gate.reactive_on()[:, states], (targets, states.size))
     return _GateInUse(states, initial, is_reactive, before, after, rates[before, after])
 
@@ -166,6 +160,19 @@ def _numbering(moves: Moves, reacts_at_once: np.ndarray) -> np.ndarray:
     is_exit = (exit_of_node == moves.targets) | np.pad(reacts_at_once, ((moves.transit, 1), (0, 0)))
     state = np.cumsum(~is_exit).reshape(is_exit.shape) - 1
     return np.where(is_exit, np.count_nonzero(~is_exit) + exit_of_node, state).astype(np.int32)
+
+
+def why_no_chain(layout: Layout) -> str | None:
+    """Return the reason why a walk is no finite Markov chain, or None if it is one."""
+    if isinstance(layout.network, Line):
+        return "the line has infinitely many sites"
+    other = next((law for law in layout.everywhere().laws if type(law) is not Exponential), None)
+    return None if other is None else f"its {type(other).__name__} waits are not exponential"
+
+
+def most_states(process: Process) -> int:
+    """Return a bound on the number of states of the chain, without building it."""
+    return process.layout.nodes.size * process.gate.reachable().states.size
 
 
 def has_too_many_restarts(layout: Layout) -> bool:

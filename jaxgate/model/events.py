@@ -9,9 +9,10 @@ import functools
 import operator
 
 import equinox as eqx
+import numpy as np
 
 from ..base.types import Parameter, Scalar
-from ..tracing.arrays import is_traced
+from ..tracing.arrays import may_be_positive
 
 
 class Destination(enum.Enum):
@@ -49,6 +50,15 @@ class Events(eqx.Module):
         rates = [event.rate for event in self.each if event.destination is destination]
         return functools.reduce(operator.add, rates) if rates else None
 
+    def rates_to(self, destination: Destination, places: int) -> Parameter:
+        """Return that rate on each of so many `places`. It is 0 if no event leads there."""
+        rate = self.rate_to(destination)
+        return np.zeros(places) if rate is None else rate * np.ones(places)
+
+    def redirected(self, old: Destination, new: Destination) -> "Events":
+        """Return these events, with those that lead to `old` sent to `new` instead."""
+        return Events(tuple(Event(one.rate, new) if one.destination is old else one for one in self.each))
+
     def lead_to(self, destination: Destination) -> bool:
         """Return whether some event leads there, even at a rate of 0."""
         return any(event.destination is destination for event in self.each)
@@ -56,7 +66,7 @@ class Events(eqx.Module):
     def may_lead_to(self, destination: Destination) -> bool:
         """Return whether the rate to this destination is above 0 somewhere, or is not known yet."""
         rate = self.rate_to(destination)
-        return rate is not None and (is_traced(rate) or bool((rate > 0).any()))
+        return rate is not None and may_be_positive(rate)
 
     @property
     def interrupts(self) -> bool:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -31,6 +31,15 @@ Checkable = TypeVar("Checkable", "Gate", "Kinetics")
 ByTarget = Numeric | Mapping[Label, Numeric]
 _MOST_STATES = 32
 MOST_SOLVED_GATES = 5  # Of those on single targets, which then have as many states.
+
+
+class Reachable(NamedTuple):
+    """The states of a gate that can be entered, and the flips between them."""
+
+    states: Nodes
+    rates: Float[Stored, "used used"]
+    initial: Float[Stored, " used"]
+    can_flip: Bool[np.ndarray, "used used"]
 
 
 class Kinetics(Constrained, Deferred):
@@ -141,6 +150,17 @@ class Kinetics(Constrained, Deferred):
         initial = self.initial_on_host()
         used = _entered(rates, initial)
         return rates[used][:, used], initial[used], self.reactive_on()[:, used]
+
+    def reachable(self) -> Reachable:
+        """Return the part of the gate that a walker can meet.
+
+        A traced gate keeps every state and flip, because a rate of 0 may still have a derivative.
+        """
+        if is_traced(self):
+            size = len(self.states)
+            return Reachable(np.arange(size), self.rates, self.initial(), ~np.eye(size, dtype=bool))
+        rates, initial, _ = self.in_use()
+        return Reachable(self.entered(), rates, initial, rates > 0)
 
     def can_close(self) -> bool:
         return is_traced(self) or not self.in_use()[2].all()

@@ -1,4 +1,4 @@
-"""Events that come at a constant rate, beside the hops: a reset, a death, and a reaction on a target."""
+"""The rates of resets, decay and reaction as the user gives them, and their lowering to events."""
 
 from collections.abc import Mapping
 
@@ -11,7 +11,7 @@ from ..base.types import Label, Nodes, Numeric, Parameter, Scalar
 from ..inputs.checks import non_negative, positive, switch
 from ..inputs.labels import Labels
 from ..inputs.matching import entries, in_order, keys_of, values_of
-from ..tracing.arrays import is_traced, known_value
+from ..tracing.arrays import may_be_positive
 from ..tracing.trees import Constrained
 from .events import LOST, REACTED, START, Event, Events
 from .line import Line
@@ -58,7 +58,7 @@ class Hazards(Constrained):
 
     @property
     def may_reset(self) -> bool:
-        return self.reset is not None and (is_traced(self.reset) or bool(self.reset > 0))
+        return self.reset is not None and may_be_positive(self.reset)
 
     @property
     def local_decay(self) -> Parameter | None:
@@ -80,11 +80,6 @@ class Hazards(Constrained):
         if self.local_decay is None:
             return self
         return Hazards(self.reset, self.decay_on(nodes), self.reaction_rate, self.reset_gate)
-
-    def has_ended_by(self, time: Scalar) -> bool:
-        """Whether it is known that no leg goes on for so long."""
-        rate = known_value(self.uniform_rate())
-        return rate is not None and not is_traced(time) and bool(rate > 0 and rate * time > 40)
 
     def shown(self) -> dict[str, str]:
         rates = {"reset": self.reset, "decay": self.decay, "reaction_rate": self.reaction_rate}

@@ -11,6 +11,7 @@ from ..base.types import Flags, Points, Reals
 from ..laws.survival import survival_transform
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform, derivative
 from ..tracing.arrays import divide, floats
+from .events import LOST, REACTED, START, Events
 from .gate import ALWAYS_OPEN
 from .hazards import Hazards
 from .legs import Legs
@@ -31,10 +32,16 @@ def leg_survival(legs: Legs, z: Points) -> Points:
     return ended + divide(legs.unfinished()[(None,) * z.ndim], z[..., None])
 
 
-def leg_ends(legs: Legs, hazards: Hazards, s: Points) -> LegEnds:
-    z = s + floats(hazards.uniform_rate())
+def with_loss(s: Points, events: Events) -> Points:
+    """Return s plus the rate to LOST, which must be one number."""
+    rate = events.rate_to(LOST)
+    return s if rate is None else s + floats(rate)
+
+
+def leg_ends(legs: Legs, events: Events, s: Points) -> LegEnds:
+    z = s + floats(events.uniform_rate())
     lasts = leg_survival(legs, z)
-    loss = s if hazards.decay is None else s + floats(hazards.decay)
+    loss = with_loss(s, events)
     for_good = jnp.where(z[..., None] == 0, legs.unfinished()[(None,) * s.ndim], 0)
     return LegEnds(lasts, loss[..., None] * lasts + for_good)
 
@@ -43,17 +50,17 @@ class InterruptedTransform(Transform):
     """The time from the beginning of a leg until the walker is on a target, over all its resets."""
 
     legs: Legs
-    hazards: Hazards
+    events: Events
     index: int = eqx.field(static=True)
 
     def _rate(self) -> Reals:
-        return floats(self.hazards.uniform_rate())
+        return floats(self.events.uniform_rate())
 
     def pair(self, s: Points) -> Pair:
         arrives = self.legs.split(s + self._rate()).value.sum(axis=-1)
-        lasts, fails = leg_ends(self.legs, self.hazards, s)
-        reset = 0.0 if self.hazards.reset is None else floats(self.hazards.reset)
-        attempts = divide(reset * lasts[..., self.index], arrives[..., 0] + fails[..., 0])
+        lasts, fails = leg_ends(self.legs, self.events, s)
+        restart = floats(self.events.rates_to(START, 1))[0]
+        attempts = divide(restart * lasts[..., self.index], arrives[..., 0] + fails[..., 0])
         return Pair(*(part[..., self.index] + attempts * part[..., 0] for part in (arrives, fails)))
 
     def mean(self) -> Reals:
@@ -71,7 +78,7 @@ class InterruptedTransform(Transform):
     def converges(self, s: Reals) -> Flags:
         z = s + self._rate()
         renews = (
-            self.legs.split(z).value.sum(axis=-1)[..., 0] + leg_ends(self.legs, self.hazards, s).fails[..., 0]
+            self.legs.split(z).value.sum(axis=-1)[..., 0] + leg_ends(self.legs, self.events, s).fails[..., 0]
         )
         return legs_converge(self.legs, z) & (renews > 0)
 
@@ -84,10 +91,11 @@ class InterruptedTransform(Transform):
 
 class InterruptedLeg(OfRates):
     _transform: InterruptedTransform
+    _hazards: Hazards  # What the user gave, for `repr`.
 
     def __repr__(self) -> str:
         name = "a return time" if self._transform.index else "the first passage"
-        return f"<{name} with {', '.join(map('='.join, self._transform.hazards.shown().items()))}>"
+        return f"<{name} with {', '.join(map('='.join, self._hazards.shown().items()))}>"
 
     def as_transform(self) -> Transform:
         return self._transform
@@ -95,9 +103,9 @@ class InterruptedLeg(OfRates):
     def _model(self) -> Model:
         transform = self._transform
         # A leg ends on arrival, whatever the reaction rate.
-        hazards = Hazards(transform.hazards.reset, transform.hazards.decay)
+        events = Events(tuple(event for event in transform.events.each if event.destination is not REACTED))
         targets = transform.legs.unfinished().size - 1
-        return Model(transform.legs, hazards, ALWAYS_OPEN, targets, transform.index)
+        return Model(transform.legs, events, ALWAYS_OPEN, targets, transform.index)
 
 
 def cut_off(tail: Tail, rate: Reals) -> Tail:

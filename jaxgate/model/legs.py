@@ -31,11 +31,23 @@ class Split(NamedTuple):
 
 
 class Legs(eqx.Module):
-    keeps_network: ClassVar[bool] = False
+    keeps_network: ClassVar[bool] = False  # Whether each value of s takes a solve on the whole network.
+
+    @property
+    def is_by_target(self) -> bool:
+        """Whether `split` has a column for each target. If not, it has one for all together."""
+        return True
+
+    def description(self) -> str:
+        """Return what the legs are, in a few words for `explain`."""
+        return "the sampled ungated passage" if self.traits().sampled else "the ungated passage"
+
+    def calls_host(self, states: int) -> bool:
+        """Return whether compiled code calls the host to solve them, with a gate of so many `states`."""
+        return False
 
     @abc.abstractmethod
-    def split(self, s: Points) -> Split:
-        """Legs that keep their whole network give one column for all targets together."""
+    def split(self, s: Points) -> Split: ...
 
     @abc.abstractmethod
     def unfinished(self) -> ByLeg:

@@ -13,10 +13,10 @@ from ..base.types import Foreign, Nodes, Numeric, Parameter, Stored
 from ..inputs.checks import non_negative
 from ..inputs.matching import Keys, entries, keys_of, values_of
 from ..laws.parametric import Exponential
-from ..tracing.arrays import floats, namespace, ratio, summed_by
-from ..tracing.trees import Constrained, is_traced, validated
+from ..tracing.arrays import namespace, summed_by
+from ..tracing.trees import Constrained, validated
 from .line import Line
-from .network import Network, Topology, leaving_rates
+from .network import Network, Topology, hop_probabilities, leaving_rates
 from .states import state_labels
 from .waiting import Waiting
 
@@ -152,13 +152,8 @@ def state_rates(network: Network, waiting: Waiting, motion: Motion) -> StateRate
 
     def along_union(other: Network) -> Parameter:
         sources = other.topology.sources
-        totals = leaving_rates(other)[0]
         leaving = _leaving(network, waiting, other)
-        shares = (
-            ratio(floats(other.weights), totals[sources])
-            if is_traced(totals)
-            else other.weights / totals[sources]
-        )
+        shares = hop_probabilities(other, leaving_rates(other)[0])
         return summed_by(
             np.searchsorted(codes, _codes(other.topology)), leaving[sources] * shares, codes.size
         )

@@ -8,10 +8,11 @@ import scipy.sparse as sp
 from jaxtyping import Float, Integer
 
 from ..base.errors import InputError
-from ..base.types import Nodes, Parameter, Stored
+from ..base.types import Nodes, Stored
 from ..markov.routes import Routes
-from ..tracing.arrays import floats, is_traced, looked_up, namespace, ratio
-from .network import Network, leaving_rates
+from ..tracing.arrays import looked_up, namespace, quotient
+from .events import START
+from .network import Network, hop_probabilities, leaving_rates
 from .walk import Layout
 
 
@@ -45,7 +46,7 @@ class Moves(NamedTuple):
 def moves_of(layout: Layout) -> Moves:
     """The edges come first, in the order of `edges_in_use`."""
     network = layout.network
-    assert isinstance(network, Network)
+    assert isinstance(network, Network) and layout.reach is not None
     transit = layout.transit
     starts = layout.places.starts
     targets = layout.places.targets
@@ -55,11 +56,7 @@ def moves_of(layout: Layout) -> Moves:
     sources = np.repeat(place, degrees)
     destinations = looked_up(place, network.topology.indices)
     totals, loops = leaving_rates(network)
-    if is_traced(totals):
-        probabilities: Parameter = ratio(floats(network.weights), totals[network.topology.sources])
-    else:
-        by_edge = np.repeat(totals, degrees)
-        probabilities = np.divide(network.weights, by_edge, out=by_edge)
+    probabilities = hop_probabilities(network, totals)
     if last < network.nodes:
         used = edges_in_use(layout)
         sources = sources[used]
@@ -67,10 +64,10 @@ def moves_of(layout: Layout) -> Moves:
         probabilities = probabilities[used]
     # To stay on a node with no way out is to hop from it to itself. That is worth while on a target, or
     # until a reset. Elsewhere only traced weights hide a dead end.
-    may_reset = layout.hazards.may_reset
-    ends = np.append(targets, transit) if is_traced(probabilities) or may_reset else targets
-    stays = ratio(loops[ends], totals[ends]) if is_traced(totals) else loops[ends] / totals[ends]
-    is_kept = (place[ends] >= transit.size) | may_reset
+    may_restart = layout.events.may_lead_to(START)
+    ends = np.append(targets, transit) if may_restart or layout.reach.hides_dead_ends else targets
+    stays = quotient(loops[ends], totals[ends])
+    is_kept = (place[ends] >= transit.size) | may_restart
     return Moves(
         np.concatenate([sources, np.full(starts.size, last, np.int32), place[ends]]),
         np.concatenate([destinations, place[starts], np.where(is_kept, place[ends], last)]),
@@ -96,9 +93,9 @@ def edges_in_use(layout: Layout) -> Nodes:
 
 
 def rates_by_state(layout: Layout, moves: Moves) -> Float[Stored, "moves columns"]:
-    """The rates of a walk with `motion` along its `moves`. They are 0 where a move is no edge."""
-    assert layout.motion is not None
-    rates = layout.motion.rates[edges_in_use(layout)]
+    """The rates of a walk with `state_rates` along its `moves`. They are 0 where a move is no edge."""
+    assert layout.state_rates is not None
+    rates = layout.state_rates.rates[edges_in_use(layout)]
     return cast(Stored, namespace(rates).pad(rates, ((0, len(moves.rows) - len(rates)), (0, 0))))
 
 
@@ -108,7 +105,7 @@ def routes_of(layout: Layout) -> Routes:
             "Occupancy and flux need a Network: the line has infinitely many sites. Use a long chain."
         )
     topology = layout.network.topology
-    own = None if layout.motion is None else layout.motion.own_edges
+    own = None if layout.state_rates is None else layout.state_rates.own_edges
     places = layout.places
     return Routes(
         layout.network.labels, topology.sources, topology.indices, own, places.starts, places.targets

@@ -17,9 +17,19 @@ from ..inputs.checks import as_array, non_negative, optional_switch, switch
 from ..inputs.headings import NONE, Column
 from ..inputs.labels import Labels, plain
 from ..inputs.matching import index_of
+from ..markov.chain import log_balance, without_diagonal
 from ..markov.stationary import log_stationary, probabilities_from
 from ..markov.traced_stationary import traced_stationary
-from ..tracing.arrays import floats, in_float64, is_traced, known_value, namespace, stop_gradient, summed_by
+from ..tracing.arrays import (
+    floats,
+    in_float64,
+    is_traced,
+    known_value,
+    namespace,
+    ratio,
+    stop_gradient,
+    summed_by,
+)
 from ..tracing.trees import ByContent, Constrained, Memo, digest_of
 from .edge_values import edges_and_values, order_of_edges, pairs_of
 from .edges import Listing, Reading, interpret, is_symmetric
@@ -371,6 +381,22 @@ def leaving_rates(network: Network) -> tuple[Parameter, Parameter]:
     largest = stop_gradient(totals.max())
     loops = namespace(totals).where(totals > 0, 0, largest + (largest == 0))
     return totals + loops, loops
+
+
+def hop_probabilities(network: Network, totals: Parameter) -> Parameter:
+    """Return the probability of each edge, given the `totals` of `leaving_rates`."""
+    if is_traced(totals):
+        return ratio(floats(network.weights), totals[network.topology.sources])
+    by_edge = np.repeat(totals, np.diff(network.topology.indptr))
+    return np.divide(network.weights, by_edge, out=by_edge)  # type: ignore[no-any-return]
+
+
+def has_detailed_balance(network: Network) -> bool:
+    """Return whether the weights are known now, and drive no current round any cycle."""
+    weights = known_value(network.weights)
+    if weights is None:
+        return False
+    return log_balance(without_diagonal(network.topology.matrix(np.array(weights, float)))) is not None
 
 
 def network_of(listing: Listing, reading: Reading) -> Network:

@@ -66,14 +66,13 @@ class Passage(eqx.Module):
             return (
                 Leg(LegTransform(ungated, index)) if given is None else (given.first, given.excursion)[index]
             )
-        hazards = ungated.hazards
         bare = ungated.bare()
-        if hazards.local_decay is not None or not bare.is_plain():
+        if ungated.events.local_rate() is not None or not bare.is_plain():
             raise InputError(
                 "With decay by node, mobility or network_in, a passage does not give its legs. For the time "
                 "to a reaction, use solve(walk, gate)."
             )
-        return InterruptedLeg(InterruptedTransform(bare.legs, hazards, index))
+        return InterruptedLeg(InterruptedTransform(bare.legs, ungated.events, index), ungated.hazards)
 
     @property
     def dwell(self) -> Law | tuple[Law, ...]:
@@ -164,9 +163,9 @@ def given_legs(passage: Passage) -> Given | None:
     return legs if isinstance(legs, Given) else None
 
 
-def known_legs(layout: Layout, legs: Legs) -> KnownLegs:
+def known_legs(layout: Layout, legs: Legs, method: str = "auto") -> KnownLegs:
     is_tied = layout.everywhere().shared() is not None
-    return KnownLegs(legs, layout.dwells(), layout.targets, is_tied, layout.hazards.on(layout.nodes))
+    return KnownLegs(legs, layout.dwells(), layout.targets, is_tied, layout.hazards.on(layout.nodes), method)
 
 
 def passage_of(layout: Layout, ungated: Ungated) -> Passage:

@@ -39,6 +39,7 @@ class Reach:
         else:
             self._graph = topology.matrix(is_open.astype(np.float32))
             self._graph.eliminate_zeros()
+        self.hides_dead_ends = may_open  # Any node may turn out to have weights of 0 alone.
         self._starts = starts
         self._targets = targets
         mutual = not topology.directed and self._graph.nnz == edges

@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float, Integer
 from ..base.types import Nodes, Parameter, Reals, Stored
 from ..markov.openings import ALWAYS, Graph, Kind
 from ..tracing.arrays import floats, stop_gradient
+from .events import LOST, REACTED, START, Events
 from .gate import Kinetics, paper_gates
-from .hazards import Hazards
 from .legs import Legs
 from .network import Network
 from .walk import Walk
@@ -26,8 +26,8 @@ class Rates(NamedTuple):
 
     weights: tuple[Parameter, ...]  # Of each of the `Hops`.
     starts: Parameter
-    reset: Parameter
-    decay: Parameter  # One number, or by node.
+    restart: Parameter
+    loss: Parameter  # One number, or by node.
     mobility: tuple[Parameter, ...]  # By gate state.
     gate: Parameter  # By pair of states.
     initial: Parameter
@@ -120,14 +120,16 @@ def motion_of_legs(legs: Legs, targets: int, states: tuple[str, ...]) -> Motion:
     )
 
 
-def with_gate(motion: Motion, hazards: Hazards, gate: Kinetics, leg: int) -> tuple[Rates, Pattern]:
-    """Add the `hazards` and the `gate`. A `leg` of 1 + k begins with a hop from target k."""
+def with_gate(motion: Motion, events: Events, gate: Kinetics, leg: int) -> tuple[Rates, Pattern]:
+    """Add the `events` and the `gate`. A `leg` of 1 + k begins with a hop from target k."""
     at_equilibrium = paper_gates(gate).start is None
+    restart = events.rate_to(START)
+    loss = events.rate_to(LOST)
     rates = Rates(
         motion.weights,
         motion.shares,
-        np.zeros(()) if hazards.reset is None else hazards.reset,
-        np.zeros(()) if hazards.decay is None else hazards.decay,
+        np.zeros(()) if restart is None else restart,
+        np.zeros(()) if loss is None else loss,
         motion.mobility,
         gate.rates,
         # The rates of the gate have edges of their own for what they do to its equilibrium.
@@ -140,8 +142,8 @@ def with_gate(motion: Motion, hazards: Hazards, gate: Kinetics, leg: int) -> tup
         motion.targets,
         int(motion.targets[leg - 1]) if leg else None,
         gate.reactive_on(),
-        hazards.reaction_rate is None,
-        hazards.reset_gate,
+        not events.lead_to(REACTED),
+        events.redraws_gate,
         at_equilibrium,
     )
     return rates, pattern
@@ -205,8 +207,8 @@ def _all_edges(place: Rates, pattern: Pattern, waits: Integer[np.ndarray, "nodes
         _Edges(waits, leaves, np.stack(place.mobility), Kind.WAIT),
         # This way back keeps a walker whose weights are all 0 on its node.
         _Edges(leaves, waits, ALWAYS, Kind.HOP),
-        _Edges(waits, root if pattern.redraws_gate else drawn, place.reset, Kind.RESET),
-        _Edges(waits, root + 1, np.broadcast_to(place.decay, nodes)[:, None], Kind.DEATH),
+        _Edges(waits, root if pattern.redraws_gate else drawn, place.restart, Kind.RESET),
+        _Edges(waits, root + 1, np.broadcast_to(place.loss, nodes)[:, None], Kind.DEATH),
     ]
     for hops, places in zip(pattern.hops, place.weights):
         sources = leaves[hops.sources][:, hops.states]

@@ -10,14 +10,12 @@ from ..base.text import shown
 from ..base.types import Flags, Label, Points, Reals, Tree
 from ..laws.base import Law
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform
-from ..markov.solution import Solution
 from ..tracing.arrays import floats, is_traced
-from .chain import Chain
+from .events import Events
 from .gate import ALWAYS_OPEN, Kinetics
 from .hazards import NO_HAZARDS, Hazards
 from .legs import Legs
 from .network import Network
-from .propagated import ChainTransform
 from .waiting import Waiting
 from .walk import Walk
 from .zero_rates import Model, OfRates
@@ -53,6 +51,20 @@ class Ungated(eqx.Module):
     def with_hazards(self, changes: dict[str, Tree]) -> "Ungated":
         """With other values in these fields of `Hazards`. A decay by node is in the network's order."""
 
+    @property
+    def events(self) -> Events:
+        """The hazards, as the solvers take them."""
+        return self.hazards.events()
+
+    @property
+    def method(self) -> str:
+        """The name of the solvers that are to be used."""
+        return "auto"
+
+    def leg_transform(self, index: int) -> Transform:
+        """Return the transform of the duration of one leg."""
+        return LegTransform(self, index)
+
     def is_plain(self) -> bool:
         """Whether it is the paper's model."""
         return self.hazards.is_empty and not self.legs.depends_on_gate()
@@ -78,10 +90,9 @@ class Ungated(eqx.Module):
         """Whether its legs take a linear solve on the whole network at each s."""
         return self.legs.keeps_network
 
-    def is_directed(self) -> bool:
-        """Whether its network is at hand, and is directed."""
-        walk = self.walk()
-        return walk is not None and isinstance(walk.network, Network) and walk.network.directed
+    def has_legs_by_target(self) -> bool:
+        """Return whether its legs tell on which target they end."""
+        return self.legs.is_by_target
 
     def walk(self) -> Walk | None:
         """The one of which it is the exact passage."""
@@ -91,24 +102,12 @@ class Ungated(eqx.Module):
         """Return the model for the slopes at a rate of 0. Legs that are at hand are a smaller graph."""
         walk = self.walk()
         if walk is None or not isinstance(walk.network, Network) or (self.is_plain() and not is_traced(walk)):
-            return Model(self.legs, self.hazards, gate, len(self.targets), leg)
-        return Model(walk, walk.setup.hazards, gate, len(self.targets), leg)
+            return Model(self.legs, self.events, gate, len(self.targets), leg)
+        return Model(walk, walk.setup.hazards.events(), gate, len(self.targets), leg)
 
     def finer(self) -> "Ungated | None":
         """A slower form that has no noise."""
         return None
-
-    def chain_size(self, gate: Kinetics) -> int | None:
-        """A bound on the states of `chain`. None unless the network is at hand and all waits are
-        exponential."""
-        return None
-
-    def chain(self, gate: Kinetics, leg: int = 0) -> Chain:
-        raise NotImplementedError
-
-    def solution(self, gate: Kinetics, leg: int = 0) -> Solution:
-        """That of `chain`, on the host."""
-        raise NotImplementedError
 
 
 class KnownLegs(Ungated):
@@ -118,6 +117,11 @@ class KnownLegs(Ungated):
     # Whether the dwell is the waiting law of all the other nodes too.
     _tied: bool = eqx.field(static=True, default=False)
     _hazards: Hazards = NO_HAZARDS
+    _method: str = eqx.field(static=True, default="auto")
+
+    @property
+    def method(self) -> str:
+        return self._method
 
     @property
     def legs(self) -> Legs:
@@ -146,14 +150,11 @@ class KnownLegs(Ungated):
         return dataclasses.replace(self, _legs=self._legs.with_waiting(waiting), _dwells=dwells)
 
 
-class LegTransform(ChainTransform):
+class LegTransform(Transform):
     """The duration of one leg, whichever target ends it."""
 
     ungated: Ungated
     index: int = eqx.field(static=True)
-
-    def chain_source(self) -> tuple[Ungated, Kinetics, int]:
-        return self.ungated, ALWAYS_OPEN, self.index
 
     def pair(self, s: Points) -> Pair:
         legs = self.ungated.legs
@@ -185,10 +186,6 @@ class LegTransform(ChainTransform):
     def has_unseen_outcomes(self) -> bool:
         return any(self.ungated.unseen_outcomes()[self.index : self.index + 1])
 
-    def finer(self) -> Transform | None:
-        finer = self.ungated.finer()
-        return None if finer is None else LegTransform(finer, self.index)
-
 
 class Leg(OfRates):
     """`LegTransform` as a law."""
@@ -205,7 +202,7 @@ class Leg(OfRates):
         )
 
     def as_transform(self) -> Transform:
-        return self._transform
+        return self._transform.ungated.leg_transform(self._transform.index)
 
     def _model(self) -> Model:
         return self._transform.ungated.with_gate(ALWAYS_OPEN, self._transform.index)

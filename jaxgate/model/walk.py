@@ -19,7 +19,7 @@ from ..laws.base import Law
 from ..laws.parametric import Exponential
 from ..tracing.arrays import float64, is_traced, known_value, replaced, stop_gradient
 from ..tracing.trees import ByContent, Constrained, validated
-from .events import Events
+from .events import START, Events
 from .hazards import NO_HAZARDS, Hazards, Rates, hazards_of
 from .line import Line
 from .motion import Motion, StateRates, motion_of, state_rates
@@ -114,6 +114,20 @@ class Layout:
     @property
     def _on_targets(self) -> Nodes:
         return np.array([1]) if self.reach is None else self.places.targets
+
+    def hopping(self) -> tuple[object, ...]:
+        """Return all that decides where a walker goes on the edges of its network, as a key for results."""
+        assert isinstance(self.network, Network)
+        by_state = self.state_rates
+        weights = self.network.weights if by_state is None else (by_state.rates, by_state.named)
+        return weights, self.shares, self.places.starts, self.places.targets, self.events.may_lead_to(START)
+
+    def without_events(self) -> "Layout":
+        """Return the layout of the walk that only hops. It leaves out the nodes that only a restart frees."""
+        reach = None
+        if isinstance(self.network, Network):
+            reach = _reach(self.network, Setup(Starts(self.shares), self.waiting, self.places))
+        return dataclasses.replace(self, reach=reach, hazards=NO_HAZARDS)
 
     def waits(self) -> Waiting:
         """The laws of the transit nodes."""

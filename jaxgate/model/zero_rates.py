@@ -26,8 +26,8 @@ from ..tracing.compiling import compiled
 from ..tracing.meshes import cond, on_any_mesh
 from ..tracing.signals import cautioned
 from ..tracing.trees import already_validated, is_validated
+from .events import Events
 from .gate import Kinetics, paper_gates
-from .hazards import Hazards
 from .legs import Legs
 from .network import Network
 from .sites import Pattern, Rates, flattened, graph_of, motion_of_legs, motion_of_walk, with_gate
@@ -45,8 +45,8 @@ _FIRST_DENSITY = Statistic(None, waits_at_once=1)
 _NAMES = {
     "weights": "a weight",
     "starts": "the weight of a start",
-    "reset": "reset",
-    "decay": "decay",
+    "restart": "reset",
+    "loss": "decay",
     "mobility": "mobility",
     "gate": "a rate of the gate",
     "initial": "an initial probability",
@@ -57,7 +57,7 @@ class Model(NamedTuple):
     """What a law's rates belong to."""
 
     motion: Walk | Legs
-    hazards: Hazards
+    events: Events  # A rate by node is in the network's order.
     gate: Kinetics
     targets: int
     leg: int = 0
@@ -164,7 +164,7 @@ def _without_false_slopes(value: Value, cases: Cases, model: Model) -> Value:
         motion = motion_of_legs(model.motion, model.targets, gate.states)
 
     def of_one(value: Points, gate: Kinetics) -> Points:
-        rates, pattern = with_gate(motion, model.hazards, gate, model.leg)
+        rates, pattern = with_gate(motion, model.events, gate, model.leg)
         simple = stop_gradient(paper_gates(gate))
         never_opens = simple.two_state and (simple.flip_rates[..., 1] == 0).any()
         entries = tuple(jnp.broadcast_to(where, value.shape) for where in cases.values())

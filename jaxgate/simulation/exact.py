@@ -10,8 +10,8 @@ from ..laws.quantile_table import quantile_table
 from ..model.gate import Gate
 from ..model.walk import Walk
 from ..results.summary import Outcomes, Status
-from ..theory.reaction import ReactionTime
-from ..theory.solved import solve_passage
+from ..solvers import choose
+from ..theory.reaction import solve
 from ..theory.targets import shares_at_once, shares_in_time
 from ..tracing.arrays import float64
 
@@ -22,11 +22,12 @@ class SolvedWalkers:
     """As in the engine, a walker's fate depends on the key and its own number alone."""
 
     def __init__(self, walk: Walk, gate: Gate, key: RawKey, max_time: float):
-        equations = ReactionTime(solve_passage(walk), gate).as_transform()
-        solution = equations.solution() if len(walk.targets) > 1 else None
-        if solution is not None:
-            solution.expect_shares()
-        self._table = quantile_table(equations)
+        time = solve(walk, gate)
+        problem = time.problem()
+        chain = choose.on_host(problem) if len(walk.targets) > 1 else None
+        if chain is not None:
+            chain.whole_solution().expect_shares()
+        self._table = quantile_table(time.as_transform())
         self._key = key
         self._max_time = max_time
         self._targets = len(walk.targets)
@@ -35,7 +36,7 @@ class SolvedWalkers:
             self._knots = np.interp(np.arange(4 * knots.size - 3) / 4, np.arange(knots.size), knots)
             with float64():
                 shares = np.vstack(
-                    [shares_in_time(equations, np.exp(self._knots)), shares_at_once(walk, equations.gate)]
+                    [shares_in_time(problem, np.exp(self._knots)), shares_at_once(walk, problem.gate)]
                 )
             self._cumulative_shares = _cumulative(shares)
 

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 from ..base.types import Parameter, Stored, Vector
 from ..markov.solution import Solution
 from ..model.chain import Chain, chain_of
+from ..model.events import REACTED
 from ..model.gate import Kinetics
 from ..model.hazards import Hazards
 from ..model.moves import edges_in_use, moves_of, places_of
@@ -43,7 +44,7 @@ def fate_by_state(solution: Solution, layout: Layout, gate: Kinetics, chosen: Ve
     states = len(gate.states)
     fate = summed_by(solution.chain.names, solution.fate(np.append(chosen, 0)), layout.nodes.size * states)
     fate = np.reshape(fate, (-1, states))
-    if layout.hazards.reaction_rate is None:
+    if not layout.events.lead_to(REACTED):
         fate[layout.transit.size :] += chosen[:, None] * gate.reactive_on()
     return fate
 
@@ -52,9 +53,9 @@ def committor_by_chain(layout: Layout, gate: Kinetics, chosen: Vector) -> ByStat
     """Solve, on the host, the chain in which a reset or a hop from a start loses the walker."""
     assert isinstance(layout.network, Network)
     hazards = layout.hazards
-    decay = hazards.decay_on(np.arange(layout.network.nodes))
-    if hazards.reset is not None:
-        decay = decay + hazards.reset
+    decay = hazards.decay_on(np.arange(layout.network.nodes)) + (
+        0 if hazards.reset is None else hazards.reset
+    )
     layout = dataclasses.replace(layout, hazards=Hazards(None, decay, hazards.reaction_rate))
     chain = chain_of(Process(layout, gate), with_loops=True)
     transitions = chain.transitions
@@ -84,8 +85,8 @@ def _solved(
     blocks = graph.blocks(stays.hops, equations.gate)
     cut = jnp.where(is_cut[:, None], blocks.sum(axis=-1), 0)
     ending = (stays.reacts + stays.fails).at[graph.rows].add(cut)
-    if stays.resets is not None:
-        ending += stays.resets.sum(axis=-1)
+    if stays.restarts is not None:
+        ending += stays.restarts.sum(axis=-1)
     reactions = equations.reactions_on(stays, floats(chosen))
     columns = jnp.stack([ending, jnp.zeros_like(ending), reactions], axis=-1)
     return equations.network.solve(jnp.where(is_cut[:, None, None], 0, blocks), columns)[..., 1]

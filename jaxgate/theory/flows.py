@@ -13,17 +13,20 @@ from ..base.errors import InputError
 from ..base.types import Parameter, Reals, Stored, Vector
 from ..laws.base import doubted
 from ..laws.censoring import checked_total
+from ..markov.solution import Solution
+from ..model.events import LOST, START
 from ..model.gate import Kinetics
 from ..model.moves import edges_in_use, moves_of, places_of, rates_by_state, routes_of
-from ..model.ungated import Ungated
+from ..model.passage import known_legs
 from ..model.walk import Layout
+from ..solvers import choose
+from ..solvers.problem import Problem
 from ..solvers.renewal.stays import Stays
 from ..solvers.renewal.whole_network import WholeNetwork
 from ..tracing.arrays import einsum, epsilon, float64, floats, is_eager, summed_by
 from ..tracing.compiling import precise
 from ..tracing.signals import cautioned
 from .committor import ByState, committor_by_chain, committor_by_renewal, fate_by_state
-from .solved import on_whole_network
 
 Result = TypeVar("Result")
 
@@ -42,7 +45,10 @@ class Passes(NamedTuple):
 class Flows:
     """Of all walkers, or of those that react on the `chosen` targets. Outside `jit` it works in float64."""
 
-    def __init__(self, ungated: Ungated, gate: Kinetics, chosen: Parameter | None = None):
+    def __init__(self, problem: Problem):
+        ungated = problem.ungated
+        gate = problem.gate
+        chosen = problem.chosen
         walk = ungated.walk()
         if walk is None:
             raise InputError(
@@ -58,21 +64,23 @@ class Flows:
         self.routes = routes_of(layout)
         self._gate = gate
         self._chosen = chosen
-        self.is_known = is_eager((ungated, gate, chosen))
+        self.is_known = is_eager(problem)
         self._xp = np if self.is_known else jnp
-        self._has_chain = self.is_known and ungated.chain_size(gate) is not None
-        if self._has_chain:
-            self._passes = _by_chain(ungated, layout, gate, chosen)
+        chain = choose.on_host(problem)
+        self._has_chain = chain is not None
+        if chain is not None:
+            self._passes = _by_chain(chain.whole_solution(), layout, gate, chosen)
         else:
             self._passes = self._by_equations(lambda equations: _by_renewal(equations, chosen))
 
     def _by_equations(self, solve: Callable[[WholeNetwork], Result]) -> Result:
         """Run `solve` on the renewal equations of the whole network."""
+        layout = self._layout
+        equations = WholeNetwork(known_legs(layout, choose.whole_network(layout)), self._gate)
         if not self.is_known:
-            return solve(WholeNetwork(on_whole_network(self._layout), self._gate))
+            return solve(equations)
         with float64():
-            solved = solve(WholeNetwork(on_whole_network(self._layout), self._gate))
-            return cast(Result, jax.tree.map(np.asarray, solved))
+            return cast(Result, jax.tree.map(np.asarray, solve(equations)))
 
     def _committor(self) -> ByState:
         layout = self._layout
@@ -110,11 +118,11 @@ class Flows:
         layout = self._layout
         moves = moves_of(layout)
         edges = edges_in_use(layout)
-        if layout.motion is None:
+        if layout.state_rates is None:
             rates = moves.probabilities[: edges.size, None]
         else:
             rates = rates_by_state(layout, moves)[
-                : edges.size, layout.motion.named.columns(self._gate.states)
+                : edges.size, layout.state_rates.named.columns(self._gate.states)
             ]
         hops = self._passes.departures[np.asarray(moves.rows)[: edges.size]] * rates
         fate = self._committor() if reactive else self._passes.fate
@@ -145,27 +153,26 @@ class Flows:
     def _supply(self) -> Vector:
         """By node, the walkers that begin there, less those that end there. A reset does both."""
         layout = self._layout
-        hazards = layout.hazards
+        events = layout.events
         time = np.nan_to_num(np.asarray(self._on_network(self._passes.time)), posinf=0)
         fate = np.ones(time.shape) if self._passes.fate is None else self._on_network(self._passes.fate)
         initial = self._gate.initial_on_host()
-        resets = time * (0.0 if hazards.reset is None else hazards.reset)
-        resets = np.outer(resets.sum(axis=1), initial) if hazards.reset_gate else resets
+        restarts = time * events.rates_to(START, 1)
+        restarts = np.outer(restarts.sum(axis=1), initial) if events.redraws_gate else restarts
         begins = np.bincount(layout.places.starts, np.asarray(layout.shares), len(time))[:, None] * fate
-        supply = begins @ (initial + resets.sum(axis=0)) - resets @ begins.sum(axis=0)
+        supply = begins @ (initial + restarts.sum(axis=0)) - restarts @ begins.sum(axis=0)
         if self._chosen is None:
-            supply -= time.sum(axis=1) * hazards.decay_on(np.arange(len(time)))
+            supply -= time.sum(axis=1) * self._on_network(events.rates_to(LOST, layout.nodes.size))
         return np.asarray(
             supply / self._total - np.bincount(self.routes.targets, self.reactions(), len(time))
         )
 
 
-def _by_chain(ungated: Ungated, layout: Layout, gate: Kinetics, chosen: Parameter | None) -> Passes:
-    solution = ungated.solution(gate)
+def _by_chain(solution: Solution, layout: Layout, gate: Kinetics, chosen: Parameter | None) -> Passes:
     assert solution.chain.names is not None
     states = len(gate.states)
     time = summed_by(solution.chain.names, solution.occupancy, layout.nodes.size * states).reshape(-1, states)
-    leaving = np.asarray(layout.everywhere().rates())[:, None] if layout.motion is None else 1.0
+    leaving = np.asarray(layout.everywhere().rates())[:, None] if layout.state_rates is None else 1.0
     passes = Passes(time, time * leaving, solution.ends[:-1])
     if chosen is None:
         return passes
@@ -205,6 +212,6 @@ def _after_stay(
     graph = equations.network.graph
     onward = einsum("eab,eb->ea", graph.blocks(stays.hops, equations.gate), fate[graph.columns])
     total = equations.reactions_on(stays, chosen) + jax.ops.segment_sum(onward, graph.rows, len(fate))
-    if stays.resets is None:
+    if stays.restarts is None:
         return total
-    return total + einsum("nab,b->na", stays.resets, equations.at_start(fate[..., None])[:, 0])
+    return total + einsum("nab,b->na", stays.restarts, equations.at_start(fate[..., None])[:, 0])

@@ -3,29 +3,29 @@
 import abc
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from ..base.errors import InputError
 from ..base.text import shown
-from ..base.types import Flags, Numeric, Parameter, Points, Reals, Stored
+from ..base.types import Numeric, Parameter, Reals
 from ..inputs.checks import non_negative, switch
 from ..laws.base import transform_pair
-from ..laws.transform import Curves, LogCurve, Pair, Scales, Tail, Traits, Transform
+from ..laws.transform import Transform
 from ..markov.openings import Statistic
 from ..markov.routes import Enough, Pairs, Pathway
-from ..markov.solution import Solution
-from ..model.gate import Kinetics, TargetGates
-from ..model.propagated import ChainTransform, HasChain
+from ..model.events import START
+from ..model.gate import TargetGates
 from ..model.zero_rates import MEAN_OF_SOME, Model, OfRates
+from ..solvers import choose
+from ..solvers.problem import Problem
 from ..solvers.renewal.equations import Equations
-from ..tracing.arrays import epsilon, floats, is_eager, ratio, rounded, stop_gradient
+from ..solvers.renewal.targets import OnTargets
+from ..solvers.transform import SolvedTransform
+from ..tracing.arrays import floats, rounded
 from ..tracing.compiling import precise
 from ..tracing.meshes import on_any_mesh
 from .flows import Flows
-from .targets import OnTargets
 
 
 class Located(OfRates):
@@ -111,117 +111,57 @@ def censored_share(equations: Equations) -> Reals:
     """Bound the probability that a walker is on a sampled leg or dwell when that is censored."""
     ungated = equations.ungated
     equations = equations.prepared()
-    if ungated.hazards.reset is None:
+    if not ungated.events.lead_to(START):
         return equations.pair(jnp.zeros(())).complement
     # A reset takes such a walker back, so the total no longer shows it.
     taken = equations.totals().taken
     if taken is None or ungated.dwells.traits().censored:
         return jnp.ones(())
-    uninterrupted = jnp.exp(-floats(ungated.hazards.uniform_rate()) * floats(equations.scales().horizon))
+    uninterrupted = jnp.exp(-floats(ungated.events.uniform_rate()) * floats(equations.scales().horizon))
     return jnp.minimum(jnp.sum(taken * ungated.legs.unfinished()) * uninterrupted, 1)
-
-
-class GivenTransform(ChainTransform):
-    """The reaction time of the walkers that react on the `chosen` targets."""
-
-    whole: Equations
-    chosen: Float[Stored, " targets"]
-
-    def prepared(self) -> Transform:
-        return GivenTransform(self.whole.prepared(), self.chosen)
-
-    def chain_source(self) -> tuple[HasChain, Kinetics, int]:
-        return self.whole.chain_source()
-
-    def solution(self) -> Solution | None:
-        solution = super().solution()
-        return None if solution is None else solution.given(np.append(self.chosen, 0))
-
-    def propagated(self, curves: Curves, t: Reals, chosen: Parameter | None = None) -> LogCurve | None:
-        part = self.whole.propagated(curves, t, self.chosen)
-        if part is None:
-            return None
-        log_total = jnp.log(transform_pair(OnTargets(self.whole, self.chosen), 0.0).value)
-        return LogCurve(part.value - log_total, part.error - stop_gradient(log_total))
-
-    def pair(self, s: Points) -> Pair:
-        values = self.whole.on_targets(jnp.append(s, 0), floats(self.chosen))
-        value = ratio(values[:-1], values[-1]).reshape(s.shape)
-        complement = 1 - value
-        return Pair(value, complement - stop_gradient(jnp.where(s == 0, complement, 0)))
-
-    def mean(self) -> Reals:
-        totals = self.whole.totals()
-        # The slope is taken in the walk's own unit of time, in which it cannot overflow.
-        unit = stop_gradient(jnp.where((totals.time > 0) & (totals.time < jnp.inf), totals.time, 1))
-        slope = jax.jvp(lambda s: self.pair(s).value, (jnp.zeros(()),), (ratio(1.0, unit),))[1]
-        return jnp.where(floats(totals.tail.exponent) > 1, -slope * unit, jnp.inf)
-
-    def tail(self) -> Tail:
-        """The amplitude of a power law is known only where the condition always holds."""
-        totals = self.whole.totals()
-        exponent, amplitude = map(floats, totals.tail)
-        is_known = jnp.isinf(exponent) | (jnp.all(floats(self.chosen) > 0) & ~totals.can_lose)
-        return Tail(exponent, jnp.where(is_known, amplitude, jnp.nan))
-
-    def tail_if_ended(self) -> Tail:
-        return self.tail()
-
-    def converges(self, s: Reals) -> Flags:
-        return self.whole.converges(s)
-
-    def scales(self) -> Scales:
-        # The complement is a difference.
-        return self.whole.scales() | Scales(noise=epsilon())
-
-    def traits(self) -> Traits:
-        return self.whole.traits()
-
-    def finer(self) -> Transform | None:
-        finer = self.whole.finer()
-        return GivenTransform(finer, self.chosen) if isinstance(finer, Equations) else None
 
 
 class GivenTarget(Located):
     """The `Law` of the time of the walkers that react on some of the targets."""
 
-    _transform: GivenTransform
+    _problem: Problem
 
     def as_transform(self) -> Transform:
-        return self._transform
+        return SolvedTransform(self._problem)
 
     def has_gates_on_targets(self) -> bool:
-        return isinstance(self._transform.whole.gate, TargetGates)
+        return isinstance(self._problem.gate, TargetGates)
 
     def flows(self) -> Flows:
-        whole = self._transform.whole
-        return Flows(whole.ungated, whole.gate, self._transform.chosen)
+        return Flows(self._problem)
 
     def laplace_bounds(self, s: Numeric) -> tuple[Reals, Reals]:
-        whole = self._transform.whole
-        if not whole.traits().censored:
+        problem = self._problem
+        if not problem.traits().censored:
             return super().laplace_bounds(s)
         s = non_negative(s, "s")
-        on_targets = OnTargets(whole, self._transform.chosen)
+        whole = choose.equations(problem)
+        assert problem.chosen is not None
+        on_targets = OnTargets(whole, problem.chosen)
         part = transform_pair(on_targets, s).value
         total = transform_pair(on_targets, 0.0).value
-        # A censored walker may yet react on these targets. After a reset it may also have counted wrongly.
+        # A censored walker may yet react on these targets. After a restart it may also have counted wrongly.
         gained = censored_share(whole)
-        lost = 0.0 if whole.ungated.hazards.reset is None else gained
+        lost = gained if problem.ungated.events.lead_to(START) else 0.0
         discount = jnp.exp(-floats(s) * floats(whole.scales().horizon))
         low = jnp.maximum(part - lost * discount, 0) / (total + gained)
         high = (part + gained * discount) / jnp.maximum(total - lost, 0)
         return low, jnp.minimum(high, 1)
 
     def _model(self) -> Model:
-        whole = self._transform.whole
-        return whole.ungated.with_gate(whole.gate)
+        return self._problem.ungated.with_gate(self._problem.gate)
 
     def _moment_statistic(self, order: int) -> Statistic:
         return Statistic(order)
 
     def __repr__(self) -> str:
-        marks = self._transform.chosen
-        targets = self._transform.whole.ungated.targets
-        chosen = [label for label, mark in zip(targets, marks) if mark] if is_eager(marks) else "some targets"
+        marks = self._problem.chosen
+        chosen: object = "some targets"
+        if isinstance(marks, np.ndarray):
+            chosen = [label for label, mark in zip(self._problem.ungated.targets, marks) if mark]
         return f"<the reaction time given {shown(chosen)}>"

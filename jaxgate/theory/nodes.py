@@ -40,8 +40,9 @@ class NodeSolution:
         self._initial = gate.kinetics.initial_on_host()
         layout = walk.layout
         self._nodes = layout.nodes
-        hazards = layout.hazards.on(layout.nodes)
-        self._model = NodeStays(Graph.of(layout), layout.waits(), layout.dwells(), gate.kinetics, hazards)
+        self._model = NodeStays(
+            Graph.of(layout), layout.waits(), layout.dwells(), gate.kinetics, layout.events
+        )
         with float64():
             stays, lasts, heavy = jax.tree.map(np.asarray, _at_zero(self._model))
             doubted(lasts, self._model.waiting, 1)
@@ -49,9 +50,9 @@ class NodeSolution:
         self._lasts = lasts
         self._heavy = heavy  # Whether the wait on each node lacks a mean, and a variance.
         self._rates = without_diagonal(self._between_nodes(stays.hops))
-        stops = stays.fails + (0 if stays.resets is None else stays.resets.sum(axis=-1))
+        stops = stays.fails + (0 if stays.restarts is None else stays.restarts.sum(axis=-1))
         # After a reset a walker may begin in any state.
-        begin = np.ones(stops.size) if stays.resets is not None else np.tile(self._initial, len(stops))
+        begin = np.ones(stops.size) if stays.restarts is not None else np.tile(self._initial, len(stops))
         exits = sp.csr_array(np.column_stack([stays.reacts.ravel(), stops.ravel()]))
         whole = SparseChain(self._rates, exits, begin, np.zeros(2), np.arange(stops.size))
         entered = np.flatnonzero(reachable(self._rates, np.flatnonzero(begin)))
@@ -83,10 +84,10 @@ class NodeSolution:
 
         first = self._in_one_attempt(self._lasts)
         second = self._in_one_attempt(2 * onward(first) - curvature)
-        if slopes.resets is not None:
+        if slopes.restarts is not None:
             means = self._over_attempts(first)
             for state, resets in enumerate(np.moveaxis(self._resets, -1, 0)):
-                until_reset = self._in_one_attempt(onward(resets) - slopes.resets[..., state])
+                until_reset = self._in_one_attempt(onward(resets) - slopes.restarts[..., state])
                 second += 2 * until_reset * means[:, [state]]
         squares = self._moment(self._over_attempts(second), 2)
         return np.asarray(np.maximum(squares - np.where(np.isinf(squares), 0, self.mean) ** 2, 0))
@@ -126,7 +127,7 @@ class NodeSolution:
     @functools.cached_property
     def _resets(self) -> Blocks:
         """The probability that an attempt ends in a reset to each state."""
-        return np.stack([self._in_one_attempt(part) for part in np.moveaxis(self._stays.resets, -1, 0)], -1)
+        return np.stack([self._in_one_attempt(part) for part in np.moveaxis(self._stays.restarts, -1, 0)], -1)
 
     @functools.cached_property
     def _attempts(self) -> tuple[Blocks, ByState]:
@@ -139,7 +140,7 @@ class NodeSolution:
 
     def _over_attempts(self, x: ByState) -> ByState:
         """A walker is reset to the node on which it began."""
-        return x if self._stays.resets is None else np.einsum("nab,nb->na", self._attempts[0], x)
+        return x if self._stays.restarts is None else np.einsum("nab,nb->na", self._attempts[0], x)
 
     def _by_node(self, x: ByState, elsewhere: float) -> Vector:
         values = np.full(self._network.nodes, elsewhere)
@@ -155,7 +156,7 @@ class NodeSolution:
         is_closed = ~np.isin(np.arange(x.size), self._solved).reshape(x.shape)
         is_infinite = self._leads_to((self._stays.fails > 0) | self._heavy[order - 1][:, None] | is_closed)
         doubt = self._over_attempts(is_infinite * 1.0) + (
-            0 if self._stays.resets is None else self._attempts[1]
+            0 if self._stays.restarts is None else self._attempts[1]
         )
         return np.where(self._by_node(doubt, 1.0) > 0, np.inf, self._by_node(x, np.inf))
 

@@ -16,30 +16,32 @@ from ..laws.censoring import Total, checked_tail, checked_total
 from ..laws.sample import FEW_EVENTS, jackknife_error, samples_in
 from ..laws.transform import Tail
 from ..markov.solution import Solution
-from ..model.gate import Gate, Kinetics, TargetGates, on_walk, single, with_rates
+from ..model.gate import Gate, TargetGates, on_walk, single, with_rates
 from ..model.legs import Legs, Subordinated
 from ..model.motion import NamedStates
 from ..model.passage import Passage, target_labels
-from ..model.ungated import Ungated
 from ..model.walk import Walk
 from ..model.zero_rates import MEAN_OF_SOME, PROBABILITY, Model
+from ..solvers import choose
+from ..solvers.explain import explain
 from ..solvers.legs.direct import Direct
+from ..solvers.problem import Problem
 from ..solvers.renewal.equations import Equations
-from ..solvers.renewal.many_states import ManyStates
-from ..solvers.renewal.two_states import TwoStates
-from ..solvers.renewal.whole_network import WholeNetwork
+from ..solvers.transform import SolvedTransform
 from ..tracing.arrays import divide, floats, is_eager, known_value, ratio, replaced, rounded, stop_gradient
 from ..tracing.compiling import precise
 from ..tracing.signals import cautioned
 from ..tracing.trees import is_validated
 from . import limits
 from .flows import Flows
-from .located import GivenTarget, GivenTransform, Located, censored_share
-from .solved import solve_passage
+from .located import GivenTarget, Located, censored_share
+from .solved import exact_passage
 
 Quantity = TypeVar("Quantity")
 # Past this ratio of a gate's rates, the contour around its eigenvalues is too coarse.
 _WIDEST_GATE = 1e20
+# If a walker expects so many interruptions before a sample is censored, no leg goes on for that long.
+_MANY_INTERRUPTIONS = 40
 _MANY_RETURNS = (
     "With this gate a walker returns to the target so often that the result depends on events which the "
     "sample has hardly seen: a loss, a trip to another target, or a very long excursion. Sample more "
@@ -49,12 +51,6 @@ _QUICK_LEGS = (
     "Resets or decay are so fast that only the few quickest walkers of the sample count, so the result "
     "and its error cannot be trusted. Sample more walkers, or use the exact method."
 )
-
-
-def equations_of(ungated: Ungated, gate: Kinetics) -> Equations:
-    if len(gate.states) == 2 and len(ungated.targets) == 1 and ungated.is_plain():
-        return TwoStates(ungated, gate)
-    return (WholeNetwork if ungated.keeps_network() else ManyStates)(ungated, gate)
 
 
 class ReactionTime(Located):
@@ -93,8 +89,20 @@ class ReactionTime(Located):
     def __repr__(self) -> str:
         return f"ReactionTime({self.passage!r}, {self.gate!r})"
 
-    def as_transform(self) -> Equations:
-        return equations_of(self.passage.ungated, single(self._vouched().gate).kinetics)
+    def explain(self) -> str:
+        """Return a few lines: the method, why it was chosen, its device, and how accurate it is.
+
+        They describe a call that is made where this one is, inside `jit` or outside.
+
+        Example:
+            >>> time = jg.solve(jg.Walk(jg.ring(8), start=4, target=0, waiting=jg.Gamma(2.0)))
+            >>> time.explain().splitlines()[1]
+            'Why: Its Gamma waits are not exponential.'
+        """
+        return str(explain(Problem(self.passage.ungated, self.gate.kinetics)))
+
+    def as_transform(self) -> SolvedTransform:
+        return SolvedTransform(self.problem())
 
     def has_gates_on_targets(self) -> bool:
         return isinstance(self.gate.kinetics, TargetGates)
@@ -104,15 +112,15 @@ class ReactionTime(Located):
         chain = self._solution()
         if chain is not None:
             return rounded(np.inf if chain.can_lose else chain.partial_moment(1))
-        mean = doubted(_evaluate(self._vouched(), _mean), self.passage, 1)
+        mean = doubted(_evaluate(self._with_sample_checked(), _mean), self.passage, 1)
         mean = self._at_zero(mean, self._moment_statistic(1))
         return self._checked(mean, "this mean is only a lower bound")
 
     def stderr(self, statistic: Callable[["ReactionTime"], Reals] | None = None) -> Reals:
         """The standard error that a sampled passage gives the mean, or any other `statistic(time)`."""
         if statistic is not None:
-            return _evaluate(self._vouched(), functools.partial(jackknife_error, statistic))
-        error = _evaluate(self._vouched(), _mean_error)
+            return _evaluate(self._with_sample_checked(), functools.partial(jackknife_error, statistic))
+        error = _evaluate(self._with_sample_checked(), _mean_error)
         return self._checked(error, "this error leaves out the rest of their times")
 
     def reaction_probability(self) -> Reals:
@@ -120,7 +128,7 @@ class ReactionTime(Located):
         chain = self._solution()
         if chain is not None:
             return rounded(chain.ends[:-1].sum() if chain.can_lose else 1.0)
-        probability = self._at_zero(_evaluate(self._vouched(), _probability), PROBABILITY)
+        probability = self._at_zero(_evaluate(self._with_sample_checked(), _probability), PROBABILITY)
         return self._checked(probability, "this probability is only a lower bound")
 
     def splitting(self) -> Reals:
@@ -133,7 +141,7 @@ class ReactionTime(Located):
         chain = self._solution()
         if chain is not None:
             return rounded(chain.partial_moment(1) / (chain.ends[:-1].sum() if chain.can_lose else 1))
-        mean = doubted(_evaluate(self._vouched(), _mean_if_reacted), self.passage, 1)
+        mean = doubted(_evaluate(self._with_sample_checked(), _mean_if_reacted), self.passage, 1)
         mean = self._at_zero(mean, MEAN_OF_SOME)
         return self._checked(mean, "this mean leaves out the slowest walkers")
 
@@ -148,56 +156,62 @@ class ReactionTime(Located):
             2.667
         """
         chosen = chosen_among(target_labels(self.passage), target)
-        transform = GivenTransform(self.as_transform(), chosen)
+        problem = self.problem().on_targets(chosen, is_conditioned=True)
         if is_eager(self) and not np.asarray(self._shares()) @ chosen > 0:
             raise InputError(f"No walker reacts on {target!r}, so there is no time given that.")
         # Censoring changes the total by which all its statistics are divided, even the early ones.
         self._checked(0.0, "the time given the target leaves out the slowest walkers")
-        return GivenTarget(transform)
+        return GivenTarget(problem)
 
     def flows(self) -> Flows:
-        return Flows(self.passage.ungated, self.gate.kinetics)
+        return Flows(Problem(self.passage.ungated, self.gate.kinetics))
 
     def tail(self) -> Tail:
         """Eq. 8: the exponent of the ungated tail, with its amplitude times the mean number of legs."""
         chain = self._solution()
         if chain is not None:
             return Tail(*map(rounded, (0.0, chain.ends[-1]) if chain.can_lose else (np.inf, 0.0)))
-        tail = self._tail_at_zero(_evaluate(self._vouched(), _tail))
+        tail = self._tail_at_zero(_evaluate(self._with_sample_checked(), _tail))
         return checked_tail(tail, is_censored(self.passage))
 
     def lower_bound(self) -> Reals:
         """Eq. 6, put into Eq. 2: the mean if every excursion took the mean time."""
-        bound = self._at_zero(_evaluate(self._vouched(), _lower_bound), self._moment_statistic(1))
+        bound = self._at_zero(_evaluate(self._with_sample_checked(), _lower_bound), self._moment_statistic(1))
         return self._checked(bound, "this bound is too low")
 
     def small_lambda_mean(self) -> Reals:
         """The mean for a slow gate: Eq. 2 with the expansion of Eq. 5 in lambda."""
-        return self._at_zero(_evaluate(self._vouched(), _small_lambda_mean), self._moment_statistic(2))
+        return self._at_zero(
+            _evaluate(self._with_sample_checked(), _small_lambda_mean), self._moment_statistic(2)
+        )
 
     def _model(self) -> Model:
         return self.passage.ungated.with_gate(self.gate.kinetics)
 
     def _shares(self) -> Reals:
         chain = self._solution()
-        return _evaluate(self._vouched(), _splitting) if chain is None else rounded(chain.ends[:-1])
+        return (
+            _evaluate(self._with_sample_checked(), _splitting) if chain is None else rounded(chain.ends[:-1])
+        )
 
     def _solution(self) -> Solution | None:
-        """The chain on the host, where that is the quickest way to a number."""
-        if self.gate.kinetics.is_sweep or not is_eager(self):
-            return None
-        # Any form of the equations has the same chain.
-        return TwoStates(self.passage.ungated, single(self.gate).kinetics).quick_solution()
+        """Return the chain on the host, where that is the quickest way to a number."""
+        chain = choose.for_moments(Problem(self.passage.ungated, self.gate.kinetics))
+        return None if chain is None else chain.whole_solution()
 
-    def _vouched(self) -> "ReactionTime":
-        """Itself, after a warning if the result rests on more than a sample can speak for."""
+    def problem(self) -> Problem:
+        """For jaxgate's own use: what the solvers are asked. It needs one gate, and no sweep."""
+        return Problem(self.passage.ungated, single(self._with_sample_checked().gate).kinetics)
+
+    def _with_sample_checked(self) -> "ReactionTime":
+        """Return this law, after a warning if its sampled passage has too few walkers for the model."""
         ungated = self.passage.ungated
         if is_validated() or not ungated.leg_traits().sampled:
             return self
         gate = self.gate
         if any(ungated.unseen_outcomes()):
             gate = cautioned(gate, _evaluate(stop_gradient(self), _needs_too_many_returns), _MANY_RETURNS)
-        if ungated.hazards.interrupts:
+        if ungated.events.interrupts:
             gate = cautioned(gate, _evaluate(stop_gradient(self), _needs_too_quick_a_leg), _QUICK_LEGS)
         return replaced(self, gate=gate)
 
@@ -206,10 +220,10 @@ class ReactionTime(Located):
         return checked_total(result, is_censored(self.passage), consequence, who)
 
     def _censored_share(self) -> Reals:
-        return censored_share(self.as_transform())
+        return censored_share(_equations(self))
 
 
-def solve(walk: Walk, gate: Gate | None = None) -> ReactionTime:
+def solve(walk: Walk, gate: Gate | None = None, *, method: str = "auto") -> ReactionTime:
     """The exact law of the reaction time: the counterpart of `simulate`, with no sampling noise.
 
     It works under `jit`, `vmap` and `grad`. For many gates, call `solve_passage` once and give the passage
@@ -218,6 +232,10 @@ def solve(walk: Walk, gate: Gate | None = None) -> ReactionTime:
     Args:
         walk: The walk.
         gate: Its gate. With None the walker is always reactive.
+        method: "chain" solves the Markov chain of node and gate state, which needs exponential waits on a
+            finite network. "renewal" applies the paper's equations to the ungated passage, which needs
+            motion that does not depend on the gate. "auto" takes the quicker for each result. The result's
+            `explain()` tells which.
 
     Returns:
         A `ReactionTime`.
@@ -227,7 +245,7 @@ def solve(walk: Walk, gate: Gate | None = None) -> ReactionTime:
         >>> round(float(time.mean()), 1)
         18.8
     """
-    return ReactionTime(solve_passage(walk), gate)
+    return ReactionTime(exact_passage(walk, method), gate)
 
 
 def is_censored(passage: Passage) -> bool:
@@ -235,8 +253,10 @@ def is_censored(passage: Passage) -> bool:
     ungated = passage.ungated
     if not ungated.traits().censored:
         return False
-    horizon = _horizon(ungated.legs) if ungated.hazards.interrupts else 0.0
-    return ungated.dwells.traits().censored or not ungated.hazards.has_ended_by(horizon)
+    if ungated.dwells.traits().censored or not ungated.events.interrupts:
+        return True
+    interruptions = known_value(ungated.events.uniform_rate() * _horizon(ungated.legs))
+    return interruptions is None or not interruptions > _MANY_INTERRUPTIONS
 
 
 @precise
@@ -264,12 +284,16 @@ def _evaluate(time: ReactionTime, quantity: Callable[[ReactionTime], Quantity]) 
     )
 
 
+def _equations(time: ReactionTime) -> Equations:
+    return choose.equations(time.problem())
+
+
 def _mean(time: ReactionTime) -> Reals:
-    return time.as_transform().prepared().mean()
+    return _equations(time).prepared().mean()
 
 
 def _mean_error(time: ReactionTime) -> Reals:
-    equations = time.as_transform().prepared()
+    equations = _equations(time).prepared()
     error = jackknife_error(lambda one: one.mean(), equations)
     # Sampled times with no variance scatter by more than any jackknife shows.
     legs = time.passage.ungated.legs
@@ -282,7 +306,7 @@ def _needs_too_many_returns(time: ReactionTime) -> Flags:
     """An event that n walkers did not show may still have a probability of about 1 / n on each return.
     Over more than sqrt(n) returns, that outweighs the sampling error."""
     ungated = time.passage.ungated
-    taken = equations_of(ungated, time.gate.kinetics).prepared().totals().taken
+    taken = _equations(time).prepared().totals().taken
     assert taken is not None
     walkers = jnp.min(jnp.stack([sample.size() for sample in samples_in(ungated.legs)]))
     returns = jnp.sum(jnp.where(np.array(ungated.unseen_outcomes()[1:]), taken[1:], 0))
@@ -292,27 +316,27 @@ def _needs_too_many_returns(time: ReactionTime) -> Flags:
 def _needs_too_quick_a_leg(time: ReactionTime) -> Flags:
     """An interruption weighs each first passage by exp(-rate t), which leaves so many walkers in effect."""
     ungated = time.passage.ungated
-    rate = floats(ungated.hazards.uniform_rate())
+    rate = floats(ungated.events.uniform_rate())
     once, twice = ungated.legs.split(jnp.stack([rate, 2 * rate])).value[:, 0].sum(axis=-1)
     walkers = jnp.min(jnp.stack([sample.size() for sample in samples_in(ungated.legs)]))
     return jnp.logical_not(walkers * once * divide(once, twice) >= FEW_EVENTS)
 
 
 def _tail(time: ReactionTime) -> Tail:
-    return time.as_transform().tail()
+    return _equations(time).tail()
 
 
 def _splitting(time: ReactionTime) -> Reals:
-    return time.as_transform().splitting()
+    return _equations(time).splitting()
 
 
 def _probability(time: ReactionTime) -> Reals:
-    value, complement = time.as_transform().pair(jnp.zeros(()))
+    value, complement = _equations(time).pair(jnp.zeros(()))
     return jnp.where(value < 0.5, value, 1 - complement)
 
 
 def _mean_if_reacted(time: ReactionTime) -> Reals:
-    equations = time.as_transform().prepared()
+    equations = _equations(time).prepared()
     totals = equations.totals()
     # The slope is taken in the walk's own unit of time, in which it cannot overflow.
     unit = stop_gradient(jnp.where((totals.time > 0) & (totals.time < jnp.inf), totals.time, 1))

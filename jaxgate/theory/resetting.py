@@ -11,11 +11,13 @@ from ..inputs.checks import of_type, require
 from ..model.gate import Gate, Kinetics, on_walk
 from ..model.passage import Passage, target_labels
 from ..model.ungated import Ungated
+from ..solvers import choose
+from ..solvers.problem import Problem
 from ..tracing.arrays import floats, in_float64, is_eager, stop_gradient
 from ..tracing.compiling import precise
 from ..tracing.signals import cautioned
 from . import minimum
-from .reaction import ReactionTime, equations_of, is_censored
+from .reaction import ReactionTime, is_censored
 
 # With fewer resets than this for each reaction, no slower reset changes the mean by much.
 _FEW_RESETS = 1e-4
@@ -60,12 +62,12 @@ def _check_sample(passage: Passage, gate: Gate) -> None:
     """Warn if the optimum is set by where the sample ends: at its censoring, or at its quickest walkers."""
     if is_censored(passage):
         warn("Some walkers of the sampled passage are censored, so the optimal reset may lie elsewhere.")
-    ReactionTime(passage, gate).as_transform()  # It warns if only a few walkers count.
+    ReactionTime(passage, gate).problem()  # It warns if only a few walkers count.
 
 
 def _log_mean(ungated: Ungated, gate: Kinetics, log_rate: Reals) -> Reals:
     with_resets = ungated.with_hazards({"reset": jnp.exp(log_rate)})
-    return jnp.log(equations_of(with_resets, gate).prepared().mean())
+    return jnp.log(choose.equations(Problem(with_resets, gate)).prepared().mean())
 
 
 @precise
@@ -87,7 +89,7 @@ def _minimise(without: Ungated, resetting: Ungated, gate: Kinetics) -> tuple[Rea
         is_flat = jnp.abs(value - before) < noise
         return minimum.Probe(value, below, jnp.maximum(above, is_flat * minimum.LONG_STEP))
 
-    unaided = equations_of(*stop_gradient((without, gate))).prepared()
+    unaided = choose.equations(stop_gradient(Problem(without, gate))).prepared()
     # A censored sample gives only a lower bound, which resets may still beat.
     level = jnp.log(unaided.mean())
     found = minimum.scan(probe, jnp.log(100 * floats(unaided.scales().rate)))

@@ -61,6 +61,11 @@ def known_value(x: Numeric) -> np.ndarray | None:
     return None if is_traced(x) else np.asarray(x)
 
 
+def may_be_positive(x: Stored) -> bool:
+    """Return whether some entry of `x` is above 0, or is not known yet."""
+    return is_traced(x) or bool((x > 0).any())
+
+
 def namespace(*values: Tree) -> ModuleType:
     """NumPy, which keeps float64, unless a value is traced."""
     return jnp if is_traced(values) else np
@@ -102,6 +107,13 @@ def _reciprocal_jvp(primals: tuple[Points], tangents: tuple[Points]) -> tuple[Po
 def ratio(numerator: Points | float, denominator: Points) -> Points:
     """A quotient whose derivatives hold in any unit. JAX's own square the denominator, which overflows."""
     return numerator * _reciprocal(denominator)
+
+
+def quotient(numerator: Stored, denominator: Stored) -> Stored:
+    """A `ratio` that stays in NumPy, and so in float64, unless a part of it is traced."""
+    if is_traced((numerator, denominator)):
+        return ratio(floats(numerator), floats(denominator))
+    return numerator / denominator
 
 
 def divide(numerator: Points, denominator: Points) -> Points:

@@ -19,6 +19,7 @@ from scipy import stats
 import jaxgate as jg
 from jaxgate import cli
 from jaxgate.markov import elimination, propagation
+from jaxgate.solvers import choose
 
 MINIMA, STARTS, TARGETS = 60, [0, 1, 2, 3], list(range(35, 60))
 
@@ -108,7 +109,7 @@ def test_a_network_too_large_for_dense_propagation_is_stepped_by_sparse_solves(m
     time = jg.ReactionTime(jg.solve_passage(walk_of(truth.model)), gate_of(truth.model))
     times = truth.mean() * np.array([1e-9, 1e-4, 0.2, 1, 30, 400])
     assert_allclose([time.pdf(times), time.survival(times), time.cdf(times)], truth.curves(times), rtol=1e-6)
-    shares, step = time.as_transform().solution().shares(times[2:3])[0], 1e-4 * times[2]
+    shares, step = choose.on_host(time.problem()).shares(times[2:3])[0], 1e-4 * times[2]
     ended = (truth.state(times[2] + step)[2] - truth.state(times[2] - step)[2])[:-1]
     assert_allclose(shares / shares.sum(), ended / ended.sum(), atol=1e-6)
 

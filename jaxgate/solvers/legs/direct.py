@@ -1,7 +1,10 @@
 """Legs from one linear solve at each s. This takes any waiting laws, and is differentiable in the weights."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,57 +19,97 @@ from ...laws.transform import Scales, Tail, Traits
 from ...markov.chain import without_diagonal
 from ...markov.sparse import solver_for
 from ...model.legs import ByLeg, Legs, Split
+from ...model.network import Network
 from ...model.waiting import Waiting
-from ...tracing.arrays import float64, floats, is_eager, map_in_batches
+from ...model.walk import Layout, tail_exponents
+from ...tracing.arrays import float64, floats, is_eager, is_traced, map_in_batches
 from ...tracing.compiling import compiled
 from .callback import solve_on_host
 from .elimination import Elimination
-from .graph import Graph
+from .graph import Graph, longest_cycle
 
-_LARGEST_CORE = 2000
+# In points times nodes. At about a microsecond each for the fill-in of a node, more would take minutes.
 _MOST_HOST_WORK = 2e7
 
 
+class Placement(eqx.Module):
+    """Where the linear equations of a network are solved."""
+
+    plan: Elimination | None  # That of an elimination in JAX. Without one, the host solves.
+    largest_core: int = eqx.field(static=True)  # The host also solves if the plan's dense core has more rows.
+
+
+# Chooses one from the rows and columns of the edges, the number of nodes, and whether the weights are traced.
+Placer = Callable[[np.ndarray, np.ndarray, int, bool], Placement]
+
+
 class AtZero(NamedTuple):
-    arrival: Float[Stored, " nodes"]  # The probability of ever reaching a target.
+    arrival: Float[Stored, "nodes ends"]  # The probability of ever reaching each target, or any.
     lost: Float[Stored, " legs"]
     elapsed: Float[Stored, " legs"]
     tail: Tail
 
 
+def direct_legs(layout: Layout, place: Placer, is_solved: bool = True, by_target: bool = False) -> "Direct":
+    """Return the legs of a walk on a network, which keeps the last few.
+
+    Unless they are to be solved now (`is_solved`), only the network is wanted.
+    """
+    assert isinstance(layout.network, Network)
+    waiting = layout.waits()
+    memo = layout.network.topology.memo
+
+    def made() -> Direct:
+        assert layout.reach is not None
+        graph = Graph.of(layout)
+        pattern = np.asarray(graph.rows), np.asarray(graph.columns), len(graph.lost), is_traced(graph)
+        placement = memo("placement", pattern, lambda: place(*pattern))
+        legs = Direct(graph, placement, waiting, np.array(longest_cycle(layout)), by_target)
+        if not is_solved:
+            return legs
+        exponents = tail_exponents(waiting)
+        return legs.solved(None if exponents is None else layout.reach.least(exponents))
+
+    return memo("direct", (layout.hopping(), waiting, is_solved, by_target), made)
+
+
 class Direct(Legs):
     graph: Graph
-    plan: Elimination | None  # Without one, the host solves.
+    placement: Placement
     waiting: Waiting  # Of the transit nodes.
     cycle: Scalar  # The longest that can ripple, in hops.
-    known_at_zero: AtZero | None
+    by_target: bool = eqx.field(static=True)
+    known_at_zero: AtZero | None = None
     keeps_network: ClassVar[bool] = True
 
-    def __init__(
-        self,
-        graph: Graph,
-        plan: Elimination | None,
-        waiting: Waiting,
-        cycle: Scalar,
-        exponents: Vector | None,
-        for_legs: bool = True,
-    ):
-        """`exponents` has that of each leg's tail, or is None where the heaviest law serves for all.
+    def solved(self, exponents: Vector | None) -> "Direct":
+        """Return these legs with their values at s = 0, which all other points need.
 
-        Unless it is `for_legs`, only the network is wanted, and nothing is solved yet.
+        `exponents` has that of each leg's tail, or is None where the heaviest law serves for all.
         """
-        self.graph = graph
-        self.plan = plan
-        self.waiting = waiting
-        self.cycle = cycle
-        if not for_legs:
-            self.known_at_zero = None
-        elif is_eager((graph, waiting)):
+        if is_eager((self.graph, self.waiting)):
             with float64():
-                self.known_at_zero = self.solved_at_zero(exponents, True)
+                at_zero = self.solved_at_zero(exponents, True)
         else:
-            by_leg = None if exponents is None else tuple(exponents.tolist())
-            self.known_at_zero = _traced_at_zero(Direct(graph, plan, waiting, cycle, None, False), by_leg)
+            at_zero = _traced_at_zero(self, None if exponents is None else tuple(exponents.tolist()))
+        return dataclasses.replace(self, known_at_zero=at_zero)
+
+    @property
+    def plan(self) -> Elimination | None:
+        return self.placement.plan
+
+    @property
+    def is_by_target(self) -> bool:
+        return self.by_target
+
+    def description(self) -> str:
+        return "the ungated passage, from a linear solve at each point"
+
+    def _ends(self) -> Float[np.ndarray, "nodes ends"]:
+        """Return 1 where a node is the target of a column of `split`."""
+        transit = self.waiting.size
+        targets = len(self.graph.lost) - transit
+        return np.pad(np.eye(targets) if self.by_target else np.ones((targets, 1)), ((transit, 0), (0, 0)))
 
     @property
     def at_zero(self) -> AtZero:
@@ -98,7 +141,9 @@ class Direct(Legs):
         mean, exponent, amplitude = (
             xp.pad(xp.broadcast_to(xp.asarray(x), transit), (0, waits.size - transit)) for x in described
         )
-        lost, arrival = solve(xp.where(waits, graph.lost, 0), 1.0 - waits).T
+        fates = solve(xp.where(waits, graph.lost, 0), *self._ends().T)
+        lost = fates[:, 0]
+        arrival = fates[:, 1:].sum(axis=1)
         levels, level = (
             (xp.min(exponent[:transit], initial=np.inf)[None], 0)
             if exponents is None
@@ -112,17 +157,17 @@ class Direct(Legs):
         amplitudes = sums[np.arange(len(sums)), 2 + level]
         tail = Tail(xp.where((sums[:, 1] > 0) | (amplitudes > 0), levels[level], np.inf), amplitudes)
         return AtZero(
-            arrival, sums[:, 0] + xp.append(graph.begin[-1], graph.lost[transit:]), sums[:, 1], tail
+            fates[:, 1:], sums[:, 0] + xp.append(graph.begin[-1], graph.lost[transit:]), sums[:, 1], tail
         )
 
-    def on_host(self, states: int) -> bool:
-        return self.plan is None or self.plan.core_size * states > _LARGEST_CORE
+    def calls_host(self, states: int) -> bool:
+        return self.plan is None or self.plan.core_size * states > self.placement.largest_core
 
     def solve(
         self, blocks: Inexact[Array, "edges states states"], columns: Inexact[Array, "nodes states columns"]
     ) -> Inexact[Array, "nodes states columns-1"]:
         """As `solve_absorbing`, with the matrix given by edge."""
-        if self.plan is None or self.on_host(blocks.shape[1]):
+        if self.plan is None or self.calls_host(blocks.shape[1]):
             return solve_on_host(
                 jnp.asarray(self.graph.rows), jnp.asarray(self.graph.columns), blocks, columns
             )
@@ -141,24 +186,23 @@ class Direct(Legs):
             )
 
     def _ungated(self, s: Points, *sources: Points) -> Inexact[Array, "nodes sides"]:
-        """Without `sources`, the fall and the value."""
-        transit = self.waiting.size
+        """Solve the walk with no gate. Without `sources` the sides are 0, then the falls, then the values."""
         arrival = floats(self.at_zero.arrival)
-        psi, complement = (jnp.pad(part, (0, arrival.size - transit)) for part in self.waiting.pair(s))
-        ends = floats(np.arange(arrival.size) >= transit)
-        absorption = complement + psi * floats(self.graph.lost) + ends
-        columns = jnp.stack(
-            [absorption, *(sources or (jnp.zeros_like(absorption), complement * arrival, ends))], axis=1
-        )
-        return self._without_gate(psi, columns)
+        ends = floats(self._ends())
+        targets = len(ends) - self.waiting.size
+        psi, complement = (jnp.pad(part, (0, targets)) for part in self.waiting.pair(s))
+        absorption = complement + psi * floats(self.graph.lost) + ends.sum(axis=1)
+        sides = sources or (jnp.zeros_like(absorption), complement[:, None] * arrival, ends)
+        return self._without_gate(psi, jnp.column_stack([absorption, *sides]))
 
     def split(self, s: Points) -> Split:
         def at(point: Points) -> Points:
             return jnp.asarray(self.graph.by_leg(self._ungated(point)[:, 1:], self.waiting.size))
 
         self.afford(s.size)
-        solved = map_in_batches(jax.vmap(at), s.ravel(), self.batch()).reshape(*s.shape, -1, 2)
-        return Split(solved[..., 1:], solved[..., :1])
+        solved = map_in_batches(jax.vmap(at), s.ravel(), self.batch())
+        fall, value = jnp.split(solved.reshape(*s.shape, *solved.shape[1:]), 2, axis=-1)
+        return Split(value, fall)
 
     def batch(self, states: int = 1) -> int:
         return 1 if self.plan is None else int(np.clip(2**18 // (1 + self.plan.work() * states**2), 1, 256))
@@ -175,9 +219,9 @@ class Direct(Legs):
     def converges(self, s: Reals) -> Flags:
         if self.plan is None:
             return jnp.zeros(s.shape, bool)
-        positive = jax.vmap(lambda point: jnp.all(self._ungated(point, jnp.ones(len(self.graph.lost))) > 0))(
-            s.ravel()
-        )
+        positive = jax.vmap(
+            lambda point: jnp.all(self._ungated(point, jnp.ones((len(self.graph.lost), 1))) > 0)
+        )(s.ravel())
         return positive.reshape(s.shape) & (self.waiting.converges(s) | (self.waiting.size == 0))
 
     def traits(self) -> Traits:
@@ -196,8 +240,8 @@ class Direct(Legs):
         return self.waiting.shared()
 
     def with_waiting(self, waiting: Law) -> Legs:
-        laws = Waiting((waiting,), self.waiting.size)
-        return Direct(self.graph, self.plan, laws, self.cycle, None, self.known_at_zero is not None)
+        legs = dataclasses.replace(self, waiting=Waiting((waiting,), self.waiting.size), known_at_zero=None)
+        return legs if self.known_at_zero is None else legs.solved(None)
 
 
 @compiled

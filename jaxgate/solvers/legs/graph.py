@@ -10,6 +10,7 @@ from ...base.types import Stored
 from ...model.gate import Kinetics
 from ...model.motion import NamedStates
 from ...model.moves import moves_of, rates_by_state
+from ...model.network import Network, has_detailed_balance
 from ...model.walk import Layout
 from ...tracing.arrays import floats, namespace, summed_by
 
@@ -29,7 +30,7 @@ class Graph(NamedTuple):
         moves = moves_of(layout)
         rows = np.asarray(moves.rows)
         columns = np.asarray(moves.columns)
-        probabilities = moves.probabilities if layout.motion is None else rates_by_state(layout, moves)
+        probabilities = moves.probabilities if layout.state_rates is None else rates_by_state(layout, moves)
         size = moves.nodes
         starts = rows == size
         inner = (rows < size) & (columns < size)
@@ -39,7 +40,7 @@ class Graph(NamedTuple):
             probabilities[inner],
             summed_by(rows[~starts & ~inner], probabilities[~starts & ~inner], size),
             summed_by(columns[starts], moves.probabilities[starts], size + 1),
-            None if layout.motion is None else layout.motion.named,
+            None if layout.state_rates is None else layout.state_rates.named,
         )
 
     def by_state(self, values: Float[Stored, "size ..."], gate: Kinetics) -> Float[Stored, "size _"]:
@@ -61,3 +62,12 @@ class Graph(NamedTuple):
         first = (self.begin[:-1, None] * x).sum(axis=0, keepdims=True)
         later = summed_by(self.rows, self.probabilities[:, None] * x[self.columns], len(x))[transit:]
         return namespace(first, later).concatenate([first, later])  # type: ignore[no-any-return]
+
+
+def longest_cycle(layout: Layout) -> float:
+    """Bound, in hops, the cycles round which a walk is driven. With detailed balance it goes to and fro."""
+    network = layout.network
+    assert isinstance(network, Network)
+    if layout.state_rates is None and has_detailed_balance(network):
+        return 2.0
+    return float(max(2, layout.nodes.size))

@@ -8,8 +8,9 @@ from jaxtyping import Float
 
 from ...base.types import Flags, Stored
 from ...laws.transform import Pair, Tail, Transform
-from ...model.legs import ByLeg, Hops, Split, log_of_transform
+from ...model.legs import ByLeg, Hops, Legs, Split, Subordinated, log_of_transform
 from ...model.line import Line, return_probability
+from ...model.walk import Layout
 from ...tracing.arrays import divide, einsum, floats
 
 
@@ -70,3 +71,10 @@ class LineHops(Hops):
     def converges(self, wait: Pair) -> Flags:
         bias = floats(self.line.bias)
         return (bias != 0) & (bias**2 + (1 - bias**2) * wait.complement * (1 + wait.value) > 0)
+
+
+def line_legs(layout: Layout) -> Legs:
+    """Return the legs of a walk on the line."""
+    assert isinstance(layout.network, Line)
+    offsets = (layout.places.starts - layout.places.targets[0]).astype(float)
+    return Subordinated(LineHops(layout.network, offsets, layout.shares), layout.waiting.at(0))

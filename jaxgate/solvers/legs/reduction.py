@@ -1,5 +1,6 @@
 """Reduce a network to its modes by rational Krylov projection, and check them against full solves."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -10,16 +11,47 @@ from jaxtyping import Inexact
 from ...base.errors import SolverError
 from ...base.progress import advance
 from ...base.types import Vector
+from ...laws.parametric import Exponential
 from ...laws.transform import echo_stages
 from ...markov.chain import without_diagonal
 from ...markov.krylov import KrylovBasis
-from ...markov.sparse import METASTABLE, SparseSystem, factorises
-from ...model.moves import Moves
+from ...markov.sparse import METASTABLE, SparseSystem, factorises, one_thread
+from ...model.edges import is_symmetric
+from ...model.legs import Legs, Subordinated
+from ...model.moves import Moves, moves_of
+from ...model.network import Network, strengths
+from ...model.walk import Layout
+from .graph import longest_cycle
 from .modes import Modes
 
 TOLERANCE = 1e-10
 _MOST_VECTORS = 400
 _MOST_ENTRIES = 1.2e8
+
+
+def reduced_legs(layout: Layout, rates: Vector) -> Legs | None:
+    """Return the legs as a few modes, or None if those fail their checks. The network keeps the last few.
+
+    `rates` has that of each transit node, or 1 for all if they share a law.
+    """
+    network = layout.network
+    assert isinstance(network, Network)
+    unit = float(rates.max())
+    relative = rates / unit
+
+    def modes() -> Modes | None:
+        balance = (
+            np.asarray(strengths(network))[layout.transit] if is_symmetric(network.adjacency()) else None
+        )
+        with contextlib.suppress(SolverError), one_thread():
+            return Reduction(moves_of(layout), relative, balance).modes(longest_cycle(layout))
+        return None
+
+    found = network.topology.memo("modes", (layout.hopping(), relative), modes)
+    if found is None:
+        return None
+    shared = layout.waits().shared()
+    return Subordinated(found, Exponential(unit) if shared is None else shared, shared is not None)
 
 
 class Reduced(NamedTuple):

@@ -1,7 +1,7 @@
 """What all forms of the gated equations share."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,12 @@ from jax import Array
 from jaxtyping import Float
 
 from ...base.types import Flags, Points, Reals
+from ...laws.inversion import rule_for
 from ...laws.transform import Scales, Tail, Traits, Transform
 from ...model.gate import Kinetics
-from ...model.propagated import ChainTransform
 from ...model.ungated import Ungated
 from ...tracing.arrays import floats
+from ..base import Solver
 
 
 class Totals(NamedTuple):
@@ -26,11 +27,19 @@ class Totals(NamedTuple):
     taken: Reals | None = None  # By leg, the mean number of times.
 
 
-class Equations(ChainTransform):
-    """The transform of the reaction time."""
+class Equations(Solver, Transform):
+    """A solver that gives the transform of the reaction time, as a JAX function. Curves invert it."""
 
     ungated: Ungated
     gate: Kinetics
+    name: ClassVar[str] = "renewal"
+
+    def curve_error(self) -> float:
+        return rule_for(self.traits()).tolerance
+
+    def device(self) -> str:
+        is_on_host = self.ungated.legs.calls_host(len(self.gate.states))
+        return "cpu" if is_on_host else super().device()
 
     @abc.abstractmethod
     def totals(self) -> Totals: ...
@@ -65,20 +74,9 @@ class Equations(ChainTransform):
         states = float(len(self.gate.states))
         # A gate of two states cannot go round in a cycle.
         gate = Scales(fastest, states, fastest) if states > 2 else Scales(fastest)
-        for rate in jax.tree.leaves(self.ungated.hazards):
+        for rate in jax.tree.leaves(self.ungated.events):
             gate |= Scales(jnp.max(floats(rate)))
         return self.ungated.legs.scales() | self.ungated.dwells.scales().in_cycles_of(2.0) | gate
-
-    def finer(self) -> Transform | None:
-        finer = self.ungated.finer()
-        return None if finer is None else self._on_whole_network(finer)
-
-    def _on_whole_network(self, ungated: Ungated) -> "Equations":
-        """For legs that keep their whole network."""
-        return type(self)(ungated, self.gate)
-
-    def chain_source(self) -> tuple[Ungated, Kinetics, int]:
-        return self.ungated, self.gate, 0
 
 
 def heaviest(taken: Reals, tail: Tail) -> Tail:

@@ -7,12 +7,12 @@ from jaxtyping import Float, Inexact
 from ...base.types import Flags, Reals
 from ...laws.transform import Pair
 from ...markov.absorbing import solve_absorbing
-from ...model.interrupted import cut_off, leg_ends, leg_survival, legs_converge
-from ...model.ungated import Ungated
+from ...model.events import START
+from ...model.interrupted import cut_off, leg_ends, leg_survival, legs_converge, with_loss
 from ...tracing.arrays import einsum, floats
-from .equations import Equations, Totals, heaviest, renewed
+from .equations import Totals, heaviest, renewed
 from .spectrum import Drops, of_whole_gate
-from .stays import BySite, Renewal, Spectra, Stays, held_among_all, in_all_states, resets_during
+from .stays import BySite, Renewal, Spectra, Stays, held_among_all, in_all_states, restarts_during
 from .waits import (
     Dwell,
     NodeWaits,
@@ -23,28 +23,33 @@ from .waits import (
     propagator,
     time_in_states,
 )
-from .whole_network import WholeNetwork
 
 
 class ManyStates(Renewal):
+    def refusal(self) -> str | None:
+        return None if self.ungated.has_legs_by_target() else "the legs do not tell the targets apart"
+
+    def cost(self) -> int:
+        return len(self.ungated.targets) * len(self.gate.states)
+
+    def description(self) -> str:
+        return f"the paper's equations with matrices, on {self.ungated.legs.description()}"
+
     @property
     def _legs(self) -> int:
         return 1 + len(self.ungated.targets)
 
-    def _on_whole_network(self, ungated: Ungated) -> Equations:
-        return WholeNetwork(ungated, self.gate)
-
     def _spectra(self) -> Spectra:
         return self.spectra or (
             of_whole_gate(self.gate.flips(), jnp.max(self.ungated.legs.elapsed())),
-            dwell_spectrum(NodeWaits(self.ungated.dwells), contact_of(self.gate, self.ungated.hazards)),
+            dwell_spectrum(NodeWaits(self.ungated.dwells), contact_of(self.gate, self.ungated.events)),
         )
 
     def _dwell(self, s: Inexact[Array, " s"]) -> Dwell:
-        hazards = self.ungated.hazards
-        z = s + floats(hazards.uniform_rate())
+        events = self.ungated.events
+        z = s + floats(events.uniform_rate())
         return on_targets(
-            NodeWaits(self.ungated.dwells), contact_of(self.gate, hazards), self._spectra()[1], z
+            NodeWaits(self.ungated.dwells), contact_of(self.gate, events), self._spectra()[1], z
         )
 
     def stays(self, s: Inexact[Array, " s"]) -> Stays:
@@ -54,30 +59,30 @@ class ManyStates(Renewal):
         whole = self._spectra()[0]
         assert whole is not None
         legs = self.ungated.legs
-        hazards = self.ungated.hazards
-        z = s + floats(hazards.uniform_rate())
+        events = self.ungated.events
+        z = s + floats(events.uniform_rate())
         # The gate's propagator over a leg is F(z I - Q).
         drops = Drops(lambda points: Pair(*legs.split(points)), z)
         over_legs = propagator(drops, whole, not jnp.iscomplexobj(s))
-        dwell = in_all_states(self._dwell(s), self.gate, hazards)
-        if hazards.interrupts:
-            of_legs = leg_ends(legs, hazards, s).fails
+        dwell = in_all_states(self._dwell(s), self.gate, events)
+        if events.interrupts:
+            of_legs = leg_ends(legs, events, s).fails
         else:
             of_legs = drops.fall.sum(axis=-1) + legs.unfinished()[None]
         of_legs = jnp.repeat(of_legs[..., None], len(self.gate.states), axis=-1)
-        loss = s if hazards.decay is None else s + floats(hazards.decay)
+        loss = with_loss(s, events)
         fails = jnp.concatenate([of_legs, loss[:, None, None] * dwell.spent.sum(axis=-1)], axis=1)
         reacts = jnp.concatenate([jnp.zeros_like(of_legs), dwell.reacts], axis=1)
-        resets = None
-        if hazards.reset is not None:
+        restarts = None
+        if events.lead_to(START):
             spent = time_in_states(lambda points: leg_survival(legs, points), whole, z)
-            resets = resets_during(jnp.concatenate([spent, dwell.spent], axis=1), self.gate, hazards)
-        return Stays((over_legs, dwell.leaves), reacts, fails, resets), dwell
+            restarts = restarts_during(jnp.concatenate([spent, dwell.spent], axis=1), self.gate, events)
+        return Stays((over_legs, dwell.leaves), reacts, fails, restarts), dwell
 
-    def _until_reset(self, stays: Stays, columns: BySite) -> BySite:
+    def _until_restart(self, stays: Stays, columns: BySite) -> BySite:
         """Only the pairs of a target and a held state are unknowns. The rest follows from those."""
         over_legs, leaves = stays.hops
-        among = held_among_all(self.gate, self.ungated.hazards, len(leaves))
+        among = held_among_all(self.gate, self.ungated.events, len(leaves))
         pairs = among.shape[0] * among.shape[1]
         of_legs, of_targets = jnp.split(columns, [self._legs])
         at_once = of_targets * (1 - among.sum(axis=1))[..., None]
@@ -110,20 +115,18 @@ class ManyStates(Renewal):
         dwelt = jnp.where(endless > 0, jnp.inf, dwelt)
         taken = sums[3:]
         legs = self.ungated.legs
-        hazards = self.ungated.hazards
-        if not hazards.interrupts:
+        events = self.ungated.events
+        if not events.interrupts:
             return renewed(self.ungated, dwelt, taken[1:])
-        rate = floats(hazards.uniform_rate())
+        rate = floats(events.uniform_rate())
         time = dwelt + jnp.sum(taken * leg_survival(legs, rate))
         can_lose = jnp.where(rate > 0, never > 0, jnp.any((taken > 0) & legs.defective()))
         return Totals(time, can_lose, never, heaviest(taken, cut_off(legs.tail(), rate)), taken)
 
     def converges(self, s: Reals) -> Flags:
         legs = self.ungated.legs
-        hazards = self.ungated.hazards
-        z = s.ravel() + floats(hazards.uniform_rate())
-        renews = self.renews(s.ravel()) & (
-            legs_converge(legs, z) if hazards.interrupts else legs.converges(z)
-        )
+        events = self.ungated.events
+        z = s.ravel() + floats(events.uniform_rate())
+        renews = self.renews(s.ravel()) & (legs_converge(legs, z) if events.interrupts else legs.converges(z))
         renews &= dwell_converges(self.ungated.dwells, self._spectra()[1], self._dwell(s.ravel()), z)
         return renews.reshape(s.shape)

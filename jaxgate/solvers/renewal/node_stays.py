@@ -8,14 +8,14 @@ from jaxtyping import Float, Inexact
 
 from ...base.types import Flags, Reals
 from ...laws.transform import Tail
+from ...model.events import LOST, Events
 from ...model.gate import Kinetics
-from ...model.hazards import Hazards
 from ...model.interrupted import cut_off
 from ...model.waiting import Waiting
 from ...tracing.arrays import floats
 from ..legs.graph import Graph
 from .spectrum import of_whole_gate
-from .stays import Spectra, Stays, in_all_states, resets_during
+from .stays import Spectra, Stays, in_all_states, restarts_during
 from .waits import (
     Dwell,
     Matrices,
@@ -35,19 +35,19 @@ class NodeStays(eqx.Module):
     waiting: Waiting  # Of the transit nodes.
     dwells: Waiting
     gate: Kinetics
-    hazards: Hazards
+    events: Events
     known: Spectra | None = None
 
     def _waits(self) -> tuple[NodeWaits, NodeWaits]:
         """On the transit nodes, and on the targets."""
         transit = self.waiting.size
-        decay = self.hazards.local_decay
-        away = NodeWaits(self.waiting, None if decay is None else decay[:transit])
-        there = NodeWaits(self.dwells, None if decay is None else decay[transit:])
+        loss = self.events.local_rate()
+        away = NodeWaits(self.waiting, None if loss is None else loss[:transit])
+        there = NodeWaits(self.dwells, None if loss is None else loss[transit:])
         if self.graph.named is None:
             return away, there
         leaving = self.graph.leaving(self.gate)
-        held = leaving[transit:][np.arange(self.dwells.size)[:, None], held_states(self.gate, self.hazards)]
+        held = leaving[transit:][np.arange(self.dwells.size)[:, None], held_states(self.gate, self.events)]
         return away._replace(leaving=leaving[:transit]), there._replace(leaving=held)
 
     def spectra(self) -> Spectra:
@@ -56,17 +56,17 @@ class NodeStays(eqx.Module):
         away, there = self._waits()
         longest = jnp.max(self._finite_means(), initial=0)
         whole = None if away.are_exponential else of_whole_gate(self.gate.flips(), longest)
-        return whole, dwell_spectrum(there, contact_of(self.gate, self.hazards))
+        return whole, dwell_spectrum(there, contact_of(self.gate, self.events))
 
     def _finite_means(self) -> Reals:
         means = self.waiting.mean()
         return jnp.where(jnp.isinf(means), 0, means)
 
     def _shifted(self, s: Inexact[Array, " s"]) -> Inexact[Array, " s"]:
-        return s + floats(self.hazards.uniform_rate())
+        return s + floats(self.events.uniform_rate())
 
     def _dwell(self, s: Inexact[Array, " s"]) -> Dwell:
-        contact = contact_of(self.gate, self.hazards)
+        contact = contact_of(self.gate, self.events)
         return on_targets(self._waits()[1], contact, self.spectra()[1], self._shifted(s))
 
     def _with_transit(self, dwell: Dwell, s: Inexact[Array, " s"]) -> Matrices:
@@ -76,7 +76,7 @@ class NodeStays(eqx.Module):
     def time_in_states(self) -> Float[Array, "nodes states states"]:
         """The mean time of each stay in each state of the gate, or 0 where that is infinite."""
         zero = jnp.zeros(1)
-        return self._with_transit(in_all_states(self._dwell(zero), self.gate, self.hazards), zero)[0]
+        return self._with_transit(in_all_states(self._dwell(zero), self.gate, self.events), zero)[0]
 
     def at(self, s: Inexact[Array, " s"]) -> Stays:
         return self._at(s)[0]
@@ -89,26 +89,26 @@ class NodeStays(eqx.Module):
     def _at(self, s: Inexact[Array, " s"]) -> tuple[Stays, Inexact[Array, "s nodes states"]]:
         """The second part is for `at_zero`."""
         gate = self.gate
-        hazards = self.hazards
-        dwell = in_all_states(self._dwell(s), gate, hazards)
+        events = self.events
+        dwell = in_all_states(self._dwell(s), gate, events)
         waits = over_wait(self._waits()[0], gate, self.spectra()[0], self._shifted(s))
         hops = jnp.concatenate([waits, dwell.leaves], axis=1)
-        if hazards.interrupts or self.graph.named is not None:
+        if events.interrupts or self.graph.named is not None:
             spent = self._with_transit(dwell, s)
             lasts = spent.sum(axis=-1)
-            decay = floats(hazards.decay_on(np.arange(hops.shape[1])))
-            stopped = (s[:, None] + decay[None])[..., None] * lasts
-            resets = resets_during(spent, gate, hazards)
+            loss = floats(events.rates_to(LOST, hops.shape[1]))
+            stopped = (s[:, None] + loss[None])[..., None] * lasts
+            restarts = restarts_during(spent, gate, events)
         else:
             dwelt = dwell.spent.sum(axis=-1)
             each = jnp.ones_like(waits[..., 0])
             lasts = jnp.concatenate([self._finite_means()[None, :, None] * each, dwelt], axis=1)
             discounted = self.waiting.pair(s).complement[..., None] * each
             stopped = jnp.concatenate([discounted, s[:, None, None] * dwelt], axis=1)
-            resets = None
+            restarts = None
         lost = jnp.sum(hops * floats(self.graph.by_state(self.graph.lost, gate))[None, :, None], axis=-1)
         reacts = jnp.concatenate([jnp.zeros_like(waits[..., 0]), dwell.reacts], axis=1)
-        return Stays(hops, reacts, stopped + lost, resets), lasts
+        return Stays(hops, reacts, stopped + lost, restarts), lasts
 
     def tail(self) -> Tail:
         """By transit node."""

@@ -1,4 +1,4 @@
-"""The renewal equations with matrices, for several targets, any gate, resets, decay and a reaction rate.
+"""The renewal equations with matrices, for several targets, any gate and any events.
 
 A walker starts anew whenever it arrives on a site, which is a target or what lies between targets. So the
 unknowns are indexed by (site, gate state on arrival). docs/theory.md derives the equations.
@@ -16,8 +16,8 @@ from jaxtyping import Float, Inexact
 from ...base.types import Flags, Points, Reals, Tree
 from ...laws.transform import Pair
 from ...markov.absorbing import solve_absorbing
+from ...model.events import START, Events
 from ...model.gate import Kinetics
-from ...model.hazards import Hazards
 from ...tracing.arrays import einsum, floats
 from .equations import Equations
 from .spectrum import Spectrum
@@ -35,35 +35,36 @@ class Stays(NamedTuple):
 
     hops: Tree  # To the gate's state on leaving, in the form that the solver takes.
     reacts: Inexact[Array, "*s sites states"]
-    fails: Inexact[Array, "*s sites states"]  # It is discounted, dies or is lost.
-    resets: Inexact[Array, "*s sites states states"] | None  # To the gate's state at the start.
+    fails: Inexact[Array, "*s sites states"]  # The walker is discounted, or is lost.
+    restarts: Inexact[Array, "*s sites states states"] | None  # To the gate's state at the start.
 
     def single(self) -> "Stays":
-        """Those at the only value of s."""
+        """Return the stays at the only value of s."""
         return cast(Stays, jax.tree.map(lambda part: part[0], self))
 
 
-def held_among_all(gate: Kinetics, hazards: Hazards, targets: int) -> Float[Array, "targets held states"]:
+def held_among_all(gate: Kinetics, events: Events, targets: int) -> Float[Array, "targets held states"]:
     """1 where a held state is that state of the gate."""
-    among = floats(np.eye(len(gate.states))[held_states(gate, hazards)])
+    among = floats(np.eye(len(gate.states))[held_states(gate, events)])
     return jnp.broadcast_to(among, (targets, *among.shape[1:]))
 
 
-def in_all_states(dwell: Dwell, gate: Kinetics, hazards: Hazards) -> Dwell:
-    """With the states in which a walker reacts on arrival."""
-    among = held_among_all(gate, hazards, dwell.reacts.shape[1])
+def in_all_states(dwell: Dwell, gate: Kinetics, events: Events) -> Dwell:
+    """Extend a dwell to the states in which a walker reacts on arrival."""
+    among = held_among_all(gate, events, dwell.reacts.shape[1])
     leaves, spent = (einsum("skab,kac,kbd->skcd", part, among, among) for part in (dwell.leaves, dwell.spent))
     at_once = 1 - among.sum(axis=1)
     return Dwell(leaves, einsum("ska,kac->skc", dwell.reacts, among) + at_once[None], spent)
 
 
-def resets_during(spent: Matrices, gate: Kinetics, hazards: Hazards) -> Matrices | None:
-    """From the time in each gate state."""
-    if hazards.reset is None:
+def restarts_during(spent: Matrices, gate: Kinetics, events: Events) -> Matrices | None:
+    """Return the probability that a stay ends on the way to START, from its time in each gate state."""
+    rate = events.rate_to(START)
+    if rate is None:
         return None
-    if hazards.reset_gate:
+    if events.redraws_gate:
         spent = einsum("...ab,c->...ac", spent, gate.initial())
-    return floats(hazards.reset) * spent
+    return floats(rate) * spent
 
 
 class Renewal(Equations):
@@ -76,8 +77,8 @@ class Renewal(Equations):
     def stays(self, s: Inexact[Array, " s"]) -> Stays: ...
 
     @abc.abstractmethod
-    def _until_reset(self, stays: Stays, columns: BySite) -> BySite:
-        """As `solve_absorbing`, with the walk ended by a reset."""
+    def _until_restart(self, stays: Stays, columns: BySite) -> BySite:
+        """As `solve_absorbing`, with the walk ended by a restart."""
 
     @abc.abstractmethod
     def at_start(self, x: BySite) -> Inexact[Array, "states _"]:
@@ -95,16 +96,16 @@ class Renewal(Equations):
         The probability of never ending is added to the first.
         """
         ending = (stays.reacts + stays.fails)[..., None]
-        if stays.resets is None:
-            return self._until_reset(stays, jnp.concatenate([ending, gains], axis=-1))
+        if stays.restarts is None:
+            return self._until_restart(stays, jnp.concatenate([ending, gains], axis=-1))
         # Attempts follow each other as a small chain of the gate's state at the start.
-        stopping = ending + stays.resets.sum(axis=-1, keepdims=True)
-        columns = jnp.concatenate([stopping, jnp.zeros_like(ending), ending, gains, stays.resets], axis=-1)
-        solved = self._until_reset(stays, columns)
+        stopping = ending + stays.restarts.sum(axis=-1, keepdims=True)
+        columns = jnp.concatenate([stopping, jnp.zeros_like(ending), ending, gains, stays.restarts], axis=-1)
+        solved = self._until_restart(stays, columns)
         attempt = solved[..., 1:].at[..., :2].add(solved[..., :1])
-        own, resets = jnp.split(attempt, [1 + gains.shape[-1]], axis=-1)
+        own, restarts = jnp.split(attempt, [1 + gains.shape[-1]], axis=-1)
         first = self.at_start(own).at[:, 0].add(self._lost_at_once())
-        return own[..., 1:] + einsum("nab,bc->nac", resets, solve_absorbing(self.at_start(resets), first))
+        return own[..., 1:] + einsum("nab,bc->nac", restarts, solve_absorbing(self.at_start(restarts), first))
 
     def in_all(self, stays: Stays, gains: BySite) -> Inexact[Array, " _"]:
         """`accrued` over a walker's whole life."""

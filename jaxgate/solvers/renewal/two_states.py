@@ -38,6 +38,17 @@ class RenewalTerms(NamedTuple):
 
 
 class TwoStates(Equations):
+    def refusal(self) -> str | None:
+        if len(self.gate.states) != 2 or len(self.ungated.targets) != 1:
+            return "the paper's equations are for one target and a gate with two states"
+        return None if self.ungated.is_plain() else "the paper's equations have no events or gated motion"
+
+    def cost(self) -> int:
+        return 1
+
+    def description(self) -> str:
+        return f"Eqs. 2, 3, 5 and 7 of the paper, on {self.ungated.legs.description()}"
+
     def rates(self) -> Rates:
         flips = self.gate.flips()
         closed = flips[self.gate.reactive[0], self.gate.closed[0]]

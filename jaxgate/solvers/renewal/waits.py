@@ -14,8 +14,8 @@ from ...base.types import Flags, Parameter, Points, Reals, Stored
 from ...laws.survival import survival_transform
 from ...laws.transform import Pair
 from ...markov.absorbing import absorbing_inverse
+from ...model.events import REACTED, Events
 from ...model.gate import Kinetics
-from ...model.hazards import Hazards
 from ...model.waiting import Waiting
 from ...tracing.arrays import einsum, floats, ratio
 from .spectrum import Drops, Spectrum, of_closed_states
@@ -27,7 +27,7 @@ class NodeWaits(NamedTuple):
     """The waits on some nodes."""
 
     laws: Waiting
-    decay: Float[Stored, " nodes"] | None = None  # Where it differs by node.
+    loss: Float[Stored, " nodes"] | None = None  # The rate to LOST, where it differs by node.
     leaving: Float[Stored, "nodes states"] | None = None  # Where the rates depend on the gate.
 
     @property
@@ -35,8 +35,8 @@ class NodeWaits(NamedTuple):
         return self.laws.rates() is not None
 
     def shifted(self, s: Points) -> Points:
-        """By (..., node), s plus the decay."""
-        return s[..., None] if self.decay is None else s[..., None] + floats(self.decay)[(None,) * s.ndim]
+        """By (..., node), s plus the rate of loss."""
+        return s[..., None] if self.loss is None else s[..., None] + floats(self.loss)[(None,) * s.ndim]
 
     def pair(self, s: Points) -> Pair:
         return self.laws.pair_by_node(self.shifted(s))
@@ -61,21 +61,22 @@ class Dwell(NamedTuple):
     spent: Matrices  # The time in each state.
 
 
-def held_states(gate: Kinetics, hazards: Hazards) -> Integer[np.ndarray, "#targets held"]:
-    """Those in which a walker can be on a target, and does not react at once."""
-    if hazards.reaction_rate is not None:
+def held_states(gate: Kinetics, events: Events) -> Integer[np.ndarray, "#targets held"]:
+    """Return the states of the gate in which a walker can be on a target, and does not react at once."""
+    if events.lead_to(REACTED):
         return np.arange(len(gate.states))[None]
     is_closed = ~gate.reactive_on()
     return np.nonzero(is_closed)[1].reshape(len(is_closed), -1)
 
 
-def contact_of(gate: Kinetics, hazards: Hazards) -> Contact:
+def contact_of(gate: Kinetics, events: Events) -> Contact:
     flips = gate.flips()
     is_reactive = gate.reactive_on()
-    if hazards.reaction_rate is not None:
-        reacting = floats(hazards.reaction_rate).reshape(-1, 1) * is_reactive
+    rate = events.rate_to(REACTED)
+    if rate is not None:
+        reacting = floats(rate).reshape(-1, 1) * is_reactive
         return Contact(jnp.broadcast_to(flips, (len(reacting), *flips.shape)), reacting)
-    held = held_states(gate, hazards)
+    held = held_states(gate, events)
     opening = jnp.where(is_reactive[:, None], flips[held], 0).sum(axis=-1)
     return Contact(flips[held[:, :, None], held[:, None]], opening)
 
@@ -152,7 +153,7 @@ def on_targets(
         leaves, spent = _exponential(dwells, contact, s)
     elif contact.reacting.shape[1] == 1:
         opening = contact.reacting[0]
-        parts = one_closed_state(dwells.laws, s + opening, opening, dwells.decay)
+        parts = one_closed_state(dwells.laws, s + opening, opening, dwells.loss)
         leaves, spent = (part[..., None, None] for part in parts)
     elif len(contact.rates) == 1:
         leaves, spent = _by_contour(dwells, spectrum, s, slice(None))
@@ -169,16 +170,16 @@ def _by_contour(
     drops = Drops(lambda z: Pair(*(part[..., targets] for part in dwells.pair(z))), s + spectrum.lowest)
 
     def both(z: Points) -> Points:
-        lasts = one_closed_state(dwells.laws, s[:, None] + z[None], z[0], dwells.decay)[1]
+        lasts = one_closed_state(dwells.laws, s[:, None] + z[None], z[0], dwells.loss)[1]
         return jnp.stack([drops(z - spectrum.lowest), lasts[..., targets]], -1)
 
     dropped, spent = jnp.moveaxis(spectrum.integrate(both, not jnp.iscomplexobj(s)), 2, 0)
     return einsum("sk,ab->skab", drops.value, jnp.eye(spent.shape[-1])) - dropped, spent
 
 
-def one_closed_state(dwells: Waiting, z: Points, rate: Points, decay: Parameter | None = None) -> Pair:
+def one_closed_state(dwells: Waiting, z: Points, rate: Points, loss: Parameter | None = None) -> Pair:
     """psi(z) and (1 - psi(z)) / z, by (..., target). `rate` gives the scale of z."""
-    z = NodeWaits(dwells, decay).shifted(z)
+    z = NodeWaits(dwells, loss).shifted(z)
     z = jnp.where(z == 0, 1e-20 * jnp.max(jnp.abs(rate)), z)
     psi, complement = dwells.pair_by_node(z)
     return Pair(psi, ratio(complement, z))

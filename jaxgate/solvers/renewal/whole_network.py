@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Float, Inexact
 
 from ...base.types import Flags, Points, Reals
+from ...model.events import START
 from ...tracing.arrays import einsum, floats, map_in_batches
 from ..legs.direct import Direct
 from .equations import Totals, heaviest
@@ -19,6 +20,15 @@ from .stays import BySite, Renewal, Spectra, Stays
 
 
 class WholeNetwork(Renewal):
+    def refusal(self) -> str | None:
+        return None if self.ungated.keeps_network() else "the legs do not hold their network"
+
+    def cost(self) -> int:
+        return len(self.network.graph.lost) * len(self.gate.states)
+
+    def description(self) -> str:
+        return "elimination of the equations on every pair of a node and a gate state"
+
     @property
     def network(self) -> Direct:
         return cast(Direct, self.ungated.legs)
@@ -28,7 +38,7 @@ class WholeNetwork(Renewal):
         ungated = self.ungated
         network = self.network
         return NodeStays(
-            network.graph, network.waiting, ungated.dwells, self.gate, ungated.hazards, self.spectra
+            network.graph, network.waiting, ungated.dwells, self.gate, ungated.events, self.spectra
         )
 
     def _spectra(self) -> Spectra:
@@ -37,7 +47,7 @@ class WholeNetwork(Renewal):
     def stays(self, s: Inexact[Array, " s"]) -> Stays:
         return self.nodes.at(s)
 
-    def _until_reset(self, stays: Stays, columns: BySite) -> BySite:
+    def _until_restart(self, stays: Stays, columns: BySite) -> BySite:
         return self.network.solve(self.network.graph.blocks(stays.hops, self.gate), columns)
 
     def at_start(self, x: BySite) -> Inexact[Array, "states _"]:
@@ -69,7 +79,7 @@ class WholeNetwork(Renewal):
         arrivals = self.arrivals(stays)
         endless, never = self.in_all(stays, jnp.stack([jnp.zeros_like(lasts), stays.fails], axis=-1))
         never += self._lost_at_once()
-        if self.network.depends_on_gate() or self.ungated.hazards.reset is not None:
+        if self.network.depends_on_gate() or self.ungated.events.lead_to(START):
             # Then the nodes that are kept may hold a walker for good.
             never += endless
         time = jnp.where(endless > 0, jnp.inf, jnp.sum(arrivals * lasts))
@@ -84,6 +94,6 @@ class WholeNetwork(Renewal):
         return jnp.where(never + self._lost_at_once() > 0, jnp.inf, time)
 
     def converges(self, s: Reals) -> Flags:
-        if self.network.on_host(len(self.gate.states)):
+        if self.network.calls_host(len(self.gate.states)):
             return jnp.zeros(s.shape, bool)
         return (self.renews(s.ravel()) & self.nodes.converges(s.ravel())).reshape(s.shape)

@@ -1,0 +1,230 @@
+"""The one place that chooses among the solvers. Every threshold of that choice stands here.
+
+`method="chain"` and `method="renewal"` keep to the solvers of that name. What is traced decides where a
+result is computed: the host's solvers need values. Each curve carries its own error, so a solver that falls
+short is followed by the next, and after the last by a warning.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..base.errors import Argument, InputError
+from ..laws.base import Law
+from ..laws.heavy import MittagLeffler, Pareto
+from ..laws.parametric import Exponential, Gamma
+from ..markov.propagation import PATIENT
+from ..model.chain import why_no_chain
+from ..model.legs import Legs
+from ..model.line import Line
+from ..model.network import Network
+from ..model.walk import Layout, Walk
+from ..tracing.arrays import float64, is_eager, is_traced, known_value
+from .base import Solver
+from .chain.called_back import CalledBackChain
+from .chain.dense import DenseChain
+from .chain.host import HostChain
+from .chain.series import SeriesChain
+from .legs.direct import Direct, Placement, direct_legs
+from .legs.elimination import Elimination
+from .legs.line import line_legs
+from .legs.reduction import reduced_legs
+from .problem import Problem
+from .renewal.equations import Equations
+from .renewal.many_states import ManyStates
+from .renewal.two_states import TwoStates
+from .renewal.whole_network import WholeNetwork
+
+METHODS = ("auto", "chain", "renewal")
+# From the fewest unknowns to the most.
+_EQUATIONS: tuple[type[Equations], ...] = (TwoStates, ManyStates, WholeNetwork)
+
+# Past this many states, the reduced legs give moments sooner than the chain, and serve other gates too.
+LARGEST_QUICK_CHAIN = 3000
+# In nanoseconds. The host propagates a chain for this long before inversion is tried, which has to compile.
+_QUICK_BUDGET = 2e9
+# Up to this many states, dense products are as quick as the inversion of reduced legs.
+_LARGEST_SMALL_CHAIN = 200
+# Past this many states, dense products take longer than a call to the host.
+_LARGEST_DENSE_CHAIN = 1200
+# The series has the chain's transitions as constants, and past this many states they slow compilation.
+_LARGEST_SERIES_CHAIN = 100_000
+
+# A reduction needs a few vectors for each target, and has room for 400.
+_MOST_REDUCED_TARGETS = 16
+# A law that is sharper than this many exponential steps takes the transform to points at which a reduction is
+# not checked.
+_SHARPEST_REDUCED = 16
+# Past this many nodes a solve at each point costs too much, so even a sharp law gets the reduced legs.
+_MOST_NODES_IF_SHARP = 2000
+# The equations on the legs hold a dense matrix over the pairs of targets.
+_MOST_TARGETS_ON_LEGS = 160
+
+# Up to this many nodes, the device always eliminates. Past it, the derivative of an elimination with traced
+# weights takes far longer to compile than the host takes to solve.
+_MOST_NODES_ON_DEVICE = 1000
+# With known weights the device takes more nodes, if they leave a dense core and a fill-in as small as these.
+_LARGEST_QUICK_CORE = 600
+_MOST_FILL_IN = 2e6
+# The dense core has a row for each of its nodes and gate states. Past this many, the host is quicker.
+_LARGEST_CORE = 2000
+
+
+def check_method(layout: Layout, method: str) -> None:
+    """Raise an `InputError` if there is no such method, or if it does not suit the walk."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(Argument("method"), f' must be "auto", "chain" or "renewal", not {method!r}.')
+    reason = why_no_chain(layout) if method == "chain" else None
+    if method == "renewal" and layout.state_rates is not None:
+        reason = "the motion depends on the gate, so there is no ungated passage"
+    if reason is not None:
+        other = "renewal" if method == "chain" else "chain"
+        raise InputError(
+            Argument("method"), f' "{method}" does not suit this model: {reason}. Use "{other}".'
+        )
+
+
+def why_not_the_chain(problem: Problem) -> str | None:
+    """Return what rules out the solvers of the chain, or None if nothing does."""
+    if problem.ungated.method == "renewal":
+        return "the method was asked for"
+    if problem.gate.is_sweep:
+        return "one ungated passage serves all the gates of a sweep"
+    return HostChain(problem).refusal()
+
+
+def on_host(problem: Problem) -> HostChain | None:
+    """Return the host's solver of the chain, if it takes the problem and nothing is traced."""
+    return HostChain(problem) if is_eager(problem) and why_not_the_chain(problem) is None else None
+
+
+def for_moments(problem: Problem) -> HostChain | None:
+    """Return the host's solver, if it is the quickest way to moments and probabilities.
+
+    With None they come from the `equations`.
+    """
+    chain = on_host(problem)
+    if chain is None or chain.cost() <= LARGEST_QUICK_CHAIN or problem.ungated.keeps_network():
+        return chain
+    return None
+
+
+def equations(problem: Problem) -> Equations:
+    """Return the cheapest equations for the transform of the reaction time. They can be traced."""
+    forms = (WholeNetwork,) if problem.ungated.method == "chain" else _EQUATIONS
+    solvers = [form(problem.ungated, problem.gate) for form in forms]
+    return next(solver for solver in solvers if solver.refusal() is None)
+
+
+def for_curves(problem: Problem, is_known: bool) -> Iterator[Solver]:
+    """Yield the solvers of a density or a distribution, from the cheapest up. `Equations` are inverted.
+
+    Unless the problem and the times are known (`is_known`), all of them can be traced. A solver is chosen
+    only when it is wanted, because to learn whether the legs can be reduced is to reduce them.
+    """
+    if why_not_the_chain(problem) is not None:
+        yield equations(problem)
+    elif is_known:
+        yield from _known_curves(problem)
+    else:
+        yield from _traced_curves(problem)
+
+
+def _known_curves(problem: Problem) -> Iterator[Solver]:
+    yield HostChain(problem, _QUICK_BUDGET)
+    patient = HostChain(problem, PATIENT)
+    if problem.ungated.keeps_network():
+        yield patient
+        yield equations(problem)
+    else:
+        yield equations(problem)
+        yield patient
+
+
+def _traced_curves(problem: Problem) -> Iterator[Solver]:
+    dense = DenseChain(problem, equations)
+    states = dense.cost()
+    is_reduced = states > _LARGEST_SMALL_CHAIN and not problem.ungated.keeps_network()
+    if states <= _LARGEST_DENSE_CHAIN and not is_reduced:
+        yield dense
+        return
+    yield equations(problem) if is_reduced else CalledBackChain(problem, equations)
+    # Both of those invert a transform, which loses the early times.
+    if states <= _LARGEST_SERIES_CHAIN:
+        yield SeriesChain(problem, equations)
+
+
+def solves_legs_at_once(walk: Walk) -> bool:
+    """Return whether `solve_passage` should solve the legs now, so that a refusal comes at once.
+
+    Only a large network can be refused, and there the moments of any gate come from its legs.
+    """
+    is_large = isinstance(walk.network, Network) and 2 * walk.network.nodes > LARGEST_QUICK_CHAIN
+    return is_large and not is_traced(walk)
+
+
+def legs(layout: Layout, method: str) -> Legs:
+    """Return the legs of the ungated walk, in the cheapest form that is accurate."""
+    if isinstance(layout.network, Line):
+        return line_legs(layout)
+    return reduced(layout, method) or direct(layout, method)
+
+
+def reduced(layout: Layout, method: str) -> Legs | None:
+    """Return the legs as a few modes, or None where those would not be accurate.
+
+    Their error is absolute, and events call for tiny values of the transform.
+    """
+    if method == "chain" or not layout.is_plain or len(layout.targets) > _MOST_REDUCED_TARGETS:
+        return None
+    assert isinstance(layout.network, Network)
+    waiting = layout.waits()
+    shared = waiting.shared()
+    rates = waiting.rates() if shared is None else np.ones(waiting.size)
+    if waiting.size == 0 or rates is None or is_traced((layout.hopping(), rates)):
+        return None
+    if shared is not None and waiting.size <= _MOST_NODES_IF_SHARP:
+        is_sharp = layout.network.topology.memo("sharp", shared, lambda: _is_sharp(shared))
+        if is_sharp:
+            return None
+    return reduced_legs(layout, np.asarray(rates, float))
+
+
+def _is_sharp(law: Law) -> bool:
+    if type(law) in (Exponential, MittagLeffler, Pareto):
+        return False
+    with float64():
+        stages = known_value(law.shape if isinstance(law, Gamma) else law.erlang_stages())
+    return stages is not None and bool(stages > _SHARPEST_REDUCED)
+
+
+def direct(layout: Layout, method: str) -> Direct:
+    """Return the legs as a linear solve on the whole network at each point."""
+    if solves_by_target(layout, method):
+        return direct_legs(layout.without_events(), _placement, by_target=True)
+    return direct_legs(layout, _placement, is_solved=layout.is_plain and method != "chain")
+
+
+def solves_by_target(layout: Layout, method: str) -> bool:
+    """Return whether the `direct` legs are solved for each target apart, as the equations on legs need.
+
+    That is slower than one solve with the gate on every node, so it is done only on request. A loss that
+    differs by node is no function of the legs at all.
+    """
+    is_possible = layout.events.local_rate() is None and len(layout.targets) <= _MOST_TARGETS_ON_LEGS
+    return method == "renewal" and is_possible
+
+
+def whole_network(layout: Layout) -> Direct:
+    """Return the network alone, for results by node. Nothing is solved yet."""
+    return direct_legs(layout, _placement, is_solved=False)
+
+
+def _placement(rows: np.ndarray, columns: np.ndarray, nodes: int, has_traced_weights: bool) -> Placement:
+    """Choose between an elimination on the device and the host's sparse solves, for these edges."""
+    plan = None
+    if nodes <= _MOST_NODES_ON_DEVICE or not has_traced_weights:
+        plan = Elimination.plan(rows, columns, nodes, _LARGEST_QUICK_CORE, _MOST_FILL_IN)
+    if plan is None and nodes <= _MOST_NODES_ON_DEVICE:
+        plan = Elimination.plan(rows, columns, nodes, _MOST_NODES_ON_DEVICE, np.inf)
+    return Placement(plan, _LARGEST_CORE)
