@@ -92,7 +92,7 @@ def test_models_show_their_values():
 def test_shapes_hold_at_run_time():
     """Some tests run again, with every annotation of the source checked at each call."""
     chosen = {
-        "engine/test_schemes.py": "test_every_scheme_is_exact[few clocks-1-2-2]",
+        "engine/test_schemes.py": "test_every_shape_of_table_is_exact[few clocks-1-2-2]",
         "theory/test_paper.py": "test_general_equations_reproduce_the_paper[case0-ManyStates]",
         "theory/test_reaction.py": "test_distribution_into_the_deep_tail",
         "theory/test_landscapes.py": "test_every_start_at_once[1-two states]",

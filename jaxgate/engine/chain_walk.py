@@ -11,29 +11,29 @@ from ..base.errors import InputError
 from ..base.types import Nodes
 from ..inputs.labels import Labels
 from ..model.chain import Chain, chain_of, has_too_many_restarts
-from ..model.gate import ALWAYS_OPEN, Kinetics
+from ..model.gate import ALWAYS_OPEN
 from ..model.moves import edges_in_use
 from ..model.network import Network, Topology
 from ..model.process import Process
 from ..model.waiting import Waiting
-from ..model.walk import Layout, Places, SetByRates, Setup, Starts, layout_of
+from ..model.walk import Places, SetByRates, Setup, Starts, layout_of
 from ..tracing.arrays import is_traced
 from .recorder import Projection, projection_of
 
 
 class Stepped(NamedTuple):
-    """The walk and the gate that the engine steps, for those that were asked for."""
+    """The process that the engine steps. If it is a walk on the `chain` of another, that is `given` too."""
 
-    layout: Layout
-    gate: Kinetics
-    given: tuple[Layout, Kinetics] | None = None
+    process: Process
+    given: Process | None = None
     chain: Chain | None = None
 
     def projection(self) -> Projection:
-        own = projection_of(self.layout, self.gate)
+        """Return what the engine's moves and states are on the user's network."""
+        own = projection_of(self.process.layout, self.process.gate)
         if self.given is None or self.chain is None:
             return own
-        layout, gate = self.given
+        layout = self.given.layout
         assert isinstance(layout.network, Network)
         transitions = self.chain.transitions
         # The last entry of each table is what -1 finds.
@@ -43,7 +43,7 @@ class Stepped(NamedTuple):
             transitions.moves < edge_of_move.size, transitions.moves, -1
         )
         edges = np.append(edge_of_move[moves][_by_source(self.chain)], -1)[own.edges]
-        states = len(gate.states)
+        states = len(self.given.gate.states)
         row, state = np.divmod(transitions.places, states)
         by_state = np.append(layout.nodes[row] * states + state, -1)
         places = by_state[np.minimum(own.places // own.shape[2], transitions.size)]
@@ -52,15 +52,17 @@ class Stepped(NamedTuple):
         )
 
 
-def stepped(layout: Layout, gate: Kinetics) -> Stepped:
-    if layout.motion is None:
-        return Stepped(layout, gate)
+def stepped(process: Process) -> Stepped:
+    """Return the process itself or, if its moves depend on its gate, the ungated walk on its chain."""
+    if not process.moves_depend_on_gate:
+        return Stepped(process)
+    layout = process.layout
     if has_too_many_restarts(layout):
         raise InputError(
             "With mobility or network_in, a simulation cannot reset to so many starts on so large a network. "
             "Use fewer starts, or solve."
         )
-    chain = chain_of(Process(layout, gate), with_loops=True)
+    chain = chain_of(process, with_loops=True)
     transitions = chain.transitions
     width = chain.initial.size
     order = _by_source(chain)
@@ -70,13 +72,12 @@ def stepped(layout: Layout, gate: Kinetics) -> Stepped:
     places = Places(starts, np.arange(chain.size, width - 1, dtype=np.int32), layout.targets)
     setup = Setup(Starts(chain.initial[starts]), Waiting((SetByRates(),), width), places)
     try:
-        return Stepped(
-            layout_of(Network(chain.rates[order], topology), setup), ALWAYS_OPEN, (layout, gate), chain
-        )
+        on_chain = layout_of(Network(chain.rates[order], topology), setup)
     except InputError:
         raise InputError(
             "With this mobility and this gate, no walker can reach a target and react."
         ) from None
+    return Stepped(Process(on_chain, ALWAYS_OPEN), process, chain)
 
 
 def _by_source(chain: Chain) -> Nodes:

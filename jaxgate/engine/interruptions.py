@@ -1,4 +1,7 @@
-"""Resets and deaths. Both come at a constant rate, so the time to the next may be drawn at any moment."""
+"""Events that end a wait early, and take the walker to a start or out of the process.
+
+They come at constant rates, so the time to the next may be drawn anew at any moment.
+"""
 
 import functools
 import itertools
@@ -7,56 +10,83 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..base.types import Flags, Parameter, Reals, Stored, Words
 from ..laws.variates import bernoulli, fine_exponential
+from ..model.events import LOST, START, Events
 from .hops.hopping import Counts, Path, Places, fetch, is_stopped, stop_of, stop_place
+from .node_laws import Cells
 from .numbers.bits import RoundBits
 
-# An interrupted walker stops this far past the last target, where "lost" is.
-DEAD = 1
-RESET = 2
+# An interrupted walker is parked on a stop this far past the one for a hop into a dead end.
+TO_LOSS = 1
+TO_START = 2
 
 
 class Interruptions(eqx.Module):
-    reset: Parameter
-    decay: Parameter  # One number, or by cell.
-    decay_on_targets: Parameter  # One number, or by target.
-    reset_gate: bool = eqx.field(static=True)
+    """The total rate of the events to each destination, in float32."""
+
+    to_start: Parameter
+    to_loss: Parameter  # One number, or by cell.
+    to_loss_on_targets: Parameter  # One number, or by target.
+    redraws_gate: bool = eqx.field(static=True)
     # Whether each wait is checked. Otherwise the time of a whole round is, and its last hops are void.
     by_step: bool = eqx.field(static=True)
 
     def in_cells(self, cells: Array) -> "Hazard":
-        return Hazard(jnp.asarray(self.reset), _spread(self.decay, cells))
+        return Hazard(jnp.asarray(self.to_start), _looked_up(self.to_loss, cells))
 
     def on_targets(self, target: Counts) -> "Hazard":
-        return Hazard(jnp.asarray(self.reset), _spread(self.decay_on_targets, target))
+        return Hazard(jnp.asarray(self.to_start), _looked_up(self.to_loss_on_targets, target))
 
 
-def _spread(rates: Parameter, places: Array) -> Reals:
+def interruptions_of(
+    events: Events, transit: int, cells: Cells | None, by_step: bool
+) -> Interruptions | None:
+    """Tabulate the events of a process with so many `transit` nodes. Returns None if none interrupts."""
+    if not events.interrupts:
+        return None
+    to_start = _rate_or_zero(events.rate_to(START))
+    to_loss = _rate_or_zero(events.rate_to(LOST))
+    if to_loss.ndim == 0:
+        return Interruptions(to_start, to_loss, to_loss, events.redraws_gate, by_step)
+    # Without cells, one entry more keeps the table from being empty.
+    by_cell = to_loss[: transit + 1] if cells is None else cells.spread(to_loss[:transit])
+    return Interruptions(to_start, by_cell, to_loss[transit:], events.redraws_gate, by_step)
+
+
+def _rate_or_zero(rate: Parameter | None) -> Parameter:
+    return (np.zeros(()) if rate is None else rate).astype(np.float32)
+
+
+def _looked_up(rates: Parameter, places: Array) -> Reals:
     return fetch(rates, places) if rates.ndim else jnp.broadcast_to(rates, places.shape)
 
 
 class Hazard(NamedTuple):
-    reset: Reals
-    decay: Reals
+    """The rates of the interruptions where each lane is."""
+
+    to_start: Reals
+    to_loss: Reals
 
     @property
     def total(self) -> Reals:
-        return self.reset + self.decay
+        return self.to_start + self.to_loss
 
     def due(self, word: Words) -> Reals:
+        """Draw the time to the next interruption."""
         return fine_exponential(word) / self.total
 
     def stop(self, word: Words, targets: Stored) -> Places:
-        """Where an interrupted walker is parked."""
-        is_reset = bernoulli(word, self.reset / self.total, self.decay / self.total)
-        return jnp.asarray(stop_place(targets + jnp.where(is_reset, RESET, DEAD).astype(jnp.int32)))
+        """Draw its destination, as the place where the walker is parked."""
+        restarts = bernoulli(word, self.to_start / self.total, self.to_loss / self.total)
+        return jnp.asarray(stop_place(targets + jnp.where(restarts, TO_START, TO_LOSS).astype(jnp.int32)))
 
     def log_probability(self, time: Reals, ends: Flags, place: Places, targets: Stored) -> Reals:
-        """Of going on for this `time`. Where it then `ends` at `place`, it is a density."""
-        rate = jnp.where(stop_of(place) == targets + RESET, self.reset, self.decay)
+        """Return that of a quiet `time`. Where an event then `ends` it at `place`, it is a density."""
+        rate = jnp.where(stop_of(place) == targets + TO_START, self.to_start, self.to_loss)
         return jnp.log(jnp.where(ends & (rate > 0), rate, 1)) - self.total * time
 
 
@@ -65,7 +95,7 @@ def is_interrupted(place: Places, targets: Stored) -> Flags:
 
 
 class TimedPath(NamedTuple):
-    """A group of steps. An interrupted one has its wait, and no hop."""
+    """A group of steps with their waits. An interrupted step has its wait, and no hop."""
 
     path: Path
     drawn: Reals  # By step, the wait before it.
@@ -76,7 +106,7 @@ class TimedPath(NamedTuple):
 def interrupted(
     timed: TimedPath, hazard: Hazard, bits: RoundBits, first: Array, targets: Stored
 ) -> TimedPath:
-    """A path up to the moment at which the integral of the `hazard`, by step, passes an exponential."""
+    """Cut a path at the moment when the integral of the `hazard`, which is by step, passes an exponential."""
     words = bits.words(first, 2)
     waits = bits.barrier(jnp.stack(timed.waited))
     exposures = bits.barrier(waits * hazard.total)
@@ -86,7 +116,7 @@ def interrupted(
     is_cut = is_going & (exposures > left)
     waits = bits.barrier(jnp.where(is_cut, left / hazard.total, jnp.where(is_going, waits, 0)))
     moves = [jnp.where(going, count, 0) for going, count in zip(is_going, timed.path.moves)]
-    decay = bits.barrier(functools.reduce(operator.add, jnp.where(is_cut, hazard.decay, 0)))
-    stop = Hazard(hazard.reset, decay).stop(words[1], targets)
+    to_loss = bits.barrier(functools.reduce(operator.add, jnp.where(is_cut, hazard.to_loss, 0)))
+    stop = Hazard(hazard.to_start, to_loss).stop(words[1], targets)
     end = bits.barrier(jnp.where(exposures[-1] > left[-1], stop, timed.path.end))
     return TimedPath(timed.path._replace(moves=moves, end=end), timed.drawn, list(waits), is_cut)

@@ -19,13 +19,14 @@ from ..model.hazards import NO_HAZARDS
 from ..model.legs import Legs, Subordinated
 from ..model.line import Line
 from ..model.passage import Passage, known_legs, passage_of
+from ..model.process import Process
 from ..model.sampled import SampledHops, SampledTimes
 from ..model.walk import Layout, Walk, with_hazards
 from ..results.summary import Moments, Outcomes, Status
 from ..tracing.arrays import replaced
 from ..tracing.devices import within_memory
 from ..tracing.meshes import off_the_mesh
-from .method import EngineModel, is_solvable
+from .engine_model import EngineModel
 from .numbers.bits import folded, raw_key
 from .options import (
     DEFAULT_WALKERS,
@@ -115,7 +116,7 @@ def sample_passage(
             "simulate takes any number for one gate at a time"
             + (
                 ", and solve_passage for every gate"
-                if is_solvable(EngineModel(layout, ALWAYS_OPEN, options.plan))
+                if EngineModel(Process(layout, ALWAYS_OPEN)).is_solvable()
                 else ""
             )
             + "."
@@ -135,11 +136,13 @@ def _sampled(
     shared = layout.waits().shared() if options.max_time == np.inf else None
     counted = shared is not None
     legs = 1 + targets
-    ensemble = Ensemble(
-        EngineModel(layout, ALWAYS_OPEN, options.plan, counted, is_strict=options.max_hops < np.inf),
-        options,
-        walkers * min(legs, 2),
+    model = EngineModel(
+        Process(layout, ALWAYS_OPEN),
+        is_accelerator=options.plan.is_accelerator,
+        is_strict=options.max_hops < np.inf,
+        count_only=counted,
     )
+    ensemble = Ensemble(model, options, walkers * min(legs, 2))
     pieces = []
     moments = [Moments()] * legs
     stages = 1.0

@@ -38,11 +38,6 @@ class DevicePlan(NamedTuple):
     # Calls that a pool spends on its last few walkers before a smaller one is worth compiling.
     patience: int = 24
 
-    @property
-    def less_room(self) -> int:
-        """The divisor of the tables' spare room, which is free on a CPU but is sent to an accelerator."""
-        return 512 if self.is_accelerator else 1
-
     def paying_for(self, walkers: int) -> float:
         """How many walkers one core would step in the time that this device takes for these.
 

@@ -1,7 +1,7 @@
 """The engine as a pure JAX function, for `jit`, `vmap` and `grad`.
 
-It plays the rounds of `rounds.py` on tables that are built on the device. The host decides nothing, so
-there are no trial walkers: every hop is taken and timed singly.
+It has the steppers, the tables and the loop of any other run, but builds those tables on the device. The host
+can read no value, so there are no trial walkers, and every hop is taken and timed singly.
 """
 
 import dataclasses
@@ -18,13 +18,10 @@ from jaxtyping import Int32
 from ..base.errors import InputError
 from ..base.types import Flags, Parameter, Reals, Stored, Tree
 from ..inputs.checks import require
-from ..laws.parametric import Deterministic
-from ..model.gate import Kinetics
-from ..model.line import Line
+from ..model.events import REACTED
 from ..model.motion import Motion
-from ..model.moves import moves_of
 from ..model.network import Network
-from ..model.waiting import Waiting
+from ..model.process import Process
 from ..model.walk import Layout, Starts, Walk
 from ..tracing.arrays import floats, is_traced, replaced, stop_gradient
 from ..tracing.compiling import jitted
@@ -32,31 +29,22 @@ from ..tracing.derivatives import reverse_mode_only, without_derivative
 from ..tracing.devices import default_platform, is_accelerator
 from ..tracing.meshes import varying_like
 from ..tracing.signals import cautioned
+from .choose import AUTO, choose_traced
+from .engine_model import EngineModel
 from .gating.builder import gate_model, gate_tables
 from .gradients.replay import Fates, Inputs, Replay
 from .gradients.wait_slopes import Conditions
-from .hops.alias_hops import alias_hops
-from .hops.hopping import GROUP, MOST_TARGETS, Hopping, int32
-from .hops.line import line_hopping
 from .loop.pool import Chunk, Pool, traced_pool, work
 from .loop.rounds import CENSORED, LOST
 from .numbers.bits import engine_settings, threefry, without_compiler_options
 from .numbers.clock import END_OF_TIME
 from .numbers.sums import warn_of_slow_scatter
-from .tables import (
-    TIMED_MOVES,
-    Budget,
-    NodeLaws,
-    WalkTables,
-    interruptions_of,
-    single_precision,
-    slots_remembered,
-)
+from .options import check_model
+from .tables import Budget, WalkTables, assemble
 
 Result = TypeVar("Result")
 DEFAULT_HOPS = 10**6
 _MOST_WALKERS = 2**31 - 1
-_FEWEST_ACCELERATOR_MOVES = 32
 _FORWARD_MODE = (
     "A simulation has no derivative in forward mode, and no second derivative, so jvp, jacfwd and hessian "
     "cannot pass through it. Use grad or jacrev, or differentiate solve."
@@ -74,6 +62,7 @@ class Limits(NamedTuple):
     max_time: float
     max_hops: float
     lanes: int | None = None
+    scheme: str = AUTO
 
 
 class Walkers(NamedTuple):
@@ -86,60 +75,48 @@ class Walkers(NamedTuple):
 
 
 class TracedEngine:
-    def __init__(
-        self, layout: Layout, gate: Kinetics, limits: Limits, is_valid: Flags, count_only: bool = False
-    ):
+    """Simulates the walkers of a process whose values may be traced."""
+
+    def __init__(self, process: Process, limits: Limits, is_valid: Flags, count_only: bool = False):
         """No walker starts unless the model `is_valid`.
 
         With `count_only` every wait is 1, so that times are numbers of hops.
         """
-        if len(layout.targets) > MOST_TARGETS:
-            raise InputError(f"A simulation takes at most {MOST_TARGETS:,} targets.")
         if limits.walkers > _MOST_WALKERS:
             raise InputError("A traced simulation takes at most 2^31 - 1 walkers. Run more outside jit.")
         self._limits = limits
-        self._layout = layout
         self._is_valid = is_valid
         self._is_accelerator = is_accelerator(default_platform())
-        hazards = layout.hazards.on(layout.nodes)
-        is_gated = gate.can_close() or hazards.reaction_rate is not None
-        unit = Waiting((Deterministic(1.0),), 1)
-        probabilities, hopping = _hopping(layout)
-        self._inputs = Inputs(
-            probabilities,
-            _node_laws(unit if count_only else layout.waits()),
-            _node_laws(layout.dwells() if is_gated else unit),
-            gate_model(gate, hazards.reaction_rate),
-            interruptions_of(hazards, layout.transit.size, by_step=True),
+        model = EngineModel(
+            process,
+            is_accelerator=self._is_accelerator,
+            is_traced=True,
+            is_strict=limits.max_hops < np.inf,
+            count_only=count_only,
         )
-        fixed = stop_gradient(self._inputs)
+        check_model(model)
+        method = choose_traced(model, limits.scheme)
+        self._stepper = method.stepper
+        gate = gate_model(model.gate, model.events.rate_to(REACTED))
+        fixed_gate = stop_gradient(gate)
         with engine_settings():
-            self._tables = WalkTables(
-                hopping=hopping,
-                summed=None,
-                each=fixed.waits,
-                clocks=None,
-                dwells=fixed.dwells,
-                stuck=np.zeros(1, bool) if layout.reach is None else layout.reach.stuck,
-                targets=int32(len(layout.targets)),
-                gate=gate_tables(fixed.gate),
-                counted_groups=0,
-                timed_groups=_accelerator_groups(layout) if self._is_accelerator else 1,
-                classed_groups=0,
-                asks_gate=int(is_gated),
-                is_strict=limits.max_hops < np.inf,
-                interruptions=fixed.interruptions,
-                remembered=slots_remembered(gate, len(layout.targets)),
-            )
+            tabulated_gate = gate_tables(fixed_gate)
+        tables = assemble(method, self._stepper.init(method.stride, method.levels), tabulated_gate)
+        probabilities = np.ones(1) if model.is_line else model.moves.probabilities
+        self._inputs = Inputs(
+            probabilities.astype(np.float32), tables.drawn.waits, tables.dwells, gate, tables.interruptions
+        )
+        # The derivative reaches the `_inputs` alone, by the backward pass.
+        self._tables = stop_gradient(tables)
 
     def walkers(self, key: Array, leg: int = 0) -> Walkers:
-        """Those that begin at the start or, for `leg` 1 + k, on leaving target k."""
-        size, max_time, max_hops, lanes = self._limits
+        """Simulate the walkers that begin at the start or, for `leg` 1 + k, on leaving target k."""
+        size, max_time, max_hops, lanes, _ = self._limits
         hops = DEFAULT_HOPS if max_hops == np.inf else max_hops
         # Rounding must not censor a walker that reacts at the limit itself.
         limit = min(max_time * (1 + 2.0**-21), float(END_OF_TIME))
         budget = Budget(*np.array([limit, 1 / hops, 0], np.float32))
-        launch = np.asarray(self._tables.hopping.launches)[(leg - 1) % (1 + len(self._layout.targets))]
+        launch = np.asarray(self._tables.hopping.launches)[self._stepper.launch(leg)]
         numbers = np.array([0, 1, size, 2**32 - 1, 0], np.uint32)
         chunk = Chunk(_words_of(key, leg), np.asarray(launch), budget, *map(np.asarray, numbers))
         chunk = chunk._replace(size=jnp.where(self._is_valid, chunk.size, np.uint32(0)))
@@ -156,13 +133,16 @@ class TracedEngine:
 
 
 def warned_if(doubtful: Flags, walkers: Walkers, message: str) -> Walkers:
-    """The warning comes with any use of their times or weights."""
+    """Return the walkers, so that any use of their times or weights warns if one is `doubtful`."""
     times, log_weights = cautioned((walkers.times, walkers.log_weights), doubtful, message)
     return walkers._replace(times=times, log_weights=log_weights)
 
 
 def differentiable_layout(walk: Walk) -> Layout:
-    """No walker takes an edge of weight 0, so none can tell what a small weight there would do."""
+    """Return the layout of a walk, with no derivative in a weight or a rate that is 0.
+
+    No walker takes an edge of weight 0, so none can tell what a small weight there would do.
+    """
     setup = replaced(walk.setup, starts=Starts(_refused_at_zero(walk.setup.starts.weights)))
     setup = dataclasses.replace(setup, hazards=unknown_at_zero(setup.hazards))
     if setup.motion is not None:
@@ -195,8 +175,11 @@ def _refused_at_zero(weights: Parameter) -> Parameter:
 
 
 def unknown_at_zero(rates: Result) -> Result:
-    """No walker shows what a rate of 0 would do. Most such zeros are constants, whose derivative nobody
-    reads, so it is only NaN."""
+    """Return the rates, with a derivative of NaN in those that are 0.
+
+    No walker shows what a small rate would do. Most such zeros are constants whose derivative nobody reads,
+    so it is not refused.
+    """
 
     def factor(known: Reals) -> Reals:
         return jnp.where(known == 0, jnp.nan, jnp.ones_like(known))
@@ -204,46 +187,16 @@ def unknown_at_zero(rates: Result) -> Result:
     return cast(Result, jax.tree.map(lambda leaf: _with_tangent_factor(leaf, factor), rates))
 
 
-def _hopping(layout: Layout) -> tuple[Parameter, Hopping]:
-    """With it come the probabilities of its moves."""
-    if isinstance(layout.network, Line):
-        with jax.ensure_compile_time_eval():
-            return np.ones(1, np.float32), line_hopping(layout.network, layout, 1)
-    moves = moves_of(layout)
-    probabilities = moves.probabilities.astype(np.float32)
-    with engine_settings():
-        return probabilities, alias_hops(moves, stop_gradient(probabilities))
-
-
-def _node_laws(waiting: Waiting) -> NodeLaws:
-    kinds = None if waiting.kinds is None else waiting.kinds.value
-    return NodeLaws(tuple(map(single_precision, waiting.laws)), kinds)
-
-
 def _words_of(key: Array, leg: int) -> Array:
-    """Two words that depend on all of a key of any kind, and on the leg."""
+    """Return two words that depend on all of a key of any kind, and on the leg."""
     words = (jnp.uint32(0), jnp.uint32(leg))
     for word in jax.random.key_data(key):
         words = threefry(words, (word, jnp.uint32(0)), 20)
     return jnp.stack(words)
 
 
-def _accelerator_groups(layout: Layout) -> int:
-    """The groups of steps in a round.
-
-    The host waits once a round, but a walker that stops idles until the round ends. So a round is about as
-    long as a leg, which Kac's formula estimates as if all edges had one weight.
-    """
-    hops = TIMED_MOVES
-    if isinstance(layout.network, Network):
-        destinations = layout.network.topology.indices
-        arrivals = int(np.count_nonzero(np.isin(destinations, layout.places.targets)))
-        hops = destinations.size // max(1, arrivals)
-    return int(np.clip(1 << int(hops).bit_length(), _FEWEST_ACCELERATOR_MOVES, TIMED_MOVES)) // GROUP
-
-
 def _lanes_for(walkers: int, is_accelerator: bool) -> int:
-    """On a CPU each lane should see many walkers, or the slowest would leave most lanes idle."""
+    """Return the width of the pool. On a CPU each lane sees many walkers, or most lanes would idle."""
     if is_accelerator:
         return min(2**19, -(-walkers // 64) * 64)
     return int(np.clip(1 << (walkers // 32).bit_length(), 32, 512))
@@ -261,7 +214,7 @@ class _Shape(NamedTuple):
 
 
 def _as_engine(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Compiled, in the engine's own settings. Its last argument is a `_Shape`."""
+    """Compile a function in the engine's own settings. Its last argument is a `_Shape`."""
 
     def run(*arguments: Tree) -> Result:
         with engine_settings(), without_compiler_options(not arguments[-1].is_accelerator):
@@ -272,7 +225,7 @@ def _as_engine(function: Callable[..., Result]) -> Callable[..., Result]:
 
 @_as_engine
 def _forward(tables: WalkTables, chunk: Chunk, shape: _Shape) -> tuple[Fates, Array, Reals]:
-    """With them come how each walker ended, and the lower part of its time."""
+    """Run the walkers. Returns their fates, how each ended, and the lower part of its time."""
     results = work(shape.is_accelerator, tables, chunk, shape.pool()).results
     high, low = (jax.lax.bitcast_convert_type(results[:, part], jnp.float32) for part in range(2))
     return Fates(high, jnp.zeros_like(high), jnp.zeros((), jnp.float32)), jnp.asarray(results[:, 2]), low

@@ -11,6 +11,7 @@ from ..model.gate import ALWAYS_OPEN
 from ..model.legs import Legs, Subordinated
 from ..model.line import Line
 from ..model.passage import Passage, known_legs, passage_of
+from ..model.process import Process
 from ..model.sampled import SampledHops, SampledTimes
 from ..model.walk import Layout, Walk, tail_exponents
 from ..tracing.arrays import floats, known_value
@@ -39,7 +40,7 @@ def traced_passage(walk: Walk, limits: Limits, key: Array) -> Passage:
         )
     shared = layout.waits().shared() if limits.max_time == np.inf else None
     counted = shared is not None
-    engine = TracedEngine(layout, ALWAYS_OPEN, limits, validity(walk), counted)
+    engine = TracedEngine(Process(layout, ALWAYS_OPEN), limits, validity(walk), counted)
     legs = [engine.walkers(key, leg) for leg in range(1 + targets)]
     legs = [warned_if(leg.how == CENSORED, leg, _CENSORED) for leg in legs]
     how = jnp.stack([leg.how for leg in legs])

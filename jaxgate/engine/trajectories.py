@@ -1,4 +1,7 @@
-"""A plain event-by-event simulation of a few walkers. It shares no code with the fast engine."""
+"""A plain event-by-event simulation of a few walkers. It is a check on the engine and the solvers.
+
+So it shares no code with them, and reads the walk as the user wrote it and not as a lowered process.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -16,13 +19,17 @@ from jaxtyping import Bool, Integer
 from ..base.errors import InputError, warn
 from ..base.types import Key, Label, Vector
 from ..inputs.checks import as_key, of_type, whole_number
+from ..laws.parametric import Exponential
 from ..model.gate import Gate, Kinetics, TargetGates, on_walk, paper_gates
 from ..model.line import Line
+from ..model.motion import NamedStates
+from ..model.network import Network
 from ..model.passage import target_labels
-from ..model.walk import Layout, Walk
+from ..model.walk import Walk
 from ..results.summary import Status
 from ..tracing.arrays import float64, is_traced
 from ..tracing.compiling import compiled
+from ..tracing.trees import validated
 from .options import resolution_of, time_limit
 
 _draw_waits = compiled(lambda law, seed: law.sample(jax.random.key(seed), (1024,)))
@@ -80,7 +87,7 @@ def trajectories(
     if is_traced((walk, gate, jax.random.key_data(as_key(key)))):
         raise InputError("trajectories cannot run under jit, vmap or grad. simulate can.")
     limit = time_limit(max_time)
-    walker = _Walker(walk.layout, on_walk(gate, target_labels(walk)).kinetics, as_key(key))
+    walker = _Walker(walk, on_walk(gate, target_labels(walk)).kinetics, as_key(key))
     events = whole_number(max_events, "max_events")
     paths = [walker.follow(limit, events) for _ in range(whole_number(walkers, "walkers"))]
     cut = sum(path.status == Status.CENSORED and path.time < limit for path in paths)
@@ -99,8 +106,13 @@ class _Event(NamedTuple):
 
 
 class _Walker:
-    def __init__(self, layout: Layout, gate: Kinetics, key: jax.Array):
-        self._layout = layout
+    """Follows one walker after another, with one generator of random numbers."""
+
+    def __init__(self, walk: Walk, gate: Kinetics, key: jax.Array):
+        self._network, setup = validated((walk.network, walk.setup))
+        self._rates = setup.hazards
+        self._motion = setup.motion
+        self._layout = layout = walk.layout
         self._slack = 1 + resolution_of(layout)
         self._random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         self._targets = {node: rank for rank, node in enumerate(layout.places.targets.tolist())}
@@ -111,8 +123,10 @@ class _Walker:
         self._reactive = gates.reactive
         self._initial = np.cumsum(initial, axis=1).tolist()
         self._flips = np.cumsum(np.array(gates.rates, float, ndmin=3), axis=2).tolist()
-        if layout.motion is not None:
-            self._columns = layout.motion.named.columns(gate.states)
+        if self._motion is not None:
+            # By state of the gate, the name that the user gave it, if any.
+            names = [None, *self._motion.named]
+            self._names = [names[column] for column in NamedStates(self._motion.named).columns(gate.states)]
         self._exits = functools.cache(self._exits_of)
         self._waits = functools.cache(self._waits_at)
 
@@ -124,7 +138,7 @@ class _Walker:
         while True:
             now = log[-1]
             is_ready = now.node in self._targets and self._is_reactive(now)
-            if now.kind == "reaction" or (is_ready and self._layout.hazards.reaction_rate is None):
+            if now.kind == "reaction" or (is_ready and self._rates.reaction_rate is None):
                 status = Status.REACTED
                 break
             if now.kind == "death" or not self._can_arrive(now.node):
@@ -139,7 +153,7 @@ class _Walker:
                 break
             now = now._replace(time=due[kind], kind=kind)
             if kind == "hop":
-                neighbours, weights = self._exits(now.node, self._column(now))
+                neighbours, weights = self._exits(now.node, self._state_name(now))
                 now = now._replace(node=neighbours[self._choose(weights)])
             elif kind == "flip":
                 which = flips.index(now.time)
@@ -148,17 +162,17 @@ class _Walker:
                 flips[which] = now.time + self._after(self._flips[which][state][-1])
             elif kind == "reset":
                 now = now._replace(node=self._start())
-                if self._layout.hazards.reset_gate:
+                if self._rates.reset_gate:
                     now = now._replace(states=self._drawn_gates())
                     flips = self._holds(now)
-            if kind != "flip" or self._layout.motion is not None:
+            if kind != "flip" or self._motion is not None:
                 hop = now.time + self._wait(now)
             log.append(now)
         return self._trajectory(log, status, max_time)
 
     def _trajectory(self, log: list[_Event], status: Status, max_time: float) -> Trajectory:
         times, events, nodes, states = zip(*log)
-        network = self._layout.network
+        network = self._network
         return Trajectory(
             np.minimum(times, max_time),
             events,
@@ -182,7 +196,7 @@ class _Walker:
         return tuple(map(self._choose, self._initial))
 
     def _holds(self, now: _Event) -> list[float]:
-        """When each gate flips next."""
+        """Draw when each gate flips next."""
         return [now.time + self._after(flips[state][-1]) for flips, state in zip(self._flips, now.states)]
 
     def _is_reactive(self, now: _Event) -> bool:
@@ -191,45 +205,66 @@ class _Walker:
         return any(state in self._reactive for state in now.states)
 
     def _hazards(self, now: _Event, is_ready: bool) -> dict[str, float]:
-        """When each comes next. They have no memory, so they are drawn anew after every event."""
-        hazards = self._layout.hazards
-        rates = {"reset": (hazards.reset, 0), "death": (hazards.decay, now.node)}
+        """Draw when a reset, a death and a reaction come next.
+
+        They have no memory, so they are drawn anew after every event.
+        """
+        rates = {"reset": (self._rates.reset, 0), "death": (self._rates.decay, now.node)}
         if is_ready:
-            rates["reaction"] = hazards.reaction_rate, self._targets[now.node]
+            rates["reaction"] = self._rates.reaction_rate, self._targets[now.node]
         return {
             kind: now.time + self._after(float(rate[place] if rate.ndim else rate))
             for kind, (rate, place) in rates.items()
             if rate is not None
         }
 
-    def _column(self, now: _Event) -> int:
-        """That of the walk's `motion`. The states of several gates are the binary digits of one."""
-        if self._layout.motion is None:
-            return 0
-        return int(self._columns[functools.reduce(lambda number, state: 2 * number + state, now.states)])
+    def _state_name(self, now: _Event) -> str | None:
+        """Return the name of the gate's state, if the walker moves in a way of its own in that state."""
+        if self._motion is None:
+            return None
+        # The states of several gates are the binary digits of one.
+        return self._names[functools.reduce(lambda number, state: 2 * number + state, now.states)]
 
     def _wait(self, now: _Event) -> float:
-        weights = self._exits(now.node, self._column(now))[1]
+        weights = self._exits(now.node, self._state_name(now))[1]
         if not weights:
             return np.inf
-        if self._layout.motion is not None:
+        if self._motion is not None:
             return self._after(weights[-1])
-        is_line = isinstance(self._layout.network, Line)
+        is_line = isinstance(self._network, Line)
         return next(self._waits(int(now.node in self._targets) if is_line else now.node))
 
     def _can_arrive(self, node: int) -> bool:
         return self._layout.reach is None or bool(self._layout.reach.alive[node])
 
-    def _exits_of(self, node: int, column: int) -> tuple[list[int], list[float]]:
-        network = self._layout.network
-        if isinstance(network, Line):
-            return [node - 1, node + 1], [(1 - float(network.bias)) / 2, 1.0]
+    def _exits_of(self, node: int, state: str | None) -> tuple[list[int], list[float]]:
+        """Return a node's neighbours and their cumulative weights, which are rates if the gate sets them."""
+        if isinstance(self._network, Line):
+            return [node - 1, node + 1], [(1 - float(self._network.bias)) / 2, 1.0]
+        network = self._network
+        if self._motion is not None and state in self._motion.networks:
+            network = self._motion.networks[state]
         entries = slice(*network.topology.indptr[node : node + 2])
-        motion = self._layout.motion
-        weights = np.asarray(network.weights[entries] if motion is None else motion.rates[entries, column])
-        return network.topology.indices[entries][weights > 0].tolist(), np.cumsum(
-            weights[weights > 0]
-        ).tolist()
+        weights = np.asarray(network.weights[entries], float)
+        if self._motion is not None and weights.any():
+            mobility = 1.0 if state is None else float(self._motion.mobility.get(state, 1.0))
+            weights = self._leaving_rate(node, network, weights.sum()) * (weights / weights.sum()) * mobility
+        is_open = weights > 0
+        return network.topology.indices[entries][is_open].tolist(), np.cumsum(weights[is_open]).tolist()
+
+    def _leaving_rate(self, node: int, network: Network, strength: float) -> float:
+        """Return the rate of the wait on a node of `network`, whose edges have this total weight.
+
+        A law from `waiting_at` holds on every network. Otherwise a network of rates sets its own waits.
+        """
+        assert isinstance(self._network, Network)
+        waiting = self._layout.waiting
+        has_own_law = waiting.kinds is not None and waiting.kinds.value[node] > 0
+        if not has_own_law and network.topology.rates:
+            return strength
+        if not has_own_law and self._network.topology.rates:
+            return 1.0  # The walk was given no law, so this network has the default.
+        return float(cast(Exponential, waiting.at(node)).rate)
 
     def _waits_at(self, place: int) -> Iterator[float]:
         law = self._layout.waiting.at(place)

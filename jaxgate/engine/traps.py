@@ -16,10 +16,9 @@ from ..markov.chain import SparseChain
 from ..markov.elimination import Dense, GraphTransformation
 from ..model.network import Network, strengths
 from ..model.waiting import Waiting
-from ..tracing.arrays import float64
+from ..tracing.arrays import float64, replaced
 from ..tracing.compiling import precise
-from .method import HOPS, EngineModel, is_solvable
-from .product_chain import product_chain
+from .engine_model import EngineModel
 
 # Nanoseconds for an entry of the chain. The check may take a twentieth of the sampling, or a moment.
 _CHECKING = 3000.0
@@ -50,11 +49,9 @@ def check_for_traps(
     if model.bounds is not None and (model.bounds.time or 0) <= 10 * min(one.mean for one in estimates):
         return
     # Interruptions depend on more of a wait than its mean.
-    if not model.has_product_chain or (
-        model.hazards.interrupts and model.layout.everywhere().rates() is None
-    ):
+    if not model.has_chain or (model.events.interrupts and model.layout.everywhere().rates() is None):
         return
-    probabilities, _, stops, *_ = model.rewritten(HOPS).steps
+    probabilities, _, stops, *_ = model.hops
     nodes = probabilities.shape[0] - 1
     flips = model.gate.in_use()[0]
     means, residuals = (np.ones(nodes),) * 2 if counted else _waits(model.layout.everywhere())
@@ -72,13 +69,15 @@ def check_for_traps(
     rows = [nodes, *range(nodes - stops + 1, nodes)][: len(estimates)]
     begins = probabilities[rows].toarray()
     rates = 1 / np.maximum(means, 1e-12 * means.max(initial=0) or 1.0)
-    chain, states = product_chain(
-        probabilities, stops - 1, rates, model.gate, begins.mean(axis=0), model.hazards
-    ).entered()
+    whole = model.chain_at(rates)
+    # The legs of a passage have no gate, so the states of their chain are the transit nodes.
+    chain = (whole if len(estimates) == 1 else replaced(whole, initial=begins.mean(axis=0))).sparse()
+    assert chain.names is not None
+    states = chain.names // len(model.gate.states)
     if chain.size == 0 or entries == 0:
         return
     with np.errstate(all="ignore"):
-        lingering = (residuals - means)[states // len(flips)]
+        lingering = (residuals - means)[states]
         if _longest_stay(chain, allowed / 8) + lingering.max() <= 10 * min(one.mean for one in estimates):
             return
         solve = _rough_solver(chain, allowed)
@@ -105,7 +104,7 @@ def _warn_if_missed(
             f"{estimate.walkers * np.sum((spent / remaining)[unseen]):.2g} of {estimate.walkers} walkers "
             f"would enter it. "
             "So means from this sample, and their errors, cannot be trusted."
-            + (" Use solve (solve_passage)." if is_solvable(model) else "")
+            + (" Use solve (solve_passage)." if model.is_solvable() else "")
         )
 
 

@@ -1,8 +1,57 @@
-"""What `Run.explain` can say of a run that was read from a file."""
+"""The words of `Run.explain`, and the names under which a saved run holds its scheme."""
 
 from ..base.explanation import Explanation
+
+ACCURACY = (
+    "Exact in distribution, with no time step. Each wait is a float32, and stderr() gives the sampling error."
+)
+ASKED_FOR = "It was asked for."
+ONLY_HOPS_ARE_TRACED = (
+    "The other schemes build their tables on the host, so they cannot run under jit, vmap or grad."
+)
+SOLVED = Explanation(
+    "exact, each walker drawn from a table of the quantiles of the solved law",
+    ASKED_FOR,
+    "cpu",
+    "The distribution function of the draws is within about 1e-6 of the solved law's, unless a warning said "
+    "otherwise. stderr() gives the sampling error.",
+)
+# These names are in released files. Any other scheme is saved under its own.
+_SAVED_AS = {"uniformisation": "one clock", "rate classes": "few clocks", "product chain": "folded"}
+_RECORDED_HOPS = "recorded"
+_NO_REASON = "The run keeps the name of its method, but not the reason for it."
+
+
+def saved_name(scheme: str, is_recorded: bool) -> str:
+    """Return the name of a scheme in the stream of a run."""
+    return _RECORDED_HOPS if is_recorded else _SAVED_AS.get(scheme, scheme)
+
+
+def scheme_of_saved(name: str) -> str:
+    """Return the scheme, as `simulate` takes it, that has this `name` in the stream of a run."""
+    schemes = {saved: scheme for scheme, saved in _SAVED_AS.items()} | {_RECORDED_HOPS: "hops"}
+    return schemes.get(name, name)
+
+
+def method_line(scheme: str, stride: int, is_recorded: bool) -> str:
+    """Return the name of a scheme, and how many steps it takes at once."""
+    if is_recorded:
+        return f"{scheme}, each one recorded"
+    return f"{scheme}, one step at a time" if stride == 1 else f"{scheme}, up to {stride} steps at a time"
 
 
 def explain_saved(stream: str, device: str) -> Explanation:
     """Describe a run by the stream and the device that its file names."""
-    return Explanation(stream, "The saved run names it.", device, "Exact in distribution.")
+    version, *choice = stream.split(":")
+    if version == "exact":
+        return SOLVED
+    if version == "traced":
+        return Explanation(method_line("hops", 1, False), ONLY_HOPS_ARE_TRACED, device, ACCURACY)
+    if len(choice) < 2 or choice[0].isdigit() or not choice[1].isdigit():
+        method = "not known: another version of the engine made the run"
+        return Explanation(
+            method, "That version did not name its schemes as this one does.", device, ACCURACY
+        )
+    name, stride, *_ = choice
+    method = method_line(scheme_of_saved(name), int(stride), name == _RECORDED_HOPS)
+    return Explanation(method, _NO_REASON, device, ACCURACY)

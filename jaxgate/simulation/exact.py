@@ -1,6 +1,6 @@
 """Walkers drawn from the solved law, at a cost that does not depend on their hops."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,17 +9,23 @@ from ..engine.numbers.bits import RawKey, folded, threefry
 from ..laws.quantile_table import quantile_table
 from ..model.gate import Gate
 from ..model.walk import Walk
+from ..results.explaining import SOLVED
 from ..results.summary import Outcomes, Status
 from ..solvers import choose
 from ..theory.reaction import solve
 from ..theory.targets import shares_at_once, shares_in_time
 from ..tracing.arrays import float64
+from .source import AbstractSource, Batches
+from .streams import EXACT_STREAM
 
 _CHUNK = 2**15  # Its arrays stay in the cache.
 
 
-class SolvedWalkers:
-    """As in the engine, a walker's fate depends on the key and its own number alone."""
+class SolvedWalkers(AbstractSource):
+    """Solves the law and tabulates its quantiles as it is made. NumPy then draws the walkers."""
+
+    stream = EXACT_STREAM
+    explanation = SOLVED
 
     def __init__(self, walk: Walk, gate: Gate, key: RawKey, max_time: float):
         time = solve(walk, gate)
@@ -40,9 +46,7 @@ class SolvedWalkers:
                 )
             self._cumulative_shares = _cumulative(shares)
 
-    def outcomes(
-        self, begin: int, end: int, progress: Callable[[int], None]
-    ) -> Generator[Outcomes, None, None]:
+    def batches(self, begin: int, end: int, progress: Callable[[int], None]) -> Batches:
         while begin < end:
             size = min(_CHUNK, end - begin, 2**32 - begin % 2**32)
             yield self._drawn(begin, size)
@@ -82,6 +86,6 @@ class SolvedWalkers:
 
 
 def _cumulative(shares: Matrix) -> Vector:
-    """Row r runs from r to r + 1, so that one search serves all rows."""
+    """Return the running shares in one array. Row r runs from r to r + 1, so one search serves all."""
     totals = np.cumsum(shares, axis=1)
     return np.asarray((totals / np.maximum(totals[:, -1:], 1e-300) + np.arange(len(shares))[:, None]).ravel())

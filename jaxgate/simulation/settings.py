@@ -4,18 +4,17 @@ import numpy as np
 
 from ..engine.options import RunOptions
 from ..engine.tails import tail_of_reaction
-from ..model.gate import Kinetics
 from ..model.process import Process
-from ..model.walk import Layout
 from ..results.run import Settings
 
 
-def settings_of(layout: Layout, gate: Kinetics, options: RunOptions) -> Settings:
-    tail = tail_of_reaction(Process(layout, gate))
+def settings_of(process: Process, options: RunOptions) -> Settings:
+    """Return the options of a run, and what its process proves of the tail. The stream is left empty."""
+    tail = tail_of_reaction(process)
     exponent = float(tail.exponent)
     return Settings(
         key=tuple(np.asarray(options.key_words).tolist()),
-        targets=layout.targets,
+        targets=process.targets,
         device=options.devices[0].platform,
         stream="",
         max_time=None if options.max_time == np.inf else options.max_time,

@@ -30,7 +30,7 @@ from ..laws.staircase import Steps
 from ..laws.transform import Transform
 from ..model.description import describe
 from ..model.gate import Gate, TargetGates
-from ..model.process import Process
+from ..model.process import Process, lower
 from ..model.sampled import SampledTimes
 from ..model.ungated import KnownLegs, Leg, LegTransform
 from ..model.waiting import Waiting
@@ -57,8 +57,8 @@ def traced_run(walk: Walk, gate: Gate, limits: Limits, key: Array) -> "TracedRun
 
 @entry_point
 def _simulated(walk: Walk, gate: Gate, key: Array, limits: Limits) -> WeightedWalkers:
-    layout, kinetics, *_ = stepped(differentiable_layout(walk), unknown_at_zero(gate.kinetics))
-    walkers = TracedEngine(layout, kinetics, limits, validity((walk, gate))).walkers(key)
+    process = stepped(Process(differentiable_layout(walk), unknown_at_zero(gate.kinetics))).process
+    walkers = TracedEngine(process, limits, validity((walk, gate))).walkers(key)
     if limits.max_hops == np.inf:
         message = (
             f"Some walkers made {DEFAULT_HOPS:.0e} hops and are censored. Give max_hops to change that limit."
@@ -66,7 +66,7 @@ def _simulated(walk: Walk, gate: Gate, key: Array, limits: Limits) -> WeightedWa
         walkers = warned_if((walkers.how == CENSORED) & (walkers.times < limits.max_time), walkers, message)
     how = walkers.how
     status = jnp.select([how == LOST, how == CENSORED], [Status.LOST, Status.CENSORED], Status.REACTED)
-    tail = tail_of_reaction(Process(layout, kinetics), jnp)
+    tail = tail_of_reaction(process, jnp)
     return WeightedWalkers(
         times=walkers.times,
         status=status.astype(jnp.int8),
@@ -75,8 +75,8 @@ def _simulated(walk: Walk, gate: Gate, key: Array, limits: Limits) -> WeightedWa
         jump=walkers.jump,
         can_lose=jnp.asarray(tail.can_lose),
         tail_exponent=floats(tail.exponent),
-        targets=len(layout.targets),
-        resolution=resolution_of(layout),
+        targets=len(process.targets),
+        resolution=resolution_of(process.layout),
     )
 
 
@@ -113,7 +113,7 @@ class TracedRun(Run):
         walk, gate, words = self._made_by
         max_hops = None if self._limits.max_hops == np.inf else self._limits.max_hops
         options = run_options(walk, 0, self._limits.max_time, max_hops, None)
-        settings = settings_of(*stepped(walk.layout, gate.kinetics)[:2], options)
+        settings = settings_of(stepped(lower(walk, gate.kinetics)).process, options)
         settings = dataclasses.replace(settings, key=tuple(np.asarray(words).tolist()), stream=_STREAM)
         outcomes = Outcomes.empty(self.walkers, len(self.targets))
         outcomes.times[:] = self.times

@@ -162,7 +162,7 @@ def test_a_finished_run_and_its_mode_outlast_an_interrupted_one(name, monkeypatc
     before, again = Path(name).read_bytes(), [*MODEL, "--walkers=200", "--seed=5", f"--out={name}"]
     with monkeypatch.context() as patch:
         patch.setattr(
-            "jaxgate.simulation.simulate.check_for_traps", lambda *_: signal.raise_signal(signal.SIGINT)
+            "jaxgate.simulation.stepped.check_for_traps", lambda *_: signal.raise_signal(signal.SIGINT)
         )
         assert cli.run(again) == 130
     assert Path(name).read_bytes() == before

@@ -7,13 +7,17 @@ import karate
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from oracle import P_VALUE, Chain, agrees, random_weights, two_states
 
 import jaxgate as jg
 from jaxgate.engine import recorder
-from jaxgate.engine.method import EngineModel, Method
+from jaxgate.engine.choose import Method
+from jaxgate.engine.engine_model import EngineModel
 from jaxgate.engine.numbers import sums
 from jaxgate.engine.plan import accelerator_plan
+from jaxgate.engine.steppers.hops import Hops
 from jaxgate.engine.tables import TableBuilder
+from jaxgate.model.process import lower
 from jaxgate.tracing.arrays import summed_by
 from jaxgate.tracing.signals import exploring
 
@@ -153,9 +157,8 @@ def test_a_total_keeps_what_one_float_would_swallow():
 def test_a_small_model_sends_an_accelerator_less_than_a_mebibyte():
     walk = karate.walk(waiting=jg.Exponential(np.linspace(1, 2, 34)), decay=np.linspace(0, 0.1, 34))
     plan = accelerator_plan()
-    tables = TableBuilder(EngineModel(walk.layout, karate.GATE.kinetics, plan), plan).tables(
-        Method("hops", 1, 2, 8)
-    )
+    model = EngineModel(lower(walk, karate.GATE.kinetics), is_accelerator=True)
+    tables = TableBuilder(model, plan).tables(Method(Hops(model), 1, 2, 8))
     assert sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(tables)) < 2**20
 
 
@@ -167,3 +170,37 @@ def test_an_old_jaxlib_on_a_gpu_is_told_of(monkeypatch):
     warn("cpu")
     with pytest.warns(RuntimeWarning, match="0.11.1 or later"):
         warn("gpu")
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    shaped = accelerator_plan()._replace(pools=(4096,), chunk=2**15)
+    return lambda: monkeypatch.setattr("jaxgate.engine.plan.cpu_plan", lambda devices: shaped)
+
+
+@pytest.mark.parametrize("scheme", ["hops", "product chain"])
+def test_the_accelerator_plan_is_exact(scheme, as_accelerator):
+    as_accelerator()
+    weights = random_weights(1, sink=True)
+    walk = jg.Walk(jg.Network.from_rates(weights), 3, [0, 4])
+    run = jg.simulate(walk, jg.Gate(0.7, 0.4, "non-reactive"), 20_000, scheme=scheme)
+    chain = Chain(weights, 3, [0, 4], two_states(0.7, 0.4), [0, 1], weights.sum(axis=1))
+    assert chain.p_value(run.times) > P_VALUE
+
+
+def test_an_accelerator_refuses_rate_classes(as_accelerator):
+    as_accelerator()
+    with pytest.raises(jg.InputError, match="needs a CPU"):
+        jg.simulate(karate.walk(), scheme="rate classes")
+
+
+@pytest.mark.parametrize("accelerator", [False, True])
+def test_a_budget_of_hops_is_the_same_under_every_plan(accelerator, as_accelerator):
+    if accelerator:
+        as_accelerator()
+    walk = jg.Walk(jg.ring(12), 6, 0, jg.Deterministic(1.0))
+    with pytest.warns(jg.AccuracyWarning, match="hop budget"):
+        run = jg.simulate(walk, None, 20_000, max_hops=21)
+    survives = np.linalg.matrix_power(jg.ring(12).adjacency().toarray()[1:, 1:] / 2, 21)[5].sum()
+    assert_array_equal(run.times[run.status == jg.Status.CENSORED], 21)
+    assert agrees(run.censored / 20_000, survives, np.sqrt(survives * (1 - survives) / 20_000))

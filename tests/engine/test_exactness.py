@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from oracle import P_VALUE, SIGMAS, Chain, agrees, random_generator, random_weights, two_states
+from random_models.generator import gate_of, walk_of
+from random_models.reference import Model, Reference
 from scipy import stats
 
 import jaxgate as jg
@@ -161,3 +163,17 @@ def test_hybrid_error_bars_match_the_scatter():
     times = [jg.ReactionTime(jg.sample_passage(walk, 4000, seed), karate.GATE) for seed in range(30)]
     scores = [(time.mean() - karate.MEAN) / time.stderr() for time in times]
     assert P_VALUE < stats.chi2.sf(np.sum(np.square(scores)), 30) < 1 - P_VALUE
+
+
+def test_a_stiff_gate_opens_within_a_long_dwell():
+    flips = np.array([[0, 1e3, 0], [2e5, 0, 1e5], [0, 1e-3, 0]])
+    reference = Reference(
+        Model(np.array([[0, 1e-3], [1.0, 0]]), None, np.eye(2)[0], (0,), flips, (0,), np.eye(3)[1])
+    )
+    run, edges = (
+        jg.simulate(walk_of(reference.model), gate_of(reference.model), WALKERS),
+        np.geomspace(1e-7, 1e4, 12),
+    )
+    expected = np.diff(reference.curves(edges)[2], prepend=0, append=1) * WALKERS
+    counts = np.bincount(np.searchsorted(edges, run.times), minlength=13)
+    assert np.all(np.abs(counts - expected) < 4.5 * np.sqrt(expected + 1))

@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 
 import jaxgate as jg
+from jaxgate.engine.choose import Method
+from jaxgate.engine.engine_model import EngineModel
 from jaxgate.engine.loop.pool import abstract_call
-from jaxgate.engine.method import EngineModel, Method
 from jaxgate.engine.plan import accelerator_plan
+from jaxgate.engine.steppers.hops import Hops
 from jaxgate.engine.tables import TableBuilder
+from jaxgate.model.process import lower
 
 WIDE = re.compile(r"tensor<(?:\w+x)?(?:f64|[su]?i64|complex<f\d+>)>")
 THREE_STATES = jg.Gate.from_rates(karate.THREE_STATES, [0])
@@ -35,14 +38,13 @@ def wide_values(module):
 def test_the_engine_lowers_with_no_wide_type_or_callback(name):
     walk, gate = MODELS[name]()
     plan = accelerator_plan()
-    tables = TableBuilder(
-        EngineModel(walk.layout, gate.kinetics, plan, is_strict=name == "rates"), plan
-    ).tables(Method("hops", 1, 2, 8))
+    model = EngineModel(lower(walk, gate.kinetics), is_accelerator=True, is_strict=name == "rates")
+    tables = TableBuilder(model, plan).tables(Method(Hops(model), 1, 2, 8))
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
         function, shapes = abstract_call(tables, plan)
         module = lowered(function, *shapes)
     assert (wide_values(module), "stablehlo.custom_call" in module) == ([], False)
-    assert (tables.counted_groups, tables.timed_groups) in ((16, 0), (0, 32))
+    assert [timing.groups for timing in tables.timings] == [16 if name in ("one law", "line") else 32]
 
 
 def test_the_search_for_wide_types_finds_one():

@@ -14,7 +14,7 @@ from jaxgate.engine.loop import pool
 from jaxgate.engine.runtime import readout
 from jaxgate.results.summary import Outcomes, Summary
 from jaxgate.results.tally import MOST_WALKERS
-from jaxgate.simulation import simulate
+from jaxgate.simulation import stepped
 
 SIZE = 3000
 TIMES = {
@@ -78,7 +78,7 @@ def test_what_reaches_the_host_is_32_bits_wide_and_does_not_grow_with_the_walker
 
 @pytest.mark.parametrize("asked", [{"walkers": 70_001, "max_time": 90}, {"rtol": 0.003}])
 def test_tallied_runs_agree_with_kept_ones_however_they_are_divided(asked, monkeypatch):
-    monkeypatch.setattr(simulate, "_FEW_WALKERS", 0)
+    monkeypatch.setattr(stepped, "_FEW_WALKERS", 0)
     walk = karate.walk(target=[0, 5])
     kept = jg.simulate(walk, karate.GATE, **asked).record.summary
     first, second = (

@@ -12,11 +12,13 @@ from oracle import P_VALUE, agrees, random_weights
 from scipy import stats
 
 import jaxgate as jg
-from jaxgate.engine import method, options, plan
+from jaxgate.engine import options, plan
+from jaxgate.engine.engine_model import EngineModel
 from jaxgate.engine.hops import alias, hop_table, hopping
 from jaxgate.engine.loop import pool
 from jaxgate.engine.numbers import bits
 from jaxgate.engine.runtime import ensemble, scheduler
+from jaxgate.model.process import lower
 
 
 @pytest.mark.parametrize(
@@ -143,7 +145,9 @@ def test_rtol_stops_at_a_prefix_of_the_walkers():
 def test_walkers_past_two_to_the_32_are_new_ones():
     given = options.run_options(karate.walk(), 0, None, None, None)
     ready = ensemble.Ensemble(
-        method.EngineModel(karate.walk().layout, karate.GATE.kinetics, given.plan), given, 9000
+        EngineModel(lower(karate.walk(), karate.GATE.kinetics), is_accelerator=given.plan.is_accelerator),
+        given,
+        9000,
     )
     source = scheduler.Scheduler(ready, np.ones(2, np.uint32))
 

@@ -1,67 +1,129 @@
-"""Each stepping scheme against the full chain, with censoring, lost walkers and budgets, under both plans."""
+"""Every scheme on every kind of model agrees with the full Markov chain, or is refused with the reason."""
 
+import dataclasses
 import functools
-import warnings
+from pathlib import Path
+from typing import NamedTuple
 
+import jax
 import karate
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from oracle import P_VALUE, agrees, random_generator, random_weights
 from random_models.generator import gate_of, walk_of
-from random_models.reference import Model, Reference
+from random_models.reference import Model, Reference, Wait
+from random_models.wider import Wider, WiderReference
 from scipy import stats
 
 import jaxgate as jg
-from jaxgate.engine import method, plan
-from jaxgate.engine.runtime import ensemble
+from jaxgate.engine.choose import SCHEMES
 
-WALKERS = 100_000
-
-
-@pytest.fixture
-def force(monkeypatch):
-    def choose(*chosen):
-        def cheapest(model, load, *rest):
-            price = method.cheapest(model, load, *rest)
-            return price if load.time is None else price._replace(method=method.Method(*chosen))
-
-        monkeypatch.setattr(ensemble, "cheapest", cheapest)
-
-    return choose
+WALKERS = 30_000
+TICKING = ("uniformisation", "rate classes", "product chain")
+FIXTURES = Path(__file__).parents[1] / "files" / "fixtures"
+# A walker can start on a target or be lost at once, and the gate's initial state matters.
+START = np.array([1, 1, 0, 6, 0, 0, 1]) / 9
+EXPONENTIAL = Wait("exponential", 0.7)
+ERLANG = Wait("erlang", 0.7, 3)
 
 
-@pytest.fixture
-def as_accelerator(monkeypatch):
-    shaped = plan.accelerator_plan()._replace(pools=(4096,), chunk=2**15)
-    return lambda: monkeypatch.setattr(plan, "cpu_plan", lambda devices: shaped)
+def base(states=2, waits=None):
+    flips = random_generator(1, states) * (1 - np.eye(states)) / 2
+    return Model(random_weights(1, sink=True), waits, START, (0, 4), flips, (0,), np.eye(states)[-1])
+
+
+class Kind(NamedTuple):
+    model: Wider
+    refused: tuple[str, ...] = ()
+    reason: str = ""
+    arguments: dict | None = None
+
+
+KINDS = {
+    "no gate": Kind(Wider(base(1))),
+    "two states": Kind(Wider(base())),
+    "four states": Kind(Wider(base(4))),
+    "one rate": Kind(Wider(base(waits=(EXPONENTIAL,) * 7))),
+    "gates by target": Kind(Wider(base(), gates=np.array([[0.9, 0.2], [0.3, 0.5]]))),
+    "reset": Kind(Wider(base(), reset=0.4)),
+    "decay": Kind(Wider(base(), decay=np.array(0.15))),
+    "every event": Kind(
+        Wider(base(), reset=0.4, reset_gate=True, decay=np.array(0.05), reaction_rate=np.array([0.5, 3.0]))
+    ),
+    "decay by node": Kind(Wider(base(), decay=np.arange(7) % 3 / 4), TICKING[:2], "differs by node"),
+    "motion": Kind(Wider(base(), mobility=np.array([0.2, 1.5]), other=np.roll(np.eye(7), 2, axis=1))),
+    "erlang waits": Kind(Wider(base(waits=(ERLANG,) * 7)), TICKING, "needs exponential waits"),
+    "erlang dwells": Kind(
+        Wider(base(waits=(ERLANG, *[EXPONENTIAL] * 3, ERLANG, *[EXPONENTIAL] * 2))),
+        ("product chain",),
+        "on the targets too",
+    ),
+    "recorded": Kind(Wider(base()), TICKING, "cannot record", {"record": True}),
+    "limit on hops": Kind(Wider(base()), TICKING, "limit on the hops", {"max_hops": 10_000}),
+}
+
+
+def each(*schemes):
+    """An accelerator refuses rate classes."""
+    return [pytest.param(scheme, marks=[pytest.mark.cpu] * (scheme == "rate classes")) for scheme in schemes]
 
 
 @functools.cache
-def truth(states):
-    """It can start on a target or be lost at once, and the gate's initial state matters."""
-    flips, start = random_generator(1, states) * (1 - np.eye(states)) / 2, np.array([1, 1, 0, 6, 0, 0, 1]) / 9
-    return Reference(
-        Model(random_weights(1, sink=True), None, start, (0, 4), flips, (0,), np.eye(states)[-1])
-    )
+def truth(kind):
+    return WiderReference(KINDS[kind].model)
+
+
+def edges_of(reference):
+    return reference.lifetime() * np.array([0.05, 0.2, 0.5, 1, 2, 4])
 
 
 def p_value(run, reference, edges):
-    """Of the time and the target together, with the lost and the censored."""
-    ended = np.array([reference.state(t)[2] for t in edges])
-    chances = np.append(np.diff(ended[:, :-1], axis=0, prepend=0), [ended[-1, -1], 1 - ended[-1].sum()])
-    cells = np.where(
-        run.status == 0, np.searchsorted(edges, run.times) * 2 + run.reacted_at, chances.size - run.status
-    )
-    return stats.chisquare(np.bincount(cells, minlength=chances.size), chances * run.walkers).pvalue
+    """Test the time and the target together. The last cell has the walkers that did not react in time."""
+    reacted = np.diff(reference.by_target(edges)[1], axis=0, prepend=0)
+    chances = np.append(reacted, 1 - reacted.sum())
+    cells = np.searchsorted(edges, run.times) * 2 + np.asarray(run.reacted_at)
+    is_in_time = (np.asarray(run.status) == jg.Status.REACTED) & (np.asarray(run.times) <= edges[-1])
+    counts = np.bincount(np.where(is_in_time, cells, chances.size - 1), minlength=chances.size)
+    is_possible = chances > 0
+    if counts[~is_possible].any():
+        return 0.0
+    return stats.chisquare(counts[is_possible], chances[is_possible] * run.walkers).pvalue
+
+
+def test_the_table_has_every_scheme():
+    assert ("auto", "hops", *TICKING) == SCHEMES
+
+
+@pytest.mark.parametrize("scheme", each(*SCHEMES))
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_scheme_on_every_kind_of_model(kind, scheme):
+    model, refused, reason, arguments = KINDS[kind]
+    simulate = functools.partial(jg.simulate, model.walk(), model.gate(), scheme=scheme, **arguments or {})
+    if scheme in refused:
+        with pytest.raises(jg.InputError, match=f"scheme='{scheme}' .*{reason}") as refusal:
+            simulate()
+        assert refusal.value.argument == "scheme"
+        return
+    run = simulate(WALKERS)
+    edges = edges_of(truth(kind))
+    assert p_value(run, truth(kind), edges) > P_VALUE
+    assert p_value(run, truth("reset" if kind == "decay" else "decay"), edges) < P_VALUE
+    assert run.censored == 0
+    assert scheme == "auto" or run.explain().startswith(f"Method: {scheme}, ")
+
+
+def with_stream(run, stream):
+    settings = dataclasses.replace(run.record.settings, stream=stream)
+    return jg.Run(dataclasses.replace(run.record, settings=settings))
 
 
 @pytest.mark.parametrize(
-    ("scheme", "stride", "levels", "states"),
+    ("saved", "stride", "levels", "states"),
     [
-        pytest.param(scheme, stride, levels, states, marks=[pytest.mark.cpu] * (scheme == "few clocks"))
+        pytest.param(saved, stride, levels, states, marks=[pytest.mark.cpu] * (saved == "few clocks"))
         for states in (2, 4)
-        for scheme, stride, levels in [
+        for saved, stride, levels in [
             ("hops", 1, 1),
             ("hops", 1, 4),
             ("few clocks", 1, 2),
@@ -73,112 +135,134 @@ def p_value(run, reference, edges):
     ],
 )
 @pytest.mark.optimised
-def test_every_scheme_is_exact(scheme, stride, levels, states, force):
-    force(scheme, stride, levels, 8)
-    reference = truth(states)
-    edges = reference.lifetime() * np.array([0.05, 0.2, 0.5, 1, 2, 4])
-    run = jg.simulate(walk_of(reference.model), gate_of(reference.model), WALKERS, levels, max_time=edges[-1])
-    assert scheme in run.record.settings.stream
-    assert p_value(run, reference, edges) > P_VALUE
-    assert p_value(run, truth(6 - states), edges) < P_VALUE
-
-
-@pytest.mark.parametrize("chosen", [("hops", 1, 2, 8), ("folded", 4, 3, 8)])
-def test_the_accelerator_plan_is_exact(chosen, force, as_accelerator):
-    force(*chosen)
-    as_accelerator()
-    reference = truth(2)
-    edges = reference.lifetime() * np.array([0.05, 0.2, 0.5, 1, 2, 4])
-    run = jg.simulate(walk_of(reference.model), gate_of(reference.model), 20_000, max_time=edges[-1])
-    assert p_value(run, reference, edges) > P_VALUE
-
-
-@pytest.mark.parametrize("accelerator", [False, True])
-def test_a_budget_of_hops_is_the_same_under_every_plan(accelerator, as_accelerator):
-    if accelerator:
-        as_accelerator()
-    walk = jg.Walk(jg.ring(12), 6, 0, jg.Deterministic(1.0))
-    with pytest.warns(jg.AccuracyWarning, match="hop budget"):
-        run = jg.simulate(walk, None, 20_000, max_hops=21)
-    survives = np.linalg.matrix_power(jg.ring(12).adjacency().toarray()[1:, 1:] / 2, 21)[5].sum()
-    assert_array_equal(run.times[run.status == jg.Status.CENSORED], 21)
-    assert agrees(run.censored / 20_000, survives, np.sqrt(survives * (1 - survives) / 20_000))
-
-
-def test_a_stiff_gate_opens_within_a_long_dwell():
-    flips = np.array([[0, 1e3, 0], [2e5, 0, 1e5], [0, 1e-3, 0]])
-    reference = Reference(
-        Model(np.array([[0, 1e-3], [1.0, 0]]), None, np.eye(2)[0], (0,), flips, (0,), np.eye(3)[1])
+def test_every_shape_of_table_is_exact(saved, stride, levels, states):
+    """A run keeps the table that it began with. Here the lost and the censored walkers are told apart."""
+    reference = Reference(base(states))
+    edges = edges_of(reference)
+    simulate = functools.partial(
+        jg.simulate, walk_of(base(states)), gate_of(base(states)), key=levels, max_time=edges[-1]
     )
-    run, edges = (
-        jg.simulate(walk_of(reference.model), gate_of(reference.model), WALKERS),
-        np.geomspace(1e-7, 1e4, 12),
-    )
-    expected = np.diff(reference.curves(edges)[2], prepend=0, append=1) * WALKERS
-    counts = np.bincount(np.searchsorted(edges, run.times), minlength=13)
-    assert np.all(np.abs(counts - expected) < 4.5 * np.sqrt(expected + 1))
+    stream = f"2:{saved}:{stride}:{levels}:8:{2**27}:0"
+    first = with_stream(simulate(4096), stream)
+    run = simulate(4096 + 100_000, resume=first)
+    assert run.record.settings.stream == stream
+
+    ended = np.array([reference.state(t)[2] for t in edges])
+    chances = np.append(np.diff(ended[:, :-1], axis=0, prepend=0), [ended[-1, -1], 1 - ended[-1].sum()])
+    by_time_and_target = np.searchsorted(edges, run.times) * 2 + run.reacted_at
+    cells = np.where(run.status == jg.Status.REACTED, by_time_and_target, chances.size - run.status)[4096:]
+    assert stats.chisquare(np.bincount(cells, minlength=chances.size), chances * cells.size).pvalue > P_VALUE
 
 
-def trap(kind):
-    """Node 0 leads to the target, node 2, but for one walker in 1e7."""
-    rates = np.zeros((14, 14))
-    rates[0, 1], rates[0, 2] = 1e-7, 1
-    if kind == "one node":
-        rates[1, 2] = 1e-9
-    elif kind == "a cluster":
-        rates[1, 3], rates[3, 1], rates[3, 2] = 1, 1, 1e-9
-    elif kind == "a slope":
-        rates[1, 2] = 1
-        for here, there in zip([1, *range(3, 13)], range(3, 14)):
-            rates[here, there], rates[there, here] = 1, 0.15
-    else:
-        rates[1, 2] = 1
-    return jg.Walk(jg.Network.from_rates(rates), 0, 2)
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_only_hops_run_under_jit(scheme):
+    model = KINDS["two states"].model
+    simulate = jax.jit(lambda key: jg.simulate(model.walk(), model.gate(), 10_000, key, scheme=scheme))
+    if scheme in TICKING:
+        with pytest.raises(jg.InputError, match=f"scheme='{scheme}' .*cannot run under jit"):
+            simulate(jax.random.key(0))
+        return
+    run = simulate(jax.random.key(0))
+    assert p_value(run, truth("two states"), edges_of(truth("two states"))) > P_VALUE
+    assert run.explain().startswith("Method: hops, one step at a time")
 
 
-@pytest.mark.parametrize("kind", ["one node", "a cluster", "a slope"])
-def test_a_trap_that_no_walker_entered_is_reported(kind):
-    assert jg.solve_passage(trap(kind)).first.mean() > 10
-    for sample in (
-        lambda: jg.simulate(trap(kind), None, 10_000),
-        lambda: jg.sample_passage(trap(kind), 10_000),
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_only_hops_run_on_the_line(scheme):
+    simulate = functools.partial(jg.simulate, jg.Walk(jg.Line(-0.5), 3, 0), None, WALKERS, scheme=scheme)
+    if scheme in TICKING:
+        with pytest.raises(jg.InputError, match="finite network"):
+            simulate()
+        return
+    run = simulate()
+    assert agrees(run.mean(), 3 / 0.5, run.stderr())
+
+
+@pytest.mark.parametrize("scheme", each("hops", *TICKING))
+@pytest.mark.parametrize("targets", [[0], [0, 1]])
+def test_a_few_walkers_on_one_transit_node_or_none(scheme, targets):
+    weights = np.array([[0, 2.0], [0.5, 0]])
+    model = Wider(Model(weights, None, np.eye(2)[1], tuple(targets), base().flips, (0,), np.eye(2)[1]))
+    run = jg.simulate(model.walk(), model.gate(), 2000, scheme=scheme)
+    assert agrees(run.mean(), WiderReference(model).mean(), run.stderr())
+    assert run.explain().startswith(f"Method: {scheme}, ")
+
+
+def stiff_walk():
+    return jg.Walk(jg.ring(6), 3, 0, jg.Exponential(np.array([1, 1, 1e13, 1, 1, 1])))
+
+
+@pytest.mark.parametrize(
+    ("model", "arguments", "reason"),
+    [
+        (lambda: (karate.walk(), None), {"scheme": "folded"}, 'must be "auto", "hops", .* not \'folded\''),
+        (lambda: (karate.walk(), None), {"scheme": None}, "not None"),
+        (lambda: (karate.walk(), None), {"scheme": "hops", "method": "exact"}, "takes no steps"),
+        (lambda: (stiff_walk(), None), {"scheme": "uniformisation"}, "ticks .* differ so widely"),
+        (lambda: (karate.walk(), jg.Gate(1e12, 1e12)), {"scheme": "product chain"}, "differ so widely"),
+        (
+            lambda: (karate.walk(target=list(range(6))), jg.Gate.per_target(1.0, 1.0)),
+            {"scheme": "product chain"},
+            "so many gates",
+        ),
+        (
+            lambda: (jg.Walk(jg.ring(3000), list(range(1, 1000)), 0, reset=1.0), None),
+            {"scheme": "product chain"},
+            "every start",
+        ),
+    ],
+)
+def test_other_refusals(model, arguments, reason):
+    with pytest.raises(jg.InputError, match=reason) as refusal:
+        jg.simulate(*model(), **arguments)
+    assert refusal.value.argument == "scheme"
+
+
+def test_a_resumed_run_keeps_the_scheme_that_was_asked_for():
+    model = KINDS["two states"].model
+    simulate = functools.partial(jg.simulate, model.walk(), model.gate())
+    first = simulate(4096, scheme="uniformisation")
+    same, left_open = (simulate(9000, resume=first, scheme=scheme) for scheme in ("uniformisation", "auto"))
+    assert_array_equal(same.times, left_open.times)
+    assert "Method: uniformisation" in left_open.explain() and "resumes" in left_open.explain()
+    with pytest.raises(
+        jg.InputError, match="scheme='hops' cannot resume a run that began with 'uniformisation'"
     ):
-        with pytest.warns(jg.AccuracyWarning, match="rare, deep trap"):
-            sample()
+        simulate(9000, resume=first, scheme="hops")
+    with pytest.raises(jg.InputError, match="'leaps', which this version does not have"):
+        simulate(9000, resume=with_stream(first, "2:leaps:1:1:8:0:0"))
 
 
-def test_a_trap_is_found_on_a_network_that_mixes_slowly():
-    weights = jg.lattice(90, 90).adjacency().tolil()
-    weights.resize(8102, 8102)
-    weights[4000, 8100] = weights[8100, 4000] = 1e-6
-    weights[8100, 8101] = weights[8101, 8100] = 1e9
-    with pytest.warns(jg.AccuracyWarning, match="rare, deep trap"):
-        jg.simulate(jg.Walk(jg.Network.from_adjacency(weights.tocsr()), 4050, 4100), None, 200)
+@pytest.mark.parametrize(
+    ("kind", "arguments", "method", "reason"),
+    [
+        ("two states", {}, "", "Trial walkers made about"),
+        ("two states", {"walkers": 100}, "hops, one step at a time", "few quick walkers"),
+        ("two states", {"scheme": "product chain"}, "product chain, ", "asked for"),
+        ("two states", {"record": True}, "hops, each one recorded", "cannot record"),
+        ("two states", {"method": "exact"}, "exact, ", "asked for"),
+        ("erlang waits", {}, "hops, ", "needs exponential waits"),
+    ],
+)
+def test_a_run_explains_itself_and_its_file_keeps_the_method(kind, arguments, method, reason):
+    model = KINDS[kind].model
+    run = jg.simulate(model.walk(), model.gate(), **{"walkers": WALKERS} | arguments)
+    lines = dict(line.split(": ", 1) for line in run.explain().splitlines())
+    assert list(lines) == ["Method", "Why", "Device", "Accuracy"]
+    assert lines["Method"].startswith(method) and reason in lines["Why"]
+    jg.save_run(run, "run.npz")
+    saved = dict(line.split(": ", 1) for line in jg.load_run("run.npz").explain().splitlines())
+    assert (saved["Method"], saved["Accuracy"]) == (lines["Method"], lines["Accuracy"])
 
 
-def test_a_rare_state_of_the_gate_is_a_trap_and_a_shallow_node_is_none():
-    with pytest.warns(jg.AccuracyWarning, match="rare, deep trap"):
-        jg.simulate(trap("shallow"), jg.Gate(1e-7, 1e-9, "reactive"), 10_000)
-    with warnings.catch_warnings(action="error"):
-        assert jg.simulate(trap("shallow"), karate.GATE, 10_000).mean() < 10
-
-
-def test_a_rare_edge_costs_an_elimination_only_if_it_leads_to_a_trap(monkeypatch):
-    def walk(way_back):
-        rates = np.pad(np.random.default_rng(0).random((300, 300)) < 0.05, (0, 1)) * 1.0
-        rates[5, 300], rates[300, 5] = 1e-9, way_back
-        return jg.Walk(jg.Network.from_rates(rates), 7, 0)
-
-    with pytest.warns(jg.AccuracyWarning, match="rare, deep trap"):
-        jg.simulate(walk(1e-14), None, 200)
-    monkeypatch.setattr("jaxgate.engine.traps.GraphTransformation", None)
-    run = jg.simulate(walk(1.0), None, 200)
-    assert abs(run.mean() - jg.solve_passage(walk(1.0)).first.mean()) < 4 * run.stderr()
-
-
-def test_a_trap_is_found_in_a_network_too_large_to_check_whole():
-    edges = jg.lattice(100, 100).adjacency().tolil()
-    edges.resize(10_001, 10_001)
-    edges[5, 10_000], edges[10_000, 5] = 1e-9, 1e-14
-    with pytest.warns(jg.AccuracyWarning, match="rare, deep trap"):
-        jg.simulate(jg.Walk(jg.Network.from_rates(edges.tocsr()), 7, list(range(50, 10_000, 50))), None, 2000)
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("run-format-1.npz", "not known"),
+        ("run-format-1-stream-2.npz", "product chain, up to 128 steps"),
+        ("run-format-2.npz", "product chain, up to 128 steps"),
+        ("run-format-2-recorded.npz", "hops, each one recorded"),
+    ],
+)
+def test_released_files_explain_themselves(name, method):
+    assert jg.load_run(FIXTURES / name).explain().startswith(f"Method: {method}")

@@ -17,8 +17,7 @@ from random_models.reference import Reference
 from scipy import stats
 
 import jaxgate as jg
-from jaxgate.engine import method, plan
-from jaxgate.engine.runtime import ensemble
+from jaxgate.engine import choose, plan
 from jaxgate.model.gate import with_rates
 from jaxgate.tracing.arrays import replaced
 
@@ -216,30 +215,23 @@ def hybrid(case):
 def _forced(random):
     """Any of the ways to step, with any table, in place of the cost model."""
 
-    def cheapest(model, load, walkers, max_hops, built):
-        price = method.cheapest(model, load, walkers, max_hops, built)
-        way = random.choice(model.schemes if max_hops == np.inf else [method.HOPS])
-        steps, summed, clocks = model.rewritten(way)
-        ticks = (
-            0
-            if load.time is None or way == method.HOPS
-            else load.time * (summed.rate if clocks is None else clocks.max())
-        )
-        lingers = (
-            way != method.HOPS and steps.probabilities.diagonal()[: steps.nodes].max(initial=0) > 1 - 1e-4
-        )
-        if load.time is None or lingers or ticks > 10 * MOST_HOPS:
-            return price
-        stride = (
-            1 if summed is None or steps.nodes == 0 or max_hops < np.inf else random.choice([1, 2, 16, 1024])
-        )
-        return price._replace(
-            method=method.Method(
-                str(way), int(stride), int(random.integers(1, 5)), int(random.choice([8, 64]))
-            )
-        )
+    priced = choose.cheapest
 
-    return mock.patch.object(ensemble, "cheapest", cheapest)
+    def cheapest(steppers, load, *rest):
+        prices = priced(steppers, load, *rest)
+        if load.time is None:
+            return prices
+        stepper = steppers[random.choice(len(steppers))]
+        steps = stepper.steps
+        lingers = steps.probabilities.diagonal()[: steps.nodes].max(initial=0) > 1 - 1e-4
+        if stepper.name != "hops" and (lingers or stepper.cost(load).steps > 10 * MOST_HOPS):
+            return prices
+        can_stride = stepper.can_stride and steps.nodes > 0 and not stepper.model.is_strict
+        stride = int(random.choice([1, 2, 16, 1024])) if can_stride else 1
+        method = choose.Method(stepper, stride, int(random.integers(1, 5)), int(random.choice([8, 64])))
+        return [prices[0]._replace(method=method)]
+
+    return mock.patch.object(choose, "cheapest", cheapest)
 
 
 def direct(case, as_accelerator=False):

@@ -19,7 +19,7 @@ from jaxtyping import Float32, Int32
 from ...base.errors import InputError
 from ...base.types import Flags, Reals, Stored, Tree, Words
 from ...laws.variates import uniform
-from ...tracing.arrays import is_traced, namespace, stop_gradient
+from ...tracing.arrays import stop_gradient
 from ...tracing.meshes import while_loop
 from ...tracing.trees import already_validated
 from ..gating.builder import GateModel
@@ -27,22 +27,13 @@ from ..gating.probabilities import visit_probabilities
 from ..hops.hopping import GROUP, Counts, Places, fetch
 from ..interruptions import Interruptions, TimedPath, is_interrupted
 from ..loop.pool import Chunk, Pool, has_work, next_round
-from ..loop.rounds import (
-    SPARE_BITS,
-    Round,
-    cells_along,
-    dwell_of,
-    hops_allowed,
-    moves_made,
-    next_interruption,
-    repeated,
-    timed_steps,
-    words_of_dwells,
-    words_of_waits,
-)
+from ..loop.rounds import Round, dwell_of, hops_allowed, next_interruption, words_of_dwells
+from ..node_laws import NodeLaws
 from ..numbers.bits import RoundBits
+from ..numbers.offsets import SPARE
 from ..numbers.sums import Total, copies_for, terms_a_carry
-from ..tables import NodeLaws, WalkTables
+from ..steppers.timing import are_made, cells_along, repeated, words_of_waits
+from ..tables import WalkTables
 from .wait_slopes import Conditions, Parameters, Slopes
 
 _JUMPS = (
@@ -85,7 +76,7 @@ class _Cotangents(NamedTuple):
     interruptions: Tree
 
     def merged(self) -> "_Cotangents":
-        """With one copy."""
+        """Return them with the copies added up."""
         moves, waits, dwells = (table.sum(axis=0, keepdims=True) for table in self[:3])
         return self._replace(moves=moves, waits=waits, dwells=dwells)
 
@@ -137,16 +128,20 @@ class Replay(eqx.Module):
         of_waits, first = self._waits.scored()
         of_dwells, second = self._dwells.scored()
         conditions = {text: first.get(text, True) & second.get(text, True) for text in first | second}
-        are_scored = namespace(of_waits, of_dwells).concatenate([of_waits, of_dwells]).all()
+        are_scored = of_waits.all() & of_dwells.all()
+        is_known_now = self._waits.are_built_in and self._dwells.are_built_in
         for is_refused, message in ((has_jumps, _JUMPS), (self.tables.remembered, _SEVERAL_GATES)):
-            if is_refused and is_traced(are_scored):
-                conditions[message] = are_scored
+            if is_refused and not is_known_now:
+                conditions[message] = cast(Array, are_scored)
             elif is_refused and not are_scored:
                 raise InputError(message)
         return (of_waits, of_dwells), cast(Conditions, conditions)
 
     def gradient(self, pool: Pool, has_jumps: bool) -> tuple[Inputs, Conditions]:
-        """`has_jumps` says whether what is differentiated is discontinuous in the times."""
+        """Play the walkers again. Returns the gradient, and the conditions on which it is right.
+
+        `has_jumps` says whether what is differentiated is discontinuous in the times.
+        """
         scored, conditions = self._estimators(has_jumps)
         lanes = pool.lanes.shape[1]
         steps = lanes * GROUP * self._groups
@@ -200,7 +195,7 @@ class Replay(eqx.Module):
 
     @property
     def _groups(self) -> int:
-        return cast(int, self.tables.timed_groups)
+        return cast(int, self.tables.drawn.groups)
 
     def _added(
         self,
@@ -210,7 +205,7 @@ class Replay(eqx.Module):
         stretch: _Stretch,
         sums: _Cotangents,
     ) -> tuple[_Stretch, _Cotangents]:
-        """With the share of one round."""
+        """Add the share of one round to the stretch and to the sums."""
         walker = played.begun.walker.astype(jnp.int32)
         is_busy = played.begun.walker < self.chunk.size
         of_log_weight = jnp.where(is_busy, fetch(self.cotangents.log_weights, walker), 0)
@@ -244,12 +239,13 @@ class Replay(eqx.Module):
         group: Array,
         done: _Replayed,
     ) -> _Replayed:
-        """With the share of one group of steps."""
+        """Add the share of one group of steps."""
         place, allowed, stretch, sums = done
-        timed = timed_steps(self.tables, place, allowed, bits, group)
-        cells = cells_along(self.tables, timed.path)
+        timed = self.tables.drawn.timed_path(self.tables.dynamics, place, allowed, bits, group)
+        cells = cells_along(self.tables.hopping, timed.path)
         if self.perturbed.probabilities:
-            made = moves_made(self.tables, timed)
+            assert timed.path.edges is not None
+            made = jnp.where(are_made(self.tables.hopping, timed), jnp.stack(timed.path.edges), -1)
             sums = sums._replace(moves=_with_shares(sums.moves, made, of_log_weight))
         passed = jnp.ones_like(timed.drawn)
         of_drawn = jnp.zeros_like(timed.drawn)
@@ -263,14 +259,14 @@ class Replay(eqx.Module):
             sums = sums._replace(waits=waits)
             if _moves_waits(scored):
                 slopes = jnp.where(has_waited, of_wait * passed[..., None], 0)
-                stretch = _stretched(stretch, slopes, cells, bits.words(SPARE_BITS + group, 1)[0])
+                stretch = _stretched(stretch, slopes, cells, bits.words(SPARE + group, 1)[0])
         left = None if allowed is None else allowed - functools.reduce(operator.add, timed.path.moves)
         return _Replayed(timed.path.end, left, stretch, sums)
 
     def _with_stranding(
         self, played: Round, bits: RoundBits, last: Places, of_log_weight: Reals, sums: _Cotangents
     ) -> _Cotangents:
-        """With the wait for a reset of a walker that was lost at the `last` place of its steps."""
+        """Add the share of the wait for a return to the start, if the `last` step led away for good."""
         targets = self.tables.targets
         end = played.advanced.place
         was_stranded = is_interrupted(end, targets) & ~is_interrupted(last, targets)
@@ -287,8 +283,9 @@ class Replay(eqx.Module):
     def _with_interruptions(
         self, played: Round, timed: TimedPath, of_log_weight: Reals, sums: _Cotangents
     ) -> tuple[_Cotangents, Reals, Reals]:
-        """With them come the share of each wait that passed, and the cotangent that they give its length.
+        """Add the share of the events.
 
+        Returns the sums, the part of each wait that passed, and the cotangent that they give its length.
         As in a dwell, an interruption comes at a fixed share of its wait.
         """
         is_cut = cast(Array, timed.is_cut)
@@ -296,7 +293,7 @@ class Replay(eqx.Module):
         waited = jnp.stack(timed.waited)
         drawn = jnp.where(is_cut, timed.drawn, 1)
         passed = jnp.where(is_cut, waited / drawn, 1)
-        cells = cells_along(self.tables, timed.path)
+        cells = cells_along(self.tables.hopping, timed.path)
         end = played.advanced.place
 
         def surrogate(moving: Tree, growth: Reals) -> Reals:
@@ -321,7 +318,7 @@ class Replay(eqx.Module):
         of_time: Reals,
         sums: _Cotangents,
     ) -> tuple[_Cotangents, Reals]:
-        """With it comes what the gate adds to the cotangent of each leg's time."""
+        """Add the share of the visits. Returns the sums, and the gate's part in the cotangent of each leg."""
         dwell = dwell_of(self.tables, played.advanced, played.seen, bits)
         visit = dwell.visit
         targets = self.tables.targets
@@ -378,7 +375,7 @@ def _copy_of_each(lanes: int, table: Reals) -> Counts:
 def _with_shares(
     table: Float32[Array, "copies moves"], made: Int32[Array, "steps lanes"], shares: Reals
 ) -> Reals:
-    """`table` with each lane's share added to the moves that it made. -1 stands for none."""
+    """Add each lane's share to the moves that it made. -1 stands for none."""
     if len(table) > 1:
         made = jnp.where(made < 0, made, made + table.shape[1] * _copy_of_each(shares.size, table)[None])
     shares = jnp.broadcast_to(shares, made.shape)
@@ -386,7 +383,7 @@ def _with_shares(
 
 
 def _scattered(table: Float32[Array, "copies cells columns"], cells: Array, shares: Slopes) -> Reals:
-    """`table` with each share added to its column, in the row of its cell. Shares end in (lane, column)."""
+    """Add each share to its column of the table, in the row of its cell. Shares end in (lane, column)."""
     copies, rows, columns = table.shape
     if rows == 1:
         # A plain sum is a tree, and keeps its digits.
@@ -398,7 +395,7 @@ def _scattered(table: Float32[Array, "copies cells columns"], cells: Array, shar
 
 
 def _stretched(stretch: _Stretch, slopes: Slopes, cells: Array, word: Words) -> _Stretch:
-    """With the waits of one more group of steps."""
+    """Return the stretch after the waits of one more group of steps."""
     slopes = jnp.concatenate([stretch.slope[None], slopes])
     cells = jnp.concatenate([stretch.cell[None], jnp.broadcast_to(cells[..., None], slopes[1:].shape)])
     reached = jnp.cumsum(jnp.abs(slopes), axis=0)

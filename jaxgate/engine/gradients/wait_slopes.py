@@ -23,7 +23,7 @@ from ...laws.variates import Randomness
 from ...model.waiting import at_nodes, has_node_parameters
 from ...tracing.arrays import floats, stop_gradient
 from ..hops.hopping import fetch
-from ..tables import NodeLaws, in_cells
+from ..node_laws import NodeLaws, in_cells
 
 Slopes = Float32[Array, "... columns"]
 Conditions = dict[str, Flags]  # What must hold for a gradient to be right, by the message if it does not.
@@ -50,6 +50,11 @@ class Parameters(eqx.Module):
     @property
     def count(self) -> int:
         return sum(self._width(kind) for kind in range(len(self.wanted)))
+
+    @property
+    def are_built_in(self) -> bool:
+        """Whether all belong to built-in laws, whose estimators are known before the program runs."""
+        return all(isinstance(law, Parametric) for _, law in self._kinds())
 
     @property
     def cells(self) -> int:
@@ -101,8 +106,7 @@ class Parameters(eqx.Module):
                 flags.append(can_score)
                 message = _UNSOUND.format(type(law).__name__)
                 conditions[message] = jnp.all(can_score | can_move) & conditions.get(message, True)
-        is_known = all(isinstance(part, np.ndarray) for part in flags)
-        return (np.concatenate(flags) if is_known else jnp.concatenate(flags)), conditions
+        return (np.concatenate(flags) if self.are_built_in else jnp.concatenate(flags)), conditions
 
     def slopes(
         self,

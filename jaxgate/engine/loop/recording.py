@@ -15,9 +15,10 @@ from ..gating.probabilities import during_stay, state_probabilities
 from ..hops.hopping import Counts
 from ..numbers.bits import RoundBits, computed_once
 from ..numbers.clock import Clock
+from ..numbers.offsets import SPARE
 from ..recorder import Counted
 from ..tables import Budget, WalkTables
-from .rounds import SPARE_BITS, Round, dwell_of
+from .rounds import Round, dwell_of
 
 
 def with_round(
@@ -28,7 +29,7 @@ def with_round(
     moves, cells, begins, waits = (part.reshape(-1, part.shape[-1]) for part in played.trail)
     copy_of_batch = bits.walker % (recorder.copies * recorder.batches)
     first_row = computed_once(copy_of_batch.astype(jnp.int32) * recorder.rows)
-    moment = computed_once(uniform(bits.words(SPARE_BITS, 1)[0]))
+    moment = computed_once(uniform(bits.words(SPARE, 1)[0]))
 
     # A round may go on past the limit of time.
     left = computed_once(_time_left(budget, played.begun.before.plus(played.begun.leg))) - begins

@@ -76,7 +76,7 @@ class Scheduler:
         """
         self._ensemble = ensemble
         self._key = key
-        self._leg = ensemble.launch(leg)
+        self._leg = ensemble.choice.method.stepper.launch(leg)
         self._staged = staged
         self._resumable = resumable
         self._under_way = under_way or []
@@ -132,7 +132,7 @@ class Scheduler:
             yield readings.batches[0]
 
     def _shared(self, begin: int, end: int, progress: Report, form: type[Batch], job: Job) -> Iterator[Batch]:
-        job.agree({"scheme, as on another kind of processor": str(self._ensemble.choice)})
+        job.agree({"scheme, as on another kind of processor": self._ensemble.choice.text()})
         speed = self._speed() * (len(self._ensemble.workers) if self._plan.is_accelerator else self._hands)
         share = max(16 * self._plan.pools[0] * self._hands, int(speed * _SHARE_COST / self._ensemble.cost))
         wishes = job.told(form is Outcomes, form is Tally, min(share, 2**31), speed)

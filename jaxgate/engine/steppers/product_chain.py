@@ -1,0 +1,53 @@
+"""The product chain: uniformisation of the Markov chain of (node, gate state).
+
+The flips of the gate and the events are ticks like any hop. So a walker never stops to ask the gate, and one
+stride may span many visits to a target. The table is as many times larger as the gate has states.
+"""
+
+from typing import ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...model.chain import chain_of
+from .base import why_no_ticks
+from .uniformisation import AbstractUniformised, Rates
+
+
+class ProductChain(AbstractUniformised):
+    """A step is a tick of the chain of (node, gate state)."""
+
+    name: ClassVar[str] = "product chain"
+    holds_gate: ClassVar[bool] = True
+
+    def refusal(self) -> str | None:
+        model = self.model
+        refusal = why_no_ticks(model)
+        if refusal is not None:
+            return refusal
+        if model.dwells.rates() is None:
+            return "needs exponential waits on the targets too"
+        if not model.gate.states:
+            return "lists the states of the gate, and so many gates on single targets have too many"
+        if not model.has_chain:
+            return "lists a way back from every node to every start, and there are too many of those"
+        return None
+
+    @property
+    def can_gain(self) -> bool:
+        """If nothing stops a walker on its way, the chain is that of the nodes."""
+        return self.model.is_gated or self.model.events.interrupts
+
+    @property
+    def entries(self) -> int:
+        return super().entries * len(self.model.gate.states)
+
+    def launch(self, leg: int) -> int:
+        """A walker's whole life is one leg."""
+        assert leg == 0
+        return 0
+
+    def rates(self) -> Rates:
+        chain = chain_of(self.model.process).sparse()
+        start = sp.csr_array(np.append(chain.begin, chain.instant)[None])
+        return Rates(sp.hstack([chain.rates, chain.exits], format="csr"), start)
