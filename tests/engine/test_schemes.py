@@ -266,3 +266,14 @@ def test_a_run_explains_itself_and_its_file_keeps_the_method(kind, arguments, me
 )
 def test_released_files_explain_themselves(name, method):
     assert jg.load_run(FIXTURES / name).explain().startswith(f"Method: {method}")
+
+
+@pytest.mark.cpu
+def test_the_product_chain_gives_the_walkers_of_the_release():
+    """Three of 16 starts are dead ends, so the last bit of a sum decides a slot of the table."""
+    rates = 1 - np.eye(16)
+    rates[-3:] = 0
+    run = jg.simulate(
+        jg.Walk(jg.Network.from_rates(rates), list(range(16)), 0), jg.Gate(2.0, 0.3, 0.3), 200_000
+    )
+    assert (run.record.settings.stream, run.lost) == ("2:folded:8:4:8:134217728:0", 185_827)

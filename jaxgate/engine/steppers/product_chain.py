@@ -4,12 +4,14 @@ The flips of the gate and the events are ticks like any hop. So a walker never s
 stride may span many visits to a target. The table is as many times larger as the gate has states.
 """
 
+import dataclasses
 from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from ...model.chain import chain_of
+from ...model.chain import Chain, chain_of
+from ..engine_model import EngineModel
 from .base import why_no_ticks
 from .uniformisation import AbstractUniformised, Rates
 
@@ -48,6 +50,25 @@ class ProductChain(AbstractUniformised):
         return 0
 
     def rates(self) -> Rates:
-        chain = chain_of(self.model.process).sparse()
+        chain = _summed_as_in_stream(chain_of(self.model.process), self.model).sparse()
         start = sp.csr_array(np.append(chain.begin, chain.instant)[None])
         return Rates(sp.hstack([chain.rates, chain.exits], format="csr"), start)
+
+
+def _summed_as_in_stream(chain: Chain, model: EngineModel) -> Chain:
+    """Return the same chain, with its sums in the order that saved runs rest on.
+
+    The last bit of a probability such as 1/4 decides how many slots of the table it owns, and so which
+    walkers a key gives.
+    """
+    # Transitions at a rate of 0 would change the order in which SciPy adds up the others.
+    used = np.flatnonzero(chain.rates)
+    every = chain.transitions
+    transitions = dataclasses.replace(
+        every, sources=every.sources[used], destinations=every.destinations[used]
+    )
+    # The probability of starting on a dead end is summed over the starts, and then over the gate's states.
+    start = model.hops.probabilities[[-1]]
+    on_dead_ends = np.bincount(start.indices, start.data, start.shape[1])[-1]
+    lost = np.cumsum(on_dead_ends * model.gate.reachable().initial)[-1]
+    return Chain(chain.rates[used], np.append(chain.initial[:-1], lost), transitions)
