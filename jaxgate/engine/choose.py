@@ -19,6 +19,7 @@ from ..results.explaining import (
     ACCURACY,
     ASKED_FOR,
     ONLY_HOPS_ARE_TRACED,
+    device_line,
     method_line,
     saved_name,
     scheme_of_saved,
@@ -102,7 +103,10 @@ _LINE_DRAWN_BLOCK = 32
 _COUNTED_MOVES = 128
 DRAWN_MOVES = 256
 _RECORDED_MOVES = 32  # Fewer, since each is stored.
-_FEWEST_TRACED_MOVES = 32
+_FEWEST_TRACED_MOVES = 32  # There a round follows the length of a leg, down to this.
+
+_FEW_AND_QUICK = "So few quick walkers are through sooner than the schemes could be weighed."
+_CUT_SHORT = "Trial walkers did not finish, so walkers are censored early, and means are only lower bounds."
 
 
 class Method(NamedTuple):
@@ -144,11 +148,12 @@ class Choice(NamedTuple):
         name = saved_name(stepper.name, stepper.model.is_recorded)
         return ":".join(map(str, (name, *numbers, self.effort, int(self.is_hopeless))))
 
-    def explanation(self, device: str) -> Explanation:
-        """Return what `Run.explain` says of it."""
+    def explanation(self, devices: str) -> Explanation:
+        """Return what `Run.explain` says of a run on these `devices`."""
         stepper = self.method.stepper
         method = method_line(stepper.name, self.method.stride, stepper.model.is_recorded)
-        return Explanation(method, self.reason, device, ACCURACY)
+        accuracy = _CUT_SHORT if self.is_hopeless else ACCURACY
+        return Explanation(method, self.reason, device_line(devices), accuracy)
 
 
 class Trial(NamedTuple):
@@ -200,7 +205,7 @@ def choose_traced(model: EngineModel, scheme: str) -> Method:
 def explain_traced(scheme: str) -> Explanation:
     """Return what `Run.explain` says of a run under `jit`, `vmap` or `grad` that asked for this `scheme`."""
     reason = ONLY_HOPS_ARE_TRACED if scheme == AUTO else ASKED_FOR
-    return Explanation(method_line(Hops.name, 1, False), reason, default_platform(), ACCURACY)
+    return Explanation(method_line(Hops.name, 1, False), reason, device_line(default_platform()), ACCURACY)
 
 
 def _traced_block(model: EngineModel) -> int:
@@ -215,9 +220,6 @@ def _traced_block(model: EngineModel) -> int:
         arrivals = int(np.count_nonzero(np.isin(destinations, model.layout.places.targets)))
         hops = destinations.size // max(1, arrivals)
     return int(np.clip(1 << int(hops).bit_length(), _FEWEST_TRACED_MOVES, DRAWN_MOVES))
-
-
-_FEW_AND_QUICK = "So few quick walkers are through sooner than the schemes could be weighed."
 
 
 class Chooser:
@@ -235,7 +237,7 @@ class Chooser:
         self.candidates = [
             stepper
             for stepper in self._steppers
-            if stepper is self._asked or (stepper.refusal() is None and stepper.can_gain)
+            if stepper is self._asked or (stepper.refusal() is None and stepper.may_be_quickest)
         ]
 
     def is_brief(self, method: Method) -> bool:
@@ -252,9 +254,9 @@ class Chooser:
         stepper = next((stepper for stepper in self._steppers if stepper.name == name), None)
         if stepper is None:
             raise InputError(f"The saved run took the scheme {name!r}, which this version does not have.")
-        if self._asked not in (None, stepper):
+        if self._asked is not None and self._asked is not stepper:
             refusal = f"cannot resume a run that began with {name!r}, since a run keeps its scheme"
-            raise _refused(self._asked or stepper, refusal)
+            raise _refused(self._asked, refusal)
         stride, levels, block, effort, is_hopeless = map(int, numbers)
         method = Method(stepper, stride, levels, block)
         return Choice(method, effort, bool(is_hopeless), "The run that it resumes began with it.")

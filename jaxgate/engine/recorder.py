@@ -21,8 +21,8 @@ from .numbers.sums import Total, terms_a_carry
 # Batches are as many as keep the counts in the cache, within these bounds.
 _CACHED = 2**16
 _BATCHES = 16, 128
-_MOST_RECORDS = 2**15
-_STEPS_AN_ENTRY = 128
+_MOST_RECORDS = 2**15  # With more moves, the time is kept by node. See `Projection.time_rows`.
+_STEPS_AN_ENTRY = 128  # Between two carries, so that a carry costs little beside the steps.
 # If nearly all of them are equal waits on one node, their sum may be wrong by a few parts in 1000.
 _MOST_STEPS_A_BATCH = 2**18
 _LOW_BITS = 31  # Of a count of hops. One call of the engine makes fewer hops than fill them.
@@ -43,7 +43,7 @@ class Counted(NamedTuple):
     time: Total  # By batch and row, and by state.
 
     def carried(self) -> "Counted":
-        """With room for the steps of another call."""
+        """Return the counts with the recent ones carried into the totals, to make room for another call."""
         rows, states = self.time.high.shape
         recent = jnp.reshape(self.recent, (-1, rows, self.recent.shape[1]))
         hops = self.hops
@@ -58,6 +58,8 @@ class Counted(NamedTuple):
 
 
 class Recorder(eqx.Module):
+    """What the loop needs to record: the gate, and the shapes of the counts."""
+
     gate: GateModel | None  # None if its states are not told apart.
     batches: int = eqx.field(static=True)
     copies: int = eqx.field(static=True)  # Of the recent counts. See `sums.py`.
@@ -77,7 +79,7 @@ class Recorder(eqx.Module):
         return Counted(zeros(by_move, np.uint32), zeros(by_move, np.uint16), recent, total)
 
     def steps_a_call(self) -> int:
-        """A call costs far more than its carry, so a network of some size takes more steps in one."""
+        """Return how many steps may be recorded between carries. A larger network takes more."""
         spread = min(_STEPS_AN_ENTRY * self.rows * self.states, _MOST_STEPS_A_BATCH)
         return min(2**_LOW_BITS, terms_a_carry(self.copies * self.batches, spread))
 
@@ -114,7 +116,7 @@ class Projection(NamedTuple):
         return np.arange(self.edges.size) if self.edges.size <= _MOST_RECORDS else self.waits_on
 
     def traffic(self, counted: Counted | None = None, walkers: range = range(0)) -> Traffic:
-        """Of these consecutive `walkers`, or of none."""
+        """Return the traffic of these consecutive `walkers` from their counts, or that of no walkers."""
         batches = self.batches
         edges, nodes, columns = self.shape
         traffic = Traffic(
@@ -135,7 +137,7 @@ class Projection(NamedTuple):
         return traffic
 
     def saved(self, counted: Counted) -> SavedCounts:
-        """The time of a row goes to the first of its moves."""
+        """Return the counts as a saved run holds them. The time of a row goes to the first of its moves."""
         _, first_moves = np.unique(self.time_rows, return_index=True)
         saved = np.zeros((self.batches, self.edges.size, 1 + self.places.shape[1]))
         for rows, (hops, time) in zip(saved, self._by_batch(counted)):
@@ -144,19 +146,20 @@ class Projection(NamedTuple):
         return saved.reshape(-1, saved.shape[2])
 
     def _by_batch(self, counted: Counted) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The hops and the time in 64 bits, one batch at a time to spare memory."""
+        """Yield the hops and the time in 64 bits, one batch at a time to spare memory."""
         parts = counted.hops, counted.overflows, *counted.time
         for hops, overflows, high, low in zip(*(np.split(np.asarray(part), self.batches) for part in parts)):
             yield hops + (overflows.astype(np.int64) << _LOW_BITS), high.astype(float) + low
 
 
 def _adding(places: Nodes, size: int) -> sp.csr_array:
-    """The matrix that adds up values by their `places`."""
+    """Return the matrix that adds up values by their `places`."""
     used = np.flatnonzero(places >= 0)
     return sp.csr_array((np.ones(used.size, int), (places[used], used)), shape=(size, places.size))
 
 
 def projection_of(layout: Layout, gate: Kinetics) -> Projection:
+    """Return the projection of a walk whose moves are the edges of its own network."""
     assert isinstance(layout.network, Network)
     moves = moves_of(layout)
     # No time passes before the move from the start, so any node will do for that.

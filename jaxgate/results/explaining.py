@@ -2,17 +2,15 @@
 
 from ..base.explanation import Explanation
 
-ACCURACY = (
-    "Exact in distribution, with no time step. Each wait is a float32, and stderr() gives the sampling error."
-)
+ACCURACY = "Exact in distribution, with no time step. stderr() gives the sampling error."
 ASKED_FOR = "It was asked for."
 ONLY_HOPS_ARE_TRACED = (
     "The other schemes build their tables on the host, so they cannot run under jit, vmap or grad."
 )
 SOLVED = Explanation(
-    "exact, each walker drawn from a table of the quantiles of the solved law",
+    "exact, with each walker drawn from a table of the quantiles of the solved law.",
     ASKED_FOR,
-    "cpu",
+    "cpu, in float64.",
     "The distribution function of the draws is within about 1e-6 of the solved law's, unless a warning said "
     "otherwise. stderr() gives the sampling error.",
 )
@@ -36,19 +34,25 @@ def scheme_of_saved(name: str) -> str:
 def method_line(scheme: str, stride: int, is_recorded: bool) -> str:
     """Return the name of a scheme, and how many steps it takes at once."""
     if is_recorded:
-        return f"{scheme}, each one recorded"
-    return f"{scheme}, one step at a time" if stride == 1 else f"{scheme}, up to {stride} steps at a time"
+        return f"{scheme}, each one recorded."
+    return f"{scheme}, one step at a time." if stride == 1 else f"{scheme}, up to {stride} steps at a time."
 
 
-def explain_saved(stream: str, device: str) -> Explanation:
-    """Describe a run by the stream and the device that its file names."""
+def device_line(devices: str) -> str:
+    """Return where the engine ran, and in which precision."""
+    return f"{devices}, in float32, with a clock of twice that precision."
+
+
+def explain_saved(stream: str, platform: str) -> Explanation:
+    """Describe a run by the stream and the platform that its file names."""
     version, *choice = stream.split(":")
     if version == "exact":
         return SOLVED
+    device = device_line(platform)
     if version == "traced":
         return Explanation(method_line("hops", 1, False), ONLY_HOPS_ARE_TRACED, device, ACCURACY)
     if len(choice) < 2 or choice[0].isdigit() or not choice[1].isdigit():
-        method = "not known: another version of the engine made the run"
+        method = "not known, because another version of the engine made the run."
         return Explanation(
             method, "That version did not name its schemes as this one does.", device, ACCURACY
         )

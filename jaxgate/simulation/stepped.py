@@ -89,7 +89,7 @@ class SteppedWalkers(AbstractSource):
 def _devices_in_words(request: Request, job: Job | None) -> str:
     devices = request.options.devices
     words = devices[0].platform if len(devices) == 1 else f"{len(devices)} {devices[0].platform} devices"
-    return words if job is None or job.size == 1 else f"{words}, in one of the {job.size} processes of a job"
+    return words if job is None or job.size == 1 else f"{words} in this process, one of {job.size}"
 
 
 def _sampled_mean(run: Run) -> SampledMean | None:

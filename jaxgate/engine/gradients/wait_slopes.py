@@ -63,7 +63,7 @@ class Parameters(eqx.Module):
         return max((leaf.size for leaf in jax.tree.leaves(by_node)), default=1)
 
     def _shapes(self, kind: int) -> list[tuple[int, ...] | None]:
-        """By leaf, the shape of its columns, or None if it has none."""
+        """Return, by leaf, the shape of its columns, or None if it has none."""
         law = self.waiting.laws[kind]
         return [
             None if not wanted else () if has_node_parameters(law) else np.shape(leaf)
@@ -115,7 +115,7 @@ class Parameters(eqx.Module):
         waits: Reals,
         words: Callable[[], Iterator[Words]],
     ) -> tuple[Slopes, Slopes]:
-        """Of the logarithm of each wait's density, and of the wait. One of the two is 0 in each column."""
+        """Return the slopes of each wait's log density and of the wait. In each column one of them is 0."""
         of_density = []
         of_wait = []
         for kind, law in self._kinds():
@@ -143,7 +143,7 @@ class Parameters(eqx.Module):
         return self._slopes(kind, law, lambda law: jnp.broadcast_to(law.draw_one(Randomness(words())), shape))
 
     def _tried(self, kind: int, law: Law) -> tuple[Flags, Flags]:
-        """By column, whether the scored and the pathwise estimator give the slope of the law's transform."""
+        """Test, by column, whether the scored and the pathwise estimator give the transform's slope."""
         kinds = self.waiting.kinds
         law = at_nodes(jax.tree.map(_as_array, law), 0 if kinds is None else jnp.argmax(kinds == kind))
 
@@ -176,7 +176,7 @@ class Parameters(eqx.Module):
         return can_score, can_move
 
     def gradient(self, table: Float32[Array, "cells columns"]) -> NodeLaws:
-        """As the laws' own tree, with None where none is wanted."""
+        """Return the table as the laws' own tree, with None where none is wanted."""
         laws = []
         first = 0
         for kind, law in enumerate(self.waiting.laws):

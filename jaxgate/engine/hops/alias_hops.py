@@ -59,7 +59,7 @@ class _Slots(NamedTuple):
 
 
 def alias_hops(moves: Moves, probabilities: Stored) -> AliasHops:
-    """`probabilities` are those of `moves`, in float32."""
+    """Build the alias tables of the `moves`, whose `probabilities` are given in float32."""
     rows = np.asarray(moves.rows)
     degrees = np.bincount(rows, minlength=moves.nodes + 1)
     widths = 1 << np.frexp(np.maximum(degrees, 2) - 1)[1].astype(np.int64)
@@ -104,7 +104,7 @@ def alias_hops(moves: Moves, probabilities: Stored) -> AliasHops:
 
 
 def _ranks(sizes: Nodes) -> Nodes:
-    """The position of each entry within its own row."""
+    """Return the position of each entry within its own row."""
     return np.asarray(np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes))
 
 

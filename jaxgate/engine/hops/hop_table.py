@@ -40,10 +40,11 @@ from .hopping import (
 
 Number = Int32[Stored, ""]
 _WIDEST = 16  # A step takes half a word.
+# The least sizes of its arrays, so that all but the largest networks share compiled code.
 _SMALLEST_TABLE = 2**25
 _FEWEST_OUTCOMES = 2**22
 _FEWEST_ROWS = 2**17
-_PIECE = 2**15
+_PIECE = 2**15  # The outcomes that are filled in at once, which stay in the cache.
 TAGS = 8
 
 
@@ -59,6 +60,8 @@ class Steps(NamedTuple):
 
 
 class HopTable(Hopping):
+    """Each slot holds the place to which it leads."""
+
     slots: Int32[Stored, " slots"]
     # The remainders after the last level, by row in the order of the table.
     bounds: Int32[Stored, " rows"]
@@ -103,7 +106,10 @@ class HopTable(Hopping):
 
 
 def slots_an_outcome(outcomes: float, stride: int) -> float:
-    """Most outcomes of a long stride are too rare to fill a slot, and a large table must spare the cache."""
+    """Return the width of a row for each of its outcomes.
+
+    Most outcomes of a long stride are too rare to fill a slot, and a large table must spare the cache.
+    """
     return 2.5 if stride > 1 and outcomes > 2**17 else 4.0
 
 
@@ -192,7 +198,7 @@ def hop_table(steps: Steps, levels: int, less_room: int = 1) -> tuple[HopTable, 
 
 
 def _write_runs(slots: Int32[np.ndarray, " slots"], values: Nodes, lengths: Nodes) -> None:
-    """Fills `slots` with `np.repeat(values, lengths)`, in a third of the time: a sum needs no branch."""
+    """Fill `slots` with `np.repeat(values, lengths)`, in a third of the time: a sum needs no branch."""
     begins = np.cumsum(lengths) - lengths
     used = np.searchsorted(begins, slots.size)
     # Unlike the next steps, this lets other threads run while the system provides fresh memory.

@@ -30,7 +30,7 @@ UNDECIDED = -(2**30) + 1
 
 
 def stop_place(stop: Whole, unused: Whole | int = 0) -> Whole:
-    """`stop` is a target's position, or their number for "lost"."""
+    """Return the place of a lane that has stopped. `stop` is a target's position, or their number if lost."""
     return cast(Whole, (stop << 11 | unused << 1) + _PARKED)
 
 
@@ -47,7 +47,7 @@ def unused_moves(place: Places) -> Counts:
 
 
 class Path(NamedTuple):
-    """`GROUP` steps."""
+    """Where each lane goes in one group of steps."""
 
     places: list[Places]  # Before each step.
     moves: list[Counts]  # How many waits each step stands for.
@@ -56,45 +56,47 @@ class Path(NamedTuple):
 
 
 class Hopping(eqx.Module):
+    """A table of where a step leads."""
+
     # Where the leg from each target begins, and then that from the start. The move from there takes no time.
     launches: Int32[Stored, " legs"]
 
     @abc.abstractmethod
     def path(self, place: Places, bits: RoundBits, first: Array) -> Path:
-        """It takes at most `GROUP` numbers of the bits, from `first`."""
+        """Take a group of steps, with at most `GROUP` numbers of the bits from `first` on."""
 
     @abc.abstractmethod
     def is_resting(self, place: Places) -> Flags:
-        """Whether a lane is on a node or has stopped, and so not in the middle of a hop."""
+        """Return whether a lane is on a node or has stopped, and so not in the middle of a hop."""
 
     def decided(self, place: Places, bits: RoundBits, first: int) -> Places:
-        """One try at the hops that are undecided."""
+        """Try once to finish the hops that are undecided."""
         return place
 
     def cell(self, place: Places) -> Counts:
-        """Where the parameters of a node's waiting law are kept."""
+        """Return the cell of each lane's node, where the parameters of its waiting law are kept."""
         return jnp.zeros_like(place)
 
 
 def fetch(table: Stored, index: Int32[Array, "..."]) -> Array:
-    """A gather in which a negative index reads entry 0."""
+    """Gather from a table. A negative index reads entry 0."""
     return jnp.asarray(table).at[index].get(mode="clip", wrap_negative_indices=False)
 
 
 def int32(value: int) -> Int32[np.ndarray, ""]:
-    """As an array, which compiled code reads as it runs."""
+    """Return the value as an array, which compiled code reads as it runs."""
     return np.array(value, np.int32)
 
 
 def roomy(values: np.ndarray, least: int) -> np.ndarray:
-    """`values` in an array of one of a few sizes, so that other models share the compiled code."""
+    """Return `values` in an array of one of a few sizes, so that other models share the compiled code."""
     padded = blank(max(least, 1 << (len(values) - 1).bit_length()), values.dtype, values.shape[1:])
     padded[: len(values)] = values
     return padded
 
 
 def blank(size: int, dtype: np.dtype | type, more: tuple[int, ...] = ()) -> np.ndarray:
-    """Zeros that cost nothing until they are written, aligned so that a CPU device need not copy them."""
+    """Return zeros that cost nothing until written, aligned so that a CPU device need not copy them."""
     raw = np.zeros(size * int(np.prod(more)) * np.dtype(dtype).itemsize + 64, np.uint8)
     skipped = -raw.ctypes.data % 64
     return raw[skipped : skipped + raw.size - 64].view(dtype).reshape(size, *more)

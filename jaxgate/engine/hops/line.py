@@ -47,8 +47,11 @@ class LineHopping(Hopping):
 
 
 def line_hopping(line: Line, layout: Layout, longest: int) -> LineHopping:
-    """A walker that drifts away is lost at once with the probability that it never returns. Given that it
-    does return, it moves exactly as if the drift were reversed."""
+    """Build the tables of the line, for strides up to the `longest`.
+
+    A walker that drifts away is lost at once with the probability that it never returns. Given that it does
+    return, it moves exactly as if the drift were reversed.
+    """
     bias = float(line.bias)
     levels = min(_LEVELS, longest.bit_length())
     rows = []

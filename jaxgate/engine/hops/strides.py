@@ -8,11 +8,11 @@ from scipy.sparse import csgraph
 
 from .hop_table import Steps
 
-_PROBES = 8
+_PROBES = 8  # The nodes whose reach stands for all. The golden ratio spreads them.
 
 
 def doubled(steps: Steps) -> Steps:
-    """Two steps in one: where a walker is after both, or at which move and stop it ended before that."""
+    """Return two steps in one: where a walker is after both, or at which move and stop it ended before."""
     nodes = steps.nodes
     ended = steps.stride * steps.stops
     once = steps.probabilities[:nodes]
@@ -37,16 +37,17 @@ def doubled(steps: Steps) -> Steps:
 
 
 def _dense_cost(nodes: int, ended: int) -> float:
-    """In nanoseconds."""
+    """Return the nanoseconds that a doubling takes with dense products."""
     return nodes * (nodes + ended) * (nodes / 25 + 25)
 
 
 def _sparse_cost(nodes: int, outcomes: float) -> float:
+    """Return the nanoseconds that it takes with sparse ones, for so many `outcomes` a row."""
     return nodes * outcomes * (2 * outcomes + 40)
 
 
 class Forecast(NamedTuple):
-    """Of the table for one stride."""
+    """An estimate of the table for one stride."""
 
     stride: int
     outcomes: float  # In all its rows.
@@ -54,7 +55,7 @@ class Forecast(NamedTuple):
 
 
 def forecasts(steps: Steps, longest: int, most_outcomes: float) -> list[Forecast]:
-    """From how far a few nodes reach, without building any table."""
+    """Estimate the table of each stride up to the `longest` from how far a few nodes reach."""
     nodes = steps.nodes
     probabilities = steps.probabilities
     found = [Forecast(1, float(probabilities.nnz), 0.0)]

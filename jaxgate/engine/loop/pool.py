@@ -1,5 +1,7 @@
-"""A pool of lanes works through a chunk of walkers. Finished lanes are refilled, so slow walkers hold up
-no one, and the pool shrinks if the last few take long."""
+"""The one loop of the engine: a pool of lanes works through a chunk of walkers, round by round.
+
+Finished lanes are refilled, so slow walkers hold up no one, and the pool shrinks if the last few take long.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, cast
@@ -40,13 +42,17 @@ from .rounds import LaneState, Round, newborn, play, where
 
 Count = UInt32[Stored, ""]
 Results = Int32[Stored, "walkers 3"]  # The bits of the two parts of its time, and how it ended.
+_BOOKKEEPING = 24  # The rest of a round takes as long as so many steps.
+_MOST_SPEED_UP = 8  # A smaller pool plays more rounds in a call, as each is quicker, up to this factor.
 
 
 class Pool(NamedTuple):
+    """The state of the loop."""
+
     lanes: Int32[Stored, "fields lanes"]  # A stacked `LaneState`.
     results: Results
-    started: Count
-    busy: Count
+    started: Count  # The walkers of the chunk that have been given a lane.
+    busy: Count  # The lanes that hold a walker.
     memory: Memory | None = None
     counted: Counted | None = None
 
@@ -65,6 +71,8 @@ class Chunk(NamedTuple):
 
 
 def work(is_accelerator: bool, tables: WalkTables, chunk: Chunk, pool: Pool) -> Pool:
+    """Play rounds until the chunk is done, or its number of rounds is reached."""
+
     def unfinished(carry: tuple[Pool, Array]) -> Flags:
         pool, rounds = carry
         return (rounds < chunk.rounds) & has_work(chunk, pool)
@@ -78,14 +86,14 @@ def work(is_accelerator: bool, tables: WalkTables, chunk: Chunk, pool: Pool) -> 
 
 
 def has_work(chunk: Chunk, pool: Pool) -> Flags:
-    """A round with no work does no harm."""
+    """Return whether to play on. Under `vmap` all play on if one must, which does the others no harm."""
     return cast(Array, in_any_batch((pool.started < chunk.size) | (pool.busy > chunk.fewest)))
 
 
 def next_round(
     is_accelerator: bool, tables: WalkTables, chunk: Chunk, pool: Pool
 ) -> tuple[Pool, Round, RoundBits]:
-    """Fills the free lanes, plays a round, and writes down the walkers that finished."""
+    """Fill the free lanes, play a round, and write down the walkers that finished."""
     idle = np.uint32(len(pool.results))
     lanes = unstacked(jnp.asarray(pool.lanes), _idle(0))
     free = lanes.walker == idle
@@ -111,7 +119,7 @@ def next_round(
 
 
 def _running_count(flags: Flags) -> Words:
-    """Running sums are slow, so 32 flags are packed into a word, whose bits are counted."""
+    """Return the cumulative sum of the flags. That is slow, so the bits of words of 32 flags are counted."""
     bit = np.uint32(1) << np.arange(32, dtype=np.uint32)[None]
     rows = jnp.pad(flags, (0, -flags.size % 32)).reshape(-1, 32)
     words = computed_once(jnp.sum(jnp.where(rows, bit, 0), axis=1, dtype=jnp.uint32))
@@ -129,7 +137,7 @@ def _idle(capacity: int) -> LaneState:
 
 
 def empty_pool(lanes: int, capacity: int, accelerator: Device | None = None) -> Pool:
-    """A CPU takes NumPy's arrays as they are, with nothing to compile. An accelerator makes its own."""
+    """Return a pool of idle lanes. A CPU takes NumPy's arrays as they are; an accelerator makes its own."""
     lane = np.array([[np.asarray(field).view(np.int32)] for field in jax.tree.leaves(_idle(capacity))])
     if accelerator is None:
         return Pool(np.repeat(lane, lanes, axis=1), blank(capacity, np.int32, (3,)), *np.zeros(2, np.uint32))
@@ -138,7 +146,7 @@ def empty_pool(lanes: int, capacity: int, accelerator: Device | None = None) -> 
 
 
 def traced_pool(lanes: int, capacity: int, remembered: int) -> Pool:
-    """An empty pool that is made by the program, and is no constant in it."""
+    """Return a pool of idle lanes that the traced program makes, so that it is no constant in it."""
     lane = empty_pool(1, 0).lanes.copy()
     lane[0] = capacity
     rows = jnp.broadcast_to(lane, (len(lane), lanes))
@@ -147,7 +155,7 @@ def traced_pool(lanes: int, capacity: int, remembered: int) -> Pool:
 
 
 def _equipped(pool: Pool, tables: WalkTables, accelerator: Device | None) -> Pool:
-    """With the memory and the counts that these tables need."""
+    """Return the pool with the memory and the counts that these tables need."""
 
     def zeros(shape: tuple[int, ...], dtype: type) -> Stored:
         if accelerator is None:
@@ -179,14 +187,14 @@ def _shrunk(pool: Pool, lanes: int, is_accelerator: bool) -> Pool:
 
 
 def finished_prefix(pool: Pool) -> int:
-    """How many of its first walkers have all finished."""
+    """Return how many of the first walkers of the pool have all finished."""
     if not int(pool.busy):
         return int(pool.started)
     return min(int(pool.started), int(np.asarray(pool.lanes)[0].min()))
 
 
 def pool_as_data(pool: Pool) -> dict[str, np.ndarray]:
-    """An idle lane's walker is -1."""
+    """Return the pool as a saved run holds it. There an idle lane's walker is -1."""
     lanes = np.array(pool.lanes)
     lanes[0, lanes[0] >= int(pool.started)] = -1
     data = {"lanes": lanes, "results": np.asarray(pool.results)[: int(pool.started)]}
@@ -194,6 +202,7 @@ def pool_as_data(pool: Pool) -> dict[str, np.ndarray]:
 
 
 def pool_from_data(data: dict[str, np.ndarray], capacity: int) -> Pool:
+    """Undo `pool_as_data`."""
     lanes = np.array(data["lanes"], np.int32)
     is_idle = lanes[0] < 0
     lanes[0, is_idle] = capacity
@@ -215,7 +224,7 @@ def lanes_on_host(pool: Pool) -> LaneState:
 
 
 def abstract_call(tables: WalkTables, plan: DevicePlan) -> tuple[Callable[..., Pool], Tree]:
-    """The engine as a function, and the shapes of its arguments, to compile it for an absent device."""
+    """Return the loop and the shapes of its arguments, to compile it for a device that is absent."""
     arrays, static = eqx.partition(tables, eqx.is_array)
     chunk = Chunk(
         np.zeros(2, np.uint32), int32(IDLE), Budget(*np.zeros(3, np.float32)), *np.zeros(5, np.uint32)
@@ -233,7 +242,7 @@ programs = Kept[Callable[..., Pool]]()
 def compiled_work(
     device: Device, is_accelerator: bool, static: WalkTables, shapes: Tree
 ) -> Callable[..., Pool]:
-    """`shapes` are the flattened arguments."""
+    """Compile the loop for one device. `shapes` are those of its flattened arguments."""
 
     def call(arrays: WalkTables, chunk: Chunk, pool: Pool) -> Pool:
         return work(is_accelerator, eqx.combine(arrays, static), chunk, pool)
@@ -264,7 +273,7 @@ class Worker:
             warn_of_slow_scatter(device.platform)
         self._waited = 0
         self._block = block
-        self._round_steps = block + 24  # Its bookkeeping is worth so many.
+        self._round_steps = block + _BOOKKEEPING
 
     def run(
         self,
@@ -278,7 +287,7 @@ class Worker:
         spare: int = 0,
         pool: Pool | None = None,
     ) -> Pool:
-        """The `walkers` of these numbers, but for the `spare` slowest.
+        """Run the `walkers` of these numbers, but for the `spare` slowest. Returns their pool.
 
         `goes_on` is told now and then how many have finished. `pool` is one that it stopped earlier.
         """
@@ -289,7 +298,8 @@ class Worker:
         key = folded(key, walkers.start >> 32)
         while True:
             lanes = pool.lanes.shape[1]
-            rounds = max(1, plan.steps_a_call // self._round_steps) * min(8, max(1, plan.pools[0] // lanes))
+            speed_up = min(_MOST_SPEED_UP, max(1, plan.pools[0] // lanes))
+            rounds = max(1, plan.steps_a_call // self._round_steps) * speed_up
             if self.recorder is not None:
                 rounds = min(rounds, max(1, self.recorder.steps_a_call() // (lanes * self._block)))
             smaller = [size for size in plan.pools if size < lanes and self._is_worth_it(size, plan)]
@@ -308,7 +318,7 @@ class Worker:
                 pool = _shrunk(pool, min(fitting), plan.is_accelerator)
 
     def _is_worth_it(self, lanes: int, plan: DevicePlan) -> bool:
-        """Whether to go on in a pool of this size, once it holds the walkers that are left."""
+        """Return whether to go on in a pool of this size, once it holds the walkers that are left."""
         is_compiled = any(key[:2] == (self._static, lanes) for key in programs.keys())  # noqa: SIM118
         return self._waited >= plan.patience or (is_compiled and self._waited > 0)
 

@@ -1,4 +1,4 @@
-"""Adds the hops and the waits of a round to the counts of a run that records them.
+"""Add the hops and the waits of a round to the counts of a run that records them.
 
 The gate is not drawn between visits. So a wait is shared among its states by their probabilities at a random
 moment of the wait, which is unbiased.
@@ -24,6 +24,7 @@ from .rounds import Round, dwell_of
 def with_round(
     counted: Counted, tables: WalkTables, budget: Budget, played: Round, bits: RoundBits
 ) -> Counted:
+    """Return the counts after the round that was `played`."""
     recorder = tables.recorder
     assert recorder is not None and played.trail is not None
     moves, cells, begins, waits = (part.reshape(-1, part.shape[-1]) for part in played.trail)
@@ -60,6 +61,7 @@ def with_round(
 
 
 def _by_state(gate: GateModel, seen: Counts, elapsed: Reals, waits: Reals) -> list[Reals]:
+    """Share the waits among the states of a gate that was `seen` in one of them `elapsed` ago."""
     if isinstance(gate, TwoStateGate):
         closed = computed_once(waits * gate.roughly_closed(seen, elapsed))
         return [closed, waits - closed]
@@ -77,6 +79,6 @@ def _with_recent(counted: Counted, rows: Array, columns: list[Reals]) -> Counted
 
 
 def _added(table: Stored, rows: Array, records: Array) -> Array:
-    """A negative row adds nothing."""
+    """Add the records to their rows of the table. A negative row adds nothing."""
     rows, records = computed_once((rows.ravel(), records))
     return jnp.asarray(table).at[rows].add(records, mode="drop", wrap_negative_indices=False)

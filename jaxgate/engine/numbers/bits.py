@@ -25,7 +25,7 @@ _lacks_barriers = contextvars.ContextVar("the compiler drops barriers", default=
 
 
 def computed_once(values: Result) -> Result:
-    """XLA would copy the whole computation of these into each loop that reads them."""
+    """Put the values behind a barrier. XLA would otherwise compute them anew in each loop that reads them."""
     if not _lacks_barriers.get():
         return cast(Result, jax.lax.optimization_barrier(values))
 
@@ -39,7 +39,7 @@ def computed_once(values: Result) -> Result:
 
 @contextlib.contextmanager
 def without_compiler_options(is_cpu: bool) -> Iterator[None]:
-    """For code in a user's `jit`. A CPU then drops barriers before it fuses, which costs a factor of 8."""
+    """Make barriers that hold in a user's `jit`. There a CPU drops XLA's own, which costs a factor of 8."""
     token = _lacks_barriers.set(is_cpu)
     try:
         yield
@@ -49,19 +49,19 @@ def without_compiler_options(is_cpu: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def engine_settings() -> Iterator[None]:
-    """These settings belong to the thread, and the caller's must not reach the engine."""
+    """Set the precision and the promotion rules of this thread, so that the caller's do not apply."""
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
 
 def stacked(values: Tree) -> Int32[Array, "fields lanes"]:
-    """Arrays of one shape as the rows of one."""
+    """Return the leaves, which have one shape, as the rows of one array of their bits."""
     blocks = _in_blocks(values)
     return blocks[0] if len(blocks) == 1 else computed_once(jnp.concatenate(blocks))
 
 
 def _in_blocks(values: Tree) -> list[Int32[Array, "_ lanes"]]:
-    """One kernel makes each block. With a kernel for each row, a CPU would hand them to other threads."""
+    """Stack the leaves in blocks of one kernel each. A CPU would hand a kernel a row to other threads."""
     leaves = jax.tree.leaves(values)
     rows = [
         x.astype(jnp.int32) if x.dtype == bool else jax.lax.bitcast_convert_type(x, jnp.int32) for x in leaves
@@ -71,6 +71,7 @@ def _in_blocks(values: Tree) -> list[Int32[Array, "_ lanes"]]:
 
 
 def unstacked(rows: Int32[Array, "fields lanes"] | list[Int32[Array, " lanes"]], like: Result) -> Result:
+    """Undo `stacked`, into a tree with the structure and the types of `like`."""
     leaves, structure = jax.tree.flatten(like)
     fields = [
         rows[k] != 0 if x.dtype == bool else jax.lax.bitcast_convert_type(rows[k], x.dtype)
@@ -80,6 +81,7 @@ def unstacked(rows: Int32[Array, "fields lanes"] | list[Int32[Array, " lanes"]],
 
 
 def computed_together(values: Result) -> Result:
+    """As `computed_once`, with few kernels for many leaves."""
     return unstacked([block[row] for block in _in_blocks(values) for row in range(len(block))], values)
 
 
@@ -117,7 +119,7 @@ class RoundBits(NamedTuple):
     def pairs(
         self, first: Array | int, count: int
     ) -> tuple[UInt32[Array, "count lanes"], UInt32[Array, "count lanes"]]:
-        """Two words for each number from `first`. A round has 2^16 numbers."""
+        """Return two words for each number from `first`. A round has 2^16 numbers."""
         halves = _pairs(
             self.key, self.walker, self.round, np.arange(count, dtype=np.uint32) + jnp.uint32(first)
         )
@@ -136,20 +138,22 @@ class RoundBits(NamedTuple):
         return [halves[word % 2][word // 2] for word in range(count)]
 
     def planes(self, first: Array | int, rows: int) -> Iterator[UInt32[Array, "rows lanes"]]:
-        """As many arrays of words as are taken. Each takes up `rows` numbers."""
+        """Yield as many arrays of words as are taken. Each takes up `rows` numbers."""
         for plane in range(2**8):
             # Where only one is taken, it should not waste half of each pair.
             even, odd = self.pairs(first + plane * rows, rows // 2)
             yield jnp.where(np.array([True, False])[:, None, None], even[None], odd[None]).reshape(rows, -1)
 
     def barrier(self, values: Result) -> Result:
-        """On a CPU this keeps what comes before a gather in a vectorised loop of its own. An accelerator
-        would sooner compute twice than launch another kernel."""
+        """On a CPU, keep what comes before a gather in a vectorised loop of its own.
+
+        An accelerator would sooner compute twice than launch another kernel.
+        """
         return computed_once(values) if self.stored else values
 
 
 def raw_key(words: Stored) -> RawKey:
-    """Two words that depend on all the words of a key of any kind."""
+    """Return two words that depend on all the words of a key of any kind."""
     raw = np.zeros(2, np.uint32)
     for word in np.asarray(words).tolist():
         raw = folded(raw, word)
@@ -157,7 +161,7 @@ def raw_key(words: Stored) -> RawKey:
 
 
 def folded(key: RawKey, number: int) -> np.ndarray:
-    """An independent key for each number."""
+    """Return an independent key for each number."""
     words = np.asarray(key)
     counter = np.array([[number & 0xFFFFFFFF], [number >> 32]], np.uint32)
     return np.concatenate(threefry((words[:1], words[1:]), (counter[0], counter[1]), 20))

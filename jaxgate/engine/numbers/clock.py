@@ -12,16 +12,19 @@ END_OF_TIME = np.float32(1e35)
 
 
 class Clock(NamedTuple):
+    """The time `high` + `low`."""
+
     high: Reals
     low: Reals
 
     def after(self, wait: Reals) -> "Clock":
+        """Add a wait, and keep its rounding error in `low`."""
         total = self.high + wait
         larger, smaller = _in_order(self.high, wait)
         return Clock(total, self.low + (smaller - (total - larger)))
 
     def roughly_after(self, wait: Reals) -> "Clock":
-        """Quicker, for a few waits: it keeps the longest apart, so that it does not swallow the others."""
+        """Add one of a few waits, more quickly. The longest stays apart, so that it swallows no other."""
         longest, shorter = _in_order(self.high, wait)
         return Clock(longest, self.low + shorter)
 
@@ -29,6 +32,7 @@ class Clock(NamedTuple):
         return Clock(self.high, self.low + other.low).after(other.high).balanced()
 
     def balanced(self) -> "Clock":
+        """Return the same time, with `high` as near to it as a float32 can be."""
         return Clock(self.high, jnp.zeros_like(self.low)).after(self.low)
 
 

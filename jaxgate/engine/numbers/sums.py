@@ -25,7 +25,7 @@ class Total(NamedTuple):
     low: Stored
 
     def plus(self, term: Stored) -> "Total":
-        """By Knuth's two-sum, which finds the rounding error for terms of either sign."""
+        """Add a term by Knuth's two-sum, which finds the rounding error for terms of either sign."""
         high = self.high + term
         # The compiler must not simplify the rounding away.
         high = jax.lax.optimization_barrier(high)
@@ -35,13 +35,13 @@ class Total(NamedTuple):
 
 
 def copies_for(terms_at_once: int, entries: int) -> int:
-    """How many copies a table of so many `entries` needs. It is a power of two."""
+    """Return how many copies a table of so many `entries` needs. It is a power of two."""
     copies = min(terms_at_once // _TERMS_AN_ENTRY, _MOST_ENTRIES // max(entries, 1))
     return 1 << max(copies.bit_length() - 1, 0)
 
 
 def terms_a_carry(copies: int, entries: int) -> int:
-    """How many terms may go to so many copies of a table before they are carried over.
+    """Return how many terms may go to so many copies of a table before they are carried over.
 
     A large table takes more, or to carry it would cost more than to fill it. Its terms are spread thinly.
     """

@@ -30,7 +30,7 @@ class Job:
         self._is_over = False
 
     def told(self, *numbers: int) -> Integer[np.ndarray, "processes numbers"]:
-        """What each process gave, which must be below 2^32."""
+        """Tell all processes these numbers, each below 2^32. Returns those of every process."""
         message = np.zeros(_WORDS, np.uint32)
         message[1 : 1 + len(numbers)] = numbers
         everyone = self._exchanged(message)
@@ -40,7 +40,7 @@ class Job:
         return everyone[:, 1 : 1 + len(numbers)].astype(np.int64)
 
     def agree(self, facts: dict[str, Json]) -> None:
-        """Stops every process unless all have the same facts."""
+        """Stop every process unless all have the same facts."""
         everyone = self.told(*(int(digest(fact)[:8], 16) for fact in facts.values()))
         others = everyone != everyone[0]
         if others.any():
@@ -52,7 +52,7 @@ class Job:
 
     @contextlib.contextmanager
     def working(self, done: int, progress: Callable[[int], None]) -> Iterator[Callable[[int], None]]:
-        """Gives a function to call often with this process's count of walkers. It ends when all have."""
+        """Yield a function to call often with this process's count of walkers. The exit waits for all."""
         mine = 0
         due = time.monotonic() + _PULSE
 
@@ -73,7 +73,7 @@ class Job:
             pass
 
     def gathered(self, arrays: Iterable[np.ndarray | int], wanted: bool) -> list[list[np.ndarray]]:
-        """Those of each process, or none if they are not `wanted` here."""
+        """Return the arrays of each process, or none if they are not `wanted` here."""
         # As bytes, since JAX would narrow 64-bit numbers.
         file = io.BytesIO()
         count = 0
@@ -107,7 +107,10 @@ class Job:
 
 
 def _from_each_process(message: np.ndarray) -> np.ndarray:
-    """Through one device of each. JAX's `process_allgather` needs all to have as many devices."""
+    """Gather the messages through one device of each process.
+
+    JAX's `process_allgather` needs all processes to have equally many devices.
+    """
     if jax.process_count() == 1:
         return message[None]
     by_process, gather = _gathering()
@@ -126,7 +129,7 @@ def _gathering() -> tuple[jax.NamedSharding, Callable[[jax.Array], jax.Array]]:
 
 @contextlib.contextmanager
 def joined(options: RunOptions, facts: dict[str, Json]) -> Iterator[Job]:
-    """The job, once all its processes have been asked for the same run."""
+    """Yield the job, once all its processes have been asked for the same run."""
     job = Job()
     try:
         job.agree(

@@ -26,7 +26,7 @@ _SLICE = {False: 2**10, True: 2**19}
 
 
 def outcomes_of(results: Results, outcomes: Outcomes, max_time: float) -> Outcomes:
-    """It fills `outcomes` with the first walkers."""
+    """Fill `outcomes` with the first walkers of the results, and return it."""
     size = outcomes.times.size
     words = np.asarray(results)[:size]
     # In parts that stay in the cache.
@@ -52,7 +52,7 @@ def outcomes_of(results: Results, outcomes: Outcomes, max_time: float) -> Outcom
 def tallied(
     results: Results, size: int, targets: int, max_time: float, is_accelerator: bool
 ) -> Sequence[Stored]:
-    """On the device. It has one size for any number of walkers."""
+    """Sum the first `size` walkers on their device. The sums have one shape for any number of walkers."""
     add_up = _compiled_sums(next(iter(cast(Array, results).devices())).platform)
     with engine_settings():
         room = max(_FEW_TARGETS, 1 << targets.bit_length())
@@ -73,13 +73,13 @@ def _compiled_sums(platform: str) -> Tree:
 
 
 def _limit_words(time: float) -> np.ndarray:
-    """As `_words` gives them."""
+    """Return the two words of a limit on the time, as `_words` gives those of a walker."""
     bits = max(0, int(np.float64(time).view(np.int64)) - ((1023 - 127) << 52))
     return np.array([bits >> _FRACTION, bits % 2**_FRACTION], np.uint32)
 
 
 def _words(high: Reals, low: Reals) -> tuple[Words, Words]:
-    """The float64 nearest to their sum: the bits of the float32 below it, and the rest of its mantissa."""
+    """Return their sum as a float64 in two words: the float32 below it, and the rest of its mantissa."""
     bits = jax.lax.bitcast_convert_type(high, jnp.int32)
     power = 127 + 23 + _FRACTION - ((bits - (low < 0)) >> 23)
     # In two factors, since one would overflow.
@@ -92,7 +92,7 @@ def _words(high: Reals, low: Reals) -> tuple[Words, Words]:
 
 
 def _columns(coarse: Words, fine: Words) -> Words:
-    """A row of `Tally.sums` for each walker."""
+    """Return a row of `Tally.sums` for each walker."""
     lower = fine % 2 ** (3 * DIGIT)
     upper = (coarse % 2**15) << 2 | fine >> 3 * DIGIT
     digits = [
@@ -116,7 +116,7 @@ def _with_counts(counts: Array, places: Array) -> Array:
 
 
 def device_sums(results: Results, size: Array, limit: Words, room: int, width: int) -> tuple[Array, ...]:
-    """The sums by bin, their counts, the counts by target, those over budget, and those with a bad time."""
+    """Return the sums and counts by bin, and the walkers by target, over budget, and with a bad time."""
     width = min(width, len(results))
 
     def add(index: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:

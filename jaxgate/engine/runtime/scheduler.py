@@ -34,7 +34,7 @@ _LANE_STEPS_AT_ONCE = 4096  # An accelerator is about as fast as one core for ea
 
 
 class Readings(NamedTuple):
-    """Of the same walkers."""
+    """The same walkers in each form that is wanted, with what was recorded of them."""
 
     batches: list[Batch]
     traffic: Traffic | None = None
@@ -56,7 +56,7 @@ _Chunk = list[_Task]
 
 
 class Scheduler:
-    """Walker i has the same fate however the work is divided."""
+    """Runs the walkers of one leg. Walker i has the same fate however the work is divided."""
 
     def __init__(
         self,
@@ -95,8 +95,10 @@ class Scheduler:
         self.traffic: Traffic | None = None  # Of the latest batch, in a run that records.
 
     def interrupted(self, begin: int) -> tuple[Outcomes, Json]:
-        """Once `batches` is closed: the finished walkers from `begin` up to the first that is not, and the
-        work on the later ones as plain data. What is recorded cannot be parted, so then all is later work."""
+        """Return the finished walkers from `begin` on, and the work on the later ones as plain data.
+
+        `batches` must be closed first. What is recorded cannot be parted, so there all counts as later work.
+        """
         parts = [Outcomes.empty(0, self._targets)]
         under_way = []
         for chunk in self._pending:
@@ -122,7 +124,7 @@ class Scheduler:
     def batches(
         self, begin: int, end: int, progress: Report, form: type[Batch] = Outcomes, job: Job | None = None
     ) -> Generator[Batch, None, None]:
-        """Walkers `begin` to `end`. Each process of a `job` gets them all, in the form that it asks for."""
+        """Yield the walkers from `begin` up to `end`. Each process of a `job` gets all, in its own `form`."""
         if job is not None:
             self._under_way = []
             yield from self._shared(begin, end, progress, form, job)
@@ -169,11 +171,11 @@ class Scheduler:
         return _Gatherer(Tally.empty(self._targets) if form is Tally else Outcomes.empty(0, self._targets))
 
     def _speed(self) -> int:
-        """Of one pool, in cores."""
+        """Return the speed of one pool, in cores."""
         return max(1, self._plan.pools[0] // _LANE_STEPS_AT_ONCE)
 
     def _chunks(self, begin: int, end: int, forms: Reading) -> Iterator[_Chunk]:
-        """Those of an interrupted run come first. One of them may begin before `begin`."""
+        """Divide the walkers. The chunks of an interrupted run come first, and may begin before `begin`."""
         for saved in self._under_way:
             chunk = _dealt(saved["first"], saved["end"], saved["pools"])
             fits = saved["first"] <= begin < saved["end"] <= end and len(chunk[0].walkers) <= self._plan.chunk
@@ -267,7 +269,7 @@ class Scheduler:
     def _within_memory(
         self, worker: Worker, task: _Task, forms: Reading, goes_on: Callable[[int], bool]
     ) -> Iterator[Readings]:
-        """A task, in smaller pools and parts if the device has no room for it."""
+        """Run a task, in smaller pools and parts if the device has no room for it."""
         left = task.walkers
         earlier = task.earlier
         while left:
@@ -305,7 +307,7 @@ class Scheduler:
                 left = left[len(walkers) :]
 
     def _as_data(self, task: _Task) -> Json:
-        """Its work so far, or None."""
+        """Return the work on a task so far, or None."""
         if task.pool is None:
             return task.earlier
         data = pool_as_data(task.pool)
@@ -327,7 +329,7 @@ def _dealt(first: int, end: int, pools: list[Json]) -> _Chunk:
 
 
 def _in_order(chunk: _Chunk, begin: int) -> list[Readings]:
-    """The readings of a finished chunk, from the walker `begin`."""
+    """Return the readings of a finished chunk, from the walker `begin`."""
     skipped = begin - chunk[0].walkers.start
     if len(chunk) == 1 and not skipped:
         return chunk[0].result.result()
@@ -337,7 +339,7 @@ def _in_order(chunk: _Chunk, begin: int) -> list[Readings]:
 
 
 def _interleaved(parts: list[Outcomes]) -> Outcomes:
-    """A walker from each part in turn, until one has none left."""
+    """Take a walker from each part in turn, until one has none left."""
     count = len(parts)
     size = min(count * part.times.size + turn for turn, part in enumerate(parts))
     whole = Outcomes(*(np.empty(size, column.dtype) for column in parts[0]))
@@ -348,7 +350,7 @@ def _interleaved(parts: list[Outcomes]) -> Outcomes:
 
 
 class _Gatherer:
-    """Batches of one form, as one."""
+    """Joins batches of one form into one."""
 
     def __init__(self, empty: Batch):
         self._tally = empty if isinstance(empty, Tally) else None

@@ -55,8 +55,8 @@ class AbstractStepper(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def can_gain(self) -> bool:
-        """Whether it could be quicker than hops. If not, it runs only when it is asked for."""
+    def may_be_quickest(self) -> bool:
+        """Whether it could be the quickest scheme for the model. If not, it runs only when asked for."""
 
     @property
     @abc.abstractmethod

@@ -36,7 +36,7 @@ class Hops(AbstractStepper):
         return None
 
     @property
-    def can_gain(self) -> bool:
+    def may_be_quickest(self) -> bool:
         return True
 
     @property

@@ -36,7 +36,7 @@ class ProductChain(AbstractUniformised):
         return None
 
     @property
-    def can_gain(self) -> bool:
+    def may_be_quickest(self) -> bool:
         """If nothing stops a walker on its way, the chain is that of the nodes."""
         return self.model.is_gated or self.model.events.interrupts
 

@@ -99,7 +99,7 @@ class RateClasses(AbstractStepper):
         return refusal
 
     @property
-    def can_gain(self) -> bool:
+    def may_be_quickest(self) -> bool:
         """With one rate for all nodes, hops are counted too."""
         return self.model.waits.shared() is None
 

@@ -77,7 +77,7 @@ class Uniformisation(AbstractUniformised):
         return why_no_ticks_on_nodes(self.model)
 
     @property
-    def can_gain(self) -> bool:
+    def may_be_quickest(self) -> bool:
         """With one rate for all nodes, hops are counted too."""
         return self.model.waits.shared() is None
 
