@@ -178,6 +178,14 @@ def sampling(walkers: int | None) -> Decorator:
 
 
 max_hops = click.option("--max-hops", type=Count(), help="Censor a walker after this many hops.")
+solver = click.option(
+    "--solver",
+    type=click.Choice(["auto", "chain", "renewal"]),
+    help="The Markov chain of node and gate state, or the paper's renewal equations. [default: auto]",
+)
+explain = click.option(
+    "--explain", is_flag=True, help="Say which method ran, why, where, and how accurately."
+)
 by_edge = click.option("--by-edge", metavar="FILE", help="Save the mean hops along each edge, as .csv.")
 plot = click.option("--plot", metavar="FILE", help="Save a figure as .png, .svg or .pdf.")
 
@@ -192,7 +200,7 @@ SECTIONS = {
         "column censored-column event-column count-column target-column stderr-column skip-invalid"
     ),
     "Network file": f"rates directed format transpose weight temperature {_SPELLING}",
-    "Method": "method walkers seed device rtol max-time max-hops case",
+    "Method": "method solver scheme explain walkers seed device rtol max-time max-hops case",
     "Cluster": "distributed coordinator processes process-id",
     "Output": "",
 }

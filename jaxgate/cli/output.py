@@ -64,6 +64,11 @@ class Report:
         if not self.silent:
             click.echo(printable(text), err=self.as_json)
 
+    def explain(self, explanation: str) -> None:
+        """Show the lines of a result's `explain()`."""
+        self.values["explanation"] = explanation
+        self.say(*explanation.splitlines(), "")
+
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)

@@ -1,23 +1,36 @@
-"""The ungated passage, by --method."""
+"""The ungated passage, by --method and --solver."""
 
+from ..base.errors import Argument, InputError
 from ..model.passage import Passage
 from ..model.walk import Walk
-from ..theory.solved import solve_passage
+from ..theory.solved import exact_passage, solve_passage
 from ..tracing.devices import find_devices
 from .model import Sampling
 from .output import Report
 
 
-def passage_from(report: Report, options: Sampling, walk: Walk) -> Passage:
+def solved_passage(walk: Walk, solver: str | None) -> Passage:
+    """Return the exact passage. An error names --solver, which Python calls `method`."""
+    try:
+        return exact_passage(walk, solver or "auto")
+    except InputError as error:
+        parts = [Argument("solver") if part == Argument("method") else part for part in error.parts]
+        raise InputError(*parts) from None
+
+
+def passage_from(report: Report, options: Sampling, walk: Walk, solver: str | None = None) -> Passage:
     platform = find_devices(options.device)[0].platform
     method = options.method
+    if method != "exact" and solver is not None:
+        report.state("With --solver the method is exact.")
+        method = "exact"
     if method != "exact" and walk.setup.motion is not None:
         report.state("With --mobility there is no ungated walk to sample, so the method is exact.")
         method = "exact"
     report.values["method"] = method
     if method == "exact":
         with report.progress("Solving"):
-            return solve_passage(walk)
+            return solve_passage(walk) if solver is None else solved_passage(walk, solver)
     # The exact method starts sooner without the engine.
     from ..engine.options import DEFAULT_WALKERS
     from ..engine.passage import sample_passage

@@ -10,10 +10,11 @@ from ..model.line import Line
 from ..model.network import Network
 from ..model.walk import Walk
 from ..theory.nodes import solve_nodes
-from ..theory.reaction import ReactionTime, solve
+from ..theory.reaction import ReactionTime
 from ..tracing.devices import find_devices
 from .model import GateOptions, WalkOptions, explain_infinite_mean, gate_from, network_from, shares, walk_from
 from .output import Report
+from .passage import solved_passage
 from .traffic import TableOptions, list_pathways, save_by_edge, save_by_node
 
 _MOST_COMMITTORS = 200
@@ -27,6 +28,8 @@ class SolveRequest:
     tables: TableOptions
     pathways: int | None
     device: str | None
+    solver: str | None
+    explain: bool
 
 
 def run(report: Report, options: SolveRequest) -> None:
@@ -39,7 +42,7 @@ def run(report: Report, options: SolveRequest) -> None:
     gate = gate_from(report, options.gate)
     times = options.times
     with report.progress("Solving"):
-        time = solve(walk, gate)
+        time = ReactionTime(solved_passage(walk, options.solver), gate)
         mean = float(time.mean())
         # A finite mean proves that every walker reacts.
         probability = 1.0 if mean < np.inf else float(time.reaction_probability())
@@ -58,6 +61,8 @@ def run(report: Report, options: SolveRequest) -> None:
                 "survival": np.asarray(time.survival(times)),
             }
         )
+    if options.explain:
+        report.explain(time.explain())
     by_target = dict(zip(map(str, walk.targets), splitting))
     report.values |= results | {"splitting": by_target} | curves
     report.pairs(

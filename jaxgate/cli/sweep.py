@@ -54,6 +54,8 @@ class SweepRequest:
     gate: GateOptions[Vector]
     sampling: Sampling
     reactive_fraction: float | None
+    solver: str | None
+    explain: bool
 
 
 def run(report: Report, options: SweepRequest) -> None:
@@ -66,7 +68,7 @@ def run(report: Report, options: SweepRequest) -> None:
     largest = EventRates(**{name: grid.max(keepdims=True) for name, grid in events.items()})
     network = network_from(report, options.walk.source)
     walk = walk_from(report, dataclasses.replace(options.walk, events=largest), network)
-    passage = passage_from(report, options.sampling, walk)
+    passage = passage_from(report, options.sampling, walk, options.solver)
     has_variance = not events and outlook(walk.layout).exponent.min() > 2
     points = _points(grids)
     size = max(map(len, rates.values()), default=1)
@@ -76,6 +78,8 @@ def run(report: Report, options: SweepRequest) -> None:
             means = _means(report, ReactionTime(_at(passage, point), gate), has_variance)
             parts.append(rates | {name: np.full(size, value) for name, value in point.items()} | means)
             progress(len(parts), len(points))
+    if options.explain:
+        report.explain(ReactionTime(_at(passage, points[-1]), gate).explain())
     columns = _joined(parts)
     rows = list(zip(*(column.tolist() for column in columns.values())))
     blank = dict.fromkeys(("alpha", "beta", "mean", "stderr"))

@@ -218,3 +218,18 @@ def test_fits_over_a_column_of_conditions(ask):
     answer = ask(f"fit {walk} times.txt --condition-column level --vary beta")
     errors = [one["value"] for one in answer["parameters"].values()] - np.array([0.5, 0.1])
     assert np.all(np.abs(errors) < SIGMAS * np.sqrt(np.diag(answer["covariance"])))
+
+
+@pytest.mark.parametrize("command", ["solve", "sweep"])
+def test_a_solver_can_be_named_and_explained(ask, command):
+    answers = {name: ask(f"{command} {MODEL} --solver {name} --explain") for name in ("chain", "renewal")}
+    for name, answer in answers.items():
+        assert answer["explanation"].startswith(f"Method: {name}")
+    assert_allclose(*(answer.get("rows", [answer])[0]["mean"] for answer in answers.values()), 1e-9)
+
+
+def test_the_command_prints_an_explanation_and_names_the_flag_of_an_unsuitable_solver(capsys):
+    cli.run(f"solve {MODEL} --explain".split())
+    assert "Method: chain" in capsys.readouterr().out
+    assert cli.run(["solve", "line", "--start", "2", "--target", "0", "--solver", "chain"]) == 2
+    assert '--solver "chain" does not suit' in capsys.readouterr().err
