@@ -10,15 +10,14 @@ from ..base.text import shown
 from ..base.types import Flags, Label, Points, Reals, Tree
 from ..laws.base import Law
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform
-from ..tracing.arrays import floats, is_traced
+from ..tracing.arrays import floats
 from .events import Events
 from .gate import ALWAYS_OPEN, Kinetics
 from .hazards import NO_HAZARDS, Hazards
 from .legs import Legs
-from .network import Network
 from .waiting import Waiting
 from .walk import Walk
-from .zero_rates import Model, OfRates
+from .zero_rates import Model, OfRates, legs_suffice
 
 
 class Ungated(eqx.Module):
@@ -99,9 +98,9 @@ class Ungated(eqx.Module):
         return None
 
     def with_gate(self, gate: Kinetics, leg: int = 0) -> Model:
-        """Return the model for the slopes at a rate of 0. Legs that are at hand are a smaller graph."""
+        """Return the model for the slopes at a rate of 0."""
         walk = self.walk()
-        if walk is None or not isinstance(walk.network, Network) or (self.is_plain() and not is_traced(walk)):
+        if walk is None or legs_suffice(walk):
             return Model(self.legs, self.events, gate, len(self.targets), leg)
         return Model(walk, walk.setup.hazards.events(), gate, len(self.targets), leg)
 

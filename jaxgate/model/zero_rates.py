@@ -63,6 +63,12 @@ class Model(NamedTuple):
     leg: int = 0
 
 
+def legs_suffice(walk: Walk) -> bool:
+    """Return whether the legs, which are a smaller graph than the network, show every rate with a slope."""
+    is_plain = walk.setup.hazards.is_empty and walk.setup.motion is None
+    return not isinstance(walk.network, Network) or (is_plain and not is_traced(walk))
+
+
 class OfRates(MaybeCensored):
     """The law of a walk. Where a statistic has no derivative in a rate of 0, it gives NaN and a warning."""
 

@@ -93,9 +93,14 @@ def why_not_the_chain(problem: Problem) -> str | None:
     return HostChain(problem).refusal()
 
 
+def is_known(problem: Problem) -> bool:
+    """Return whether nothing is traced, so that the problem is solved now, and in float64."""
+    return is_eager(problem)
+
+
 def on_host(problem: Problem) -> HostChain | None:
     """Return the host's solver of the chain, if it takes the problem and nothing is traced."""
-    return HostChain(problem) if is_eager(problem) and why_not_the_chain(problem) is None else None
+    return HostChain(problem) if is_known(problem) and why_not_the_chain(problem) is None else None
 
 
 def for_moments(problem: Problem) -> HostChain | None:
@@ -116,15 +121,15 @@ def equations(problem: Problem) -> Equations:
     return next(solver for solver in solvers if solver.refusal() is None)
 
 
-def for_curves(problem: Problem, is_known: bool) -> Iterator[Solver]:
+def for_curves(problem: Problem, are_known: bool) -> Iterator[Solver]:
     """Yield the solvers of a density or a distribution, from the cheapest up. `Equations` are inverted.
 
-    Unless the problem and the times are known (`is_known`), all of them can be traced. A solver is chosen
+    Unless the problem and the times are known (`are_known`), all of them can be traced. A solver is chosen
     only when it is wanted, because to learn whether the legs can be reduced is to reduce them.
     """
     if why_not_the_chain(problem) is not None:
         yield equations(problem)
-    elif is_known:
+    elif are_known:
         yield from _known_curves(problem)
     else:
         yield from _traced_curves(problem)

@@ -4,7 +4,7 @@ import contextlib
 
 from ..base.explanation import Explanation
 from ..model.chain import why_no_chain
-from ..tracing.arrays import float64, in_float64, is_eager
+from ..tracing.arrays import float64, in_float64
 from . import choose
 from .base import MEAN_ERROR, Solver
 from .problem import Problem
@@ -14,7 +14,7 @@ from .renewal.whole_network import WholeNetwork
 
 def explain(problem: Problem) -> Explanation:
     """Tell how the means and the curves of the problem are found, where it is called: in `jit` or outside."""
-    is_known = is_eager(problem)
+    is_known = choose.is_known(problem)
     for_means = choose.for_moments(problem) or choose.equations(problem)
     for_curves = next(choose.for_curves(problem, is_known))
     is_wide = is_known or in_float64()

@@ -23,7 +23,7 @@ from ..solvers import choose
 from ..solvers.problem import Problem
 from ..solvers.renewal.stays import Stays
 from ..solvers.renewal.whole_network import WholeNetwork
-from ..tracing.arrays import einsum, epsilon, float64, floats, is_eager, summed_by
+from ..tracing.arrays import einsum, epsilon, float64, floats, summed_by
 from ..tracing.compiling import precise
 from ..tracing.signals import cautioned
 from .committor import ByState, committor_by_chain, committor_by_renewal, fate_by_state
@@ -64,7 +64,7 @@ class Flows:
         self.routes = routes_of(layout)
         self._gate = gate
         self._chosen = chosen
-        self.is_known = is_eager(problem)
+        self.is_known = choose.is_known(problem)
         self._xp = np if self.is_known else jnp
         chain = choose.on_host(problem)
         self._has_chain = chain is not None
