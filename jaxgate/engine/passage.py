@@ -1,33 +1,29 @@
-"""The hybrid method's one simulation: the legs of the ungated walk."""
+"""The hybrid method's one simulation: the legs of the ungated walk, in and out of `jit`."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import cast
+import contextlib
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csgraph
+from jax import Array
 
 from ..base.errors import InputError
-from ..base.types import Devices, Key, Progress
+from ..base.types import Devices, Key, Progress, Tree
 from ..inputs.checks import of_type, switch, whole_number
 from ..laws.compression import BATCHES
-from ..laws.sample import FEW_EVENTS, Sample, measured_stages
 from ..model.description import describe
 from ..model.gate import ALWAYS_OPEN, single
-from ..model.hazards import NO_HAZARDS
 from ..model.legs import Legs, Subordinated
 from ..model.line import Line
 from ..model.passage import Passage, known_legs, passage_of
 from ..model.process import Process
-from ..model.sampled import SampledHops, SampledTimes
-from ..model.walk import Layout, Walk, with_hazards
-from ..results.summary import Moments, Outcomes, Status
-from ..tracing.arrays import replaced
+from ..model.sampled import SampledHops, SampledTimes, with_events_of, without_events
+from ..model.walk import Layout, Walk
+from ..tracing.compiling import entry_point, validity
 from ..tracing.devices import within_memory
 from ..tracing.meshes import off_the_mesh
-from .engine_model import EngineModel
-from .numbers.bits import folded, raw_key
+from .leg_samplers import HostSampler, LegSampler, TracedSampler
 from .options import (
     DEFAULT_WALKERS,
     MEMORY_ADVICE,
@@ -36,19 +32,12 @@ from .options import (
     refuse_host_options,
     run_options,
 )
-from .runtime.cluster import Job, joined
-from .runtime.ensemble import Ensemble, warn_of_budget
-from .runtime.scheduler import Scheduler
+from .runtime.cluster import joined
 from .tails import tails_of_legs
-from .traced import Limits
-from .traced_passage import traced_passage
-from .traps import SampledMean, check_for_traps
+from .traced import Limits, differentiable_layout
 
-# The sample grows with their square. Past the first number it is kept in fewer batches.
-_MANY_TARGETS = 32
-_MOST_TARGETS = 160
-# Samples are compressed this many at a time, so that memory stays flat.
-_SLICE = 2**20
+# On the unbiased line the number of hops to a target has a survival that falls with this power.
+_EXPONENT_OF_HOPS = 0.5
 
 
 def sample_passage(
@@ -83,137 +72,62 @@ def sample_passage(
         True
     """
     of_type(walk, Walk, "walk")
-    hazards = walk.setup.hazards
-    if hazards.local_decay is not None or walk.setup.motion is not None:
-        raise InputError(
-            "The hybrid method needs an ungated walk that is the same in every gate state, and one decay for "
-            "all nodes. With mobility, network_in or a decay by node, use simulate or solve (--method exact)."
-        )
-    if not hazards.is_empty or hazards.reset_gate:
-        # The legs are sampled without them, so that their rates can be changed later.
-        bare = with_hazards(walk, NO_HAZARDS)
-        passage = sample_passage(
-            bare,
-            walkers,
-            key,
-            max_time=max_time,
-            max_hops=max_hops,
-            device=device,
-            distributed=distributed,
-            progress=progress,
-        )
-        return replaced(passage, ungated=passage.ungated.with_hazards(vars(hazards)))
-    options = run_options(walk, key, max_time, max_hops, device)
+    bare = without_events(walk)
+    options = run_options(bare, key, max_time, max_hops, device)
     walkers = whole_number(walkers, "walkers", BATCHES)
-    if needs_tracing(walk, None, options):
+    if needs_tracing(bare, None, options):
         refuse_host_options(device=device is not None, distributed=distributed, progress=progress is not None)
-        return traced_passage(walk, Limits(walkers, options.max_time, options.max_hops), options.key)
-    layout = walk.layout
-    if len(walk.targets) > _MOST_TARGETS:
-        raise InputError(
-            f"The hybrid method takes at most {_MOST_TARGETS} targets, since it samples the trips between "
-            f"each pair. "
-            "simulate takes any number for one gate at a time"
-            + (
-                ", and solve_passage for every gate"
-                if EngineModel(Process(layout, ALWAYS_OPEN)).is_solvable()
-                else ""
-            )
-            + "."
-        )
-    if not switch(distributed, "distributed"):
-        return _sampled(layout, walkers, options, progress, None)
-    with joined(options, describe(walk, single(None)) | {"walkers": walkers}) as job:
-        return _sampled(layout, walkers, options, progress, job)
+        passage = _traced(bare, Limits(walkers, options.max_time, options.max_hops), options.key)
+    else:
+        passage = _on_host(bare, walkers, options, progress, switch(distributed, "distributed"))
+    return with_events_of(walk, passage)
 
 
-@within_memory(MEMORY_ADVICE)
-@off_the_mesh()
-def _sampled(
-    layout: Layout, walkers: int, options: RunOptions, progress: Progress | None, job: Job | None
+@entry_point
+def _traced(walk: Walk, limits: Limits, key: Array) -> Passage:
+    return _sampled(differentiable_layout(walk), limits.max_time, TracedSampler, limits, key, validity(walk))
+
+
+def _on_host(
+    walk: Walk, walkers: int, options: RunOptions, progress: Progress | None, distributed: bool
 ) -> Passage:
-    targets = len(layout.targets)
-    shared = layout.waits().shared() if options.max_time == np.inf else None
-    counted = shared is not None
-    legs = 1 + targets
-    model = EngineModel(
-        Process(layout, ALWAYS_OPEN),
-        is_accelerator=options.plan.is_accelerator,
-        is_strict=options.max_hops < np.inf,
-        count_only=counted,
+    layout = walk.layout
+    with contextlib.ExitStack() as stack:
+        job = None
+        if distributed:
+            job = stack.enter_context(joined(options, describe(walk, single(None)) | {"walkers": walkers}))
+        stack.enter_context(within_memory(MEMORY_ADVICE))
+        stack.enter_context(off_the_mesh())
+        return _sampled(layout, options.max_time, HostSampler, walkers, options, progress, job)
+
+
+def _sampled(layout: Layout, max_time: float, kind: type[LegSampler[Any]], *settings: Tree) -> Passage:
+    """Run every leg with a sampler of this `kind`, which takes these `settings`, and make the passage."""
+    process = Process(layout, ALWAYS_OPEN)
+    if len(layout.targets) > kind.most_targets:
+        raise InputError(
+            f"The hybrid method takes at most {kind.most_targets} targets, since it samples the trips "
+            f"between each pair. {kind.advice_for_more_targets(process)}"
+        )
+    # Hops alone cannot tell whether a walker has passed `max_time`.
+    shared_wait = layout.waits().shared() if max_time == np.inf else None
+    counted = shared_wait is not None
+    sampler = kind(process, counted, *settings)
+    xp = sampler.xp
+
+    legs = [sampler.run(leg) for leg in range(1 + len(layout.targets))]
+    sample = sampler.compressed(legs)
+    tails = tails_of_legs(layout, xp)
+    sampler.warn_of_bias(legs, sample, tails)
+
+    if counted:
+        is_unbiased_line = isinstance(layout.network, Line) and bool(layout.network.bias == 0)
+        is_heavy = is_unbiased_line & (tails.exponent < np.inf)
+        tails = tails._replace(exponent=xp.where(is_heavy, _EXPONENT_OF_HOPS, np.inf))
+    stages = xp.asarray(xp.max(xp.asarray([sampler.stages(leg) for leg in legs])))
+    losing, exponents = (xp.asarray(part, float) for part in tails)
+    fields = sample, losing, exponents, stages, sampler.unseen_outcomes(sample, tails)
+    observed: Legs = (
+        SampledTimes(*fields) if shared_wait is None else Subordinated(SampledHops(*fields), shared_wait)
     )
-    ensemble = Ensemble(model, options, walkers * min(legs, 2))
-    pieces = []
-    moments = [Moments()] * legs
-    stages = 1.0
-    stopped = 0
-    for leg in range(legs):
-
-        def report(done: int, leg: int = leg) -> None:
-            if progress is not None:
-                progress(leg * walkers + done, legs * walkers)
-
-        scheduler = Scheduler(ensemble, folded(raw_key(options.key_words), leg), leg)
-        for outcomes in _in_slices(cast(Iterator[Outcomes], scheduler.batches(0, walkers, report, job=job))):
-            ended = outcomes.times[outcomes.status == Status.REACTED]
-            stages = stages if moments[leg].size else max(stages, measured_stages(ended, counted))
-            moments[leg] = moments[leg].merged(Moments.of(ended))
-            stopped += outcomes.over_budget(options.max_time)
-            pieces.append((leg, _compressed(outcomes, targets, counted)))
-    warn_of_budget(stopped, legs * walkers, ensemble)
-    sample = Sample.stacked(pieces, legs)
-    losing, exponents = tails_of_legs(layout)
-    if not sample.censored and (counted or exponents.min() > 2):
-        estimates = [SampledMean(one.mean, one.stderr() if one.size > 1 else 0.0, walkers) for one in moments]
-        check_for_traps(ensemble.model, estimates, ensemble.cost * walkers, counted)
-    # Counted hops have a heavy tail only on the unbiased line.
-    if shared is not None:
-        unbiased = isinstance(layout.network, Line) and layout.network.bias == 0
-        exponents = np.where(unbiased & (exponents < np.inf), 0.5, np.inf)
-    unseen = tuple((_has_unseen_outcomes(layout, sample, np.asarray(losing)) | (exponents < np.inf)).tolist())
-    known = sample, losing * 1.0, exponents, np.array(stages), unseen
-    observed: Legs = SampledTimes(*known) if shared is None else Subordinated(SampledHops(*known), shared)
     return passage_of(layout, known_legs(layout, observed))
-
-
-def _has_unseen_outcomes(layout: Layout, sample: Sample, losing: np.ndarray) -> np.ndarray:
-    """By leg, whether the network allows a loss, or a way to another target, that the sample has hardly
-    seen."""
-    unseen = losing & (sample.lost.sum(axis=0) < FEW_EVENTS)
-    trips = sample.weights[:, 1:, :-1].sum(axis=(0, 3))
-    seen = np.isfinite(csgraph.shortest_path(trips >= FEW_EVENTS, unweighted=True))
-    if layout.reach is not None and not seen.all():
-        for row in np.unique(seen, axis=0, return_index=True)[1]:
-            alike = np.all(seen == seen[row], axis=1)
-            unseen[1:] |= alike & np.any(layout.reach.targets_after(row) & ~seen[row])
-    return np.asarray(unseen)
-
-
-def _in_slices(chunks: Iterator[Outcomes]) -> Iterator[Outcomes]:
-    """The same walkers in slices of one size, so that no result depends on how the work was divided."""
-    held: list[Outcomes] = []
-    for outcomes in chunks:
-        held.append(outcomes)
-        while sum(part.times.size for part in held) >= _SLICE:
-            whole = Outcomes.joined(held)
-            yield whole.part(0, _SLICE)
-            held = [whole.part(_SLICE)]
-    if any(part.times.size for part in held):
-        yield Outcomes.joined(held)
-
-
-def _compressed(outcomes: Outcomes, targets: int, counted: bool) -> Sample:
-    values = outcomes.times
-    outcome = outcomes.targets.astype(np.int32)
-    if outcomes.status.any():
-        lost = outcomes.status == Status.LOST
-        values = np.where(lost, 0, values)
-        outcome = np.where(lost, -1, np.where(outcomes.status == Status.CENSORED, targets, outcome))
-    batches = BATCHES if targets <= _MANY_TARGETS else 16
-    return Sample.of(
-        values.astype(np.int64) if counted else values,
-        np.arange(values.size) % batches,
-        outcome,
-        targets + 1,
-        batches=batches,
-    )

@@ -16,12 +16,23 @@ from jaxtyping import Float, Integer, Num
 from ..base.types import Reals, Vector
 from ..tracing.arrays import floats, matmul, stop_gradient, summed_by
 
+# The jackknife leaves out one of so many batches at a time, and so knows an error to 9%.
 BATCHES = 64
+# Six points in each eighth of an octave keep a Laplace transform at real s to about 1e-9.
 _BINS_PER_OCTAVE = 8
 _POINTS = np.cos(np.pi * (np.arange(6)[::-1] + 0.5) / 6)
 _MOMENTS_TO_WEIGHTS = np.linalg.inv(np.vander(_POINTS, increasing=True))
+# So many values are spread at a time, so that the temporary arrays stay small.
 _SLICE = 2**18
+# Over 24 octaves, all that one float32 resolves, these bins are as narrow as the host's.
 _TRACED_BINS = 192
+# A sample with no more distinct values than this is no larger as it is. A glimpse of it rules most out.
+_FEW_DISTINCT = 128
+_GLIMPSE = 2048
+# Below this many hops, a bin holds no more whole numbers than it has points.
+_FEW_HOPS = 48
+# The number of times is padded to a multiple of this, so that samples of about one size share compiled code.
+TIMES_A_BLOCK = 64
 
 
 def compress(
@@ -30,7 +41,7 @@ def compress(
     group_count: int,
     counts: Float[np.ndarray, " size"],
 ) -> tuple[Float[np.ndarray, " times"], Float[np.ndarray, "groups times"]]:
-    """Times, and a table of weights, for samples that each stand for `counts` of them."""
+    """Return times, and a table of weights, for samples that each stand for `counts` of them."""
     if values.dtype.kind in "iu" and values.size and (int(values.max()) + 1) * group_count <= values.size:
         width = int(values.max()) + 1
         tally = np.bincount(groups * width + values, counts)
@@ -39,17 +50,16 @@ def compress(
         groups = seen // width
         counts = tally[seen]
     # Few distinct values, and small counts of hops, are kept as they are.
-    if np.unique(values[:2048]).size <= 128 and np.unique(values).size <= 128:
+    if np.unique(values[:_GLIMPSE]).size <= _FEW_DISTINCT and np.unique(values).size <= _FEW_DISTINCT:
         kept = np.ones(values.size, bool)
     else:
-        kept = values < 48 if values.dtype.kind in "iu" else values == 0
+        kept = values < _FEW_HOPS if values.dtype.kind in "iu" else values == 0
     exact, place = np.unique(values[kept], return_inverse=True)
     table = np.bincount(groups[kept] * exact.size + place, counts[kept], group_count * exact.size)
     times, weights = _interpolate(values[~kept].astype(float), groups[~kept], group_count, counts[~kept])
     times = np.concatenate([exact, times])
     weights = np.concatenate([table.reshape(group_count, exact.size), weights], axis=1)
-    # Samples of about one size then share compiled code.
-    spare = -times.size % 64 if times.size else 64
+    spare = -times.size % TIMES_A_BLOCK if times.size else TIMES_A_BLOCK
     return np.pad(times, (0, spare)), np.pad(weights, ((0, 0), (0, spare)))
 
 
@@ -84,7 +94,7 @@ def _interpolate(
 def compress_on_device(
     values: Reals, groups: Integer[Array, " size"], group_count: int, counts: Reals
 ) -> tuple[Reals, Reals]:
-    """As `compress`, and differentiable in `values` and `counts`.
+    """Compress a traced sample. The weights are differentiable in `values` and `counts`.
 
     Shapes must be fixed, so there is a fixed number of bins, from the least positive value to the largest.
     """
@@ -109,7 +119,7 @@ def compress_on_device(
 
 
 def gauss_rule(times: Vector, counts: Vector, octaves: float, points: int) -> list[tuple[float, float]]:
-    """Points and weights for distinct times in order. Each range of `octaves` gets so many `points`."""
+    """Return points and weights for distinct sorted times. Each range of `octaves` gets so many `points`."""
     if times.size <= points:
         return list(zip(times, counts))
     inside = (times > 0) & (times < np.inf)
@@ -130,7 +140,7 @@ def gauss_rule(times: Vector, counts: Vector, octaves: float, points: int) -> li
 
 
 def _gauss(times: Vector, counts: Vector, points: int) -> tuple[Vector, Vector]:
-    """From the Lanczos recurrence."""
+    """Return the points and the weights of one Gauss rule, from the Lanczos recurrence."""
     if times.size <= points:
         return times, counts
     span = times[-1] - times[0]

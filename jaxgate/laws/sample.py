@@ -1,6 +1,7 @@
 """A compressed sample, and jackknife errors (Efron, 1982) for anything computed from one."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import TypeVar, cast
 
 import equinox as eqx
@@ -13,17 +14,23 @@ from jaxtyping import Float, Inexact, Integer, Num
 from ..base.types import Flags, Numeric, Parameter, Points, Reals, Scalar, Stored, Tree
 from ..tracing.arrays import divide, einsum, floats, stop_gradient, summed_by
 from ..tracing.trees import Constrained, Deferred, for_compilation
-from .compression import BATCHES, compress, compress_on_device
+from .compression import BATCHES, TIMES_A_BLOCK, compress, compress_on_device
 from .transform import echo_stages
 from .variates import sine
 
 Holder = TypeVar("Holder")
 # The jackknife does not show the error of an outcome that was seen fewer times than this.
 FEW_EVENTS = 30
+# So many times tell how sharp a sample is, at these frequencies in units of 1 / median.
+_MOST_ECHOED = 1024
+_FREQUENCIES = np.geomspace(1, 60, 48)
+# An echo counts if it is this loud, and so many standard errors above the noise of the sample.
+_FAINTEST_ECHO = 0.2
+_ECHO_STDERRS = 4
 
 
 class Sample(Constrained):
-    """Each row is one experiment. Its last outcome is censoring."""
+    """Weights on shared times, by batch. Each row is one experiment, whose last outcome is censoring."""
 
     times: Float[Stored, " times"]
     weights: Float[Stored, "batches rows outcomes times"]
@@ -69,7 +76,7 @@ class Sample(Constrained):
         counts: Float[Array, "rows size"],
         batches: int = BATCHES,
     ) -> "Sample":
-        """As `of`, for traced samples of several experiments. Only `horizon` shows if any is censored."""
+        """Compress traced samples of several experiments. Only `horizon` shows if any is censored."""
         rows, size = values.shape
         experiment = (jnp.arange(size) % batches * rows)[None] + jnp.arange(rows)[:, None]
         is_lost = outcome < 0
@@ -88,18 +95,18 @@ class Sample(Constrained):
         """Add up samples of one experiment each, given with their rows."""
         times = np.unique(np.concatenate([piece.times for _, piece in pieces]))
         batches, _, outcomes, _ = pieces[0][1].weights.shape
-        weights = np.zeros((batches, rows, outcomes, times.size + -times.size % 64))
+        weights = np.zeros((batches, rows, outcomes, times.size + -times.size % TIMES_A_BLOCK))
         lost = np.zeros((batches, rows))
         horizon = min(float(piece.horizon) for _, piece in pieces)
         for row, piece in pieces:
             used = np.flatnonzero(piece.weights.any(axis=(0, 1, 2)))
             weights[:, row][..., np.searchsorted(times, piece.times[used])] += piece.weights[:, 0][..., used]
             lost[:, row] += piece.lost[:, 0]
-        padded = np.pad(times, (0, -times.size % 64))
+        padded = np.pad(times, (0, -times.size % TIMES_A_BLOCK))
         return Sample(padded, weights, lost, np.ones(batches), np.array(horizon), horizon < np.inf)
 
     def probabilities(self) -> tuple[Float[Array, "rows outcomes times"], Float[Array, " rows"]]:
-        """The weights and the lost, pooled so that each row sums to 1."""
+        """Return the weights and the lost, pooled so that each row sums to 1."""
         emphasis = floats(self.emphasis)
         weights = einsum("b,brot->rot", emphasis, floats(self.weights))
         lost = einsum("b,br->r", emphasis, floats(self.lost))
@@ -107,7 +114,7 @@ class Sample(Constrained):
         return divide(weights, total[:, None, None]), divide(lost, total)
 
     def split(self, s: Points) -> tuple[Inexact[Array, "... rows ends"], Inexact[Array, "... rows ends"]]:
-        """E[exp(-s T); outcome], and its fall from s = 0. Censored ones add 0."""
+        """Return E[exp(-s T); outcome], and its fall from s = 0. Censored ones add 0."""
         weights = self.probabilities()[0][:, :-1]
         times = floats(self.times).reshape((1,) * s.ndim + (-1,))
         size = jnp.exp(-s.real[..., None] * times)
@@ -127,16 +134,16 @@ class Sample(Constrained):
         return summed(size) + turn, summed(shortfall) - turn
 
     def size(self) -> Reals:
-        """The number of walkers in each row."""
+        """Return the number of walkers in each row."""
         return jnp.sum(floats(self.weights)[:, 0]) + jnp.sum(floats(self.lost)[:, 0])
 
     def unfinished(self) -> Float[Array, " rows"]:
-        """The probability of being lost or censored."""
+        """Return the probability of being lost or censored."""
         weights, lost = self.probabilities()
         return lost + jnp.sum(weights[:, -1], axis=-1)
 
     def elapsed(self) -> Float[Array, " rows"]:
-        """The mean time to the end or to censoring, with lost samples as 0."""
+        """Return the mean time to the end or to censoring, with lost samples as 0."""
         return einsum("rot,t->r", self.probabilities()[0], floats(self.times))
 
     def converges(self, s: Reals) -> Flags:
@@ -148,7 +155,7 @@ class Sample(Constrained):
         return 1 / jnp.min(jnp.where(times > 0, times, jnp.inf))
 
     def continued(self) -> "Sample":
-        """With the density carried on past the horizon, at the same value and slope, by reflection.
+        """Return the sample with its density reflected past the horizon, at the same value and slope.
 
         Nothing before the horizon depends on what follows it, but inversion would smooth a step there.
         """
@@ -180,28 +187,22 @@ class Sample(Constrained):
         return Sample(self.times, weights, self.lost, self.emphasis, self.horizon, self.censored)
 
 
-def measured_stages(values: Num[np.ndarray, " size"], counted: bool = False) -> float:
-    """`echo_stages` of a sample of times or, if they are `counted`, of that many exponential waits."""
-    values = values[:: 1 + values.size // 1024].astype(float)
-    values = values[(values > 0) & (values < np.inf)]
+def measured_stages(values: Num[Stored, " size"], counted: bool = False, xp: ModuleType = np) -> Scalar:
+    """Return `echo_stages` of a sample of times or, if they are `counted`, of that many exponential waits.
+
+    Times of 0 and infinite ones do not count. `xp` is NumPy, or `jax.numpy` for values that may be traced.
+    """
     if values.size == 0:
         return 1.0
-    frequencies = np.geomspace(1, 60, 48) / np.median(values)
-    turns = np.log1p(1j * frequencies) if counted else 1j * frequencies
-    echoes = np.exp(-np.outer(turns, values)).mean(axis=1).imag
-    return float(echo_stages(frequencies, echoes, max(0.2, 4 / np.sqrt(values.size))))
-
-
-def traced_stages(values: Reals, counted: bool = False) -> Reals:
-    """As `measured_stages`, for traced values. Those that are 0 do not count."""
-    values = stop_gradient(values[:1024])
-    is_used = values > 0
-    size = jnp.maximum(jnp.sum(is_used), 1)
-    typical = jnp.exp(jnp.sum(jnp.log(jnp.where(is_used, values, 1))) / size)
-    frequencies = floats(np.geomspace(1, 60, 48)) / typical
-    turns = jnp.log1p(1j * frequencies) if counted else 1j * frequencies
-    echoes = jnp.exp(-jnp.outer(turns, values)).imag.sum(axis=1) / size
-    return floats(echo_stages(frequencies, echoes, jnp.maximum(0.2, 4 / jnp.sqrt(size))))
+    values = xp.asarray(stop_gradient(values[:: 1 + values.size // _MOST_ECHOED]), float)
+    is_used = (values > 0) & (values < np.inf)
+    size = xp.maximum(xp.sum(is_used), 1)
+    in_order = xp.sort(xp.where(is_used, values, np.inf))
+    median = xp.where(xp.any(is_used), (in_order[(size - 1) // 2] + in_order[size // 2]) / 2, 1)
+    frequencies = xp.asarray(_FREQUENCIES, float) / median
+    turns = xp.log1p(1j * frequencies) if counted else 1j * frequencies
+    echoes = xp.exp(-xp.outer(turns, xp.where(is_used, values, 0))).imag.sum(axis=1) / size
+    return echo_stages(frequencies, echoes, xp.maximum(_FAINTEST_ECHO, _ECHO_STDERRS / xp.sqrt(size)))
 
 
 class HoldsSample(Deferred):
@@ -230,7 +231,7 @@ def _with_samples(tree: Holder, change: Callable[[Sample], Sample]) -> Holder:
 
 
 def continued(tree: Holder) -> Holder:
-    """`tree` with every censored sample in it carried on past its horizon."""
+    """Return `tree` with every censored sample in it carried on past its horizon."""
     return _with_samples(tree, lambda sample: sample.continued() if sample.censored else sample)
 
 
@@ -240,7 +241,7 @@ def ended_when_censored(tree: Holder) -> Holder:
 
 
 def emphasised(tree: Holder, emphasis: Parameter) -> Holder:
-    """`tree` with the batches of every sample in it weighted by `emphasis`."""
+    """Return `tree` with the batches of every sample in it weighted by `emphasis`."""
     return _with_samples(
         tree,
         lambda s: Sample(
@@ -250,7 +251,7 @@ def emphasised(tree: Holder, emphasis: Parameter) -> Holder:
 
 
 def jackknife_error(statistic: Callable[[Holder], Reals], tree: Holder) -> Reals:
-    """The standard error of `statistic(tree)` that comes from the samples in `tree`."""
+    """Return the standard error of `statistic(tree)` that comes from the samples in `tree`."""
     samples = samples_in(tree)
     if not samples:
         return jnp.zeros_like(statistic(tree))
@@ -264,7 +265,7 @@ def jackknife_error(statistic: Callable[[Holder], Reals], tree: Holder) -> Reals
 
 
 def jackknife_covariance(statistic: Callable[[Holder], Numeric], tree: Holder) -> Float[np.ndarray, "n n"]:
-    """As `jackknife_error`, squared, from the code that is already compiled for the statistic itself."""
+    """Return the covariance of `statistic(tree)`, from the code that is already compiled for it."""
     count = min(len(sample.lost) for sample in samples_in(tree))
     replicates = [
         np.ravel(np.asarray(statistic(emphasised(tree, left)), float)) for left in 1 - np.eye(count)

@@ -5,11 +5,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from ..base.errors import InputError
 from ..base.types import Flags, Points, Reals, Scalar, Stored
 from ..laws.sample import Sample
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform
-from ..tracing.arrays import floats
+from ..tracing.arrays import floats, replaced
+from .hazards import NO_HAZARDS
 from .legs import ByLeg, Hops, Legs, Split, log_of_transform
+from .passage import Passage
+from .walk import Walk, with_hazards
 
 
 class SampledLegs(eqx.Module):
@@ -84,3 +88,18 @@ class SampledHops(SampledLegs, Hops):
 
     def scales(self) -> Scales:
         return Scales(stages=jnp.maximum(self.stages, 2), horizon=self.sample.horizon)
+
+
+def without_events(walk: Walk) -> Walk:
+    """Return the walk whose legs are sampled. It has no events, so that their rates can be changed later."""
+    if walk.setup.hazards.events().local_rate() is not None or walk.setup.motion is not None:
+        raise InputError(
+            "The hybrid method needs an ungated walk that is the same in every gate state, and one decay for "
+            "all nodes. With mobility, network_in or a decay by node, use simulate or solve (--method exact)."
+        )
+    return with_hazards(walk, NO_HAZARDS)
+
+
+def with_events_of(walk: Walk, passage: Passage) -> Passage:
+    """Return a `passage` that was sampled `without_events`, with those of the `walk`."""
+    return replaced(passage, ungated=passage.ungated.with_hazards(vars(walk.setup.hazards)))

@@ -25,7 +25,7 @@ from ..engine.traced import (
 )
 from ..inputs.checks import as_array, as_key, non_negative, whole_number
 from ..inputs.labels import chosen_among
-from ..laws.sample import Sample, traced_stages
+from ..laws.sample import Sample, measured_stages
 from ..laws.staircase import Steps
 from ..laws.transform import Transform
 from ..model.description import describe
@@ -221,7 +221,7 @@ class TracedRun(Run):
         outcome = jnp.select([walkers.status == Status.LOST, is_censored], [-1, 1], 0)
         sample = Sample.on_device(times[None], outcome[None], 2, weights[None])
         exponent = walkers.tail_exponent[None]
-        leg = SampledTimes(sample, floats(can_lose)[None], exponent, traced_stages(times), ())
+        leg = SampledTimes(sample, floats(can_lose)[None], exponent, measured_stages(times, xp=jnp), ())
         return LegTransform(KnownLegs(leg, Waiting((), 0), (0,)), 0)
 
     def __repr__(self) -> str:

@@ -5,6 +5,7 @@ import warnings
 import karate
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import jaxgate as jg
 
@@ -46,6 +47,14 @@ def test_a_trap_is_found_on_a_network_that_mixes_slowly():
         jg.simulate(jg.Walk(jg.Network.from_adjacency(weights.tocsr()), 4050, 4100), None, 200)
 
 
+def test_a_well_as_wide_as_the_network_is_a_trap():
+    sheet = jg.lattice(90, 90).adjacency()
+    weights = sp.block_diag([sheet, 1e6 * sheet]).tolil()
+    weights[4000, 8100] = weights[8100, 4000] = 1e-6
+    with pytest.warns(jg.AccuracyWarning, match="rare, deep trap"):
+        jg.simulate(jg.Walk(jg.Network.from_adjacency(weights.tocsr()), 4050, 4100), None, 200)
+
+
 def test_a_rare_state_of_the_gate_is_a_trap_and_a_shallow_node_is_none():
     with pytest.warns(jg.AccuracyWarning, match="rare, deep trap"):
         jg.simulate(trap("shallow"), jg.Gate(1e-7, 1e-9, "reactive"), 10_000)
@@ -61,7 +70,7 @@ def test_a_rare_edge_costs_an_elimination_only_if_it_leads_to_a_trap(monkeypatch
 
     with pytest.warns(jg.AccuracyWarning, match="rare, deep trap"):
         jg.simulate(walk(1e-14), None, 200)
-    monkeypatch.setattr("jaxgate.engine.traps.GraphTransformation", None)
+    monkeypatch.setattr("jaxgate.engine.traps.solver_within", None)
     run = jg.simulate(walk(1.0), None, 200)
     assert abs(run.mean() - jg.solve_passage(walk(1.0)).first.mean()) < 4 * run.stderr()
 
