@@ -8,7 +8,7 @@ import numpy as np
 from ..base.errors import warn
 from ..base.types import Matrix
 from ..theory.reaction import ReactionTime
-from .evaluators import Setting
+from .evaluators.base import Setting
 from .intervals import Interval
 from .models import Positions, Problem
 from .objectives import Objective
@@ -28,7 +28,7 @@ class Findings(NamedTuple):
 def concluded(
     problem: Problem, objective: Objective, found: Findings, ungated: Callable[[], Rival], assumed: list[str]
 ) -> Fit:
-    final = objective.score(found.setting, FINE)
+    final = objective.score(found.setting.without_slopes(), FINE)
     goodness, comparisons = objective.goodness(found.setting, found.determined)
     aic = float(2 * (len(problem.unknowns) - final.log_likelihood))
     models = tuple(problem.model.laws(found.setting.values))

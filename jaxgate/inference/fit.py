@@ -28,10 +28,11 @@ from .models import Function, Numbers, Problem, with_derived, written
 from .named import Request, named
 from .objectives import MeansObjective, Objective, TimesObjective, log_times
 from .result import Fit
-from .search import MOST_PROFILED, Search
+from .search import Search
 from .separate import listed, with_separate
 from .space import Range
 from .terms import DataSet
+from .thresholds import MOST_PROFILED
 
 if TYPE_CHECKING:
     import optax

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import NamedTuple, TypedDict, Unpack
 
 import jax
@@ -35,7 +36,8 @@ from ..tracing.compiling import compiled, entry_point
 from ..tracing.meshes import cond
 from ..tracing.signals import cautioned
 from ..tracing.trees import Memo
-from .terms import ACCURACY, ANYWHERE, FINE, UNCOMPRESSED, DataSet, Resolution, Terms
+from .terms import ANYWHERE, FINE, UNCOMPRESSED, DataSet, Resolution, Terms
+from .thresholds import ACCURACY, NARROWING, NARROWING_UNDER_JIT
 
 Data = Numeric | Run | Measurements
 # A term is unresolved if its relative error may pass this. A sample is no smoother than that.
@@ -45,7 +47,6 @@ _TOO_PEAKED = (
     "The density has peaks that are too narrow for the compressed times, so this log-likelihood is rough. "
     "Pass the times as a traced argument, which are then not compressed."
 )
-_NARROWING_UNDER_JIT = 32
 _data_sets = Memo()
 
 
@@ -103,14 +104,16 @@ def log_likelihood(
         return _of_traced_times(transform, times, censored)
     data = _data_set(as_measurements(times, censored, observed), targets_of(time))
     # A formula costs less than compression, and may have an edge.
-    resolution = UNCOMPRESSED if len(transform.closed_forms()) == len(Curve) else FINE
+    resolution = UNCOMPRESSED if has_formulas(transform) else FINE
     if not is_eager(transform):
         return _of_traced_law(transform, data, resolution)
     with float64():
-        total = _total(transform, data, resolution)
+        # A sample has no more digits for a refinement to find.
+        refines = not transform.traits().sampled
+        total = _total(transform, data, resolution, refines)
         while total.is_coarse:
-            resolution = resolution.narrowed(4)
-            total = _total(transform, data, resolution)
+            resolution = resolution.narrowed(NARROWING)
+            total = _total(transform, data, resolution, refines)
     if total.unresolved:
         warn(
             f"The law is not resolved at about {float(total.unresolved):.0f} of the times, so this is no "
@@ -130,7 +133,7 @@ def _of_traced_times(transform: Transform, times: Reals, censored: Numeric | Non
 def _of_traced_law(transform: Transform, data: DataSet, resolution: Resolution) -> Reals:
     total = _total(transform, data, resolution)
     while known_value(total.is_coarse):
-        resolution = resolution.narrowed(4)
+        resolution = resolution.narrowed(NARROWING)
         total = _total(transform, data, resolution)
     if known_value(total.is_coarse) is None and resolution != UNCOMPRESSED and transform.can_ripple():
         total = _refined_if_coarse(total, transform, data)
@@ -140,7 +143,7 @@ def _of_traced_law(transform: Transform, data: DataSet, resolution: Resolution) 
 
 def _refined_if_coarse(total: _Total, transform: Transform, data: DataSet) -> _Total:
     """Under `jit` there is one finer rule, which costs nothing to run unless it is needed."""
-    finer = jax.checkpoint(lambda: _total(transform, data, FINE.narrowed(_NARROWING_UNDER_JIT)))
+    finer = jax.checkpoint(lambda: _total(transform, data, FINE.narrowed(NARROWING_UNDER_JIT)))
     return cond(total.is_coarse, finer, lambda: total)
 
 
@@ -153,8 +156,8 @@ def _data_set(measured: Measurements, targets: tuple[Label, ...] | None) -> Data
     return _data_sets.of_arrays("data", inputs, lambda: DataSet(measured, targets))
 
 
-def _total(transform: Transform, data: DataSet, resolution: Resolution) -> _Total:
-    """By the rule of `resolution`, checked against a cruder one."""
+def _total(transform: Transform, data: DataSet, resolution: Resolution, refines: bool = False) -> _Total:
+    """Sum the terms by the rule of `resolution`, and check the sum against that of a cruder rule."""
     parts = []
     for target, terms in data.terms(resolution).items():
         both = terms
@@ -164,7 +167,8 @@ def _total(transform: Transform, data: DataSet, resolution: Resolution) -> _Tota
             both = Terms(*map(np.append, terms, cruder))
             weights = np.append(terms.weights, np.zeros(cruder.times.size))
             checking = np.append(np.zeros(terms.times.size), cruder.weights)
-        parts.append(_summed(log_terms(on_target(transform, target), both, EFFORT), weights, checking))
+        logs = log_terms(on_target(transform, target), both, EFFORT, both.kinds(), refines)
+        parts.append(_summed(logs, weights, checking))
     values, unresolved, is_coarse = (jnp.stack(part) for part in zip(*parts))
     return _Total(values.sum(), unresolved.sum(), is_coarse.any())
 
@@ -212,32 +216,45 @@ def _traced_terms(transform: Transform, times: Reals, censored: Numeric | None) 
     return Terms(jnp.append(curves, int(Curve.CDF)), jnp.append(times, jnp.inf), weights, ones, ones == 0)
 
 
-def log_terms(transform: Transform, terms: Terms, effort: Scalar) -> LogTerms:
-    """By formula where the law has one, else from its chain, and else by inversion."""
-    formulas = transform.closed_forms()
-    is_sampled = transform.traits().sampled
+def has_formulas(transform: Transform) -> bool:
+    """Return whether every curve of the law has a closed form."""
+    return len(transform.closed_forms()) == len(Curve)
+
+
+def log_terms(
+    transform: Transform,
+    terms: Terms,
+    effort: Scalar,
+    kinds: Collection[Curve] = tuple(Curve),
+    refines: bool = False,
+) -> LogTerms:
+    """Evaluate the terms: by formula where the law has one, else from its chain, and else by inversion.
+
+    `kinds` holds every curve that occurs among them. If it `refines`, the host tries ever dearer methods
+    until each term is accurate, and nothing may be traced.
+    """
     horizon: Scalar = np.inf
-    if len(formulas) == len(Curve):
+    if has_formulas(transform):
         estimate = LogCurve(*jnp.zeros((2, terms.times.size)))
-    elif is_eager((transform, terms)) and not is_sampled:
+    elif refines:
         estimate = _refined(transform, terms)
     else:
         rule = rule_for(transform.traits(), smooth=True)
         estimate, horizon = differentiable(transform, terms.curves, floats(terms.times), rule, effort)
-    for curve, formula in formulas.items():
-        here = terms.curves == curve
-        if is_traced(here) or here.any():
+    for curve, formula in transform.closed_forms().items():
+        if curve in kinds:
+            here = terms.curves == curve
             # The other terms must not give it a time at which its derivative is not a number.
             t = jnp.where(here, terms.times, floats(terms.times)[jnp.argmax(here)])
             estimate = LogCurve(
                 jnp.where(here, formula(t), estimate.value), jnp.where(here, -jnp.inf, estimate.error)
             )
-    return _combined(estimate, terms, floats(horizon), _DOUBTFUL[is_sampled])
+    return _combined(estimate, terms, floats(horizon), _DOUBTFUL[transform.traits().sampled])
 
 
 def _refined(transform: Transform, terms: Terms) -> LogCurve:
     value, error = np.zeros((2, terms.times.size))
-    for curve in map(Curve, np.unique(terms.curves)):
+    for curve in terms.kinds():
         here = np.asarray(terms.curves == curve)
         value[here], error[here] = refined(transform, curve, np.asarray(terms.times)[here])
     return LogCurve(value, error)
@@ -253,8 +270,5 @@ def _combined(estimate: LogCurve, terms: Terms, horizon: Scalar, tolerance: floa
     vain = error + jnp.where(terms.curves == Curve.PDF, jnp.log(floats(terms.times)), 0) > 5
     value = jnp.where(value >= error, value, jnp.where(vain, jnp.nan, error))
     relative = jnp.nan_to_num(jnp.exp(stop_gradient(error - value)))
-    following = jnp.roll(value, -1)
-    subtracts = terms.paired & (following > -jnp.inf) & (value > -jnp.inf)
-    gap = jnp.where(subtracts, following, 0) - jnp.where(subtracts, value, 1)
-    left = jnp.where(subtracts, -jnp.expm1(jnp.minimum(gap, -1e-13)), 1)
-    return LogTerms(value + jnp.log(left * floats(terms.factors)), stop_gradient(relative / left), doubtful)
+    logs, left = terms._replace(factors=floats(terms.factors)).combined(value)
+    return LogTerms(jnp.asarray(logs), stop_gradient(relative / left), doubtful)

@@ -1,28 +1,39 @@
 """What a fit maximises: the likelihood of reaction times, or of their measured means."""
 
 import abc
-import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from ..base.errors import InputError, SolverError, option
-from ..base.types import Matrix, Reals, Tree, Vector
+from ..base.errors import InputError, option
+from ..base.types import Matrix, Reals, Vector
 from ..laws.base import Law, transform_of
 from ..laws.sample import samples_in
 from ..laws.transform import Curve
 from ..model.description import digest
-from ..theory.reaction import ReactionTime
-from .evaluators import Chains, Evaluator, Setting, differentiated, evaluator_for
+from .evaluators.base import Evaluator, MeansEvaluator, Setting
+from .evaluators.by_law import means_of
+from .evaluators.choose import evaluator_for, means_evaluator_for, sharper_than
 from .goodness import Comparison, beside
 from .likelihood import log_terms, on_target
-from .models import Model, Problem, on_device
+from .models import Problem
 from .result import Goodness
-from .terms import ACCURACY, ANYWHERE, FINE, STANDARD, DataSet, Resolution, Terms, TermsByTarget, terms_of
+from .terms import (
+    ANYWHERE,
+    COARSE,
+    FINE,
+    STANDARD,
+    DataSet,
+    Resolution,
+    Terms,
+    TermsByTarget,
+    count_of,
+    terms_of,
+)
+from .thresholds import ACCURACY, NARROWING_IN_A_FIT, NOISE_OF_A_LAW, NOISE_OF_A_SAMPLE
 
 
 class Score(NamedTuple):
@@ -37,7 +48,12 @@ class Objective(abc.ABC):
     fingerprint: str  # Of the data.
 
     @abc.abstractmethod
-    def score(self, setting: Setting, resolution: Resolution) -> Score: ...
+    def score(self, setting: Setting, resolution: Resolution) -> Score:
+        """Return the log-likelihood, with its gradient and information if the setting has steps."""
+
+    def log_likelihood(self, setting: Setting, resolution: Resolution) -> float:
+        """Return the value alone, which costs no derivatives."""
+        return float(self.score(setting.without_slopes(), resolution).log_likelihood)
 
     @abc.abstractmethod
     def goodness(self, setting: Setting, used: int) -> tuple[Goodness, list[Comparison]]: ...
@@ -56,6 +72,10 @@ class Objective(abc.ABC):
 
     def sharpen(self, setting: Setting) -> float:
         """Make the score accurate near here, and say by how much that changed it."""
+        return 0.0
+
+    def uncertainty(self, setting: Setting, resolution: Resolution) -> float:
+        """Return by how much a sharper evaluation would change the log-likelihood here."""
         return 0.0
 
 
@@ -93,8 +113,14 @@ class TimesObjective(Objective):
                 )
 
     def _chosen(self, setting: Setting) -> Evaluator:
-        self._evaluator = self._evaluator or evaluator_for(self._problem.model, self._problem.laws, setting)
+        if self._evaluator is None:
+            usual_terms = max(map(count_of, self._wanted(STANDARD)))
+            self._evaluator = evaluator_for(self._problem, setting, usual_terms)
         return self._evaluator
+
+    def _logs(self, setting: Setting, wanted: list[TermsByTarget], effort: float) -> list[Vector]:
+        """Return the terms of each data set, with no slopes."""
+        return [found.value for found in self._chosen(setting)(setting.without_slopes(), wanted, effort)]
 
     def score(self, setting: Setting, resolution: Resolution) -> Score:
         return self._score(self._chosen(setting), setting, resolution)
@@ -103,7 +129,8 @@ class TimesObjective(Objective):
         total = jnp.zeros(())
         for law, by_target in zip(laws, self._wanted(STANDARD)):
             for target, terms in by_target.items():
-                logs = log_terms(on_target(transform_of(law), target), terms, STANDARD.effort).value
+                transform = on_target(transform_of(law), target)
+                logs = log_terms(transform, terms, STANDARD.effort, terms.kinds()).value
                 total += jnp.sum(terms.weights * jnp.where(terms.weights == 0, 0, logs))
         return total
 
@@ -112,7 +139,7 @@ class TimesObjective(Objective):
 
     def predictions(self, setting: Setting) -> tuple[Vector, Vector]:
         wanted = self._wanted(STANDARD)
-        logs = [evaluated.value for evaluated in self._chosen(setting)(setting, wanted, STANDARD.effort)]
+        logs = self._logs(setting, wanted, STANDARD.effort)
         weights = [terms.weights for by_target in wanted for terms in by_target.values()]
         return np.concatenate(logs), np.maximum(np.concatenate(weights), 0)
 
@@ -132,33 +159,40 @@ class TimesObjective(Objective):
         return Score(*(np.sum(part, axis=0) for part in zip(*parts)))
 
     def sharpen(self, setting: Setting) -> float:
-        first = log_likelihood = self.score(setting, STANDARD).log_likelihood
-        while (sharper := self._chosen(setting).sharper()) is not None:
-            better = self._score(sharper, setting, STANDARD).log_likelihood
+        first = log_likelihood = self.log_likelihood(setting, STANDARD)
+        while (sharper := sharper_than(self._chosen(setting), self._problem)) is not None:
+            better = self._score(sharper, setting.without_slopes(), STANDARD).log_likelihood
             if abs(better - log_likelihood) < ACCURACY:
                 break
             self._evaluator = sharper
             log_likelihood = better
         # The rules agree at the latest when each time is a term of its own.
         finer = FINE._replace(effort=STANDARD.effort)
-        while abs(self.score(setting, finer).log_likelihood - log_likelihood) > self._compression_tolerance():
-            self._narrowing *= 3
-            log_likelihood = self.score(setting, STANDARD).log_likelihood
+        while abs(self.log_likelihood(setting, finer) - log_likelihood) > self._compression_tolerance():
+            self._narrowing *= NARROWING_IN_A_FIT
+            log_likelihood = self.log_likelihood(setting, STANDARD)
         return (
             0.0 if log_likelihood == first else float(np.nan_to_num(abs(log_likelihood - first), nan=np.inf))
         )
 
+    def uncertainty(self, setting: Setting, resolution: Resolution) -> float:
+        log_likelihood = self.log_likelihood(setting, resolution)
+        sharper = sharper_than(self._chosen(setting), self._problem)
+        if sharper is None:
+            return 0.0
+        return abs(self._score(sharper, setting.without_slopes(), resolution).log_likelihood - log_likelihood)
+
     def _compression_tolerance(self) -> float:
-        """Each term has an error of its own, which no finer rule would remove."""
-        is_sampled = bool(samples_in(self._problem.laws))
-        return 5 * ACCURACY + self.observations * (1e-4 if is_sampled else 1e-7)
+        """Return by how much two rules of compression may differ."""
+        noise = NOISE_OF_A_SAMPLE if samples_in(self._problem.laws) else NOISE_OF_A_LAW
+        return 5 * ACCURACY + self.observations * noise
 
     def explain_failure(self, setting: Setting) -> None:
         wanted = [one.terms(FINE) for one in self._data]
-        for one, by_target, evaluated in zip(self._data, wanted, self._chosen(setting)(setting, wanted, 1.0)):
+        for one, by_target, logs in zip(self._data, wanted, self._logs(setting, wanted, COARSE.effort)):
             times = np.concatenate([terms.times for terms in by_target.values()])
             measured = one.measured
-            if np.any((evaluated.value == -np.inf) & (times == 0)):
+            if np.any((logs == -np.inf) & (times == 0)):
                 cause = "which this walk cannot give. If times are rounded, give a frame or a dead time"
                 measured.rows.refuse(
                     (measured.times == 0) & ~measured.censored, measured.times, "the time", cause
@@ -166,7 +200,7 @@ class TimesObjective(Objective):
 
     def _probabilities(self, setting: Setting, which: int, by_target: dict[int, Terms]) -> Vector:
         wanted = [by_target if other == which else {} for other in range(len(self._data))]
-        return np.asarray(np.exp(self._chosen(setting)(setting, wanted, FINE.effort)[which].value))
+        return np.asarray(np.exp(self._logs(setting, wanted, FINE.effort)[which]))
 
     def goodness(self, setting: Setting, used: int) -> tuple[Goodness, list[Comparison]]:
         comparisons = []
@@ -224,40 +258,18 @@ def _chi_squared(statistic: float, degrees: int) -> Goodness:
     )
 
 
-def mean_of(law: Law) -> Reals:
-    """A sweep of gates has many."""
-    return jnp.ravel(law.mean_if_reacted() if isinstance(law, ReactionTime) else law.mean())
-
-
-def _mean_slopes(model: Model, setting: Setting) -> Tree:
-    return differentiated(model, setting, lambda laws: (mean_of(laws[0]),) * 2)
-
-
 class MeansObjective(Objective):
     def __init__(self, problem: Problem, means: Vector, errors: Vector):
-        self._parts = [on_device(problem.model.part(which)) for which in range(len(problem.laws))]
-        self._slopes = problem.model.compiler(_mean_slopes)
         self._problem = problem
         self._means = means
         self._errors = errors
-        self._chains: list[Chains | None] = []
+        self._evaluator: MeansEvaluator | None = None
         self.observations = means.size
         self.fingerprint = digest([means, errors])
 
     def _predict(self, setting: Setting) -> tuple[Vector, Matrix]:
-        self._chains = self._chains or [Chains.of(self._problem.model, self._problem.laws, setting)]
-        chains = self._chains[0]
-        if chains is None:
-            slopes, means = map(
-                np.concatenate, zip(*jax.device_get([self._slopes(one, setting) for one in self._parts]))
-            )
-        else:
-            table = np.full((len(self._parts), 1 + setting.steps.size), np.nan)
-            for row, flows in zip(table, chains.at(setting, [False] * len(table))):
-                with contextlib.suppress(SolverError), np.errstate(all="ignore"):
-                    row[:] = np.nan if flows is None else flows.mean_if_reacted() if flows.size else 0
-            means = table[:, 0]
-            slopes = table[:, 1:]
+        self._evaluator = self._evaluator or means_evaluator_for(self._problem, setting)
+        means, slopes = self._evaluator(setting)
         if means.size != self._means.size:
             raise InputError(f"The model gives {means.size} means, but {self._means.size} were measured.")
         return means, slopes
@@ -271,16 +283,16 @@ class MeansObjective(Objective):
             return Score(total, residuals @ slopes, slopes.T @ slopes)
 
     def of_laws(self, laws: list[Law]) -> Reals:
-        residuals = (self._means - jnp.concatenate([mean_of(law) for law in laws])) / self._errors
+        residuals = (self._means - jnp.concatenate([means_of(law) for law in laws])) / self._errors
         return -0.5 * jnp.sum(residuals**2 + np.log(2 * np.pi * self._errors**2))
 
     def predictions(self, setting: Setting) -> tuple[Vector, Vector]:
-        return self._predict(setting)[0], self._errors**-2
+        return self._predict(setting.without_slopes())[0], self._errors**-2
 
     def explain_failure(self, setting: Setting) -> None:
-        if np.isinf(self._predict(setting)[0]).any():
+        if np.isinf(self._predict(setting.without_slopes())[0]).any():
             raise InputError("This model has an infinite mean, so means cannot be fitted. Fit the times.")
 
     def goodness(self, setting: Setting, used: int) -> tuple[Goodness, list[Comparison]]:
-        residuals = (self._means - self._predict(setting)[0]) / self._errors
+        residuals = (self._means - self._predict(setting.without_slopes())[0]) / self._errors
         return _chi_squared(np.sum(residuals**2), residuals.size - used), []

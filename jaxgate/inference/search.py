@@ -5,7 +5,7 @@ import numpy as np
 from ..base.errors import InputError, SolverError
 from ..base.types import Matrix, Progress, Vector
 from .conclusion import Findings, concluded
-from .evaluators import Setting
+from .evaluators.base import Setting
 from .intervals import Interval, Region
 from .models import Problem, emphasis_of, quantities_of, sampling_scatter
 from .notes import open_ends
@@ -18,12 +18,15 @@ from .space import WALL_STIFFNESS, Space
 from .terms import COARSE, FINE, STANDARD, Resolution
 
 _TOLERANCE = 1e-7
-_FEW = 6
-# With more parameters, forward derivatives and a profile of each cost too much.
-MOST_PROFILED = 30
+_FEW = 6  # More parameters would fit the few coarse terms at will.
 # A guess is tried at multiples of this distance, in the logarithm of a parameter, as far as 60 decades.
 _LEAP = 4.0
 _MOST_LEAPS = 35
+_MOST_LEAPING = 24  # More parameters leap only all together, since each takes a dozen evaluations or more.
+_LEAST_GAIN = 0.05  # A smaller gain in log-likelihood is no reason to go elsewhere.
+# Where rates are many decades apart, a projected chain is lost in rounding and may claim any likelihood. So a
+# gain far away counts only if it is this many times its uncertainty.
+_MARGIN = 10
 
 
 class Search:
@@ -106,6 +109,13 @@ class Search:
             *self._space.natural(x), np.array(is_gated), self._emphasis if emphasis is None else emphasis
         )
 
+    def _height(self, x: Vector, resolution: Resolution, is_gated: bool = True) -> float:
+        """Return the log-likelihood with no derivatives, or minus infinity where it is not a number."""
+        self._report(self._done)
+        with np.errstate(all="ignore"):
+            found = self._objective.log_likelihood(self._setting(x, is_gated), resolution)
+        return found if np.isfinite(found) else -np.inf
+
     def _surface_of(
         self, resolution: Resolution, is_gated: bool = True, emphasis: Vector | None = None
     ) -> Surface:
@@ -134,7 +144,7 @@ class Search:
         starts = self._space.starts(2 ** min(7 if blind else 5, 3 + guess.size))
         guessed = None if np.isnan(guess).all() else np.where(np.isnan(guess), starts[0], guess)
         is_written = self._problem.model.is_written
-        if is_written and np.isnan(self._objective.score(self._setting(guess), COARSE).log_likelihood):
+        if is_written and np.isnan(self._objective.log_likelihood(self._setting(guess), COARSE)):
             raise InputError(
                 "At the guess, the model gives a law that is not a number (NaN). Try another guess."
             )
@@ -173,35 +183,40 @@ class Search:
             before = self._space, self._guess
             self._space = self._space.centred_on(x)
             others = self._first_maxima(x)
-            if others[0].log_likelihood > top.log_likelihood + (0.05 if is_flat else -0.05):
+            gain = others[0].log_likelihood - top.log_likelihood
+            is_as_good = gain > (_LEAST_GAIN if is_flat else -_LEAST_GAIN)
+            if is_as_good and (gain < _LEAST_GAIN or self._is_real(gain, others[0].x, STANDARD)):
                 maxima = others
             else:
                 self._space, self._guess = before
         return maxima
 
     def _best_scale(self, x: Vector) -> Vector:
-        """From `x`, by leaps of all the unbounded parameters together and then of each alone."""
-
-        def log_likelihood(x: Vector) -> float:
-            with np.errstate(all="ignore"):
-                found = self._objective.score(self._setting(x), COARSE).log_likelihood
-            return float(found) if np.isfinite(found) else -np.inf
-
+        """Return the best point that leaps from `x` find: of all unbounded parameters, and then of each."""
+        resolution = _rough_resolution(x.size)
         is_unbounded = np.array([np.isinf(one.bounds).any() for one in self._space.unknowns])
-        each = np.eye(x.size)[is_unbounded & (x.size <= 4 * _FEW)]
-        best = log_likelihood(x)
+        each = np.eye(x.size)[is_unbounded & (x.size <= _MOST_LEAPING)]
+        best = self._height(x, resolution)
         for direction in (is_unbounded * 1.0, *each):
             origin = x
+            at_origin = best
             for sign in (-1, 1):
+                heights = [at_origin]
                 for leaps in range(1, _MOST_LEAPS):
                     trial = origin + sign * leaps * _LEAP * direction
-                    found = log_likelihood(trial)
-                    if found > best + 0.05:
+                    found = self._height(trial, resolution)
+                    heights.append(found)
+                    if found > best + _LEAST_GAIN and self._is_real(found - best, trial, resolution):
                         x = trial
                         best = found
-                    elif -np.inf < found < best - 10 - abs(best) / 10:
+                    elif _is_hopeless(found, best) or _has_levelled_off(heights):
                         break
         return x
+
+    def _is_real(self, gain: float, x: Vector, resolution: Resolution) -> bool:
+        """Return whether a gain in log-likelihood at `x` stands well above the error of its evaluation."""
+        with np.errstate(all="ignore"):
+            return gain > _MARGIN * self._objective.uncertainty(self._setting(x), resolution)
 
     def _is_same_law(self, top: Point, other: Point) -> bool:
         """Whether another maximum is this one under other names, as in a mixture."""
@@ -217,17 +232,17 @@ class Search:
         self, starts: Matrix, guess: Vector | None, basis: Matrix, tries: int, is_gated: bool = True
     ) -> list[Point]:
         """Local maxima, the highest first."""
-        # Many parameters would fit the few coarse terms at will.
         is_small = basis.shape[1] <= _FEW
         surface = self._surface_of(STANDARD, is_gated)
-        rough = self._surface_of(COARSE, is_gated) if is_small else surface
-        chosen: list[Point] = []
-        for point in sorted(map(rough, starts), key=lambda point: -point.log_likelihood):
-            if len(chosen) < tries and all(np.abs(point.x - other.x).max() > 2 for other in chosen):
-                chosen.append(point)
-        chosen = chosen if guess is None else [rough(guess), *chosen]
+        resolution = _rough_resolution(basis.shape[1])
+        rough = self._surface_of(resolution, is_gated)
+        chosen: list[Vector] = []
+        for x in sorted(starts, key=lambda x: -self._height(x, resolution, is_gated)):
+            if len(chosen) < tries and all(np.abs(x - other).max() > 2 for other in chosen):
+                chosen.append(x)
+        chosen = chosen if guess is None else [guess, *chosen]
         maxima: list[Point] = []
-        for point in (maximise(rough, point, basis, 1e-2, 40 if is_small else 15) for point in chosen):
+        for point in (maximise(rough, rough(x), basis, 1e-2, 40 if is_small else 15) for x in chosen):
             if all(np.abs(point.x - other.x).max() > 0.3 for other in maxima):
                 maxima.append(point)
         maxima = (
@@ -284,9 +299,32 @@ class Search:
         of_walk = effects > 1e-12 * self._objective.observations
         if of_walk.any():
             x = self._maxima(np.where(of_walk, starts, x), x, np.eye(x.size)[:, of_walk], 1, False)[0].x
-        log_likelihood = self._objective.score(self._setting(x, False), FINE).log_likelihood
+        log_likelihood = self._objective.log_likelihood(self._setting(x, False), FINE)
         log_likelihood = float(np.nan_to_num(log_likelihood, nan=-np.inf, neginf=-np.inf))
         return Rival(log_likelihood, 2 * (int(of_walk.sum()) - log_likelihood))
+
+
+def _rough_resolution(parameters: int) -> Resolution:
+    """Return the cheapest resolution that tells where to look for the maximum in so many parameters."""
+    return COARSE if parameters <= _FEW else STANDARD
+
+
+def _is_hopeless(found: float, best: float) -> bool:
+    """Return whether a leap has lost so much log-likelihood that the next ones can only lose more."""
+    return -np.inf < found < best - 10 - abs(best) / 10
+
+
+def _has_levelled_off(heights: list[float]) -> bool:
+    """Return whether leaps have changed the log-likelihood, and the latest two have changed it no more.
+
+    The parameter has then passed through the range in which it matters. Leaps that have changed nothing yet
+    may still come to that range.
+    """
+    first = heights[0]
+    latest = heights[-3:]
+    if not np.isfinite(latest).all():
+        return False
+    return max(latest) - min(latest) < _LEAST_GAIN < abs(latest[-1] - first)
 
 
 def _is_outside(intervals: dict[str, Interval], space: Space, point: Point) -> bool:

@@ -16,6 +16,8 @@ from ..base.types import Label, Numeric, Stored, Vector
 from ..laws.compression import gauss_rule
 from ..laws.transform import Curve
 from ..results.measurements import Measurements, frame_slack
+from ..tracing.arrays import namespace
+from .thresholds import NARROW_FRAME
 
 
 class Resolution(NamedTuple):
@@ -38,15 +40,15 @@ COARSE = Resolution(3.0, 2, 1.0)
 STANDARD = Resolution(1.0, 4, 4.0)
 FINE = Resolution(1 / 3, 4, 24.0)
 UNCOMPRESSED = FINE._replace(points=2**62)
-# The most that compression, or a projected chain, may change a log-likelihood.
-ACCURACY = 2e-3
-# The difference of two survival values loses its digits in a frame this short, relative to its time.
-_NARROW_FRAME = 1e-4
+# Two logarithms that are subtracted differ by at least this, so that rounding leaves no term at 0.
+_LEAST_GAP = 1e-13
 
 
 class Terms(NamedTuple):
-    """Each is weight * log(factor * curve(time)). Where `paired`, the next one's curve is subtracted
-    first."""
+    """Each term is weight * log(factor * curve(time)).
+
+    Where a term is `paired`, the curve of the next one is subtracted from its own first.
+    """
 
     curves: Integer[Stored, " terms"]
     times: Float[Stored, " terms"]
@@ -57,10 +59,35 @@ class Terms(NamedTuple):
     def at(self, places: Integer[np.ndarray, " _"] | slice) -> "Terms":
         return Terms(*(column[places] for column in self))
 
+    def padded(self, size: int) -> "Terms":
+        """Return this many terms, with the last one repeated."""
+        return self.at(np.minimum(np.arange(size), self.times.size - 1))
+
+    def kinds(self) -> list[Curve]:
+        """Return the curves that occur among the terms."""
+        return [Curve(curve) for curve in np.unique(self.curves)]
+
+    def combined(self, logs: Stored) -> tuple[Stored, Stored]:
+        """Return each term without its weight, from the logarithm of its curve.
+
+        The second result is the share of each curve that the subtraction has left.
+        """
+        xp = namespace(logs)
+        following = xp.roll(logs, -1)
+        subtracts = self.paired & (following > -np.inf) & (logs > -np.inf)
+        gap = xp.where(subtracts, following, 0) - xp.where(subtracts, logs, 1)
+        left = xp.where(subtracts, -xp.expm1(xp.minimum(gap, -_LEAST_GAP)), 1)
+        return logs + xp.log(left * self.factors), left
+
 
 # By the position of a target, or `ANYWHERE`. On one target, survival is what has yet to react there.
 TermsByTarget = dict[int, Terms]
 ANYWHERE = -1
+
+
+def count_of(by_target: TermsByTarget) -> int:
+    """Return the number of terms on all targets."""
+    return sum(terms.times.size for terms in by_target.values())
 
 
 class Seen(NamedTuple):
@@ -154,7 +181,7 @@ def terms_of(data: Measurements, seen: Seen, resolution: Resolution, total: floa
     for t, weight in resolution.rule(seen.events, seen.event_counts):
         if not frame:
             singles.append((Curve.CDF if t == 0 else Curve.PDF, t, weight, 1, 0))
-        elif frame < _NARROW_FRAME * t:
+        elif frame < NARROW_FRAME * t:
             singles.append((Curve.PDF, t - frame / 2, weight, frame, 0))
         elif t < 1.5 * frame:
             singles.append((Curve.CDF, t, weight, 1, 0))

@@ -6,7 +6,7 @@ import optax
 from ..base.errors import InputError
 from ..base.types import Matrix, Progress, Vector
 from .conclusion import Findings, concluded
-from .evaluators import Setting
+from .evaluators.base import Setting
 from .intervals import of_parameters_by_information, of_quantity_by_information
 from .models import Problem, emphasis_of, quantities_of, sampling_scatter
 from .objectives import Objective
@@ -14,9 +14,10 @@ from .optax_adapter import checked_optimiser
 from .optimiser import CONVERGED, Point, determined, expected_gain
 from .result import Fit, Rival
 from .saddles import MOST_INFORMED, Curvature, curvature_at, past_saddles
-from .search import MOST_PROFILED, Search
+from .search import Search
 from .space import Space
-from .terms import ACCURACY, FINE
+from .terms import FINE
+from .thresholds import ACCURACY, MOST_PROFILED
 from .training import DEFAULT_STEPS, Training
 
 
@@ -69,9 +70,9 @@ class Trained:
             self._progress(self._done, self._steps + 1)
 
     def _setting(self, x: Vector, is_gated: bool = True) -> Setting:
-        """Forward derivatives in many parameters would cost as many evaluations."""
-        values, slopes = self._space.natural(np.clip(x, *self._space.walls.T))
-        return Setting(values, slopes if self._is_few else np.zeros(0), np.array(is_gated), self._emphasis)
+        """Return a setting with no steps, since `Training` takes the gradients."""
+        values = self._space.values(np.clip(x, *self._space.walls.T))
+        return Setting(values, np.zeros(0), np.array(is_gated), self._emphasis)
 
     def _surface(self, x: Vector) -> Point:
         return self._training.point(x)
@@ -129,7 +130,7 @@ class Trained:
         matters = np.abs(start.gradient) > 1e-9 * self._objective.observations
         if np.isfinite(start.log_likelihood) and matters.any():
             x = self._training.maximum(x, self._steps, lambda _: self._report(0), False)
-        log_likelihood = self._objective.score(self._setting(x, False), FINE).log_likelihood
+        log_likelihood = self._objective.log_likelihood(self._setting(x, False), FINE)
         log_likelihood = float(np.nan_to_num(log_likelihood, nan=-np.inf, neginf=-np.inf))
         return Rival(log_likelihood, 2 * (int(matters.sum()) - log_likelihood))
 

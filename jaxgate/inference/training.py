@@ -11,7 +11,7 @@ from jax import Array
 
 from ..base.types import Flags, Reals, Stored, Tree, Vector
 from ..tracing.signals import exploring
-from .evaluators import Setting, laws_at
+from .evaluators.base import Setting, laws_at
 from .models import Model
 from .objectives import Objective
 from .optax_adapter import Optimiser, explained_failures, position_in

@@ -1,7 +1,11 @@
-"""A sparse chain with derivatives, made dense: as it is, or projected on rational Krylov vectors.
+"""A sparse chain made small and dense: in its own states, or projected on rational Krylov vectors.
 
-The vectors come from the start and from each end, so the projection keeps first derivatives too. In the inner
-product of the time spent in each state no projection can grow, however driven the chain is.
+The host builds the basis, which has no derivative, and `project` is linear in the rates. The Krylov vectors
+come from the start and from each end, so a basis that is held fixed keeps the first derivatives of the curves
+too. It does not keep their second derivatives.
+
+The inner product weighs each state by the time spent in it. Then no projection can grow, however driven the
+chain is.
 """
 
 import functools
@@ -10,104 +14,121 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.sparse import linalg
 
-from ..base.types import Matrix, Nodes, Vector
-from .host_squaring import Linear
+from ..base.types import Matrix, Stored, Vector
+from ..tracing.arrays import namespace
 from .krylov import KrylovBasis
-from .sparse import solver_for
+from .listed import ListedChain
+from .powers import Count, SmallChain, Table, repeated
 
-_POLE_RATIO = 30.0
+Span = tuple[float, float]  # The shortest and the longest time at which the curves are wanted.
 
-
-class DualChain(NamedTuple):
-    """Ends are numbered after the states. The first axis holds the value, and then its derivatives."""
-
-    size: int
-    sources: Nodes
-    destinations: Nodes
-    rates: Float[np.ndarray, "orders entries"]
-    begin: Float[np.ndarray, "orders states_and_ends"]
-
-    def dense(self) -> Linear:
-        width = self.begin.shape[1]
-        row = self.sources * self.begin.shape[1]
-        places = np.append(row + self.destinations, row + self.sources)
-        flows = [np.bincount(places, np.append(x, -x), self.size * width) for x in self.rates]
-        return Linear(np.reshape(flows, (len(flows), self.size, width)), self.begin[:, None], None)
-
-    def mean_if_reacted(self) -> Vector:
-        """With its derivatives. There must be one end for all reactions."""
-        size = self.size
-        sources = self.sources
-        destinations = self.destinations
-        rates = sp.csr_array((self.rates[0], (sources, destinations)), shape=(size, size + 2))
-        exits = rates[:, size:].toarray()
-        solver = solver_for(sp.csr_array(rates[:, :size]), exits.sum(axis=1))
-        reacts = np.append(solver.solve(exits[:, 0]) if exits[:, 1].any() else np.ones(size), [1, 0])
-        lasts = np.append(solver.solve(reacts[:size]), [0, 0])
-        spent = solver.solve(self.begin[0, :size], True)
-        gains, longer = (x[destinations] - x[sources] for x in (reacts, lasts))
-        reacted = self.begin @ reacts
-        time = self.begin @ lasts
-        reacted[1:] += self.rates[1:] @ (spent[sources] * gains)
-        time[1:] += self.rates[1:] @ (spent[sources] * longer + solver.solve(spent, True)[sources] * gains)
-        return np.asarray(np.append(time[0], time[1:] - time[0] * reacted[1:] / reacted[0]) / reacted[0])
-
-    def dimension(self, span: tuple[float, float], depth: int) -> int:
-        """That of `projected`."""
-        return (1 + _poles(span) * depth) * (
-            1 + np.unique(self.destinations[self.destinations >= self.size]).size
-        )
-
-    def projected(self, span: tuple[float, float], depth: int) -> Linear:
-        """For times within `span`, with `depth` vectors from each side at each pole."""
-        size = self.size
-        shortest, longest = span
-        rates = sp.csc_array(
-            (self.rates[0], (self.sources, self.destinations)), shape=(size, self.begin.shape[1])
-        )
-        totals = rates.sum(axis=1)
-        exits = rates[:, size:].toarray()
-        fastest = max(min(6 / shortest, 2 * totals.max()), 4 / longest)
-        negated = sp.csc_array(sp.diags_array(totals + 1e-9 / longest) - rates[:, :size])
-        diagonal = negated.indices == np.repeat(np.arange(size), np.diff(negated.indptr))
-        factors = [
-            linalg.splu(
-                sp.csc_array((negated.data + pole * diagonal, negated.indices, negated.indptr)),
-                "MMD_AT_PLUS_A",
-                0.0,
-                relax=1,
-                panel_size=2,
-                options={"SymmetricMode": True},
-            )
-            for pole in (0, *np.geomspace(2 / longest, fastest, _poles(span)))
-        ]
-        begin = self.begin[0, :size]
-        root = np.sqrt(np.abs(factors[0].solve(begin + 1e-6 / size, "T")))
-        vectors = [_krylov(factors, depth, begin, 1 / root, "T")]
-        vectors += [
-            _krylov(factors, depth, exits[:, end - size], root, "N")
-            for end in np.unique(self.destinations)
-            if end >= size
-        ]
-        basis = scipy.linalg.qr(np.vstack(vectors).T, mode="economic", check_finite=False)[0]
-        left = basis * root[:, None]
-        right = scipy.linalg.block_diag(basis / root[:, None], np.eye(exits.shape[1]))
-        # As differences, so that a fast rate between two like states does not drown the slow ones.
-        out = left[self.sources]
-        gaps = right[self.destinations] - right[self.sources]
-        flows = [(out[x != 0].T * x[x != 0]) @ gaps[x != 0] for x in self.rates]
-        return Linear(np.array(flows), (self.begin @ right)[:, None], left.sum(axis=0))
+_POLE_RATIO = 30.0  # Each pole costs a factorisation, and more vectors at a pole are cheaper than more poles.
+# The poles lie between these multiples of one over the longest time and one over the shortest.
+_SLOWEST_POLE = 2.0
+_FASTEST_POLE = 6.0
+# This rate out of every state, in units of one over the longest time, keeps the factors at 0 regular.
+_LEAK = 1e-9
+_SPREAD_START = 1e-6  # So much of the start is spread over all states, so that no weight is 0.
+_TRANSITIONS_A_BATCH = 4096  # It bounds the memory that the derivatives of a large chain take.
 
 
-def _poles(span: tuple[float, float]) -> int:
-    return 1 + int(np.ceil(np.log(3 * span[1] / span[0]) / np.log(_POLE_RATIO)))
+class Basis(NamedTuple):
+    """Vectors over the states, as columns: `left` has distributions, and `right` the dual functions."""
+
+    left: Float[Stored, "states coordinates"]
+    right: Float[Stored, "states coordinates"]
+    has_own_states: Bool[Stored, ""]
+
+
+def project(chain: ListedChain, basis: Basis) -> SmallChain:
+    """Return the chain in the coordinates of the basis, in NumPy or in JAX."""
+    xp = namespace(chain)
+    exits = chain.begin.size - chain.is_live.size
+    right = xp.hstack([xp.pad(basis.right, ((0, exits), (0, 0))), chain.ends])
+    batches = 1 + chain.rates.size // _TRANSITIONS_A_BATCH
+    sources, destinations, rates = (
+        xp.pad(column, (0, -column.size % batches)).reshape(batches, column.size and -1)
+        for column in (chain.sources, chain.destinations, chain.rates)
+    )
+
+    def add_a_batch(batch: Count, flows: Table) -> Table:
+        # Differences come first, so that a fast rate between two like states does not drown the slow ones.
+        gaps = right[destinations[batch]] - right[sources[batch]]
+        return flows + (basis.left[sources[batch]] * rates[batch][:, None]).T @ gaps
+
+    flows = repeated(xp, batches, add_a_batch, xp.zeros((basis.left.shape[1], right.shape[1])))
+    is_used = (basis.left != 0).any(axis=0)
+    return SmallChain(flows, chain.begin @ right, basis.left.sum(axis=0), is_used, basis.has_own_states)
+
+
+def own_states(chain: ListedChain, coordinates: int) -> Basis:
+    """Return the basis in which each live state is a coordinate, padded to this many."""
+    vectors = _on_all_states(chain, np.eye(np.count_nonzero(chain.is_live)), coordinates)
+    return Basis(vectors, vectors, np.array(True))
+
+
+def krylov_size(span: Span, depth: int, ends: int) -> int:
+    """Return the number of coordinates of `krylov_basis`."""
+    return (1 + _count_of_poles(span) * depth) * (1 + ends)
+
+
+def krylov_basis(chain: ListedChain, ends: np.ndarray, span: Span, depth: int) -> Basis:
+    """Return a basis for the times within `span`.
+
+    At each pole it has `depth` vectors from the start, and as many from each end that `ends` marks.
+    """
+    live = np.flatnonzero(chain.is_live)
+    shape = chain.is_live.size, chain.begin.size
+    rates = sp.csr_array((chain.rates, (chain.sources, chain.destinations)), shape=shape)[live]
+    factors = _factors_at_poles(rates[:, live], rates.sum(axis=1), span)
+    begin = np.asarray(chain.begin)[live]
+    roots = np.sqrt(np.abs(factors[0].solve(begin + _SPREAD_START / live.size, "T")))
+    vectors = [_krylov(factors, depth, begin, 1 / roots, "T")]
+    vectors += [_krylov(factors, depth, exits, roots, "N") for exits in (rates @ chain.ends).T[ends]]
+    orthonormal = scipy.linalg.qr(np.vstack(vectors).T, mode="economic", check_finite=False)[0]
+
+    coordinates = krylov_size(span, depth, np.count_nonzero(ends))
+    left = _on_all_states(chain, orthonormal * roots[:, None], coordinates)
+    right = _on_all_states(chain, orthonormal / roots[:, None], coordinates)
+    return Basis(left, right, np.array(False))
+
+
+def _on_all_states(chain: ListedChain, vectors: Matrix, coordinates: int) -> Matrix:
+    """Pad columns over the live states with zeros, to all states and to this many columns."""
+    padded = np.zeros((chain.is_live.size, coordinates))
+    padded[chain.is_live, : vectors.shape[1]] = vectors
+    return padded
+
+
+def _count_of_poles(span: Span) -> int:
+    shortest, longest = span
+    ratio = _FASTEST_POLE / _SLOWEST_POLE * longest / shortest
+    return 1 + int(np.ceil(np.log(ratio) / np.log(_POLE_RATIO)))
+
+
+def _factors_at_poles(rates: sp.csr_array, totals: Vector, span: Span) -> list[linalg.SuperLU]:
+    """Factorise the pole minus the generator, at 0 and then at each of the other poles."""
+    shortest, longest = span
+    slowest = _SLOWEST_POLE / longest
+    # No mode is faster than twice the fastest state.
+    fastest = max(min(_FASTEST_POLE / shortest, 2 * totals.max()), 2 * slowest)
+    negated = sp.csc_array(sp.diags_array(totals + _LEAK / longest) - rates)
+    is_diagonal = negated.indices == np.repeat(np.arange(totals.size), np.diff(negated.indptr))
+
+    def factorised(pole: float) -> linalg.SuperLU:
+        matrix = sp.csc_array((negated.data + pole * is_diagonal, negated.indices, negated.indptr))
+        # The matrix is diagonally dominant, so it needs no pivoting, which would spoil the ordering.
+        options = {"SymmetricMode": True}
+        return linalg.splu(matrix, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=2, options=options)
+
+    return [factorised(pole) for pole in (0.0, *np.geomspace(slowest, fastest, _count_of_poles(span)))]
 
 
 def _krylov(factors: list[linalg.SuperLU], depth: int, seed: Vector, scales: Vector, side: str) -> Matrix:
-    """One step at the first pole and `depth` at each other. Times `scales`, the vectors are orthonormal."""
+    """Take one step at the first pole and `depth` at each other. Returns orthonormal rows, times `scales`."""
     at_zero, *others = (functools.partial(factor.solve, trans=side) for factor in factors)
     basis = KrylovBasis([at_zero(seed)], scales**2, 1 + depth * len(others))
     for step in others * depth:

@@ -19,7 +19,7 @@ from ..base.types import Matrix, Vector
 from .chain import Logs, SparseChain, log, normalised_rows
 from .elimination import TooMuchFillIn
 from .erlang import ErlangSteps
-from .host_squaring import Spread, exponential_series, followed, squared
+from .powers import Spread, exponential_series, followed, squared
 
 _SMALLEST = 1e-290
 _ACCURACY = np.log(1e-8)
@@ -164,14 +164,14 @@ class _Squaring:
             [[steps.matrix, sp.csr_array(steps.exits)], [None, sp.eye_array(2)]], format="csr"
         )
         propagator = exponential_series(np.eye(size + 2), tick.dot, 0.25, orders.size - 1) * np.exp(-0.25)
-        self._propagator = Spread.of(propagator[None, :size], size)
+        self._propagator = Spread.of(propagator[:size], size)
         self._flux = steps.exits[:, 0] * steps.clock
         states = [np.append(steps.begin, steps.instant)]
         ticks = np.arange(1, points + 1)[:, None] / (4 * points)
         for _ in orders[1:]:
             states.append(states[-1] @ tick)
         table = (np.exp(-ticks) * ticks**orders / special.factorial(orders)) @ np.array(states)
-        self._states = Spread.of(table[None], size)
+        self._states = Spread.of(table, size)
 
     def _square(self) -> None:
         if self._times.size == 0:
@@ -182,9 +182,9 @@ class _Squaring:
         self._propagator.waiting[self._propagator.waiting < 1e-305] = 0
         earlier = self._states.rows(slice(1, None, 2))
         later = followed(earlier, self._propagator)
-        self._states = Spread(*map(np.hstack, zip(earlier, later)))
-        waiting = later.waiting[0] * np.exp(later.scale)[:, None]
-        reacted, lost = later.ended[0].T
+        self._states = Spread(*map(np.concatenate, zip(earlier, later)))
+        waiting = later.waiting * np.exp(later.scale)[:, None]
+        reacted, lost = later.ended.T
         alive = waiting.sum(axis=1)
         logs = log(np.stack([waiting @ self._flux, alive + lost, reacted]))
         self._times = np.append(self._times, self._span * (1 + np.arange(1, alive.size + 1) / alive.size))
