@@ -1,17 +1,15 @@
 """The fit beside SciPy's optimisers on the matrix exponential of the full chain."""
 
 import time
-from unittest import mock
 
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import scipy.linalg
-from measure import heading, in_new_process, median_seconds, row, seconds
+from measure import heading, in_new_process, row, seconds
 from scipy import optimize
 
 import jaxgate as jg
-from jaxgate.inference import evaluators
 
 TIMES = 10**6
 STEPS = 1000
@@ -74,9 +72,7 @@ def compare(name):
     for (_, low, high), rate in zip(result.parameters.values(), rates):
         if not low < rate < high:
             raise SystemExit(f"The two fits disagree: {rates} and\n{result}")
-    with mock.patch.object(evaluators.Chains, "of", return_value=None):
-        by_autodiff = median_seconds(lambda: jg.fit(jg.solve_passage(walk), times), 1)
-    return theirs, ours, again, theirs / again, by_autodiff
+    return theirs, ours, again, theirs / again
 
 
 def free_edges():
@@ -132,7 +128,6 @@ def main():
         "jaxgate (s)",
         "jaxgate again (s)",
         "Ratio, once compiled",
-        "Again, by autodiff alone (s)",
     )
     for name in MODELS:
         row(name, *in_new_process(compare, name))

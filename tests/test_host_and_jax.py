@@ -13,7 +13,7 @@ from jaxgate.engine.gating.arithmetic import IN_JAX, IN_NUMPY
 from jaxgate.engine.gating.builder import gate_model, gate_tables
 from jaxgate.engine.tails import tail_of_reaction, tails_of_legs
 from jaxgate.laws import compression
-from jaxgate.markov import host_squaring, squaring
+from jaxgate.markov import powers, squaring
 from jaxgate.markov.absorbing import solve_absorbing
 from jaxgate.markov.elimination import Factors
 from jaxgate.model.process import lower
@@ -33,9 +33,14 @@ def test_scaling_and_squaring_with_its_derivative():
     change = rates * np.random.default_rng(1).normal(size=rates.shape)
     initial = np.eye(8)[0]
     t = np.geomspace(1e-2, 1e8, 11)
-    generators = np.array([x - np.eye(6, 8) * x.sum(axis=1, keepdims=True) for x in (rates, change)])
-    chain = host_squaring.Linear(generators, np.array([[initial], [0 * initial]]), None)
-    reacted, derivative = host_squaring.propagate(chain, t, False)[0].ended[..., 0]
+
+    def reacted_by_powers(rates, xp):
+        flows = rates - np.eye(6, 8) * rates.sum(axis=1, keepdims=True)
+        chain = powers.SmallChain(flows, xp.asarray(initial), xp.ones(6), xp.ones(6, bool), True)
+        return powers.propagate(chain, t, False)[0].ended[:, 0]
+
+    reacted, derivative = jax.jit(lambda: jax.jvp(lambda x: reacted_by_powers(x, jnp), (rates,), (change,)))()
+    assert_allclose(reacted_by_powers(rates, np), reacted, 1e-9)
 
     def log_cdf(rates):
         return squaring.log_curves(rates, jnp.asarray(initial), jnp.asarray(t), False)[0][2]

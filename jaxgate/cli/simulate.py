@@ -38,6 +38,8 @@ class SimulateRequest:
     walk: WalkOptions
     gate: GateOptions[float]
     sampling: Sampling
+    scheme: str
+    explain: bool
     rtol: float | None
     max_time: float | None
     out: str | None
@@ -83,6 +85,7 @@ def run(report: Report, options: SimulateRequest) -> None:
                 rtol=options.rtol,
                 distributed=options.distributed,
                 method=options.sampling.method,
+                scheme=options.scheme,
                 keep_times=writer is not None,
                 record=bool(options.tables.wanted()),
                 device=devices,
@@ -98,6 +101,8 @@ def run(report: Report, options: SimulateRequest) -> None:
                 )
         raise
     with _uninterrupted():
+        if options.explain:
+            report.explain(result.explain())
         _describe(report, result, len(devices))
         if writer:
             with report.after_the_result():

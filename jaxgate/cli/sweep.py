@@ -11,11 +11,11 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..base.types import Foreign, Reals, Vector
+from ..engine.tails import tails_of_legs
 from ..laws.parametric import Exponential
 from ..laws.sample import jackknife_covariance, samples_in
 from ..model.gate import Gate, with_rates
 from ..model.passage import Passage
-from ..model.walk import outlook
 from ..theory.limits import lambda_star
 from ..theory.reaction import ReactionTime, is_censored
 from ..theory.resetting import optimal_reset
@@ -69,7 +69,7 @@ def run(report: Report, options: SweepRequest) -> None:
     network = network_from(report, options.walk.source)
     walk = walk_from(report, dataclasses.replace(options.walk, events=largest), network)
     passage = passage_from(report, options.sampling, walk, options.solver)
-    has_variance = not events and outlook(walk.layout).exponent.min() > 2
+    has_variance = not events and bool(tails_of_legs(walk.layout).exponent.min() > 2)
     points = _points(grids)
     size = max(map(len, rates.values()), default=1)
     parts = []

@@ -14,6 +14,7 @@ from ..inputs.checks import of_type, switch, whole_number
 from ..laws.compression import BATCHES
 from ..model.description import describe
 from ..model.gate import ALWAYS_OPEN, single
+from ..model.hazards import NO_HAZARDS
 from ..model.legs import Legs, Subordinated
 from ..model.line import Line
 from ..model.passage import Passage, known_legs, passage_of
@@ -130,4 +131,4 @@ def _sampled(layout: Layout, max_time: float, kind: type[LegSampler[Any]], *sett
     observed: Legs = (
         SampledTimes(*fields) if shared_wait is None else Subordinated(SampledHops(*fields), shared_wait)
     )
-    return passage_of(layout, known_legs(layout, observed))
+    return passage_of(layout, known_legs(layout, observed, NO_HAZARDS))

@@ -14,6 +14,7 @@ from ..inputs.checks import positive, whole_number
 from ..inputs.matching import index_of, side_by_side
 from ..laws.base import Law
 from ..markov.sparse import one_thread
+from ..model.events import LOST, START
 from ..model.gate import Gate
 from ..model.passage import Passage
 from ..model.walk import Walk
@@ -278,6 +279,6 @@ def _can_lose(law: Law) -> bool:
     if not isinstance(law, ReactionTime):
         return False
     ungated = law.passage.ungated
-    if ungated.hazards.decay is not None:
-        return bool(np.any(ungated.hazards.decay > 0))
-    return not ungated.hazards.may_reset and bool(np.any(ungated.legs.defective()))
+    if ungated.events.lead_to(LOST):
+        return ungated.events.may_lead_to(LOST)
+    return not ungated.events.may_lead_to(START) and bool(np.any(ungated.legs.defective()))

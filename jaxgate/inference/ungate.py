@@ -20,6 +20,7 @@ from ..laws.censoring import MaybeCensored
 from ..laws.inversion import log_at_ends, rule_for
 from ..laws.sample import emphasised, jackknife_error, samples_in
 from ..laws.transform import Curve, Pair, Scales, Tail, Traits, Transform
+from ..model.events import START
 from ..results.measurements import Measurements
 from ..results.run import Run
 from ..theory.reaction import ReactionTime
@@ -243,7 +244,7 @@ def _depends_on_start(given: ReactionTime | Run) -> bool:
     if isinstance(given, Run):
         return bool(given.model.get("reset")) or "mobility" in given.model
     ungated = given.passage.ungated
-    return ungated.hazards.may_reset or ungated.legs.depends_on_gate()
+    return ungated.events.may_lead_to(START) or ungated.legs.depends_on_gate()
 
 
 def _as_law(given: Foreign, name: str) -> Law:

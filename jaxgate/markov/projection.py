@@ -57,7 +57,8 @@ def project(chain: ListedChain, basis: Basis) -> SmallChain:
     def add_a_batch(batch: Count, flows: Table) -> Table:
         # Differences come first, so that a fast rate between two like states does not drown the slow ones.
         gaps = right[destinations[batch]] - right[sources[batch]]
-        return flows + (basis.left[sources[batch]] * rates[batch][:, None]).T @ gaps
+        added: Table = (basis.left[sources[batch]] * rates[batch][:, None]).T @ gaps
+        return flows + added
 
     flows = repeated(xp, batches, add_a_batch, xp.zeros((basis.left.shape[1], right.shape[1])))
     is_used = (basis.left != 0).any(axis=0)
@@ -66,7 +67,7 @@ def project(chain: ListedChain, basis: Basis) -> SmallChain:
 
 def own_states(chain: ListedChain, coordinates: int) -> Basis:
     """Return the basis in which each live state is a coordinate, padded to this many."""
-    vectors = _on_all_states(chain, np.eye(np.count_nonzero(chain.is_live)), coordinates)
+    vectors = _on_all_states(chain, np.eye(int(chain.is_live.sum())), coordinates)
     return Basis(vectors, vectors, np.array(True))
 
 
@@ -90,7 +91,7 @@ def krylov_basis(chain: ListedChain, ends: np.ndarray, span: Span, depth: int) -
     vectors += [_krylov(factors, depth, exits, roots, "N") for exits in (rates @ chain.ends).T[ends]]
     orthonormal = scipy.linalg.qr(np.vstack(vectors).T, mode="economic", check_finite=False)[0]
 
-    coordinates = krylov_size(span, depth, np.count_nonzero(ends))
+    coordinates = krylov_size(span, depth, int(ends.sum()))
     left = _on_all_states(chain, orthonormal * roots[:, None], coordinates)
     right = _on_all_states(chain, orthonormal / roots[:, None], coordinates)
     return Basis(left, right, np.array(False))

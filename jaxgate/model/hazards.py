@@ -7,11 +7,10 @@ import numpy as np
 
 from ..base.errors import Argument, InputError
 from ..base.text import shown
-from ..base.types import Label, Nodes, Numeric, Parameter, Scalar
+from ..base.types import Label, Nodes, Numeric, Parameter
 from ..inputs.checks import non_negative, positive, switch
 from ..inputs.labels import Labels
 from ..inputs.matching import entries, in_order, keys_of, values_of
-from ..tracing.arrays import may_be_positive
 from ..tracing.trees import Constrained
 from .events import LOST, REACTED, START, Event, Events
 from .line import Line
@@ -36,11 +35,11 @@ class Hazards(Constrained):
             self.reset_gate,
         )
 
-    def events(self, nodes: Nodes | slice = slice(None)) -> Events:
-        """Lower the rates to events. A rate by node is kept for these `nodes` alone."""
+    def events(self) -> Events:
+        """Lower the rates to events."""
         events = []
         if self.decay is not None:
-            events.append(Event(self.decay[nodes] if self.decay.ndim else self.decay, LOST))
+            events.append(Event(self.decay, LOST))
         if self.reaction_rate is not None:
             events.append(Event(self.reaction_rate, REACTED))
         if self.reset is not None:
@@ -48,38 +47,14 @@ class Hazards(Constrained):
         return Events(tuple(events))
 
     @property
-    def interrupts(self) -> bool:
-        """Whether a wait can end early, by a reset or a death."""
-        return self.reset is not None or self.decay is not None
-
-    @property
     def is_empty(self) -> bool:
-        return not self.interrupts and self.reaction_rate is None
-
-    @property
-    def may_reset(self) -> bool:
-        return self.reset is not None and may_be_positive(self.reset)
-
-    @property
-    def local_decay(self) -> Parameter | None:
-        """The decay, if it differs by node."""
-        return self.decay if self.decay is not None and self.decay.ndim else None
-
-    def uniform_rate(self) -> Scalar:
-        """That of the interruptions which are alike on every node."""
-        rates = [rate for rate in (self.reset, self.decay) if rate is not None and rate.ndim == 0]
-        return sum(rates, start=0.0)
-
-    def decay_on(self, nodes: Nodes) -> Parameter:
-        if self.decay is None:
-            return np.zeros(nodes.size)
-        return self.decay[nodes] if self.decay.ndim else self.decay * np.ones(nodes.size)
+        return not self.events().each
 
     def on(self, nodes: Nodes) -> "Hazards":
-        """For these nodes alone."""
-        if self.local_decay is None:
+        """Return the rates with a decay by node kept for these `nodes` alone."""
+        if self.decay is None or not self.decay.ndim:
             return self
-        return Hazards(self.reset, self.decay_on(nodes), self.reaction_rate, self.reset_gate)
+        return Hazards(self.reset, self.decay[nodes], self.reaction_rate, self.reset_gate)
 
     def shown(self) -> dict[str, str]:
         rates = {"reset": self.reset, "decay": self.decay, "reaction_rate": self.reaction_rate}

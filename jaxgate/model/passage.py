@@ -16,7 +16,7 @@ from ..laws.base import Law
 from ..laws.empirical import Empirical
 from ..laws.parametric import Deterministic
 from ..tracing.arrays import replaced
-from .hazards import Rates, decay_rates, reaction_rates, reset_rate
+from .hazards import Hazards, Rates, decay_rates, reaction_rates, reset_rate
 from .interrupted import InterruptedLeg, InterruptedTransform
 from .legs import Given, Legs
 from .line import Line
@@ -163,9 +163,10 @@ def given_legs(passage: Passage) -> Given | None:
     return legs if isinstance(legs, Given) else None
 
 
-def known_legs(layout: Layout, legs: Legs, method: str = "auto") -> KnownLegs:
+def known_legs(layout: Layout, legs: Legs, hazards: Hazards, method: str = "auto") -> KnownLegs:
+    """Return the ungated walk of these legs. The `hazards` stay by name, so that users can change them."""
     is_tied = layout.everywhere().shared() is not None
-    return KnownLegs(legs, layout.dwells(), layout.targets, is_tied, layout.hazards.on(layout.nodes), method)
+    return KnownLegs(legs, layout.dwells(), layout.targets, is_tied, hazards, method)
 
 
 def passage_of(layout: Layout, ungated: Ungated) -> Passage:

@@ -23,12 +23,12 @@ class Reach:
         starts: Nodes,
         targets: Nodes,
         may_open: bool,
-        may_reset: bool = False,
+        may_restart: bool = False,
     ):
         """`is_open` marks the edges with a weight above 0, or is None for all.
 
         With `may_open` the others count for a derivative, which can open a way to more nodes. A walker
-        that `may_reset` is never lost in a dead end.
+        that `may_restart` is never lost in a dead end.
         """
         edges = topology.indices.size
         if is_open is None:
@@ -44,7 +44,7 @@ class Reach:
         self._targets = targets
         mutual = not topology.directed and self._graph.nnz == edges
         self.leads_to_target = (reachable if mutual else leading_to)(self._graph, targets)
-        self.alive = self.leads_to_target | may_reset
+        self.alive = self.leads_to_target | may_restart
         self.stuck = np.diff(self._graph.indptr)[targets] == 0
         connected = mutual and self.leads_to_target[starts].all()
         # If every node leads to a target, those that are never entered do little harm, and are not looked

@@ -3,12 +3,11 @@
 import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
 
 from ..base.errors import Argument, InputError
 from ..base.text import call_text, shown
@@ -19,7 +18,7 @@ from ..laws.base import Law
 from ..laws.parametric import Exponential
 from ..tracing.arrays import float64, is_traced, known_value, replaced, stop_gradient
 from ..tracing.trees import ByContent, Constrained, validated
-from .events import START, Events
+from .events import NO_EVENTS, START, Events
 from .hazards import NO_HAZARDS, Hazards, Rates, hazards_of
 from .line import Line
 from .motion import Motion, StateRates, motion_of, state_rates
@@ -75,27 +74,18 @@ class Setup(eqx.Module):
 class Layout:
     """A walk as the engine and the solver need it: checked, and with all that follows from its leaves."""
 
-    network: Network | Line  # With `motion`, only its pattern counts.
+    network: Network | Line  # With `state_rates`, only its pattern counts.
     shares: Parameter  # The probability of each start.
     waiting: Waiting
     places: Places
     reach: Reach | None  # None on the line.
-    hazards: Hazards = NO_HAZARDS
-    motion: StateRates | None = None
-
-    @property
-    def events(self) -> Events:
-        return self.hazards.events(self.nodes)
-
-    @property
-    def state_rates(self) -> StateRates | None:
-        """The rate of each hop in each gate state, where those differ."""
-        return self.motion
+    state_rates: StateRates | None = None  # The rate of each hop in each gate state, where those differ.
+    events: Events = NO_EVENTS
 
     @property
     def is_plain(self) -> bool:
         """Whether it is the paper's model."""
-        return self.hazards.is_empty and self.motion is None
+        return not self.events.each and self.state_rates is None
 
     @property
     def nodes(self) -> Nodes:
@@ -127,7 +117,7 @@ class Layout:
         reach = None
         if isinstance(self.network, Network):
             reach = _reach(self.network, Setup(Starts(self.shares), self.waiting, self.places))
-        return dataclasses.replace(self, reach=reach, hazards=NO_HAZARDS)
+        return dataclasses.replace(self, reach=reach, events=NO_EVENTS)
 
     def waits(self) -> Waiting:
         """The laws of the transit nodes."""
@@ -244,17 +234,19 @@ class Walk(eqx.Module):
 
 
 def layout_of(network: Network | Line, setup: Setup) -> Layout:
+    """Lower what the user wrote. Past this point, resets, decay and mobility have no names."""
     waiting = setup.waiting
     shares = setup.starts.weights / setup.starts.weights.sum()
     if isinstance(network, Line):
-        return Layout(network, shares, waiting, setup.places, None, setup.hazards)
+        return Layout(network, shares, waiting, setup.places, None, events=setup.hazards.events())
     if isinstance(waiting.laws[0], SetByRates):
         # The rates are checked already, and `Exponential` would do that again.
         set_by_rates = replaced(Exponential(), rate=leaving_rates(network)[0])
         waiting = Waiting((set_by_rates, *waiting.laws[1:]), waiting.size, waiting.kinds)
-    motion = None if setup.motion is None else state_rates(network, waiting, setup.motion)
-    network = network if motion is None else motion.union
-    return Layout(network, shares, waiting, setup.places, _reach(network, setup), setup.hazards, motion)
+    by_state = None if setup.motion is None else state_rates(network, waiting, setup.motion)
+    network = network if by_state is None else by_state.union
+    hopping = Layout(network, shares, waiting, setup.places, _reach(network, setup), by_state)
+    return dataclasses.replace(hopping, events=setup.hazards.on(hopping.nodes).events())
 
 
 def _one_or_all(entries: Sequence[object]) -> object:
@@ -268,7 +260,8 @@ def _reach(network: Network, setup: Setup) -> Reach:
     is_open = None if weights is None or weights.all() else weights > 0
     shares = None if is_traced(setup.starts) else np.asarray(setup.starts.weights)
     starts = places.starts if shares is None else places.starts[shares > 0]
-    inputs = is_open, starts, places.targets, is_traced(network.weights), setup.hazards.may_reset
+    may_restart = setup.hazards.events().may_lead_to(START)
+    inputs = is_open, starts, places.targets, is_traced(network.weights), may_restart
     reach = topology.memo.of_arrays("reach", inputs, lambda: Reach(topology, *inputs))
     if not reach.leads_to_target[starts].any():
         hint = "Check the direction of the edges." if network.directed else "They are not connected."
@@ -313,13 +306,6 @@ def with_laws(walk: Walk, *, elsewhere: Law | None = None, dwells: Waiting | Non
     return replaced(walk, setup=replaced(walk.setup, waiting=waiting))
 
 
-class Outlook(NamedTuple):
-    """What the model proves of each leg, and a sample could miss."""
-
-    losing: Bool[np.ndarray, " legs"]
-    exponent: Float[np.ndarray, " legs"]  # That of the tail, if the leg is not lost.
-
-
 def tail_exponents(waiting: Waiting) -> np.ndarray | None:
     """By node, if they are known now."""
     laws = stop_gradient(waiting.laws)
@@ -336,31 +322,6 @@ def tail_exponents(waiting: Waiting) -> np.ndarray | None:
     return (
         table[0] if waiting.kinds is None else np.asarray(table[waiting.kinds.value, np.arange(waiting.size)])
     )
-
-
-def outlook(layout: Layout) -> Outlook:
-    """With decay a leg includes the dwell before it. With resets it ends at the next one."""
-    exponents = tail_exponents(layout.waits())
-    assert exponents is not None
-    hazards = layout.hazards
-    decays = np.asarray(hazards.decay_on(layout.nodes)) > 0
-    on_the_way = decays[: layout.transit.size]
-    on_targets = decays[layout.transit.size :]
-    exponents = np.where(on_the_way | hazards.may_reset, np.inf, exponents)
-    if isinstance(layout.network, Network):
-        assert layout.reach is not None
-        dying = layout.reach.least(np.where(on_the_way, 0, np.inf)) == 0
-        return Outlook(
-            layout.reach.losing() | dying | np.append(False, on_targets), layout.reach.least(exponents)
-        )
-    bias = float(layout.network.bias)
-    offsets = layout.places.starts - layout.places.targets[0]
-    is_away = np.array([offsets.any(), True])
-    if hazards.may_reset or decays.any():
-        return Outlook(is_away & decays.any(), np.full(2, np.inf))
-    exponent = exponents[0] if bias else min(exponents[0], 1) / 2
-    losing = np.array([np.any(offsets * bias > 0), bias != 0])
-    return Outlook(losing, np.where(is_away, exponent, np.inf))
 
 
 def _laws_by_node(network: Network | Line, laws: Foreign, name: str) -> dict[int, Law]:

@@ -15,9 +15,8 @@ from jaxtyping import Bool, Float
 from ..base.types import Parameter, Stored, Vector
 from ..markov.solution import Solution
 from ..model.chain import Chain, chain_of
-from ..model.events import REACTED
+from ..model.events import LOST, REACTED, START
 from ..model.gate import Kinetics
-from ..model.hazards import Hazards
 from ..model.moves import edges_in_use, moves_of, places_of
 from ..model.network import Network
 from ..model.process import Process
@@ -50,13 +49,8 @@ def fate_by_state(solution: Solution, layout: Layout, gate: Kinetics, chosen: Ve
 
 
 def committor_by_chain(layout: Layout, gate: Kinetics, chosen: Vector) -> ByState:
-    """Solve, on the host, the chain in which a reset or a hop from a start loses the walker."""
-    assert isinstance(layout.network, Network)
-    hazards = layout.hazards
-    decay = hazards.decay_on(np.arange(layout.network.nodes)) + (
-        0 if hazards.reset is None else hazards.reset
-    )
-    layout = dataclasses.replace(layout, hazards=Hazards(None, decay, hazards.reaction_rate))
+    """Solve, on the host, the chain in which a return to START or a hop from a start loses the walker."""
+    layout = dataclasses.replace(layout, events=layout.events.redirected(START, LOST))
     chain = chain_of(Process(layout, gate), with_loops=True)
     transitions = chain.transitions
     lost = chain.initial.size - 1

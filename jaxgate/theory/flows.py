@@ -62,6 +62,7 @@ class Flows:
         )
         self._layout = layout = walk.layout
         self.routes = routes_of(layout)
+        self._ungated = ungated
         self._gate = gate
         self._chosen = chosen
         self.is_known = choose.is_known(problem)
@@ -75,8 +76,8 @@ class Flows:
 
     def _by_equations(self, solve: Callable[[WholeNetwork], Result]) -> Result:
         """Run `solve` on the renewal equations of the whole network."""
-        layout = self._layout
-        equations = WholeNetwork(known_legs(layout, choose.whole_network(layout)), self._gate)
+        legs = choose.whole_network(self._layout)
+        equations = WholeNetwork(known_legs(self._layout, legs, self._ungated.hazards), self._gate)
         if not self.is_known:
             return solve(equations)
         with float64():

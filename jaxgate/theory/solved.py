@@ -62,7 +62,7 @@ class Solved(Ungated, Deferred):
     _method: str = eqx.field(static=True)
 
     def _for_compilation(self) -> Ungated:
-        return known_legs(self._walk.layout, self.legs, self._method)
+        return known_legs(self._walk.layout, self.legs, self.hazards, self._method)
 
     def _of(self, walk: Walk) -> "Solved":
         if self._method != "auto":
@@ -93,8 +93,7 @@ class Solved(Ungated, Deferred):
 
     @property
     def hazards(self) -> Hazards:
-        layout = self._walk.layout
-        return layout.hazards.on(layout.nodes)
+        return self._walk.setup.hazards.on(self._walk.layout.nodes)
 
     def with_hazards(self, changes: dict[str, Tree]) -> Ungated:
         hazards = dataclasses.replace(self._walk.setup.hazards, **changes)
@@ -142,4 +141,4 @@ class Solved(Ungated, Deferred):
         if isinstance(self._walk.network, Line) or self.keeps_network():
             return None
         layout = self._walk.layout
-        return known_legs(layout, choose.direct(layout, self._method), self._method)
+        return known_legs(layout, choose.direct(layout, self._method), self.hazards, self._method)

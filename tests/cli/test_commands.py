@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -233,3 +234,17 @@ def test_the_command_prints_an_explanation_and_names_the_flag_of_an_unsuitable_s
     assert "Method: chain" in capsys.readouterr().out
     assert cli.run(["solve", "line", "--start", "2", "--target", "0", "--solver", "chain"]) == 2
     assert '--solver "chain" does not suit' in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("scheme", ["hops", "product chain"])
+def test_a_scheme_can_be_named_and_explained(ask, capsys, scheme):
+    assert cli.run([*f"simulate {MODEL} --walkers 2e4 --explain --json".split(), "--scheme", scheme]) == 0
+    answer = json.loads(capsys.readouterr().out)
+    assert answer["explanation"].startswith(f"Method: {scheme}")
+    assert abs(answer["mean"] - ask(f"solve {MODEL}")["mean"]) < SIGMAS * answer["stderr"]
+
+
+def test_the_command_names_the_flag_of_an_unsuitable_scheme(capsys):
+    line = "simulate ring:5 --start 2 --target 0 --waiting gamma:2 --scheme uniformisation"
+    assert cli.run(line.split()) == 2
+    assert '--scheme "uniformisation" does not suit' in capsys.readouterr().err

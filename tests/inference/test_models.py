@@ -10,7 +10,10 @@ from oracle import P_VALUE, SIGMAS, Chain, random_generator, random_weights, two
 from scipy import optimize, stats
 
 import jaxgate as jg
-from jaxgate.inference import evaluators, models, terms
+from jaxgate.inference import models, terms
+from jaxgate.inference.evaluators import choose
+from jaxgate.inference.evaluators.base import Setting
+from jaxgate.inference.evaluators.by_chain import ByChain
 
 # An enzyme's cycle, with a branch. It turns over on node 4 or 5.
 EDGES = [(0, 1), (1, 0), (1, 2), (2, 1), (2, 3), (2, 5), (3, 2), (3, 4), (4, 0), (5, 0)]
@@ -155,21 +158,24 @@ def test_the_chains_terms_and_slopes_are_those_of_the_full_chain(seed):
         return np.log(np.concatenate([*anywhere, density, full.splitting()[1] - ended, ended]))
 
     problem = models.written(model, {"power": 1.1, "speed": 0.7}, None, None)
-    ones, setting = np.ones(19), evaluators.Setting(np.array([1.1, 0.7]), np.ones(2))
+    ones, setting = np.ones(19), Setting(np.array([1.1, 0.7]), np.ones(2))
     every = terms.Terms(
         np.repeat([0, 1, 2], [6, 6, 7]), np.append(np.tile(t, 3), np.inf), ones, ones, ones == 0
     )
-    evaluator = evaluators.evaluator_for(problem.model, problem.laws, setting)
+    evaluator = choose.evaluator_for(problem, setting, 37)
     (found,) = evaluator(setting, [{terms.ANYWHERE: every, 1: every.at(slice(18))}], 1.0)
-    assert (type(evaluator), evaluator.sharper() is None) == (evaluators.ByChain, nodes == 7)
+    assert (type(evaluator), choose.sharper_than(evaluator, problem) is None) == (ByChain, nodes == 7)
     assert_allclose(found.value, expected(1.1, 0.7)[1:], atol=1e-9 if nodes == 7 else 1e-6)
     slopes = [
         (expected(*(setting.values + h)) - expected(*(setting.values - h))) / 2e-5 for h in 1e-5 * np.eye(2)
     ]
     slopes = np.array(slopes)
     assert_allclose(found.slopes.T, slopes[:, 1:], atol=1e-4)
-    (flows,) = evaluators.Chains.of(problem.model, problem.laws, setting).at(setting, [False])
-    mean, *changes = flows.mean_if_reacted()
+    (values_alone,) = evaluator(
+        setting.without_slopes(), [{terms.ANYWHERE: every, 1: every.at(slice(18))}], 1.0
+    )
+    assert_allclose(values_alone.value, found.value, atol=1e-10)
+    (mean,), (changes,) = choose.means_evaluator_for(problem, setting)(setting)
     assert_allclose(
         [np.log(mean), *np.divide(changes, mean)], [expected(1.1, 0.7)[0], *slopes[:, 0]], atol=1e-7
     )

@@ -83,10 +83,10 @@ class ByChain(Evaluator):
         return Evaluated(value, np.zeros((room, 0)), doubtful)
 
     def _basis(self, chain: ListedChain, ends: np.ndarray, span: Span) -> Basis:
-        coordinates = krylov_size(span, self.depth, np.count_nonzero(ends))
+        coordinates = krylov_size(span, self.depth, int(ends.sum()))
         most_states = max(SMALL_CHAIN, min(LARGEST_DENSE, DEEPENING * coordinates))
         # The states that are not live are counted while there is room, so that all rates share a program.
-        for states in (chain.is_live.size, np.count_nonzero(chain.is_live)):
+        for states in (chain.is_live.size, int(chain.is_live.sum())):
             if states <= most_states:
                 return own_states(chain, max(states, 1))
         self.largest_projection = max(self.largest_projection, coordinates)
@@ -127,7 +127,7 @@ def _log_terms(chain: ListedChain, basis: Basis, readout: _Readout) -> Tree:
     """Return the logarithm of each term, and whether rounding has swallowed it."""
     xp = namespace(chain)
     small = project(chain, basis)
-    walkers, outcomes = propagate(small, readout.t, readout.to_come.any())
+    walkers, outcomes = propagate(small, readout.t, xp.any(readout.to_come))
     exits = small.flows[:, small.mass.size :]
     weights = readout.entering @ exits.T + readout.to_come @ outcomes.T
     weights += readout.under_way[:, None] * small.mass[None]

@@ -57,7 +57,7 @@ def _mean_if_reacted(chain: ListedChain) -> Reals:
         return solve_on_host(jnp.asarray(chain.sources), columns, blocks, table)[:, 0, 0]
 
     reacts = solved(jnp.asarray(exits[:, 0]))
-    begin = chain.begin[:states]
+    begin = jnp.asarray(chain.begin[:states])
     return ratio(begin @ solved(reacts), begin @ reacts + chain.begin @ chain.ends[:, 0])
 
 

@@ -44,7 +44,8 @@ class Linearised(NamedTuple):
         is_entered = np.zeros(chain.begin.size, bool)
         is_entered[chain.destinations[is_taken]] = True
         ends = np.asarray(chain.ends)
-        return ends[is_entered].any(axis=0), ends[_matters(chain.begin, self.begin_slopes)].any(axis=0)
+        is_begun_on = _matters(chain.begin, self.begin_slopes)
+        return np.asarray(ends[is_entered].any(axis=0)), np.asarray(ends[is_begun_on].any(axis=0))
 
 
 class Chains:

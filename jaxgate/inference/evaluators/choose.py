@@ -3,8 +3,8 @@
 import math
 
 from ...laws.base import Law, transform_of
-from ...model.chain import Chain, chain_of
-from ...model.process import lower
+from ...model.chain import Chain
+from ...solvers.chain.host import HostChain
 from ...theory.reaction import ReactionTime
 from ...tracing.trees import Memo
 from ..likelihood import has_formulas
@@ -70,7 +70,7 @@ def _chains_if_they_suit(problem: Problem, setting: Setting) -> Chains | None:
 def _has_chain(law: Law) -> bool:
     if type(law) is not ReactionTime or law.gate.kinetics.is_sweep:
         return False
-    return law.passage.ungated.chain_size(law.gate.kinetics) is not None
+    return HostChain(law.problem()).refusal() is None
 
 
 def _suitable_chains(laws: list[Law]) -> list[Chain]:
@@ -82,9 +82,7 @@ def _suitable_chains(laws: list[Law]) -> list[Chain]:
     chains = []
     for law in laws:
         assert isinstance(law, ReactionTime)
-        walk = law.passage.ungated.walk()
-        assert walk is not None
-        chain = chain_of(lower(walk, law.gate.kinetics))
+        chain = HostChain(law.problem()).chain()
         if chain.size > SMALL_CHAIN and not law.passage.ungated.keeps_network():
             return []
         chains.append(chain)
