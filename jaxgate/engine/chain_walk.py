@@ -17,7 +17,7 @@ from ..model.network import Network, Topology
 from ..model.process import Process
 from ..model.waiting import Waiting
 from ..model.walk import Places, SetByRates, Setup, Starts, layout_of
-from ..tracing.arrays import is_traced
+from ..tracing.arrays import support
 from .recorder import Projection, projection_of
 
 
@@ -68,7 +68,7 @@ def stepped(process: Process) -> Stepped:
     order = _by_source(chain)
     indptr = np.searchsorted(transitions.sources[order], np.arange(width + 1)).astype(np.int32)
     topology = Topology(indptr, transitions.destinations[order], Labels(range(width)), True, True)
-    starts = np.flatnonzero(np.ones(width) if is_traced(chain.initial) else chain.initial).astype(np.int32)
+    starts = np.flatnonzero(support(chain.initial)).astype(np.int32)
     places = Places(starts, np.arange(chain.size, width - 1, dtype=np.int32), layout.targets)
     setup = Setup(Starts(chain.initial[starts]), Waiting((SetByRates(),), width), places)
     try:

@@ -11,6 +11,7 @@ from ..base.types import Devices, Key, Tree
 from ..inputs.checks import as_key, of_type, one_number, whole_number
 from ..laws.parametric import Parametric
 from ..model.gate import Gate, paper_gates
+from ..model.line import Line
 from ..model.walk import Layout, Walk
 from ..results.resolution import time_resolution
 from ..tracing.arrays import is_eager, is_traced
@@ -62,7 +63,12 @@ def time_limit(max_time: float | None) -> float:
 
 
 def needs_tracing(walk: Walk, gate: Gate | None, options: RunOptions) -> bool:
-    """Return whether a simulation is inside `jit`, `vmap` or `grad`."""
+    """Return whether a simulation is inside `jit`, `vmap` or `grad`. A traced `Line` is refused."""
+    if isinstance(walk.network, Line) and is_traced((walk.network, walk.setup.starts)):
+        raise InputError(
+            "A simulation on a Line needs its bias and its starts as plain numbers. Make the walk outside "
+            "the traced function, or use solve, or a long chain."
+        )
     return not is_eager((walk, gate, options.key_words))
 
 

@@ -24,6 +24,7 @@ from ..model.walk import Layout, Walk
 from ..tracing.compiling import entry_point, validity
 from ..tracing.devices import within_memory
 from ..tracing.meshes import off_the_mesh
+from .gradients.zeros import differentiable_layout
 from .leg_samplers import HostSampler, LegSampler, TracedSampler
 from .options import (
     DEFAULT_WALKERS,
@@ -35,7 +36,7 @@ from .options import (
 )
 from .runtime.cluster import joined
 from .tails import tails_of_legs
-from .traced import Limits, differentiable_layout
+from .traced import Limits
 
 # On the unbiased line the number of hops to a target has a survival that falls with this power.
 _EXPONENT_OF_HOPS = 0.5

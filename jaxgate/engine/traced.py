@@ -4,7 +4,6 @@ It has the steppers, the tables and the loop of any other run, but builds those 
 can read no value, so there are no trial walkers, and every hop is taken and timed singly.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar, cast
 
@@ -16,14 +15,11 @@ from jax import Array
 from jaxtyping import Int32
 
 from ..base.errors import InputError
-from ..base.types import Flags, Parameter, Reals, Stored, Tree
+from ..base.types import Flags, Reals, Stored, Tree
 from ..inputs.checks import require
 from ..model.events import REACTED
-from ..model.motion import Motion
-from ..model.network import Network
 from ..model.process import Process
-from ..model.walk import Layout, Starts, Walk
-from ..tracing.arrays import floats, is_traced, replaced, stop_gradient
+from ..tracing.arrays import floats, stop_gradient
 from ..tracing.compiling import jitted
 from ..tracing.derivatives import reverse_mode_only, without_derivative
 from ..tracing.devices import default_platform, is_accelerator
@@ -136,55 +132,6 @@ def warned_if(doubtful: Flags, walkers: Walkers, message: str) -> Walkers:
     """Return the walkers, so that any use of their times or weights warns if one is `doubtful`."""
     times, log_weights = cautioned((walkers.times, walkers.log_weights), doubtful, message)
     return walkers._replace(times=times, log_weights=log_weights)
-
-
-def differentiable_layout(walk: Walk) -> Layout:
-    """Return the layout of a walk, with no derivative in a weight or a rate that is 0.
-
-    No walker takes an edge of weight 0, so none can tell what a small weight there would do.
-    """
-    setup = replaced(walk.setup, starts=Starts(_refused_at_zero(walk.setup.starts.weights)))
-    setup = dataclasses.replace(setup, hazards=unknown_at_zero(setup.hazards))
-    if setup.motion is not None:
-        networks = jax.tree.map(_refused_at_zero, setup.motion.networks)
-        setup = dataclasses.replace(setup, motion=Motion(unknown_at_zero(setup.motion.mobility), networks))
-    if isinstance(walk.network, Network):
-        return replaced(walk, network=jax.tree.map(_refused_at_zero, walk.network), setup=setup).layout
-    if is_traced((walk.network, walk.setup.starts)):
-        raise InputError(
-            "A simulation on a Line needs its bias and its starts as plain numbers. Make the walk outside "
-            "the traced function, or use solve, or a long chain."
-        )
-    return replaced(walk, setup=setup).layout
-
-
-def _with_tangent_factor(x: Parameter, factor: Callable[[Reals], Parameter]) -> Parameter:
-    if not is_traced(x):
-        return x
-    same = jax.custom_jvp(lambda x: x)
-    same.defjvp(lambda primals, tangents: (primals[0], tangents[0] * factor(stop_gradient(primals[0]))))
-    return cast(Array, same(x))
-
-
-def _refused_at_zero(weights: Parameter) -> Parameter:
-    message = (
-        "A simulation cannot be differentiated in a weight that is 0, because no walker takes that edge or "
-        "start. Leave it out of the walk, and give the other weights to with_weights."
-    )
-    return _with_tangent_factor(weights, lambda known: require(jnp.ones_like(known), known > 0, message))
-
-
-def unknown_at_zero(rates: Result) -> Result:
-    """Return the rates, with a derivative of NaN in those that are 0.
-
-    No walker shows what a small rate would do. Most such zeros are constants whose derivative nobody reads,
-    so it is not refused.
-    """
-
-    def factor(known: Reals) -> Reals:
-        return jnp.where(known == 0, jnp.nan, jnp.ones_like(known))
-
-    return cast(Result, jax.tree.map(lambda leaf: _with_tangent_factor(leaf, factor), rates))
 
 
 def _words_of(key: Array, leg: int) -> Array:

@@ -13,7 +13,7 @@ from jaxtyping import Bool
 from ..base.types import Flags, Nodes, Reals, Stored
 from ..markov.chain import reachable
 from ..model.moves import Moves
-from ..tracing.arrays import known_value, stop_gradient
+from ..tracing.arrays import stop_gradient, support
 from ..tracing.compiling import jitted
 from ..tracing.meshes import while_loop
 
@@ -39,9 +39,8 @@ def searched_tail(
 
 def _waited_on(moves: Moves, first: int, stays: Stored | None, is_wanted: Flags) -> Rows:
     """Return the rows from which a walker can make a move. The search is left out unless it `is_wanted`."""
-    known = known_value(moves.probabilities)
     is_onward = (np.asarray(moves.columns) < moves.nodes) & (moves.columns != moves.rows)
-    onward = np.flatnonzero(is_onward if known is None else is_onward & (known > 0))
+    onward = np.flatnonzero(is_onward & support(moves.probabilities))
     sources = np.asarray(moves.rows)[onward]
     destinations = np.asarray(moves.columns)[onward]
     is_open = jnp.asarray(stop_gradient(moves.probabilities)[onward] > 0)

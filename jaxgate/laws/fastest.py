@@ -228,7 +228,7 @@ class Fastest(Law):
         def refined() -> Points:
             traits = transform_of(self.law).traits()
             tolerance = 1e-3 if traits.sampled or not in_float64() else 1e-7
-            span = span_of(self.law, floats(self.n), order)
+            span = span_of(self.law, floats(self.n), order, is_known)
             panels = _PANELS
             with held_warnings(), exploring():
                 crude, _ = by_rule(span, panels // 2)

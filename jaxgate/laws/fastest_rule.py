@@ -5,6 +5,8 @@ moment, which a rare and slow trap can dominate. So the tail is scanned beyond t
 to take in whatever matters there.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ import numpy as np
 
 from ..base.errors import held_warnings
 from ..base.types import Flags, Reals
-from ..tracing.arrays import epsilon, floats, in_float64, is_eager, stop_gradient
+from ..tracing.arrays import epsilon, floats, in_float64, stop_gradient
 from ..tracing.signals import exploring
 from . import curves
 from .base import Law, transform_of
@@ -46,8 +48,11 @@ def negligible() -> float:
     return 1e-11 if in_float64() else 1e-5
 
 
-def span_of(law: Law, n: Reals, order: int) -> Span:
-    """The times that matter to the moment of this `order` of the fastest of `n`."""
+def span_of(law: Law, n: Reals, order: int, is_known: bool) -> Span:
+    """Return the times that matter to the moment of this `order` of the fastest of `n`.
+
+    If the law `is_known`, and so not traced, the scan of its tail is refined on the host and ends early.
+    """
     # Only a range is wanted here. The law warns of its accuracy when the rule is evaluated.
     with held_warnings(), exploring():
         at_once, ever = stop_gradient(floats(law.cdf(np.array([0, np.inf]))))
@@ -65,7 +70,9 @@ def span_of(law: Law, n: Reals, order: int) -> Span:
         log_size = stop_gradient(order * jnp.log(typical) + count * jnp.log1p(-at_once))
         steps = jnp.zeros(())
         if not transform.traits().sampled:
-            steps = _steps_into_tail(stop_gradient(transform), count, order, stop_gradient(last), log_size)
+            scan = functools.partial(_scanned, stop_gradient(transform), count, is_known)
+            exponent = floats(stop_gradient(transform).tail().exponent)
+            steps = _steps_into_tail(scan, exponent, count, order, stop_gradient(last), log_size)
     underflows = (first == shortest) & (typical < 1e4 * shortest) & (at_once < 1)
     return Span(
         first=first,
@@ -75,25 +82,27 @@ def span_of(law: Law, n: Reals, order: int) -> Span:
     )
 
 
-def _steps_into_tail(transform: Transform, n: Reals, order: int, begin: Reals, log_size: Reals) -> Reals:
+def _steps_into_tail(
+    scan: Callable[[Reals], Reals], exponent: Reals, n: Reals, order: int, begin: Reals, log_size: Reals
+) -> Reals:
     """After how many steps from `begin` the survival no longer matters to an integral of about this size,
     or follows the power law of its tail."""
     steps = floats(np.arange(_SCANNED))
     log_times = jnp.minimum(jnp.log(begin) + _SCAN_STEP * steps, np.log(jnp.finfo(n.dtype).max) - 1)
-    log_survival = _scanned(transform, n, jnp.exp(log_times))
+    log_survival = scan(jnp.exp(log_times))
     # The survival does not rise, so its value at the start of a step bounds the whole step.
     matters = order * log_times[1:] + n * log_survival[:-1] > log_size + np.log(100 * negligible())
-    departure = jnp.diff(log_survival) + floats(transform.tail().exponent) * jnp.diff(log_times)
+    departure = jnp.diff(log_survival) + exponent * jnp.diff(log_times)
     follows_tail = jnp.abs(departure) < (1e-7 if in_float64() else 1e-3)
     return jnp.max(jnp.where(matters & ~follows_tail, steps[1:], 0))
 
 
-def _scanned(transform: Transform, n: Reals, t: Reals) -> Reals:
-    """The logarithm of the survival of one searcher, or -inf where it is lost in its own error."""
+def _scanned(transform: Transform, n: Reals, is_known: bool, t: Reals) -> Reals:
+    """Return the logarithm of the survival of one searcher, or -inf where it is lost in its own error."""
     formula = transform.closed_forms().get(Curve.SURVIVAL)
     if formula is not None:
         return floats(formula(t))
-    if is_eager((transform, t)):
+    if is_known:
         value, error = np.full((2, t.size), -np.inf)
         for some in np.arange(t.size).reshape(-1, _SCANNED_AT_ONCE):
             value[some], error[some] = curves.refined(transform, Curve.SURVIVAL, np.asarray(t)[some])

@@ -52,7 +52,7 @@ class Kind(enum.IntEnum):
     CHOICE = 4  # A hop from a node on which only the ratios of the weights count.
     WAIT = 5
     FLIP = 6
-    RESET = 7
+    RESTART = 7
     DEATH = 8
 
 
@@ -87,7 +87,7 @@ class Search:
         self._spread = _spread_on_host if values.exponent.size > _MOST_NODES_ON_DEVICE else _spread_on_device
         self._is_open = jnp.append(values.is_positive, True)[graph.places]
         self._may_open = jnp.append(values.may_open, False)[graph.places]
-        self._interrupts = graph.kinds >= Kind.RESET
+        self._interrupts = graph.kinds >= Kind.RESTART
         self._is_root = np.arange(graph.can_react.size) == graph.can_react.size - 2
         # One parameter can open several edges in a row. The last of them is the one that is flagged.
         opened = jnp.stack([self._is_open, self._is_open | self._may_open], axis=1)
@@ -102,7 +102,7 @@ class Search:
         sources = graph.sources
         kinds = graph.kinds
         # The solvers drop the sites that lead to no reaction, unless a walker may be reset there.
-        flags = ~self._reacts[sources] & self._reacts[graph.destinations] & (kinds != Kind.RESET)
+        flags = ~self._reacts[sources] & self._reacts[graph.destinations] & (kinds != Kind.RESTART)
         # The first weight of a node takes all its walkers, however small it is.
         is_choice = kinds == Kind.CHOICE
         flags |= is_choice & self._reacts[sources] & ~self._on_any_edge(is_choice & self._is_open)[sources]
@@ -128,7 +128,7 @@ class Search:
         turns_infinite = is_finite & ~is_infinite_from[sources] & is_infinite_from[graph.destinations]
         # Each derivative in the rate of an interruption takes one more moment of the wait.
         is_steep = self._interrupts & (exponent <= order + self._depth)[sources]
-        frees_for_good = (graph.kinds == Kind.RESET) & ~self._ends[sources]
+        frees_for_good = (graph.kinds == Kind.RESTART) & ~self._ends[sources]
         return jnp.asarray(turns_infinite | is_steep | frees_for_good)
 
     def _least_waits(self) -> Float[Array, " edges"]:

@@ -207,7 +207,7 @@ def _all_edges(place: Rates, pattern: Pattern, waits: Integer[np.ndarray, "nodes
         _Edges(waits, leaves, np.stack(place.mobility), Kind.WAIT),
         # This way back keeps a walker whose weights are all 0 on its node.
         _Edges(leaves, waits, ALWAYS, Kind.HOP),
-        _Edges(waits, root if pattern.redraws_gate else drawn, place.restart, Kind.RESET),
+        _Edges(waits, root if pattern.redraws_gate else drawn, place.restart, Kind.RESTART),
         _Edges(waits, root + 1, np.broadcast_to(place.loss, nodes)[:, None], Kind.DEATH),
     ]
     for hops, places in zip(pattern.hops, place.weights):

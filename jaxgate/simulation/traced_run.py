@@ -12,17 +12,11 @@ from jax import Array
 from ..base.errors import InputError
 from ..base.types import Flags, Key, Label, Numeric, Points, Reals
 from ..engine.chain_walk import stepped
+from ..engine.gradients.zeros import differentiable_layout, unknown_at_zero
 from ..engine.loop.rounds import CENSORED, LOST
 from ..engine.options import resolution_of, run_options
 from ..engine.tails import tail_of_reaction
-from ..engine.traced import (
-    DEFAULT_HOPS,
-    Limits,
-    TracedEngine,
-    differentiable_layout,
-    unknown_at_zero,
-    warned_if,
-)
+from ..engine.traced import DEFAULT_HOPS, Limits, TracedEngine, warned_if
 from ..inputs.checks import as_array, as_key, non_negative, whole_number
 from ..inputs.labels import chosen_among
 from ..laws.sample import Sample, measured_stages

@@ -61,6 +61,11 @@ def known_value(x: Numeric) -> np.ndarray | None:
     return None if is_traced(x) else np.asarray(x)
 
 
+def support(x: Stored) -> np.ndarray:
+    """Return a mask of the entries of `x` that may be above 0. Where `x` is traced, that is all of them."""
+    return np.ones(x.shape, bool) if is_traced(x) else np.asarray(x) > 0
+
+
 def may_be_positive(x: Stored) -> bool:
     """Return whether some entry of `x` is above 0, or is not known yet."""
     return is_traced(x) or bool((x > 0).any())

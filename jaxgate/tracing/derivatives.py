@@ -1,5 +1,6 @@
 """Clear errors for the derivatives that a result does not have."""
 
+from collections.abc import Callable
 from typing import NoReturn, TypeVar, cast
 
 import jax
@@ -9,7 +10,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ..base.errors import InputError
-from ..base.types import Tree
+from ..base.types import Parameter, Reals, Tree
 from .trees import is_traced, is_tracer
 
 Result = TypeVar("Result")
@@ -64,3 +65,14 @@ _transposed_only.def_impl(_refuse)
 ad.deflinear2(_transposed_only, lambda cotangent, _, message: [cotangent])
 batching.fancy_primitive_batchers[_transposed_only] = _refuse
 mlir.register_lowering(_transposed_only, _refuse)
+
+
+def with_tangent_factor(x: Parameter, factor: Callable[[Reals], Parameter]) -> Parameter:
+    """Return `x`, with its tangent multiplied by a `factor` of its value. A constant stays a constant."""
+    if not is_traced(x):
+        return x
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvp(
+        lambda primals, tangents: (primals[0], tangents[0] * factor(jax.lax.stop_gradient(primals[0])))
+    )
+    return cast(Array, same(x))

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import re
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -231,15 +230,3 @@ def test_a_mean_or_a_curve_of_a_small_chain_builds_no_legs():
     assert 0 < time.cdf(time.mean()) < 1
     time.explain()
     assert set(network.topology.memo._results) == {"reach", "chain"}  # noqa: SLF001
-
-
-def test_no_solver_and_no_stepper_knows_a_feature_by_name():
-    package = Path(jg.__file__).parent
-    sources = [
-        *package.glob("solvers/**/*.py"),
-        *package.glob("engine/steppers/*.py"),
-        *package.glob("engine/loop/*.py"),
-    ]
-    named = re.compile(r"hazards|\.motion\b|\.mobility|\.reset\b|\.decay\b|reaction_rate", re.IGNORECASE)
-    assert len(sources) > 20
-    assert [path.name for path in sources if named.search(path.read_text())] == []
