@@ -243,7 +243,7 @@ NO_NUMBER = """
     Network.notes Network.from_frame Network.from_igraph Network.from_networkx Line.index Walk.targets
     Passage.targets Gate.reactive Gate.states Measurements.empirical Measurements.name Measurements.unit
     Measurements.target_positions Run.censored Run.complete Run.device Run.method Run.model Run.reacted_at
-    Run.seed Run.status Run.targets Run.version Run.walkers
+    Run.seed Run.status Run.targets Run.version Run.walkers Run.explain ReactionTime.explain
 """.split()  # noqa: SIM905
 # What a law of the user's may define, and what jaxgate keeps for itself.
 HOOKS = """

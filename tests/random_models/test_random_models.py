@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import itertools
 
@@ -126,8 +127,10 @@ def test_many_wider_models(shard):
 
 
 def _slower_gate(monkeypatch):
-    right = tables.tabulated
-    monkeypatch.setattr(tables, "tabulated", lambda gate: right(gate.changed(0.7 * gate.rates)))
+    right = tables.eager_gate_tables
+    monkeypatch.setattr(
+        tables, "eager_gate_tables", lambda gate, reacting: right(gate.changed(0.7 * gate.rates), reacting)
+    )
 
 
 def _faster_clock(monkeypatch):
@@ -138,10 +141,13 @@ def _faster_clock(monkeypatch):
 
 
 def _longer_legs(monkeypatch):
-    right = reduction.Modes
-    monkeypatch.setattr(
-        reduction, "Modes", lambda *parts: right(*parts[:4], parts[4] * (1 + 1e-7), *parts[5:])
-    )
+    right = reduction.Reduction.modes
+
+    def longer(self, cycle):
+        modes = right(self, cycle)
+        return dataclasses.replace(modes, waits=modes.waits * (1 + 1e-7))
+
+    monkeypatch.setattr(reduction.Reduction, "modes", longer)
 
 
 @pytest.mark.parametrize(
