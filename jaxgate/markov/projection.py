@@ -13,15 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 from jaxtyping import Bool, Float
 from scipy.sparse import linalg
 
-from ..base.types import Matrix, Stored, Vector
+from ..base.types import Matrix, Nodes, Stored, Vector
 from ..tracing.arrays import namespace
 from .krylov import KrylovBasis
 from .listed import ListedChain
 from .powers import Count, SmallChain, Table, repeated
+from .resolvents import Resolvents
 
 Span = tuple[float, float]  # The shortest and the longest time at which the curves are wanted.
 
@@ -67,7 +67,8 @@ def project(chain: ListedChain, basis: Basis) -> SmallChain:
 
 def own_states(chain: ListedChain, coordinates: int) -> Basis:
     """Return the basis in which each live state is a coordinate, padded to this many."""
-    vectors = _on_all_states(chain, np.eye(int(chain.is_live.sum())), coordinates)
+    live = np.flatnonzero(chain.is_live)
+    vectors = _on_all_states(chain, live, np.eye(live.size), coordinates)
     return Basis(vectors, vectors, np.array(True))
 
 
@@ -81,26 +82,32 @@ def krylov_basis(chain: ListedChain, ends: np.ndarray, span: Span, depth: int) -
 
     At each pole it has `depth` vectors from the start, and as many from each end that `ends` marks.
     """
-    live = np.flatnonzero(chain.is_live)
-    shape = chain.is_live.size, chain.begin.size
-    rates = sp.csr_array((chain.rates, (chain.sources, chain.destinations)), shape=shape)[live]
-    factors = _factors_at_poles(rates[:, live], rates.sum(axis=1), span)
+    resolvents = Resolvents.of(chain)
+    live = resolvents.states
+    rates = np.asarray(chain.rates)
+
+    def summed_by_source(values: Vector) -> Vector:
+        return np.bincount(chain.sources, values, chain.is_live.size)[live]
+
+    totals = summed_by_source(rates)
+    factors = [resolvents.factors(rates, totals + pole) for pole in _poles(span, float(totals.max()))]
+    exits = [summed_by_source(rates * end[chain.destinations]) for end in chain.ends.T[ends]]
     begin = np.asarray(chain.begin)[live]
     roots = np.sqrt(np.abs(factors[0].solve(begin + _SPREAD_START / live.size, "T")))
     vectors = [_krylov(factors, depth, begin, 1 / roots, "T")]
-    vectors += [_krylov(factors, depth, exits, roots, "N") for exits in (rates @ chain.ends).T[ends]]
+    vectors += [_krylov(factors, depth, one, roots, "N") for one in exits]
     orthonormal = scipy.linalg.qr(np.vstack(vectors).T, mode="economic", check_finite=False)[0]
 
     coordinates = krylov_size(span, depth, int(ends.sum()))
-    left = _on_all_states(chain, orthonormal * roots[:, None], coordinates)
-    right = _on_all_states(chain, orthonormal / roots[:, None], coordinates)
+    left = _on_all_states(chain, live, orthonormal * roots[:, None], coordinates)
+    right = _on_all_states(chain, live, orthonormal / roots[:, None], coordinates)
     return Basis(left, right, np.array(False))
 
 
-def _on_all_states(chain: ListedChain, vectors: Matrix, coordinates: int) -> Matrix:
-    """Pad columns over the live states with zeros, to all states and to this many columns."""
+def _on_all_states(chain: ListedChain, live: Nodes, vectors: Matrix, coordinates: int) -> Matrix:
+    """Pad columns over the `live` states with zeros, to all states and to this many columns."""
     padded = np.zeros((chain.is_live.size, coordinates))
-    padded[chain.is_live, : vectors.shape[1]] = vectors
+    padded[live, : vectors.shape[1]] = vectors
     return padded
 
 
@@ -110,22 +117,13 @@ def _count_of_poles(span: Span) -> int:
     return 1 + int(np.ceil(np.log(ratio) / np.log(_POLE_RATIO)))
 
 
-def _factors_at_poles(rates: sp.csr_array, totals: Vector, span: Span) -> list[linalg.SuperLU]:
-    """Factorise the pole minus the generator, at 0 and then at each of the other poles."""
+def _poles(span: Span, largest_rate: float) -> Vector:
+    """Return the poles for a chain that leaves no state faster than this. The first stands for 0."""
     shortest, longest = span
     slowest = _SLOWEST_POLE / longest
     # No mode is faster than twice the fastest state.
-    fastest = max(min(_FASTEST_POLE / shortest, 2 * totals.max()), 2 * slowest)
-    negated = sp.csc_array(sp.diags_array(totals + _LEAK / longest) - rates)
-    is_diagonal = negated.indices == np.repeat(np.arange(totals.size), np.diff(negated.indptr))
-
-    def factorised(pole: float) -> linalg.SuperLU:
-        matrix = sp.csc_array((negated.data + pole * is_diagonal, negated.indices, negated.indptr))
-        # The matrix is diagonally dominant, so it needs no pivoting, which would spoil the ordering.
-        options = {"SymmetricMode": True}
-        return linalg.splu(matrix, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=2, options=options)
-
-    return [factorised(pole) for pole in (0.0, *np.geomspace(slowest, fastest, _count_of_poles(span)))]
+    fastest = max(min(_FASTEST_POLE / shortest, 2 * largest_rate), 2 * slowest)
+    return np.append(0, np.geomspace(slowest, fastest, _count_of_poles(span))) + _LEAK / longest
 
 
 def _krylov(factors: list[linalg.SuperLU], depth: int, seed: Vector, scales: Vector, side: str) -> Matrix:

@@ -245,6 +245,6 @@ def test_a_scheme_can_be_named_and_explained(ask, capsys, scheme):
 
 
 def test_the_command_names_the_flag_of_an_unsuitable_scheme(capsys):
-    line = "simulate ring:5 --start 2 --target 0 --waiting gamma:2 --scheme uniformisation"
+    line = "simulate ring:5 --start 2 --target 0 --waiting gamma:shape=2 --scheme uniformisation"
     assert cli.run(line.split()) == 2
-    assert '--scheme "uniformisation" does not suit' in capsys.readouterr().err
+    assert "--scheme uniformisation needs exponential waits" in capsys.readouterr().err

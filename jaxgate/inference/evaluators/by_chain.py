@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from ...base.types import Nodes, Reals, Stored, Tree
 from ...laws.transform import Curve
 from ...markov.listed import ListedChain
-from ...markov.powers import LOG_UNDER_WAY, propagate
+from ...markov.powers import LOG_UNDER_WAY, SmallChain, propagate
 from ...markov.projection import Basis, Span, krylov_basis, krylov_size, own_states, project
 from ...tracing.arrays import namespace
 from ..terms import ANYWHERE, Terms, TermsByTarget, count_of
@@ -77,9 +77,10 @@ class ByChain(Evaluator):
             basis = self._basis(linearised.chain, is_entered, _span_of(terms))
         except RuntimeError:  # SuperLU has met a singular factor.
             return None
+        small = project(linearised.chain, basis)
         if linearised.free:
-            return Evaluated(*_differentiated_terms(linearised, basis, readout))
-        value, doubtful = _log_terms(linearised.chain, basis, readout)
+            return Evaluated(*_differentiated_terms(small, linearised.change(), basis, readout))
+        value, doubtful = _log_terms(small, readout)
         return Evaluated(value, np.zeros((room, 0)), doubtful)
 
     def _basis(self, chain: ListedChain, ends: np.ndarray, span: Span) -> Basis:
@@ -123,10 +124,9 @@ def _readout(terms: Terms, targets: Nodes, is_in_use: np.ndarray) -> _Readout:
     )
 
 
-def _log_terms(chain: ListedChain, basis: Basis, readout: _Readout) -> Tree:
+def _log_terms(small: SmallChain, readout: _Readout) -> Tree:
     """Return the logarithm of each term, and whether rounding has swallowed it."""
-    xp = namespace(chain)
-    small = project(chain, basis)
+    xp = namespace(small)
     walkers, outcomes = propagate(small, readout.t, xp.any(readout.to_come))
     exits = small.flows[:, small.mass.size :]
     weights = readout.entering @ exits.T + readout.to_come @ outcomes.T
@@ -144,10 +144,13 @@ def _log_terms(chain: ListedChain, basis: Basis, readout: _Readout) -> Tree:
 
 
 @shared_program
-def _differentiated_terms(linearised: Linearised, basis: Basis, readout: _Readout) -> Tree:
+def _differentiated_terms(small: SmallChain, change: Linearised, basis: Basis, readout: _Readout) -> Tree:
     def at(move: Reals) -> Tree:
-        value, doubtful = _log_terms(linearised.moved(move), basis, readout)
+        # A projection is linear, so only the transitions that change are projected here.
+        added = project(change.moved(move), basis)
+        moved = small._replace(flows=small.flows + added.flows, begin=small.begin + added.begin)
+        value, doubtful = _log_terms(moved, readout)
         return value, (value, doubtful)
 
-    slopes, (value, doubtful) = jax.jacfwd(at, has_aux=True)(jnp.zeros(linearised.free))
+    slopes, (value, doubtful) = jax.jacfwd(at, has_aux=True)(jnp.zeros(change.free))
     return value, slopes, doubtful

@@ -15,9 +15,12 @@ from ...laws.base import Law
 from ...markov.listed import ListedChain, ends_of, live_states
 from ...model.chain import Chain
 from ...tracing.compiling import compiled
+from ...tracing.trees import Memo
 from ..models import Model
 from ..thresholds import MOST_PROFILED
 from .base import Setting, differentiated
+
+_live_states = Memo()
 
 
 class Linearised(NamedTuple):
@@ -36,6 +39,22 @@ class Linearised(NamedTuple):
             rates=self.chain.rates + self.rate_slopes @ move,
             begin=self.chain.begin + self.begin_slopes @ move,
         )
+
+    def change(self) -> "Linearised":
+        """Return what a move adds to the chain. It keeps few more transitions than those with a slope.
+
+        Their number is a power of two, so that a slope which happens to be 0 needs no program of its own.
+        """
+        has_slope = np.asarray(self.rate_slopes).any(axis=1)
+        kept = np.argsort(~has_slope, kind="stable")[: 1 << int(has_slope.sum()).bit_length()]
+        chain = self.chain
+        nothing = chain._replace(
+            sources=chain.sources[kept],
+            destinations=chain.destinations[kept],
+            rates=np.zeros(kept.size),
+            begin=np.zeros(chain.begin.size),
+        )
+        return Linearised(nothing, self.rate_slopes[kept], self.begin_slopes)
 
     def ends_in_use(self) -> tuple[np.ndarray, np.ndarray]:
         """Return whether each end can be reached from a live state, and whether a walker can begin on it."""
@@ -86,7 +105,8 @@ def _linearised(
     exits = np.arange(chain.initial.size - chain.size)
     taken = _matters(chain.rates, rate_slopes)
     starts = np.flatnonzero(_matters(chain.initial, begin_slopes))
-    is_live = live_states(sources[taken], destinations[taken], starts, chain.size, exits.size)
+    paths = sources[taken], destinations[taken], starts, chain.size, exits.size
+    is_live = _live_states.of_arrays("live", paths, lambda: live_states(*paths))
     ends = ends_of(is_live, exits if by_target else (exits == exits[-1]).astype(int))
     listed = ListedChain(sources, destinations, chain.rates, chain.initial, is_live, ends)
     return Linearised(listed, rate_slopes, begin_slopes)
