@@ -32,6 +32,8 @@ TERMS_AN_INVERSION = 32
 TERMS_A_FORMULA = 1024
 # The terms of a chain are padded to a multiple of this, so that data sets and fits share programs.
 TERMS_A_BLOCK = 24
+# So many transitions cost next to nothing to differentiate, and a fit with no gate then shares the program.
+FEWEST_CHANGES = 256
 # Up to this many parameters, a value alone comes from the law's program for slopes, because those cost less
 # than a second compilation. The slopes of a chain's rates cost almost nothing, up to `MOST_PROFILED`.
 MOST_SPARE_SLOPES = 4

@@ -17,7 +17,7 @@ from ...model.chain import Chain
 from ...tracing.compiling import compiled
 from ...tracing.trees import Memo
 from ..models import Model
-from ..thresholds import MOST_PROFILED
+from ..thresholds import FEWEST_CHANGES, MOST_PROFILED
 from .base import Setting, differentiated
 
 _live_states = Memo()
@@ -46,7 +46,8 @@ class Linearised(NamedTuple):
         Their number is a power of two, so that a slope which happens to be 0 needs no program of its own.
         """
         has_slope = np.asarray(self.rate_slopes).any(axis=1)
-        kept = np.argsort(~has_slope, kind="stable")[: 1 << int(has_slope.sum()).bit_length()]
+        count = max(FEWEST_CHANGES, 1 << int(has_slope.sum()).bit_length())
+        kept = np.argsort(~has_slope, kind="stable")[:count]
         chain = self.chain
         nothing = chain._replace(
             sources=chain.sources[kept],
