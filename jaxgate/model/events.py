@@ -7,6 +7,7 @@ need not know what the user called it.
 import enum
 import functools
 import operator
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -40,8 +41,11 @@ class Event(eqx.Module):
     redraws_gate: bool = eqx.field(static=True, default=False)  # From the gate's initial distribution.
 
 
-class Events(eqx.Module):
-    """All the events of a process. If none leads to REACTED, a reactive walker on a target reacts at once."""
+class Events(NamedTuple):
+    """All the events of a process. If none leads to REACTED, a reactive walker on a target reacts at once.
+
+    It is no Equinox module, because each call of a module's method builds another module, which is slow.
+    """
 
     each: tuple[Event, ...] = ()
 
