@@ -87,7 +87,7 @@ def krylov_basis(chain: ListedChain, ends: np.ndarray, span: Span, depth: int) -
     rates = np.asarray(chain.rates)
 
     def summed_by_source(values: Vector) -> Vector:
-        return np.bincount(chain.sources, values, chain.is_live.size)[live]
+        return np.asarray(np.bincount(chain.sources, values, chain.is_live.size)[live])
 
     totals = summed_by_source(rates)
     factors = [resolvents.factors(rates, totals + pole) for pole in _poles(span, float(totals.max()))]
@@ -123,7 +123,8 @@ def _poles(span: Span, largest_rate: float) -> Vector:
     slowest = _SLOWEST_POLE / longest
     # No mode is faster than twice the fastest state.
     fastest = max(min(_FASTEST_POLE / shortest, 2 * largest_rate), 2 * slowest)
-    return np.append(0, np.geomspace(slowest, fastest, _count_of_poles(span))) + _LEAK / longest
+    poles = np.append(0, np.geomspace(slowest, fastest, _count_of_poles(span)))
+    return np.asarray(poles + _LEAK / longest)
 
 
 def _krylov(factors: list[linalg.SuperLU], depth: int, seed: Vector, scales: Vector, side: str) -> Matrix:
