@@ -229,7 +229,8 @@ def _marked_jvp(question: _Question, primals: Tree, tangents: Tree) -> tuple[Poi
     message = (
         f"This result has no derivative that can be found where {' or '.join(names)} is exactly 0, so that "
         "slope is NaN. A rate that leaves 0 can lose or free walkers, or cut off a heavy tail. Take the "
-        "slope at a small rate above 0. If the 0 is a constant, the other slopes hold."
+        "slope at a small rate above 0. If the 0 is a constant, the other slopes hold. Keep it constant "
+        "with jnp.where, because a mask that multiplies passes the NaN on."
     )
     return result, cautioned(tangent, is_spoiled, message)
 

@@ -386,12 +386,18 @@ def crossed_derivatives(case):
         walk, gate = jax.device_get((walk, gate))
 
     def ours(x, walk, gate):
-        network = walk.network.with_weights(walk.network.weights * jnp.exp(x * in_weights[entries]))
+        weights = walk.network.weights
+        # The zeros are constants, since some have no slope.
+        weights = jnp.where(weights > 0, weights * jnp.exp(x * in_weights[entries]), 0)
+        network = walk.network.with_weights(weights)
         time = jg.solve(replaced(walk, network=network), gate)
         time = time if gate is None else _scaled(time, x, in_gate)
         return time.reaction_probability() if is_lossy else time.mean()
 
-    with jax.enable_x64(circumstances.x64):
+    with jax.enable_x64(circumstances.x64), warnings.catch_warnings():
+        if circumstances.has_zeros:
+            # This warning is about the slopes in the zeros, and is no excuse for a wrong one in x.
+            warnings.filterwarnings("ignore", "This result has no derivative", jg.AccuracyWarning)
         found = jax.device_get(jax.jit(jax.value_and_grad(ours))(0.0, walk, gate))
     tolerance = 1e-6 if circumstances.x64 else 1e-3
     yield close(

@@ -163,6 +163,18 @@ def test_a_constant_zero_leaves_the_other_slopes():
     assert_allclose(jax.jit(jax.vmap(jax.grad(mean)))(np.array([1.0, 2.0])), [-1, -0.25], rtol=1e-5)
 
 
+def test_an_edge_out_of_a_sink_can_be_masked():
+    network = jg.Network.from_edges([(0, 1), (0, 2), (2, 0)], directed=True, rates=True)
+
+    def probability(rate):
+        weights = jnp.where(np.array([True, True, False]), jnp.stack([rate, 3.0, rate]), 0)
+        return jg.solve(jg.Walk(network.with_weights(weights), 0, 1)).reaction_probability()
+
+    with no_derivative():
+        slope = float(jax.jit(jax.grad(probability))(1.0))
+    assert_allclose(slope, 3 / 16, rtol=1e-5)  # Of rate / (rate + 3).
+
+
 def test_gates_on_the_targets_are_judged_one_by_one():
     """Only the second target has a sink behind it."""
     network = jg.Network.from_edges([(0, 1), (0, 2), (1, 0), (2, 3)], directed=True)
