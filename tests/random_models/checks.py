@@ -395,7 +395,7 @@ def crossed_derivatives(case):
         return time.reaction_probability() if is_lossy else time.mean()
 
     with jax.enable_x64(circumstances.x64), warnings.catch_warnings():
-        if circumstances.has_zeros:
+        if not np.all(walk.network.weights):
             # This warning is about the slopes in the zeros, and is no excuse for a wrong one in x.
             warnings.filterwarnings("ignore", "This result has no derivative", jg.AccuracyWarning)
         found = jax.device_get(jax.jit(jax.value_and_grad(ours))(0.0, walk, gate))
