@@ -16,7 +16,9 @@ from ..tracing.arrays import matmul, ratio
 from ..tracing.meshes import scan
 
 Square = Inexact[Array, "states states"]
-_BLOCK = 32
+# Up to this many states, blocks do not repay the time that they take to compile.
+_MOST_BY_ROWS = 64
+_LARGEST_BLOCK = 32
 
 
 def absorbing_inverse(
@@ -35,24 +37,26 @@ def solve_absorbing(
 ) -> Inexact[Array, "states columns-1"]:
     """The solution for each right-hand side. The diagonal of `matrix` is ignored."""
     size = len(matrix)
-    if size <= 2 * _BLOCK:
+    if size <= _MOST_BY_ROWS:
         return _by_rows(matrix, columns)[:, 1:]
-    spare = -size % _BLOCK
+    # A wide block is slow to invert, and narrow ones rewrite the table often. This width balances the two.
+    width = min(4 * round(size**0.5 / 3), _LARGEST_BLOCK)
+    spare = -size % width
     total = size + spare
     table = jnp.concatenate([jnp.pad(matrix, (0, spare)), jnp.pad(columns, ((0, spare), (0, 0)))], axis=1)
 
     def eliminate(table: Array, first: Array) -> tuple[Array, None]:
-        elsewhere = (jnp.arange(table.shape[1]) // _BLOCK != first // _BLOCK)[None]
-        rows = jax.lax.dynamic_slice_in_dim(table, first, _BLOCK)
+        elsewhere = (jnp.arange(table.shape[1]) // width != first // width)[None]
+        rows = jax.lax.dynamic_slice_in_dim(table, first, width)
         rest = jnp.where(elsewhere, rows, 0)
-        block = jax.lax.dynamic_slice_in_dim(rows, first, _BLOCK, axis=1)
+        block = jax.lax.dynamic_slice_in_dim(rows, first, width, axis=1)
         inverse, trapped = absorbing_inverse(block, rest[:, : total + 1].sum(axis=1))
         rest = matmul(inverse, rest).at[:, total : total + 2].add(trapped[:, None])
-        into = jax.lax.dynamic_slice_in_dim(table, first, _BLOCK, axis=1)
+        into = jax.lax.dynamic_slice_in_dim(table, first, width, axis=1)
         table = jnp.where(elsewhere, table, 0) + matmul(into, rest)
         return jax.lax.dynamic_update_slice_in_dim(table, rest, first, axis=0), None
 
-    table, _ = scan(jax.checkpoint(eliminate), table, jnp.arange(0, total, _BLOCK))
+    table, _ = scan(jax.checkpoint(eliminate), table, jnp.arange(0, total, width))
     return table[:size, total + 1 :]
 
 
