@@ -14,21 +14,19 @@ import numpy as np
 from ..base.errors import Argument, InputError, option
 from ..base.explanation import Explanation
 from ..model.gate import paper_gates
-from ..model.network import Network
 from ..results.explaining import (
     ACCURACY,
     ASKED_FOR,
-    ONLY_HOPS_ARE_TRACED,
     device_line,
     method_line,
     saved_name,
     scheme_of_saved,
 )
-from ..tracing.devices import default_platform
 from .engine_model import EngineModel, Workload
 from .hops.hop_table import slots_an_outcome
 from .hops.hopping import GROUP, LONGEST_STRIDE
-from .hops.strides import Forecast, forecasts
+from .hops.listed_steps import price_on_device
+from .hops.strides import Forecast, forecasts, price_on_host
 from .plan import FEW_WALKERS, DevicePlan
 from .steppers.base import AbstractStepper, Cost
 from .steppers.hops import Hops
@@ -103,7 +101,6 @@ _LINE_DRAWN_BLOCK = 32
 _COUNTED_MOVES = 128
 DRAWN_MOVES = 256
 _RECORDED_MOVES = 32  # Fewer, since each is stored.
-_FEWEST_TRACED_MOVES = 32  # There a round follows the length of a leg, down to this.
 
 _FEW_AND_QUICK = "So few quick walkers are through sooner than the schemes could be weighed."
 _CUT_SHORT = "Trial walkers did not finish, so walkers are censored early, and means are only lower bounds."
@@ -186,40 +183,13 @@ def _refused(stepper: AbstractStepper, refusal: str) -> InputError:
     return InputError(Argument("scheme", stepper.name), f" {refusal}. Use ", option("scheme", AUTO), ".")
 
 
-def _asked_for(steppers: list[AbstractStepper], scheme: str) -> AbstractStepper | None:
+def asked_for(steppers: list[AbstractStepper], scheme: str) -> AbstractStepper | None:
     """Return the stepper of that name, or None for "auto". One that does not suit its model is refused."""
     asked = next((stepper for stepper in steppers if stepper.name == scheme), None)
     refusal = None if asked is None else asked.refusal()
     if asked is not None and refusal is not None:
         raise _refused(asked, refusal)
     return asked
-
-
-def choose_traced(model: EngineModel, scheme: str) -> Method:
-    """Return the method of a run under `jit`, `vmap` or `grad`, where no trial walkers can run."""
-    steppers = [stepper(model) for stepper in STEPPERS]
-    stepper = _asked_for(steppers, scheme) or steppers[0]
-    return Method(stepper, 1, 1, _traced_block(model) if model.is_accelerator else GROUP)
-
-
-def explain_traced(scheme: str) -> Explanation:
-    """Return what `Run.explain` says of a run under `jit`, `vmap` or `grad` that asked for this `scheme`."""
-    reason = ONLY_HOPS_ARE_TRACED if scheme == AUTO else ASKED_FOR
-    return Explanation(method_line(Hops.name, 1, False), reason, device_line(default_platform()), ACCURACY)
-
-
-def _traced_block(model: EngineModel) -> int:
-    """Return the steps in a round of a traced run on an accelerator.
-
-    The host waits once a round, but a walker that stops idles until the round ends. So a round is about as
-    long as a leg, which Kac's formula estimates from the pattern of the edges.
-    """
-    hops = DRAWN_MOVES
-    if isinstance(model.layout.network, Network):
-        destinations = model.layout.network.topology.indices
-        arrivals = int(np.count_nonzero(np.isin(destinations, model.layout.places.targets)))
-        hops = destinations.size // max(1, arrivals)
-    return int(np.clip(1 << int(hops).bit_length(), _FEWEST_TRACED_MOVES, DRAWN_MOVES))
 
 
 class Chooser:
@@ -232,7 +202,7 @@ class Chooser:
         self._plan = plan
         self._steppers = [stepper(model) for stepper in STEPPERS]
         self._hops = self._steppers[0]
-        self._asked = _asked_for(self._steppers, scheme)
+        self._asked = asked_for(self._steppers, scheme)
         # Those that might run. On a CPU they share one compiled program, so that no choice compiles again.
         self.candidates = [
             stepper
@@ -351,13 +321,13 @@ def cheapest(
     """
     prices: list[Price] = []
     for stepper in steppers:
-        if prices and not _is_worth_pricing(stepper, load, prices[0]):
+        if prices and not is_worth_pricing(stepper, load, prices[0]):
             continue
         cost = stepper.cost(load)
         if len(steppers) > 1:
             # The trial walkers may have missed the state that takes the most steps to leave.
             cost = cost._replace(steps=cost.steps + cost.longest_stay / TRIALS)
-        prices.append(min(_prices(stepper, cost, load, walkers, max_hops, built), key=_rank))
+        prices.append(min(prices_of(stepper, cost, load, walkers, max_hops, built), key=_rank))
         prices.sort(key=_rank)
     return prices
 
@@ -366,7 +336,7 @@ def _rank(price: Price) -> tuple[float, float]:
     return price.total, price.sampling
 
 
-def _is_worth_pricing(stepper: AbstractStepper, load: Workload, best: Price) -> bool:
+def is_worth_pricing(stepper: AbstractStepper, load: Workload, best: Price) -> bool:
     """To price a scheme is to build its steps, which a large model or a short run does not repay."""
     entries = stepper.entries
     if entries > _MOST_OUTCOMES or _LEAST_RETURN * entries * _ENTRY > max(best.total, _FREE_SET_UP):
@@ -375,7 +345,7 @@ def _is_worth_pricing(stepper: AbstractStepper, load: Workload, best: Price) -> 
     return not (spares_only_visits and load.hops / best.method.stride > _RARE_VISITS * load.visits)
 
 
-def _prices(
+def prices_of(
     stepper: AbstractStepper,
     cost: Cost,
     load: Workload,
@@ -394,10 +364,15 @@ def _prices(
     if stepper.can_stride and load.time is not None:
         useful = max(2, _LEGS_A_STRIDE * cost.steps / visits)
         longest = int(min(LONGEST_STRIDE, max_hops / _STRIDES_A_BUDGET, useful))
-    most_set_up = max(_MOST_SET_UP_A_STEP * walkers * cost.steps, _FREE_SET_UP)
+    # A traced run builds its tables at every call, and has no other set-up that would hide them.
+    is_traced = stepper.model.is_traced
+    free_set_up = 0.0 if is_traced else _FREE_SET_UP
+    most_set_up = max(_MOST_SET_UP_A_STEP * walkers * cost.steps, free_set_up)
     most_outcomes = min(_MOST_OUTCOMES, most_set_up / (_OUTCOME + _LEVEL))
     best_block = functools.partial(_best_block, CACHED_LOOK_UP + cost.step, _ROUND + cost.round + visit)
-    for table in forecasts(stepper.steps, longest, most_outcomes):
+    for table in forecasts(
+        stepper.steps, longest, most_outcomes, price_on_device if is_traced else price_on_host
+    ):
         slots = _slots(table, stepper.steps.nodes)
         strides = cost.steps / table.stride + visits
         look_ups = strides * (1 + _DEEPER)
@@ -409,7 +384,7 @@ def _prices(
             walker = in_rounds + cache_misses
             method = Method(stepper, table.stride, levels, block)
             set_up = 0.0 if built is not None and built.table == method.table else _set_up(table, levels)
-            free = min(set_up, _FREE_SET_UP)
+            free = min(set_up, free_set_up)
             total = walkers * (walker + _TIE_BREAK * free / _FREE_SET_UP) + set_up - free
             yield Price(total, walkers * walker, method)
 

@@ -49,6 +49,7 @@ class EngineModel:
     is_accelerator: bool = False
     is_traced: bool = False  # Whether the run is under `jit`, `vmap` or `grad`, as its entry point found.
     is_strict: bool = False  # Whether the user has set a budget of hops, which no step may pass.
+    is_plain: bool = False  # Whether a traced run takes and times each hop singly, whatever its waits.
     count_only: bool = False  # Whether every wait is 1, so that times are numbers of hops.
     projection: Projection | None = None  # A run that records has one.
 
@@ -92,20 +93,17 @@ class EngineModel:
         return self.projection is not None
 
     @property
-    def follows_edges(self) -> bool:
-        """Whether each hop must tell its edge, to be recorded or to be differentiated."""
-        return self.is_recorded or self.is_traced
-
-    @property
     def times_each_step(self) -> bool:
         """Whether every wait must be drawn by itself, because it matters in which one something happens."""
         counts_cut_hops = self.is_strict and self.events.interrupts
-        return self.follows_edges or self.events.local_rate() is not None or counts_cut_hops
+        is_replayed_singly = self.is_traced and (self.is_plain or self.is_line or self.events.interrupts)
+        has_local_rate = self.events.local_rate() is not None
+        return self.is_recorded or is_replayed_singly or has_local_rate or counts_cut_hops
 
     @property
     def has_fixed_rounds(self) -> bool:
         """Whether the length of a round is compiled in. Otherwise one program serves every scheme."""
-        return self.is_accelerator or self.follows_edges
+        return self.is_accelerator or self.is_recorded or self.is_traced
 
     @property
     def less_room(self) -> int:
@@ -119,13 +117,15 @@ class EngineModel:
 
     @functools.cached_property
     def hops(self) -> Steps:
-        """Where one hop takes a walker, as a matrix on the host."""
+        """Where one hop takes a walker, as a matrix on the host. A traced run has only its pattern."""
         moves = self.process.moves()
+        if self.is_traced:
+            moves = moves._replace(probabilities=np.ones(len(moves.rows)))
         return Steps(moves.matrix(), moves.transit, moves.targets + 1)
 
     @functools.cached_property
     def moves(self) -> Moves:
-        """The same as a list, which may be traced. Only a run that `follows_edges` keeps it."""
+        """The same as a list, which may be traced. Only a recorded or a traced run keeps it."""
         return self.process.moves()
 
     @functools.cached_property

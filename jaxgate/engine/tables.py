@@ -46,7 +46,7 @@ class WalkTables(eqx.Module):
     dwells: NodeLaws
     stuck: Bool[Stored, " targets"]  # Whether the target has no way out.
     targets: Int32[Stored, ""]
-    gate: GateTables
+    gate: GateTables | None  # None in a traced run whose steps hold the gate.
     asks_gate: Setting
     interruptions: Interruptions | None
     recorder: Recorder | None
@@ -60,7 +60,7 @@ class WalkTables(eqx.Module):
 
     @property
     def drawn(self) -> DrawnTiming:
-        """The one timing of a run that is recorded or traced."""
+        """The one timing of a recorded run, or of a traced one that times each hop."""
         (timing,) = self.timings
         assert isinstance(timing, DrawnTiming)
         return timing
@@ -69,7 +69,7 @@ class WalkTables(eqx.Module):
 def assemble(
     method: Method,
     stepping: Stepping,
-    gate: GateTables,
+    gate: GateTables | None,
     candidates: Sequence[AbstractStepper] = (),
     recorder: Recorder | None = None,
 ) -> WalkTables:
@@ -92,7 +92,10 @@ def assemble(
     timings[type(stepping.timing)] = dataclasses.replace(stepping.timing, groups=groups)
 
     interruptions = interruptions_of(model.events, model.waits.size, stepping.cells, model.times_each_step)
-    if stepper.holds_gate:
+    remembered = slots_remembered(model.gate, targets)
+    if stepper.holds_gate and model.is_traced:
+        interruptions, remembered = None, 0
+    elif stepper.holds_gate:
         # The events are among its steps, so the loop must not draw them again.
         interruptions = jax.tree.map(np.zeros_like, interruptions)
     stuck = np.zeros(1, bool) if model.layout.reach is None else model.layout.reach.stuck
@@ -109,7 +112,7 @@ def assemble(
         interruptions=interruptions,
         recorder=recorder,
         is_strict=model.is_strict,
-        remembered=slots_remembered(model.gate, targets),
+        remembered=remembered,
     )
 
 

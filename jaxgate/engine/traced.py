@@ -1,9 +1,11 @@
 """The engine as a pure JAX function, for `jit`, `vmap` and `grad`.
 
 It has the steppers, the tables and the loop of any other run, but builds those tables on the device. The host
-can read no value, so there are no trial walkers, and every hop is taken and timed singly.
+can read no value, so there are no trial walkers, and `choose_traced.py` may leave the last choice to the run.
 """
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar, cast
 
@@ -15,6 +17,7 @@ from jax import Array
 from jaxtyping import Int32
 
 from ..base.errors import InputError
+from ..base.explanation import Explanation
 from ..base.types import Flags, Reals, Stored, Tree
 from ..inputs.checks import require
 from ..model.events import REACTED
@@ -25,17 +28,20 @@ from ..tracing.derivatives import reverse_mode_only, without_derivative
 from ..tracing.devices import default_platform, is_accelerator
 from ..tracing.meshes import varying_like
 from ..tracing.signals import cautioned
-from .choose import AUTO, choose_traced
+from .choose import AUTO, Method
+from .choose_traced import choose_traced
 from .engine_model import EngineModel
 from .gating.builder import gate_model, gate_tables
 from .gradients.replay import Fates, Inputs, Replay
 from .gradients.wait_slopes import Conditions
 from .loop.pool import Chunk, Pool, traced_pool, work
 from .loop.rounds import CENSORED, LOST
+from .node_laws import NodeLaws
 from .numbers.bits import engine_settings, threefry, without_compiler_options
 from .numbers.clock import END_OF_TIME
 from .numbers.sums import warn_of_slow_scatter
 from .options import check_model
+from .steppers.hops import Hops
 from .tables import Budget, WalkTables, assemble
 
 Result = TypeVar("Result")
@@ -44,6 +50,10 @@ _MOST_WALKERS = 2**31 - 1
 _FORWARD_MODE = (
     "A simulation has no derivative in forward mode, and no second derivative, so jvp, jacfwd and hessian "
     "cannot pass through it. Use grad or jacrev, or differentiate solve."
+)
+_TOO_STIFF = (
+    "scheme={!r} would take thousands of ticks for a hop, because the rates of this model differ so widely. "
+    'Use scheme="auto".'
 )
 _SECOND_DERIVATIVE = (
     "A simulation has no second derivative, because it would miss the change of the walkers' paths. "
@@ -70,6 +80,14 @@ class Walkers(NamedTuple):
     jump: Reals
 
 
+class Taken(eqx.Module):
+    """The schemes that were compiled, and the one that a run took."""
+
+    position: Int32[Array, "*batch"]
+    texts: tuple[str, ...] = eqx.field(static=True)
+    explanations: tuple[Explanation, ...] = eqx.field(static=True)
+
+
 class TracedEngine:
     """Simulates the walkers of a process whose values may be traced."""
 
@@ -80,52 +98,96 @@ class TracedEngine:
         """
         if limits.walkers > _MOST_WALKERS:
             raise InputError("A traced simulation takes at most 2^31 - 1 walkers. Run more outside jit.")
-        self._limits = limits
-        self._is_valid = is_valid
-        self._is_accelerator = is_accelerator(default_platform())
         model = EngineModel(
             process,
-            is_accelerator=self._is_accelerator,
+            is_accelerator=is_accelerator(default_platform()),
             is_traced=True,
             is_strict=limits.max_hops < np.inf,
             count_only=count_only,
         )
         check_model(model)
-        method = choose_traced(model, limits.scheme)
-        self._stepper = method.stepper
-        gate = gate_model(model.gate, model.events.rate_to(REACTED))
-        fixed_gate = stop_gradient(gate)
-        with engine_settings():
-            tabulated_gate = gate_tables(fixed_gate)
-        tables = assemble(method, self._stepper.init(method.stride, method.levels), tabulated_gate)
-        probabilities = np.ones(1) if model.is_line else model.moves.probabilities
-        self._inputs = Inputs(
-            probabilities.astype(np.float32), tables.drawn.waits, tables.dwells, gate, tables.interruptions
+        choices = choose_traced(model, limits.scheme, limits.walkers, limits.max_time < np.inf)
+        self._schemes = [_Scheme(choice.method, limits) for choice in choices]
+        # An invalid model's NaN passes no limit, and so is not also called stiff.
+        are_stiff = [
+            jnp.asarray(scheme.ticks_a_hop > choice.most_ticks_a_hop)
+            for scheme, choice in zip(self._schemes, choices)
+        ]
+        position = (are_stiff[0] & (len(choices) > 1)).astype(jnp.int32)
+        self.taken = Taken(
+            position,
+            tuple(choice.text() for choice in choices),
+            tuple(choice.explanation() for choice in choices),
         )
-        # The derivative reaches the `_inputs` alone, by the backward pass.
-        self._tables = stop_gradient(tables)
+        self._limits = limits
+        self._may_be_refused = choices[-1].most_ticks_a_hop < np.inf
+        self._is_refused = are_stiff[-1]
+        self._is_valid = is_valid & ~self._is_refused
 
     def walkers(self, key: Array, leg: int = 0) -> Walkers:
         """Simulate the walkers that begin at the start or, for `leg` 1 + k, on leaving target k."""
+        max_time = self._limits.max_time
+        # A scheme that is not taken starts no walker, and all its results are 0. So they add up.
+        each = [
+            scheme.walkers(key, leg, self._is_valid & (self.taken.position == position))
+            for position, scheme in enumerate(self._schemes)
+        ]
+        times, how, log_weights, jump = (functools.reduce(operator.add, parts) for parts in zip(*each))
+        times = floats(require(times, jnp.all(times >= 0), "A waiting law gave a negative or NaN time."))
+        if self._may_be_refused:
+            message = _TOO_STIFF.format(self._limits.scheme)
+            times, log_weights = (
+                floats(require(x, ~self._is_refused, message)) for x in (times, log_weights)
+            )
+        is_late = times > _with_rounding(max_time)
+        how = jnp.where(is_late | ~self._is_valid, CENSORED, how)
+        times = jnp.where(how == LOST, 0, jnp.minimum(times, max_time))
+        return Walkers(times, how, log_weights, jump)
+
+
+class _Scheme:
+    """The tables of one method, and the inputs from which they follow."""
+
+    def __init__(self, method: Method, limits: Limits):
+        stepper = method.stepper
+        model = stepper.model
+        self._stepper = stepper
+        self._limits = limits
+        self.ticks_a_hop = stepper.ticks_a_hop
+        gate = None if stepper.holds_gate else gate_model(model.gate, model.events.rate_to(REACTED))
+        stepping = stepper.init(method.stride, method.levels)
+        with engine_settings():
+            tabulated_gate = None if gate is None else gate_tables(stop_gradient(gate))
+        tables = assemble(method, stepping, tabulated_gate)
+        probabilities = np.ones(1) if stepping.probabilities is None else stepping.probabilities
+        # The rates of a uniformised scheme are all in its probabilities.
+        no_laws = NodeLaws((), None)
+        waits = NodeLaws.of(model.waits, None) if isinstance(stepper, Hops) else no_laws
+        dwells = no_laws if stepper.holds_gate else tables.dwells
+        self._inputs = Inputs(probabilities.astype(np.float32), waits, dwells, gate, tables.interruptions)
+        # The derivative reaches the `_inputs` alone, by the backward pass.
+        self._tables = stop_gradient(tables)
+
+    def walkers(self, key: Array, leg: int, is_taken: Flags) -> Walkers:
+        """Return the walkers as the loop leaves them."""
         size, max_time, max_hops, lanes, _ = self._limits
-        hops = DEFAULT_HOPS if max_hops == np.inf else max_hops
-        # Rounding must not censor a walker that reacts at the limit itself.
-        limit = min(max_time * (1 + 2.0**-21), float(END_OF_TIME))
-        budget = Budget(*np.array([limit, 1 / hops, 0], np.float32))
+        steps = (DEFAULT_HOPS if max_hops == np.inf else max_hops) * self.ticks_a_hop
+        budget = Budget(*(jnp.float32(part) for part in (_with_rounding(max_time), 1 / steps, 0)))
         launch = np.asarray(self._tables.hopping.launches)[self._stepper.launch(leg)]
         numbers = np.array([0, 1, size, 2**32 - 1, 0], np.uint32)
         chunk = Chunk(_words_of(key, leg), np.asarray(launch), budget, *map(np.asarray, numbers))
-        chunk = chunk._replace(size=jnp.where(self._is_valid, chunk.size, np.uint32(0)))
-        lanes = lanes or _lanes_for(size, self._is_accelerator)
-        shape = _Shape(size, lanes, self._tables.remembered, self._is_accelerator, max_time < np.inf)
+        chunk = chunk._replace(size=jnp.where(is_taken, chunk.size, np.uint32(0)))
+        on_accelerator = self._stepper.model.is_accelerator
+        lanes = lanes or _lanes_for(size, on_accelerator)
+        shape = _Shape(size, lanes, self._tables.remembered, on_accelerator, max_time < np.inf)
         arguments = reverse_mode_only(self._inputs, _FORWARD_MODE), self._tables, chunk
         fates, how, rest = _simulated(*varying_like(arguments, arguments), shape)
-        times = floats(fates.times) + floats(rest)
-        times = floats(require(times, jnp.all(times >= 0), "A waiting law gave a negative or NaN time."))
-        is_late = times > limit
-        how = jnp.where(is_late | ~self._is_valid, CENSORED, how)
-        times = jnp.where(how == LOST, 0, jnp.minimum(times, max_time))
-        return Walkers(times, how, floats(fates.log_weights), floats(fates.jump))
+        return Walkers(floats(fates.times) + floats(rest), how, floats(fates.log_weights), floats(fates.jump))
+
+
+def _with_rounding(max_time: float) -> float:
+    """Return the limit a little later, so that rounding censors no walker that reacts just at it."""
+    return min(max_time * (1 + 2.0**-21), float(END_OF_TIME))
 
 
 def warned_if(doubtful: Flags, walkers: Walkers, message: str) -> Walkers:

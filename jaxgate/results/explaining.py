@@ -4,9 +4,6 @@ from ..base.explanation import Explanation
 
 ACCURACY = "Exact in distribution, with no time step. stderr() gives the sampling error."
 ASKED_FOR = "It was asked for."
-ONLY_HOPS_ARE_TRACED = (
-    "The other schemes build their tables on the host, so they cannot run under jit, vmap or grad."
-)
 SOLVED = Explanation(
     "exact, with each walker drawn from a table of the quantiles of the solved law.",
     ASKED_FOR,
@@ -50,7 +47,8 @@ def explain_saved(stream: str, platform: str) -> Explanation:
         return SOLVED
     device = device_line(platform)
     if version == "traced":
-        return Explanation(method_line("hops", 1, False), ONLY_HOPS_ARE_TRACED, device, ACCURACY)
+        # The first version of traced runs took hops singly, and named no scheme.
+        choice = ["hops", "1"] if choice[0] == "1" else choice[1:]
     if len(choice) < 2 or choice[0].isdigit() or not choice[1].isdigit():
         method = "not known, because another version of the engine made the run."
         return Explanation(

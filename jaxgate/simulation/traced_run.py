@@ -16,7 +16,7 @@ from ..engine.gradients.zeros import differentiable_layout, unknown_at_zero
 from ..engine.loop.rounds import CENSORED, LOST
 from ..engine.options import resolution_of, run_options
 from ..engine.tails import tail_of_reaction
-from ..engine.traced import DEFAULT_HOPS, Limits, TracedEngine, warned_if
+from ..engine.traced import DEFAULT_HOPS, Limits, Taken, TracedEngine, warned_if
 from ..inputs.checks import as_array, as_key, non_negative, whole_number
 from ..inputs.labels import chosen_among
 from ..laws.sample import Sample, measured_stages
@@ -39,20 +39,21 @@ from ..tracing.signals import cautioned
 from ..tracing.trees import Memo
 from .settings import settings_of
 
-_STREAM = "traced:1"
+_STREAM = "traced:2"
 _records = Memo(1)
 
 
 def traced_run(walk: Walk, gate: Gate, limits: Limits, key: Array) -> "TracedRun":
     """Simulate as a pure JAX function."""
     made_by = stop_gradient((walk, gate, jax.random.key_data(key)))
-    return TracedRun(None, _simulated(walk, gate, key, limits), made_by, limits)
+    return TracedRun(None, *_simulated(walk, gate, key, limits), made_by, limits)
 
 
 @entry_point
-def _simulated(walk: Walk, gate: Gate, key: Array, limits: Limits) -> WeightedWalkers:
+def _simulated(walk: Walk, gate: Gate, key: Array, limits: Limits) -> tuple[WeightedWalkers, Taken]:
     process = stepped(Process(differentiable_layout(walk), unknown_at_zero(gate.kinetics))).process
-    walkers = TracedEngine(process, limits, validity((walk, gate))).walkers(key)
+    engine = TracedEngine(process, limits, validity((walk, gate)))
+    walkers = engine.walkers(key)
     if limits.max_hops == np.inf:
         message = (
             f"Some walkers made {DEFAULT_HOPS:.0e} hops and are censored. Give max_hops to change that limit."
@@ -61,7 +62,7 @@ def _simulated(walk: Walk, gate: Gate, key: Array, limits: Limits) -> WeightedWa
     how = walkers.how
     status = jnp.select([how == LOST, how == CENSORED], [Status.LOST, Status.CENSORED], Status.REACTED)
     tail = tail_of_reaction(process, jnp)
-    return WeightedWalkers(
+    weighted = WeightedWalkers(
         times=walkers.times,
         status=status.astype(jnp.int8),
         reacted_at=jnp.maximum(how, -1),
@@ -72,6 +73,7 @@ def _simulated(walk: Walk, gate: Gate, key: Array, limits: Limits) -> WeightedWa
         targets=len(process.targets),
         resolution=resolution_of(process.layout),
     )
+    return weighted, engine.taken
 
 
 class TracedRun(Run):
@@ -82,6 +84,7 @@ class TracedRun(Run):
     """
 
     _walkers: WeightedWalkers
+    _taken: Taken
     _made_by: tuple[Walk, Gate, Array]
     _limits: Limits = eqx.field(static=True)
 
@@ -108,12 +111,16 @@ class TracedRun(Run):
         max_hops = None if self._limits.max_hops == np.inf else self._limits.max_hops
         options = run_options(walk, 0, self._limits.max_time, max_hops, None)
         settings = settings_of(stepped(lower(walk, gate.kinetics)).process, options)
-        settings = dataclasses.replace(settings, key=tuple(np.asarray(words).tolist()), stream=_STREAM)
+        position = int(self._taken.position)
+        stream = f"{_STREAM}:{self._taken.texts[position]}"
+        settings = dataclasses.replace(settings, key=tuple(np.asarray(words).tolist()), stream=stream)
         outcomes = Outcomes.empty(self.walkers, len(self.targets))
         outcomes.times[:] = self.times
         outcomes.status[:] = self.status
         outcomes.targets[:] = self.reacted_at
-        return Record(settings, lambda: describe(walk, gate), outcomes)
+        return Record(
+            settings, lambda: describe(walk, gate), outcomes, explanation=self._taken.explanations[position]
+        )
 
     @property
     def times(self) -> Any:

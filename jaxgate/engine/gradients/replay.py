@@ -18,6 +18,7 @@ from jaxtyping import Float32, Int32
 
 from ...base.errors import InputError
 from ...base.types import Flags, Reals, Stored, Tree, Words
+from ...laws.parametric import Exponential
 from ...laws.variates import uniform
 from ...tracing.arrays import stop_gradient
 from ...tracing.meshes import while_loop
@@ -25,12 +26,14 @@ from ...tracing.trees import already_validated
 from ..gating.builder import GateModel
 from ..gating.probabilities import visit_probabilities
 from ..hops.hopping import GROUP, Counts, Places, fetch
+from ..hops.traced_table import TracedTable
 from ..interruptions import Interruptions, TimedPath, is_interrupted
 from ..loop.pool import Chunk, Pool, has_work, next_round
 from ..loop.rounds import Round, dwell_of, hops_allowed, next_interruption, words_of_dwells
 from ..node_laws import NodeLaws
 from ..numbers.bits import RoundBits
-from ..numbers.offsets import SPARE
+from ..numbers.clock import Clock
+from ..numbers.offsets import A_GROUP, DECIDING, SPARE
 from ..numbers.sums import Total, copies_for, terms_a_carry
 from ..steppers.timing import are_made, cells_along, repeated, words_of_waits
 from ..tables import WalkTables
@@ -54,7 +57,7 @@ class Inputs(NamedTuple):
     probabilities: Float32[Stored, " moves"]
     waits: NodeLaws
     dwells: NodeLaws
-    gate: GateModel
+    gate: GateModel | None
     interruptions: Interruptions | None
 
 
@@ -195,7 +198,7 @@ class Replay(eqx.Module):
 
     @property
     def _groups(self) -> int:
-        return cast(int, self.tables.drawn.groups)
+        return cast(int, self.tables.timings[0].groups)
 
     def _added(
         self,
@@ -214,6 +217,8 @@ class Replay(eqx.Module):
         if self.tables.asks_gate:
             sums, through_gate = self._with_visits(played, bits, scored[1], of_log_weight, of_time, sums)
             of_leg += through_gate
+        if isinstance(self.tables.hopping, TracedTable):
+            return stretch, self._with_counted_steps(played, bits, of_log_weight, sums)
 
         def with_group(group: Array, done: _Replayed) -> _Replayed:
             return self._with_group(played, bits, scored[0], of_log_weight, group, done)
@@ -229,6 +234,33 @@ class Replay(eqx.Module):
             sums = sums._replace(waits=_scattered(sums.waits, stretch.cell, shares))
             stretch = stretch._replace(slope=jnp.where(ends, 0, stretch.slope))
         return stretch, sums
+
+    def _with_counted_steps(
+        self, played: Round, bits: RoundBits, of_log_weight: Reals, sums: _Cotangents
+    ) -> _Cotangents:
+        """Add the share of a block of steps that were only counted, and that of their time."""
+        table = cast(TracedTable, self.tables.hopping)
+
+        def with_group(group: Array, done: tuple[Places, Reals]) -> tuple[Places, Reals]:
+            path = table.path(done[0], bits, group * A_GROUP)
+            assert path.slots is not None
+            made = bits.barrier(fetch(table.listed_of_slots, bits.barrier(jnp.stack(path.slots))))
+            return path.end, _with_shares(done[1], made, of_log_weight)
+
+        if self.perturbed.probabilities:
+            end, moves = repeated(self._groups, with_group, (played.begun.place, sums.moves), unroll=1)
+            entry, is_accepted = table.proposed(end, bits, DECIDING)
+            decided = jnp.where(is_accepted, fetch(table.listed_of_remainders, entry), -1)
+            sums = sums._replace(moves=_with_shares(moves, decided[None], of_log_weight))
+        if self._waits.count:
+            (law,) = self.inputs.waits.laws
+            assert isinstance(law, Exponential)
+            # A walker ends with all its steps timed, so the two need not belong together in each round.
+            steps = _since(played.begun.hops, played.advanced.hops)
+            waited = _since(played.begun.leg, played.advanced.leg)
+            of_rate = jax.grad(lambda rate: jnp.sum(of_log_weight * (steps * jnp.log(rate) - rate * waited)))
+            sums = sums._replace(waits=sums.waits.at[0, 0, 0].add(of_rate(law.rate)))
+        return sums
 
     def _with_group(
         self,
@@ -357,6 +389,10 @@ class Replay(eqx.Module):
             shares = jnp.where(is_timed[:, None], shares, 0)
             sums = sums._replace(dwells=_scattered(sums.dwells, dwell.target[:, None], shares))
         return sums, of_leg
+
+
+def _since(earlier: Clock, later: Clock) -> Reals:
+    return (later.high - earlier.high) + (later.low - earlier.low)
 
 
 def _log_where(is_used: Flags, probability: Reals) -> Reals:

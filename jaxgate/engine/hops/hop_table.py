@@ -38,7 +38,7 @@ from .hopping import (
     stop_place,
 )
 
-Number = Int32[Stored, ""]
+Number = Int32[Stored, ""] | int  # A plain int is compiled in.
 _WIDEST = 16  # A step takes half a word.
 # The least sizes of its arrays, so that all but the largest networks share compiled code.
 _SMALLEST_TABLE = 2**25
@@ -75,31 +75,37 @@ class HopTable(Hopping):
     def path(self, place: Places, bits: RoundBits, first: Array) -> Path:
         words = bits.words(first, GROUP // 2)
         places = [place]
+        read = []
         for step in range(GROUP):
             here = places[-1]
             random = (words[step // 2] >> (16 * (step % 2))).astype(jnp.int32)
             row = jnp.maximum(here & self.untagged, IDLE)
             slot = here ^ ((here ^ random) & (row ^ (row - 1)))
             # A parked lane reads slot 0, and idles from there on.
-            places.append(bits.barrier(fetch(self.slots, bits.barrier(slot))))
+            read.append(bits.barrier(slot))
+            places.append(bits.barrier(fetch(self.slots, read[-1])))
         lowest = places[0]
         for later in places[1:]:
             lowest = jnp.minimum(lowest, later)
         moves = [jnp.where(here >= self.first_node, self.stride, 0) for here in places[:-1]]
-        return Path(places[:-1], moves, jnp.where(lowest < 0, lowest, places[-1]))
+        return Path(places[:-1], moves, jnp.where(lowest < 0, lowest, places[-1]), slots=read)
 
     def is_resting(self, place: Places) -> Flags:
         return (place >= self.first_node) | is_stopped(place)
 
     def decided(self, place: Places, bits: RoundBits, first: int) -> Places:
+        entry, is_accepted = self.proposed(place, bits, first)
+        return jnp.where(is_accepted, bits.barrier(fetch(self.outcomes, entry)), place)
+
+    def proposed(self, place: Places, bits: RoundBits, first: int) -> tuple[Counts, Flags]:
+        """Propose one of the remainders. Returns its entry, and whether it decides the lane's hop."""
         undecided = (place < 0) & ~is_stopped(place)
         which, whether = bits.words(first, 2)
         row = jnp.where(undecided, (place - UNDECIDED) >> 1, 0)
         begin, end = bits.barrier(fetch(self.bounds, bits.barrier(jnp.stack([row, row + 1]))))
         # The last entry of a row is its way down to the next level.
         entry = bits.barrier(begin + below(which, (end - begin - 1).astype(jnp.uint32)).astype(jnp.int32))
-        remainder, outcome = bits.barrier((fetch(self.remainders, entry), fetch(self.outcomes, entry)))
-        return jnp.where(undecided & (uniform(whether) < remainder), outcome, place)
+        return entry, undecided & (uniform(whether) < bits.barrier(fetch(self.remainders, entry)))
 
     def cell(self, place: Places) -> Counts:
         return (place - self.first_node) >> self.cell_bits
@@ -120,11 +126,23 @@ def _log_widths(steps: Steps) -> Integer[np.ndarray, " rows"]:
     return np.asarray(np.clip(np.frexp(wanted - 1)[1], narrowest, _WIDEST), np.int8)
 
 
-def hop_table(steps: Steps, levels: int, less_room: int = 1) -> tuple[HopTable, Nodes]:
-    """Build the hop table. Returns it, and the cell of each node.
+class Rows(NamedTuple):
+    """Where the rows of a hop table lie. That follows from the pattern of the steps alone."""
 
-    Its arrays have room to spare, so that many models share compiled code. `less_room` divides that room.
-    """
+    order: Nodes  # The row of the steps that each row of the table is for.
+    widths: Nodes  # In that order.
+    offsets: Nodes  # In that order, from the beginning of a level.
+    span: int  # The slots of a level.
+    top: int  # The first slot of the first level. The deeper ones lie before it.
+    of_rows: Nodes  # The place of each row of the steps.
+    of_columns: Nodes  # The place to which each column leads.
+    bounds: Nodes  # Of the entries of each row. It has one for each outcome, and then its way down.
+    first_node: int
+    cell_bits: int
+
+
+def rows_of(steps: Steps, levels: int) -> Rows:
+    """Lay out the table of these steps."""
     probabilities = steps.probabilities
     nodes = steps.nodes
     codes = _log_widths(steps)
@@ -145,6 +163,19 @@ def hop_table(steps: Steps, levels: int, less_room: int = 1) -> tuple[HopTable, 
     places = np.append(rows[:nodes], stop_place(stop, steps.stride - 1 - move)).astype(np.int32)
     places[:nodes] += 0 if steps.tags is None else steps.tags
     bounds = np.append(0, np.cumsum(np.diff(probabilities.indptr)[order] + 1))
+    first_node = top + (int(offsets[legs]) if nodes else span)
+    return Rows(order, widths, offsets, span, top, rows, places, bounds, first_node, int(codes.min()))
+
+
+def hop_table(steps: Steps, levels: int, less_room: int = 1) -> tuple[HopTable, Nodes]:
+    """Build the hop table on the host. Returns it, and the cell of each node.
+
+    Its arrays have room to spare, so that many models share compiled code. `less_room` divides that room.
+    """
+    probabilities = steps.probabilities
+    nodes = steps.nodes
+    order, widths, offsets, span, top, rows, places, bounds, first_node, cell_bits = rows_of(steps, levels)
+    legs = rows.size - nodes
     room = max(_FEWEST_OUTCOMES // less_room, 1 << int(bounds[-1]).bit_length())
     slots = blank(max(_SMALLEST_TABLE // less_room, 1 << (top + span - 1).bit_length()), np.int32)
     slots[:2] = IDLE
@@ -177,14 +208,12 @@ def hop_table(steps: Steps, levels: int, less_room: int = 1) -> tuple[HopTable, 
             _write_runs(slots[first : first + width.sum()], outcome, whole)
         remainders[entries] = left / np.repeat(np.maximum(np.maximum.reduceat(left, firsts), 1e-300), counts)
 
-    cuts = np.unique([*np.searchsorted(bounds, np.arange(0, bounds[-1], _PIECE)), legs, codes.size]).tolist()
+    cuts = np.unique([*np.searchsorted(bounds, np.arange(0, bounds[-1], _PIECE)), legs, rows.size]).tolist()
     if len(cuts) < 5:
         list(map(fill, cuts, cuts[1:]))
     else:
         with futures.ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as threads:
             list(threads.map(fill, cuts, cuts[1:]))
-    first_node = top + (int(offsets[legs]) if nodes else span)
-    cell_bits = int(codes.min())
     numbers = map(int32, (first_node, cell_bits, steps.stride, -1 if steps.tags is None else -TAGS))
     table = HopTable(
         roomy(rows[nodes:], 16),

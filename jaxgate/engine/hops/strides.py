@@ -1,5 +1,6 @@
 """Many hops in one step. Where only their number matters, the law of k hops can be tabulated exactly."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.sparse import csgraph
 from .hop_table import Steps
 
 _PROBES = 8  # The nodes whose reach stands for all. The golden ratio spreads them.
+_A_DOUBLING = 5e5  # The nanoseconds that SciPy takes for one of any size.
 
 
 def doubled(steps: Steps) -> Steps:
@@ -46,6 +48,11 @@ def _sparse_cost(nodes: int, outcomes: float) -> float:
     return nodes * outcomes * (2 * outcomes + 40)
 
 
+def price_on_host(nodes: int, ended: int, outcomes: float) -> float:
+    """Return the nanoseconds of a doubling, with `ended` columns for stops and so many `outcomes` a row."""
+    return min(_dense_cost(nodes, ended), _sparse_cost(nodes, outcomes)) + _A_DOUBLING
+
+
 class Forecast(NamedTuple):
     """An estimate of the table for one stride."""
 
@@ -54,8 +61,13 @@ class Forecast(NamedTuple):
     cost: float  # In nanoseconds, of all the doublings up to it.
 
 
-def forecasts(steps: Steps, longest: int, most_outcomes: float) -> list[Forecast]:
-    """Estimate the table of each stride up to the `longest` from how far a few nodes reach."""
+def forecasts(
+    steps: Steps, longest: int, most_outcomes: float, price: Callable[[int, int, float], float]
+) -> list[Forecast]:
+    """Estimate the table of each stride up to the `longest` from how far a few nodes reach.
+
+    `price` is that of a doubling, as `price_on_host` gives it.
+    """
     nodes = steps.nodes
     probabilities = steps.probabilities
     found = [Forecast(1, float(probabilities.nnz), 0.0)]
@@ -97,8 +109,6 @@ def forecasts(steps: Steps, longest: int, most_outcomes: float) -> list[Forecast
         if outcomes > most_outcomes:
             break
         before = found[-1]
-        cost = min(
-            _dense_cost(nodes, before.stride * steps.stops), _sparse_cost(nodes, before.outcomes / nodes)
-        )
-        found.append(Forecast(stride, max(float(outcomes), 1.0), before.cost + cost + 5e5))
+        cost = price(nodes, before.stride * steps.stops, before.outcomes / nodes)
+        found.append(Forecast(stride, max(float(outcomes), 1.0), before.cost + cost))
     return found

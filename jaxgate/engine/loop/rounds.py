@@ -176,6 +176,7 @@ def dwell_of(tables: WalkTables, lanes: LaneState, seen: LastSeen, bits: RoundBi
         due = bits.barrier(hazard.due(words[0]))
         onward = jnp.where(due < drawn, hazard.stop(words[1], tables.targets), onward)
         time = computed_once(jnp.where(due < drawn, due, drawn))
+    assert tables.gate is not None
     visit = tables.gate.at(target).visit(*seen, time, bits, _VISITING)
     return DwellDraw(target, drawn, time, onward, stuck, accepted | stuck, visit)
 

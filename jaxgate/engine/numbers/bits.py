@@ -116,6 +116,11 @@ class RoundBits(NamedTuple):
     round: Words
     stored: bool  # Made ahead, which suits a CPU, or else where they are used.
 
+    @property
+    def unroll(self) -> int:
+        """How many groups of steps one turn of a loop takes. Only an accelerator gains from several."""
+        return 1 if self.stored else 4
+
     def pairs(
         self, first: Array | int, count: int
     ) -> tuple[UInt32[Array, "count lanes"], UInt32[Array, "count lanes"]]:

@@ -11,10 +11,13 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ...base.types import Stored
 from ..engine_model import EngineModel, Workload
 from ..hops.hop_table import Steps, hop_table
 from ..hops.hopping import Hopping
+from ..hops.listed_steps import ListedSteps, strided
 from ..hops.strides import doubled
+from ..hops.traced_table import traced_table
 from ..node_laws import Cells
 from .timing import AbstractTiming
 
@@ -37,6 +40,8 @@ class Stepping(NamedTuple):
     hopping: Hopping  # Where a step leads.
     timing: AbstractTiming  # How it takes time. `tables.assemble` gives it the length of a round.
     cells: Cells | None  # Where tables by transit node keep each node, or None for in its own place.
+    # In a traced run, those of the outcomes that `hopping` draws. The derivative passes through them.
+    probabilities: Stored | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,7 +71,17 @@ class AbstractStepper(abc.ABC):
     @property
     @abc.abstractmethod
     def steps(self) -> Steps:
-        """Where one step takes a walker."""
+        """Where one step takes a walker. In a traced run only its pattern has a meaning."""
+
+    @property
+    def listed(self) -> ListedSteps:
+        """The `steps` with probabilities that may be traced. Only a scheme that can stride needs them."""
+        raise NotImplementedError
+
+    @property
+    def ticks_a_hop(self) -> Stored | float:
+        """A bound on the mean number of steps that a hop takes, in a traced run."""
+        return 1.0
 
     @abc.abstractmethod
     def cost(self, load: Workload) -> Cost:
@@ -91,6 +106,9 @@ class AbstractStepper(abc.ABC):
 
     def init(self, stride: int, levels: int) -> Stepping:
         """Build the table of `stride` steps at once, with so many `levels`, and their timing."""
+        if self.model.is_traced:
+            listed = strided(self.listed, stride)
+            return Stepping(traced_table(listed, levels), self.timing(None), None, listed.probabilities)
         steps = self.steps
         while steps.stride < stride:
             steps = doubled(steps)
@@ -103,8 +121,8 @@ class AbstractStepper(abc.ABC):
 
 def why_no_ticks(model: EngineModel) -> str | None:
     """Return why the model cannot be stepped by the ticks of a Poisson clock, or None."""
-    if model.is_traced:
-        return "builds its tables on the host, so it cannot run under jit, vmap or grad"
+    if model.is_traced and model.is_accelerator:
+        return "runs under jit, vmap or grad only on a CPU"
     if model.is_recorded:
         return "does not take the hops one by one, so it cannot record them"
     if model.is_strict:

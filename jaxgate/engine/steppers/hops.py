@@ -1,4 +1,4 @@
-"""Hops: the walk as it is. This scheme takes every model, and is the only one that records or is traced.
+"""Hops: the walk as it is. This scheme takes every model, and is the only one that records.
 
 If all nodes wait by one law that has a closed-form sum, the hops are only counted. Otherwise each wait is
 drawn.
@@ -11,12 +11,14 @@ import jax
 import numpy as np
 
 from ...laws.base import Law, overrides
+from ...laws.parametric import Exponential
 from ...model.line import Line
 from ...tracing.arrays import stop_gradient
 from ..engine_model import Workload
 from ..hops.alias_hops import alias_hops
 from ..hops.hop_table import Steps
 from ..hops.line import line_hopping
+from ..hops.listed_steps import ListedSteps
 from ..node_laws import Cells, NodeLaws, single_precision
 from ..numbers.bits import engine_settings
 from .base import AbstractStepper, Cost, Stepping
@@ -47,6 +49,12 @@ class Hops(AbstractStepper):
     def steps(self) -> Steps:
         return self.model.hops
 
+    @functools.cached_property
+    def listed(self) -> ListedSteps:
+        moves = self.model.moves
+        stops = moves.targets + 1
+        return ListedSteps(moves.rows, moves.columns, moves.probabilities, moves.transit, stops, stops)
+
     def cost(self, load: Workload) -> Cost:
         if self.can_stride:
             return Cost(load.hops)
@@ -61,22 +69,25 @@ class Hops(AbstractStepper):
         return self.timing(cells)
 
     def init(self, stride: int, levels: int) -> Stepping:
-        """The line has a table of its own. So has a run that follows edges, which the hop table forgets."""
+        """The line has a table of its own. So has a run that must know the edge and the wait of each hop."""
         layout = self.model.layout
         if isinstance(layout.network, Line):
             with jax.ensure_compile_time_eval():
                 on_line = line_hopping(layout.network, layout, stride)
             return Stepping(on_line, self.timing(None), None)
-        if not self.model.follows_edges:
+        if self.can_stride or not (self.model.is_recorded or self.model.is_traced):
             return super().init(stride, levels)
         moves = self.model.moves
         probabilities = stop_gradient(moves.probabilities).astype(np.float32)
         with engine_settings():
             along_edges = alias_hops(moves, probabilities)
-        return Stepping(along_edges, self.timing(None), None)
+        return Stepping(along_edges, self.timing(None), None, moves.probabilities)
 
     @functools.cached_property
     def _summed_law(self) -> Law | None:
         """The one law of all waits, if the hops can be counted."""
         law = None if self.model.times_each_step else self.model.waits.shared()
+        if self.model.is_traced and not self.model.count_only:
+            # The backward pass knows the density of a sum only for exponential waits.
+            return law if type(law) is Exponential else None
         return law if law is not None and overrides(law, "draw_sum") else None

@@ -7,13 +7,14 @@ stride may span many visits to a target. The table is as many times larger as th
 import dataclasses
 from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
 from ...model.chain import Chain, chain_of
 from ..engine_model import EngineModel
 from .base import why_no_ticks
-from .uniformisation import AbstractUniformised, Rates
+from .uniformisation import AbstractUniformised, ListedRates, Rates
 
 
 class ProductChain(AbstractUniformised):
@@ -53,6 +54,13 @@ class ProductChain(AbstractUniformised):
         chain = _summed_as_in_stream(chain_of(self.model.process), self.model).sparse()
         start = sp.csr_array(np.append(chain.begin, chain.instant)[None])
         return Rates(sp.hstack([chain.rates, chain.exits], format="csr"), start)
+
+    def listed_rates(self) -> ListedRates:
+        chain = chain_of(self.model.process)
+        everywhere = np.arange(chain.initial.size)
+        rows = np.append(chain.transitions.sources, np.full(everywhere.size, chain.size))
+        columns = np.append(chain.transitions.destinations, everywhere)
+        return ListedRates(rows, columns, jnp.append(chain.rates, chain.initial), chain.size, 1)
 
 
 def _summed_as_in_stream(chain: Chain, model: EngineModel) -> Chain:

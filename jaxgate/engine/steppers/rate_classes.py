@@ -94,6 +94,8 @@ class RateClasses(AbstractStepper):
 
     def refusal(self) -> str | None:
         refusal = why_no_ticks_on_nodes(self.model)
+        if self.model.is_traced:
+            return "sorts the nodes by their rates on the host, so it cannot run under jit, vmap or grad"
         if refusal is None and self.model.is_accelerator:
             return "needs a CPU: it draws its times in a loop, and an accelerator would wait at every turn"
         return refusal

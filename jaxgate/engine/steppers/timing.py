@@ -90,7 +90,7 @@ class CountedTiming(AbstractTiming):
             path = _kept(path, [True] * GROUP, _left(allowed, done))
             return Progress(path.end, done.moves + functools.reduce(operator.add, path.moves))
 
-        counted = repeated(self.groups, count, Progress(done.place, done.moves))
+        counted = repeated(self.groups, count, Progress(done.place, done.moves), bits.unroll)
         return counted._replace(waited=done.waited)
 
     def owed(self, untimed: Counts, moves: Counts, is_resting: Flags, bits: RoundBits) -> OwedTime:
@@ -125,7 +125,7 @@ class DrawnTiming(AbstractTiming):
         def draw(group: Array, done: Progress) -> Progress:
             return self._after(self.timed_path(dynamics, done.place, _left(allowed, done), bits, group), done)
 
-        return repeated(self.groups, draw, done.with_clock())
+        return repeated(self.groups, draw, done.with_clock(), bits.unroll)
 
     def recorded_step(
         self, dynamics: Dynamics, done: Progress, allowed: Counts | None, bits: RoundBits
@@ -192,7 +192,7 @@ def are_made(hopping: Hopping, timed: TimedPath) -> Flags:
     return jnp.stack(is_made) if timed.is_cut is None else jnp.stack(is_made) & ~timed.is_cut
 
 
-def repeated(count: Setting, step: Callable[[Array, Carry], Carry], carry: Carry, unroll: int = 4) -> Carry:
+def repeated(count: Setting, step: Callable[[Array, Carry], Carry], carry: Carry, unroll: int) -> Carry:
     """Apply `step` so many times, as `fori_loop` does. A count that is compiled in may be unrolled."""
     if isinstance(count, int) and count == 1:
         return step(jnp.int32(0), carry)
