@@ -63,8 +63,7 @@ def choose_traced(model: EngineModel, scheme: str, walkers: int, has_time_limit:
         method = _best(asked, walkers).method
         return [TracedChoice(method, ASKED_FOR, _MOST_LOOK_UPS_A_HOP * method.stride)]
     if is_plain:
-        block = _block_on_accelerator(model) if model.is_accelerator else GROUP
-        return [TracedChoice(Method(hops, 1, 1, block), _ONLY_HOPS if asked is None else ASKED_FOR)]
+        return [TracedChoice(_plain(hops, walkers), _ONLY_HOPS if asked is None else ASKED_FOR)]
 
     of_hops = _best(hops, walkers)
     if asked is not None:
@@ -85,6 +84,14 @@ def choose_traced(model: EngineModel, scheme: str, walkers: int, has_time_limit:
     # Up to this limit a hop takes at most one look-up, even on the slowest node.
     first = TracedChoice(method, _BY_PATTERN, method.stride)
     return [first, TracedChoice(of_hops.method, _TOO_STIFF.format(method.stepper.name))]
+
+
+def _plain(hops: Hops, walkers: int) -> Method:
+    if hops.model.is_accelerator:
+        return Method(hops, 1, 1, _block_on_accelerator(hops.model))
+    if hops.model.is_line:
+        return Method(hops, 1, 1, GROUP)
+    return _best(hops, walkers).method._replace(block=GROUP)
 
 
 def _guess(model: EngineModel) -> Workload:

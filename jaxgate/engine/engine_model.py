@@ -93,10 +93,19 @@ class EngineModel:
         return self.projection is not None
 
     @property
+    def follows_edges(self) -> bool:
+        """Whether each step must be one whole hop, from a table that tells its edge.
+
+        A recorder needs that. So does a traced run on an accelerator, whose sums may differ in their last
+        bits from call to call: that would move whole rows of a hop table.
+        """
+        return self.is_recorded or (self.is_traced and self.is_accelerator)
+
+    @property
     def times_each_step(self) -> bool:
         """Whether every wait must be drawn by itself, because it matters in which one something happens."""
         counts_cut_hops = self.is_strict and self.events.interrupts
-        is_replayed_singly = self.is_traced and (self.is_plain or self.is_line or self.events.interrupts)
+        is_replayed_singly = self.is_traced and (self.is_plain or self.events.interrupts)
         has_local_rate = self.events.local_rate() is not None
         return self.is_recorded or is_replayed_singly or has_local_rate or counts_cut_hops
 

@@ -119,4 +119,7 @@ def interrupted(
     to_loss = bits.barrier(functools.reduce(operator.add, jnp.where(is_cut, hazard.to_loss, 0)))
     stop = Hazard(hazard.to_start, to_loss).stop(words[1], targets)
     end = bits.barrier(jnp.where(exposures[-1] > left[-1], stop, timed.path.end))
-    return TimedPath(timed.path._replace(moves=moves, end=end), timed.drawn, list(waits), is_cut)
+    is_kept = [going & kept for going, kept in zip(is_going, timed.path.is_kept or itertools.repeat(True))]
+    return TimedPath(
+        timed.path._replace(moves=moves, end=end, is_kept=is_kept), timed.drawn, list(waits), is_cut
+    )

@@ -44,6 +44,16 @@ class Cells(eqx.Module):
         return table
 
 
+class TracedCells(Cells):
+    """Cells whose table may be traced, and is then differentiable. Those of no node repeat the first."""
+
+    def spread(self, values: Stored) -> Stored:  # type: ignore[override]
+        if values.ndim == 0:
+            return values
+        nodes = super().spread(np.arange(self.of_nodes.size, dtype=np.int32))
+        return values[nodes] if self.of_nodes.size else np.ones(1, values.dtype)
+
+
 class NodeLaws(eqx.Module):
     """Waiting laws by cell. They hold arrays alone, so that new values never compile again."""
 

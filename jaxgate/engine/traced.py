@@ -162,7 +162,7 @@ class _Scheme:
         probabilities = np.ones(1) if stepping.probabilities is None else stepping.probabilities
         # The rates of a uniformised scheme are all in its probabilities.
         no_laws = NodeLaws((), None)
-        waits = NodeLaws.of(model.waits, None) if isinstance(stepper, Hops) else no_laws
+        waits = NodeLaws.of(model.waits, stepping.cells) if isinstance(stepper, Hops) else no_laws
         dwells = no_laws if stepper.holds_gate else tables.dwells
         self._inputs = Inputs(probabilities.astype(np.float32), waits, dwells, gate, tables.interruptions)
         # The derivative reaches the `_inputs` alone, by the backward pass.

@@ -35,7 +35,7 @@ from ..numbers.bits import RoundBits
 from ..numbers.clock import Clock
 from ..numbers.offsets import A_GROUP, DECIDING, SPARE
 from ..numbers.sums import Total, copies_for, terms_a_carry
-from ..steppers.timing import are_made, cells_along, repeated, words_of_waits
+from ..steppers.timing import CountedTiming, are_made, cells_along, repeated, words_of_waits
 from ..tables import WalkTables
 from .wait_slopes import Conditions, Parameters, Slopes
 
@@ -217,7 +217,7 @@ class Replay(eqx.Module):
         if self.tables.asks_gate:
             sums, through_gate = self._with_visits(played, bits, scored[1], of_log_weight, of_time, sums)
             of_leg += through_gate
-        if isinstance(self.tables.hopping, TracedTable):
+        if isinstance(self.tables.timings[0], CountedTiming):
             return stretch, self._with_counted_steps(played, bits, of_log_weight, sums)
 
         def with_group(group: Array, done: _Replayed) -> _Replayed:
@@ -226,6 +226,7 @@ class Replay(eqx.Module):
         allowed = hops_allowed(self.tables, self.chunk.budget, played.begun)
         begun = _Replayed(played.begun.place, allowed, stretch, sums)
         end, _, stretch, sums = repeated(self._groups, with_group, begun, unroll=1)
+        sums = self._with_decisions(end, bits, of_log_weight, sums)
         if self.tables.interruptions is not None:
             sums = self._with_stranding(played, bits, end, of_log_weight, sums)
         if _moves_waits(scored[0]):
@@ -239,19 +240,15 @@ class Replay(eqx.Module):
         self, played: Round, bits: RoundBits, of_log_weight: Reals, sums: _Cotangents
     ) -> _Cotangents:
         """Add the share of a block of steps that were only counted, and that of their time."""
-        table = cast(TracedTable, self.tables.hopping)
 
         def with_group(group: Array, done: tuple[Places, Reals]) -> tuple[Places, Reals]:
-            path = table.path(done[0], bits, group * A_GROUP)
-            assert path.slots is not None
-            made = bits.barrier(fetch(table.listed_of_slots, bits.barrier(jnp.stack(path.slots))))
-            return path.end, _with_shares(done[1], made, of_log_weight)
+            path = self.tables.hopping.path(done[0], bits, group * A_GROUP)
+            assert path.edges is not None
+            return path.end, _with_shares(done[1], jnp.stack(path.edges), of_log_weight)
 
         if self.perturbed.probabilities:
             end, moves = repeated(self._groups, with_group, (played.begun.place, sums.moves), unroll=1)
-            entry, is_accepted = table.proposed(end, bits, DECIDING)
-            decided = jnp.where(is_accepted, fetch(table.listed_of_remainders, entry), -1)
-            sums = sums._replace(moves=_with_shares(moves, decided[None], of_log_weight))
+            sums = self._with_decisions(end, bits, of_log_weight, sums._replace(moves=moves))
         if self._waits.count:
             (law,) = self.inputs.waits.laws
             assert isinstance(law, Exponential)
@@ -261,6 +258,16 @@ class Replay(eqx.Module):
             of_rate = jax.grad(lambda rate: jnp.sum(of_log_weight * (steps * jnp.log(rate) - rate * waited)))
             sums = sums._replace(waits=sums.waits.at[0, 0, 0].add(of_rate(law.rate)))
         return sums
+
+    def _with_decisions(
+        self, end: Places, bits: RoundBits, of_log_weight: Reals, sums: _Cotangents
+    ) -> _Cotangents:
+        """Add the share of the steps that a hop table left undecided at the `end` of the block."""
+        table = self.tables.hopping
+        if not (self.perturbed.probabilities and isinstance(table, TracedTable)):
+            return sums
+        made = table.listed_if_decided(end, bits, DECIDING)
+        return sums._replace(moves=_with_shares(sums.moves, made[None], of_log_weight))
 
     def _with_group(
         self,
@@ -277,7 +284,7 @@ class Replay(eqx.Module):
         cells = cells_along(self.tables.hopping, timed.path)
         if self.perturbed.probabilities:
             assert timed.path.edges is not None
-            made = jnp.where(are_made(self.tables.hopping, timed), jnp.stack(timed.path.edges), -1)
+            made = jnp.where(are_made(timed), jnp.stack(timed.path.edges), -1)
             sums = sums._replace(moves=_with_shares(sums.moves, made, of_log_weight))
         passed = jnp.ones_like(timed.drawn)
         of_drawn = jnp.zeros_like(timed.drawn)

@@ -8,6 +8,7 @@ A row's place is its first slot plus half its width. Rows are aligned, so the lo
 Where rows are wide enough, the three bits below it can hold a tag of the node.
 """
 
+import functools
 import os
 from concurrent import futures
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from jax import Array
 from jaxtyping import Float32, Int32, Integer
 
 from ...base.errors import InputError
-from ...base.types import Flags, Nodes, Stored
+from ...base.types import Flags, Nodes, Stored, Words
 from ...laws.variates import below, uniform
 from ..numbers.bits import RoundBits
 from .hopping import (
@@ -75,20 +76,20 @@ class HopTable(Hopping):
     def path(self, place: Places, bits: RoundBits, first: Array) -> Path:
         words = bits.words(first, GROUP // 2)
         places = [place]
-        read = []
         for step in range(GROUP):
-            here = places[-1]
-            random = (words[step // 2] >> (16 * (step % 2))).astype(jnp.int32)
-            row = jnp.maximum(here & self.untagged, IDLE)
-            slot = here ^ ((here ^ random) & (row ^ (row - 1)))
-            # A parked lane reads slot 0, and idles from there on.
-            read.append(bits.barrier(slot))
-            places.append(bits.barrier(fetch(self.slots, read[-1])))
-        lowest = places[0]
-        for later in places[1:]:
-            lowest = jnp.minimum(lowest, later)
+            slot = self._slot(places[-1], words[step // 2] >> (16 * (step % 2)))
+            places.append(bits.barrier(fetch(self.slots, bits.barrier(slot))))
+        return self._path_through(places)
+
+    def _slot(self, here: Places, word: Words) -> Counts:
+        """Return the slot that the low bits of a word pick. A parked lane reads slot 0, and so idles."""
+        row = jnp.maximum(here & self.untagged, IDLE)
+        return here ^ ((here ^ word.astype(jnp.int32)) & (row ^ (row - 1)))
+
+    def _path_through(self, places: list[Places]) -> Path:
+        lowest = functools.reduce(jnp.minimum, places)
         moves = [jnp.where(here >= self.first_node, self.stride, 0) for here in places[:-1]]
-        return Path(places[:-1], moves, jnp.where(lowest < 0, lowest, places[-1]), slots=read)
+        return Path(places[:-1], moves, jnp.where(lowest < 0, lowest, places[-1]))
 
     def is_resting(self, place: Places) -> Flags:
         return (place >= self.first_node) | is_stopped(place)

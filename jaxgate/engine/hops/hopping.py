@@ -53,7 +53,7 @@ class Path(NamedTuple):
     moves: list[Counts]  # How many waits each step stands for.
     end: Places
     edges: list[Counts] | None = None  # The move that each step made, if the table knows it.
-    slots: list[Counts] | None = None  # The slot that each step read, in a `HopTable`.
+    is_kept: list[Flags] | None = None  # If the path may have been cut, whether each step came before that.
 
 
 class Hopping(eqx.Module):

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float32, Int32
 
-from ...base.types import Nodes, Reals, Stored
+from ...base.types import Nodes, Reals, Stored, Words
 from ...tracing.arrays import stop_gradient
 from ...tracing.compiling import jitted
-from ...tracing.meshes import scan
-from ..numbers.bits import computed_once, engine_settings, without_compiler_options
+from ...tracing.meshes import fori_loop, scan
+from ..numbers.bits import RoundBits, computed_once, engine_settings, without_compiler_options
 from .hop_table import HopTable, rows_of
-from .hopping import IDLE, UNDECIDED, Counts, fetch
+from .hopping import GROUP, IDLE, UNDECIDED, Counts, Path, Places, fetch
 from .listed_steps import ListedSteps
 
 # A share of slots that is this close to a whole number, relatively, is that number. Otherwise the last bit of
@@ -29,6 +29,35 @@ class TracedTable(HopTable):
     listed_of_slots: Int32[Stored, " slots"]
     listed_of_remainders: Int32[Stored, " outcomes"]
 
+    def path(self, place: Places, bits: RoundBits, first: Array) -> Path:
+        """Take the steps in a loop that writes each look-up in place.
+
+        In a user's `jit`, XLA shares any other kernel that reads a large table among threads. To hand it over
+        takes longer than the look-ups of all lanes.
+        """
+        halves = bits.pairs(first, GROUP // 4)
+
+        def word_of(step: Array) -> Words:
+            even, odd = (jax.lax.dynamic_index_in_dim(half, step >> 2, keepdims=False) for half in halves)
+            return jnp.where(step & 2, odd, even) >> (16 * (step & 1))
+
+        def look_up(step: Array, state: tuple[Array, Counts]) -> tuple[Array, Counts]:
+            places = jax.lax.dynamic_update_index_in_dim(state[0], fetch(self.slots, state[1]), step, 0)
+            return places, self._slot(
+                jax.lax.dynamic_index_in_dim(places, step, keepdims=False), word_of(step)
+            )
+
+        steps = jnp.arange(GROUP, dtype=jnp.uint32)
+        begun = jnp.broadcast_to(place, (GROUP + 1, place.size)), self._slot(place, word_of(steps[0]))
+        places = fori_loop(np.uint32(1), np.uint32(GROUP + 1), look_up, begun)[0]
+        drawn = fetch(self.listed_of_slots, self._slot(places[:-1], jax.vmap(word_of)(steps)))
+        return self._path_through(list(places))._replace(edges=list(drawn))
+
+    def listed_if_decided(self, place: Places, bits: RoundBits, first: int) -> Counts:
+        """Return the outcome that `decided` draws for each lane, or -1 for none."""
+        entry, is_accepted = self.proposed(place, bits, first)
+        return jnp.where(is_accepted, fetch(self.listed_of_remainders, entry), -1)
+
 
 class _Entries(NamedTuple):
     """Each row's outcomes and then its way down, in the order of the table."""
@@ -40,8 +69,8 @@ class _Entries(NamedTuple):
     places: Int32[np.ndarray, "levels entries"]  # Where it leads, from the deepest level up.
 
 
-def traced_table(steps: ListedSteps, levels: int) -> TracedTable:
-    """Build the hop table of these steps. It has no derivative."""
+def traced_table(steps: ListedSteps, levels: int) -> tuple[TracedTable, Nodes]:
+    """Build the hop table of these steps, which has no derivative. Returns it, and the cell of each node."""
     pattern = steps.pattern()
     rows = rows_of(pattern, levels)
     counts = np.diff(rows.bounds)
@@ -63,7 +92,7 @@ def traced_table(steps: ListedSteps, levels: int) -> TracedTable:
     slots, listed_of_slots, remainders = _filled(
         stop_gradient(steps.probabilities), entries, counts.size, rows.span, rows.top + rows.span
     )
-    return TracedTable(
+    table = TracedTable(
         launches=rows.of_rows[steps.nodes :],
         slots=slots,
         bounds=rows.bounds.astype(np.int32),
@@ -76,6 +105,7 @@ def traced_table(steps: ListedSteps, levels: int) -> TracedTable:
         listed_of_slots=listed_of_slots,
         listed_of_remainders=entries.listed,
     )
+    return table, (rows.of_rows[: steps.nodes] - rows.first_node) >> rows.cell_bits
 
 
 @jitted

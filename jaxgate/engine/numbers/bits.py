@@ -30,7 +30,7 @@ def computed_once(values: Result) -> Result:
         return cast(Result, jax.lax.optimization_barrier(values))
 
     def changed(carry: tuple[Array, Result]) -> tuple[Array, Result]:
-        return jax.tree.map(lambda x: ~x if x.dtype == bool else -x, carry)  # type: ignore[no-any-return]
+        return carry[0], jax.tree.map(lambda x: ~x if x.dtype == bool else -x, carry[1])
 
     # Nothing is fused through a loop. This one never runs, which the compiler cannot know.
     never = jax.lax.optimization_barrier(jnp.array(False))

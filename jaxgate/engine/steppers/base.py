@@ -18,7 +18,7 @@ from ..hops.hopping import Hopping
 from ..hops.listed_steps import ListedSteps, strided
 from ..hops.strides import doubled
 from ..hops.traced_table import traced_table
-from ..node_laws import Cells
+from ..node_laws import Cells, TracedCells
 from .timing import AbstractTiming
 
 # Tables by cell have at least this size on a CPU, where untouched memory is free.
@@ -75,7 +75,7 @@ class AbstractStepper(abc.ABC):
 
     @property
     def listed(self) -> ListedSteps:
-        """The `steps` with probabilities that may be traced. Only a scheme that can stride needs them."""
+        """The `steps` with probabilities that may be traced. A scheme that runs under `jit` defines it."""
         raise NotImplementedError
 
     @property
@@ -108,7 +108,9 @@ class AbstractStepper(abc.ABC):
         """Build the table of `stride` steps at once, with so many `levels`, and their timing."""
         if self.model.is_traced:
             listed = strided(self.listed, stride)
-            return Stepping(traced_table(listed, levels), self.timing(None), None, listed.probabilities)
+            table, cell_of_row = traced_table(listed, levels)
+            of_table = None if self.can_stride else TracedCells(cell_of_row, 1)
+            return Stepping(table, self.timing(of_table), of_table, listed.probabilities)
         steps = self.steps
         while steps.stride < stride:
             steps = doubled(steps)

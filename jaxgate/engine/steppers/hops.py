@@ -69,13 +69,13 @@ class Hops(AbstractStepper):
         return self.timing(cells)
 
     def init(self, stride: int, levels: int) -> Stepping:
-        """The line has a table of its own. So has a run that must know the edge and the wait of each hop."""
+        """The line has a table of its own. So has a run that `follows_edges`."""
         layout = self.model.layout
         if isinstance(layout.network, Line):
             with jax.ensure_compile_time_eval():
                 on_line = line_hopping(layout.network, layout, stride)
             return Stepping(on_line, self.timing(None), None)
-        if self.can_stride or not (self.model.is_recorded or self.model.is_traced):
+        if not self.model.follows_edges:
             return super().init(stride, levels)
         moves = self.model.moves
         probabilities = stop_gradient(moves.probabilities).astype(np.float32)

@@ -139,9 +139,7 @@ class DrawnTiming(AbstractTiming):
             waits = jnp.stack(list(begins)), jnp.stack(steps.waited)
             drawn = bits.barrier(jnp.stack(steps.path.edges))
             cells = dynamics.hopping.cell(bits.barrier(jnp.stack(steps.path.places)))
-            return self._after(steps, done), Trail(
-                2 * drawn + are_made(dynamics.hopping, steps), cells, *waits
-            )
+            return self._after(steps, done), Trail(2 * drawn + are_made(steps), cells, *waits)
 
         return scan(draw, done.with_clock(), jnp.arange(self.groups, dtype=jnp.int32))
 
@@ -183,12 +181,13 @@ def words_of_waits(bits: RoundBits, group: Array | int) -> WordSource:
     return functools.partial(bits.planes, group * A_GROUP + GROUP, GROUP)
 
 
-def are_made(hopping: Hopping, timed: TimedPath) -> Flags:
+def are_made(timed: TimedPath) -> Flags:
     """Return, by step and lane, whether the move that was drawn was also made."""
     path = timed.path
-    is_made = [moves > 0 for moves in path.moves]
-    # A leg begins with a move that takes no time, and only in the first step of a round.
-    is_made[0] |= (path.places[0] > IDLE) & ~hopping.is_resting(path.places[0])
+    # A leg begins with a move that takes no time, and a step of a hop table may only finish the last one.
+    is_made = [place > IDLE for place in path.places]
+    if path.is_kept is not None:
+        is_made = [made & kept for made, kept in zip(is_made, path.is_kept)]
     return jnp.stack(is_made) if timed.is_cut is None else jnp.stack(is_made) & ~timed.is_cut
 
 
@@ -216,10 +215,12 @@ def _kept(path: Path, accepted: list[Flags | bool], allowed: Counts | None) -> P
     going = jnp.ones(path.end.shape, bool)
     end = path.end
     moves = list[Counts]()
+    is_kept = []
     for place, count, good in zip(path.places, path.moves, accepted):
         within = True if allowed is None else sum(moves) < allowed
         cut = going & (count > 0) & jnp.logical_not(good & within)
         going = going & ~cut
         end = jnp.where(cut, place, end)
         moves.append(jnp.where(going, count, 0))
-    return path._replace(moves=moves, end=end)
+        is_kept.append(going)
+    return path._replace(moves=moves, end=end, is_kept=is_kept)
