@@ -17,7 +17,7 @@ from jaxtyping import Int32
 from ..base.types import Flags, Nodes, Reals, Stored, Words
 from ..laws.base import Law
 from ..laws.variates import Randomness
-from ..model.waiting import Waiting, has_node_parameters
+from ..model.waiting import Waiting, at_nodes, has_node_parameters
 from ..tracing.trees import for_compilation
 from .hops.hopping import Counts, blank, fetch
 from .numbers.bits import RoundBits
@@ -71,6 +71,10 @@ class NodeLaws(eqx.Module):
         return NodeLaws(
             tuple(spread(law) if has_node_parameters(law) else law for law in laws), spread(kinds)
         )
+
+    def words_a_draw(self) -> int:
+        """Return the most random words that a draw from one of the laws takes."""
+        return max((words_taken(at_nodes(law, 0).draw_one) for law in self.laws), default=0)
 
     def draw(self, cell: Counts | Array, words: WordSource, bits: RoundBits) -> tuple[Reals, Flags | bool]:
         """Propose a wait for each cell. Returns the waits, and whether each is accepted."""

@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array
 
 from ...base.types import Flags, Reals, Words
-from ...model.waiting import at_nodes
 from ...tracing.meshes import cond
 from ..gating.gates import VISIT_NUMBERS, Visit
 from ..gating.last_seen import LastSeen, Memory, noted, recalled
 from ..hops.hopping import IDLE, Counts, Places, fetch, is_stopped, stop_of, stop_place, unused_moves
 from ..interruptions import TO_LOSS, TO_START, is_interrupted
-from ..node_laws import WordSource, words_for, words_taken
+from ..node_laws import WordSource
 from ..numbers.bits import RoundBits, computed_once, computed_together, stacked, unstacked
 from ..numbers.clock import END_OF_TIME, Clock, capped
 from ..numbers.offsets import DECIDING, DWELLING, INTERRUPTING, NUMBERS_A_ROUND
@@ -155,8 +154,7 @@ class DwellDraw(NamedTuple):
 
 def words_of_dwells(tables: WalkTables, bits: RoundBits) -> WordSource:
     """Return the source of the random words for the waits on the targets."""
-    most = max(tables.dwells.laws, key=lambda law: words_taken(at_nodes(law, 0).draw_one))
-    return words_for(at_nodes(most, 0).draw_one, bits, DWELLING)
+    return bits.words(DWELLING, tables.dwells.words_a_draw()).__iter__
 
 
 def _target_of(lanes: LaneState) -> Counts:

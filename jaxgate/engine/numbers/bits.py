@@ -5,7 +5,7 @@ JAX's own has 20 rounds, is a rolled loop on a CPU, and discards half its output
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar, cast
 
 import jax
@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import Int32, UInt32
 
 from ...base.types import Stored, Tree, Words
+from ...tracing.meshes import scan
 
 Result = TypeVar("Result")
 Word = TypeVar("Word", bound=Stored)
@@ -35,6 +36,18 @@ def computed_once(values: Result) -> Result:
     # Nothing is fused through a loop. This one never runs, which the compiler cannot know.
     never = jax.lax.optimization_barrier(jnp.array(False))
     return jax.lax.while_loop(lambda carry: carry[0], changed, (never, values))[1]
+
+
+def in_small_kernels(function: Callable[[Tree], Result], rows: Tree) -> Result:
+    """Apply a function that treats each row alike, and in a user's `jit` on a CPU take two rows at a time.
+
+    There XLA would share a larger kernel among threads, and to hand it over takes longer than to run it.
+    """
+    if not _lacks_barriers.get():
+        return function(rows)
+    pairs = jax.tree.map(lambda x: x.reshape(-1, 2, *x.shape[1:]), rows)
+    results = scan(lambda _, pair: (None, function(pair)), None, pairs)[1]
+    return cast(Result, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results))
 
 
 @contextlib.contextmanager

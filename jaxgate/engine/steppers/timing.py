@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float32, Int32
 
-from ...base.types import Flags, Reals, Stored
+from ...base.types import Flags, Reals, Stored, Words
 from ...laws.base import Law
 from ...laws.variates import Randomness
 from ...results.resolution import time_resolution
@@ -25,7 +25,7 @@ from ...tracing.meshes import fori_loop, scan
 from ..hops.hopping import GROUP, IDLE, Counts, Hopping, Path, Places
 from ..interruptions import Interruptions, TimedPath, interrupted
 from ..node_laws import NodeLaws, WordSource, words_for
-from ..numbers.bits import RoundBits, computed_once, stacked, unstacked
+from ..numbers.bits import RoundBits, computed_once, in_small_kernels, stacked, unstacked
 from ..numbers.clock import Clock, capped
 from ..numbers.offsets import A_GROUP, SUMMING
 
@@ -149,12 +149,15 @@ class DrawnTiming(AbstractTiming):
         """Take one group of steps with their waits, up to any event that interrupts one."""
         path = dynamics.hopping.path(place, bits, group * A_GROUP)
         cells = cells_along(dynamics.hopping, path)
-        waits, accepted = self.waits.draw(cells, words_of_waits(bits, group), bits)
-        flags: list[Flags | bool] = [True] * GROUP
-        if accepted is not True:
-            flags = list(bits.barrier(jnp.asarray(accepted)))
-        path = _kept(path, flags, allowed)
-        waits = bits.barrier(capped(waits))
+        words = list(itertools.islice(words_of_waits(bits, group)(), self.waits.words_a_draw()))
+
+        def draw(rows: tuple[Array, list[Words]]) -> tuple[Reals, Flags | None]:
+            waits, accepted = self.waits.draw(rows[0], rows[1].__iter__, bits)
+            return capped(waits), None if accepted is True else jnp.asarray(accepted)
+
+        waits, accepted = in_small_kernels(draw, (cells, words))
+        path = _kept(path, [True] * GROUP if accepted is None else list(bits.barrier(accepted)), allowed)
+        waits = bits.barrier(waits)
         waited = [jnp.where(count > 0, wait, 0) for count, wait in zip(path.moves, waits)]
         timed = TimedPath(path, waits, waited)
         if dynamics.interruptions is None or not dynamics.interruptions.by_step:
