@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.explanation import Explanation
+from ..model.gate import paper_gates
 from ..model.network import Network
 from ..results.explaining import ACCURACY, ASKED_FOR, device_line, method_line, saved_name
 from ..tracing.devices import default_platform
@@ -96,7 +97,7 @@ def _plain(hops: Hops, walkers: int) -> Method:
 
 def _guess(model: EngineModel) -> Workload:
     """Return a workload in which a walker makes as many visits as its gate has states."""
-    visits = float(max(2, len(model.gate.states)) if model.is_gated else 1)
+    visits = float(max(2, len(paper_gates(model.gate).states)) if model.is_gated else 1)
     hops = model.guess.hops * visits
     return Workload(hops, visits, hops)
 

@@ -205,10 +205,13 @@ def _words_of(key: Array, leg: int) -> Array:
 
 
 def _lanes_for(walkers: int, is_accelerator: bool) -> int:
-    """Return the width of the pool. On a CPU each lane sees many walkers, or most lanes would idle."""
+    """Return the width of the pool. On a CPU each lane sees many walkers, or most lanes would idle.
+
+    XLA would share the kernels of a wider pool among threads, which costs more than it gains.
+    """
     if is_accelerator:
         return min(2**19, -(-walkers // 64) * 64)
-    return int(np.clip(1 << (walkers // 32).bit_length(), 32, 512))
+    return int(np.clip(1 << (walkers // 32).bit_length(), 32, 256))
 
 
 class _Shape(NamedTuple):

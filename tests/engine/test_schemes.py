@@ -154,17 +154,52 @@ def test_every_shape_of_table_is_exact(saved, stride, levels, states):
     assert stats.chisquare(np.bincount(cells, minlength=chances.size), chances * cells.size).pvalue > P_VALUE
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
-def test_only_hops_run_under_jit(scheme):
-    model = KINDS["two states"].model
-    simulate = jax.jit(lambda key: jg.simulate(model.walk(), model.gate(), 10_000, key, scheme=scheme))
-    if scheme in TICKING:
-        with pytest.raises(jg.InputError, match=f"scheme='{scheme}' .*cannot run under jit"):
+WITH_EVENTS = ("reset", "decay", "every event")
+QUICK_UNDER_JIT = {
+    ("two states", "uniformisation"),
+    ("one rate", "hops"),
+    ("erlang waits", "auto"),
+    ("every event", "hops"),
+    ("every event", "product chain"),
+    ("gates by target", "product chain"),
+}
+
+
+def why_refused_under_jit(kind, scheme):
+    if scheme == "rate classes":
+        return "cannot run under jit"
+    if scheme in KINDS[kind].refused:
+        return KINDS[kind].reason
+    return "cannot reset or lose" if scheme == "uniformisation" and kind in WITH_EVENTS else None
+
+
+def under_jit(kind, scheme):
+    """A refusal compiles nothing, and so is quick."""
+    is_quick = (kind, scheme) in QUICK_UNDER_JIT or why_refused_under_jit(kind, scheme) is not None
+    marks = [pytest.mark.cpu] * (scheme in TICKING) + [pytest.mark.deep] * (not is_quick)
+    return pytest.param(kind, scheme, marks=marks)
+
+
+@pytest.mark.parametrize(
+    ("kind", "scheme"),
+    [under_jit(kind, scheme) for kind in KINDS for scheme in SCHEMES if kind != "recorded"],
+)
+def test_every_scheme_under_jit(kind, scheme):
+    model, _, _, arguments = KINDS[kind]
+    simulate = jax.jit(
+        lambda key: jg.simulate(model.walk(), model.gate(), WALKERS, key, scheme=scheme, **arguments or {})
+    )
+    reason = why_refused_under_jit(kind, scheme)
+    if reason is not None:
+        with pytest.raises(jg.InputError, match=f"scheme='{scheme}' .*{reason}"):
             simulate(jax.random.key(0))
         return
     run = simulate(jax.random.key(0))
-    assert p_value(run, truth("two states"), edges_of(truth("two states"))) > P_VALUE
-    assert run.explain().startswith("Method: hops, one step at a time")
+    edges = edges_of(truth(kind))
+    assert p_value(run, truth(kind), edges) > P_VALUE
+    assert p_value(run, truth("reset" if kind == "decay" else "decay"), edges) < P_VALUE
+    assert run.censored == 0
+    assert scheme == "auto" or run.explain().startswith(f"Method: {scheme}, ")
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

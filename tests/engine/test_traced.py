@@ -1,5 +1,7 @@
 """Simulation under jit, vmap and grad, in float32, against the exact theory and the full chain."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -119,10 +121,10 @@ MODELS = {
 }
 
 
-def first_is_quick(models):
+def first_is_quick(models, quick=1):
     """Each takes half a minute to compile."""
-    first, *others = models
-    return [first, *(pytest.param(name, marks=pytest.mark.deep) for name in others)]
+    names = list(models)
+    return [*names[:quick], *(pytest.param(name, marks=pytest.mark.deep) for name in names[quick:])]
 
 
 def estimates(estimator, statistic, model, walkers=6000):
@@ -156,6 +158,47 @@ def assert_agree(estimator, statistic, model):
 def test_gradients_of_a_run_are_unbiased(name):
     model, statistic = MODELS[name]
     assert_agree(jg.simulate, statistic, model)
+
+
+# Each is a scheme, a model of 14 parameters that are 1, and a statistic.
+BY_SCHEME = {
+    "a product chain with every event": (
+        "product chain",
+        lambda x: (
+            jg.Walk(weighted(RATES, x), 1, [0, 3], reset=0.3 * x[9], decay=0.1 * x[10], reaction_rate=x[8]),
+            two_states(x[11:]),
+        ),
+        jumping,
+    ),
+    "counted hops, with losses": (
+        "hops",
+        lambda x: (
+            jg.Walk(weighted(LOSSY, x), {1: x[9], 0: 0.5}, [0, 3], jg.Exponential(2 * x[10])),
+            two_states(x[11:]),
+        ),
+        jumping,
+    ),
+    "uniformisation": (
+        "uniformisation",
+        lambda x: (jg.Walk(weighted(RATES, x), 1, [0, 3]), three_states(x[11:])),
+        smooth,
+    ),
+    "a product chain of a gate on each target": (
+        "product chain",
+        lambda x: (
+            jg.Walk(weighted(CLOSED, x), 1, [0, 3], jg.Exponential(x[8:12])),
+            jg.Gate.per_target(np.array([0.6, 2.0]) * x[12], np.array([0.3, 0.5]) * x[13]),
+        ),
+        smooth,
+    ),
+}
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("name", first_is_quick(BY_SCHEME, 2))
+def test_gradients_through_strides_are_unbiased(name):
+    scheme, model, statistic = BY_SCHEME[name]
+    assert_agree(functools.partial(jg.simulate, scheme=scheme), statistic, model)
 
 
 HYBRID = {

@@ -12,8 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Integer
 
-from ...base.types import Nodes, Stored
-from ...tracing.arrays import matmul
+from ...base.types import Nodes, Reals, Stored
+from ...tracing.arrays import matmul, summed_by
+from ...tracing.compiling import jitted
 from .hop_table import Steps
 from .strides import doubled
 
@@ -50,15 +51,36 @@ class ListedSteps(NamedTuple):
         return Steps(matrix, self.nodes, self.stops, self.stride)
 
 
+class _Paths(NamedTuple):
+    """A sparse doubling: the two outcomes of each path, and the outcome that it adds to."""
+
+    first: Nodes
+    second: Nodes  # One past the last outcome stands for a step that does nothing.
+    merged: Nodes
+    outcomes: int
+
+
+class _Squares(NamedTuple):
+    """Dense doublings of the rows of the nodes. Those of the legs stay as they are."""
+
+    of_nodes: Nodes
+    of_legs: Nodes
+    before: Nodes  # The place of each outcome `of_nodes` in the flat matrix.
+    after: Nodes  # That of each outcome of the stride.
+    shape: tuple[int, int]
+    doublings: int
+
+
 def strided(steps: ListedSteps, stride: int) -> ListedSteps:
     """Return `stride` steps in one, with their probabilities in float32."""
-    steps = steps._replace(probabilities=jnp.asarray(steps.probabilities, jnp.float32))
+    probabilities = steps.probabilities.astype(np.float32)
+    doublings: list[_Paths | _Squares] = []
     while steps.stride < stride:
         outcomes = steps.rows.size / max(steps.nodes, 1)
-        if _dense_price(steps.nodes, steps.width) < _sparse_price(steps.nodes, outcomes):
-            return _strided_densely(steps, stride)
-        steps = _doubled_sparsely(steps)
-    return steps
+        is_dense = _dense_price(steps.nodes, steps.width) < _sparse_price(steps.nodes, outcomes)
+        steps, doubling = _squares(steps, stride) if is_dense else _paths(steps)
+        doublings.append(doubling)
+    return steps._replace(probabilities=_multiplied(probabilities, doublings) if doublings else probabilities)
 
 
 def price_on_device(nodes: int, ended: int, outcomes: float) -> float:
@@ -80,9 +102,9 @@ def _delayed(steps: ListedSteps, columns: Nodes, moves: int) -> Nodes:
     return np.where(columns < steps.nodes, columns, columns + moves * steps.stops)
 
 
-def _doubled_sparsely(steps: ListedSteps) -> ListedSteps:
-    """Sum over every path of two steps. A leg, or a step that stops, is followed by one that does nothing."""
-    rows, columns, probabilities, nodes, *_ = steps
+def _paths(steps: ListedSteps) -> tuple[ListedSteps, _Paths]:
+    """Return the outcomes of two steps, and every path to them. Nothing follows a leg or a stop."""
+    rows, columns, _, nodes, *_ = steps
     nothing = rows.size
     goes_on = (rows < nodes) & (columns < nodes)
     by_row = np.append(np.argsort(rows, kind="stable"), nothing)
@@ -98,36 +120,58 @@ def _doubled_sparsely(steps: ListedSteps) -> ListedSteps:
     ends = np.where(second == nothing, alone[first], np.append(later, 0)[second])
     twice = steps._replace(stride=2 * steps.stride)
     outcomes, merged = np.unique(rows[first].astype(np.int64) * twice.width + ends, return_inverse=True)
-
-    paths = [part.astype(np.int32) for part in (first, second, merged)]
-    padded = jnp.append(probabilities, np.float32(1))
-    products = _taken(padded, paths[0]) * _taken(padded, paths[1])
-    sums = jax.ops.segment_sum(products, paths[2], outcomes.size, mode="promise_in_bounds")
-    return twice._replace(rows=outcomes // twice.width, columns=outcomes % twice.width, probabilities=sums)
+    paths = _Paths(first.astype(np.int32), second.astype(np.int32), merged.astype(np.int32), outcomes.size)
+    return twice._replace(rows=outcomes // twice.width, columns=outcomes % twice.width), paths
 
 
-def _strided_densely(steps: ListedSteps, stride: int) -> ListedSteps:
-    """Square the matrix of the nodes' rows, and then list the outcomes that can occur."""
-    rows, columns, probabilities, nodes, *_ = steps
-    of_nodes = np.flatnonzero(rows < nodes)
-    of_legs = np.flatnonzero(rows >= nodes)
-    table = jnp.zeros((nodes, steps.width), jnp.float32)
-    table = table.at[rows[of_nodes], columns[of_nodes]].add(probabilities[of_nodes])
+def _squares(steps: ListedSteps, stride: int) -> tuple[ListedSteps, _Squares]:
+    """Return the outcomes of the whole stride, and where they lie in the squares of the matrix."""
+    rows, columns, _, nodes, *_ = steps
     pattern = steps.pattern()
     while pattern.stride < stride:
-        both = matmul(table[:, :nodes], table)
-        table = jnp.concatenate([both[:, :nodes], table[:, nodes:], both[:, nodes:]], axis=1)
         pattern = doubled(pattern)
         pattern.probabilities.data[:] = 1  # The numbers of paths would overflow.
     sources, ends = pattern.probabilities[:nodes].nonzero()
-    listed = _taken(table.ravel(), (sources * table.shape[1] + ends).astype(np.int32))
-    return steps._replace(
+    of_nodes = np.flatnonzero(rows < nodes)
+    of_legs = np.flatnonzero(rows >= nodes)
+    whole = steps._replace(
         rows=np.append(sources, rows[of_legs]),
         columns=np.append(ends, _delayed(steps, columns[of_legs], stride - steps.stride)),
-        probabilities=jnp.append(listed, probabilities[of_legs]),
         stride=stride,
     )
+    places = of_nodes, of_legs, (rows * steps.width + columns)[of_nodes], sources * whole.width + ends
+    of_nodes, of_legs, before, after = (part.astype(np.int32) for part in places)
+    doublings = (stride // steps.stride).bit_length() - 1
+    return whole, _Squares(of_nodes, of_legs, before, after, (nodes, steps.width), doublings)
 
 
-def _taken(values: jax.Array, places: Nodes) -> jax.Array:
-    return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+@jitted
+def _multiplied(probabilities: Reals, doublings: list[_Paths | _Squares]) -> Reals:
+    # XLA would otherwise multiply out a known network as it compiles, and slowly.
+    probabilities = jax.lax.optimization_barrier(probabilities)
+    for doubling in doublings:
+        if isinstance(doubling, _Paths):
+            probabilities = _summed_over(doubling, probabilities)
+        else:
+            probabilities = _squared(doubling, probabilities)
+    return probabilities
+
+
+def _summed_over(paths: _Paths, probabilities: Reals) -> Reals:
+    padded = jnp.append(probabilities, np.float32(1))
+    products = _taken(padded, paths.first) * _taken(padded, paths.second)
+    return jnp.asarray(summed_by(paths.merged, products, paths.outcomes))
+
+
+def _squared(squares: _Squares, probabilities: Reals) -> Reals:
+    nodes, width = squares.shape
+    table = summed_by(squares.before, _taken(probabilities, squares.of_nodes), nodes * width)
+    table = table.reshape(nodes, width)
+    for _ in range(squares.doublings):
+        both = matmul(table[:, :nodes], table)
+        table = jnp.concatenate([both[:, :nodes], table[:, nodes:], both[:, nodes:]], axis=1)
+    return jnp.append(_taken(table.ravel(), squares.after), _taken(probabilities, squares.of_legs))
+
+
+def _taken(values: Stored, places: Nodes) -> Reals:
+    return jnp.asarray(values).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)

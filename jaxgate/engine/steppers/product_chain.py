@@ -28,7 +28,7 @@ class ProductChain(AbstractUniformised):
         refusal = why_no_ticks(model)
         if refusal is not None:
             return refusal
-        if model.dwells.rates() is None:
+        if model.layout.dwells().rates() is None:
             return "needs exponential waits on the targets too"
         if not model.gate.states:
             return "lists the states of the gate, and so many gates on single targets have too many"

@@ -147,4 +147,8 @@ def why_no_ticks_on_nodes(model: EngineModel) -> str | None:
     refusal = why_no_ticks(model)
     if refusal is None and model.events.local_rate() is not None:
         return "does not time the stay on each node, so it cannot lose walkers at a rate that differs by node"
+    if refusal is None and model.is_traced and model.events.interrupts:
+        return (
+            "cannot reset or lose walkers under jit, vmap or grad, where the time of each step must be known"
+        )
     return refusal
