@@ -13,9 +13,9 @@ def by_jaxgate(model, seed):
     return jg.simulate(*model.walk_and_gate(), model.walkers, seed)
 
 
-def agree(run, times):
-    if not abs(run.mean() - times.mean()) < 5 * np.hypot(run.stderr(), times.std() / np.sqrt(times.size)):
-        raise SystemExit(f"jaxgate gives a mean of {run.mean()}, and its rival {times.mean()}.")
+def agree(mean, error, times):
+    if not abs(mean - times.mean()) < 5 * np.hypot(error, times.std() / np.sqrt(times.size)):
+        raise SystemExit(f"jaxgate gives a mean of {mean}, and its rival {times.mean()}.")
 
 
 def compare(model):
@@ -26,7 +26,7 @@ def compare(model):
     for seed in range(1, 6):
         ours, run = seconds(by_jaxgate, model, seed)
         theirs, times = seconds(expert.simulate, model, model.walkers)
-        agree(run, times)
+        agree(run.mean(), run.stderr(), times)
         rounds.append((ours, theirs, theirs / ours))
     return SCHEMES[run.record.settings.stream.split(":")[1]], *np.median(rounds, axis=0).tolist()
 
@@ -44,7 +44,7 @@ def simpler_rivals(model):
     ):
         simulator(model.walkers // share)
         theirs, times = seconds(simulator, model.walkers // share)
-        agree(run, times)
+        agree(run.mean(), run.stderr(), times)
         row(name, theirs * share / ours)
 
 

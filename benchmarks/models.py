@@ -30,14 +30,13 @@ class Model(NamedTuple):
     pareto: float = 0.0
     gate: np.ndarray = FLIPPING
 
+    def law(self):
+        if self.pareto:
+            return jg.Pareto(self.pareto)
+        return None if self.rates is None else jg.Exponential(self.rates)
+
     def walk_and_gate(self):
-        law = (
-            jg.Pareto(self.pareto)
-            if self.pareto
-            else None
-            if self.rates is None
-            else jg.Exponential(self.rates)
-        )
+        law = self.law()
         network = (jg.Network.from_rates if law is None else jg.Network.from_adjacency)(self.matrix)
         return jg.Walk(network, self.start, self.targets, law), jg.Gate.from_rates(self.gate, [0], 0)
 

@@ -9,6 +9,7 @@ import jax
 
 PARTS = (
     "engine",
+    "jitted",
     "wider",
     "training",
     "startup",
