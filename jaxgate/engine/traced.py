@@ -113,7 +113,7 @@ class TracedEngine:
             jnp.asarray(scheme.ticks_a_hop > choice.most_ticks_a_hop)
             for scheme, choice in zip(self._schemes, choices)
         ]
-        position = (are_stiff[0] & (len(choices) > 1)).astype(jnp.int32)
+        position = jnp.minimum(are_stiff[0].astype(jnp.int32), len(choices) - 1)
         self.taken = Taken(
             position,
             tuple(choice.text() for choice in choices),

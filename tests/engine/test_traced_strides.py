@@ -53,9 +53,18 @@ def test_a_stride_is_so_many_single_steps(nodes, degree, stride):
     assert_allclose(np.hstack([found[nodes:, :nodes], found[nodes:, -STOPS:]]), once[nodes:], rtol=1e-6)
 
 
-@pytest.mark.parametrize(("levels", "degree"), [(1, 4), (2, 40), (4, 5)])
-def test_a_table_gives_each_outcome_its_probability(levels, degree):
-    steps = random_steps(levels, 30, degree)
+def hubs():
+    """Each row's equal shares lie just beside a whole number of slots, and their long sum is rounded."""
+    degrees = np.array([13106, 13107, 13108, 16383, 16384, 16385, 21845, 21846])
+    rows = np.repeat(np.arange(degrees.size), degrees)
+    return ListedSteps(rows, rows, 1 / degrees[rows], degrees.size - STOPS, STOPS, STOPS)
+
+
+@pytest.mark.parametrize(
+    ("levels", "steps"),
+    [(1, random_steps(1, 30, 4)), (2, random_steps(2, 30, 40)), (4, random_steps(4, 30, 5)), (2, hubs())],
+)
+def test_a_table_gives_each_outcome_its_probability(levels, steps):
     table = jax.device_get(traced_table(strided(steps, 1), levels)[0])
     rows = rows_of(steps.pattern(), levels)
     found = np.zeros(steps.rows.size)

@@ -372,6 +372,7 @@ class Replay(eqx.Module):
             stretch = jnp.where(is_stretched, growth / jnp.where(is_stretched, dwell.drawn, 1), 0)
             lasts = lasted * (1 + stretch) + jnp.where(is_timed & ~is_stretched, growth, 0)
             gate = eqx.combine(moving, self.inputs.gate)
+            assert gate is not None
             on_arrival, of_stay = visit_probabilities(
                 gate, dwell.target, played.seen.state, elapsed, lasts, visit
             )

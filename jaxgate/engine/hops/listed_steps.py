@@ -29,8 +29,8 @@ _MOST_DENSE_NODES = 2048  # The host squares their pattern too, as it traces.
 class ListedSteps(NamedTuple):
     """The entries of the matrix of `Steps`, in any order. Several may have the same row and column."""
 
-    rows: Integer[Stored, " outcomes"]
-    columns: Integer[Stored, " outcomes"]
+    rows: Integer[np.ndarray, " outcomes"]
+    columns: Integer[np.ndarray, " outcomes"]
     probabilities: Float[Stored, " outcomes"]
     nodes: int
     legs: int
@@ -146,9 +146,9 @@ def _squares(steps: ListedSteps, stride: int) -> tuple[ListedSteps, _Squares]:
 
 
 @jitted
-def _multiplied(probabilities: Reals, doublings: list[_Paths | _Squares]) -> Reals:
+def _multiplied(single: Stored, doublings: list[_Paths | _Squares]) -> Reals:
     # XLA would otherwise multiply out a known network as it compiles, and slowly.
-    probabilities = jax.lax.optimization_barrier(probabilities)
+    probabilities: Reals = jax.lax.optimization_barrier(single)
     for doubling in doublings:
         if isinstance(doubling, _Paths):
             probabilities = _summed_over(doubling, probabilities)

@@ -49,7 +49,7 @@ class TracedTable(HopTable):
 
         steps = jnp.arange(GROUP, dtype=jnp.uint32)
         begun = jnp.broadcast_to(place, (GROUP + 1, place.size)), self._slot(place, word_of(steps[0]))
-        places = fori_loop(np.uint32(1), np.uint32(GROUP + 1), look_up, begun)[0]
+        places = fori_loop(np.uint32(1), np.array(GROUP + 1, np.uint32), look_up, begun)[0]
         drawn = fetch(self.listed_of_slots, self._slot(places[:-1], jax.vmap(word_of)(steps)))
         return self._path_through(list(places))._replace(edges=list(drawn))
 
@@ -126,8 +126,10 @@ def _filled(
             shares = left / jnp.where(totals > 0, totals, 1) * entries.width
             whole = (shares * (1 + _ROUNDING)).astype(jnp.int32)
             left = jnp.where(shares - whole > _ROUNDING * shares, shares - whole, 0)
-            # Where the likely outcomes fill a row to within rounding, they make room for the rare ones.
-            gives_way = (in_row(whole) == entries.width) & (in_row(left) > 0) & (whole > 0)
+            # Rounding may leave no slot for the remainders, or slots and no remainder. Then each outcome
+            # gives up one of its slots.
+            spare = entries.width - in_row(whole)
+            gives_way = ((spare < 0) | ((spare > 0) != (in_row(left) > 0))) & (whole > 0)
             whole -= gives_way
             owned = jnp.where(is_way_down, entries.width - in_row(whole), whole)
             return left + gives_way, entries.offset + jnp.cumsum(owned) - owned

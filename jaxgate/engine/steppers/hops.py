@@ -53,7 +53,8 @@ class Hops(AbstractStepper):
     def listed(self) -> ListedSteps:
         moves = self.model.moves
         stops = moves.targets + 1
-        return ListedSteps(moves.rows, moves.columns, moves.probabilities, moves.transit, stops, stops)
+        ends = np.asarray(moves.rows), np.asarray(moves.columns)
+        return ListedSteps(*ends, moves.probabilities, moves.transit, stops, stops)
 
     def cost(self, load: Workload) -> Cost:
         if self.can_stride:
