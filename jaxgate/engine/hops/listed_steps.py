@@ -140,9 +140,9 @@ def _squares(steps: ListedSteps, stride: int) -> tuple[ListedSteps, _Squares]:
         stride=stride,
     )
     places = of_nodes, of_legs, (rows * steps.width + columns)[of_nodes], sources * whole.width + ends
-    of_nodes, of_legs, before, after = (part.astype(np.int32) for part in places)
+    narrow = [part.astype(np.int32) for part in places]
     doublings = (stride // steps.stride).bit_length() - 1
-    return whole, _Squares(of_nodes, of_legs, before, after, (nodes, steps.width), doublings)
+    return whole, _Squares._make([*narrow, (nodes, steps.width), doublings])
 
 
 @jitted
