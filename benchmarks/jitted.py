@@ -54,7 +54,7 @@ def main():
     )
     ratios = []
     for name, model in models():
-        # Their set-up, which jit does once, would make up much of the time of the other sides.
+        # Set-up would make up much of their time, and jit does the part of it on the host only once.
         if model.matrix.shape[0] > 10**4:
             continue
         fewer = model._replace(walkers=model.walkers // 4)
