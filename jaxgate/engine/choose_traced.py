@@ -9,6 +9,8 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import cg
 
 from ..base.explanation import Explanation
 from ..model.gate import paper_gates
@@ -29,6 +31,10 @@ _MOST_LOOK_UPS_A_HOP = 1e3
 # The guess may be far too long, and a walker that stops idles for the rest of its block.
 _LONGEST_BLOCK = 64
 _FEWEST_ACCELERATOR_MOVES = 32  # There a round follows the length of a leg, down to this.
+# The search for a target, as the pattern tells it. These bounds hold its estimate to a fraction of a second.
+_MOST_SEARCHED_EDGES = 5e5  # A larger network has no room for strides.
+_MOST_ITERATIONS = 200
+_LONGEST_SEARCH = 100  # In units of the hops between visits.
 
 _BY_PATTERN = "Under jit, vmap or grad, the cost model goes by the pattern of the edges."
 _TOO_STIFF = "Its rates differ so widely that most ticks of {!r} would be stays."
@@ -81,9 +87,10 @@ def choose_traced(model: EngineModel, scheme: str, walkers: int, has_time_limit:
     gainful = [price for price in gainful if price.method.stride >= _SHORTEST_TICKED_STRIDE]
     if not gainful:
         return [TracedChoice(of_hops.method, _BY_PATTERN)]
-    method = min(gainful, key=lambda price: price.total).method
-    # Up to this limit a hop takes at most one look-up, even on the slowest node.
-    first = TracedChoice(method, _BY_PATTERN, method.stride)
+    _, sampling, method = min(gainful, key=lambda price: price.total)
+    # Up to either limit the ticks are no slower than hops, even on the slowest node.
+    break_even = _TICKS_A_HOP * of_hops.sampling / sampling
+    first = TracedChoice(method, _BY_PATTERN, max(method.stride, break_even))
     return [first, TracedChoice(of_hops.method, _TOO_STIFF.format(method.stepper.name))]
 
 
@@ -98,8 +105,30 @@ def _plain(hops: Hops, walkers: int) -> Method:
 def _guess(model: EngineModel) -> Workload:
     """Return a workload in which a walker makes as many visits as its gate has states."""
     visits = float(max(2, len(paper_gates(model.gate).states)) if model.is_gated else 1)
-    hops = model.guess.hops * visits
+    hops = model.guess.hops * (visits - 1) + _hops_to_first_visit(model)
     return Workload(hops, visits, hops)
+
+
+def _hops_to_first_visit(model: EngineModel) -> float:
+    """Return their mean from a random node, if all edges had one weight both ways.
+
+    On a tree or a plane it is many times the hops between visits. Conjugate gradients approach it from below,
+    so they may stop at any time.
+    """
+    probabilities, nodes, stops, *_ = model.hops
+    edges = probabilities[:nodes]
+    if model.is_plain or not 0 < edges.nnz < _MOST_SEARCHED_EDGES:
+        return model.guess.hops
+    both_ways = (edges[:, :nodes] + edges[:, :nodes].T) / 2
+    # The last stop is left out, since with traced weights every node has a move to "lost".
+    degrees = both_ways.sum(axis=1) + edges[:, nodes : nodes + stops - 1].sum(axis=1)
+    if not degrees.any():
+        return model.guess.hops
+    # Walkers leak away, so that the mean is finite even in a trap.
+    leak = 1 / (_LONGEST_SEARCH * model.guess.hops)
+    laplacian = sp.diags_array(degrees * (1 + leak)) - both_ways
+    hops = cg(laplacian, degrees, rtol=0.1, maxiter=_MOST_ITERATIONS)[0]
+    return max(model.guess.hops, float(degrees @ hops / degrees.sum()))
 
 
 def _best(stepper: AbstractStepper, walkers: int) -> Price:

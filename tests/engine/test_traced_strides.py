@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracle import SIGMAS, agrees
 
 import jaxgate as jg
+from jaxgate.engine import choose_traced
 from jaxgate.engine.hops.hop_table import rows_of
 from jaxgate.engine.hops.listed_steps import ListedSteps, strided
 from jaxgate.engine.hops.traced_table import traced_table
@@ -117,3 +118,18 @@ def test_a_scheme_that_was_asked_for_refuses_stiff_rates_as_it_runs():
     assert abs(mean(1.0) - exact.mean()) < SIGMAS * np.sqrt(exact.variance() / 4000)
     with pytest.raises(Exception, match="thousands of ticks"):
         jax.block_until_ready(mean(jnp.float32(1e12)))
+
+
+@pytest.mark.parametrize("network", [jg.ring(300), jg.lattice(20, 20)], ids=["ring", "plane"])
+def test_the_pattern_tells_how_long_a_search_is(network, monkeypatch):
+    """Strides are sized by it. The time between visits would be 50 times too short on this ring."""
+    walk = jg.Walk(network, dict(zip(network.labels, np.asarray(network.stationary()))), network.labels[0])
+    found = []
+    estimate = choose_traced._hops_to_first_visit  # noqa: SLF001
+    monkeypatch.setattr(
+        choose_traced, "_hops_to_first_visit", lambda model: found.append(estimate(model)) or 1.0
+    )
+    jax.eval_shape(lambda key: jg.simulate(walk, None, 1000, key).mean(), jax.random.key(0))
+    exact = float(jg.solve(walk, None).mean())
+    # The estimate is a lower bound, and its leak shortens the longest searches by up to a half.
+    assert 0.5 * exact < found[0] <= 1.01 * exact
