@@ -175,7 +175,7 @@ def test_an_old_jaxlib_on_a_gpu_is_told_of(monkeypatch):
 @pytest.fixture
 def as_accelerator(monkeypatch):
     shaped = accelerator_plan()._replace(pools=(4096,), chunk=2**15)
-    return lambda: monkeypatch.setattr("jaxgate.engine.plan.cpu_plan", lambda devices: shaped)
+    return lambda: monkeypatch.setattr("jaxgate.engine.options.plan_for", lambda *_: shaped)
 
 
 @pytest.mark.parametrize("scheme", ["hops", "product chain"])

@@ -17,7 +17,7 @@ from random_models.reference import Reference
 from scipy import stats
 
 import jaxgate as jg
-from jaxgate.engine import choose, plan
+from jaxgate.engine import choose, options, plan
 from jaxgate.model.gate import with_rates
 from jaxgate.tracing.arrays import replaced
 
@@ -242,7 +242,7 @@ def direct(case, as_accelerator=False):
     shaped = (
         plan.accelerator_plan()._replace(pools=(512,), chunk=WALKERS) if as_accelerator else plan.cpu_plan()
     )
-    with _forced(random), mock.patch.object(plan, "cpu_plan", lambda devices: shaped):
+    with _forced(random), mock.patch.object(options, "plan_for", lambda *_: shaped):
         run = jg.simulate(case.walk, case.gate, WALKERS, case.seed[1], max_time=limit)
     ends = np.where(run.status == jg.Status.LOST, len(run.targets), run.reacted_at)
     if truth.has_phases:

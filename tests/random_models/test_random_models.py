@@ -72,8 +72,9 @@ def test_many_models(shard):
     spares = iter(drawn(families(), 250 + shard, 30))
     for family, name in zip(drawn(families(), 200 + shard, len(COMPILED)), COMPILED):
         tally.add(family, 6, ["means", name])
-        while not tally.judged(name):  # A check may not apply to any member of a family.
-            tally.add(next(spares), 6, ["means", name])
+        # A check may not apply to any member of a family.
+        while not tally.judged(name) and (spare := next(spares, None)):
+            tally.add(spare, 6, ["means", name])
         jax.clear_caches()  # Or the process runs out of memory maps.
     assert tally.models.total() >= 500
     assert_clean(tally)
