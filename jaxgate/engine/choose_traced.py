@@ -67,20 +67,19 @@ def choose_traced(model: EngineModel, scheme: str, walkers: int, has_time_limit:
     ticked = [stepper(model) for stepper in STEPPERS if stepper is not Hops]
     asked = asked_for([hops, *ticked], scheme)
     if asked is not None and asked is not hops:
-        method = _best(asked, walkers).method
+        method = _best(asked, _guess(model), walkers).method
         return [TracedChoice(method, ASKED_FOR, _MOST_LOOK_UPS_A_HOP * method.stride)]
     if is_plain:
         return [TracedChoice(_plain(hops, walkers), _ONLY_HOPS if asked is None else ASKED_FOR)]
 
-    of_hops = _best(hops, walkers)
+    load = _guess(model)
+    of_hops = _best(hops, load, walkers)
     if asked is not None:
         return [TracedChoice(of_hops.method, ASKED_FOR)]
     rivals = [
-        _best(stepper, walkers)
+        _best(stepper, load, walkers)
         for stepper in ticked
-        if stepper.refusal() is None
-        and stepper.may_be_quickest
-        and is_worth_pricing(stepper, _guess(model), of_hops)
+        if stepper.refusal() is None and stepper.may_be_quickest and is_worth_pricing(stepper, load, of_hops)
     ]
     # The tables of both schemes are built at every call.
     gainful = [price for price in rivals if _LEAST_GAIN * price.total < of_hops.sampling]
@@ -99,7 +98,7 @@ def _plain(hops: Hops, walkers: int) -> Method:
         return Method(hops, 1, 1, _block_on_accelerator(hops.model))
     if hops.model.is_line:
         return Method(hops, 1, 1, GROUP)
-    return _best(hops, walkers).method._replace(block=GROUP)
+    return _best(hops, _guess(hops.model), walkers).method._replace(block=GROUP)
 
 
 def _guess(model: EngineModel) -> Workload:
@@ -131,13 +130,11 @@ def _hops_to_first_visit(model: EngineModel) -> float:
     return max(model.guess.hops, float(degrees @ hops / degrees.sum()))
 
 
-def _best(stepper: AbstractStepper, walkers: int) -> Price:
-    model = stepper.model
-    load = _guess(model)
+def _best(stepper: AbstractStepper, load: Workload, walkers: int) -> Price:
     cost = stepper.cost(load) if isinstance(stepper, Hops) else Cost(_TICKS_A_HOP * load.hops)
     best = min(prices_of(stepper, cost, load, walkers, np.inf, None), key=lambda price: price.total)
     # An event may end a walk at any moment, so the guess says nothing of its length.
-    longest = 2 * GROUP if model.events.interrupts else _LONGEST_BLOCK
+    longest = 2 * GROUP if stepper.model.events.interrupts else _LONGEST_BLOCK
     return best._replace(method=best.method._replace(block=min(best.method.block, longest)))
 
 
