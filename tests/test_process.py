@@ -16,7 +16,7 @@ from oracle import Chain, two_states
 
 import jaxgate as jg
 from jaxgate.base import progress
-from jaxgate.markov.sparse import one_thread
+from jaxgate.markov.threads import one_thread
 from jaxgate.tracing.kept import Kept
 
 STEP_RATES = np.array([1.0, 3.0])

@@ -13,7 +13,7 @@ from ..base.types import Label, Numeric, Progress
 from ..inputs.checks import positive, whole_number
 from ..inputs.matching import index_of, side_by_side
 from ..laws.base import Law
-from ..markov.sparse import one_thread
+from ..markov.threads import one_thread
 from ..model.events import LOST, START
 from ..model.gate import Gate
 from ..model.passage import Passage

@@ -22,6 +22,7 @@ class SparseChain(NamedTuple):
     begin: Vector
     instant: Vector  # By end, the probability of being there at time 0.
     names: Nodes | None = None  # What each state stands for, to whoever made the chain.
+    kinds: Nodes | None = None  # States of one kind, such as one state of a gate, may be in balance.
 
     @property
     def size(self) -> int:
@@ -36,8 +37,8 @@ class SparseChain(NamedTuple):
         return np.asarray(self.exits[:, :-1].sum(axis=1), float), self.exits[:, [-1]].toarray()[:, 0]
 
     def only(self, kept: Nodes) -> "SparseChain":
-        names = None if self.names is None else self.names[kept]
-        return SparseChain(self.rates[kept][:, kept], self.exits[kept], self.begin[kept], self.instant, names)
+        labels = (None if each is None else each[kept] for each in (self.names, self.kinds))
+        return SparseChain(self.rates[kept][:, kept], self.exits[kept], self.begin[kept], self.instant, *labels)
 
     def without_closed_sets(self) -> "SparseChain":
         """From a chain that may have states which lead to no end. To enter one is to be lost."""
@@ -93,28 +94,3 @@ def without_diagonal(matrix: sp.sparray) -> sp.csr_array:
     matrix.data[matrix.indices == np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))] = 0
     matrix.eliminate_zeros()
     return matrix
-
-
-def log_balance(weights: sp.csr_array, tolerance: float = 1e-11) -> Vector | None:
-    """The logarithms of numbers p with p_i w_ij = p_j w_ji on every edge, if there are any."""
-    back = sp.csr_array(weights.T)
-    weights.sort_indices()
-    if not (np.array_equal(weights.indptr, back.indptr) and np.array_equal(weights.indices, back.indices)):
-        return None
-    size = weights.shape[0]
-    if np.array_equal(weights.data, back.data):
-        return np.zeros(size)
-    rise = np.log(weights.data) - np.log(back.data)
-    sources = np.repeat(np.arange(size), np.diff(weights.indptr))
-    roots = np.unique(csgraph.connected_components(weights, directed=False)[1], return_index=True)[1]
-    parent = csgraph.dijkstra(
-        weights, indices=roots, unweighted=True, min_only=True, return_predecessors=True
-    )[1]
-    parent[roots] = roots
-    level = np.zeros(size)
-    in_tree = parent[weights.indices] == sources
-    level[weights.indices[in_tree]] = rise[in_tree]
-    while not np.array_equal(parent, parent[parent]):
-        level = level + level[parent]
-        parent = parent[parent]
-    return level if np.abs(level[weights.indices] - level[sources] - rise).max() < tolerance else None

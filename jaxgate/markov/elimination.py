@@ -5,25 +5,39 @@ They are x_i (absorption_i + sum_j R_ij) = b_i + sum_j R_ij x_j. Each pivot is f
 out, so every entry of the solution keeps its relative precision.
 """
 
-from collections.abc import Callable
+import functools
+import itertools
+import threading
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Inexact, Integer, Num
-from scipy.linalg import solve_triangular
 
 from ..base.errors import SolverError
 from ..base.progress import advance
 from ..base.types import Nodes
+from ..tracing.trees import Memo
 from .chain import without_diagonal
+from .dissection import Batch, dissected, one_front
+from .fronts import Fronts, Sides, Stage, Values
+from .survey import Survey
 
-Sides = Inexact[np.ndarray, "states *sides"]
-_BLOCK = 384
-_ROWS = 24
-# With more, the dense block passes 1.2 GiB.
-LARGEST_CORE = 12_000
+MOST_BYTES = 4e9  # Of the factors. The work takes up to as much again.
 _MOST_ENTRIES = 3 * 10**7
+_LARGEST_DENSE = 600  # Past this many states, a mesh is dissected.
+# A state with at most this product of its edges in and out adds hardly any edge as it goes.
+_CHEAP = 9
+# A level of cheap states must take this share of a mesh. Dissection is better at the rest.
+_LEAST_SHARE = 0.1
+# The factors of a mesh in three dimensions have about this many entries for the square of its breadth.
+_FILL_OF_MESH = 25.0
+# Of a network with no small separator, at least this share is left once the sparse part has gone.
+_LEAST_CORE = 0.1
+
+_plans = Memo(size=1)
+_planning = threading.Lock()
 
 
 class TooMuchFillIn(SolverError):
@@ -34,20 +48,21 @@ def independent_set(
     rows: Integer[np.ndarray, " edges"],
     columns: Integer[np.ndarray, " edges"],
     cost: Num[np.ndarray, " nodes"],
+    most_cost: float | None = None,
 ) -> Bool[np.ndarray, " nodes"]:
     """Cheap nodes, no two of them neighbours. The edges hold no self-loop."""
     rank = cost + np.random.default_rng(cost.size).random(cost.size)
-    free = cost <= max(9, np.median(cost))
+    free = cost <= (max(_CHEAP, np.median(cost)) if most_cost is None else most_cost)
     chosen = np.zeros(cost.size, bool)
     for _ in range(3):
-        rivals = free[rows] & free[columns]
-        rows = rows[rivals]
-        columns = columns[rivals]
+        rivals = np.flatnonzero(free.take(rows) & free.take(columns))
+        rows = rows.take(rivals).astype(np.intp, copy=False)
+        columns = columns.take(rivals).astype(np.intp, copy=False)
         winners = free.copy()
-        winners[np.where(rank[rows] > rank[columns], rows, columns)] = False
+        winners[rows + (columns - rows) * (rank.take(rows) <= rank.take(columns))] = False
         chosen |= winners
         free &= ~winners
-        free[columns[winners[rows]]] = free[rows[winners[columns]]] = False
+        free[columns.compress(winners.take(rows))] = free[rows.compress(winners.take(columns))] = False
     chosen[np.argmax(rank)] = False
     return chosen
 
@@ -63,31 +78,54 @@ class Level(NamedTuple):
     onward: tuple[sp.csr_array, sp.csc_array]
     inward: tuple[sp.csr_array, sp.csc_array]
 
+    def stage(self, absorbed: int) -> Stage:
+        """Return its rows of the upper factor. The state `absorbed` stands for absorption."""
+        onward = self.onward[0].tocoo()
+        owners = np.append(onward.row, np.arange(self.gone.size))
+        successors = np.append(self.kept[onward.col], np.full(self.gone.size, absorbed))
+        probabilities = np.append(onward.data, self.escapes)
+        order = np.lexsort((np.abs(probabilities), owners))
+        likeliest = order[np.cumsum(np.bincount(owners)) - 1]
+        return Stage(self.gone, successors[likeliest], owners, successors, probabilities)
+
 
 class GraphTransformation:
     """The equations with their cheap states eliminated, a set of unconnected ones at a time."""
 
-    def __init__(
-        self, rates: sp.csr_array, absorption: Inexact[np.ndarray, " states"], most_work: float = np.inf
-    ):
-        """It stops after about `most_work` entries are touched, or where a dense block is quicker."""
+    def __init__(self, rates: sp.csr_array, absorption: Values):
         self.rates = without_diagonal(rates.copy())
         self.absorption = absorption
         self.left = np.arange(absorption.size)
         self.levels: list[Level] = []
+        self._size = absorption.size
+
+    def eliminate_cheap_states(self) -> None:
+        """Eliminate dead ends and corridors, for as long as there are many."""
+        while self.left.size > _LARGEST_DENSE:
+            chosen, _ = self._next_level(_CHEAP)
+            if chosen.mean() < _LEAST_SHARE:
+                break
+            self._eliminate(np.flatnonzero(chosen), np.flatnonzero(~chosen))
+
+    def eliminate_while_sparse(self, most_work: float = np.inf) -> None:
+        """Go on until a dense block is quicker, or until about `most_work` entries have been touched."""
         while self.left.size > 100:
-            size = self.left.size
-            advance("Eliminating", absorption.size - size, absorption.size)
-            degree = np.diff(self.rates.indptr).astype(np.int64)
-            cost = degree * np.bincount(self.rates.indices, minlength=size)
-            chosen = independent_set(np.repeat(np.arange(size), degree), self.rates.indices, cost)
-            work = 4 * self.rates.nnz + float(cost[chosen].sum()) + 20_000
+            chosen, work = self._next_level(None)
             most_work -= work
             # A sparse entry costs about as much as 300 dense multiplications.
-            pays = 300 * work < chosen.sum() * float(size) ** 2
+            pays = 300 * work < chosen.sum() * float(self.left.size) ** 2
             if most_work < 0 or not pays or self.rates.nnz > _MOST_ENTRIES:
                 break
             self._eliminate(np.flatnonzero(chosen), np.flatnonzero(~chosen))
+
+    def _next_level(self, most_cost: float | None) -> tuple[Bool[np.ndarray, " left"], float]:
+        """Return the states to eliminate, and the entries that this would touch."""
+        size = self.left.size
+        advance("Eliminating", self._size - size, self._size)
+        degree = np.diff(self.rates.indptr).astype(np.int64)
+        cost = degree * np.bincount(self.rates.indices, minlength=size)
+        chosen = independent_set(np.repeat(np.arange(size), degree), self.rates.indices, cost, most_cost)
+        return chosen, 4 * self.rates.nnz + float(cost[chosen].sum()) + 20_000
 
     def _eliminate(self, gone: Nodes, kept: Nodes) -> None:
         leaving = self.rates[gone][:, kept]
@@ -131,74 +169,62 @@ class GraphTransformation:
                 x[level.gone] += level.onward[0] @ x[level.kept]
 
 
-class Dense:
-    """The factors L and U in one table. U has a unit diagonal, and minus the probabilities above it."""
+def _planned(transformed: GraphTransformation, bytes_an_entry: int) -> list[Batch]:
+    """Eliminate what is sparse, and return the plan for the rest. A refusal comes before the dear work."""
 
-    def __init__(self, rates: sp.csr_array, absorption: Inexact[np.ndarray, " states"]):
-        if absorption.size > LARGEST_CORE // (1 + np.iscomplexobj(absorption)):
-            raise TooMuchFillIn(
-                f"Eliminating this network leaves a dense block of {absorption.size:,} states, and iteration "
-                "does not converge on it. Merge states that are joined by fast edges, or leave out those "
-                "that are never reached in practice."
-            )
-        self.table = (-rates).astype(np.result_type(rates.dtype, absorption)).toarray()
-        _factorise(self.table, absorption.astype(self.table.dtype))
+    def afford(entries: float) -> None:
+        if entries * bytes_an_entry > MOST_BYTES:
+            raise TooMuchFillIn(f"elimination would need {entries * bytes_an_entry / 1e9:.0f} GB or more")
 
-    def solve(self, sides: Sides, transposed: bool = False) -> Sides:
-        if transposed:
-            return _lower(self.table, _upper(self.table, sides, True), True)
-        return _upper(self.table, _lower(self.table, sides))
-
-    def lower(self, sides: Sides, transposed: bool = False) -> Sides:
-        return _lower(self.table, sides, transposed)
-
-
-def _lower(table: np.ndarray, sides: Sides, transposed: bool = False) -> Sides:
-    return np.asarray(solve_triangular(table, sides, int(transposed), lower=True, check_finite=False))
-
-
-def _upper(table: np.ndarray, sides: Sides, transposed: bool = False) -> Sides:
-    return np.asarray(solve_triangular(table, sides, int(transposed), unit_diagonal=True, check_finite=False))
-
-
-def _factorise(table: Inexact[np.ndarray, "n n"], absorption: Inexact[np.ndarray, " n"]) -> None:
-    """In place, from minus the rates. No entry off the diagonal is ever positive, so nothing cancels."""
-    size = absorption.size
-    if size <= _ROWS:
-        for state in range(size):
-            rest = slice(state + 1, None)
-            pivot = absorption[state] - table[state, rest].sum()
-            # A state that is never left has infinite times, which the caller reports.
-            table[state, state] = pivot or np.nan
-            table[state, rest] /= pivot
-            absorption[rest] -= table[rest, state] * (absorption[state] / pivot)
-            table[rest, rest] -= np.outer(table[rest, state], table[state, rest])
-        return
-    width = _BLOCK if size > _BLOCK else (size + 1) // 2
-    for first in range(0, size, width):
-        if size > _BLOCK:
-            advance("Eliminating", first, size)
-        block = slice(first, first + width)
-        rest = slice(block.stop, None)
-        _factorise(table[block, block], absorption[block] - table[block, rest].sum(axis=1))
-        table[block, rest] = _lower(table[block, block], table[block, rest])
-        table[rest, block] = _upper(table[block, block], table[rest, block].T, True).T
-        absorption[rest] -= table[rest, block] @ _lower(table[block, block], absorption[block])
-        for row in range(block.stop, size, 1024):
-            table[row : row + 1024, rest] -= table[row : row + 1024, block] @ table[block, rest]
+    transformed.eliminate_cheap_states()
+    if transformed.left.size > _LARGEST_DENSE and (survey := Survey(transformed.rates)).is_mesh:
+        afford(min(_FILL_OF_MESH * survey.breadth**2, float(survey.size) * survey.breadth) / 2)
+        rates = transformed.rates
+        with _planning:
+            plan = _plans.of_arrays("plan", (rates.indptr, rates.indices), functools.partial(dissected, rates))
+        afford(sum(batch.stored for batch in plan))
+        return plan
+    if transformed.left.size > _LARGEST_DENSE:
+        afford((_LEAST_CORE * survey.breadth) ** 2)
+    transformed.eliminate_while_sparse()
+    # The table of one front lives beside its factors, and its work grows as the cube.
+    afford(3.0 * transformed.left.size**2)
+    return one_front(transformed.rates)
 
 
 class Factors:
     """The equations, ready to be solved for any right-hand sides."""
 
-    def __init__(self, rates: sp.csr_array, absorption: Inexact[np.ndarray, " states"]):
+    def __init__(self, rates: sp.csr_array, absorption: Values):
+        self.size = absorption.size
+        self.dtype = np.result_type(rates.dtype, absorption, float)
+        self._sparse = GraphTransformation(rates, absorption)
         with np.errstate(all="ignore"):
-            self.transformed = GraphTransformation(rates, absorption)
-            self.core = Dense(self.transformed.rates, self.transformed.absorption)
+            plan = _planned(self._sparse, self.dtype.itemsize)
+            self._fronts = Fronts(plan, self._sparse.rates, self._sparse.absorption)
+
+    def lower(self, side: Values, transposed: bool = False) -> Values:
+        """Apply the inverse of the lower factor."""
+        x = side.astype(np.result_type(side, self.dtype))
+        left = self._sparse.left
+        if not transposed:
+            self._sparse.lower(x, False)
+        x[left] = self._fronts.lower(x[left], transposed)
+        if transposed:
+            self._sparse.lower(x, True)
+        return x
+
+    def stages(self, backwards: bool) -> Iterator[Stage]:
+        """Yield the rows of the upper factor, in the order of elimination or `backwards`."""
+        names = np.append(self._sparse.left, self.size)
+        dense = (stage.renamed(names) for stage in self._fronts.stages(backwards))
+        levels = self._sparse.levels[:: -1 if backwards else 1]
+        sparse = (level.stage(self.size) for level in levels)
+        return itertools.chain(dense, sparse) if backwards else itertools.chain(sparse, dense)
 
     def solve(self, sides: Sides, transposed: bool = False) -> Sides:
         with np.errstate(all="ignore"):
-            x = self.transformed.solve(sides, lambda rest: self.core.solve(rest, transposed), transposed)
+            x = self._sparse.solve(sides, lambda rest: self._fronts.solve(rest, transposed), transposed)
         if not np.isfinite(x).all():
             raise SolverError(
                 "The times of this network pass 1e308, the largest float. Use a longer unit of time."
@@ -219,11 +245,17 @@ def stationary(rates: sp.csr_array) -> Inexact[np.ndarray, " states"]:
 
 
 def can_eliminate(rates: sp.csr_array, states: int) -> bool:
-    """Whether `Factors` will take a network with this many gate states on each node. It tries for a
-    moment."""
-    if rates.shape[0] * states <= LARGEST_CORE:
+    """Return whether `Factors` will take a network with this many gate states on each node.
+
+    It tries for a moment, and says no if it is unsure.
+    """
+    most_entries = MOST_BYTES / 8 / states**2
+    if 3.0 * rates.shape[0] ** 2 <= most_entries:
         return True
+    survey = Survey(rates)
+    if survey.is_mesh:
+        return 2 * _FILL_OF_MESH * survey.breadth**2 + 200 * survey.size <= most_entries
+    transformed = GraphTransformation(rates, np.ones(survey.size))
     with np.errstate(all="ignore"):
-        return (
-            GraphTransformation(rates, np.ones(rates.shape[0]), 1e8).absorption.size * states <= LARGEST_CORE
-        )
+        transformed.eliminate_while_sparse(1e8)
+    return 3.0 * transformed.left.size**2 <= most_entries

@@ -10,7 +10,7 @@ from ..base.types import Matrix, Vector
 from ..tracing.trees import Memo
 from .chain import Logs, SparseChain, reachable
 from .propagation import PATIENT, Propagation
-from .sparse import Solver, solver_for
+from .sparse import Solver, RateMatrix
 
 # Tells whether the chain may be driven round long cycles. Only curves ask, and the answer takes some work.
 RippleTest = Callable[[], bool]
@@ -30,8 +30,12 @@ class Solution:
         self._given = Memo()
 
     @functools.cached_property
+    def _matrix(self) -> RateMatrix:
+        return RateMatrix(self.chain.rates, self.chain.kinds)
+
+    @functools.cached_property
     def _solver(self) -> Solver:
-        return solver_for(self.chain.rates, self.chain.absorption)
+        return self._matrix.solver(self.chain.absorption)
 
     def _propagation(self, can_ripple: RippleTest) -> Propagation:
         by_end = self._wants_shares
@@ -80,6 +84,7 @@ class Solution:
             sp.csr_array(down @ chain.exits @ sp.diags_array(chosen)),
             chain.begin * fate[kept] / total,
             chain.instant * chosen / total,
+            kinds=chain.kinds,
         )
         return Solution(conditioned)
 

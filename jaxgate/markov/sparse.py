@@ -1,212 +1,270 @@
-"""Sparse solves of (A x)_i = absorption_i x_i + sum_j R_ij (x_i - x_j), by whichever method suits the
-network.
+"""Sparse solves of (A x)_i = absorption_i x_i + sum_j R_ij (x_i - x_j), by whichever method suits the chain.
 
-Factorisation and iteration are quick, and are refined until they check. Where rounding hides the way out
-they cannot be, and elimination takes over.
+This is the chooser of the linear algebra. Factorisation and iteration are quick, and check their results.
+Where they cannot be trusted, elimination with no subtraction takes over, which is right at any stiffness.
 """
 
-import contextlib
 import functools
 import threading
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
-import threadpoolctl
-from jaxtyping import Inexact
-from scipy.sparse import csgraph, linalg
 
 from ..base.errors import SolverError, warn
 from ..base.types import Nodes, Vector
 from . import differences
-from .elimination import Factors, Sides, TooMuchFillIn
+from .circuit import Circuit, circuit_of
+from .elimination import Factors, TooMuchFillIn
+from .factorised import Factorised
+from .fronts import Sides, Values
+from .conjugate import Halved, Preconditioned
+from .stabilised import Stabilised
+from .stages import InStages, stages_of
+from .survey import EXACT_BALANCE, Survey
+from .system import ROUNDING, Operator, System
 
-Leak = Inexact[np.ndarray, " states"]
-_MOST_EDGES = 3 * 10**7
-# Matrix entries touched in one iterative solve: a few seconds.
-_MOST_WORK = 3e9
-# Elimination is as quick as anything up to this size.
+Result = TypeVar("Result")
+Method = Callable[[], System]
+
+TOLERANCE = 1e-10  # The relative error of each entry of a solution. It leaves room for a mean to hold to 1e-9.
+_MOST_EDGES = 6 * 10**7
+# Elimination is as quick as anything up to this size, and where this share of all pairs are edges.
 _SMALL = 1500
-# Past this many hops, rounding in a factorisation hides the way out.
-METASTABLE = 1e11
-# Past this many, differences of a solution have too few digits for a derivative.
-_MOST_PLAIN_HOPS = 1e8
+_DENSE_SHARE = 0.05
+# Past this many states, iteration is quicker than factorisation even in the plane.
+_LARGEST_FLAT = 300_000
+_MILD = 100.0  # A chain is mild if nearly all its rates between states of one kind lie within this factor.
+# Iteration needs no preconditioner if a mild chain is no deeper than this, and has conductances within this
+# factor. Nor does it if every state leaks within so many hops.
+_DEEPEST_MILD = 400
+_WIDEST_EVEN = 1e7
+_MOST_HOPS_TO_LEAK = 300.0
+_NEAR_BALANCE = 1e-9
+# A derivative may lose this much, relative to the tolerance of the value.
+_DERIVATIVE_LOSS = 100.0
+# Up to this many hops, one correction of a solution gives its differences their digits.
+_MOST_CORRECTED_HOPS = 1e19
+_ADVICE = (
+    "No other method takes so many hops. Use a coarser network, lower the barriers that matter least, or "
+    "leave out the states that are never reached in practice."
+)
 
 
-class _OneThread(contextlib.AbstractContextManager[None]):
-    """BLAS's threads gain nothing on vectors, and on a busy machine they cost a factor of ten.
+def _some(values: np.ndarray) -> np.ndarray:
+    """Return enough of the `values` for their quantiles. The step is odd, as neighbours often differ in kind."""
+    return values[:: values.size // 20_000 | 1]
 
-    The limit holds for the whole process. So the first caller to come sets it, and the last to go lifts it.
-    """
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._callers = 0
-        self._limit = contextlib.ExitStack()
+class _Eliminated(System):
+    def __init__(self, factors: Factors):
+        self.factors = factors
+
+    def solve(self, side: Sides, transposed: bool) -> Sides:
+        return self.factors.solve(side, transposed)
+
+
+class RateMatrix:
+    """The rates between the states of a chain. Solvers for several absorptions share what is known of them."""
+
+    def __init__(self, rates: sp.csr_array, kinds: Nodes | None = None):
+        """States of one kind, such as those with one state of the gate, may be in balance among themselves."""
+        if rates.nnz > _MOST_EDGES:
+            raise SolverError(f"The exact solver takes at most {_MOST_EDGES:,} transitions. Use simulate.")
+        self.rates = rates
+        self._kinds = kinds
+        self._survey = Survey(rates)
+
+    def solver(self, absorption: Values, tolerance: float = TOLERANCE) -> "Solver":
+        return Solver(self, absorption, tolerance)
 
     @functools.cached_property
-    def _pools(self) -> threadpoolctl.ThreadpoolController:
-        return threadpoolctl.ThreadpoolController()
+    def circuit(self) -> Circuit | None:
+        return circuit_of(self._survey, self._kinds)
 
-    def __enter__(self) -> None:
+    def equilibrium(self) -> Vector | None:
+        """Return weights that balance the flow along every edge, if there are any."""
+        circuit = self.circuit
+        return None if circuit is None or circuit.drive > _NEAR_BALANCE else circuit.weights
+
+    @property
+    def may_iterate(self) -> bool:
+        """Whether a solver will probably be quick to set up, beside the time of a solve."""
+        return not self.is_small and not self._survey.is_flat and (self.circuit is not None or self.is_mild)
+
+    @property
+    def is_small(self) -> bool:
+        size = self._survey.size
+        return size <= _SMALL or self.rates.nnz > _DENSE_SHARE * size**2
+
+    @functools.cached_property
+    def is_mild(self) -> bool:
+        sizes = np.abs(_some(self.rates.data))
+        if self._kinds is not None:
+            sizes = sizes[self._kinds[_some(self._survey.sources)] == self._kinds[_some(self.rates.indices)]]
+        return bool(sizes.size == 0 or sizes.max() < _MILD * np.quantile(sizes, 0.05))
+
+    def quick_methods(self, absorption: Values, tolerance: float) -> Iterator[Method]:
+        """Yield the methods to try before elimination, from the quickest on."""
+        if self.is_small:
+            return
+        survey = self._survey
+        operator = Operator(self.rates, absorption)
+        is_real = not (np.iscomplexobj(absorption) or np.iscomplexobj(self.rates.data))
+        is_flat = survey.is_flat and survey.size <= _LARGEST_FLAT
+        if survey.has_light_fill_in and (is_flat or not is_real or not self._may_balance):
+            yield lambda: Factorised(operator).checked()
+        elif len(self._stages) > 1:
+            yield lambda: self._in_stages(absorption, tolerance)
+        elif self.circuit is None:
+            if self.is_mild:
+                yield lambda: Stabilised(operator, None).checked()
+        elif is_real and self.circuit.drive <= max(EXACT_BALANCE, 10 * tolerance):
+            yield from self._symmetric_methods(self.circuit, absorption, tolerance)
+        else:
+            yield lambda: Stabilised(operator, self.circuit)
+
+    def last_resort(self, absorption: Values) -> Method:
+        """Return the method for a chain that is too large to eliminate."""
+        return lambda: Stabilised(Operator(self.rates, absorption), None).checked()
+
+    @property
+    def has_last_resort(self) -> bool:
+        return self.circuit is None and not self.is_mild
+
+    @property
+    def _may_balance(self) -> bool:
+        return len(self._stages) > 1 or self.circuit is not None
+
+    def _symmetric_methods(self, circuit: Circuit, absorption: Values, tolerance: float) -> Iterator[Method]:
+        leaks = circuit.leaks(absorption)
+        survey = self._survey
+        conductances = _some(circuit.wires.conductances)
+        is_even = conductances.max() < _WIDEST_EVEN * np.quantile(conductances, 0.01)
+        is_leaky = np.all(circuit.totals <= _MOST_HOPS_TO_LEAK * leaks)
+        if is_leaky or (self.is_mild and is_even and survey.depth <= _DEEPEST_MILD):
+            yield lambda: Halved(circuit, leaks, tolerance, survey.apart, survey.depth)
+        yield lambda: Preconditioned(circuit, leaks, tolerance)
+
+    @functools.cached_property
+    def _stages(self) -> list[Nodes]:
+        return stages_of(self.rates) if self._survey.rates_back is None else []
+
+    def _in_stages(self, absorption: Values, tolerance: float) -> System:
+        onward = []
+        systems = list[System]()
+        for states in self._stages:
+            rows = self.rates[states]
+            is_outside = np.ones(absorption.size)
+            is_outside[states] = 0
+            onward.append(sp.csr_array(rows @ sp.diags_array(is_outside)))
+            inner = RateMatrix(rows[:, states], None if self._kinds is None else self._kinds[states])
+            leaving = absorption[states] + onward[-1].sum(axis=1)
+            systems.append(Solver(inner, leaving, tolerance, is_stage=True))
+        return InStages(self._stages, onward, systems)
+
+
+class Solver(System):
+    """Keeps to one method for as long as that can be trusted, and then takes the next."""
+
+    def __init__(self, matrix: RateMatrix, absorption: Values, tolerance: float, is_stage: bool = False):
+        """A large stage of a chain is not eliminated, since to eliminate the whole chain costs no more."""
+        self._matrix = matrix
+        self._operator = Operator(matrix.rates, absorption)
+        self._tolerance = tolerance
+        self._is_stage = is_stage
+        self._lock = threading.Lock()
+        self._system: System | None = None
+        self._kept_factors: Factors | None = None
+        self._failures = list[str]()
+
+    def _methods(self) -> Iterator[Method]:
+        matrix = self._matrix
+        absorption = self._operator.absorption
+        yield from matrix.quick_methods(absorption, self._tolerance)
+        if matrix.is_small or not self._is_stage or matrix.rates.nnz < absorption.size:
+            yield lambda: _Eliminated(self._factors)
+        if not self._is_stage and matrix.has_last_resort:
+            yield matrix.last_resort(absorption)
+
+    def _attempt(self, work: Callable[[System], Result]) -> Result:
         with self._lock:
-            if not self._callers:
-                self._limit.enter_context(self._pools.limit(limits=1, user_api="blas"))
-            self._callers += 1
+            for rank, method in enumerate(self._methods()):
+                if rank < len(self._failures):
+                    continue
+                try:
+                    self._system = self._system or method()
+                    return work(self._system)
+                except SolverError as error:
+                    if isinstance(self._system, _Eliminated):
+                        raise
+                    self._system = None
+                    self._failures.append(str(error))
+        raise self._refusal()
 
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._callers -= 1
-            if not self._callers:
-                self._limit.close()
+    def _refusal(self) -> SolverError:
+        reasons = list(dict.fromkeys(self._failures))
+        if self._is_stage:
+            return SolverError(", and ".join(reasons) or "it is far from detailed balance")
+        if self._matrix.has_last_resort:
+            reasons.insert(0, "it is far from detailed balance")
+        is_stiff = not self._matrix.is_mild or any("hops" in reason for reason in reasons)
+        return TooMuchFillIn(
+            f"The exact solver cannot take this chain of {self._operator.absorption.size:,} states: "
+            f"{'; '.join(reasons)}. {_ADVICE if is_stiff else 'Use simulate.'}"
+        )
 
-
-_one_thread = _OneThread()
-
-
-def one_thread() -> contextlib.AbstractContextManager[None]:
-    return _one_thread
-
-
-def factorises(rates: sp.csr_array) -> bool:
-    """Whether fill-in will be light. The widest ring around a node estimates the largest separator."""
-    size = rates.shape[0]
-    if size <= 1000:
-        return True
-    graph = sp.csr_array((np.ones(rates.nnz), rates.indices, rates.indptr), shape=rates.shape)
-    # A tree has wide rings but no fill-in. Each independent cycle can add a node to the dense part.
-    if (graph + graph.T).nnz // 2 - size < 2000:
-        return True
-    parts, part = csgraph.connected_components(graph, directed=False)
-    seeds = np.unique(part, return_index=True)[1]
-    depth = csgraph.dijkstra(graph, directed=False, indices=seeds, unweighted=True, min_only=True)
-    largest = np.argmax(np.bincount(part, minlength=parts))
-    width = np.bincount(depth[part == largest].astype(int)).max()
-    return bool(width <= max(700, 4 * np.sqrt(size)) and width * size <= 6e8)
-
-
-class SparseSystem:
-    """Factorises if `direct`, and else iterates. `balance` makes A symmetric, where that is known."""
-
-    def __init__(self, rates: sp.csr_array, absorption: Leak, direct: bool, balance: Vector | None = None):
-        if rates.nnz > _MOST_EDGES:
-            raise SolverError(f"The exact solver takes at most {_MOST_EDGES:,} edges.")
-        size = absorption.size
-        self._absorption = absorption
-        self._direct = direct
-        self._balance = balance
-        self._columns = rates.indices
-        self._rows = np.repeat(np.arange(size, dtype=rates.indices.dtype), np.diff(rates.indptr))
-        self._diagonal = absorption + rates.sum(axis=1)
-        self._matrix = sp.csr_array(sp.eye_array(size) - sp.diags_array(1 / self._diagonal) @ rates)
-        self._by_row = sp.csr_array((rates.data, np.arange(rates.nnz), rates.indptr), shape=(size, rates.nnz))
-
-    def apply(self, x: Leak) -> Leak:
-        """A x for one vector. Differences are taken first, so an absorption rate far below rounding still
-        counts."""
-        return np.asarray(self._absorption * x + self._by_row @ (x[self._rows] - x[self._columns]))
-
-    def hops(self) -> float:
-        """The largest mean number of hops to the end, or infinity where rounding hides it."""
-        with contextlib.suppress(SolverError):
-            hops = self.solve(np.abs(self._diagonal)).real
-            return float(hops.max()) if hops.min() > 0 or np.iscomplexobj(self._diagonal) else np.inf
-        return np.inf
+    @property
+    def _factors(self) -> Factors:
+        # In Python 3.11 a `cached_property` would let only one solver at a time do this.
+        self._kept_factors = self._kept_factors or Factors(self._operator.rates, self._operator.absorption)
+        return self._kept_factors
 
     def solve(self, sides: Sides, transposed: bool = False) -> Sides:
+        if self._matrix.is_small:
+            return self._attempt(lambda system: system.solve(sides, transposed))
         if sides.ndim == 2:
             return np.stack([self.solve(side, transposed) for side in sides.T], axis=1)
-        x = np.zeros(sides.shape, np.result_type(sides, self._diagonal))
-        residual = sides.astype(x.dtype)
-        previous = np.inf
-        for attempt in range(12):
-            if not residual.any():
-                return x
-            correction = self._rough(residual, transposed)
-            x += correction
-            change = np.abs(correction).max() / max(np.abs(x).max(), 1e-300)
-            # The error left is about the last change times the rate at which the changes fall.
-            if attempt and change * min(1, change / previous) < 1e-14:
-                return x
-            if attempt > 1 and not change < previous / 2:
-                break
-            previous = change
-            residual = sides - (self._matrix.T @ (self._diagonal * x) if transposed else self.apply(x))
-        if change < (1e-10 if transposed else 1e-11):
-            return x
-        raise SolverError("The equations of this network are too ill-conditioned to solve.")
+        side = sides.astype(np.result_type(sides, self._operator.absorption, self._operator.rates.dtype))
+        if not side.any():
+            return side
+        # This side asks for the probability that a walker is ever absorbed.
+        if not transposed and np.array_equal(side, self._operator.absorption):
+            return np.ones_like(side)
+        return self._attempt(lambda system: system.solve(side, transposed))
 
-    def _rough(self, side: Leak, transposed: bool) -> Leak:
-        scaled = side if transposed else side / self._diagonal
-        if not self._direct:
-            x = self._iterated(scaled, transposed)
-        elif np.iscomplexobj(scaled) and not np.iscomplexobj(self._diagonal):
-            return np.asarray(self._rough(side.real, transposed) + 1j * self._rough(side.imag, transposed))
-        else:
-            x = self._factors.solve(scaled, "T" if transposed else "N")
-        return np.asarray(x / self._diagonal if transposed else x)
+    def nearly(self, side: Values, transposed: bool, error: float) -> tuple[Values, Values]:
+        if not side.any():
+            return side, side
+        return self._attempt(lambda system: system.nearly(side, transposed, error))
 
-    @functools.cached_property
-    def _factors(self) -> linalg.SuperLU:
-        try:
-            # The matrix is diagonally dominant, so it needs no pivoting, which would spoil the ordering.
-            matrix = sp.csc_array(self._matrix)
-            return linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        except (RuntimeError, MemoryError) as error:
-            raise SolverError(f"The factorisation failed: {error}.") from None
+    def solve_with_differences(self, side: Values, sources: Nodes, destinations: Nodes) -> tuple[Sides, Sides]:
+        """Return the solution x, and x[destinations] - x[sources] to the precision that a derivative needs.
 
-    @functools.cached_property
-    def _symmetrised(self) -> tuple[sp.csr_array, Vector]:
-        roots = np.sqrt(self._balance * self._diagonal)
-        return sp.csr_array(sp.diags_array(roots) @ self._matrix @ sp.diags_array(1 / roots)), roots
-
-    def _iterated(self, side: Leak, transposed: bool) -> Leak:
-        scale = np.abs(side).max()
-        products = min(int(_MOST_WORK / self._matrix.nnz), 3000)
-        with np.errstate(all="ignore"), one_thread():
-            if self._balance is not None and not transposed:
-                matrix, roots = self._symmetrised
-                x, unfinished = linalg.cg(matrix, roots * side / scale, rtol=1e-8, maxiter=products)
-                x /= roots
-            else:
-                # From zero, the method breaks down on the sparse right-hand sides of bipartite networks.
-                guess = np.random.default_rng(0).random(side.size) * 1e-3
-                matrix = self._matrix.T if transposed else self._matrix
-                x, unfinished = linalg.bicgstab(matrix, side / scale, guess, rtol=1e-9, maxiter=products // 2)
-        if unfinished > 0 or not np.isfinite(x).all():
-            raise SolverError("The exact solver does not converge in good time on this network.")
-        return np.asarray(x * scale)
-
-
-class Solver:
-    """A `SparseSystem` for as long as it can be trusted, and then `Factors`."""
-
-    def __init__(self, rates: sp.csr_array, absorption: Leak, quick: SparseSystem | None):
-        self._rates = rates
-        self._absorption = absorption
-        self._quick = quick
-
-    @functools.cached_property
-    def _factors(self) -> Factors:
-        return Factors(self._rates, self._absorption)
-
-    def solve(self, sides: Sides, transposed: bool = False) -> Sides:
-        if self._quick is not None:
-            with contextlib.suppress(SolverError):
-                return self._quick.solve(sides, transposed)
-        return self._factors.solve(sides, transposed)
-
-    def solve_with_differences(self, side: Leak, sources: Nodes, destinations: Nodes) -> tuple[Sides, Sides]:
-        """The solution x, and x[destinations] - x[sources] to the precision that a derivative needs."""
-        if side.any() and self._needs_more_digits():
-            return differences.solve_with_differences(self._factors, self._hops, side, sources, destinations)
+        A derivative multiplies each difference by a flux, which may be as large as the number of hops.
+        """
         x = self.solve(side)
-        return x, x[destinations] - x[sources]
+        plain = x[destinations] - x[sources]
+        if not plain.any() and np.array_equal(side, self._operator.absorption * x):
+            return x, plain
+        needed = _DERIVATIVE_LOSS * self._tolerance / (ROUNDING * self._hops)
+        if needed >= 1:
+            return x, plain
+        is_cheap = self._matrix.is_small or self._hops > _MOST_CORRECTED_HOPS
+        if is_cheap and self._can_eliminate(ROUNDING**3 * self._hops**2):
+            return differences.solve_with_differences(self._factors, self._hops, side, sources, destinations)
+        correction, _ = self.nearly(side - self._operator.apply(x), False, needed)
+        return x, plain + (correction[destinations] - correction[sources])
 
     def solve_transposed_with_flows(
-        self, side: Leak, flows: Sides, sources: Nodes, destinations: Nodes
+        self, side: Values, flows: Sides, sources: Nodes, destinations: Nodes
     ) -> Sides:
         """The transpose of `solve_with_differences`."""
-        if flows.any() and self._needs_more_digits():
+        if not flows.any():
+            return self.solve(side.astype(np.result_type(side, flows)), transposed=True)
+        loss = ROUNDING * self._hops
+        if loss > _DERIVATIVE_LOSS * self._tolerance and self._can_eliminate(loss):
             return differences.solve_transposed_with_flows(
                 self._factors, self._hops, side, flows, sources, destinations
             )
@@ -217,28 +275,20 @@ class Solver:
 
     @functools.cached_property
     def _hops(self) -> float:
-        return float(np.abs(self.solve(np.abs(self._absorption + self._rates.sum(axis=1)))).max())
+        """About the largest mean number of hops to the end."""
+        return max(1.0, float(np.abs(self.nearly(np.abs(self._operator.diagonal), False, 0.03)[0]).max()))
 
-    @functools.cached_property
-    def _can_eliminate(self) -> bool:
+    def _can_eliminate(self, loss: float) -> bool:
+        """If it cannot, warn that derivatives have this relative `loss`."""
         try:
             return self._factors is not None
         except TooMuchFillIn:
-            return False
-
-    def _needs_more_digits(self) -> bool:
-        if self._hops <= _MOST_PLAIN_HOPS:
-            return False
-        if not self._can_eliminate:
             warn(
-                f"A walker takes about {self._hops:.0e} hops, on a network too dense to eliminate, so "
-                f"derivatives hold only to about {self._hops * 1e-16:.0e} of the value."
+                f"A walker takes about {self._hops:.0e} hops, on a network too large to eliminate, so "
+                f"derivatives hold only to about {loss:.0e} of the value."
             )
-        return self._can_eliminate
+            return False
 
 
-def solver_for(rates: sp.csr_array, absorption: Leak) -> Solver:
-    if absorption.size <= _SMALL:
-        return Solver(rates, absorption, None)
-    quick = SparseSystem(rates, absorption, factorises(rates))
-    return Solver(rates, absorption, quick if quick.hops() < METASTABLE else None)
+def solver_for(rates: sp.csr_array, absorption: Values, kinds: Nodes | None = None) -> Solver:
+    return RateMatrix(rates, kinds).solver(absorption)

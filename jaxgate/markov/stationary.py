@@ -6,9 +6,10 @@ from scipy.sparse import csgraph
 
 from ..base.errors import InputError
 from ..base.types import Nodes, Vector
-from .chain import log_balance, reachable, without_diagonal
+from .chain import reachable, without_diagonal
 from .elimination import TooMuchFillIn, stationary
-from .sparse import SparseSystem
+from .sparse import solver_for
+from .survey import log_balance
 
 
 def log_stationary(weights: sp.csr_array, seeds: Nodes, are_rates: bool) -> Vector:
@@ -47,7 +48,7 @@ def _driven(rates: sp.csr_array) -> Vector:
     except TooMuchFillIn:
         totals = rates.sum(axis=1)
         source = np.eye(1, rates.shape[0])[0]
-        probabilities = SparseSystem(rates, source * totals, False).solve(source, transposed=True)
+        probabilities = solver_for(rates, source * totals).solve(source, transposed=True)
         if not np.abs(probabilities @ rates / (probabilities * totals) - 1).max() < 1e-10:
             raise
         return np.asarray(probabilities, float)

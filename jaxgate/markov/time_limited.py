@@ -15,14 +15,15 @@ from scipy.sparse import csgraph, linalg
 from ..base.types import Vector
 from .chain import SparseChain
 from .elimination import GraphTransformation
-from .sparse import factorises, solver_for
+from .sparse import solver_for
+from .survey import Survey
 
 Solve = Callable[[Vector, bool], Vector]  # Of a right-hand side, and whether the equations are transposed.
 
 # The time for each entry that elimination touches, and for each entry of a matrix that has little fill-in.
 _ELIMINATING = 100.0
 _FACTORISING = 3000.0
-# The time of a factorisation over the cube of the states if it is dense, and of `_breadth` if it is sparse.
+# The time of a factorisation over the cube of the states if it is dense, and of the breadth if it is sparse.
 _DENSE = 1 / 3
 _SPARSE = 5.0
 # The time of an iteration for each entry, and what SciPy adds to each step of BiCGSTAB and of LGMRES.
@@ -65,7 +66,8 @@ def solver_within(chain: SparseChain, allowed: float) -> Solve:
 
     A little elimination first turns small traps into single slow states, on which iteration converges.
     """
-    transformed = GraphTransformation(chain.rates, chain.absorption, allowed / _ELIMINATING)
+    transformed = GraphTransformation(chain.rates, chain.absorption)
+    transformed.eliminate_while_sparse(allowed / _ELIMINATING)
     rates = transformed.rates
     core: Solve
     if _is_solved_within(rates, allowed):
@@ -82,15 +84,10 @@ def solver_within(chain: SparseChain, allowed: float) -> Solve:
 def _is_solved_within(rates: sp.csr_array, allowed: float) -> bool:
     if _DENSE * rates.shape[0] ** 3 < allowed:
         return True
-    if _FACTORISING * rates.nnz < allowed and factorises(rates):
+    survey = Survey(rates)
+    if _FACTORISING * rates.nnz < allowed and survey.has_light_fill_in:
         return True
-    return _SPARSE * _breadth(rates) ** 3 < allowed
-
-
-def _breadth(rates: sp.csr_array) -> float:
-    """Return the most states that lie equally far from the first."""
-    hops = csgraph.shortest_path(rates, directed=False, unweighted=True, indices=0)
-    return float(np.unique(hops, return_counts=True)[1].max())
+    return _SPARSE * float(survey.breadth) ** 3 < allowed
 
 
 def _iterated(

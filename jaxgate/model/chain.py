@@ -10,7 +10,8 @@ from jaxtyping import Float
 
 from ..base.types import Nodes, Parameter, Stored, Tree
 from ..laws.parametric import Exponential
-from ..markov.chain import SparseChain, log_balance, reachable, without_diagonal
+from ..markov.chain import SparseChain, reachable, without_diagonal
+from ..markov.survey import log_balance
 from ..tracing.arrays import namespace, summed_by
 from ..tracing.trees import ByContent
 from .events import LOST, REACTED, START, Event
@@ -31,10 +32,11 @@ class Transitions(ByContent):
     destinations: Nodes
     size: int  # The number of states.
     places: Nodes  # By state: its row of `Moves` times the number of gate states, plus its gate state.
+    gate_states: int
     moves: Nodes  # The hops come first. This is the move that each of them makes.
 
     def identifying(self) -> Tree:
-        return self.sources, self.destinations, self.size, self.places, self.moves
+        return self.sources, self.destinations, self.size, self.places, self.gate_states, self.moves
 
 
 class Chain(eqx.Module):
@@ -55,8 +57,9 @@ class Chain(eqx.Module):
         ends = self.transitions.sources, self.transitions.destinations
         rates = sp.csr_array((np.asarray(self.rates, float), ends), shape=(size, initial.size))
         rates.eliminate_zeros()
+        places = self.transitions.places
         parts = rates[:, :size], rates[:, size:], initial[:size], initial[size:]
-        chain = SparseChain(*parts, self.transitions.places)
+        chain = SparseChain(*parts, places, places % self.transitions.gate_states)
         entered = reachable(chain.rates, np.flatnonzero(chain.begin))
         return (chain if entered.all() else chain.only(np.flatnonzero(entered))).without_closed_sets()
 
@@ -88,19 +91,20 @@ def chain_of(process: Process, leg: int = 0, with_loops: bool = False) -> Chain:
     if process.moves_depend_on_gate:
         hop_rates = hop_rates[:, gate.states]
     kinds = [
-        _Rates(number[rows[hops]], number[columns[hops]], hop_rates),
+        _Rates(number.take(rows[hops], axis=0), number.take(columns[hops], axis=0), hop_rates),
         _Rates(states[:, gate.before], states[:, gate.after], gate.flips[None]),
         *(_transitions(event, moves, gate, number) for event in process.events.each),
     ]
 
     sources, destinations, rates = _flattened(kinds)
-    kept = np.flatnonzero((sources < size) & ((sources != destinations) | with_loops))
+    is_kept = (sources < size) & ((sources != destinations) | with_loops)
     first = np.flatnonzero(rows == (moves.transit + leg - 1 if leg else moves.nodes))
     probabilities = (moves.probabilities[first][:, None] * gate.initial[None]).ravel()
     initial = summed_by(number[columns[first]].ravel(), probabilities, size + moves.targets + 1)
     places = (np.arange(moves.nodes)[:, None] * len(process.gate.states) + gate.states[None])[states < size]
-    made = hops[kept[kept < hops.size * gate.states.size] // gate.states.size]
-    return Chain(rates[kept], initial, Transitions(sources[kept], destinations[kept], size, places, made))
+    made = np.repeat(hops.astype(np.int32), gate.states.size)[is_kept[: hops.size * gate.states.size]]
+    pattern = Transitions(sources[is_kept], destinations[is_kept], size, places, len(process.gate.states), made)
+    return Chain(rates[np.flatnonzero(is_kept)], initial, pattern)
 
 
 class _GateInUse(NamedTuple):

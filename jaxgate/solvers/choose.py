@@ -32,6 +32,7 @@ from .legs.reduction import reduced_legs
 from .problem import Problem
 from .renewal.equations import Equations
 from .renewal.many_states import ManyStates
+from .renewal.on_host import HostRenewal
 from .renewal.two_states import TwoStates
 from .renewal.whole_network import WholeNetwork
 
@@ -41,6 +42,8 @@ _EQUATIONS: tuple[type[Equations], ...] = (TwoStates, ManyStates, WholeNetwork)
 
 # Past this many states, the reduced legs give moments sooner than the chain, and serve other gates too.
 LARGEST_QUICK_CHAIN = 3000
+# Past this many nodes, a reduction for all gates and times takes as long as dozens of solves of one chain.
+_MOST_NODES_REDUCED_FIRST = 10_000
 # In nanoseconds. The host propagates a chain for this long before inversion is tried, which has to compile.
 _QUICK_BUDGET = 2e9
 # Up to this many states, dense products are as quick as the inversion of reduced legs.
@@ -109,9 +112,26 @@ def for_moments(problem: Problem) -> HostChain | None:
     With None they come from the `equations`.
     """
     chain = on_host(problem)
-    if chain is None or chain.cost() <= LARGEST_QUICK_CHAIN or problem.ungated.keeps_network():
+    if chain is None or chain.cost() <= LARGEST_QUICK_CHAIN or not _is_reduced_first(chain):
         return chain
     return None
+
+
+def _is_reduced_first(chain: HostChain) -> bool:
+    is_small = chain.process().layout.nodes.size <= _MOST_NODES_REDUCED_FIRST
+    return is_small and not chain.problem.ungated.keeps_network()
+
+
+def for_mean(problem: Problem) -> HostRenewal | None:
+    """Return the host's renewal equations, if they are a quicker way to the mean than `for_moments`."""
+    solver = HostRenewal(problem)
+    if not is_known(problem) or problem.ungated.method == "chain" or solver.refusal() is not None:
+        return None
+    if not (problem.gate.is_sweep or problem.gate.can_close()) or 2 * solver.cost() <= LARGEST_QUICK_CHAIN:
+        return None
+    has_one_target = len(problem.ungated.targets) == 1
+    is_large = solver.cost() > _MOST_NODES_REDUCED_FIRST
+    return solver if has_one_target or is_large or problem.ungated.keeps_network() else None
 
 
 def equations(problem: Problem) -> Equations:
@@ -162,10 +182,12 @@ def _traced_curves(problem: Problem) -> Iterator[Solver]:
 def solves_legs_at_once(walk: Walk) -> bool:
     """Return whether `solve_passage` should solve the legs now, so that a refusal comes at once.
 
-    Only a large network can be refused, and there the moments of any gate come from its legs.
+    Only a large network can be refused, and there the moments of any gate come from its legs. On one that is
+    larger still, the host may do without them.
     """
-    is_large = isinstance(walk.network, Network) and 2 * walk.network.nodes > LARGEST_QUICK_CHAIN
-    return is_large and not is_traced(walk)
+    if not isinstance(walk.network, Network) or is_traced(walk):
+        return False
+    return LARGEST_QUICK_CHAIN < 2 * walk.network.nodes <= 2 * _MOST_NODES_REDUCED_FIRST
 
 
 def legs(layout: Layout, method: str) -> Legs:

@@ -26,6 +26,8 @@ class SolvedTransform(Transform):
         return SolvedTransform(self.problem.on_targets(chosen, is_conditioned=False))
 
     def known_moment(self, order: int) -> float | None:
+        if order == 1 and (renewal := choose.for_mean(self.problem)) is not None:
+            return float(renewal.mean())
         chain = choose.for_moments(self.problem)
         return None if chain is None else chain.moment(order)
 

@@ -54,7 +54,8 @@ class NodeSolution:
         # After a reset a walker may begin in any state.
         begin = np.ones(stops.size) if stays.restarts is not None else np.tile(self._initial, len(stops))
         exits = sp.csr_array(np.column_stack([stays.reacts.ravel(), stops.ravel()]))
-        whole = SparseChain(self._rates, exits, begin, np.zeros(2), np.arange(stops.size))
+        names = np.arange(stops.size)
+        whole = SparseChain(self._rates, exits, begin, np.zeros(2), names, names % self._initial.size)
         entered = np.flatnonzero(reachable(self._rates, np.flatnonzero(begin)))
         self._solution = Solution(whole.only(entered).without_closed_sets())
         self._solved = np.asarray(self._solution.chain.names)

@@ -109,6 +109,9 @@ class ReactionTime(Located):
 
     def mean(self) -> Reals:
         """Infinite if a walker can be lost or the tail is heavy. A lower bound if the sample is censored."""
+        renewal = choose.for_mean(Problem(self.passage.ungated, self.gate.kinetics))
+        if renewal is not None:
+            return rounded(renewal.mean())
         chain = self._solution()
         if chain is not None:
             return rounded(np.inf if chain.can_lose else chain.partial_moment(1))

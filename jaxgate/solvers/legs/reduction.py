@@ -15,7 +15,9 @@ from ...laws.parametric import Exponential
 from ...laws.transform import echo_stages
 from ...markov.chain import without_diagonal
 from ...markov.krylov import KrylovBasis
-from ...markov.sparse import METASTABLE, SparseSystem, factorises, one_thread
+from ...markov.sparse import Solver, RateMatrix
+from ...markov.system import METASTABLE, Operator
+from ...markov.threads import one_thread
 from ...model.edges import is_symmetric
 from ...model.legs import Legs, Subordinated
 from ...model.moves import Moves, moves_of
@@ -27,6 +29,9 @@ from .modes import Modes
 TOLERANCE = 1e-10
 _MOST_VECTORS = 400
 _MOST_ENTRIES = 1.2e8
+_SOLVE_TOLERANCE = 1e-13
+# Past this ratio of time scales a reduction fails its checks, which iteration would take minutes to show.
+_WIDEST_ITERATED = 1e9
 
 
 def reduced_legs(layout: Layout, rates: Vector) -> Legs | None:
@@ -86,9 +91,9 @@ class Reduction:
         legs = matrix[np.roll(np.arange(size, moves.nodes + 1), 1)]
         self._by_leg = legs[:, :size]
         self._instant = legs[:, size:].toarray()
-        self._moves = without_diagonal(matrix[:size, :size])
+        self._moves = RateMatrix(without_diagonal(matrix[:size, :size]))
         self._exits = matrix[:size, size:].toarray()
-        self._direct = factorises(self._moves)
+        self._operator = Operator(self._moves.rates, self._exits.sum(axis=1))
         self._at_zero = self._system(0.0)
         hops = self._at_zero.solve(np.ones(size))
         if not 0 < hops.min() <= hops.max() < METASTABLE:
@@ -99,15 +104,16 @@ class Reduction:
         self._elapsed = self._at_zero.solve(self._waits * self._arrival.sum(axis=1))
         self._slow = 1 / np.max(self._at_zero.solve(self._waits))
         self._fast = 2 / self._waits.min()
+        if self._moves.may_iterate and self._fast > _WIDEST_ITERATED * self._slow:
+            raise SolverError("The network has too many time scales to reduce.")
         self._symmetric = strengths is not None
         # With these weights the projection is stable: A's field of values stays in the right half-plane.
         self._weights = (
             self._at_zero.solve(np.ones(size), transposed=True) if strengths is None else strengths
         )
 
-    def _system(self, u: complex | float) -> SparseSystem:
-        absorption = self._exits.sum(axis=1) + u * self._waits
-        return SparseSystem(self._moves, absorption, self._direct, None if np.imag(u) else self._strengths)
+    def _system(self, u: complex | float) -> Solver:
+        return self._moves.solver(self._operator.absorption + u * self._waits, _SOLVE_TOLERANCE)
 
     def modes(self, cycle: float) -> Modes:
         with np.errstate(all="ignore"):
@@ -131,7 +137,7 @@ class Reduction:
         # Iterative solves are expensive, so they stop nearer to the tolerance.
         previous = None
         change = np.inf
-        enough = 1e-13 if self._direct else 3e-12
+        enough = 3e-12 if self._moves.may_iterate else 1e-13
         for reduced, complete in self._projections():
             falls = reduced.fall(points)
             if complete:
@@ -158,7 +164,7 @@ class Reduction:
         steps: list[Callable[..., np.ndarray]] = [
             lambda v, system=system: system.solve(self._waits * v) for system in systems
         ]
-        steps.append(lambda v: self._at_zero.apply(v) / self._waits)
+        steps.append(lambda v: self._operator.apply(v) / self._waits)
         basis = KrylovBasis(self._arrival.T, self._weights * self._waits, capacity)
         projected = np.zeros((capacity, capacity))
         images = np.zeros((0 if self._symmetric else capacity, size))
@@ -169,7 +175,7 @@ class Reduction:
                 basis.extend(step)
             vectors = basis.vectors
             for new in range(count, len(vectors)):
-                image = self._weights * self._at_zero.apply(vectors[new])
+                image = self._weights * self._operator.apply(vectors[new])
                 projected[: new + 1, new] = vectors[: new + 1] @ image
                 if self._symmetric:
                     projected[new, :new] = projected[:new, new]
