@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.errors import SolverError, warn
-from ..base.types import Flags, Parameter, Reals, Scalar, Vector
+from ..base.types import Flags, Matrix, Parameter, Reals, Scalar, Vector
 from ..tracing.arrays import (
     float64,
     floats,
@@ -246,9 +246,9 @@ def _quantile_on_host(transform: Transform, q: Vector) -> Vector:
             return np.asarray(np.arcsinh(sign * (np.maximum(value.reshape(x.shape), -1e4) - level)))
 
         level = np.log(q[chosen]) if sign > 0 else np.log1p(-q[chosen])
-        bracket = elementwise.bracket_root(excess, guess - 0.5, guess + 0.5, args=(level,), maxiter=11)
+        brackets = _brackets(excess, level, guess + np.log(-np.log1p(-q[chosen])).clip(-5, 2))
         root = elementwise.find_root(
-            excess, bracket.bracket, args=(level,), tolerances={"xatol": 1e-10, "fatol": 1e-14}, maxiter=80
+            excess, brackets, args=(level,), tolerances={"xatol": 1e-10, "fatol": 1e-14}, maxiter=80
         )
         t[chosen] = np.exp(np.where(root.success, root.x, np.inf))
         # The quantile is within the tolerance if the curve, with its error, crosses the level that near it.
@@ -266,6 +266,28 @@ def _quantile_on_host(transform: Transform, q: Vector) -> Vector:
             f"{q[poor].min():.4g} and {q[poor].max():.4g}."
         )
     return t
+
+
+def _brackets(excess: Callable[[Vector, Vector], Vector], levels: Vector, guesses: Vector) -> tuple[Vector, Vector]:
+    """Return, for each level, two points between which the rising `excess` crosses 0.
+
+    One ladder serves all levels. It grows only as far as it must, since remote times can be dear.
+    """
+    rungs = np.linspace(guesses.min() - 0.2, guesses.max() + 0.2, 4)
+
+    def at(points: Vector) -> Matrix:
+        return excess(points[:, None], levels[None])
+
+    table = at(rungs)
+    for side, direction in ((0, -1), (-1, 1)):
+        step = 0.7
+        while np.any(direction * table[side] < 0) and abs(rungs[side]) < 700:
+            rung = rungs[[side]] + direction * step
+            rungs = np.concatenate([rungs, rung][::direction])
+            table = np.concatenate([table, at(rung)][::direction])
+            step *= 1.3
+    above = np.clip(np.argmax(table >= 0, axis=0), 1, None)
+    return rungs[above - 1], rungs[above]
 
 
 def typical_time(transform: Transform) -> float:

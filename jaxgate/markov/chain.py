@@ -24,6 +24,22 @@ class SparseChain(NamedTuple):
     names: Nodes | None = None  # What each state stands for, to whoever made the chain.
     kinds: Nodes | None = None  # States of one kind, such as one state of a gate, may be in balance.
 
+    @staticmethod
+    def listed(ends: tuple[Nodes, Nodes], rates: Vector, initial: Vector, kinds: Nodes) -> "SparseChain":
+        """Return the chain of these transitions, with the number of each state as its name.
+
+        The `ends` and `initial` number the exits after the states. Some states may lead to no exit.
+        """
+        size = kinds.size
+        table = sp.csr_array((rates, ends), shape=(size, initial.size))
+        table.eliminate_zeros()
+        return SparseChain(table[:, :size], table[:, size:], initial[:size], initial[size:], np.arange(size), kinds)
+
+    def in_use(self) -> "SparseChain":
+        """Return the chain with only the states that can be entered and left."""
+        entered = reachable(self.rates, np.flatnonzero(self.begin))
+        return (self if entered.all() else self.only(np.flatnonzero(entered))).without_closed_sets()
+
     @property
     def size(self) -> int:
         return self.begin.size

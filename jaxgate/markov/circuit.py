@@ -35,6 +35,13 @@ class Wires(NamedTuple):
     conductances: Vector
 
 
+class Halves(NamedTuple):
+    gone: Nodes
+    kept: Nodes
+    across: sp.csr_array  # The conductances from the states that go to those that are kept.
+    among: sp.csr_array  # Those between two that are kept.
+
+
 class Circuit:
     def __init__(self, weights: Vector, wires: Wires, drive: float, extra_absorption: Vector | float = 0.0):
         self.weights = weights
@@ -63,22 +70,18 @@ class Circuit:
         currents = sp.csr_array((drops.data * np.repeat(conductances, 2), ends, starts), shape=shape)
         return drops, currents.T
 
-    def parted(self, apart: Bool[np.ndarray, " states"], scales: Vector) -> tuple[sp.csr_array, sp.csr_array]:
-        """Return the conductances from the states that lie `apart` to the others, and those among the others.
-
-        Each is multiplied by the `scales` of both its ends.
-        """
-        first, second, conductances = self.wires
-        values = conductances * scales.take(first) * scales.take(second)
+    def halves(self, apart: Bool[np.ndarray, " states"]) -> Halves:
+        """Part the states into those that lie `apart`, no two of them neighbours, and the others."""
+        first, second, values = self.wires
         first, second = (numbered(apart).take(end) for end in (first, second))
         lower = np.minimum(first, second)
         upper = np.maximum(first, second)
-        gone = np.count_nonzero(apart)
-        kept = apart.size - gone
+        gone = np.flatnonzero(apart)
+        kept = np.flatnonzero(~apart)
         cut = lower < 0
-        across = sp.csr_array((values[cut], (-1 - lower[cut], upper[cut])), shape=(gone, kept))
-        among = sp.csr_array((values[~cut], (lower[~cut], upper[~cut])), shape=(kept, kept))
-        return across, sp.csr_array(among + among.T)
+        across = sp.csr_array((values[cut], (-1 - lower[cut], upper[cut])), shape=(gone.size, kept.size))
+        among = sp.csr_array((values[~cut], (lower[~cut], upper[~cut])), shape=(kept.size, kept.size))
+        return Halves(gone, kept, across, sp.csr_array(among + among.T))
 
     def outflow(self, x: Vector) -> Vector:
         """Return the current out of each state. Differences come first, so a tiny leak still counts."""

@@ -13,7 +13,7 @@ from jaxtyping import Bool
 from ..base.errors import SolverError
 from ..base.progress import advance
 from ..base.types import Vector
-from .circuit import Circuit
+from .circuit import Circuit, Halves
 from .fronts import Values
 from .sampled_elimination import SampledElimination
 from .system import ROUNDING, System
@@ -149,9 +149,13 @@ class _ConjugateGradients(System):
 class Preconditioned(_ConjugateGradients):
     """With a sampled elimination it takes about 40 steps, whatever the size and the stiffness."""
 
-    def __init__(self, circuit: Circuit, leaks: Vector, tolerance: float):
+    def __init__(self, circuit: Circuit, leaks: Vector, tolerance: float, sampled: SampledElimination | None = None):
         super().__init__(circuit, leaks, tolerance)
-        self._sampled = checked_sample(circuit, leaks)
+        self._sampled = sampled or checked_sample(circuit, leaks)
+
+    def shifted(self, extra: Vector | float) -> System:
+        leaks = self._leaks + self._circuit.weights * extra
+        return Preconditioned(self._circuit, leaks, self._tolerance, self._sampled)
 
     def _steps(self, currents: Vector) -> Iterator[_Step]:
         return _steps(self._apply, self._sampled, currents, _MOST_STEPS)
@@ -176,6 +180,11 @@ class Preconditioned(_ConjugateGradients):
         raise SolverError("its solution does not settle")
 
 
+def _scaled(matrix: sp.csr_array, by_row: Vector, by_column: Vector) -> sp.csr_array:
+    values = matrix.data * np.repeat(by_row, np.diff(matrix.indptr)) * by_column.take(matrix.indices)
+    return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 class Halved(_ConjugateGradients):
     """For a mild chain, on which to sample an elimination takes longer than the steps that it would save.
 
@@ -183,18 +192,22 @@ class Halved(_ConjugateGradients):
     take no differences first, so on a chain of many hops a second round corrects their rounding.
     """
 
-    def __init__(
-        self, circuit: Circuit, leaks: Vector, tolerance: float, apart: Bool[np.ndarray, " states"], depth: int
-    ):
-        """`apart` marks the states to eliminate, and `depth` is about the most hops between two states."""
+    def __init__(self, circuit: Circuit, leaks: Vector, tolerance: float, halves: Halves, depth: int):
+        """`depth` is about the most hops between two states."""
         super().__init__(circuit, leaks, tolerance)
-        self._most_steps = 100 + _STEPS_A_HOP * depth
+        self._halves = halves
+        self._depth = depth
         self._diagonal = circuit.totals + leaks
         self._scales = 1 / np.sqrt(self._diagonal)
-        self._gone = np.flatnonzero(apart)
-        self._kept = np.flatnonzero(~apart)
-        self._across, self._among = circuit.parted(apart, self._scales)
-        self._back = sp.csr_array(self._across.T)
+        self._gone, self._kept = halves.gone, halves.kept
+        gone, kept = self._scales[halves.gone], self._scales[halves.kept]
+        self._across = _scaled(halves.across, gone, kept)
+        self._back = self._across.T
+        self._among = _scaled(halves.among, kept, kept)
+
+    def shifted(self, extra: Vector | float) -> System:
+        leaks = self._leaks + self._circuit.weights * extra
+        return Halved(self._circuit, leaks, self._tolerance, self._halves, self._depth)
 
     def _reduced(self, x: Vector) -> Vector:
         image = self._back @ (self._across @ x)
@@ -205,7 +218,7 @@ class Halved(_ConjugateGradients):
     def _steps(self, currents: Vector) -> Iterator[_Step]:
         scaled = self._scales * currents
         side = scaled[self._kept] + self._back @ scaled[self._gone]
-        return _steps(self._reduced, lambda residual: residual, side, self._most_steps)
+        return _steps(self._reduced, lambda residual: residual, side, 100 + _STEPS_A_HOP * self._depth)
 
     def _on_all_states(self, step: _Step, currents: Vector) -> tuple[Vector, Vector]:
         """Return the solution and its residual."""

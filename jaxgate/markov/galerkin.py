@@ -8,6 +8,7 @@ The chain's operator is never applied to a vector, because it would magnify the 
 hops. Each vector is kept with its image under that operator, which the solve gave.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -16,10 +17,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base.progress import advance
-from ..base.types import Matrix, Vector
+from ..base.types import Matrix, Nodes, Vector
 from .sparse import Solver, RateMatrix
+from .threads import two_at_a_time
 
-ROUGH = 1e-2  # The relative error of a correction.
+ROUGH = 5e-3  # The relative error of a correction.
 _MOST_BYTES = 3e9
 _MOST_VECTORS = 320
 _DEPENDENT = 1e-24  # A vector that keeps less than this share of its energy adds nothing but rounding.
@@ -109,13 +111,12 @@ class Rounds:
 
     def __init__(self) -> None:
         self._begun = dict[object, list[int]]()
-        self._count = itertools.count(1)
 
     def begin(self, pole: object, size: int) -> float:
         """Note a step at the pole. Return a number from -1 to 1 that says where to aim it: 0 at first."""
         sizes = self._begun.setdefault(pole, [])
         sizes.append(size)
-        return 0.0 if len(sizes) == 1 else 2 * (next(self._count) * _GOLDEN % 1) - 1
+        return float(2 * ((0.5 + (len(sizes) - 1) * _GOLDEN) % 1) - 1)
 
     def earlier(self, poles: Iterable[object], size: int) -> tuple[int, int] | None:
         """Return two sizes, or None if a pole has had too few steps for a comparison to mean anything.
@@ -132,34 +133,33 @@ class Rounds:
 class Shifted:
     """The solvers of a chain's equations with the rate of a pole added to every absorption."""
 
-    def __init__(self, matrix: RateMatrix, absorption: Vector, anchor: float):
-        """The poles are the `anchor` times the powers of a ratio, and are known by that power."""
+    def __init__(self, matrix: RateMatrix, absorption: Vector, anchor: float, sources: Vector):
+        """The poles are the `anchor` times the powers of a ratio, and are known by that power.
+
+        `sources` tells where the walkers begin.
+        """
         self.matrix = matrix
         self.anchor = anchor
-        self._absorption = absorption
+        self.absorption = absorption
+        self.ratio = pole_ratio(matrix)
         self._solvers = dict[int, Solver]()
-        self.ratio = _POLE_RATIOS[matrix.may_iterate]
+        # In the inner product with these weights the chain only ever loses, so that a projection is stable.
+        # They are those of equilibrium or, if the chain is driven, the times spent in its states.
+        weights = matrix.equilibrium()
+        if weights is None:
+            weights = self.solver(0).solve(sources + _SPREAD * sources.mean(), transposed=True)
+        self.weights = np.maximum(weights / weights.max(), 1e-150)
 
     def pole(self, power: int) -> float:
         return float(self.anchor * self.ratio**power)
 
-    def nearest(self, rates: Vector) -> set[int]:
-        return set(np.round(np.log(rates / self.anchor) / np.log(self.ratio)).astype(int).tolist())
+    def nearest(self, rates: Vector) -> Nodes:
+        return np.asarray(np.round(np.log(rates / self.anchor) / np.log(self.ratio)), int)
 
     def solver(self, power: int) -> Solver:
         if power not in self._solvers:
-            self._solvers[power] = self.matrix.solver(self._absorption + self.pole(power))
+            self._solvers[power] = self.matrix.solver(self.absorption + self.pole(power))
         return self._solvers[power]
-
-    def weights(self, sources: Vector) -> Vector:
-        """Return weights in whose inner product the chain only ever loses, so that a projection is stable.
-
-        They are those of equilibrium or, if it is driven, the times spent in the states from these `sources`.
-        """
-        weights = self.matrix.equilibrium()
-        if weights is None:
-            weights = self.solver(0).solve(sources + _SPREAD * sources.mean(), transposed=True)
-        return np.asarray(np.maximum(weights / weights.max(), 1e-150))
 
 
 def pole_ratio(matrix: RateMatrix) -> float:
@@ -180,21 +180,44 @@ class SmallSystem(NamedTuple):
         return np.linalg.solve(matrices, self.load[None, :, None])[..., 0]
 
 
+def _are_parallel(one: Vector, other: Vector) -> bool:
+    return bool(np.allclose(one / one.sum(), other / other.sum(), rtol=1e-6, atol=0))
+
+
 class ShiftedModel:
     """The solutions of (A + s) x = side at every s, or those of the transposed equations."""
 
-    def __init__(self, shifted: Shifted, weights: Vector, side: Vector, readouts: sp.csr_array, transposed: bool):
+    def __init__(
+        self,
+        shifted: Shifted,
+        side: Vector,
+        readouts: sp.csr_array,
+        transposed: bool,
+        dual: Vector | None = None,
+    ):
+        """`dual` is the readout that matters most.
+
+        In detailed balance it is a side too. The error of a result is then the product of two small errors.
+        """
         self.shifted = shifted
-        self._side = side
         self._transposed = transposed
         self._rounds = Rounds()
+        weights = shifted.weights
         scale = 1 / weights if transposed else weights
-        loads = sp.vstack([sp.csr_array((scale * side)[None]), readouts], format="csr")
+        is_balanced = shifted.matrix.equilibrium() is not None
+        self._sides = [side]
+        if is_balanced and dual is not None and dual.any() and not _are_parallel(dual / scale, side):
+            self._sides.append(dual / scale)
+        loads = sp.vstack([sp.csr_array(scale * np.array(self._sides)), readouts], format="csr")
         self.subspace = Subspace(scale[None], lambda x: scale * x, np.array([1, shifted.anchor]), loads)
+        if is_balanced:
+            # With the equilibrium in it, the model neither loses walkers nor makes any.
+            level = weights if transposed else np.ones(weights.size)
+            self.subspace.add(level, level * shifted.absorption)
 
-    def small(self, size: int) -> SmallSystem:
+    def small(self, size: int, side: int = 0) -> SmallSystem:
         products = self.subspace.products(size)
-        return SmallSystem(*self.subspace.forms(size), products[0], products[1:])
+        return SmallSystem(*self.subspace.forms(size), products[side], products[len(self._sides) :])
 
     def sizes(self, powers: set[int]) -> tuple[int, int, int] | None:
         """Return two smaller sizes and its own, whose models tell its error near these poles."""
@@ -202,21 +225,32 @@ class ShiftedModel:
         earlier = self._rounds.earlier(powers, size)
         return None if earlier is None else (*earlier, size)
 
-    def grow(self, powers: set[int]) -> None:
-        """Take a step at each of these poles."""
-        for power in sorted(powers):
-            size = self.subspace.size
-            advance("Reducing", size, max(2 * size, 40))
-            pole = self.shifted.pole(power)
-            aim = self._rounds.begin(power, size)
-            # Near the poles the residual of a real s would be all rounding, long before the curves are right.
-            residual = self._residual(1j * pole * self.shifted.ratio ** (aim / 2) if aim else pole)
-            vector, met = self.shifted.solver(power).nearly(residual, self._transposed, ROUGH)
-            self.subspace.add(vector, met - pole * vector)
+    def grow(self, powers: set[int], direction: complex) -> None:
+        """Take a step near each of these poles, to mend the residual at an s in this `direction`.
 
-    def _residual(self, s: complex) -> Vector:
+        Curves need an imaginary one: the residual of a real s is all rounding long before they are right.
+        """
+        size = self.subspace.size
+        advance("Reducing", size, max(2 * size, 40))
+        aims = {power: self._rounds.begin(power, size) for power in sorted(powers)}
+
+        def correction(side: int, power: int) -> tuple[Vector, Vector]:
+            pole = self.shifted.pole(power)
+            rate = pole * self.shifted.ratio ** (aims[power] / 2)
+            residual = self._residual(rate * direction if aims[power] else rate, side)
+            # A method that takes other rates at little cost gives new poles, which gain more than old ones.
+            moved = self.shifted.solver(power).shifted(rate - pole)
+            solver, solved_at = (self.shifted.solver(power), pole) if moved is None else (moved, rate)
+            vector, met = solver.nearly(residual, self._transposed, ROUGH)
+            return vector, met - solved_at * vector
+
+        tasks = itertools.product(range(len(self._sides)), aims)
+        for found in two_at_a_time([functools.partial(correction, *task) for task in tasks]):
+            self.subspace.add(*found)
+
+    def _residual(self, s: complex, side: int) -> Vector:
         """Return the real part of the residual at s."""
         size = self.subspace.size
-        coordinates = self.small(size).solved(np.array([s]))[0]
+        coordinates = self.small(size, side).solved(np.array([s]))[0]
         image = self.subspace.combined(coordinates.real)[1]
-        return np.asarray(self._side - image - (s * coordinates).real @ self.subspace.vectors(size))
+        return np.asarray(self._sides[side] - image - (s * coordinates).real @ self.subspace.vectors(size))

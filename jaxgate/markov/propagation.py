@@ -2,8 +2,10 @@
 
 Early times are reached by uniformisation (Jensen, 1953), and late ones by scaling and squaring.
 
-No term is negative, so each keeps its relative precision from the first moments to the far tail, however
+In those no term is negative, so each keeps its relative precision from the first moments to the far tail, however
 stiff, driven or peaked the chain is. Results are logarithms, by (curve, time), with their absolute errors.
+
+A large chain first tries a small model of itself, and needs the others only where a curve is tiny.
 """
 
 import contextlib
@@ -14,12 +16,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import special
 
+from ..base.errors import SolverError
 from ..base.progress import advance
 from ..base.types import Matrix, Vector
 from .chain import Logs, SparseChain, log, normalised_rows
 from .elimination import TooMuchFillIn
 from .erlang import ErlangSteps
+from .modal import ModalCurves, Wanted
 from .powers import Spread, exponential_series, followed, squared
+from .sparse import RateMatrix
 
 _SMALLEST = 1e-290
 _ACCURACY = np.log(1e-8)
@@ -28,6 +33,9 @@ _EARLY = 256.0
 LARGEST_SQUARED = 6000
 # In nanoseconds: the budget where no other method is left.
 PATIENT = 1.2e11
+_SMALLEST_MODELLED = 1500  # Past this many states, a small model is far quicker than squaring.
+_MODELLING = 3000.0  # It takes about so many nanoseconds for each transition.
+_DEEPEST_MODELLED_IF_DRIVEN = 500  # Round a longer cycle, a ripple may be too narrow for it to see.
 
 
 class _Steps:
@@ -239,12 +247,14 @@ _Late = _Squaring | ErlangSteps
 class Propagation:
     """Tries the cheapest method first, and keeps what it has worked out, so that further calls are quick."""
 
-    def __init__(self, chain: SparseChain, can_ripple: bool = True, by_end: bool = False):
-        """With `by_end` it also keeps what `shares` needs."""
+    def __init__(self, chain: SparseChain, matrix: RateMatrix, can_ripple: bool, by_end: bool):
+        """`matrix` holds the rates of the chain. With `by_end` it also keeps what `shares` needs."""
         # The methods grow their tables in place, so threads take turns.
         self._lock = threading.Lock()
         self._chain = chain
-        self._can_ripple = can_ripple
+        self._matrix = matrix
+        self._is_large = chain.size > _SMALLEST_MODELLED
+        self._can_ripple = can_ripple and not (self._is_large and matrix.equilibrium() is not None)
         self._steps = _Steps(chain, by_end)
         self._begin()
 
@@ -252,9 +262,12 @@ class Propagation:
         self._series = _Series(self._steps)
         # Each is coarse and then fine.
         self._squarings: list[_Late] = [_Squaring(self._steps, points) for points in (128, 2048)]
-        self._erlang = [
-            ErlangSteps(self._chain, self._steps.ends, n) for n in (64, 256) if not self._can_ripple
-        ]
+        # Each of Erlang's runs eliminates the chain, which in three dimensions takes too long.
+        can_step = not self._can_ripple and not (self._chain.size > LARGEST_SQUARED and self._matrix.is_solid)
+        self._erlang = [ErlangSteps(self._chain, self._steps.ends, n) for n in (64, 256) if can_step]
+        self._modal = None
+        if self._is_large and not (self._can_ripple and self._matrix.depth > _DEEPEST_MODELLED_IF_DRIVEN):
+            self._modal = ModalCurves(self._chain, self._matrix, self._can_ripple)
 
     @contextlib.contextmanager
     def _turn(self) -> Iterator[None]:
@@ -295,7 +308,7 @@ class Propagation:
                 return
             yield family.pop(0)
 
-    def _solved(self, t: Vector, budget: float) -> tuple[Logs, Logs, list[_Series | _Late]]:
+    def _solved(self, t: Vector, budget: float, wanted: Wanted) -> tuple[Logs, Logs, list[_Series | _Late | ModalCurves]]:
         """With the method that gave each density."""
         value = np.full((3, t.size), -np.inf)
         error = np.full((3, t.size), np.inf)
@@ -308,25 +321,37 @@ class Propagation:
             for kept, new in zip((value, error), found):
                 kept[:, chosen] = np.where(better, new, kept[:, chosen])
 
-        rough = np.ones(t.size, bool)
-        late = t * self._steps.clock > _EARLY
+        def is_rough() -> np.ndarray:
+            is_poor = (error > value + np.log(2e-7)) & (error > np.log(_SMALLEST) + 80)
+            return np.asarray(np.any(wanted & is_poor, axis=0))
+
+        ticks = t * self._steps.clock
+        late = ticks > _EARLY
+        if self._modal is not None:
+            modelled = self._series.cost(ticks) + 400 * np.sqrt(ticks) > _MODELLING * self._chain.rates.nnz / 8
+            with contextlib.suppress(SolverError):
+                improve(self._modal, modelled, self._modal.at(t[modelled], wanted[:, modelled]))
+            late &= is_rough()
         for method in self._for_late_times(t, late, budget):
             with contextlib.suppress(TooMuchFillIn):
                 improve(method, late, method.at(t[late]))
-            rough &= np.any((error > value + np.log(2e-7)) & (error > np.log(_SMALLEST) + 80), axis=0)
-            late &= rough
+            late &= is_rough()
+        rough = is_rough()
         improve(self._series, rough, self._series.at(t[rough], budget))
         return value, error, methods.tolist()
 
-    def at(self, t: Vector, budget: float) -> tuple[Logs, Logs]:
-        """At finite t > 0. The error is infinite where that would take more than `budget` nanoseconds."""
+    def at(self, t: Vector, budget: float, wanted: Wanted) -> tuple[Logs, Logs]:
+        """At finite t > 0. The error is large where that would take more than `budget` nanoseconds.
+
+        It may be large too for the curves that are not `wanted`.
+        """
         with self._turn():
-            return self._solved(t, budget)[:2]
+            return self._solved(t, budget, wanted)[:2]
 
     def shares(self, t: Vector, budget: float) -> Matrix | None:
         """By (time, end), in proportion to the density there. None if that is past the budget."""
         with self._turn():
-            _, error, methods = self._solved(t, budget)
+            _, error, methods = self._solved(t, budget, np.ones((3, t.size), bool))
             if np.any(error[0] == np.inf):
                 return None
             shares = np.zeros((t.size, self._steps.ends.shape[0]))

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from ..base.types import Matrix, Vector
 from ..tracing.trees import Memo
 from .chain import Logs, SparseChain, reachable
+from .modal import Wanted
 from .propagation import PATIENT, Propagation
 from .sparse import Solver, RateMatrix
 
@@ -40,7 +41,7 @@ class Solution:
     def _propagation(self, can_ripple: RippleTest) -> Propagation:
         by_end = self._wants_shares
         if by_end not in self._propagations:
-            self._propagations.setdefault(by_end, Propagation(self.chain, can_ripple(), by_end))
+            self._propagations.setdefault(by_end, Propagation(self.chain, self._matrix, can_ripple(), by_end))
         return self._propagations[by_end]
 
     @functools.cached_property
@@ -117,6 +118,7 @@ class Solution:
         t: Vector,
         budget: float,
         can_ripple: RippleTest = _may_ripple,
+        wanted: Wanted | None = None,
     ) -> tuple[Logs, Logs]:
         """As `log_curves`, for the walkers that end where `chosen` is 1.
 
@@ -126,11 +128,11 @@ class Solution:
         if not total > 0:
             nothing = np.full((3, t.size), np.nan if is_conditioned else -np.inf)
             return nothing, nothing
-        value, error = self.given(chosen).log_curves(t, budget, can_ripple)
+        value, error = self.given(chosen).log_curves(t, budget, can_ripple, wanted)
         log_share = 0.0 if is_conditioned else np.log(total)
         return value + log_share, error + log_share
 
-    def log_curves(self, t: Vector, budget: float, can_ripple: RippleTest = _may_ripple) -> tuple[Logs, Logs]:
+    def log_curves(self, t: Vector, budget: float, can_ripple: RippleTest = _may_ripple, wanted: Wanted | None = None) -> tuple[Logs, Logs]:
         """As `Propagation.at`, at any real times."""
         inside = (t > 0) & (t < np.inf) & (self.chain.size > 0)
         at_once = self.chain.instant[:-1].sum()
@@ -145,6 +147,8 @@ class Solution:
             value = np.log(ends)
             error = np.full(ends.shape, -np.inf)
         if inside.any():
-            value[:, inside], error[:, inside] = self._propagation(can_ripple).at(t[inside], budget)
+            wanted = np.ones(ends.shape, bool) if wanted is None else wanted
+            found = self._propagation(can_ripple).at(t[inside], budget, wanted[:, inside])
+            value[:, inside], error[:, inside] = found
         value[1:] = np.minimum(value[1:], 0)
         return value, error

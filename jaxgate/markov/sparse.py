@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from ..base.errors import SolverError, warn
 from ..base.types import Nodes, Vector
 from . import differences
-from .circuit import Circuit, circuit_of
+from .circuit import Circuit, Halves, circuit_of
 from .elimination import Factors, TooMuchFillIn
 from .factorised import Factorised
 from .fronts import Sides, Values
@@ -94,6 +94,15 @@ class RateMatrix:
         return not self.is_small and not self._survey.is_flat and (self.circuit is not None or self.is_mild)
 
     @property
+    def depth(self) -> int:
+        return self._survey.depth
+
+    @property
+    def is_solid(self) -> bool:
+        """Whether it is a mesh in three dimensions."""
+        return self._survey.is_mesh and not self._survey.has_light_fill_in
+
+    @property
     def is_small(self) -> bool:
         size = self._survey.size
         return size <= _SMALL or self.rates.nnz > _DENSE_SHARE * size**2
@@ -144,8 +153,13 @@ class RateMatrix:
         is_even = conductances.max() < _WIDEST_EVEN * np.quantile(conductances, 0.01)
         is_leaky = np.all(circuit.totals <= _MOST_HOPS_TO_LEAK * leaks)
         if is_leaky or (self.is_mild and is_even and survey.depth <= _DEEPEST_MILD):
-            yield lambda: Halved(circuit, leaks, tolerance, survey.apart, survey.depth)
+            yield lambda: Halved(circuit, leaks, tolerance, self._halves, survey.depth)
         yield lambda: Preconditioned(circuit, leaks, tolerance)
+
+    @functools.cached_property
+    def _halves(self) -> Halves:
+        assert self.circuit is not None
+        return self.circuit.halves(self._survey.apart)
 
     @functools.cached_property
     def _stages(self) -> list[Nodes]:
@@ -239,6 +253,9 @@ class Solver(System):
             return side, side
         return self._attempt(lambda system: system.nearly(side, transposed, error))
 
+    def shifted(self, extra: Vector | float) -> System | None:
+        return self._attempt(lambda system: system.shifted(extra))
+
     def solve_with_differences(self, side: Values, sources: Nodes, destinations: Nodes) -> tuple[Sides, Sides]:
         """Return the solution x, and x[destinations] - x[sources] to the precision that a derivative needs.
 
@@ -290,5 +307,5 @@ class Solver(System):
             return False
 
 
-def solver_for(rates: sp.csr_array, absorption: Values, kinds: Nodes | None = None) -> Solver:
-    return RateMatrix(rates, kinds).solver(absorption)
+def solver_for(rates: sp.csr_array, absorption: Values) -> Solver:
+    return RateMatrix(rates).solver(absorption)

@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from jaxtyping import Bool
 
 from ..base.progress import advance
-from ..base.types import Matrix, Vector
+from ..base.types import Matrix, Nodes, Vector
 from .chain import SparseChain
 from .galerkin import ROUGH, Rounds, Shifted, ShiftedModel, Subspace, pole_ratio
 from .sparse import Solver, RateMatrix
-from .threads import one_thread, side_by_side
+from .threads import one_thread, two_at_a_time
 
 Chosen = Bool[np.ndarray, " points"]
 
@@ -27,11 +27,11 @@ _MOST_IDLE_ROUNDS = 6
 class _Sweep(abc.ABC):
     """A small model, with the points at which it is wanted."""
 
-    points: int
+    poles: Nodes  # The one that serves each point.
     subspace: Subspace
 
     @abc.abstractmethod
-    def sizes(self, chosen: Chosen) -> tuple[int, int, int] | None:
+    def sizes(self, pole: int) -> tuple[int, int, int] | None:
         """Return the sizes of two earlier models and of its own, or None if it is too new to compare."""
 
     @abc.abstractmethod
@@ -43,39 +43,50 @@ class _Sweep(abc.ABC):
 
     def settled(self, readouts: int) -> Matrix:
         """Grow the model until its results settle, and return them. They are NaN where they do not."""
-        found = np.full((self.points, readouts), np.nan)
-        is_open = np.ones(self.points, bool)
+        found = np.full((self.poles.size, readouts), np.nan)
+        is_open = np.ones(self.poles.size, bool)
         idle_rounds = 0
         with one_thread():
             while True:
-                if (sizes := self.sizes(is_open)) is not None:
-                    *earlier, results = (self.results(is_open, size) for size in sizes)
-                    is_near = np.abs(np.array(earlier) - results) <= _SETTLED * np.abs(results)
-                    found[is_open] = np.where(is_near.all(axis=(0, 2))[:, None], results, np.nan)
-                    is_open = np.isnan(found[:, 0])
+                for pole in np.unique(self.poles[is_open]).tolist():
+                    some = is_open & (self.poles == pole)
+                    found[some] = self._if_settled(some, self.sizes(pole))
+                is_open = np.isnan(found[:, 0])
                 if not is_open.any() or self.subspace.is_full or idle_rounds > _MOST_IDLE_ROUNDS:
                     return found
                 size = self.subspace.size
                 self.grow(is_open)
                 idle_rounds += size == self.subspace.size
 
+    def _if_settled(self, chosen: Chosen, sizes: tuple[int, int, int] | None) -> Matrix | float:
+        if sizes is None:
+            return np.nan
+        *earlier, results = (self.results(chosen, size) for size in sizes)
+        is_near = np.abs(np.array(earlier) - results) <= _SETTLED * np.abs(results)
+        return np.where(is_near.all(axis=(0, 2))[:, None], results, np.nan)
+
 
 class _OverShifts(_Sweep):
     def __init__(self, model: ShiftedModel, rates: Vector):
         self._model = model
         self._rates = rates
-        self.points = rates.size
+        self.poles = model.shifted.nearest(rates)
         self.subspace = model.subspace
 
-    def sizes(self, chosen: Chosen) -> tuple[int, int, int] | None:
-        return self._model.sizes(self._model.shifted.nearest(self._rates[chosen]))
+    def sizes(self, pole: int) -> tuple[int, int, int] | None:
+        return self._model.sizes({pole})
 
     def results(self, chosen: Chosen, size: int) -> Matrix:
         small = self._model.small(size)
         return np.asarray(small.solved(self._rates[chosen]) @ small.readouts.T)
 
     def grow(self, chosen: Chosen) -> None:
-        self._model.grow(self._model.shifted.nearest(self._rates[chosen]))
+        self._model.grow(set(self.poles[chosen].tolist()), 1.0)
+
+
+def _serves(model: ShiftedModel, rates: Vector) -> Chosen:
+    shifted = model.shifted
+    return np.asarray(abs(np.log(rates / shifted.anchor)) <= np.log(WIDEST_MODEL * shifted.ratio) / 2)
 
 
 class UngatedChain:
@@ -115,13 +126,9 @@ class UngatedChain:
         return np.asarray(self._beginnings @ self._matrix.solver(self._absorption + rate).solve(side))
 
     def _solve(self, rates: list[float]) -> None:
-        def lifetimes(rate: float) -> Vector:
-            return self._at(rate, np.ones(self._absorption.size))
-
-        while len(rates) > 1:
-            two = rates.pop(), rates.pop()
-            self._solved.update(zip(two, side_by_side(*(functools.partial(lifetimes, one) for one in two))))
-        self._solved.update({rate: lifetimes(rate) for rate in rates})
+        ones = np.ones(self._absorption.size)
+        solves = [functools.partial(self._at, rate, ones) for rate in rates]
+        self._solved.update(zip(rates, two_at_a_time(solves)))
 
     def _modelled(self, rates: Vector) -> Matrix:
         """Return the lifetimes at rising `rates`, or NaN where no small model settles."""
@@ -129,18 +136,21 @@ class UngatedChain:
             return np.zeros((0, len(self._beginnings)))
         # A model that Ctrl-C leaves half grown must not be kept.
         model, self._model = self._model, None
-        if model is None or model.subspace.is_full or not 1e-3 < rates[0] / model.shifted.anchor < WIDEST_MODEL:
-            model = self._new_model(rates[0])
-        near = rates < model.shifted.anchor * WIDEST_MODEL
+        if model is None or model.subspace.is_full or not _serves(model, rates[0]):
+            model = self._new_model(rates[0], rates[rates < WIDEST_MODEL * rates[0]][-1])
+        near = _serves(model, rates)
         found = _OverShifts(model, rates[near]).settled(len(self._beginnings))
         self._model = model
         return np.vstack([found, self._modelled(rates[~near])])
 
-    def _new_model(self, slowest: float) -> ShiftedModel:
-        anchor = 0.99 * slowest * np.sqrt(pole_ratio(self._matrix))
-        shifted = Shifted(self._matrix, self._absorption, anchor)
-        weights = shifted.weights(self._beginnings.sum(axis=0))
-        return ShiftedModel(shifted, weights, np.ones(weights.size), sp.csr_array(self._beginnings), False)
+    def _new_model(self, slowest: float, fastest: float) -> ShiftedModel:
+        """Its poles lie evenly about the middle of these rates, where its rounding is least."""
+        ratio = pole_ratio(self._matrix)
+        poles = int(np.log(fastest / slowest) / np.log(ratio) * 0.999) + 1
+        anchor = np.sqrt(slowest) * np.sqrt(fastest * (1.0 if poles % 2 else ratio))
+        shifted = Shifted(self._matrix, self._absorption, anchor, self._beginnings.sum(axis=0))
+        ones = np.ones(self._absorption.size)
+        return ShiftedModel(shifted, ones, sp.csr_array(self._beginnings), False, self._beginnings[0])
 
 
 class OverGates(_Sweep):
@@ -165,15 +175,14 @@ class OverGates(_Sweep):
         self._by_hops = chain.absorption * (1 - self._is_closed)
         self._by_flips = opens_to_react * 1.0
         self._gates = np.column_stack([alpha, beta])
-        self.points = alpha.size
 
         slowest = self._gates[np.argmin(alpha + beta)]
-        self._solvers = dict[tuple[int, ...], tuple[Vector, Solver]]()
+        self._solvers = dict[int, tuple[Vector, Solver]]()
         self._rounds = Rounds()
         matrix = self._matrix(slowest)
         offsets = np.log(self._gates / self._gates.min(axis=0)) / np.log(pole_ratio(matrix))
-        self._cells = offsets.astype(int)
-        weights = Shifted(matrix, self._absorption(slowest), 0.0).weights(beginnings.sum(axis=0))
+        self.poles = np.unique(offsets.astype(int), axis=0, return_inverse=True)[1]
+        weights = Shifted(matrix, self._absorption(slowest), 0.0, beginnings.sum(axis=0)).weights
         weights = np.bincount(nodes, weights)[nodes]
         scales = weights * np.array([1 - self._is_closed, self._is_closed])
         loads = sp.csr_array(np.vstack([scales, beginnings]))
@@ -194,36 +203,37 @@ class OverGates(_Sweep):
         """Apply the part of the operator that comes from flips at a rate of 1."""
         return np.asarray(x - self._flips @ x)
 
-    def _poles(self, chosen: Chosen) -> set[tuple[int, ...]]:
-        return set(map(tuple, self._cells[chosen].tolist()))
-
     def _coordinates(self, gates: Matrix, size: int) -> Matrix:
         factors = _factors(gates.T).T
         loads = factors[:, :2] @ self.subspace.products(size)[:2]
         return np.linalg.solve(np.tensordot(factors, self.subspace.forms(size), 1), loads[..., None])[..., 0]
 
-    def sizes(self, chosen: Chosen) -> tuple[int, int, int] | None:
-        earlier = self._rounds.earlier(self._poles(chosen), self.subspace.size)
+    def sizes(self, pole: int) -> tuple[int, int, int] | None:
+        earlier = self._rounds.earlier({pole}, self.subspace.size)
         return None if earlier is None else (*earlier, self.subspace.size)
 
     def results(self, chosen: Chosen, size: int) -> Matrix:
         return np.asarray(self._coordinates(self._gates[chosen], size) @ self.subspace.products(size)[2:].T)
 
     def grow(self, chosen: Chosen) -> None:
-        for cell in sorted(self._poles(chosen)):
-            size = self.subspace.size
-            advance("Reducing", size, max(2 * size, 40))
-            in_cell = np.all(self._cells == cell, axis=1)
-            if cell not in self._solvers:
-                pole = np.exp(np.log(self._gates[in_cell]).mean(axis=0))
-                self._solvers[cell] = pole, self._matrix(pole).solver(self._absorption(pole))
-            pole, solver = self._solvers[cell]
-            candidates = self._gates[in_cell & chosen]
-            gate = candidates[int((self._rounds.begin(cell, size) + 1) / 2 * len(candidates))]
-            vector, image = self.subspace.combined(self._coordinates(gate[None], size)[0])
-            residual = 1 - image - self._leaving(gate) * self._flipped(vector)
-            vector, met = solver.nearly(residual, False, ROUGH)
-            self.subspace.add(vector, met - self._leaving(pole) * self._flipped(vector))
+        size = self.subspace.size
+        advance("Reducing", size, max(2 * size, 40))
+        aims = {cell: self._rounds.begin(cell, size) for cell in np.unique(self.poles[chosen]).tolist()}
+        for found in two_at_a_time([functools.partial(self._correction, *aim, chosen) for aim in aims.items()]):
+            self.subspace.add(*found)
+
+    def _correction(self, cell: int, aim: float, chosen: Chosen) -> tuple[Vector, Vector]:
+        in_cell = self.poles == cell
+        if cell not in self._solvers:
+            pole = np.exp(np.log(self._gates[in_cell]).mean(axis=0))
+            self._solvers[cell] = pole, self._matrix(pole).solver(self._absorption(pole))
+        pole, solver = self._solvers[cell]
+        candidates = self._gates[in_cell & chosen]
+        gate = candidates[int((aim + 1) / 2 * len(candidates))]
+        vector, image = self.subspace.combined(self._coordinates(gate[None], self.subspace.size)[0])
+        residual = 1 - image - self._leaving(gate) * self._flipped(vector)
+        vector, met = solver.nearly(residual, False, ROUGH)
+        return vector, met - self._leaving(pole) * self._flipped(vector)
 
 
 def _factors(gates: np.ndarray) -> np.ndarray:

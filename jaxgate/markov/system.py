@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base.errors import SolverError
+from ..base.types import Vector
 from .fronts import Values
 
 ROUNDING = 2e-16
@@ -29,6 +30,10 @@ class System(abc.ABC):
         That side belongs to the result before its rounding, which A would magnify.
         """
         return self.solve(side, transposed), side
+
+    def shifted(self, extra: Vector | float) -> "System | None":
+        """Return the equations with `extra` absorption, or None if they would need a set-up of their own."""
+        return None
 
 
 class Operator:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -11,8 +11,7 @@ import threadpoolctl
 
 from ..base.progress import listening
 
-First = TypeVar("First")
-Second = TypeVar("Second")
+Result = TypeVar("Result")
 
 
 class _OneThread(contextlib.AbstractContextManager[None]):
@@ -54,7 +53,15 @@ class _Abandoned(BaseException):
     """Nobody waits for this work any more."""
 
 
-def side_by_side(first: Callable[[], First], second: Callable[[], Second]) -> tuple[First, Second]:
+def two_at_a_time(solves: Sequence[Callable[[], Result]]) -> Iterator[Result]:
+    """Yield the result of each solve. Nothing runs while the caller holds one."""
+    for first in range(0, len(solves) - 1, 2):
+        yield from _side_by_side(solves[first], solves[first + 1])
+    if len(solves) % 2:
+        yield solves[-1]()
+
+
+def _side_by_side(first: Callable[[], Result], second: Callable[[], Result]) -> tuple[Result, Result]:
     """Run two solves at once. NumPy and SciPy release the interpreter's lock, so they take two cores.
 
     The first runs on this thread, where it shows its progress and gets Ctrl-C. If it fails, the second stops
@@ -66,7 +73,7 @@ def side_by_side(first: Callable[[], First], second: Callable[[], Second]) -> tu
         if is_over.is_set():
             raise _Abandoned
 
-    def watched() -> Second:
+    def watched() -> Result:
         with listening(stop_if_over):
             return second()
 

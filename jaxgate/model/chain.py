@@ -35,6 +35,11 @@ class Transitions(ByContent):
     gate_states: int
     moves: Nodes  # The hops come first. This is the move that each of them makes.
 
+    @property
+    def kinds(self) -> Nodes:
+        """The gate's state in each state."""
+        return self.places % self.gate_states
+
     def identifying(self) -> Tree:
         return self.sources, self.destinations, self.size, self.places, self.gate_states, self.moves
 
@@ -52,16 +57,10 @@ class Chain(eqx.Module):
 
     def sparse(self) -> SparseChain:
         """On the host, with only the states that can be entered and left."""
-        size = self.size
-        initial = np.asarray(self.initial, float)
-        ends = self.transitions.sources, self.transitions.destinations
-        rates = sp.csr_array((np.asarray(self.rates, float), ends), shape=(size, initial.size))
-        rates.eliminate_zeros()
-        places = self.transitions.places
-        parts = rates[:, :size], rates[:, size:], initial[:size], initial[size:]
-        chain = SparseChain(*parts, places, places % self.transitions.gate_states)
-        entered = reachable(chain.rates, np.flatnonzero(chain.begin))
-        return (chain if entered.all() else chain.only(np.flatnonzero(entered))).without_closed_sets()
+        pattern = self.transitions
+        values = np.asarray(self.rates, float), np.asarray(self.initial, float)
+        chain = SparseChain.listed((pattern.sources, pattern.destinations), *values, pattern.kinds)
+        return chain._replace(names=pattern.places).in_use()
 
 
 class _Rates(NamedTuple):

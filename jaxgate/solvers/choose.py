@@ -134,6 +134,21 @@ def for_mean(problem: Problem) -> HostRenewal | None:
     return solver if has_one_target or is_large or problem.ungated.keeps_network() else None
 
 
+def for_traced_mean(problem: Problem) -> CalledBackChain | None:
+    """Return the host's solver of a traced chain, if it is a quicker way to the mean than the `equations`.
+
+    On a large network with several targets, those would take four times its entries and lose its balance.
+    """
+    solver = CalledBackChain(problem, equations)
+    if why_not_the_chain(problem) is not None or TwoStates(problem.ungated, problem.gate).refusal() is None:
+        return None
+    layout = solver.process().layout
+    assert layout.reach is not None
+    if layout.nodes.size <= _MOST_NODES_REDUCED_FIRST or not layout.is_plain or layout.reach.can_lose:
+        return None
+    return solver if problem.ungated.keeps_network() else None
+
+
 def equations(problem: Problem) -> Equations:
     """Return the cheapest equations for the transform of the reaction time. They can be traced."""
     forms = (WholeNetwork,) if problem.ungated.method == "chain" else _EQUATIONS
@@ -158,12 +173,13 @@ def for_curves(problem: Problem, are_known: bool) -> Iterator[Solver]:
 def _known_curves(problem: Problem) -> Iterator[Solver]:
     yield HostChain(problem, _QUICK_BUDGET)
     patient = HostChain(problem, PATIENT)
-    if problem.ungated.keeps_network():
-        yield patient
-        yield equations(problem)
-    else:
+    if _is_reduced_first(patient):
         yield equations(problem)
         yield patient
+        return
+    yield patient
+    if patient.process().layout.nodes.size <= _MOST_NODES_REDUCED_FIRST:
+        yield equations(problem)
 
 
 def _traced_curves(problem: Problem) -> Iterator[Solver]:

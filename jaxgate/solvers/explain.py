@@ -16,7 +16,7 @@ from .renewal.whole_network import WholeNetwork
 def explain(problem: Problem) -> Explanation:
     """Tell how the means and the curves of the problem are found, where it is called: in `jit` or outside."""
     is_known = choose.is_known(problem)
-    for_means = choose.for_mean(problem) or choose.for_moments(problem) or choose.equations(problem)
+    for_means = choose.for_mean(problem) or choose.for_moments(problem) or choose.for_traced_mean(problem) or choose.equations(problem)
     for_curves = next(choose.for_curves(problem, is_known))
     is_wide = is_known or in_float64()
     with float64() if is_known else contextlib.nullcontext():

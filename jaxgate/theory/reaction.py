@@ -23,13 +23,14 @@ from ..model.passage import Passage, target_labels
 from ..model.walk import Walk
 from ..model.zero_rates import MEAN_OF_SOME, PROBABILITY, Model
 from ..solvers import choose
+from ..solvers.chain.called_back import CalledBackChain
 from ..solvers.explain import explain
 from ..solvers.legs.direct import Direct
 from ..solvers.problem import Problem
 from ..solvers.renewal.equations import Equations
 from ..solvers.transform import SolvedTransform
 from ..tracing.arrays import divide, floats, is_eager, known_value, ratio, replaced, rounded, stop_gradient
-from ..tracing.compiling import precise
+from ..tracing.compiling import entry_point, precise
 from ..tracing.signals import cautioned
 from ..tracing.trees import is_validated
 from . import limits
@@ -115,7 +116,9 @@ class ReactionTime(Located):
         chain = self._solution()
         if chain is not None:
             return rounded(np.inf if chain.can_lose else chain.partial_moment(1))
-        mean = doubted(_evaluate(self._with_sample_checked(), _mean), self.passage, 1)
+        called_back = choose.for_traced_mean(Problem(self.passage.ungated, self.gate.kinetics))
+        mean = _evaluate(self._with_sample_checked(), _mean) if called_back is None else _chain_mean(called_back)
+        mean = doubted(mean, self.passage, 1)
         mean = self._at_zero(mean, self._moment_statistic(1))
         return self._checked(mean, "this mean is only a lower bound")
 
@@ -293,6 +296,11 @@ def _equations(time: ReactionTime) -> Equations:
 
 def _mean(time: ReactionTime) -> Reals:
     return _equations(time).prepared().mean()
+
+
+@entry_point
+def _chain_mean(solver: CalledBackChain) -> Reals:
+    return solver.mean()
 
 
 def _mean_error(time: ReactionTime) -> Reals:

@@ -51,11 +51,12 @@ class HostChain(ChainSolver):
         problem = self.problem
         solution = self.whole_solution()
         ripples = functools.partial(can_ripple, self.process())
+        wanted = np.asarray(curves) == np.arange(3)[:, None]
         if problem.chosen is None:
-            logs = solution.log_curves(t, self.budget, ripples)
+            logs = solution.log_curves(t, self.budget, ripples, wanted)
         else:
             counted = np.append(problem.chosen, 0)
-            logs = solution.log_curves_on(counted, problem.is_conditioned, t, self.budget, ripples)
+            logs = solution.log_curves_on(counted, problem.is_conditioned, t, self.budget, ripples, wanted)
         return LogCurve(*(each[curves, np.arange(t.size)] for each in logs))
 
     def shares(self, t: Vector) -> Matrix | None:

@@ -168,9 +168,9 @@ class Direct(Legs):
     ) -> Inexact[Array, "nodes states columns-1"]:
         """As `solve_absorbing`, with the matrix given by edge."""
         if self.plan is None or self.calls_host(blocks.shape[1]):
-            return solve_on_host(
-                jnp.asarray(self.graph.rows), jnp.asarray(self.graph.columns), blocks, columns
-            )
+            ends = jnp.asarray(self.graph.rows), jnp.asarray(self.graph.columns)
+            kinds = jnp.tile(jnp.arange(blocks.shape[1]), len(columns))
+            return solve_on_host(*ends, blocks, columns, kinds)
         return self.plan.solve(blocks, columns)
 
     def _without_gate(

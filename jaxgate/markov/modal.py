@@ -1,0 +1,228 @@
+"""The curves of a large chain as sums of a few exponentials, from a small model of it.
+
+Its error is absolute, so it loses the times at which a curve is tiny. It knows that error by comparing models
+of three sizes.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Bool, Inexact, Integer
+
+from ..base.types import Matrix, Nodes, Vector
+from .chain import Logs, SparseChain, log, normalised_rows
+from .galerkin import Shifted, ShiftedModel, pole_ratio
+from .sparse import RateMatrix
+from .threads import one_thread
+
+Wanted = Bool[np.ndarray, "3 times"]
+Open = Bool[np.ndarray, " times"]
+Poles = Integer[np.ndarray, "_ times"]  # The powers of the poles that each time needs.
+
+TOLERANCE = 2e-7
+_GAIN = 4.0  # A model is taken to be this many times as accurate as the smaller ones. Most gain far more.
+_POLE_OF_TIME = 4.0  # The best pole for a time t is about this over t.
+_WIDEST_MODEL = 1e7  # Past this ratio of times, the rounding of one model would show.
+_RIPPLE_MARGIN = 30.0  # A driven chain gets poles this much faster too, which show any ripple.
+_UNSEEN = 1e-13  # A mode with no more than this share of the walkers may go unseen.
+_NEGLIGIBLE = 1e-280
+_MODELS_KEPT = 2
+_PATIENCE = 16  # A time is given up if so many steps, and half as many as it has had, gain little.
+
+
+class Exponentials(NamedTuple):
+    """The coordinates of a small model at the time t are amplitudes @ exp(-rates t)."""
+
+    rates: Inexact[np.ndarray, " modes"]
+    amplitudes: Inexact[np.ndarray, "coordinates modes"]
+
+    @staticmethod
+    def of(model: ShiftedModel, size: int) -> "Exponentials":
+        stiffness, mass, load, _ = model.small(size)
+        anchor = model.shifted.anchor
+        # The slow modes are the large eigenvalues of the inverse, and so keep their digits.
+        anchored = stiffness + anchor * mass
+        times, vectors = np.linalg.eig(anchor * np.linalg.solve(anchored, mass))
+        parts = np.linalg.solve(vectors, np.linalg.solve(anchored, load))
+        # A mode that is so fast that rounding gives it no sign still carries its share of the walkers.
+        times = np.where(times.real > 1e-18, times, 1e-18)
+        rates = anchor * (1 / times - 1)
+        rates = np.where(rates.real > 1e-18 * anchor, rates, 1e-18 * anchor)
+        return Exponentials(rates, vectors * parts * anchor / times)
+
+    def at(self, t: Vector) -> Inexact[np.ndarray, "modes times"]:
+        return np.asarray(np.exp(-self.rates[:, None] * t))
+
+    def until(self, t: Vector) -> Inexact[np.ndarray, "modes times"]:
+        """Return the integral of `at` from 0."""
+        return np.asarray(-np.expm1(-self.rates[:, None] * t) / self.rates[:, None])
+
+
+def shifted_for(chain: SparseChain, matrix: RateMatrix, t: Vector) -> Shifted:
+    """Return the poles for these times. The first serves the latest of them."""
+    width = min(t.max() / t.min(), 0.99 * pole_ratio(matrix))
+    return Shifted(matrix, chain.absorption, _POLE_OF_TIME / t.max() * np.sqrt(width), chain.begin)
+
+
+def poles_for(shifted: Shifted, t: Vector) -> Nodes:
+    """Return the pole of each time. Slower ones than these would all do the same."""
+    return np.maximum(shifted.nearest(_POLE_OF_TIME / t), -2)
+
+
+def alike(poles: Poles) -> Iterator[tuple[set[int], Open]]:
+    """Yield each set of poles, with the times that have it."""
+    for column in np.unique(poles, axis=1).T:
+        yield set(column.tolist()), np.all(poles == column[:, None], axis=0)
+
+
+def settle(models: list[ShiftedModel], poles: Poles, excess: Callable[[], Vector]) -> None:
+    """Grow the `models` until the `excess` of the error at each time is at most 1, or has stopped falling."""
+    is_open = np.ones(poles.shape[1], bool)
+    best = np.full(is_open.size, np.inf)
+    best_at = np.zeros(is_open.size)
+    steps = 0
+    while True:
+        found = excess()
+        has_gained = found < best / 3
+        best = np.where(has_gained, found, best)
+        best_at = np.where(has_gained | (best == np.inf) & (steps < _PATIENCE), steps, best_at)
+        is_open &= (found > 1) & (steps < 1.5 * best_at + _PATIENCE)
+        if not is_open.any() or any(model.subspace.is_full for model in models):
+            return
+        # To diagonalise a large model takes longer than a step.
+        enough = steps + 1 + models[0].subspace.size // 30
+        powers = set(poles[:, is_open].ravel().tolist())
+        while steps < enough:
+            for model in models:
+                model.grow(powers, 1j)
+            steps += len(powers)
+
+
+class _Estimate(NamedTuple):
+    """Each part is by (curve, time)."""
+
+    values: Matrix
+    change: Matrix  # With the size of the model.
+    rounding: Matrix
+
+
+class _Window:
+    """One small model, which serves the times within some decades of its first pole."""
+
+    def __init__(self, chain: SparseChain, shifted: Shifted):
+        self._chain = chain
+        self.shifted = shifted
+        reacts, lost = chain.reacts_and_lost()
+        readouts = sp.vstack([sp.csr_array(np.array([reacts, np.ones(chain.size), lost])), chain.exits.T[:-1]])
+        dual = reacts if lost.any() else np.ones(chain.size)
+        self.model = ShiftedModel(shifted, chain.begin, readouts, True, dual)
+        self._exponentials = functools.lru_cache(32)(functools.partial(Exponentials.of, self.model))
+
+    def serves(self, t: Vector) -> Open:
+        ratio = _POLE_OF_TIME / (t * self.shifted.anchor)
+        return np.asarray((ratio > 1e-4) & (ratio < _WIDEST_MODEL))
+
+    def estimate(self, t: Vector, poles: Poles) -> _Estimate:
+        values, change, rounding = np.zeros((3, 4, t.size))
+        for powers, some in alike(poles):
+            sizes = self.model.sizes(powers)
+            if sizes is None:
+                change[:, some] = np.inf
+                continue
+            *earlier, (values[:, some], terms) = (self._curves(t[some], size) for size in sizes)
+            change[:, some] = np.max([abs(one - values[:, some]) for one, _ in earlier], axis=0) / _GAIN
+            rounding[:, some] = _UNSEEN * terms + _NEGLIGIBLE
+        change = np.nan_to_num(change, nan=np.inf, posinf=np.inf)
+        errors = np.maximum(change, rounding)
+        takes_last = (np.arange(3) == 1)[:, None] & (errors[3] < errors[1])
+        return _Estimate(*(np.where(takes_last, part[3], part[:3]) for part in (values, change, rounding)))
+
+    def _curves(self, t: Vector, size: int) -> tuple[Matrix, Matrix]:
+        """Return the three curves and the survival once more, with the sums of the sizes of their terms.
+
+        That survival is 1 less the distribution function. It serves where a trap that is hardly ever entered
+        outweighs all else at equilibrium, and so drowns the other in rounding.
+        """
+        modes = self._exponentials(size)
+        reacts, alive, lost = self.model.small(size).readouts[:3] @ modes.amplitudes
+        now = modes.at(t)
+        so_far = modes.until(t)
+        instant = self._chain.instant
+        reacted = instant[:-1].sum() + reacts @ so_far
+        values = [reacts @ now, instant[-1] + alive @ now + lost @ so_far, reacted, 1 - reacted]
+        ended = abs(reacts) @ abs(so_far)
+        return np.real(values), np.array([abs(reacts) @ abs(now), abs(alive) @ abs(now), ended, 1 + ended])
+
+    def reacting(self) -> float:
+        """Return about the share of the walkers that react within the window."""
+        small = self.model.small(self.model.subspace.size)
+        return float(abs(small.readouts[0] @ small.solved(np.array([self.shifted.anchor]))[0]))
+
+    def shares(self, t: Vector) -> Matrix:
+        size = self.model.subspace.size
+        modes = self._exponentials(size)
+        coordinates = (modes.amplitudes @ modes.at(t)).real
+        return normalised_rows(np.maximum(self.model.small(size).readouts[3:] @ coordinates, 0).T)
+
+
+class ModalCurves:
+    """Its cost is that of some dozens of rough solves for every few decades of time."""
+
+    def __init__(self, chain: SparseChain, matrix: RateMatrix, can_ripple: bool):
+        self._chain = chain
+        self._matrix = matrix
+        self._margins = np.array([1, _RIPPLE_MARGIN] if can_ripple else [1])
+        self._windows = list[_Window]()
+
+    @functools.cached_property
+    def _longest_mean(self) -> float:
+        """The mean time from the slowest state. No mode lasts longer."""
+        return float(self._matrix.solver(self._chain.absorption, 1e-3).solve(np.ones(self._chain.size)).max())
+
+    def _in_windows(self, t: Vector) -> Iterator[tuple[_Window, Open]]:
+        """Yield each window with the times that it serves, from the latest on."""
+        is_left = np.ones(t.size, bool)
+        while is_left.any():
+            latest = t[is_left].max(keepdims=True)
+            window = next((one for one in self._windows if one.serves(latest)), None)
+            if window is None:
+                self._windows = self._windows[: _MODELS_KEPT - 1]
+                needed = np.outer(t[is_left], 1 / self._margins)
+                window = _Window(self._chain, shifted_for(self._chain, self._matrix, needed))
+                self._windows.insert(0, window)
+            served = is_left & window.serves(t)
+            yield window, served
+            is_left &= ~served
+
+    def at(self, t: Vector, wanted: Wanted) -> tuple[Logs, Logs]:
+        value = np.zeros((3, t.size))
+        error = np.zeros((3, t.size))
+        for window, served in self._in_windows(t):
+            value[:, served], error[:, served] = self._settled(window, t[served], wanted[:, served])
+        return log(np.maximum(value, 0)), log(np.maximum(error, -value))
+
+    def _settled(self, window: _Window, t: Vector, wanted: Wanted) -> tuple[Matrix, Matrix]:
+        poles = poles_for(window.shifted, t / self._margins[:, None])
+
+        def excess() -> Vector:
+            curves, change, rounding = window.estimate(t, poles)
+            return np.asarray(np.where(wanted, change / np.maximum(TOLERANCE * curves, rounding), 0).max(axis=0))
+
+        with np.errstate(all="ignore"), one_thread():
+            settle([window.model], poles, excess)
+            curves, change, rounding = window.estimate(t, poles)
+            unseen = _UNSEEN * np.array([window.reacting() / t, np.ones(t.size), 0 * t])
+            if np.any(wanted & (unseen > TOLERANCE * curves) & (curves[1] < 1e-3)):
+                unseen *= np.exp(-t / self._longest_mean)
+        return curves, np.max([change, rounding, unseen], axis=0)
+
+    def shares(self, t: Vector) -> Matrix:
+        """Return each end's share of the density, at times that `at` has resolved."""
+        shares = np.zeros((t.size, self._chain.instant.size - 1))
+        for window, served in self._in_windows(t):
+            self._settled(window, t[served], np.ones((3, served.sum()), bool))
+            shares[served] = window.shares(t[served])
+        return shares
