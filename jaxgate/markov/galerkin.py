@@ -21,7 +21,9 @@ from ..base.types import Matrix, Nodes, Vector
 from .sparse import Solver, RateMatrix
 from .threads import two_at_a_time
 
-ROUGH = 5e-3  # The relative error of a correction.
+# The relative error of a correction. With rougher ones, a model of the curves stops gaining.
+ROUGH = 2e-3
+_FINE = 1e-6
 _MOST_BYTES = 3e9
 _MOST_VECTORS = 320
 _DEPENDENT = 1e-24  # A vector that keeps less than this share of its energy adds nothing but rounding.
@@ -225,11 +227,12 @@ class ShiftedModel:
         earlier = self._rounds.earlier(powers, size)
         return None if earlier is None else (*earlier, size)
 
-    def grow(self, powers: set[int], direction: complex) -> None:
-        """Take a step near each of these poles, to mend the residual at an s in this `direction`.
+    def grow(self, powers: set[int], is_for_curves: bool) -> None:
+        """Take a step near each of these poles.
 
-        Curves need an imaginary one: the residual of a real s is all rounding long before they are right.
+        Curves follow from the solutions at complex s, so they need the residual there, and finer solves.
         """
+        direction, error = (1j, _FINE) if is_for_curves else (1.0, ROUGH)
         size = self.subspace.size
         advance("Reducing", size, max(2 * size, 40))
         aims = {power: self._rounds.begin(power, size) for power in sorted(powers)}
@@ -241,7 +244,7 @@ class ShiftedModel:
             # A method that takes other rates at little cost gives new poles, which gain more than old ones.
             moved = self.shifted.solver(power).shifted(rate - pole)
             solver, solved_at = (self.shifted.solver(power), pole) if moved is None else (moved, rate)
-            vector, met = solver.nearly(residual, self._transposed, ROUGH)
+            vector, met = solver.nearly(residual, self._transposed, error)
             return vector, met - solved_at * vector
 
         tasks = itertools.product(range(len(self._sides)), aims)

@@ -24,12 +24,12 @@ Poles = Integer[np.ndarray, "_ times"]  # The powers of the poles that each time
 
 TOLERANCE = 2e-7
 _GAIN = 4.0  # A model is taken to be this many times as accurate as the smaller ones. Most gain far more.
-_POLE_OF_TIME = 4.0  # The best pole for a time t is about this over t.
+_POLE_OF_TIME = 14.0  # The best pole for a time t is about this over t.
 _WIDEST_MODEL = 1e7  # Past this ratio of times, the rounding of one model would show.
 _RIPPLE_MARGIN = 30.0  # A driven chain gets poles this much faster too, which show any ripple.
 _UNSEEN = 1e-13  # A mode with no more than this share of the walkers may go unseen.
 _NEGLIGIBLE = 1e-280
-_MODELS_KEPT = 2
+_STATES_KEPT = 10**6  # Earlier models are kept while they have no more states than this in all.
 _PATIENCE = 16  # A time is given up if so many steps, and half as many as it has had, gain little.
 
 
@@ -97,7 +97,7 @@ def settle(models: list[ShiftedModel], poles: Poles, excess: Callable[[], Vector
         powers = set(poles[:, is_open].ravel().tolist())
         while steps < enough:
             for model in models:
-                model.grow(powers, 1j)
+                model.grow(powers, is_for_curves=True)
             steps += len(powers)
 
 
@@ -188,8 +188,9 @@ class ModalCurves:
         while is_left.any():
             latest = t[is_left].max(keepdims=True)
             window = next((one for one in self._windows if one.serves(latest)), None)
-            if window is None:
-                self._windows = self._windows[: _MODELS_KEPT - 1]
+            if window is None or window.model.subspace.is_full:
+                others = [one for one in self._windows if one is not window]
+                self._windows = others[: min(4, _STATES_KEPT // self._chain.size)]
                 needed = np.outer(t[is_left], 1 / self._margins)
                 window = _Window(self._chain, shifted_for(self._chain, self._matrix, needed))
                 self._windows.insert(0, window)

@@ -34,7 +34,6 @@ LARGEST_SQUARED = 6000
 # In nanoseconds: the budget where no other method is left.
 PATIENT = 1.2e11
 _SMALLEST_MODELLED = 1500  # Past this many states, a small model is far quicker than squaring.
-_MODELLING = 3000.0  # It takes about so many nanoseconds for each transition.
 _DEEPEST_MODELLED_IF_DRIVEN = 500  # Round a longer cycle, a ripple may be too narrow for it to see.
 
 
@@ -325,12 +324,10 @@ class Propagation:
             is_poor = (error > value + np.log(2e-7)) & (error > np.log(_SMALLEST) + 80)
             return np.asarray(np.any(wanted & is_poor, axis=0))
 
-        ticks = t * self._steps.clock
-        late = ticks > _EARLY
+        late = t * self._steps.clock > _EARLY
         if self._modal is not None:
-            modelled = self._series.cost(ticks) + 400 * np.sqrt(ticks) > _MODELLING * self._chain.rates.nnz / 8
             with contextlib.suppress(SolverError):
-                improve(self._modal, modelled, self._modal.at(t[modelled], wanted[:, modelled]))
+                improve(self._modal, late, self._modal.at(t[late], wanted[:, late]))
             late &= is_rough()
         for method in self._for_late_times(t, late, budget):
             with contextlib.suppress(TooMuchFillIn):

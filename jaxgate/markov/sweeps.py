@@ -81,7 +81,7 @@ class _OverShifts(_Sweep):
         return np.asarray(small.solved(self._rates[chosen]) @ small.readouts.T)
 
     def grow(self, chosen: Chosen) -> None:
-        self._model.grow(set(self.poles[chosen].tolist()), 1.0)
+        self._model.grow(set(self.poles[chosen].tolist()), is_for_curves=False)
 
 
 def _serves(model: ShiftedModel, rates: Vector) -> Chosen:

@@ -30,6 +30,7 @@ from .legs.elimination import Elimination
 from .legs.line import line_legs
 from .legs.reduction import reduced_legs
 from .problem import Problem
+from .renewal.called_back import CalledBackRenewal
 from .renewal.equations import Equations
 from .renewal.many_states import ManyStates
 from .renewal.on_host import HostRenewal
@@ -134,19 +135,21 @@ def for_mean(problem: Problem) -> HostRenewal | None:
     return solver if has_one_target or is_large or problem.ungated.keeps_network() else None
 
 
-def for_traced_mean(problem: Problem) -> CalledBackChain | None:
-    """Return the host's solver of a traced chain, if it is a quicker way to the mean than the `equations`.
+def for_traced_mean(problem: Problem) -> CalledBackRenewal | CalledBackChain | None:
+    """Return a solver of the mean that calls the host, if it is quicker than the `equations`.
 
-    On a large network with several targets, those would take four times its entries and lose its balance.
+    On a large network those take more solves, and with several targets they lose its detailed balance.
     """
-    solver = CalledBackChain(problem, equations)
-    if why_not_the_chain(problem) is not None or TwoStates(problem.ungated, problem.gate).refusal() is None:
+    chain = CalledBackChain(problem, equations)
+    if is_known(problem) or problem.gate.is_sweep or chain.refusal() is not None:
         return None
-    layout = solver.process().layout
+    layout = chain.process().layout
     assert layout.reach is not None
     if layout.nodes.size <= _MOST_NODES_REDUCED_FIRST or not layout.is_plain or layout.reach.can_lose:
         return None
-    return solver if problem.ungated.keeps_network() else None
+    solvers = CalledBackRenewal(problem), chain
+    allowed = (one for one in solvers if problem.ungated.method in ("auto", one.name) and one.refusal() is None)
+    return next(allowed, None) if problem.ungated.keeps_network() else None
 
 
 def equations(problem: Problem) -> Equations:

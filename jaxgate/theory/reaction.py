@@ -27,6 +27,7 @@ from ..solvers.chain.called_back import CalledBackChain
 from ..solvers.explain import explain
 from ..solvers.legs.direct import Direct
 from ..solvers.problem import Problem
+from ..solvers.renewal.called_back import CalledBackRenewal
 from ..solvers.renewal.equations import Equations
 from ..solvers.transform import SolvedTransform
 from ..tracing.arrays import divide, floats, is_eager, known_value, ratio, replaced, rounded, stop_gradient
@@ -117,7 +118,7 @@ class ReactionTime(Located):
         if chain is not None:
             return rounded(np.inf if chain.can_lose else chain.partial_moment(1))
         called_back = choose.for_traced_mean(Problem(self.passage.ungated, self.gate.kinetics))
-        mean = _evaluate(self._with_sample_checked(), _mean) if called_back is None else _chain_mean(called_back)
+        mean = _evaluate(self._with_sample_checked(), _mean) if called_back is None else _called_back_mean(called_back)
         mean = doubted(mean, self.passage, 1)
         mean = self._at_zero(mean, self._moment_statistic(1))
         return self._checked(mean, "this mean is only a lower bound")
@@ -299,7 +300,7 @@ def _mean(time: ReactionTime) -> Reals:
 
 
 @entry_point
-def _chain_mean(solver: CalledBackChain) -> Reals:
+def _called_back_mean(solver: CalledBackChain | CalledBackRenewal) -> Reals:
     return solver.mean()
 
 

@@ -1,10 +1,10 @@
 """The mean for gates of two states on a large network, on the host and in float64. It compiles nothing."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ...base.types import Vector
+from ...base.types import Parameter, Vector
 from ...markov.chain import without_diagonal
 from ...markov.sweeps import WIDEST_MODEL, OverGates, UngatedChain
 from ...model.chain import chain_of, why_no_chain
@@ -18,10 +18,30 @@ from ..problem import Problem
 _MOST_MAGNIFIED = 3.0
 
 
-class HostRenewal(Solver):
+class Lifetimes(NamedTuple):
+    """Mean times of the ungated walk until it is on the target, or until the gate relaxes at the rate lambda.
+
+    Those after a stay on the target are summed over the rates out of it, and not over their shares.
+    """
+
+    passage: Parameter  # From the start.
+    away: Parameter
+    first: Parameter  # From the start, with relaxation.
+    later: Parameter
+
+    def from_closed(self, beta: Parameter) -> Parameter:
+        """Eq. 5, arranged so that no term is negative: the mean time after a closed arrival."""
+        return (1 + self.away) / (beta * (1 + self.later))
+
+    def mean(self, beta: Parameter, arrives_closed: Parameter) -> Parameter:
+        """Eq. 2."""
+        return self.passage + arrives_closed * self.from_closed(beta)
+
+
+class TwoSolves(Solver):
     """With one target, Eqs. 2 and 5 need the ungated walk at s = 0 and at s = lambda alone.
 
-    Those are two systems of half the chain's size. With several targets it serves only a sweep of gates.
+    Those are two systems of half the chain's size.
     """
 
     problem: Problem
@@ -35,16 +55,13 @@ class HostRenewal(Solver):
         layout = process.layout
         if not (problem.gate.two_state and layout.is_plain):
             return "the paper's equations are for a gate with two states, and no events or gated motion"
-        if len(layout.targets) > 1 and not problem.gate.is_sweep:
-            return "with several targets, one gate is as well solved by its chain"
-        return why_no_chain(layout) or ("a walker can be lost" if layout.reach and layout.reach.can_lose else None)
+        can_lose = layout.reach is not None and layout.reach.can_lose
+        return "a walker can be lost" if can_lose else why_no_chain(layout)
 
     def cost(self) -> int:
-        return self._process().layout.nodes.size
+        return self.process().layout.nodes.size
 
     def description(self) -> str:
-        if len(self.problem.ungated.targets) > 1:
-            return "a projection of the chain on a few of its solutions, which serve all the gates"
         return "Eqs. 2 and 5 of the paper, on sparse solves of the ungated walk"
 
     def curve_error(self) -> float:
@@ -53,10 +70,24 @@ class HostRenewal(Solver):
     def device(self) -> str:
         return "cpu"
 
-    def _process(self) -> Process:
+    def process(self) -> Process:
         process = self.problem.process()
         assert process is not None
         return process
+
+
+class HostRenewal(TwoSolves):
+    """It takes a sweep of gates too, and then any number of targets."""
+
+    def refusal(self) -> str | None:
+        if len(self.problem.ungated.targets) > 1 and not self.problem.gate.is_sweep:
+            return "with several targets, one gate is as well solved by its chain"
+        return super().refusal()
+
+    def description(self) -> str:
+        if len(self.problem.ungated.targets) > 1:
+            return "a projection of the chain on a few of its solutions, which serve all the gates"
+        return super().description()
 
     def mean(self) -> np.ndarray:
         """Return the mean for each gate."""
@@ -68,12 +99,12 @@ class HostRenewal(Solver):
         solve = self._with_one_target if len(self.problem.ungated.targets) == 1 else self._with_many_targets
         return solve(alpha, beta, closed).reshape(gate.flip_rates.shape[:-1])
 
-    def ungated(self) -> UngatedChain:
+    def _ungated(self) -> UngatedChain:
         """Return the passage to the one target, from the start and after a stay on it. The network keeps it.
 
         The second beginning holds the rates out of the target, and not their shares.
         """
-        process = self._process()
+        process = self.process()
         layout = process.layout
         assert isinstance(layout.network, Network)
         leaving = np.asarray(process.waits().rates(), float)
@@ -90,27 +121,24 @@ class HostRenewal(Solver):
         return layout.network.topology.memo("ungated", (layout.hopping(), leaving), made)
 
     def _with_one_target(self, alpha: Vector, beta: Vector, closed: Vector) -> Vector:
-        ungated = self.ungated()
+        ungated = self._ungated()
         relaxation = alpha + beta
         can_close = (alpha > 0) | (closed > 0)
         lifetimes = ungated.lifetimes(np.append(0, np.where(can_close, relaxation, 0)))
-        passage, away = lifetimes[0]
-        first, later = lifetimes[1:].T
-        # This is Eq. 5, arranged so that no term is negative.
-        from_closed = (1 + away) / (beta * (1 + later))
-        unrelaxed = 1 - relaxation * first
-        means = passage + (closed * unrelaxed + alpha * first) * from_closed
-        for gate in np.flatnonzero(closed * from_closed > _MOST_MAGNIFIED * means):
+        times = Lifetimes(*lifetimes[0], *lifetimes[1:].T)
+        unrelaxed = 1 - relaxation * times.first
+        means = times.mean(beta, closed * unrelaxed + alpha * times.first)
+        for gate in np.flatnonzero(closed * times.from_closed(beta) > _MOST_MAGNIFIED * means):
             unrelaxed[gate] = ungated.transform(relaxation[gate])[0] + self._share_on_target()
-        return np.asarray(passage + (closed * unrelaxed + alpha * first) * from_closed)
+        return np.asarray(times.mean(beta, closed * unrelaxed + alpha * times.first))
 
     def _share_on_target(self) -> float:
-        layout = self._process().layout
+        layout = self.process().layout
         return float(np.asarray(layout.shares) @ np.isin(layout.places.starts, layout.places.targets))
 
     def _with_many_targets(self, alpha: Vector, beta: Vector, closed: Vector) -> Vector:
         means = np.full(alpha.size, np.nan)
-        layout = self._process().layout
+        layout = self.process().layout
         halves = self.problem.gate.changed(1 - np.eye(2), np.full(2, 0.5))
         chain = chain_of(Process(layout, halves)).sparse()
         assert chain.names is not None
