@@ -268,7 +268,9 @@ def _quantile_on_host(transform: Transform, q: Vector) -> Vector:
     return t
 
 
-def _brackets(excess: Callable[[Vector, Vector], Vector], levels: Vector, guesses: Vector) -> tuple[Vector, Vector]:
+def _brackets(
+    excess: Callable[[Vector, Vector], Vector], levels: Vector, guesses: Vector
+) -> tuple[Vector, Vector]:
     """Return, for each level, two points between which the rising `excess` crosses 0.
 
     One ladder serves all levels. It grows only as far as it must, since remote times can be dear.

@@ -33,7 +33,9 @@ class SparseChain(NamedTuple):
         size = kinds.size
         table = sp.csr_array((rates, ends), shape=(size, initial.size))
         table.eliminate_zeros()
-        return SparseChain(table[:, :size], table[:, size:], initial[:size], initial[size:], np.arange(size), kinds)
+        return SparseChain(
+            table[:, :size], table[:, size:], initial[:size], initial[size:], np.arange(size), kinds
+        )
 
     def in_use(self) -> "SparseChain":
         """Return the chain with only the states that can be entered and left."""
@@ -54,7 +56,9 @@ class SparseChain(NamedTuple):
 
     def only(self, kept: Nodes) -> "SparseChain":
         labels = (None if each is None else each[kept] for each in (self.names, self.kinds))
-        return SparseChain(self.rates[kept][:, kept], self.exits[kept], self.begin[kept], self.instant, *labels)
+        return SparseChain(
+            self.rates[kept][:, kept], self.exits[kept], self.begin[kept], self.instant, *labels
+        )
 
     def without_closed_sets(self) -> "SparseChain":
         """From a chain that may have states which lead to no end. To enter one is to be lost."""

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Bool
 
 from ..base.errors import SolverError
 from ..base.progress import advance
@@ -149,7 +148,9 @@ class _ConjugateGradients(System):
 class Preconditioned(_ConjugateGradients):
     """With a sampled elimination it takes about 40 steps, whatever the size and the stiffness."""
 
-    def __init__(self, circuit: Circuit, leaks: Vector, tolerance: float, sampled: SampledElimination | None = None):
+    def __init__(
+        self, circuit: Circuit, leaks: Vector, tolerance: float, sampled: SampledElimination | None = None
+    ):
         super().__init__(circuit, leaks, tolerance)
         self._sampled = sampled or checked_sample(circuit, leaks)
 

@@ -181,7 +181,9 @@ def _planned(transformed: GraphTransformation, bytes_an_entry: int) -> list[Batc
         afford(min(_FILL_OF_MESH * survey.breadth**2, float(survey.size) * survey.breadth) / 2)
         rates = transformed.rates
         with _planning:
-            plan = _plans.of_arrays("plan", (rates.indptr, rates.indices), functools.partial(dissected, rates))
+            plan = _plans.of_arrays(
+                "plan", (rates.indptr, rates.indices), functools.partial(dissected, rates)
+            )
         afford(sum(batch.stored for batch in plan))
         return plan
     if transformed.left.size > _LARGEST_DENSE:

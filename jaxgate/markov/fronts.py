@@ -5,6 +5,7 @@ later rate gains the ways through it. The inverses of both triangular factors ar
 so all the work is in products of matrices.
 """
 
+import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from jaxtyping import Inexact
 from ..base.progress import advance
 from ..base.types import Nodes
 from .dissection import Batch, Inheritance, Members
+from .threads import one_thread
 
 Tables = Inexact[np.ndarray, "fronts _ _"]
 Rows = Inexact[np.ndarray, "fronts _"]
@@ -22,6 +24,7 @@ Values = Inexact[np.ndarray, " _"]
 Sides = Inexact[np.ndarray, "states *sides"]
 
 _PANEL = 256  # So many pivots are eliminated by one product.
+_THREADED = 1000  # Only a table that is so wide repays the threads of BLAS.
 _SINGLY = 8  # Up to so many are eliminated one by one.
 _ENTRIES_AT_ONCE = 2**16  # They stay in the cache.
 _ROWS_AT_ONCE = 1024  # This bounds the memory of a product.
@@ -74,7 +77,12 @@ class Fronts:
             for first in range(0, batch.pivots, _PANEL):
                 advance("Eliminating", done + batch.stored * first // batch.pivots, total)
                 count = min(_PANEL, batch.pivots - first)
-                self._panels.append(_eliminated(tables, batch.states[:, first:], count, leaks))
+                with (
+                    one_thread()
+                    if self._size > _PANEL and tables.shape[1] < _THREADED
+                    else contextlib.nullcontext()
+                ):
+                    self._panels.append(_eliminated(tables, batch.states[:, first:], count, leaks))
                 tables = tables[:, count:, count:]
             done += batch.stored
             rims[rank] = tables
@@ -101,9 +109,10 @@ class Fronts:
         return x[:-1].reshape(sides.shape)
 
     def solve(self, sides: Sides, transposed: bool = False) -> Sides:
-        if transposed:
-            return self.lower(self.upper(sides, True), True)
-        return self.upper(self.lower(sides))
+        with one_thread() if self._size > _THREADED else contextlib.nullcontext():
+            if transposed:
+                return self.lower(self.upper(sides, True), True)
+            return self.upper(self.lower(sides))
 
     def stages(self, backwards: bool) -> Iterator[Stage]:
         """Yield the rows of the upper factor, in the order of elimination or `backwards`."""

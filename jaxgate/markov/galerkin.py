@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 from ..base.progress import advance
 from ..base.types import Matrix, Nodes, Vector
-from .sparse import Solver, RateMatrix
+from .sparse import RateMatrix, Solver
 from .threads import two_at_a_time
 
 # The relative error of a correction. With rougher ones, a model of the curves stops gaining.

@@ -116,7 +116,9 @@ class _Window:
         self._chain = chain
         self.shifted = shifted
         reacts, lost = chain.reacts_and_lost()
-        readouts = sp.vstack([sp.csr_array(np.array([reacts, np.ones(chain.size), lost])), chain.exits.T[:-1]])
+        readouts = sp.vstack(
+            [sp.csr_array(np.array([reacts, np.ones(chain.size), lost])), chain.exits.T[:-1]]
+        )
         dual = reacts if lost.any() else np.ones(chain.size)
         self.model = ShiftedModel(shifted, chain.begin, readouts, True, dual)
         self._exponentials = functools.lru_cache(32)(functools.partial(Exponentials.of, self.model))
@@ -210,7 +212,9 @@ class ModalCurves:
 
         def excess() -> Vector:
             curves, change, rounding = window.estimate(t, poles)
-            return np.asarray(np.where(wanted, change / np.maximum(TOLERANCE * curves, rounding), 0).max(axis=0))
+            return np.asarray(
+                np.where(wanted, change / np.maximum(TOLERANCE * curves, rounding), 0).max(axis=0)
+            )
 
         with np.errstate(all="ignore"), one_thread():
             settle([window.model], poles, excess)

@@ -307,7 +307,9 @@ class Propagation:
                 return
             yield family.pop(0)
 
-    def _solved(self, t: Vector, budget: float, wanted: Wanted) -> tuple[Logs, Logs, list[_Series | _Late | ModalCurves]]:
+    def _solved(
+        self, t: Vector, budget: float, wanted: Wanted
+    ) -> tuple[Logs, Logs, list[_Series | _Late | ModalCurves]]:
         """With the method that gave each density."""
         value = np.full((3, t.size), -np.inf)
         error = np.full((3, t.size), np.inf)

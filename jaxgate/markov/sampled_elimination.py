@@ -48,7 +48,9 @@ class SampledElimination:
             probabilities = stars.conductances / pivots[-1][stars.centres]
             order.append(left[goes])
             left = left[~goes]
-            leaks = leaks[~goes] + np.bincount(stars.tips, probabilities * leaks[goes][stars.centres], left.size)
+            leaks = leaks[~goes] + np.bincount(
+                stars.tips, probabilities * leaks[goes][stars.centres], left.size
+            )
             onward.append((probabilities, left[stars.tips], stars.bounds))
             wires = _merged(wires, _sampled_trees(stars, probabilities, random), left.size)
 

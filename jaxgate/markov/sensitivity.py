@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Bool, Inexact
+from jaxtyping import Bool
 
 from ..base.types import Matrix, Nodes, Vector
 from .chain import SparseChain, leading_to
@@ -53,7 +53,9 @@ class _Convolution:
         self._close = np.nonzero(abs(gaps) * t.min() < _CLOSE)
         gaps[self._close] = np.inf
         self._reciprocals = 1 / gaps
-        pairs = np.sort_complex(np.column_stack([forward.rates[self._close[0]], backward.rates[self._close[1]]]))
+        pairs = np.sort_complex(
+            np.column_stack([forward.rates[self._close[0]], backward.rates[self._close[1]]])
+        )
         slow, fast = pairs.T[..., None]
         spread = np.where(fast == slow, 1e-30, (fast - slow) * t)
         integrals = -t * np.exp(-slow * t) * np.expm1(-spread) / spread
@@ -114,7 +116,9 @@ class Sensitivity:
                     self._convolution(early, late).of(couplings[:early, : late + 1])
                     for early, late in zip(forward, backward)
                 )
-                change[some] = (np.max(abs(np.array(earlier) - slopes), axis=0) / (scales + abs(slopes)))[some]
+                change[some] = (np.max(abs(np.array(earlier) - slopes), axis=0) / (scales + abs(slopes)))[
+                    some
+                ]
             # The smallest terms of a distribution function that is almost 1 are lost in its `values`.
             mismatch = np.maximum(abs(self._values() - values) - 1e-9 * values, 0) / scales
             return np.nan_to_num(np.maximum(change, mismatch), nan=np.inf, posinf=np.inf)

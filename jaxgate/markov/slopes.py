@@ -3,10 +3,8 @@
 import functools
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..base.types import Vector
-from .chain import SparseChain, reachable
 from .propagation import PATIENT
 from .sensitivity import Asked, Sensitivity, final_gradients
 from .solution import Solution

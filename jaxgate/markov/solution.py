@@ -11,7 +11,7 @@ from ..tracing.trees import Memo
 from .chain import Logs, SparseChain, reachable
 from .modal import Wanted
 from .propagation import PATIENT, Propagation
-from .sparse import Solver, RateMatrix
+from .sparse import RateMatrix, Solver
 
 # Tells whether the chain may be driven round long cycles. Only curves ask, and the answer takes some work.
 RippleTest = Callable[[], bool]
@@ -132,7 +132,9 @@ class Solution:
         log_share = 0.0 if is_conditioned else np.log(total)
         return value + log_share, error + log_share
 
-    def log_curves(self, t: Vector, budget: float, can_ripple: RippleTest = _may_ripple, wanted: Wanted | None = None) -> tuple[Logs, Logs]:
+    def log_curves(
+        self, t: Vector, budget: float, can_ripple: RippleTest = _may_ripple, wanted: Wanted | None = None
+    ) -> tuple[Logs, Logs]:
         """As `Propagation.at`, at any real times."""
         inside = (t > 0) & (t < np.inf) & (self.chain.size > 0)
         at_once = self.chain.instant[:-1].sum()

@@ -16,10 +16,10 @@ from ..base.errors import SolverError, warn
 from ..base.types import Nodes, Vector
 from . import differences
 from .circuit import Circuit, Halves, circuit_of
+from .conjugate import Halved, Preconditioned
 from .elimination import Factors, TooMuchFillIn
 from .factorised import Factorised
 from .fronts import Sides, Values
-from .conjugate import Halved, Preconditioned
 from .stabilised import Stabilised
 from .stages import InStages, stages_of
 from .survey import EXACT_BALANCE, Survey
@@ -28,7 +28,9 @@ from .system import ROUNDING, Operator, System
 Result = TypeVar("Result")
 Method = Callable[[], System]
 
-TOLERANCE = 1e-10  # The relative error of each entry of a solution. It leaves room for a mean to hold to 1e-9.
+TOLERANCE = (
+    1e-10  # The relative error of each entry of a solution. It leaves room for a mean to hold to 1e-9.
+)
 _MOST_EDGES = 6 * 10**7
 # Elimination is as quick as anything up to this size, and where this share of all pairs are edges.
 _SMALL = 1500
@@ -122,7 +124,7 @@ class RateMatrix:
         operator = Operator(self.rates, absorption)
         is_real = not (np.iscomplexobj(absorption) or np.iscomplexobj(self.rates.data))
         is_flat = survey.is_flat and survey.size <= _LARGEST_FLAT
-        if survey.has_light_fill_in and (is_flat or not is_real or not self._may_balance):
+        if survey.has_light_fill_in and (is_flat or not is_real):
             yield lambda: Factorised(operator).checked()
         elif len(self._stages) > 1:
             yield lambda: self._in_stages(absorption, tolerance)
@@ -141,10 +143,6 @@ class RateMatrix:
     @property
     def has_last_resort(self) -> bool:
         return self.circuit is None and not self.is_mild
-
-    @property
-    def _may_balance(self) -> bool:
-        return len(self._stages) > 1 or self.circuit is not None
 
     def _symmetric_methods(self, circuit: Circuit, absorption: Values, tolerance: float) -> Iterator[Method]:
         leaks = circuit.leaks(absorption)
@@ -256,7 +254,9 @@ class Solver(System):
     def shifted(self, extra: Vector | float) -> System | None:
         return self._attempt(lambda system: system.shifted(extra))
 
-    def solve_with_differences(self, side: Values, sources: Nodes, destinations: Nodes) -> tuple[Sides, Sides]:
+    def solve_with_differences(
+        self, side: Values, sources: Nodes, destinations: Nodes
+    ) -> tuple[Sides, Sides]:
         """Return the solution x, and x[destinations] - x[sources] to the precision that a derivative needs.
 
         A derivative multiplies each difference by a flux, which may be as large as the number of hops.

@@ -23,13 +23,17 @@ class Stabilised(Refined):
     def __init__(self, operator: Operator, circuit: Circuit | None):
         super().__init__(operator)
         self._circuit = circuit
-        self._sampled = None if circuit is None else checked_sample(circuit, circuit.leaks(operator.absorption))
+        self._sampled = (
+            None if circuit is None else checked_sample(circuit, circuit.leaks(operator.absorption))
+        )
 
     def _preconditioned(self, residual: Values, transposed: bool) -> Values:
         if self._circuit is None or self._sampled is None:
             return residual / self.operator.diagonal
         if np.iscomplexobj(residual):
-            real, imaginary = (self._preconditioned(part, transposed) for part in (residual.real, residual.imag))
+            real, imaginary = (
+                self._preconditioned(part, transposed) for part in (residual.real, residual.imag)
+            )
             return np.asarray(real + 1j * imaginary)
         weights = self._circuit.weights
         return weights * self._sampled(residual) if transposed else self._sampled(weights * residual)

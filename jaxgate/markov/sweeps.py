@@ -12,7 +12,7 @@ from ..base.progress import advance
 from ..base.types import Matrix, Nodes, Vector
 from .chain import SparseChain
 from .galerkin import ROUGH, Rounds, Shifted, ShiftedModel, Subspace, pole_ratio
-from .sparse import Solver, RateMatrix
+from .sparse import RateMatrix, Solver
 from .threads import one_thread, two_at_a_time
 
 Chosen = Bool[np.ndarray, " points"]
@@ -219,7 +219,9 @@ class OverGates(_Sweep):
         size = self.subspace.size
         advance("Reducing", size, max(2 * size, 40))
         aims = {cell: self._rounds.begin(cell, size) for cell in np.unique(self.poles[chosen]).tolist()}
-        for found in two_at_a_time([functools.partial(self._correction, *aim, chosen) for aim in aims.items()]):
+        for found in two_at_a_time(
+            [functools.partial(self._correction, *aim, chosen) for aim in aims.items()]
+        ):
             self.subspace.add(*found)
 
     def _correction(self, cell: int, aim: float, chosen: Chosen) -> tuple[Vector, Vector]:

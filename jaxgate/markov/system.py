@@ -50,7 +50,9 @@ class Operator:
     @functools.cached_property
     def _by_row(self) -> sp.csr_array:
         rates = self.rates
-        return sp.csr_array((rates.data, np.arange(rates.nnz), rates.indptr), shape=(rates.shape[0], rates.nnz))
+        return sp.csr_array(
+            (rates.data, np.arange(rates.nnz), rates.indptr), shape=(rates.shape[0], rates.nnz)
+        )
 
     def apply(self, x: Values, transposed: bool = False) -> Values:
         """Return A x. Differences are taken first, so an absorption rate far below rounding still counts."""

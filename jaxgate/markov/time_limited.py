@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import linalg
 
 from ..base.types import Vector
 from .chain import SparseChain

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ..base.types import Nodes, Parameter, Stored, Tree
 from ..laws.parametric import Exponential
-from ..markov.chain import SparseChain, reachable, without_diagonal
+from ..markov.chain import SparseChain, without_diagonal
 from ..markov.survey import log_balance
 from ..tracing.arrays import namespace, summed_by
 from ..tracing.trees import ByContent
@@ -102,7 +102,9 @@ def chain_of(process: Process, leg: int = 0, with_loops: bool = False) -> Chain:
     initial = summed_by(number[columns[first]].ravel(), probabilities, size + moves.targets + 1)
     places = (np.arange(moves.nodes)[:, None] * len(process.gate.states) + gate.states[None])[states < size]
     made = np.repeat(hops.astype(np.int32), gate.states.size)[is_kept[: hops.size * gate.states.size]]
-    pattern = Transitions(sources[is_kept], destinations[is_kept], size, places, len(process.gate.states), made)
+    pattern = Transitions(
+        sources[is_kept], destinations[is_kept], size, places, len(process.gate.states), made
+    )
     return Chain(rates[np.flatnonzero(is_kept)], initial, pattern)
 
 

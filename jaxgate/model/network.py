@@ -18,8 +18,8 @@ from ..inputs.headings import NONE, Column
 from ..inputs.labels import Labels, plain
 from ..inputs.matching import index_of
 from ..markov.chain import without_diagonal
-from ..markov.survey import log_balance
 from ..markov.stationary import log_stationary, probabilities_from
+from ..markov.survey import log_balance
 from ..markov.traced_stationary import traced_stationary
 from ..tracing.arrays import (
     floats,

@@ -148,7 +148,9 @@ def for_traced_mean(problem: Problem) -> CalledBackRenewal | CalledBackChain | N
     if layout.nodes.size <= _MOST_NODES_REDUCED_FIRST or not layout.is_plain or layout.reach.can_lose:
         return None
     solvers = CalledBackRenewal(problem), chain
-    allowed = (one for one in solvers if problem.ungated.method in ("auto", one.name) and one.refusal() is None)
+    allowed = (
+        one for one in solvers if problem.ungated.method in ("auto", one.name) and one.refusal() is None
+    )
     return next(allowed, None) if problem.ungated.keeps_network() else None
 
 

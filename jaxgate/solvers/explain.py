@@ -16,7 +16,12 @@ from .renewal.whole_network import WholeNetwork
 def explain(problem: Problem) -> Explanation:
     """Tell how the means and the curves of the problem are found, where it is called: in `jit` or outside."""
     is_known = choose.is_known(problem)
-    for_means = choose.for_mean(problem) or choose.for_moments(problem) or choose.for_traced_mean(problem) or choose.equations(problem)
+    for_means = (
+        choose.for_mean(problem)
+        or choose.for_moments(problem)
+        or choose.for_traced_mean(problem)
+        or choose.equations(problem)
+    )
     for_curves = next(choose.for_curves(problem, is_known))
     is_wide = is_known or in_float64()
     with float64() if is_known else contextlib.nullcontext():
@@ -56,7 +61,9 @@ def _reason(problem: Problem, for_means: Solver, is_known: bool) -> str:
     if reason is None and not is_known:
         reason = "the call is traced, so it needs solvers that JAX can differentiate"
     elif reason is None and isinstance(for_means, HostRenewal):
-        reason = f"past {choose.LARGEST_QUICK_CHAIN:,} states, two solves of half the size give the mean sooner"
+        reason = (
+            f"past {choose.LARGEST_QUICK_CHAIN:,} states, two solves of half the size give the mean sooner"
+        )
     elif reason is None and isinstance(for_means, Equations):
         reason = (
             f"past {choose.LARGEST_QUICK_CHAIN:,} states, a few modes of the ungated walk give means sooner"

@@ -118,7 +118,11 @@ class ReactionTime(Located):
         if chain is not None:
             return rounded(np.inf if chain.can_lose else chain.partial_moment(1))
         called_back = choose.for_traced_mean(Problem(self.passage.ungated, self.gate.kinetics))
-        mean = _evaluate(self._with_sample_checked(), _mean) if called_back is None else _called_back_mean(called_back)
+        mean = (
+            _evaluate(self._with_sample_checked(), _mean)
+            if called_back is None
+            else _called_back_mean(called_back)
+        )
         mean = doubted(mean, self.passage, 1)
         mean = self._at_zero(mean, self._moment_statistic(1))
         return self._checked(mean, "this mean is only a lower bound")

@@ -50,14 +50,20 @@ def _transposed(cotangents: Arrays, *arrays: Array, ways: LinearMap, size: int, 
     likes = [jax.ShapeDtypeStruct(one.shape, one.dtype) for one in program.in_avals[size:]]
 
     def differentiable(point: Arrays, vector: Arrays) -> Arrays:
-        return list(jax.linear_transpose(functools.partial(ways.differentiable, point), likes)(list(vector))[0])
+        return list(
+            jax.linear_transpose(functools.partial(ways.differentiable, point), likes)(list(vector))[0]
+        )
 
     back = LinearMap(ways.quick_transposed, ways.quick, differentiable)
     found = back(arrays[:size], [ad.instantiate_zeros(one) for one in cotangents])
-    return [None] * size + [one if ad.is_undefined_primal(x) else None for one, x in zip(found, arrays[size:])]
+    return [None] * size + [
+        one if ad.is_undefined_primal(x) else None for one, x in zip(found, arrays[size:])
+    ]
 
 
-def _batched(arrays: Arrays, axes: Sequence[int | None], *, ways: LinearMap, size: int, program: Tree) -> Tree:
+def _batched(
+    arrays: Arrays, axes: Sequence[int | None], *, ways: LinearMap, size: int, program: Tree
+) -> Tree:
     count = next(one.shape[axis] for one, axis in zip(arrays, axes) if axis is not None)
     arrays = [batching.bdim_at_front(one, axis, count) for one, axis in zip(arrays, axes)]
     each = LinearMap(*(jax.vmap(way) for way in (ways.quick, ways.quick_transposed, ways.differentiable)))

@@ -54,7 +54,9 @@ def _mean_if_reacted(chain: ListedChain) -> Reals:
 
     def solved(side: Reals) -> Reals:
         table = jnp.stack([absorption, side], axis=1)[:, None]
-        return solve_on_host(jnp.asarray(chain.sources), columns, blocks, table, jnp.zeros(states, int))[:, 0, 0]
+        return solve_on_host(jnp.asarray(chain.sources), columns, blocks, table, jnp.zeros(states, int))[
+            :, 0, 0
+        ]
 
     reacts = solved(jnp.asarray(exits[:, 0]))
     begin = jnp.asarray(chain.begin[:states])

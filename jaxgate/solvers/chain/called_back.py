@@ -49,7 +49,9 @@ class CalledBackChain(DeviceChain):
 
     def log_curves(self, curves: Curves, t: Reals) -> LogCurve:
         """Under a derivative the errors cover that too. Higher derivatives come from inversion."""
-        unconditioned = dataclasses.replace(self, problem=dataclasses.replace(self.problem, is_conditioned=False))
+        unconditioned = dataclasses.replace(
+            self, problem=dataclasses.replace(self.problem, is_conditioned=False)
+        )
         traced, known = eqx.partition((unconditioned, floats(t), curves), is_tracer)
         leaves, structure = jax.tree.flatten(traced)
         call = _Call(lambda leaves: eqx.combine(jax.tree.unflatten(structure, leaves), known))
@@ -83,7 +85,9 @@ class _Call:
     def with_tangents(self, leaves: Arrays, tangents: Arrays) -> tuple[LogCurve, LogCurve]:
         is_float = [eqx.is_inexact_array(leaf) for leaf in leaves]
 
-        def of_floats(function: Callable[[Arrays], Tree], leaves: Arrays) -> tuple[Callable[..., Tree], Arrays]:
+        def of_floats(
+            function: Callable[[Arrays], Tree], leaves: Arrays
+        ) -> tuple[Callable[..., Tree], Arrays]:
             moving, fixed = eqx.partition(list(leaves), is_float)
             structure = jax.tree.structure(moving)
             return (
@@ -125,8 +129,12 @@ def _called(
     method: Callable[..., Tree], pattern: Transitions, to_come: bool, given: Tree, arguments: Tree
 ) -> Tree:
     rates, initial, counted, t, curves = given
-    asked = Asked(pattern.sources, pattern.destinations, rates, initial, pattern.kinds, counted, t, curves == 0)
-    slopes = _slopes.of_arrays("slopes", (pattern, to_come, given), lambda: CurveSlopes(asked, curves, to_come))
+    asked = Asked(
+        pattern.sources, pattern.destinations, rates, initial, pattern.kinds, counted, t, curves == 0
+    )
+    slopes = _slopes.of_arrays(
+        "slopes", (pattern, to_come, given), lambda: CurveSlopes(asked, curves, to_come)
+    )
     return method(slopes, *arguments)
 
 

@@ -110,7 +110,9 @@ def _on_host(function: Callable[..., Tree], like: Tree, equations: _Equations, *
         def made() -> Solver:
             shape = (equations.absorption.size,) * 2
             rates = without_diagonal(sp.csr_array((equations.blocks.ravel(), (sources, destinations)), shape))
-            return RateMatrix(rates, np.asarray(equations.kinds)).solver(np.ravel(equations.absorption), tolerance)
+            return RateMatrix(rates, np.asarray(equations.kinds)).solver(
+                np.ravel(equations.absorption), tolerance
+            )
 
         solver = _solvers.of_arrays("solver", (equations, tolerance), made)
         return function(solver, (sources, destinations), *arguments)

@@ -15,7 +15,7 @@ from ...laws.parametric import Exponential
 from ...laws.transform import echo_stages
 from ...markov.chain import without_diagonal
 from ...markov.krylov import KrylovBasis
-from ...markov.sparse import Solver, RateMatrix
+from ...markov.sparse import RateMatrix, Solver
 from ...markov.system import METASTABLE, Operator
 from ...markov.threads import one_thread
 from ...model.edges import is_symmetric
