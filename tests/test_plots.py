@@ -56,3 +56,17 @@ def test_a_fit_names_its_file_and_keeps_its_unit():
     above, below = plots.fit(result, axes=Figure().subplots(2))
     assert "wild_type" in above.get_legend().get_texts()[0].get_text()
     assert below.get_xlabel() == "time (ms)"
+
+
+def test_a_large_plane_is_an_image_and_a_volume_is_slices():
+    energy = np.zeros((60, 50))
+    energy[10, 20] = np.inf
+    values = np.add.outer(np.arange(60.0), np.arange(50.0) / 100)
+    image = plots.network(jg.Network.from_potential(energy), values=values).images[-1].get_array()
+    assert np.array_equal(image.filled(-1).T, np.where(energy > 0, -1, values))
+
+    time = jg.solve(jg.Walk(jg.lattice(9, 8, 7), (0, 0, 0), (4, 3, 2)), jg.Gate(1.0, 0.5))
+    occupancy = np.reshape(time.occupancy(), (9, 8, 7))
+    slices = [panel.images[-1].get_array().T for panel in plots.network(time).child_axes]
+    for drawn, want in zip(slices, (occupancy[:, :, 2], occupancy[:, 3], occupancy[4]), strict=True):
+        assert np.array_equal(drawn, want)

@@ -100,7 +100,7 @@ network = together(
     click.option(
         "--format",
         metavar="NAME",
-        help="edges, matrix, mtx, gml, graphml, gexf, xgmml, sif, pajek, mat, npy, npz or xlsx.",
+        help="edges, matrix, mtx, gml, graphml, gexf, xgmml, sif, pajek, mat, npy, npz, xlsx or potential.",
     ),
     click.option(
         "--transpose/--no-transpose", default=None, help="Whether a matrix has its sources as columns."
@@ -108,6 +108,16 @@ network = together(
     click.option("--weight", metavar="COLUMN", help="The column or attribute of the weights, or none."),
     click.option(
         "--temperature", type=float, metavar="T", help="Read a PATHSAMPLE database at this temperature."
+    ),
+    click.option(
+        "--spacing",
+        type=Grid(),
+        metavar="H,H",
+        help="Of a potential's grid, for all axes or each. [default: 1]",
+    ),
+    click.option("--diffusivity", type=float, metavar="D", help="In a potential. [default: 1]"),
+    click.option(
+        "--periodic", is_flag=True, default=None, help="Join the opposite faces of a potential's grid."
     ),
 )
 walk = together(
@@ -200,6 +210,7 @@ SECTIONS = {
         "column censored-column event-column count-column target-column stderr-column skip-invalid"
     ),
     "Network file": f"rates directed format transpose weight temperature {_SPELLING}",
+    "Potential": "spacing diffusivity periodic",
     "Method": "method solver scheme explain walkers seed device rtol max-time max-hops case",
     "Cluster": "distributed coordinator processes process-id",
     "Output": "",

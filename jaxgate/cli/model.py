@@ -12,12 +12,13 @@ from ..base.types import Label, Numeric, Vector
 from ..files.models import parse_law, read_gate, read_node_table
 from ..files.node_sets import read_labels
 from ..files.table import Spelling
+from ..inputs.grid import GridLabels
 from ..laws.base import Law
 from ..laws.parametric import Exponential
 from ..model.builders import karate_club, lattice
 from ..model.gate import Gate
 from ..model.line import Line
-from ..model.network import Network, stationary_logs
+from ..model.network import Network, stationary_logs, with_labels
 from ..model.selection import find_all, labels_of
 from ..model.walk import Walk
 from .output import Report
@@ -35,6 +36,9 @@ class NetworkOptions:
     weight: str | None
     transpose: bool | None
     temperature: float | None
+    spacing: Vector | None
+    diffusivity: float | None
+    periodic: bool | None
     bias: float | None
     network_spelling: Spelling
 
@@ -92,8 +96,18 @@ def network_from(report: Report, options: NetworkOptions) -> Network | Line:
     bias = options.bias
     reading = {
         key: getattr(options, key)
-        for key in ("rates", "directed", "format", "weight", "transpose", "temperature")
+        for key in (
+            "rates",
+            "directed",
+            "format",
+            "weight",
+            "transpose",
+            "temperature",
+            "diffusivity",
+            "periodic",
+        )
     }
+    reading["spacing"] = None if options.spacing is None else options.spacing.squeeze().tolist()
     reading |= dataclasses.asdict(options.network_spelling)
     built = re.fullmatch(r"karate|line|(chain|ring|lattice|torus):(\d{1,9}(?:x\d{1,9}){0,7})", name)
     if os.path.isfile(name) or not built:
@@ -101,7 +115,7 @@ def network_from(report: Report, options: NetworkOptions) -> Network | Line:
 
         built = None
         network = read_network(name, **reading)
-    elif given := [key for key, value in reading.items() if value not in (None, False)]:
+    elif given := [key for key, value in reading.items() if value is not None and value is not False]:
         raise InputError(Argument(given[0]), f" is for a file, and {name} is a built-in network.")
     elif name == "line":
         report.state(f"The unbounded line, with a bias of {bias or 0:g}.")
@@ -111,9 +125,7 @@ def network_from(report: Report, options: NetworkOptions) -> Network | Line:
     elif name == "karate":
         network = karate_club()
     else:
-        network = _with_plain_labels(
-            lattice(*map(int, built[2].split("x")), periodic=built[1] in ("ring", "torus"))
-        )
+        network = lattice(*map(int, built[2].split("x")), periodic=built[1] in ("ring", "torus"))
     if bias is not None:
         raise InputError("--bias is for the network `line`.")
     facts = ["directed" if network.directed else "undirected", *(() if built else network.notes)]
@@ -124,16 +136,15 @@ def network_from(report: Report, options: NetworkOptions) -> Network | Line:
         f"{'; '.join(facts)}."
     )
     report.values["nodes"] = network.nodes
-    return network
+    return _with_plain_labels(network)
 
 
 def _with_plain_labels(network: Network) -> Network:
     """A site is typed as 3,4."""
-    if isinstance(network.labels, range):
+    labels = network.topology.labels
+    if not isinstance(labels, GridLabels):
         return network
-    return Network.from_adjacency(
-        network.adjacency(), labels=[",".join(map(str, site)) for site in network.labels]
-    )
+    return with_labels(network, GridLabels(labels.shape, labels.cells, as_text=True))
 
 
 def _nodes(

@@ -23,6 +23,7 @@ from .table import HEAD_ROWS, Row, Spelling, Table, TextTable
 # What people write on the diagonal.
 _NOTHING = {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "nan", "null", "none", "x", "*", "."}
 _ERROR = re.compile(r"#[A-Z/0]+[!?]|Err:\d+")  # Of a spreadsheet.
+_POTENTIAL_HINT = (" For energies on a grid, give ", option("format", "potential"), ".")
 
 
 def is_entry(cell: str) -> bool:
@@ -359,6 +360,7 @@ def read_arrays(arrays: dict[str, Foreign], options: ListingOptions, first: int)
         raise InputError(
             f"A network needs a 2D array of real numbers, not {array.dtype} of shape {array.shape}.",
             f" {TRAJECTORY_HINT}" if array.ndim == 1 else "",
+            *_POTENTIAL_HINT,
         )
     if sp.issparse(array):
         return _sparse_listing(array, first)
@@ -379,6 +381,7 @@ def read_arrays(arrays: dict[str, Foreign], options: ListingOptions, first: int)
             f"An array of shape {array.shape} is neither a square matrix nor rows of source, target "
             "and weight.",
             f" {TRAJECTORY_HINT}" if 1 in array.shape else "",
+            *_POTENTIAL_HINT,
         )
     names, ends = index_numbers(array[:, :2].astype(np.int64))
     options.notes.append("its rows are edges")

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from ..base.errors import Argument, InputError, option
-from ..base.types import Foreign
+from ..base.types import Foreign, Numeric
 from ..inputs.checks import one_number, optional_switch, switch
 from ..model.edges import Listing
 from ..model.listings import frame_listing
@@ -17,6 +18,7 @@ from .cells import release_cells
 from .edge_list import read_edge_list
 from .landscape import is_database, read_landscape
 from .listing import ListingOptions
+from .potentials import read_energies
 from .recognise import FORMATS, known_format, recognise_network
 from .source import PathLike, naming
 from .table import Spelling, Table
@@ -45,6 +47,9 @@ def read_network(
     encoding: str | None = None,
     sheet: str | None = None,
     temperature: float | None = None,
+    spacing: Numeric | None = None,
+    diffusivity: float | None = None,
+    periodic: bool | Sequence[bool] | None = None,
 ) -> Network:
     """Read a network in any format of docs/files.md.
 
@@ -64,6 +69,9 @@ def read_network(
         encoding: That of the text, such as "cp1250".
         sheet: The sheet of a workbook, or the array of an .npz or .mat file.
         temperature: For a PATHSAMPLE database, in the unit of its energies.
+        spacing: With the format "potential", as in `Network.from_potential`.
+        diffusivity: Likewise.
+        periodic: Likewise.
 
     Returns:
         A `Network`, whose `notes` say what was read and assumed.
@@ -90,6 +98,20 @@ def read_network(
         spelling=spelling,
         format=known_format(format),
     )
+    of_grid: dict[str, Foreign] = {"spacing": spacing, "diffusivity": diffusivity, "periodic": periodic}
+    of_grid = {name: value for name, value in of_grid.items() if value is not None}
+    if options.format == "potential" and temperature is None:
+        with naming(path):
+            return Network.from_potential(read_energies(path, options), **of_grid)
+    if options.format == "potential":
+        raise InputError(Argument("temperature"), " does not apply to a potential, which is in units of kT.")
+    if of_grid:
+        raise InputError(
+            Argument(next(iter(of_grid))),
+            " is for an array of energies. Give ",
+            option("format", "potential"),
+            ".",
+        )
     if is_frame(path):
         return network_of(frame_listing(path, options), options)
     if isinstance(path, str | os.PathLike) and (

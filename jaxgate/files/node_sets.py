@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..base.errors import InputError, warn
+from ..inputs.grid import on_nodes
 from ..inputs.headings import (
     INDEX_NAMES,
     NODE_NAMES,
@@ -46,7 +47,7 @@ def read_labels(path: PathLike, labels: Labels | None, notes: list[str]) -> list
         if isinstance(content, str):
             rows = reader.rows_of(content)
         elif isinstance(content, dict):
-            rows = _rows_of_array(content)
+            rows = _rows_of_array(content, labels)
         else:
             rows = [row.cells for row in content.rows()]
         rows = [[as_label(cell, labels) for cell in row] for row in rows]
@@ -329,8 +330,13 @@ def _without_count(cells: list[str]) -> list[str]:
     return cells[1:]
 
 
-def _rows_of_array(arrays: Arrays) -> Rows:
+def _rows_of_array(arrays: Arrays, labels: Labels | None) -> Rows:
     array = next(iter(arrays.values()))
+    if labels is not None and isinstance(array, np.ndarray) and np.isin(array, (0, 1)).all():
+        array = on_nodes(labels, array)
     if len(arrays) > 1 or not isinstance(array, np.ndarray) or np.squeeze(array).ndim > 1:
-        raise InputError("A set of nodes needs one array with one axis: the labels, or a mask.")
+        raise InputError(
+            "A set of nodes needs one array with one axis: the labels, or a mask. On a grid, a mask may "
+            "have its shape."
+        )
     return [[str(entry)] for entry in array.ravel().tolist()]

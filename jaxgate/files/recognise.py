@@ -42,6 +42,7 @@ FORMATS = {
     "npy": "NumPy array",
     "npz": "NumPy or SciPy archive",
     "xlsx": "workbook",
+    "potential": "array of energies",
 }
 _OTHER_NAMES = dict.fromkeys(("edgelist", "edge-list", "csv", "tsv", "snap", "konect"), "edges") | {
     "adjacency": "matrix",

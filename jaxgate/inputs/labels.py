@@ -42,6 +42,9 @@ class Labels:
     def __hash__(self) -> int:
         return len(self)
 
+    def name(self, node: int) -> Label:
+        return self.names[node]
+
     def matches(self, label: Label) -> list[int]:
         """The nodes with this label or, failing that, with one that is written the same."""
         label = plain(label)
@@ -119,7 +122,7 @@ class Labels:
 
     def distinct(self, node: int) -> Label:
         """A label that `find` resolves to this node alone."""
-        label = plain(self.names[node])
+        label = plain(self.name(node))
         twins = self.matches(label)
         return label if len(twins) == 1 else f"{label}#{twins.index(node) + 1}"
 

@@ -189,8 +189,8 @@ def _scaled(matrix: sp.csr_array, by_row: Vector, by_column: Vector) -> sp.csr_a
 class Halved(_ConjugateGradients):
     """For a mild chain, on which to sample an elimination takes longer than the steps that it would save.
 
-    Some states, no two of them neighbours, are eliminated on the fly. On a lattice that halves the steps. They
-    take no differences first, so on a chain of many hops a second round corrects their rounding.
+    Some states, no two of them neighbours, are eliminated on the fly. On a lattice that halves the steps.
+    They take no differences first, so on a chain of many hops a second round corrects their rounding.
     """
 
     def __init__(self, circuit: Circuit, leaks: Vector, tolerance: float, halves: Halves, depth: int):

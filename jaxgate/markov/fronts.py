@@ -180,7 +180,8 @@ def _inherit(tables: Tables, inheritance: Inheritance, rims: Tables) -> None:
 
 
 def _eliminated(tables: Tables, states: Members, count: int, leaks: Values) -> _Panel:
-    """Eliminate the first `count` states of each front. The tables and the `leaks` of the rest are updated."""
+    """Eliminate the first `count` states of each front. The tables and the `leaks` of the rest are
+    updated."""
     pivots = states[:, :count]
     rest = states[:, count:]
     within = tables[:, :count, :count].copy()
@@ -197,7 +198,8 @@ def _eliminated(tables: Tables, states: Members, count: int, leaks: Values) -> _
 
 
 def _inverses(tables: Tables, leaks: Rows) -> tuple[Tables, Tables]:
-    """Return the inverses of the lower and the upper factor. Above their diagonal, `tables` become the upper."""
+    """Return the inverses of the lower and the upper factor. Above their diagonal, `tables` become the
+    upper."""
     size = leaks.shape[1]
     if size <= _SINGLY:
         return _inverses_one_by_one(tables, leaks)

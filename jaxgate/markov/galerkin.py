@@ -219,7 +219,8 @@ class ShiftedModel:
 
     def small(self, size: int, side: int = 0) -> SmallSystem:
         products = self.subspace.products(size)
-        return SmallSystem(*self.subspace.forms(size), products[side], products[len(self._sides) :])
+        stiffness, mass = self.subspace.forms(size)
+        return SmallSystem(stiffness, mass, products[side], products[len(self._sides) :])
 
     def sizes(self, powers: set[int]) -> tuple[int, int, int] | None:
         """Return two smaller sizes and its own, whose models tell its error near these poles."""

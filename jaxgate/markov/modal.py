@@ -69,7 +69,7 @@ def shifted_for(chain: SparseChain, matrix: RateMatrix, t: Vector) -> Shifted:
 
 def poles_for(shifted: Shifted, t: Vector) -> Nodes:
     """Return the pole of each time. Slower ones than these would all do the same."""
-    return np.maximum(shifted.nearest(_POLE_OF_TIME / t), -2)
+    return np.asarray(np.maximum(shifted.nearest(_POLE_OF_TIME / t), -2))
 
 
 def alike(poles: Poles) -> Iterator[tuple[set[int], Open]]:

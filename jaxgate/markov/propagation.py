@@ -2,8 +2,9 @@
 
 Early times are reached by uniformisation (Jensen, 1953), and late ones by scaling and squaring.
 
-In those no term is negative, so each keeps its relative precision from the first moments to the far tail, however
-stiff, driven or peaked the chain is. Results are logarithms, by (curve, time), with their absolute errors.
+In those no term is negative, so each keeps its relative precision from the first moments to the far tail,
+however stiff, driven or peaked the chain is. Results are logarithms, by (curve, time), with their absolute
+errors.
 
 A large chain first tries a small model of itself, and needs the others only where a curve is tiny.
 """

@@ -1,8 +1,8 @@
 """The first derivatives of a large chain's curves in all its rates, from two small models.
 
-Let y(s) be where the walkers are at the time s, and x(s) the probability, from each state, of a reaction within
-a time s. A rate from i to j changes the distribution function at t by the integral over s of
-y_i(s) (x_j - x_i)(t - s). Both are sums of a few exponentials, so the integral has a closed form.
+Let y(s) be where the walkers are at the time s, and x(s) the probability, from each state, of a reaction
+within a time s. A rate from i to j changes the distribution function at t by the integral over s of y_i(s)
+(x_j - x_i)(t - s). Both are sums of a few exponentials, so the integral has a closed form.
 """
 
 import functools
@@ -121,7 +121,7 @@ class Sensitivity:
                 ]
             # The smallest terms of a distribution function that is almost 1 are lost in its `values`.
             mismatch = np.maximum(abs(self._values() - values) - 1e-9 * values, 0) / scales
-            return np.nan_to_num(np.maximum(change, mismatch), nan=np.inf, posinf=np.inf)
+            return np.where(np.isnan(change + mismatch), np.inf, np.maximum(change, mismatch))
 
         with np.errstate(all="ignore"), one_thread():
             settle(models, poles, lambda: errors() / _TOLERANCE)
@@ -165,7 +165,7 @@ class Sensitivity:
         modes, amplitudes = self._reacting()
         at_once = asked.initial[self._size :] @ asked.counted
         so_far = at_once + amplitudes @ modes.until(asked.t)
-        return np.where(asked.is_density, amplitudes @ modes.at(asked.t), so_far).real
+        return np.asarray(np.where(asked.is_density, amplitudes @ modes.at(asked.t), so_far).real)
 
     def slopes_in_time(self) -> Vector:
         modes, amplitudes = self._reacting()

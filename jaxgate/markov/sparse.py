@@ -55,7 +55,8 @@ _ADVICE = (
 
 
 def _some(values: np.ndarray) -> np.ndarray:
-    """Return enough of the `values` for their quantiles. The step is odd, as neighbours often differ in kind."""
+    """Return enough of the `values` for their quantiles. The step is odd, as neighbours often differ in
+    kind."""
     return values[:: values.size // 20_000 | 1]
 
 
@@ -68,10 +69,12 @@ class _Eliminated(System):
 
 
 class RateMatrix:
-    """The rates between the states of a chain. Solvers for several absorptions share what is known of them."""
+    """The rates between the states of a chain. Solvers for several absorptions share what is known of
+    them."""
 
     def __init__(self, rates: sp.csr_array, kinds: Nodes | None = None):
-        """States of one kind, such as those with one state of the gate, may be in balance among themselves."""
+        """States of one kind, such as those with one state of the gate, may be in balance among
+        themselves."""
         if rates.nnz > _MOST_EDGES:
             raise SolverError(f"The exact solver takes at most {_MOST_EDGES:,} transitions. Use simulate.")
         self.rates = rates

@@ -29,7 +29,7 @@ class Stabilised(Refined):
 
     def _preconditioned(self, residual: Values, transposed: bool) -> Values:
         if self._circuit is None or self._sampled is None:
-            return residual / self.operator.diagonal
+            return np.asarray(residual / self.operator.diagonal)
         if np.iscomplexobj(residual):
             real, imaginary = (
                 self._preconditioned(part, transposed) for part in (residual.real, residual.imag)

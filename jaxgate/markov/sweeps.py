@@ -156,12 +156,13 @@ class UngatedChain:
 class OverGates(_Sweep):
     """The means of a chain on (node, gate state) for many rates of closing and opening, with any targets.
 
-    Each equation is multiplied by the weight of its gate state, beta or alpha. Then the family has three terms:
-    the hops in each state of the gate, and the flips.
+    Each equation is multiplied by the weight of its gate state, beta or alpha. Then the family has three
+    terms: the hops in each state of the gate, and the flips.
     """
 
     def __init__(self, chain: SparseChain, beginnings: Matrix, alpha: Vector, beta: Vector):
-        """The `chain` has both rates at 1. Its `names` are twice the node, plus 1 where the gate is closed."""
+        """The `chain` has both rates at 1. Its `names` are twice the node, plus 1 where the gate is
+        closed."""
         assert chain.names is not None
         nodes, self._is_closed = np.divmod(chain.names, 2)
         edges = chain.rates.tocoo()

@@ -1,6 +1,5 @@
 """Chains, rings, lattices and the karate club."""
 
-import itertools
 import math
 from importlib import resources
 
@@ -8,10 +7,10 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..inputs.checks import switch, whole_number
+from ..inputs.grid import GridLabels
 from .edges import Listing, Reading
-from .network import Network, network_of
-
-_MOST_NODES = 10**7
+from .network import Network, network_of, with_labels
+from .potential import MOST_SITES
 
 
 def chain(nodes: int) -> Network:
@@ -36,8 +35,8 @@ def lattice(*sides: int | tuple[int, ...], periodic: bool = False) -> Network:
     """
     given = sides[0] if len(sides) == 1 and isinstance(sides[0], tuple | list) else sides
     shape = [whole_number(side, "Each side") for side in given]
-    if not shape or math.prod(shape) > _MOST_NODES:
-        raise InputError(f"A lattice needs at least one side and at most {_MOST_NODES:,} nodes.")
+    if not shape or math.prod(shape) > MOST_SITES:
+        raise InputError(f"A lattice needs at least one side and at most {MOST_SITES:,} nodes.")
     grid = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
     ends = []
     for axis, side in enumerate(shape):
@@ -48,8 +47,8 @@ def lattice(*sides: int | tuple[int, ...], periodic: bool = False) -> Network:
             ).reshape(2, -1)
         )
     sources, targets = np.sort(np.concatenate(ends, axis=1), axis=0)
-    names = range(grid.size) if len(shape) == 1 else tuple(itertools.product(*map(range, shape)))
-    return network_of(Listing(names, sources, targets, np.ones(sources.size), False), Reading())
+    listing = Listing(range(grid.size), sources, targets, np.ones(sources.size), False)
+    return with_labels(network_of(listing, Reading()), GridLabels(tuple(shape)))
 
 
 def karate_club() -> Network:

@@ -38,7 +38,7 @@ class Transitions(ByContent):
     @property
     def kinds(self) -> Nodes:
         """The gate's state in each state."""
-        return self.places % self.gate_states
+        return np.asarray(self.places % self.gate_states)
 
     def identifying(self) -> Tree:
         return self.sources, self.destinations, self.size, self.places, self.gate_states, self.moves

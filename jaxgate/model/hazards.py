@@ -9,6 +9,7 @@ from ..base.errors import Argument, InputError
 from ..base.text import shown
 from ..base.types import Label, Nodes, Numeric, Parameter
 from ..inputs.checks import non_negative, positive, switch
+from ..inputs.grid import on_nodes
 from ..inputs.labels import Labels
 from ..inputs.matching import entries, in_order, keys_of, values_of
 from ..tracing.trees import Constrained
@@ -79,6 +80,7 @@ def decay_rates(rates: Rates | None, network: Network | Line | None) -> Paramete
     if rates is None:
         return None
     if isinstance(network, Network):
+        rates = on_nodes(network.topology.labels, rates)
         keys = keys_of(rates)
         if keys is not None:
             # The nodes that it leaves out get -1, and so the 0 at the end.

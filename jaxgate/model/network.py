@@ -14,9 +14,10 @@ from ..base.errors import Argument, InputError, warn
 from ..base.text import call_text, shown
 from ..base.types import Foreign, Label, Nodes, Numeric, Parameter, Stored, Tree, Vector
 from ..inputs.checks import as_array, non_negative, optional_switch, switch
+from ..inputs.grid import GridLabels
 from ..inputs.headings import NONE, Column
 from ..inputs.labels import Labels, plain
-from ..inputs.matching import index_of
+from ..inputs.matching import in_order, index_of
 from ..markov.chain import without_diagonal
 from ..markov.stationary import log_stationary, probabilities_from
 from ..markov.survey import log_balance
@@ -36,6 +37,7 @@ from .edge_values import edges_and_values, order_of_edges, pairs_of
 from .edges import Listing, Reading, interpret, is_symmetric
 from .labelled_matrices import frame_matrix, with_stated_labels
 from .listings import frame_listing, graph_listing, index_edges, matrix_listing
+from .potential import diffusion_in
 
 _MOST_TRACED_NODES = 1000
 
@@ -239,6 +241,65 @@ class Network(Constrained):
         pairs = [(index[source], index[target]) for source, target, _ in edges]
         return _from_graph(names, pairs, [edge[2] for edge in edges], graph.is_directed(), weight, rates)
 
+    @staticmethod
+    def from_potential(
+        energy: Numeric,
+        spacing: Numeric = 1.0,
+        diffusivity: Numeric = 1.0,
+        periodic: bool | Sequence[bool] = False,
+        obstacles: Foreign = None,
+    ) -> "Network":
+        """A network of rates for diffusion in a potential on a grid. Labels are coordinates, as in `lattice`.
+
+        The rate from a site i to its neighbour j is diffusivity / spacing^2 times exp(-(U_j - U_i) / 2).
+        Starts, targets and `decay` may be arrays of the grid's shape, and `on_grid` gives such arrays back.
+
+        Args:
+            energy: The energy U of each site in units of kT, as an array of any dimension. It may be traced.
+            spacing: The distance between neighbouring sites: one number, or one for each axis.
+            diffusivity: The diffusion coefficient. It may be traced.
+            periodic: Whether opposite faces are joined, for all axes or for each. Other faces reflect.
+            obstacles: True on the sites that a walker cannot enter, which are no nodes. Their energies are
+                ignored. By default they are the sites whose energy is +inf. That is not known under `jit`, so
+                there give this mask.
+
+        Returns:
+            A `Network`.
+
+        Example:
+            >>> network = jg.Network.from_potential([[0.0, 2.0], [0.0, float("inf")]], spacing=0.5)
+            >>> network.labels
+            ((0, 0), (0, 1), (1, 0))
+            >>> round(network.adjacency()[0, 1].item(), 3)
+            1.472
+        """
+        labels, indptr, indices, rates = diffusion_in(energy, spacing, diffusivity, periodic, obstacles)
+        return Network(rates, Topology(indptr, indices, labels, directed=True, rates=True))
+
+    def on_grid(self, values: Numeric, fill: float = np.nan) -> Stored:
+        """Put values by node back on the grid of a `lattice` or of `from_potential`.
+
+        Args:
+            values: One for each node along the first axis, such as an occupancy. They may be traced.
+            fill: The value on the obstacles.
+
+        Returns:
+            An array whose first axes have the grid's shape.
+
+        Example:
+            >>> jg.lattice(2, 2).on_grid([1, 2, 3, 4]).tolist()
+            [[1.0, 2.0], [3.0, 4.0]]
+        """
+        labels = self.topology.labels
+        if not isinstance(labels, GridLabels):
+            raise InputError("This network has no grid. Only lattice and from_potential give one.")
+        by_node = as_array(in_order(values, labels, "values", "node"), "values", booleans=True)
+        if by_node.shape[:1] != (self.nodes,):
+            raise InputError(
+                Argument("values"), f" needs one for each of {self.nodes} nodes, not shape {by_node.shape}."
+            )
+        return labels.on_grid(by_node, fill)
+
     @property
     def labels(self) -> Sequence[Label]:
         """Those of the nodes, in the order of every array over the nodes."""
@@ -247,7 +308,7 @@ class Network(Constrained):
     @property
     def nodes(self) -> int:
         """The number of nodes."""
-        return len(self.labels)
+        return len(self.topology.labels)
 
     @property
     def edges(self) -> int:
@@ -400,6 +461,10 @@ def has_detailed_balance(network: Network) -> bool:
     return log_balance(without_diagonal(network.topology.matrix(np.array(weights, float)))) is not None
 
 
+def with_labels(network: Network, labels: Labels) -> Network:
+    return Network(network.weights, dataclasses.replace(network.topology, labels=labels))
+
+
 def network_of(listing: Listing, reading: Reading) -> Network:
     names, matrix, directed = interpret(listing, reading)
     matrix.data.flags.writeable = False
@@ -466,7 +531,7 @@ def _numbered(network: Network) -> Network:
         return network
     if (found < 0).any():
         numbers.other_names.update({str(label): node for node, label in enumerate(network.labels)})
-    return Network(network.weights, dataclasses.replace(network.topology, labels=numbers))
+    return with_labels(network, numbers)
 
 
 def _from_traced_matrix(matrix: Foreign, names: Sequence[Label], reading: Reading) -> Network:

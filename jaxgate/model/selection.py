@@ -7,6 +7,7 @@ import numpy as np
 from ..base.errors import Argument, InputError, warn
 from ..base.types import Foreign, Label, Nodes, Parameter
 from ..inputs.checks import non_negative, require
+from ..inputs.grid import GridLabels, on_nodes
 from ..inputs.headings import NODE_NAMES, WEIGHT_NAMES, plain_name
 from ..inputs.labels import Labels, is_mask, plain
 from ..inputs.matching import Keys, distinct_positions, is_series, keys_of, values_of
@@ -35,7 +36,7 @@ def find_keys(network: Network | Line, keys: Keys, name: str) -> Nodes:
 
 def find_all(network: Network | Line, value: Label, role: str) -> list[int]:
     """One node, a collection of nodes, or a mask over all of them."""
-    value = _without_unmeant_index(network, value, role)
+    value = _without_unmeant_index(network, _off_the_grid(network, value), role)
     if _is_one_node(network, value):
         return [find(network, value, role)]
     keys = keys_of(value)
@@ -55,13 +56,14 @@ def find_all(network: Network | Line, value: Label, role: str) -> list[int]:
     else:
         nodes = [find(network, label, role) for label in value]
     if not nodes:
-        raise InputError(f"The walk needs at least one {role}.")
+        hint = " Sites under obstacles do not count." if _has_obstacles(network) else ""
+        raise InputError(f"The walk needs at least one {role}.{hint}")
     return sorted(nodes) if isinstance(value, set | frozenset) else list(nodes)
 
 
 def find_starts(network: Network | Line, start: Label) -> tuple[Nodes, Parameter]:
     """The starts, and the probability of each."""
-    start = _without_unmeant_index(network, start, "start")
+    start = _without_unmeant_index(network, _off_the_grid(network, start), "start")
     keys = keys_of(start)
     if keys is not None:
         nodes = find_keys(network, keys, "start")
@@ -84,6 +86,15 @@ def find_starts(network: Network | Line, start: Label) -> tuple[Nodes, Parameter
     return nodes, shares / shares.sum()
 
 
+def _has_obstacles(network: Network | Line) -> bool:
+    labels = None if isinstance(network, Line) else network.topology.labels
+    return isinstance(labels, GridLabels) and labels.cells is not None
+
+
+def _off_the_grid(network: Network | Line, value: Label) -> Label:
+    return value if isinstance(network, Line) else on_nodes(network.topology.labels, value)
+
+
 def _is_one_node(network: Network | Line, value: Label) -> bool:
     if is_traced(value if hasattr(value, "dtype") else ()):
         raise InputError("Nodes cannot be traced. To differentiate in the start, give {node: weight}.")
@@ -94,7 +105,7 @@ def _is_one_node(network: Network | Line, value: Label) -> bool:
     if isinstance(value, tuple) and isinstance(network, Network) and _one_a_node(network, value) is None:
         labels = network.topology.labels
         return bool(labels.matches(value)) or (
-            isinstance(labels.names[0], tuple) and not any(map(labels.matches, value))
+            isinstance(labels.name(0), tuple) and not any(map(labels.matches, value))
         )
     return (
         isinstance(value, tuple)
@@ -178,13 +189,16 @@ def _one_a_node(network: Network | Line, value: Label) -> np.ndarray | None:
     entries = np.asarray(value)
     if isinstance(network, Line) or entries.dtype.kind not in "biuf":
         return None
-    last = network.labels[-1]
+    last = network.topology.labels.name(-1)
     on_grid = isinstance(last, tuple) and tuple(side - 1 for side in entries.shape) == last
     if entries.size == network.nodes and (entries.ndim == 1 or on_grid):
         return entries.ravel()
     if entries.dtype == bool and not isinstance(plain(last), bool):
+        labels = network.topology.labels
+        or_grid = f", or the grid's shape {labels.shape}" if isinstance(labels, GridLabels) else ""
         raise InputError(
-            f"A mask needs one entry for each of the {network.nodes} nodes, not shape {entries.shape}."
+            f"A mask needs one entry for each of the {network.nodes} nodes{or_grid}, not shape "
+            f"{entries.shape}."
         )
     return None
 
@@ -200,6 +214,5 @@ def _is_distribution(network: Network, start: Label) -> bool:
         return any(x % 1 for x in fractions) or (len(fractions) > 2 and set(fractions) <= {0, 1})
     if not (hasattr(start, "dtype") and start.dtype.kind == "f"):
         return False
-    return bool(
-        start.ndim == 1 or (start.ndim > 1 and tuple(side - 1 for side in start.shape) == network.labels[-1])
-    )
+    last = network.topology.labels.name(-1)
+    return bool(start.ndim == 1 or (start.ndim > 1 and tuple(side - 1 for side in start.shape) == last))

@@ -139,7 +139,7 @@ class Walk(eqx.Module):
     Args:
         network: A `Network` or a `Line`.
         start: A node, a list of equally likely nodes, a mask, a {node: weight} mapping, or a probability for
-            each node.
+            each node. On a grid, a mask or the probabilities may have the grid's shape, and so may `decay`.
         target: A node, a list of them, or a mask.
         waiting: The law of the wait before each hop, by default `Exponential(1)`. Its parameters may be
             arrays over the nodes, or {node: value}. A list or a mapping gives each node a law.
@@ -212,7 +212,7 @@ class Walk(eqx.Module):
         places = self.setup.places
         starts = places.starts[:8].tolist()
         if isinstance(network, Network):
-            starts = [network.labels[node] for node in starts]
+            starts = [network.topology.labels.name(node) for node in starts]
         laws = [law for law in self.setup.waiting.laws if not isinstance(law, SetByRates)]
         parts = {"start": shown(_one_or_all(starts)), "target": shown(_one_or_all(self.targets))}
         if laws:

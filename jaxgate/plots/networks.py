@@ -6,11 +6,12 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 
 from ..base.errors import Argument, InputError
 from ..base.types import Foreign, Matrix, Nodes, Numeric, Vector
 from ..inputs.checks import as_array, switch
+from ..inputs.grid import on_nodes
 from ..inputs.labels import Labels
 from ..inputs.matching import in_order, values_of
 from ..markov.routes import Routes
@@ -21,6 +22,7 @@ from ..model.walk import Walk
 from ..results.run import Run
 from ..theory.located import Located
 from .common import MOST_LABELS, axes_or_new, literal
+from .grids import Shading, draw_grid, sites_of
 from .positions import positions
 
 _MOST_NODES = 20_000
@@ -50,6 +52,8 @@ def network(
 ) -> Axes:
     """A network with the starts and targets. For a result, nodes show the occupancy and edges the net flux.
 
+    A large plane grid is drawn as an image, and a volume as three slices through its target.
+
     Args:
         subject: A `Network`, a `Walk`, the result of `solve` or its `given`, or a `Run` with `record`.
         ax: The axes.
@@ -66,14 +70,25 @@ def network(
     drawn = subject.network if isinstance(subject, Walk) else subject
     labels = drawn.topology.labels if isinstance(drawn, Network) else Labels(routes.labels)
     if values is not None:
-        occupancy = _one_each(in_order(values, labels, "values", "node"), "values", size, "nodes")
+        occupancy = _one_each(
+            in_order(on_nodes(labels, values), labels, "values", "node"), "values", size, "nodes"
+        )
     if flux is not None:
         own = np.arange(routes.sources.size) if routes.own is None else routes.own
         if pairs_of(flux) is not None:
             ends = routes.sources[own], routes.destinations[own]
             flux = np.asarray(values_of(flux))[order_of_edges(pairs_of(flux), labels, ends, True)]
         net_flux = np.bincount(own, _one_each(flux, "flux", own.size, "edges"), routes.sources.size)
+    shading = (
+        None if occupancy is None else _shading(occupancy, label or ("occupancy" if values is None else ""))
+    )
+    sites = sites_of(routes)
+    if sites is None and size > _MOST_NODES:
+        raise InputError(f"Only a grid can be drawn, or a network of at most {_MOST_NODES} nodes.")
     ax = axes_or_new(ax)
+    if sites is not None:
+        draw_grid(ax, routes, sites, shading, net_flux)
+        return ax
     points = positions(routes)
     is_small = size <= MOST_LABELS
     area = 130.0 if is_small else float(np.clip(12_000 / size, 2, 60))
@@ -85,8 +100,8 @@ def network(
     elif directed and is_small:
         _arrows(ax, ends, np.full((len(ends), 3), 0.6), 0.7)
     ax.scatter(points[:, 0], points[:, 1], s=area, color="0.88" if is_small else "0.6", lw=0, zorder=2)
-    if occupancy is not None:
-        _colour(ax, points, occupancy, label or ("occupancy" if values is None else ""), area)
+    if shading is not None:
+        _colour(ax, points, shading, area)
     for nodes, colour, role in ((routes.starts, "tab:green", "start"), (routes.targets, "tab:red", "target")):
         if nodes.size:
             face = colour if occupancy is None else "none"
@@ -110,13 +125,11 @@ def network(
 def _drawing(subject: object, reactive: bool) -> _Drawing:
     if isinstance(subject, Run):
         routes = subject.recording().routes
-        _check_size(len(routes.labels))
-        edges = [(routes.labels[i], routes.labels[j]) for i, j in zip(routes.sources, routes.destinations)]
+        edges = ((routes.labels[i], routes.labels[j]) for i, j in zip(routes.sources, routes.destinations))
         net_flux = subject.flux(net=True, edges=None if routes.own is None else edges, reactive=reactive)
         return _Drawing(routes, False, subject.occupancy(), net_flux)
     if isinstance(subject, Located):
         flows = subject.flows()
-        _check_size(len(flows.routes.labels))
         net_flux = np.asarray(flows.net_flux(reactive))
         return _Drawing(flows.routes, False, np.asarray(flows.occupancy(False)), net_flux)
     if reactive:
@@ -124,18 +137,12 @@ def _drawing(subject: object, reactive: bool) -> _Drawing:
     drawn = subject.network if isinstance(subject, Walk) else subject
     if not isinstance(drawn, Network):
         raise InputError(f"Only a finite network can be drawn, or a walk or a result on one, not {drawn!r}.")
-    _check_size(drawn.nodes)
     if isinstance(subject, Walk):
         return _Drawing(routes_of(subject.layout), drawn.directed)
     none: Nodes = np.zeros(0, int)
     return _Drawing(
         Routes(drawn.labels, drawn.topology.sources, drawn.topology.indices, None, none, none), drawn.directed
     )
-
-
-def _check_size(nodes: int) -> None:
-    if nodes > _MOST_NODES:
-        raise InputError(f"Only a network of at most {_MOST_NODES} nodes can be drawn.")
 
 
 def _one_each(given: Numeric, name: str, size: int, things: str) -> Vector:
@@ -186,20 +193,28 @@ def _arrows(ax: Axes, ends: np.ndarray, colours: Matrix, along: float) -> None:
         )
 
 
-def _colour(ax: Axes, points: Matrix, values: Vector, label: str, area: float) -> None:
-    """On a logarithmic scale if they span decades. Infinite values stay grey, and the largest lie on top."""
+def _shading(values: Vector, label: str) -> Shading:
+    """The scale is logarithmic if the values span decades. Infinite ones are not shown."""
     positive = values[np.isfinite(values) & (values > 0)]
-    is_wide = positive.size and values.min() >= 0 and positive.max() > max(1.0, 100 * positive.min())
-    shown = np.flatnonzero(np.isfinite(values) & ((values > 0) | (not is_wide)))
-    shown = shown[np.argsort(values[shown])]
+    is_wide = positive.size and np.nanmin(values) >= 0 and positive.max() > max(1.0, 100 * positive.min())
+    is_shown = np.isfinite(values) & ((values > 0) | (not is_wide))
+    norm = LogNorm() if is_wide else Normalize()
+    norm.autoscale_None(values[is_shown])
+    return Shading(np.where(is_shown, values, np.nan), _NODE_COLOURS, norm, label)
+
+
+def _colour(ax: Axes, points: Matrix, shading: Shading, area: float) -> None:
+    """The largest values lie on top."""
+    shown = np.flatnonzero(~np.isnan(shading.values))
+    shown = shown[np.argsort(shading.values[shown])]
     marks = ax.scatter(
         points[shown, 0],
         points[shown, 1],
         s=area,
-        c=values[shown],
-        norm="log" if is_wide else None,
-        cmap=_NODE_COLOURS,
+        c=shading.values[shown],
+        norm=shading.norm,
+        cmap=shading.colours,
         lw=0,
         zorder=2.5,
     )
-    ax.figure.colorbar(marks, ax=ax, label=literal(label), shrink=0.8)
+    ax.figure.colorbar(marks, ax=ax, label=literal(shading.label), shrink=0.8)

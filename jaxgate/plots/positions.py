@@ -4,12 +4,14 @@ Pivot scaling (Brandes and Pich, Graph Drawing 2006) gives the outline, and stre
 Koren and North, Graph Drawing 2004) spreads the nodes out.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 from scipy.spatial.distance import cdist
 
-from ..base.types import Matrix, Nodes
+from ..base.types import Label, Matrix, Nodes
 from ..markov.routes import Routes
 
 _PIVOTS = 50
@@ -20,8 +22,8 @@ _SPREADING_STEPS = 80
 def positions(routes: Routes) -> Matrix:
     """By (node, axis)."""
     size = len(routes.labels)
-    sites = _sites(routes)
-    if sites is not None:
+    sites = coordinates(routes.labels)
+    if sites is not None and sites.shape[1] == 2:
         return sites
     if size < 3:
         return np.eye(size, 2)
@@ -35,13 +37,13 @@ def positions(routes: Routes) -> Matrix:
     return points if size > _MOST_SPREAD else _spread(points, _hops(graph, np.arange(size)))
 
 
-def _sites(routes: Routes) -> Matrix | None:
-    """The labels, if they are those of a plane lattice: (3, 4), or "3,4"."""
+def coordinates(labels: Sequence[Label]) -> Matrix | None:
+    """Return the labels by (node, axis), if they are those of a lattice: (3, 4), or "3,4"."""
     try:
-        sites = np.array([x.split(",") if isinstance(x, str) else x for x in routes.labels], float)
+        sites = np.array([x.strip("()").split(",") if isinstance(x, str) else x for x in labels], float)
     except (TypeError, ValueError):
         return None
-    return sites if sites.shape[1:] == (2,) and np.isfinite(sites).all() else None
+    return sites if sites.ndim == 2 and np.isfinite(sites).all() else None
 
 
 def _hops(graph: sp.csr_array, sources: Nodes) -> Matrix:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 from jax import Array
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from ..base.types import Tree
@@ -31,7 +31,7 @@ class LinearMap:
 
 
 def _run(*arrays: Array, program: Tree, **_: object) -> Arrays:
-    return list(jax.extend.core.jaxpr_as_fun(program)(*arrays))
+    return list(jaxpr_as_fun(program)(*arrays))
 
 
 def _jvp(primals: Arrays, tangents: Arrays, *, ways: LinearMap, size: int, program: Tree) -> Tree:
@@ -43,7 +43,7 @@ def _jvp(primals: Arrays, tangents: Arrays, *, ways: LinearMap, size: int, progr
             arrays[place] = value
         return list(ways.differentiable(arrays[:size], arrays[size:]))
 
-    return jax.jvp(of_moving, *([each[place] for place in moving] for each in (primals, tangents)))
+    return jax.jvp(of_moving, [primals[place] for place in moving], [tangents[place] for place in moving])
 
 
 def _transposed(cotangents: Arrays, *arrays: Array, ways: LinearMap, size: int, program: Tree) -> Tree:

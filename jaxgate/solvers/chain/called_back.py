@@ -35,17 +35,21 @@ class CalledBackChain(DeviceChain):
         return "cpu"
 
     def mean(self) -> Reals:
-        """Return the mean time until any exit."""
+        """Return the mean time. It is infinite if traced weights of 0 make a dead end that a walker
+        enters."""
         chain = self.chain()
         pattern = chain.transitions
         inner = np.flatnonzero(pattern.destinations < chain.size)
         exits = np.flatnonzero(pattern.destinations >= chain.size)
         rates = floats(chain.rates)
         absorption = summed_by(pattern.sources[exits], rates[exits], chain.size)
-        table = jnp.stack([absorption, jnp.ones_like(absorption)], axis=1)[:, None]
+        losing = np.flatnonzero(pattern.destinations == chain.initial.size - 1)
+        loss = summed_by(pattern.sources[losing], rates[losing], chain.size)
+        table = jnp.stack([absorption, jnp.ones_like(absorption), loss], axis=1)[:, None]
         ends = jnp.asarray(pattern.sources[inner]), jnp.asarray(pattern.destinations[inner])
-        times = solve_on_host(*ends, rates[inner, None, None], table, jnp.asarray(pattern.kinds))
-        return jnp.sum(floats(chain.initial)[: chain.size] * times[:, 0, 0])
+        solved = solve_on_host(*ends, rates[inner, None, None], table, jnp.asarray(pattern.kinds))[:, 0]
+        mean, lost = jnp.sum(floats(chain.initial)[: chain.size, None] * solved, axis=0)
+        return jnp.where(lost > 0, jnp.inf, mean)
 
     def log_curves(self, curves: Curves, t: Reals) -> LogCurve:
         """Under a derivative the errors cover that too. Higher derivatives come from inversion."""
