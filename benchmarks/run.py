@@ -14,6 +14,7 @@ PARTS = (
     "training",
     "startup",
     "exact",
+    "large",
     "scaling",
     "theory",
     "fitting",

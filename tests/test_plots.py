@@ -61,7 +61,7 @@ def test_a_fit_names_its_file_and_keeps_its_unit():
 def test_a_large_plane_is_an_image_and_a_volume_is_slices():
     energy = np.zeros((60, 50))
     energy[10, 20] = np.inf
-    values = np.add.outer(np.arange(60.0), np.arange(50.0) / 100)
+    values = 1 + np.add.outer(np.arange(60.0), np.arange(50.0) / 100)
     image = plots.network(jg.Network.from_potential(energy), values=values).images[-1].get_array()
     assert np.array_equal(image.filled(-1).T, np.where(energy > 0, -1, values))
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..base.types import Vector
 from ..laws.parametric import Deterministic, Exponential
-from ..markov.elimination import can_eliminate
+from ..markov.chain import without_diagonal
+from ..markov.sparse import can_solve
 from ..model.chain import Chain, chain_of, has_too_many_restarts
 from ..model.events import REACTED, Events
 from ..model.gate import Kinetics
@@ -166,10 +167,13 @@ class EngineModel:
         return chain_of(Process(dataclasses.replace(self.layout, waiting=waiting), self.gate))
 
     def is_solvable(self) -> bool:
-        """Return whether the exact solver can take the model at any stiffness, so that advice may name it."""
+        """Return whether the exact solver can take the model, so that advice may name it."""
         if self.is_line or not self.gate.states:
             return bool(self.gate.states)
-        return can_eliminate(self.hops.probabilities[:-1, :-1], len(self.gate.in_use()[0]))
+        transit = self.layout.transit.size
+        rows = self.process.moves().matrix()[:transit]
+        absorption = rows[:, transit:].sum(axis=1)
+        return can_solve(without_diagonal(rows[:, :transit]), absorption, len(self.gate.in_use()[0]))
 
 
 def _unit_waits(nodes: int) -> Waiting:

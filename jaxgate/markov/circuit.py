@@ -18,12 +18,11 @@ from scipy.sparse import csgraph
 from ..base.types import Nodes, Vector
 from .chain import without_diagonal
 from .elimination import stationary
-from .survey import Balance, Survey
+from .survey import HUB_SHARE, Balance, Survey
 
 # Past this drive on an edge, the circuit may be far too quick to leave a well, and would hide an error there.
 _MOST_DRIVE = 1e-2
 _WIDEST_WEIGHTS = 300.0  # In logarithms, so that products of two stay in range.
-_HUB_SHARE = 0.02  # A hub is a state that this share of all states lead to directly, as they do to a restart.
 _MOST_PARTS = 200
 
 
@@ -123,7 +122,7 @@ def _weights(logs: Vector) -> Vector | None:
 def _of_driven_chain(survey: Survey, kinds: Nodes | None) -> Circuit | None:
     edges = abs(survey.rates).tocoo()
     is_one_way = edges.tocsr()[edges.col, edges.row] == 0
-    is_hub = np.bincount(edges.col[is_one_way], minlength=survey.size) > _HUB_SHARE * survey.size
+    is_hub = np.bincount(edges.col[is_one_way], minlength=survey.size) > HUB_SHARE * survey.size
     is_kept = ~is_hub[edges.col] & ~is_hub[edges.row]
     is_alike = is_kept if kinds is None else is_kept & (kinds[edges.row] == kinds[edges.col])
 

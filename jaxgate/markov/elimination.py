@@ -174,10 +174,13 @@ def _planned(transformed: GraphTransformation, bytes_an_entry: int) -> list[Batc
 
     def afford(entries: float) -> None:
         if entries * bytes_an_entry > MOST_BYTES:
-            raise TooMuchFillIn(f"elimination would need {entries * bytes_an_entry / 1e9:.0f} GB or more")
+            raise TooMuchFillIn(f"elimination would need {entries * bytes_an_entry / 1e9:,.1f} GB or more")
 
     transformed.eliminate_cheap_states()
-    if transformed.left.size > _LARGEST_DENSE and (survey := Survey(transformed.rates)).is_mesh:
+    if (
+        transformed.left.size > _LARGEST_DENSE
+        and (survey := Survey(transformed.rates).without_hubs()).is_mesh
+    ):
         afford(min(_FILL_OF_MESH * survey.breadth**2, float(survey.size) * survey.breadth) / 2)
         rates = transformed.rates
         with _planning:

@@ -4,6 +4,7 @@ This is the chooser of the linear algebra. Factorisation and iteration are quick
 Where they cannot be trusted, elimination with no subtraction takes over, which is right at any stiffness.
 """
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator
@@ -16,8 +17,8 @@ from ..base.errors import SolverError, warn
 from ..base.types import Nodes, Vector
 from . import differences
 from .circuit import Circuit, Halves, circuit_of
-from .conjugate import Halved, Preconditioned
-from .elimination import Factors, TooMuchFillIn
+from .conjugate import Halved, Preconditioned, checked_sample
+from .elimination import Factors, TooMuchFillIn, can_eliminate
 from .factorised import Factorised
 from .fronts import Sides, Values
 from .stabilised import Stabilised
@@ -308,6 +309,16 @@ class Solver(System):
                 f"derivatives hold only to about {loss:.0e} of the value."
             )
             return False
+
+
+def can_solve(rates: sp.csr_array, absorption: Vector, states: int) -> bool:
+    """Return whether a solver will probably take this chain with so many gate states on each of its own."""
+    if can_eliminate(rates, states):
+        return True
+    circuit = RateMatrix(rates).circuit if states * rates.nnz < _MOST_EDGES else None
+    with contextlib.suppress(SolverError):
+        return circuit is not None and checked_sample(circuit, circuit.leaks(absorption)) is not None
+    return False
 
 
 def solver_for(rates: sp.csr_array, absorption: Values) -> Solver:

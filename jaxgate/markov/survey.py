@@ -15,6 +15,8 @@ from ..base.types import Nodes, Vector
 
 # Rates that are balanced to within this differ from balanced ones by rounding alone.
 EXACT_BALANCE = 1e-11
+HUB_SHARE = 0.02  # A hub has edges with this share of all states, as the start has if the walk is reset.
+_MOST_HUBS = 64
 
 
 class Balance(NamedTuple):
@@ -115,6 +117,16 @@ class Survey:
         if self.size <= 1000 or self._graph.nnz // 2 - self.size < 2000:
             return True
         return bool(self.breadth <= max(700, 4 * np.sqrt(self.size)) and self.breadth * self.size <= 6e8)
+
+    def without_hubs(self) -> "Survey":
+        """Return the survey without the edges of its hubs, which make any graph look wide."""
+        rates = self.rates
+        degrees = np.maximum(np.diff(rates.indptr), np.bincount(rates.indices, minlength=self.size))
+        is_hub = degrees > max(HUB_SHARE * self.size, 10 * rates.nnz / self.size)
+        if not 0 < np.count_nonzero(is_hub) <= _MOST_HUBS:
+            return self
+        others = np.flatnonzero(~is_hub)
+        return Survey(rates[others][:, others])
 
     @functools.cached_property
     def balance(self) -> Balance | None:

@@ -149,7 +149,7 @@ def test_a_wrong_site_is_named():
     with pytest.raises(jg.InputError, match=r"grid's shape \(4, 3\)"):
         jg.Walk(network, (0, 0), WALLS.T)
     with pytest.raises(jg.InputError, match="no grid"):
-        jg.karate_club().on_grid(np.ones(34))
+        jg.Network.from_adjacency(np.ones((2, 2))).on_grid(np.ones(2))
 
 
 @pytest.mark.reported

@@ -271,7 +271,7 @@ def test_a_traced_dead_end_makes_the_mean_infinite():
     [(lambda: glass(20.0), "hops"), (lambda: glass(5.0, 1.0), "far from detailed balance")],
 )
 def test_a_refusal_gives_both_its_causes_and_no_false_advice(rates, cause, monkeypatch):
-    monkeypatch.setattr(elimination, "MOST_BYTES", 1e6)
+    monkeypatch.setattr(elimination, "MOST_BYTES", 1e7)
     with pytest.raises(jg.SolverError, match=f"{cause}.*elimination would need") as refusal:
         jg.solve(walk_on(rates()), GATE).mean()
     assert "simulate" not in str(refusal.value)

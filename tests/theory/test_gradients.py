@@ -100,10 +100,10 @@ def test_differences_on_a_rugged_network_give_the_derivative_in_each_rate(seed):
 
 
 def test_a_derivative_that_cannot_keep_its_digits_says_so(monkeypatch):
-    monkeypatch.setattr(elimination, "LARGEST_CORE", 10)
+    monkeypatch.setattr(elimination, "MOST_BYTES", 10)
     solver = sparse.solver_for(jg.lattice(40, 40).adjacency(), 1e-6 * np.eye(1600)[0])
     with pytest.warns(jg.AccuracyWarning, match="derivatives hold only"):
-        solver.solve_with_differences(np.ones(1600), np.array([0]), np.array([1]))
+        solver.solve_transposed_with_flows(np.zeros(1600), np.ones(1), np.array([0]), np.array([1]))
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])

@@ -238,7 +238,7 @@ def test_advice_names_only_a_method_that_can_take_the_model(monkeypatch):
 
     assert "method exact" in advice()
     assert 1e40 < jg.ReactionTime(jg.solve_passage(walk)).mean() < 1e50
-    monkeypatch.setattr(elimination, "LARGEST_CORE", 300)
+    monkeypatch.setattr(elimination, "MOST_BYTES", 3e6)
     with pytest.raises(jg.SolverError) as refusal:
         jg.solve_passage(jg.Walk(jg.Network.from_adjacency(graph), 5, 0))
     assert not any(word in str(refusal.value) for word in ("simulate", "hybrid", "sample_passage"))
