@@ -86,7 +86,7 @@ class Sampled:
             )
             merged = (old + new).tocoo()
             i, j, c = merged.row, merged.col, merged.data
-        self.order = np.concatenate(order + [names])
+        self.order = np.concatenate([*order, names])
         size = self.order.size
         place = np.empty(size, np.int32)
         place[self.order] = np.arange(size)
@@ -151,7 +151,7 @@ class System:
         x, r = np.zeros_like(b), b.copy()
         z = rough(r)
         p, rz = z.copy(), r @ z
-        for step in range(1, most + 1):
+        for _ in range(most):
             q = self.apply(p)
             a = rz / (p @ q)
             x += a * p
@@ -162,7 +162,7 @@ class System:
             rz, before = r @ z, rz
             p *= rz / before
             p += z
-        return x, step
+        return x
 
 
 def grounded(model):
@@ -188,6 +188,6 @@ def gated_mean(model, alpha, beta, seed=0):
     upper, leak, weight, others = grounded(model)
 
     def solved(s):
-        return System(upper, leak + s * weight).solve(weight, Sampled(upper, leak + s * weight, seed))[0]
+        return System(upper, leak + s * weight).solve(weight, Sampled(upper, leak + s * weight, seed))
 
     return gated(model, others, solved(0.0), 1.0, (alpha + beta) * solved(alpha + beta), alpha, beta)

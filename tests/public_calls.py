@@ -134,6 +134,12 @@ OTHERS = {
     "Network.stationary as a start": lambda x: jg.solve(
         jg.Walk(NETWORK, walk(x).network.stationary(), 0), GATE
     ).mean(),
+    "Network.from_potential": lambda x: _in_mean(
+        jg.Network.from_potential(x * np.cos(np.arange(5.0)), 0.5, x)
+    ),
+    "Network.on_grid": lambda x: jg.lattice(4).on_grid(
+        jg.solve(jg.Walk(jg.lattice(4), 3, 0), jg.Gate(2.0, x)).occupancy()
+    ),
     "Line": lambda x: jg.solve(jg.Walk(jg.Line(-0.9 * x**-1.5), 2, 0), GATE).mean(),
     "Walk with starts": lambda x: jg.solve(jg.Walk(NETWORK, {2: x, 3: 1.0}, 0), GATE).mean(),
     "Walk with mobility": lambda x: jg.solve(walk(mobility={"reactive": x}), GATE).mean(),

@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 import jaxgate as jg
@@ -36,6 +37,14 @@ def test_the_commands_for_kinetic_models_run():
     exec("\n".join(blocks("kinetic-models.md", "python")), {})
     commands = [shlex.split(block.replace("\\\n", ""))[1:] for block in blocks("kinetic-models.md", "sh")]
     assert [cli.run(command) for command in commands] == [0, 0]
+
+
+def test_the_command_for_a_potential_runs():
+    distance = np.linalg.norm(np.indices((6, 6, 6)) - 2.5, axis=0)
+    np.save("energy.npy", -1 / distance)
+    np.save("patch.npy", distance < 1)
+    (command,) = blocks("potentials.md", "sh")
+    assert cli.run(shlex.split(command.replace("\\\n", ""))[1:]) == 0
 
 
 def test_the_example_files_are_read():

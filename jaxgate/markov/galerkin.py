@@ -160,7 +160,7 @@ class Shifted:
 
     def solver(self, power: int) -> Solver:
         if power not in self._solvers:
-            self._solvers[power] = self.matrix.solver(self.absorption + self.pole(power))
+            self._solvers[power] = self.matrix.solver(self.absorption + self.pole(power), is_reused=True)
         return self._solvers[power]
 
 

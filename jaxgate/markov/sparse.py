@@ -36,8 +36,8 @@ _MOST_EDGES = 6 * 10**7
 # Elimination is as quick as anything up to this size, and where this share of all pairs are edges.
 _SMALL = 1500
 _DENSE_SHARE = 0.05
-# Past this many states, iteration is quicker than factorisation even in the plane.
-_LARGEST_FLAT = 300_000
+# Past this many states, a few solves by iteration are quicker than a factorisation even in the plane.
+_LARGEST_FLAT = 50_000
 _MILD = 100.0  # A chain is mild if nearly all its rates between states of one kind lie within this factor.
 # Iteration needs no preconditioner if a mild chain is no deeper than this, and has conductances within this
 # factor. Nor does it if every state leaks within so many hops.
@@ -82,8 +82,9 @@ class RateMatrix:
         self._kinds = kinds
         self._survey = Survey(rates)
 
-    def solver(self, absorption: Values, tolerance: float = TOLERANCE) -> "Solver":
-        return Solver(self, absorption, tolerance)
+    def solver(self, absorption: Values, tolerance: float = TOLERANCE, is_reused: bool = False) -> "Solver":
+        """A solver that `is_reused` for dozens of solves may take longer to set up."""
+        return Solver(self, absorption, tolerance, is_reused)
 
     @functools.cached_property
     def circuit(self) -> Circuit | None:
@@ -96,8 +97,12 @@ class RateMatrix:
 
     @property
     def may_iterate(self) -> bool:
-        """Whether a solver will probably be quick to set up, beside the time of a solve."""
-        return not self.is_small and not self._survey.is_flat and (self.circuit is not None or self.is_mild)
+        """Whether a solver that is reused will probably be quick to set up, beside the time of a solve."""
+        return not self.is_small and not self._suits_factors and (self.circuit is not None or self.is_mild)
+
+    @property
+    def _suits_factors(self) -> bool:
+        return self._survey.has_light_fill_in and self._survey.is_flat
 
     @property
     def depth(self) -> int:
@@ -118,35 +123,43 @@ class RateMatrix:
         sizes = np.abs(_some(self.rates.data))
         if self._kinds is not None:
             sizes = sizes[self._kinds[_some(self._survey.sources)] == self._kinds[_some(self.rates.indices)]]
-        return bool(sizes.size == 0 or sizes.max() < _MILD * np.quantile(sizes, 0.05))
+        return bool(sizes.size == 0 or np.quantile(sizes, 0.99) < _MILD * np.quantile(sizes, 0.05))
 
-    def quick_methods(self, absorption: Values, tolerance: float) -> Iterator[Method]:
-        """Yield the methods to try before elimination, from the quickest on."""
-        if self.is_small:
-            return
+    def methods(
+        self, absorption: Values, tolerance: float, is_reused: bool, elimination: Method | None
+    ) -> Iterator[Method]:
+        """Yield the methods to try, from the quickest on. The caller makes the `elimination`, or forbids
+        it."""
+        has_quick = True
+        if not self.is_small:
+            quick = list(self._quick_methods(absorption, tolerance, is_reused))
+            has_quick = bool(quick)
+            yield from quick
+        if elimination is not None:
+            yield elimination
+            if not has_quick:
+                yield lambda: Stabilised(Operator(self.rates, absorption), None).checked()
+
+    def _quick_methods(self, absorption: Values, tolerance: float, is_reused: bool) -> Iterator[Method]:
         survey = self._survey
         operator = Operator(self.rates, absorption)
         is_real = not (np.iscomplexobj(absorption) or np.iscomplexobj(self.rates.data))
-        is_flat = survey.is_flat and survey.size <= _LARGEST_FLAT
-        if survey.has_light_fill_in and (is_flat or not is_real):
+        if is_real and self._suits_factors:
+            is_factorised = is_reused or survey.size <= _LARGEST_FLAT or self.circuit is None
+        else:
+            is_factorised = not is_real and survey.has_light_fill_in
+        if is_factorised:
             yield lambda: Factorised(operator).checked()
-        elif len(self._stages) > 1:
+        elif not self.is_one_stage:
             yield lambda: self._in_stages(absorption, tolerance)
         elif self.circuit is None:
-            if self.is_mild:
+            # On a stiff mesh this would fail, and elimination is quick.
+            if self.is_mild or not survey.is_mesh:
                 yield lambda: Stabilised(operator, None).checked()
         elif is_real and self.circuit.drive <= max(EXACT_BALANCE, 10 * tolerance):
             yield from self._symmetric_methods(self.circuit, absorption, tolerance)
         else:
             yield lambda: Stabilised(operator, self.circuit)
-
-    def last_resort(self, absorption: Values) -> Method:
-        """Return the method for a chain that is too large to eliminate."""
-        return lambda: Stabilised(Operator(self.rates, absorption), None).checked()
-
-    @property
-    def has_last_resort(self) -> bool:
-        return self.circuit is None and not self.is_mild
 
     def _symmetric_methods(self, circuit: Circuit, absorption: Values, tolerance: float) -> Iterator[Method]:
         leaks = circuit.leaks(absorption)
@@ -162,6 +175,10 @@ class RateMatrix:
     def _halves(self) -> Halves:
         assert self.circuit is not None
         return self.circuit.halves(self._survey.apart)
+
+    @property
+    def is_one_stage(self) -> bool:
+        return len(self._stages) <= 1
 
     @functools.cached_property
     def _stages(self) -> list[Nodes]:
@@ -184,11 +201,19 @@ class RateMatrix:
 class Solver(System):
     """Keeps to one method for as long as that can be trusted, and then takes the next."""
 
-    def __init__(self, matrix: RateMatrix, absorption: Values, tolerance: float, is_stage: bool = False):
+    def __init__(
+        self,
+        matrix: RateMatrix,
+        absorption: Values,
+        tolerance: float,
+        is_reused: bool = False,
+        is_stage: bool = False,
+    ):
         """A large stage of a chain is not eliminated, since to eliminate the whole chain costs no more."""
         self._matrix = matrix
         self._operator = Operator(matrix.rates, absorption)
         self._tolerance = tolerance
+        self._is_reused = is_reused
         self._is_stage = is_stage
         self._lock = threading.Lock()
         self._system: System | None = None
@@ -197,33 +222,39 @@ class Solver(System):
 
     def _methods(self) -> Iterator[Method]:
         matrix = self._matrix
-        absorption = self._operator.absorption
-        yield from matrix.quick_methods(absorption, self._tolerance)
-        if matrix.is_small or not self._is_stage or matrix.rates.nnz < absorption.size:
-            yield lambda: _Eliminated(self._factors)
-        if not self._is_stage and matrix.has_last_resort:
-            yield matrix.last_resort(absorption)
+        is_quick = matrix.is_small or matrix.rates.nnz < matrix.rates.shape[0]
+        elimination = (lambda: _Eliminated(self._factors)) if is_quick or not self._is_stage else None
+        return matrix.methods(self._operator.absorption, self._tolerance, self._is_reused, elimination)
 
     def _attempt(self, work: Callable[[System], Result]) -> Result:
         with self._lock:
+            # The method at hand serves nearly every call, and to list the methods again takes time.
+            if self._system is not None:
+                with self._noting_failure():
+                    return work(self._system)
             for rank, method in enumerate(self._methods()):
                 if rank < len(self._failures):
                     continue
-                try:
-                    self._system = self._system or method()
+                with self._noting_failure():
+                    self._system = method()
                     return work(self._system)
-                except SolverError as error:
-                    if isinstance(self._system, _Eliminated):
-                        raise
-                    self._system = None
-                    self._failures.append(str(error))
         raise self._refusal()
+
+    @contextlib.contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except SolverError as error:
+            if isinstance(self._system, _Eliminated):
+                raise
+            self._system = None
+            self._failures.append(str(error))
 
     def _refusal(self) -> SolverError:
         reasons = list(dict.fromkeys(self._failures))
         if self._is_stage:
             return SolverError(", and ".join(reasons) or "it is far from detailed balance")
-        if self._matrix.has_last_resort:
+        if self._matrix.circuit is None and self._matrix.is_one_stage:
             reasons.insert(0, "it is far from detailed balance")
         is_stiff = not self._matrix.is_mild or any("hops" in reason for reason in reasons)
         return TooMuchFillIn(

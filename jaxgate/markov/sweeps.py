@@ -229,7 +229,7 @@ class OverGates(_Sweep):
         in_cell = self.poles == cell
         if cell not in self._solvers:
             pole = np.exp(np.log(self._gates[in_cell]).mean(axis=0))
-            self._solvers[cell] = pole, self._matrix(pole).solver(self._absorption(pole))
+            self._solvers[cell] = pole, self._matrix(pole).solver(self._absorption(pole), is_reused=True)
         pole, solver = self._solvers[cell]
         candidates = self._gates[in_cell & chosen]
         gate = candidates[int((aim + 1) / 2 * len(candidates))]

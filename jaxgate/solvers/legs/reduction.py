@@ -113,7 +113,9 @@ class Reduction:
         )
 
     def _system(self, u: complex | float) -> Solver:
-        return self._moves.solver(self._operator.absorption + u * self._waits, _SOLVE_TOLERANCE)
+        return self._moves.solver(
+            self._operator.absorption + u * self._waits, _SOLVE_TOLERANCE, is_reused=True
+        )
 
     def modes(self, cycle: float) -> Modes:
         with np.errstate(all="ignore"):
