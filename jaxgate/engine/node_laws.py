@@ -7,7 +7,6 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,14 +17,14 @@ from ..base.types import Flags, Nodes, Reals, Stored, Words
 from ..laws.base import Law
 from ..laws.variates import Randomness
 from ..model.waiting import Waiting, at_nodes, has_node_parameters
-from ..tracing.trees import for_compilation
+from ..tracing.trees import Internal, for_compilation
 from .hops.hopping import Counts, blank, fetch
 from .numbers.bits import RoundBits
 
 WordSource = Callable[[], Iterator[Words]]  # Each call gives the same random words from their beginning.
 
 
-class Cells(eqx.Module):
+class Cells(Internal):
     """The cell of each node, in a table with room to spare so that many models share compiled code."""
 
     of_nodes: Nodes
@@ -54,7 +53,7 @@ class TracedCells(Cells):
         return values[nodes] if self.of_nodes.size else np.ones(1, values.dtype)
 
 
-class NodeLaws(eqx.Module):
+class NodeLaws(Internal):
     """Waiting laws by cell. They hold arrays alone, so that new values never compile again."""
 
     laws: tuple[Law, ...]

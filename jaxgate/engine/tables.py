@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float32, Int32
 from ..base.types import Stored
 from ..model.events import REACTED
 from ..model.gate import Kinetics, TargetGates
+from ..tracing.trees import Internal
 from .choose import DRAWN_MOVES, Method
 from .engine_model import EngineModel
 from .gating.builder import GateTables, eager_gate_model, eager_gate_tables
@@ -37,7 +38,7 @@ class Budget(NamedTuple):
     visits: Number  # And of each visit to a target.
 
 
-class WalkTables(eqx.Module):
+class WalkTables(Internal):
     """All that a round reads."""
 
     hopping: Hopping

@@ -78,6 +78,8 @@ def checked_sample(circuit: Circuit, leaks: Vector) -> SampledElimination:
 
 
 class _ConjugateGradients(System):
+    least_share = _SMALLEST_SHARE
+
     def __init__(self, circuit: Circuit, leaks: Vector, tolerance: float):
         self._circuit = circuit
         self._leaks = leaks

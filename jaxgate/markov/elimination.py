@@ -26,7 +26,7 @@ from .survey import Survey
 
 MOST_BYTES = 4e9  # Of the factors. The work takes up to as much again.
 _MOST_ENTRIES = 3 * 10**7
-_LARGEST_DENSE = 600  # Past this many states, a mesh is dissected.
+_LARGEST_DENSE = 2500  # Past this many states, a mesh is dissected. Each solve then takes more calls.
 # A state with at most this product of its edges in and out adds hardly any edge as it goes.
 _CHEAP = 9
 # A level of cheap states must take this share of a mesh. Dissection is better at the rest.

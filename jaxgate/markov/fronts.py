@@ -180,8 +180,7 @@ def _inherit(tables: Tables, inheritance: Inheritance, rims: Tables) -> None:
 
 
 def _eliminated(tables: Tables, states: Members, count: int, leaks: Values) -> _Panel:
-    """Eliminate the first `count` states of each front. The tables and the `leaks` of the rest are
-    updated."""
+    """Eliminate the first `count` states of each front, and update the tables and `leaks` of the rest."""
     pivots = states[:, :count]
     rest = states[:, count:]
     within = tables[:, :count, :count].copy()
@@ -198,8 +197,7 @@ def _eliminated(tables: Tables, states: Members, count: int, leaks: Values) -> _
 
 
 def _inverses(tables: Tables, leaks: Rows) -> tuple[Tables, Tables]:
-    """Return the inverses of the lower and the upper factor. Above their diagonal, `tables` become the
-    upper."""
+    """Return the inverses of both factors. Above their diagonal, the `tables` become the upper factor."""
     size = leaks.shape[1]
     if size <= _SINGLY:
         return _inverses_one_by_one(tables, leaks)

@@ -34,7 +34,10 @@ _EARLY = 256.0
 LARGEST_SQUARED = 6000
 # In nanoseconds: the budget where no other method is left.
 PATIENT = 1.2e11
-_SMALLEST_MODELLED = 1500  # Past this many states, a small model is far quicker than squaring.
+_SMALLEST_MODELLED = 1000  # Up to this many states, squaring takes no more than seconds.
+# In nanoseconds, for each decade of time.
+_MODELLING_A_DECADE = 4e8
+_MODELLING_A_TRANSITION = 1000.0
 _DEEPEST_MODELLED_IF_DRIVEN = 500  # Round a longer cycle, a ripple may be too narrow for it to see.
 
 
@@ -308,6 +311,12 @@ class Propagation:
                 return
             yield family.pop(0)
 
+    def _is_modelled(self, t: Vector) -> bool:
+        """Whether a small model is worth a try. It may fail at some times, and squaring never does."""
+        decades = 1 + np.log10(t.max() / t.min())
+        modelling = decades * (_MODELLING_A_DECADE + _MODELLING_A_TRANSITION * self._chain.rates.nnz)
+        return bool(4 * modelling < self._squarings[0].cost(t))
+
     def _solved(
         self, t: Vector, budget: float, wanted: Wanted
     ) -> tuple[Logs, Logs, list[_Series | _Late | ModalCurves]]:
@@ -328,7 +337,7 @@ class Propagation:
             return np.asarray(np.any(wanted & is_poor, axis=0))
 
         late = t * self._steps.clock > _EARLY
-        if self._modal is not None:
+        if self._modal is not None and late.any() and self._is_modelled(t[late]):
             with contextlib.suppress(SolverError):
                 improve(self._modal, late, self._modal.at(t[late], wanted[:, late]))
             late &= is_rough()

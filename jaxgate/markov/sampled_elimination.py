@@ -119,8 +119,7 @@ def _sorted_by(centres: Nodes, shares: Vector) -> Nodes:
 
 
 def _sampled_trees(stars: _Stars, probabilities: Vector, random: np.random.Generator) -> Wires:
-    """Join each tip to one stronger tip of its star, which is drawn by its conductance. They are not
-    sorted."""
+    """Join each tip to one stronger tip of its star, drawn by its conductance. Nothing is sorted."""
     running = np.cumsum(stars.conductances / stars.totals[stars.centres])
     lasts = stars.bounds[1:][stars.centres] - 1
     weaker = np.flatnonzero(np.arange(lasts.size) < lasts)

@@ -55,7 +55,9 @@ class Solution:
     @functools.cached_property
     def reacts(self) -> Vector:
         """From each state, the probability of a reaction."""
-        return self.solve(self.chain.reacts_and_lost()[0]) if self.can_lose else np.ones(self.chain.size)
+        if not self.can_lose:
+            return np.ones(self.chain.size)
+        return self._solver.solve_for(self.chain.begin, self.chain.reacts_and_lost()[0])
 
     @functools.cached_property
     def ends(self) -> Vector:
@@ -67,7 +69,9 @@ class Solution:
     @functools.cached_property
     def occupancy(self) -> Vector:
         """The mean time in each state."""
-        return np.asarray(np.maximum(self._solver.solve(self.chain.begin, True), 0))
+        # If no walker is lost, the reactions add up to 1 and need no care.
+        reacts = self.chain.reacts_and_lost()[0] * self.can_lose
+        return np.asarray(np.maximum(self._solver.solve_for(reacts, self.chain.begin, transposed=True), 0))
 
     def given(self, chosen: Vector) -> "Solution":
         """The chain of the walkers that end where `chosen` is 1, by Doob's h-transform. Some must."""
@@ -93,7 +97,7 @@ class Solution:
         """From each state, the probability of ending where `chosen` is 1."""
         rates = self.chain.exits @ chosen
         can_end = reachable(sp.csr_array(self.chain.rates.T), np.flatnonzero(rates))
-        return np.where(can_end, np.maximum(self.solve(rates), 1e-300), 0)
+        return np.where(can_end, np.maximum(self._solver.solve_for(self.chain.begin, rates), 1e-300), 0)
 
     def partial_moment(self, order: int) -> float:
         """E[T^order; the walker reacts]."""

@@ -29,9 +29,8 @@ from .system import ROUNDING, Operator, System
 Result = TypeVar("Result")
 Method = Callable[[], System]
 
-TOLERANCE = (
-    1e-10  # The relative error of each entry of a solution. It leaves room for a mean to hold to 1e-9.
-)
+# The relative error of each entry of a solution. It leaves room for a mean to hold to 1e-9.
+TOLERANCE = 1e-10
 _MOST_EDGES = 6 * 10**7
 # Elimination is as quick as anything up to this size, and where this share of all pairs are edges.
 _SMALL = 1500
@@ -44,7 +43,7 @@ _MILD = 100.0  # A chain is mild if nearly all its rates between states of one k
 _DEEPEST_MILD = 400
 _WIDEST_EVEN = 1e7
 _MOST_HOPS_TO_LEAK = 300.0
-_NEAR_BALANCE = 1e-9
+_NEAR_BALANCE = 1e-9  # With no more drive than this, a projection may take the chain as symmetric.
 # A derivative may lose this much, relative to the tolerance of the value.
 _DERIVATIVE_LOSS = 100.0
 # Up to this many hops, one correction of a solution gives its differences their digits.
@@ -56,8 +55,7 @@ _ADVICE = (
 
 
 def _some(values: np.ndarray) -> np.ndarray:
-    """Return enough of the `values` for their quantiles. The step is odd, as neighbours often differ in
-    kind."""
+    """Return enough of the `values` for their quantiles, at an odd step, as kinds often alternate."""
     return values[:: values.size // 20_000 | 1]
 
 
@@ -70,12 +68,10 @@ class _Eliminated(System):
 
 
 class RateMatrix:
-    """The rates between the states of a chain. Solvers for several absorptions share what is known of
-    them."""
+    """The rates between the states of a chain. All its solvers share what is known of them."""
 
     def __init__(self, rates: sp.csr_array, kinds: Nodes | None = None):
-        """States of one kind, such as those with one state of the gate, may be in balance among
-        themselves."""
+        """A driven chain may still be in balance within each of its `kinds`, such as the gate's states."""
         if rates.nnz > _MOST_EDGES:
             raise SolverError(f"The exact solver takes at most {_MOST_EDGES:,} transitions. Use simulate.")
         self.rates = rates
@@ -128,16 +124,12 @@ class RateMatrix:
     def methods(
         self, absorption: Values, tolerance: float, is_reused: bool, elimination: Method | None
     ) -> Iterator[Method]:
-        """Yield the methods to try, from the quickest on. The caller makes the `elimination`, or forbids
-        it."""
-        has_quick = True
-        if not self.is_small:
-            quick = list(self._quick_methods(absorption, tolerance, is_reused))
-            has_quick = bool(quick)
-            yield from quick
+        """Yield the methods to try, from the quickest on. With no `elimination`, that one is left out."""
+        quick = [] if self.is_small else list(self._quick_methods(absorption, tolerance, is_reused))
+        yield from quick
         if elimination is not None:
             yield elimination
-            if not has_quick:
+            if not quick and not self.is_small:
                 yield lambda: Stabilised(Operator(self.rates, absorption), None).checked()
 
     def _quick_methods(self, absorption: Values, tolerance: float, is_reused: bool) -> Iterator[Method]:
@@ -222,7 +214,8 @@ class Solver(System):
 
     def _methods(self) -> Iterator[Method]:
         matrix = self._matrix
-        is_quick = matrix.is_small or matrix.rates.nnz < matrix.rates.shape[0]
+        has_few_edges = matrix.rates.nnz < matrix.rates.shape[0]
+        is_quick = matrix.is_small or has_few_edges
         elimination = (lambda: _Eliminated(self._factors)) if is_quick or not self._is_stage else None
         return matrix.methods(self._operator.absorption, self._tolerance, self._is_reused, elimination)
 
@@ -280,6 +273,27 @@ class Solver(System):
         if not transposed and np.array_equal(side, self._operator.absorption):
             return np.ones_like(side)
         return self._attempt(lambda system: system.solve(side, transposed))
+
+    @property
+    def least_share(self) -> float:  # type: ignore[override]
+        return 0.0 if self._system is None else self._system.least_share
+
+    def solve_for(self, readout: Vector, side: Vector, transposed: bool = False) -> Vector:
+        """Solve for a positive side, so that `readout @ x` keeps its digits however small it is."""
+        x = self.solve(side, transposed)
+        if not readout @ x < self.least_share * x.max(initial=0) * readout.sum():
+            return x
+        try:
+            eliminated = _Eliminated(self._factors)
+        except TooMuchFillIn:
+            warn(
+                f"This outcome is rarer than about {self.least_share:.0e}, on a network too large to "
+                "eliminate. Its probability, and what is known given it, may have no correct digit."
+            )
+            return x
+        with self._lock:
+            self._system = eliminated
+        return self.solve(side, transposed)
 
     def nearly(self, side: Values, transposed: bool, error: float) -> tuple[Values, Values]:
         if not side.any():

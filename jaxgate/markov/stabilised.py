@@ -20,6 +20,8 @@ _MOST_WORK = 3e9
 class Stabilised(Refined):
     """If the chain is near to a `circuit`, that preconditions it, and otherwise its diagonal."""
 
+    least_share = 1e-7
+
     def __init__(self, operator: Operator, circuit: Circuit | None):
         super().__init__(operator)
         self._circuit = circuit

@@ -43,6 +43,10 @@ class InStages(System):
         """`onward` has the rates from each stage to all states outside it."""
         self._stages = list(zip(stages, onward, systems))
 
+    @property
+    def least_share(self) -> float:  # type: ignore[override]
+        return max(system.least_share for *_, system in self._stages)
+
     def solve(self, side: Values, transposed: bool) -> Values:
         return self._through(side, transposed, lambda one, part: (one.solve(part, transposed), part))[0]
 

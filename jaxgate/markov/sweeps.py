@@ -22,6 +22,7 @@ _SETTLED = 1e-9
 _MOST_SOLVED = 4  # So many rates are solved one by one, before a small model is made.
 WIDEST_MODEL = 1e8  # Past this ratio of rates, the rounding of one model would show.
 _MOST_IDLE_ROUNDS = 6
+_POINTS_AT_ONCE = 400
 
 
 class _Sweep(abc.ABC):
@@ -35,7 +36,7 @@ class _Sweep(abc.ABC):
         """Return the sizes of two earlier models and of its own, or None if it is too new to compare."""
 
     @abc.abstractmethod
-    def results(self, chosen: Chosen, size: int) -> Matrix:
+    def results(self, chosen: Nodes, size: int) -> Matrix:
         """Return the results by (point, readout), from the first vectors alone."""
 
     @abc.abstractmethod
@@ -44,21 +45,28 @@ class _Sweep(abc.ABC):
     def settled(self, readouts: int) -> Matrix:
         """Grow the model until its results settle, and return them. They are NaN where they do not."""
         found = np.full((self.poles.size, readouts), np.nan)
-        is_open = np.ones(self.poles.size, bool)
-        idle_rounds = 0
+        # Each round solves the small model at every open point, so a few of them do the growing.
+        is_scout = np.arange(self.poles.size) % (1 + self.poles.size // _POINTS_AT_ONCE) == 0
         with one_thread():
-            while True:
-                for pole in np.unique(self.poles[is_open]).tolist():
-                    some = is_open & (self.poles == pole)
-                    found[some] = self._if_settled(some, self.sizes(pole))
-                is_open = np.isnan(found[:, 0])
-                if not is_open.any() or self.subspace.is_full or idle_rounds > _MOST_IDLE_ROUNDS:
-                    return found
-                size = self.subspace.size
-                self.grow(is_open)
-                idle_rounds += size == self.subspace.size
+            for chosen in (is_scout, ~is_scout):
+                self._settle(chosen, found)
+        return found
 
-    def _if_settled(self, chosen: Chosen, sizes: tuple[int, int, int] | None) -> Matrix | float:
+    def _settle(self, is_open: Chosen, found: Matrix) -> None:
+        idle_rounds = 0
+        while True:
+            for pole in np.unique(self.poles[is_open]).tolist():
+                points = np.flatnonzero(is_open & (self.poles == pole))
+                for some in np.array_split(points, 1 + points.size // _POINTS_AT_ONCE):
+                    found[some] = self._if_settled(some, self.sizes(pole))
+            is_open = is_open & np.isnan(found[:, 0])
+            if not is_open.any() or self.subspace.is_full or idle_rounds > _MOST_IDLE_ROUNDS:
+                return
+            size = self.subspace.size
+            self.grow(is_open)
+            idle_rounds += size == self.subspace.size
+
+    def _if_settled(self, chosen: Nodes, sizes: tuple[int, int, int] | None) -> Matrix | float:
         if sizes is None:
             return np.nan
         *earlier, results = (self.results(chosen, size) for size in sizes)
@@ -76,7 +84,7 @@ class _OverShifts(_Sweep):
     def sizes(self, pole: int) -> tuple[int, int, int] | None:
         return self._model.sizes({pole})
 
-    def results(self, chosen: Chosen, size: int) -> Matrix:
+    def results(self, chosen: Nodes, size: int) -> Matrix:
         small = self._model.small(size)
         return np.asarray(small.solved(self._rates[chosen]) @ small.readouts.T)
 
@@ -161,8 +169,7 @@ class OverGates(_Sweep):
     """
 
     def __init__(self, chain: SparseChain, beginnings: Matrix, alpha: Vector, beta: Vector):
-        """The `chain` has both rates at 1. Its `names` are twice the node, plus 1 where the gate is
-        closed."""
+        """The `chain` has both rates at 1. Each of its `names` is twice the node, plus 1 if closed."""
         assert chain.names is not None
         nodes, self._is_closed = np.divmod(chain.names, 2)
         edges = chain.rates.tocoo()
@@ -213,7 +220,7 @@ class OverGates(_Sweep):
         earlier = self._rounds.earlier({pole}, self.subspace.size)
         return None if earlier is None else (*earlier, self.subspace.size)
 
-    def results(self, chosen: Chosen, size: int) -> Matrix:
+    def results(self, chosen: Nodes, size: int) -> Matrix:
         return np.asarray(self._coordinates(self._gates[chosen], size) @ self.subspace.products(size)[2:].T)
 
     def grow(self, chosen: Chosen) -> None:

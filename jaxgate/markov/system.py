@@ -21,6 +21,9 @@ class System(abc.ABC):
     A method that cannot be trusted raises a `SolverError`, whose text is a clause that gives the reason.
     """
 
+    # An entry of a positive solution has enough digits of its own if it is over this share of the largest.
+    least_share = 0.0
+
     @abc.abstractmethod
     def solve(self, side: Values, transposed: bool) -> Values: ...
 

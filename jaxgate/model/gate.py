@@ -22,7 +22,7 @@ from ..markov.elimination import stationary
 from ..markov.squaring import Square
 from ..tracing.arrays import divide, floats, is_traced, known_value, namespace, replaced
 from ..tracing.compiling import precise
-from ..tracing.trees import Constrained, Deferred, validated
+from ..tracing.trees import Constrained, Deferred, Internal, validated
 from .edges import check_generator
 from .rounding import without_round_off
 from .states import TWO_STATES, generator_and_states, initial_condition, reactive_states
@@ -42,7 +42,7 @@ class Reachable(NamedTuple):
     can_flip: Bool[np.ndarray, "used used"]
 
 
-class Kinetics(Constrained, Deferred):
+class Kinetics(Internal, Constrained, Deferred):
     """A gate as the engine and the theory need it."""
 
     flip_rates: Float[Stored, "*sweep pairs"]  # The generator without its diagonal, row by row.

@@ -12,7 +12,7 @@ from ..inputs.checks import non_negative, positive, switch
 from ..inputs.grid import on_nodes
 from ..inputs.labels import Labels
 from ..inputs.matching import entries, in_order, keys_of, values_of
-from ..tracing.trees import Constrained
+from ..tracing.trees import Constrained, Internal
 from .events import LOST, REACTED, START, Event, Events
 from .line import Line
 from .network import Network
@@ -20,7 +20,7 @@ from .network import Network
 Rates = Numeric | Mapping[Label, Numeric]
 
 
-class Hazards(Constrained):
+class Hazards(Internal, Constrained):
     """Each rate is None where the model has no such event. With no `reaction_rate` it reacts at once."""
 
     reset: Parameter | None = None

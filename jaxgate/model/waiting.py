@@ -18,12 +18,12 @@ from ..laws.base import Law, transform_of
 from ..laws.parametric import Exponential, Parametric, with_labels_matched
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform
 from ..tracing.arrays import floats, namespace
-from ..tracing.trees import Static
+from ..tracing.trees import Internal, Static
 
 Quantity = TypeVar("Quantity")
 
 
-class Waiting(eqx.Module):
+class Waiting(Internal):
     """The laws of `size` nodes: a few laws, each with parameters that are shared or by node."""
 
     laws: tuple[Law, ...]

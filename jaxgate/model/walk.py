@@ -17,7 +17,7 @@ from ..inputs.matching import keys_of, values_of
 from ..laws.base import Law
 from ..laws.parametric import Exponential
 from ..tracing.arrays import float64, is_traced, known_value, replaced, stop_gradient
-from ..tracing.trees import ByContent, Constrained, validated
+from ..tracing.trees import ByContent, Constrained, Internal, validated
 from .events import NO_EVENTS, START, Events
 from .hazards import NO_HAZARDS, Hazards, Rates, hazards_of
 from .line import Line
@@ -40,7 +40,7 @@ class Places(ByContent):
         return self.starts, self.targets, self.target_labels
 
 
-class Starts(Constrained):
+class Starts(Internal, Constrained):
     weights: Parameter  # Only their ratios matter.
 
     def _checked(self) -> "Starts":
@@ -57,7 +57,7 @@ class SetByRates(Law):
         raise TypeError("The rates of the network set this law.")
 
 
-class Setup(eqx.Module):
+class Setup(Internal):
     """What a walk adds to its network, by node position.
 
     The line keeps its one waiting law at position 0, and that of its target at 1.

@@ -37,6 +37,15 @@ def is_traced(tree: Tree) -> bool:
     return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
+class Internal(eqx.Module):
+    """A module that users never hold, so that its methods need not be pytrees.
+
+    Equinox makes each of those a module of its own at every call, which is a fifth of a small simulation.
+    """
+
+    __getattribute__ = object.__getattribute__
+
+
 class Constrained(eqx.Module):
     """A module whose leaves have a range."""
 

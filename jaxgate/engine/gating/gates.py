@@ -18,6 +18,7 @@ from jaxtyping import Int32
 from ...base.types import Flags, Parameter, Reals, Stored
 from ...laws.variates import bernoulli, exp, fine_exponential
 from ...tracing.meshes import fori_loop
+from ...tracing.trees import Internal
 from ..hops.alias import AliasRows
 from ..hops.hopping import Counts, fetch
 from ..numbers.bits import RoundBits
@@ -47,7 +48,7 @@ class Visit(NamedTuple):
     on_leaving: Counts
 
 
-class TwoStateGate(eqx.Module):
+class TwoStateGate(Internal):
     """A gate with a closed state, 0, and an open one, 1. Each field is one number, or one for each target."""
 
     beta: Parameter
@@ -102,7 +103,7 @@ class TwoStateGate(eqx.Module):
         return Visit(jnp.zeros_like(is_open), states[0], reaction < dwell, reaction, states[1])
 
 
-class ManyStateGate(eqx.Module):
+class ManyStateGate(Internal):
     """A time is a sum of its hexadecimal digits, and the gate's state is drawn after each of them.
 
     Rows are by (level, digit, state), where level k counts in units of 2^(4 k + lowest). Closed states are

@@ -7,13 +7,13 @@ on a target or lost, or its hop is undecided. A stop also says how many moves of
 import abc
 from typing import NamedTuple, TypeVar, cast
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Int32
 
 from ...base.types import Flags, Stored
+from ...tracing.trees import Internal
 from ..numbers.bits import RoundBits
 
 Places = Int32[Array, " lanes"]
@@ -56,7 +56,7 @@ class Path(NamedTuple):
     is_kept: list[Flags] | None = None  # If the path may have been cut, whether each step came before that.
 
 
-class Hopping(eqx.Module):
+class Hopping(Internal):
     """A table of where a step leads."""
 
     # Where the leg from each target begins, and then that from the start. The move from there takes no time.

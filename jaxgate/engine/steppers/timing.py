@@ -22,6 +22,7 @@ from ...laws.base import Law
 from ...laws.variates import Randomness
 from ...results.resolution import time_resolution
 from ...tracing.meshes import fori_loop, scan
+from ...tracing.trees import Internal
 from ..hops.hopping import GROUP, IDLE, Counts, Hopping, Path, Places
 from ..interruptions import Interruptions, TimedPath, interrupted
 from ..node_laws import NodeLaws, WordSource, words_for
@@ -65,7 +66,7 @@ class OwedTime(NamedTuple):
     untimed: Counts  # The moves whose time could not be drawn yet.
 
 
-class AbstractTiming(eqx.Module):
+class AbstractTiming(Internal):
     """The state of a stepper that the loop calls. With no `groups` it is idle, and changes nothing."""
 
     groups: Setting = eqx.field(default=0, kw_only=True)  # Of `GROUP` steps each, in one round.

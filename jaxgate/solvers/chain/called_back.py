@@ -12,7 +12,7 @@ import numpy as np
 from ...base.types import Reals, Tree, Vector
 from ...laws.curves import EFFORT, inverted
 from ...laws.inversion import rule_for
-from ...laws.transform import Curves, LogCurve
+from ...laws.transform import Curve, Curves, LogCurve
 from ...markov.sensitivity import Asked
 from ...markov.slopes import CurveSlopes
 from ...model.chain import Transitions
@@ -35,8 +35,7 @@ class CalledBackChain(DeviceChain):
         return "cpu"
 
     def mean(self) -> Reals:
-        """Return the mean time. It is infinite if traced weights of 0 make a dead end that a walker
-        enters."""
+        """Return the mean time. It is infinite if traced weights of 0 lead a walker into a dead end."""
         chain = self.chain()
         pattern = chain.transitions
         inner = np.flatnonzero(pattern.destinations < chain.size)
@@ -53,27 +52,45 @@ class CalledBackChain(DeviceChain):
 
     def log_curves(self, curves: Curves, t: Reals) -> LogCurve:
         """Under a derivative the errors cover that too. Higher derivatives come from inversion."""
-        unconditioned = dataclasses.replace(
-            self, problem=dataclasses.replace(self.problem, is_conditioned=False)
-        )
-        traced, known = eqx.partition((unconditioned, floats(t), curves), is_tracer)
-        leaves, structure = jax.tree.flatten(traced)
-        call = _Call(lambda leaves: eqx.combine(jax.tree.unflatten(structure, leaves), known))
-        propagate = jax.custom_jvp(call.logs)
-        propagate.defjvp(lambda primals, tangents: call.with_tangents(*primals, *tangents))
-        return self.conditioned(LogCurve(*propagate(leaves)))
+        problem = dataclasses.replace(self.problem, is_conditioned=False)
+        arguments = dataclasses.replace(self, problem=problem), floats(t), curves
+        traced, known = eqx.partition(arguments, is_tracer)
+        moving, fixed = eqx.partition(traced, eqx.is_inexact_array)
+        leaves, structure = jax.tree.flatten((moving, fixed))
+        call = _Call(known, structure, len(jax.tree.leaves(moving)))
+        return self.conditioned(LogCurve(*call.differentiable(leaves, with_slopes=False)))
 
 
+@dataclasses.dataclass(frozen=True)
 class _Call:
     """The curves as a function of the traced leaves of a solver, its times and its curves."""
 
-    def __init__(self, combined: Callable[[Arrays], tuple[CalledBackChain, Reals, Curves]]):
-        self._combined = combined
+    known: Tree  # All that is not traced.
+    structure: Tree
+    moving: int  # So many of the leaves are floats. They come first.
 
-    def _chain_values(self, leaves: Arrays) -> tuple[Reals, Reals, Reals]:
-        solver, t, _ = self._combined(leaves)
-        chain = solver.chain()
-        return floats(chain.rates), floats(chain.initial), floats(t)
+    def _combined(self, leaves: Arrays) -> tuple[CalledBackChain, Reals, Curves]:
+        solver, t, curves = eqx.combine(*jax.tree.unflatten(self.structure, leaves), self.known)
+        return solver, t, curves
+
+    def differentiable(self, leaves: Arrays, with_slopes: bool) -> Tree:
+        """Return the logarithms and their errors. `with_slopes`, the errors cover the first derivatives."""
+
+        def logs(slopes: CurveSlopes) -> Tree:
+            return slopes.logs_with_slopes()[:2] if with_slopes else slopes.logs
+
+        @jax.custom_jvp
+        def on_the_host(leaves: Arrays) -> Tree:
+            t = self._combined(leaves)[1]
+            return self._on_host(logs, (t, t), leaves)
+
+        @on_the_host.defjvp
+        def with_tangents(primals: Tree, tangents: Tree) -> Tree:
+            slopes = LinearMap(self._changes, self._gradients, self._changes_by_inversion)
+            (change,) = slopes(primals[0], tangents[0][: self.moving])
+            return self.differentiable(primals[0], with_slopes=True), (change, jnp.zeros_like(change))
+
+        return on_the_host(leaves)
 
     def _on_host(self, method: Callable[..., Tree], like: Tree, leaves: Arrays, *arguments: Tree) -> Tree:
         solver, t, curves = self._combined(leaves)
@@ -82,46 +99,27 @@ class _Call:
         given = floats(chain.rates), floats(chain.initial), floats(solver.counted_exits()), t, curves
         return on_host(call, like, given, arguments)
 
-    def logs(self, leaves: Arrays) -> LogCurve:
-        t = self._combined(leaves)[1]
-        return LogCurve(*self._on_host(lambda slopes: slopes.logs, (t, t), leaves))
+    def _of_floats(self, function: Callable[[Arrays], Tree], leaves: Arrays) -> Callable[..., Tree]:
+        """Return the `function` of the leaves as one of their floats alone."""
+        return lambda *moving: function([*moving, *leaves[self.moving :]])
 
-    def with_tangents(self, leaves: Arrays, tangents: Arrays) -> tuple[LogCurve, LogCurve]:
-        is_float = [eqx.is_inexact_array(leaf) for leaf in leaves]
+    def _chain_values(self, leaves: Arrays) -> tuple[Reals, Reals, Reals]:
+        solver, t, _ = self._combined(leaves)
+        chain = solver.chain()
+        return floats(chain.rates), floats(chain.initial), floats(t)
 
-        def of_floats(
-            function: Callable[[Arrays], Tree], leaves: Arrays
-        ) -> tuple[Callable[..., Tree], Arrays]:
-            moving, fixed = eqx.partition(list(leaves), is_float)
-            structure = jax.tree.structure(moving)
-            return (
-                lambda values: function(eqx.combine(jax.tree.unflatten(structure, values), fixed)),
-                jax.tree.leaves(moving),
-            )
+    def _changes(self, leaves: Arrays, tangents: Arrays) -> Arrays:
+        lowering = self._of_floats(self._chain_values, leaves)
+        (_, _, t), changes = jax.jvp(lowering, tuple(leaves[: self.moving]), tuple(tangents))
+        return [self._on_host(_changes_of_logs, t, leaves, *changes)]
 
-        def quick(leaves: Arrays, tangents: Arrays) -> Arrays:
-            function, moving = of_floats(self._chain_values, leaves)
-            (_, _, t), changes = jax.jvp(function, [moving], [list(tangents)])
-            return [self._on_host(_changes_of_logs, t, leaves, *changes)]
+    def _gradients(self, leaves: Arrays, cotangents: Arrays) -> Arrays:
+        values, back = jax.vjp(self._of_floats(self._chain_values, leaves), *leaves[: self.moving])
+        return list(back(self._on_host(_gradients_of_logs, values, leaves, *cotangents)))
 
-        def quick_transposed(leaves: Arrays, cotangents: Arrays) -> Arrays:
-            values, back = jax.vjp(*of_floats(self._chain_values, leaves))
-            return list(back(self._on_host(_gradients_of_logs, values, leaves, *cotangents))[0])
-
-        def by_inversion(leaves: Arrays, tangents: Arrays) -> Arrays:
-            function, moving = of_floats(self._inverted, leaves)
-            return [jax.jvp(function, [moving], [list(tangents)])[1]]
-
-        @jax.custom_jvp
-        def logs(leaves: Arrays) -> LogCurve:
-            t = self._combined(leaves)[1]
-            return LogCurve(*self._on_host(lambda slopes: slopes.logs_with_slopes()[:2], (t, t), leaves))
-
-        logs.defjvp(lambda primals, tangents: self.with_tangents(*primals, *tangents))
-        found = logs(leaves)
-        moving = [tangent for tangent, is_moving in zip(tangents, is_float) if is_moving]
-        (change,) = LinearMap(quick, quick_transposed, by_inversion)(leaves, moving)
-        return found, LogCurve(change, jnp.zeros_like(change))
+    def _changes_by_inversion(self, leaves: Arrays, tangents: Arrays) -> Arrays:
+        inversion = self._of_floats(self._inverted, leaves)
+        return [jax.jvp(inversion, tuple(leaves[: self.moving]), tuple(tangents))[1]]
 
     def _inverted(self, leaves: Arrays) -> Reals:
         solver, t, curves = self._combined(leaves)
@@ -133,13 +131,12 @@ def _called(
     method: Callable[..., Tree], pattern: Transitions, to_come: bool, given: Tree, arguments: Tree
 ) -> Tree:
     rates, initial, counted, t, curves = given
-    asked = Asked(
-        pattern.sources, pattern.destinations, rates, initial, pattern.kinds, counted, t, curves == 0
-    )
-    slopes = _slopes.of_arrays(
-        "slopes", (pattern, to_come, given), lambda: CurveSlopes(asked, curves, to_come)
-    )
-    return method(slopes, *arguments)
+
+    def made() -> CurveSlopes:
+        chain = pattern.sources, pattern.destinations, rates, initial, pattern.kinds
+        return CurveSlopes(Asked(*chain, counted, t, curves == Curve.PDF), curves, to_come)
+
+    return method(_slopes.of_arrays("slopes", (pattern, to_come, given), made), *arguments)
 
 
 def _reciprocals(slopes: CurveSlopes) -> Vector:

@@ -98,8 +98,7 @@ def _differentiable(rows: Ends, columns: Ends, kinds: Kinds, blocks: Blocks, tab
 
 
 def _on_host(function: Callable[..., Tree], like: Tree, equations: _Equations, *arguments: Tree) -> Tree:
-    """Call `function` with the solver of the equations, and the two states that each of their entries
-    joins."""
+    """Call `function` with the solver of the equations, and the two states that each entry joins."""
     tolerance = TOLERANCE / 10 if jnp.finfo(equations.absorption.dtype).bits == 64 else _FLOAT32_TOLERANCE
 
     def call(equations: _Equations, *arguments: np.ndarray) -> Tree:
