@@ -16,6 +16,7 @@ Levels = TypeVar("Levels", np.ndarray, Array)
 # Of the distribution function. In the tails it is relative, down to the probability `_RAREST`.
 _TOLERANCE = 1e-6
 _RAREST = 1e-11
+_ENOUGH = 1e-9  # An absolute error this small does not call for a dearer method.
 _MOST_TIMES = 20_000
 
 
@@ -51,9 +52,7 @@ def quantile_table(transform: Transform) -> QuantileTable:
 
         def logits(x: Vector) -> tuple[Vector, Vector]:
             """With the error of each."""
-            parts = [
-                refined(transform, curve, np.exp(x), _RAREST / 10) for curve in (Curve.CDF, Curve.SURVIVAL)
-            ]
+            parts = [refined(transform, curve, np.exp(x), _ENOUGH) for curve in (Curve.CDF, Curve.SURVIVAL)]
             (below, low_error), (above, high_error) = (np.exp(part) for part in parts)
             shares = np.maximum([below - at_once, above - never], 1e-300)
             errors = np.array([low_error + 1e-15 * at_once, high_error + 1e-15 * never]) / shares

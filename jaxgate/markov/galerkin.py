@@ -206,13 +206,13 @@ class ShiftedModel:
         self._rounds = Rounds()
         weights = shifted.weights
         scale = 1 / weights if transposed else weights
-        is_balanced = shifted.matrix.equilibrium() is not None
+        self.is_symmetric = shifted.matrix.equilibrium() is not None
         self._sides = [side]
-        if is_balanced and dual is not None and dual.any() and not _are_parallel(dual / scale, side):
+        if self.is_symmetric and dual is not None and dual.any() and not _are_parallel(dual / scale, side):
             self._sides.append(dual / scale)
         loads = sp.vstack([sp.csr_array(scale * np.array(self._sides)), readouts], format="csr")
         self.subspace = Subspace(scale[None], lambda x: scale * x, np.array([1, shifted.anchor]), loads)
-        if is_balanced:
+        if self.is_symmetric:
             # With the equilibrium in it, the model neither loses walkers nor makes any.
             level = weights if transposed else np.ones(weights.size)
             self.subspace.add(level, level * shifted.absorption)

@@ -23,12 +23,19 @@ Open = Bool[np.ndarray, " times"]
 Poles = Integer[np.ndarray, "_ times"]  # The powers of the poles that each time needs.
 
 TOLERANCE = 2e-7
-_GAIN = 4.0  # A model is taken to be this many times as accurate as the smaller ones. Most gain far more.
+# Two models may agree at one time by chance, so they are compared at these multiples of it.
+_NEARBY = np.array([1, 0.8, 1.25])
+_STALLED = 30.0  # Models that have stopped gaining may all be this much further off than they are apart.
 _POLE_OF_TIME = 14.0  # The best pole for a time t is about this over t.
-_WIDEST_MODEL = 1e7  # Past this ratio of times, the rounding of one model would show.
+# A model serves the times whose best pole lies within these multiples of its first. Its rounding grows with
+# them.
+_SLOWEST_SERVED = 1e-3
+_FASTEST_SERVED = 1e5
 _RIPPLE_MARGIN = 30.0  # A driven chain gets poles this much faster too, which show any ripple.
 _UNSEEN = 1e-13  # A mode with no more than this share of the walkers may go unseen.
+_ROUGHLY = 2e-11  # A probability that is good enough for a table of quantiles.
 _NEGLIGIBLE = 1e-280
+_MOST_KEPT = 8
 _STATES_KEPT = 10**6  # Earlier models are kept while they have no more states than this in all.
 _PATIENCE = 16  # A time is given up if so many steps, and half as many as it has had, gain little.
 
@@ -45,7 +52,8 @@ class Exponentials(NamedTuple):
         anchor = model.shifted.anchor
         # The slow modes are the large eigenvalues of the inverse, and so keep their digits.
         anchored = stiffness + anchor * mass
-        times, vectors = np.linalg.eig(anchor * np.linalg.solve(anchored, mass))
+        inverse = anchor * np.linalg.solve(anchored, mass)
+        times, vectors = np.linalg.eigh(inverse) if model.is_symmetric else np.linalg.eig(inverse)
         parts = np.linalg.solve(vectors, np.linalg.solve(anchored, load))
         # A mode that is so fast that rounding gives it no sign still carries its share of the walkers.
         times = np.where(times.real > 1e-18, times, 1e-18)
@@ -123,9 +131,11 @@ class _Window:
         self.model = ShiftedModel(shifted, chain.begin, readouts, True, dual)
         self._exponentials = functools.lru_cache(32)(functools.partial(Exponentials.of, self.model))
 
-    def serves(self, t: Vector) -> Open:
+    def distance(self, t: Vector) -> Vector:
+        """Return the factor between its first pole and the best for each time, or inf if that is too far."""
         ratio = _POLE_OF_TIME / (t * self.shifted.anchor)
-        return np.asarray((ratio > 1e-4) & (ratio < _WIDEST_MODEL))
+        is_served = (ratio > _SLOWEST_SERVED) & (ratio < _FASTEST_SERVED)
+        return np.where(is_served, np.maximum(ratio, 1 / ratio), np.inf)
 
     def estimate(self, t: Vector, poles: Poles) -> _Estimate:
         values, change, rounding = np.zeros((3, 4, t.size))
@@ -134,9 +144,15 @@ class _Window:
             if sizes is None:
                 change[:, some] = np.inf
                 continue
-            *earlier, (values[:, some], terms) = (self._curves(t[some], size) for size in sizes)
-            change[:, some] = np.max([abs(one - values[:, some]) for one, _ in earlier], axis=0) / _GAIN
-            rounding[:, some] = _UNSEEN * terms + _NEGLIGIBLE
+            near = np.outer(_NEARBY, t[some]).ravel()
+            *earlier, (curves, terms) = (
+                np.reshape(self._curves(near, n), (2, 4, _NEARBY.size, -1)) for n in sizes
+            )
+            values[:, some] = curves[:, 0]
+            # Where a curve is steep, the change counts in proportion to its value.
+            shares = np.fmin(abs(curves[:, :1] / curves), 1)
+            change[:, some] = np.max([abs(one - curves) * shares for one, _ in earlier], axis=(0, 2))
+            rounding[:, some] = _UNSEEN * terms[:, 0] + _NEGLIGIBLE
         change = np.nan_to_num(change, nan=np.inf, posinf=np.inf)
         errors = np.maximum(change, rounding)
         takes_last = (np.arange(3) == 1)[:, None] & (errors[3] < errors[1])
@@ -170,6 +186,11 @@ class _Window:
         return normalised_rows(np.maximum(self.model.small(size).readouts[3:] @ coordinates, 0).T)
 
 
+def _units(t: Vector) -> Matrix:
+    """Return what a probability of 1 is to each curve."""
+    return np.array([1 / t, np.ones(t.size), np.ones(t.size)])
+
+
 class ModalCurves:
     """Its cost is that of some dozens of rough solves for every few decades of time."""
 
@@ -184,37 +205,47 @@ class ModalCurves:
         """The mean time from the slowest state. No mode lasts longer."""
         return float(self._matrix.solver(self._chain.absorption, 1e-3).solve(np.ones(self._chain.size)).max())
 
+    def _distances(self, t: Vector) -> Matrix:
+        """Return them by (window, time). A window that is full can serve no new time."""
+        each = [one.distance(t) + (np.inf if one.model.subspace.is_full else 0) for one in self._windows]
+        return np.reshape(each, (-1, t.size))
+
     def _in_windows(self, t: Vector) -> Iterator[tuple[_Window, Open]]:
         """Yield each window with the times that it serves, from the latest on."""
         is_left = np.ones(t.size, bool)
         while is_left.any():
-            latest = t[is_left].max(keepdims=True)
-            window = next((one for one in self._windows if one.serves(latest)), None)
-            if window is None or window.model.subspace.is_full:
-                others = [one for one in self._windows if one is not window]
-                self._windows = others[: min(4, _STATES_KEPT // self._chain.size)]
+            distances = self._distances(t)
+            latest = np.flatnonzero(is_left)[np.argmax(t[is_left])]
+            if not np.isfinite(distances[:, latest]).any():
+                self._windows = [one for one in self._windows if not one.model.subspace.is_full]
+                del self._windows[min(_MOST_KEPT, _STATES_KEPT // self._chain.size) :]
                 needed = np.outer(t[is_left], 1 / self._margins)
-                window = _Window(self._chain, shifted_for(self._chain, self._matrix, needed))
-                self._windows.insert(0, window)
-            served = is_left & window.serves(t)
+                self._windows.insert(0, _Window(self._chain, shifted_for(self._chain, self._matrix, needed)))
+                distances = self._distances(t)
+            nearest = np.argmin(distances, axis=0)
+            window = self._windows[nearest[latest]]
+            served = is_left & (nearest == nearest[latest]) & np.isfinite(distances.min(axis=0))
             yield window, served
             is_left &= ~served
 
-    def at(self, t: Vector, wanted: Wanted) -> tuple[Logs, Logs]:
+    def at(self, t: Vector, wanted: Wanted, is_patient: bool) -> tuple[Logs, Logs]:
+        """Unless it `is_patient`, it does not work for the digits of a tiny curve."""
+        enough = _units(t) * (0.0 if is_patient else _ROUGHLY)
         value = np.zeros((3, t.size))
         error = np.zeros((3, t.size))
         for window, served in self._in_windows(t):
-            value[:, served], error[:, served] = self._settled(window, t[served], wanted[:, served])
+            found = self._settled(window, t[served], wanted[:, served], enough[:, served])
+            value[:, served], error[:, served] = found
         return log(np.maximum(value, 0)), log(np.maximum(error, -value))
 
-    def _settled(self, window: _Window, t: Vector, wanted: Wanted) -> tuple[Matrix, Matrix]:
+    def _settled(self, window: _Window, t: Vector, wanted: Wanted, enough: Matrix) -> tuple[Matrix, Matrix]:
+        """Return the curves and their errors. An absolute error that is small `enough` ends the work too."""
         poles = poles_for(window.shifted, t / self._margins[:, None])
 
         def excess() -> Vector:
             curves, change, rounding = window.estimate(t, poles)
-            return np.asarray(
-                np.where(wanted, change / np.maximum(TOLERANCE * curves, rounding), 0).max(axis=0)
-            )
+            allowed = np.maximum(TOLERANCE * curves, rounding + enough)
+            return np.asarray(np.where(wanted, change / allowed, 0).max(axis=0))
 
         with np.errstate(all="ignore"), one_thread():
             settle([window.model], poles, excess)
@@ -222,12 +253,13 @@ class ModalCurves:
             unseen = _UNSEEN * np.array([window.reacting() / t, np.ones(t.size), 0 * t])
             if np.any(wanted & (unseen > TOLERANCE * curves) & (curves[1] < 1e-3)):
                 unseen *= np.exp(-t / self._longest_mean)
+        change = np.where(change > TOLERANCE * curves, _STALLED * change, change)
         return curves, np.max([change, rounding, unseen], axis=0)
 
     def shares(self, t: Vector) -> Matrix:
         """Return each end's share of the density, at times that `at` has resolved."""
         shares = np.zeros((t.size, self._chain.instant.size - 1))
         for window, served in self._in_windows(t):
-            self._settled(window, t[served], np.ones((3, served.sum()), bool))
+            self._settled(window, t[served], np.ones((3, served.sum()), bool), _ROUGHLY * _units(t[served]))
             shares[served] = window.shares(t[served])
         return shares

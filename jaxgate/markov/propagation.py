@@ -339,7 +339,7 @@ class Propagation:
         late = t * self._steps.clock > _EARLY
         if self._modal is not None and late.any() and self._is_modelled(t[late]):
             with contextlib.suppress(SolverError):
-                improve(self._modal, late, self._modal.at(t[late], wanted[:, late]))
+                improve(self._modal, late, self._modal.at(t[late], wanted[:, late], budget >= PATIENT))
             late &= is_rough()
         for method in self._for_late_times(t, late, budget):
             with contextlib.suppress(TooMuchFillIn):

@@ -20,6 +20,7 @@ import jaxgate as jg
 from jaxgate.base import progress
 from jaxgate.markov import elimination
 from jaxgate.markov.elimination import Factors
+from jaxgate.markov.modal import ModalCurves
 from jaxgate.markov.sparse import RateMatrix
 from jaxgate.solvers.chain.host import HostChain
 
@@ -179,6 +180,19 @@ def test_curves_quantiles_and_draws_are_those_of_the_short_chain(drive):
     if drive:
         run = jg.simulate(walk, gate, 100_000, method="exact")
         assert abs(run.mean() - truth.moment()) < SIGMAS * run.stderr()
+
+
+@pytest.mark.parametrize("roughness", [3.0, 12.0])
+def test_a_small_model_never_claims_more_digits_than_it_has(roughness):
+    """Its times span 16 decades, so it needs several models. Squaring is exact at any stiffness."""
+    time = jg.solve(walk_on(glass(roughness, 0.0, 7), 171), jg.Gate(9e-7, 1e-7))
+    chain = HostChain(time.problem()).chain().sparse()
+    t = float(time.mean()) * np.geomspace(1e-14, 100, 60)
+    wanted = np.ones((3, t.size), bool)
+    value, error = np.exp(ModalCurves(chain, RateMatrix(chain.rates), False).at(t, wanted, True))
+    want = np.array([time.pdf(t), time.survival(t), time.cdf(t)])
+    assert np.mean(error < 1e-6 * value) > 0.4
+    assert np.all(abs(value - want) <= np.maximum(error, 1e-6 * want))
 
 
 def test_the_curves_of_a_rough_network_with_losses_agree_with_its_exponential():
