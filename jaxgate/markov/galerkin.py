@@ -26,7 +26,7 @@ ROUGH = 2e-3
 _FINE = 1e-6
 _MOST_BYTES = 3e9
 _MOST_VECTORS = 320
-_DEPENDENT = 1e-24  # A vector that keeps less than this share of its energy adds nothing but rounding.
+_DEPENDENT = 1e-8  # A vector that keeps less of its energy would bring in the rounding of its image.
 # The ratio between neighbouring poles. If to set up a solver is dearer than many solves, there are fewer.
 _POLE_RATIOS = {True: 40.0, False: 1000.0}
 _GOLDEN = (np.sqrt(5) - 1) / 2

@@ -30,7 +30,7 @@ _POLE_OF_TIME = 14.0  # The best pole for a time t is about this over t.
 # A model serves the times whose best pole lies within these multiples of its first. Its rounding grows with
 # them.
 _SLOWEST_SERVED = 1e-3
-_FASTEST_SERVED = 1e5
+_FASTEST_SERVED = 1e4
 _RIPPLE_MARGIN = 30.0  # A driven chain gets poles this much faster too, which show any ripple.
 _UNSEEN = 1e-13  # A mode with no more than this share of the walkers may go unseen.
 _ROUGHLY = 2e-11  # A probability that is good enough for a table of quantiles.
@@ -47,14 +47,22 @@ class Exponentials(NamedTuple):
     amplitudes: Inexact[np.ndarray, "coordinates modes"]
 
     @staticmethod
-    def of(model: ShiftedModel, size: int) -> "Exponentials":
+    def of(model: ShiftedModel, size: int, is_check: bool = False) -> "Exponentials":
+        """A symmetric form is known twice, with other rounding. A model that `is_check` takes the worse
+        one."""
         stiffness, mass, load, _ = model.small(size)
         anchor = model.shifted.anchor
         # The slow modes are the large eigenvalues of the inverse, and so keep their digits.
         anchored = stiffness + anchor * mass
-        inverse = anchor * np.linalg.solve(anchored, mass)
-        times, vectors = np.linalg.eigh(inverse) if model.is_symmetric else np.linalg.eig(inverse)
-        parts = np.linalg.solve(vectors, np.linalg.solve(anchored, load))
+        if model.is_symmetric:
+            energies, axes = np.linalg.eigh(anchored, "U" if is_check else "L")
+            whitening = axes / np.sqrt(np.abs(energies))
+            times, vectors = np.linalg.eigh(anchor * whitening.T @ mass @ whitening)
+            vectors = whitening @ vectors
+            parts = load @ vectors
+        else:
+            times, vectors = np.linalg.eig(anchor * np.linalg.solve(anchored, mass))
+            parts = np.linalg.solve(vectors, np.linalg.solve(anchored, load))
         # A mode that is so fast that rounding gives it no sign still carries its share of the walkers.
         times = np.where(times.real > 1e-18, times, 1e-18)
         rates = anchor * (1 / times - 1)
@@ -146,25 +154,27 @@ class _Window:
                 continue
             near = np.outer(_NEARBY, t[some]).ravel()
             *earlier, (curves, terms) = (
-                np.reshape(self._curves(near, n), (2, 4, _NEARBY.size, -1)) for n in sizes
+                np.reshape(self._curves(near, size, is_check), (2, 4, _NEARBY.size, -1))
+                for size, is_check in zip(sizes, (False, True, False))
             )
             values[:, some] = curves[:, 0]
             # Where a curve is steep, the change counts in proportion to its value.
             shares = np.fmin(abs(curves[:, :1] / curves), 1)
             change[:, some] = np.max([abs(one - curves) * shares for one, _ in earlier], axis=(0, 2))
-            rounding[:, some] = _UNSEEN * terms[:, 0] + _NEGLIGIBLE
+            rounding[:, some] = _UNSEEN * self.distance(t[some]) * terms[:, 0] + _NEGLIGIBLE
         change = np.nan_to_num(change, nan=np.inf, posinf=np.inf)
         errors = np.maximum(change, rounding)
+        errors[1] = np.maximum(errors[1], abs(values[1] - values[3]))
         takes_last = (np.arange(3) == 1)[:, None] & (errors[3] < errors[1])
         return _Estimate(*(np.where(takes_last, part[3], part[:3]) for part in (values, change, rounding)))
 
-    def _curves(self, t: Vector, size: int) -> tuple[Matrix, Matrix]:
+    def _curves(self, t: Vector, size: int, is_check: bool) -> tuple[Matrix, Matrix]:
         """Return the three curves and the survival once more, with the sums of the sizes of their terms.
 
         That survival is 1 less the distribution function. It serves where a trap that is hardly ever entered
         outweighs all else at equilibrium, and so drowns the other in rounding.
         """
-        modes = self._exponentials(size)
+        modes = self._exponentials(size, is_check)
         reacts, alive, lost = self.model.small(size).readouts[:3] @ modes.amplitudes
         now = modes.at(t)
         so_far = modes.until(t)
@@ -181,7 +191,7 @@ class _Window:
 
     def shares(self, t: Vector) -> Matrix:
         size = self.model.subspace.size
-        modes = self._exponentials(size)
+        modes = self._exponentials(size, False)
         coordinates = (modes.amplitudes @ modes.at(t)).real
         return normalised_rows(np.maximum(self.model.small(size).readouts[3:] @ coordinates, 0).T)
 

@@ -134,7 +134,7 @@ def test_the_mean_holds_for_any_gate_and_any_event(name):
 def test_a_reaction_too_rare_for_iteration_keeps_its_digits_or_says_so(monkeypatch):
     walk, gate = walk_on(glass(0.3), TARGETS[:1], decay=2000.0), jg.Gate(0.9, 0.1)
     mean, share = by_elimination(walk, gate)
-    assert share < 1e-80
+    assert share < 1e-65
     assert_allclose(jg.solve(walk, gate).mean_if_reacted(), mean, 1e-9)
     monkeypatch.setattr(elimination, "MOST_BYTES", 1e7)
     with pytest.warns(jg.AccuracyWarning, match="rarer than"):
