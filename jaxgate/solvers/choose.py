@@ -30,12 +30,12 @@ from .legs.elimination import Elimination
 from .legs.line import line_legs
 from .legs.reduction import reduced_legs
 from .problem import Problem
-from .renewal.called_back import CalledBackRenewal
 from .renewal.equations import Equations
 from .renewal.many_states import ManyStates
-from .renewal.on_host import HostRenewal
 from .renewal.two_states import TwoStates
 from .renewal.whole_network import WholeNetwork
+from .two_solves.called_back import CalledBackRenewal
+from .two_solves.on_host import HostRenewal
 
 METHODS = ("auto", "chain", "renewal")
 # From the fewest unknowns to the most.

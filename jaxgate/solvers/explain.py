@@ -9,8 +9,8 @@ from . import choose
 from .base import MEAN_ERROR, Solver
 from .problem import Problem
 from .renewal.equations import Equations
-from .renewal.on_host import HostRenewal
 from .renewal.whole_network import WholeNetwork
+from .two_solves.on_host import HostRenewal
 
 
 def explain(problem: Problem) -> Explanation:

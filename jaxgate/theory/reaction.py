@@ -27,9 +27,9 @@ from ..solvers.chain.called_back import CalledBackChain
 from ..solvers.explain import explain
 from ..solvers.legs.direct import Direct
 from ..solvers.problem import Problem
-from ..solvers.renewal.called_back import CalledBackRenewal
 from ..solvers.renewal.equations import Equations
 from ..solvers.transform import SolvedTransform
+from ..solvers.two_solves.called_back import CalledBackRenewal
 from ..tracing.arrays import divide, floats, is_eager, known_value, ratio, replaced, rounded, stop_gradient
 from ..tracing.compiling import entry_point, precise
 from ..tracing.signals import cautioned
