@@ -338,7 +338,7 @@ class Propagation:
 
         late = t * self._steps.clock > _EARLY
         if self._modal is not None and late.any() and self._is_modelled(t[late]):
-            with contextlib.suppress(SolverError):
+            with contextlib.suppress(SolverError, np.linalg.LinAlgError):
                 improve(self._modal, late, self._modal.at(t[late], wanted[:, late], budget >= PATIENT))
             late &= is_rough()
         for method in self._for_late_times(t, late, budget):

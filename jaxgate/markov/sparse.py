@@ -111,8 +111,9 @@ class RateMatrix:
 
     @property
     def is_small(self) -> bool:
+        """Whether elimination is as quick as anything: it has few states, hardly any edges, or very many."""
         size = self._survey.size
-        return size <= _SMALL or self.rates.nnz > _DENSE_SHARE * size**2
+        return size <= _SMALL or not size <= self.rates.nnz <= _DENSE_SHARE * size**2
 
     @functools.cached_property
     def is_mild(self) -> bool:
@@ -214,9 +215,8 @@ class Solver(System):
 
     def _methods(self) -> Iterator[Method]:
         matrix = self._matrix
-        has_few_edges = matrix.rates.nnz < matrix.rates.shape[0]
-        is_quick = matrix.is_small or has_few_edges
-        elimination = (lambda: _Eliminated(self._factors)) if is_quick or not self._is_stage else None
+        may_eliminate = matrix.is_small or not self._is_stage
+        elimination = (lambda: _Eliminated(self._factors)) if may_eliminate else None
         return matrix.methods(self._operator.absorption, self._tolerance, self._is_reused, elimination)
 
     def _attempt(self, work: Callable[[System], Result]) -> Result:

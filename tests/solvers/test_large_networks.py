@@ -90,6 +90,15 @@ def test_iteration_keeps_the_digits_of_every_entry(roughness, leak):
         assert_allclose(solver.solve(side, transposed), want, 1e-9, 1e-50 * want.max())
 
 
+def test_a_stage_may_be_many_states_with_no_edges():
+    rates = sp.block_diag([glass(), sp.csr_array((60_000, 60_000))], format="lil")
+    rates[CENTRE, NODES] = 1.0
+    absorption = 1.0 * (np.arange(rates.shape[0]) >= NODES)
+    times = RateMatrix(sp.csr_array(rates)).solver(absorption).solve(np.ones(absorption.size))
+    want = Factors(glass(), np.eye(1, NODES, CENTRE)[0]).solve(np.ones(NODES)) + 1
+    assert_allclose(times, np.append(want, np.ones(60_000)), 1e-9)
+
+
 def absorbing():
     return sp.csr_array(sp.diags_array(1.0 - np.isin(np.arange(NODES), TARGETS)) @ glass())
 
