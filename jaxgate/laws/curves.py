@@ -238,12 +238,11 @@ def _quantile_on_host(transform: Transform, q: Vector) -> Vector:
             continue
 
         def excess(x: Vector, level: Vector, curve: Curve = curve, sign: int = sign) -> Vector:
-            value = np.asarray(
-                refined(
-                    transform, curve, np.exp(np.clip(x.ravel(), -700, 700)), 1e-8 * float(np.exp(level.min()))
-                ).value
-            )
-            return np.asarray(np.arcsinh(sign * (np.maximum(value.reshape(x.shape), -1e4) - level)))
+            times, places = np.unique(np.exp(np.clip(x, -700, 700)), return_inverse=True)
+            value = np.asarray(refined(transform, curve, times, 1e-8 * float(np.exp(level.min()))).value)[
+                places
+            ]
+            return np.asarray(np.arcsinh(sign * (np.maximum(value, -1e4) - level)))
 
         level = np.log(q[chosen]) if sign > 0 else np.log1p(-q[chosen])
         brackets = _brackets(excess, level, guess + np.log(-np.log1p(-q[chosen])).clip(-5, 2))
@@ -278,7 +277,8 @@ def _brackets(
     rungs = np.linspace(guesses.min() - 0.2, guesses.max() + 0.2, 4)
 
     def at(points: Vector) -> Matrix:
-        return excess(points[:, None], levels[None])
+        table = excess(np.repeat(points, levels.size), np.tile(levels, points.size))
+        return table.reshape(points.size, levels.size)
 
     table = at(rungs)
     for side, direction in ((0, -1), (-1, 1)):

@@ -59,7 +59,7 @@ class Circuit:
         return np.asarray(np.bincount(first, conductances, size) + np.bincount(second, conductances, size))
 
     @functools.cached_property
-    def _incidence(self) -> tuple[sp.csr_array, sp.csr_array]:
+    def _incidence(self) -> tuple[sp.csr_array, sp.csc_array]:
         """The first takes the drop along each wire. The second sums the currents out of each state."""
         first, second, conductances = self.wires
         ends = np.column_stack([first, second]).ravel()

@@ -16,6 +16,7 @@ from scipy.sparse import csgraph
 from ..base.types import Nodes
 
 Members = Integer[np.ndarray, "fronts _"]
+Places = Integer[np.ndarray, "*shape"]
 
 _LEAF = 40  # A subtree with at most this many states is one front.
 _DOMINANT = 0.9  # A state joins the front of its parent if it has this share of the parent's subtree.
@@ -86,7 +87,7 @@ def _order(rates: sp.csr_array) -> Nodes:
     graph = sp.csr_array(pattern + pattern.T)
     integer = pymetis.zero_copy_dtype()
     adjacency = pymetis.CSRAdjacency(graph.indptr.astype(integer), graph.indices.astype(integer))
-    return np.asarray(pymetis.nested_dissection(adjacency)[0], np.int64)
+    return np.fromiter(pymetis.nested_dissection(adjacency)[0], np.intp)
 
 
 def _elimination_tree(earlier: Nodes, later: Nodes, size: int) -> list[int]:
@@ -193,7 +194,7 @@ class _Layout:
         for table, some in zip(self.states, _grouped(self.batch_of[fronts], self.batches)):
             table[self.slots[fronts[some]], self._positions[some]] = states[some]
 
-    def positions(self, fronts: Nodes, states: Nodes) -> Nodes:
+    def positions(self, fronts: Integer[np.ndarray, "..."], states: Places) -> Places:
         """Return the position of each state in its front. That of "no state" is 0."""
         size = self._tree.front_of.size
         places = np.searchsorted(self._members, fronts * size + states * (states < size))

@@ -121,7 +121,7 @@ class Fronts:
             for row in range(panel.pivots.shape[1])[::step]:
                 yield _stage(panel, row, self._size)
 
-    def _padded(self, sides: Sides) -> Sides:
+    def _padded(self, sides: Sides) -> Inexact[np.ndarray, "states+1 _"]:
         x = np.zeros((self._size + 1, *(sides.shape[1:] or (1,))), np.result_type(sides, self.dtype))
         x[:-1] = sides.reshape(x[:-1].shape)
         return x

@@ -15,9 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from jaxtyping import Float, Integer
 
 from ..base.progress import advance
-from ..base.types import Matrix, Nodes, Vector
+from ..base.types import Matrix, Vector
 from .sparse import RateMatrix, Solver
 from .threads import two_at_a_time
 
@@ -61,7 +62,7 @@ class Subspace:
     def vectors(self, size: int) -> Matrix:
         return self._vectors[:size]
 
-    def forms(self, size: int) -> Matrix:
+    def forms(self, size: int) -> Float[np.ndarray, "forms size size"]:
         return self._forms[:, :size, :size]
 
     def products(self, size: int) -> Matrix:
@@ -155,7 +156,7 @@ class Shifted:
     def pole(self, power: int) -> float:
         return float(self.anchor * self.ratio**power)
 
-    def nearest(self, rates: Vector) -> Nodes:
+    def nearest(self, rates: Float[np.ndarray, "*shape"]) -> Integer[np.ndarray, "*shape"]:
         return np.asarray(np.round(np.log(rates / self.anchor) / np.log(self.ratio)), int)
 
     def solver(self, power: int) -> Solver:

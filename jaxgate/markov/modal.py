@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Inexact, Integer
 
-from ..base.types import Matrix, Nodes, Vector
+from ..base.types import Matrix, Vector
 from .chain import Logs, SparseChain, log, normalised_rows
 from .galerkin import Shifted, ShiftedModel, pole_ratio
 from .sparse import RateMatrix
@@ -83,7 +83,7 @@ def shifted_for(chain: SparseChain, matrix: RateMatrix, t: Vector) -> Shifted:
     return Shifted(matrix, chain.absorption, _POLE_OF_TIME / t.max() * np.sqrt(width), chain.begin)
 
 
-def poles_for(shifted: Shifted, t: Vector) -> Nodes:
+def poles_for(shifted: Shifted, t: Matrix) -> Poles:
     """Return the pole of each time. Slower ones than these would all do the same."""
     return np.asarray(np.maximum(shifted.nearest(_POLE_OF_TIME / t), -2))
 
@@ -133,7 +133,7 @@ class _Window:
         self.shifted = shifted
         reacts, lost = chain.reacts_and_lost()
         readouts = sp.vstack(
-            [sp.csr_array(np.array([reacts, np.ones(chain.size), lost])), chain.exits.T[:-1]]
+            [sp.csr_array(np.array([reacts, np.ones(chain.size), lost])), chain.exits.T[:-1]], format="csr"
         )
         dual = reacts if lost.any() else np.ones(chain.size)
         self.model = ShiftedModel(shifted, chain.begin, readouts, True, dual)
@@ -229,7 +229,7 @@ class ModalCurves:
             if not np.isfinite(distances[:, latest]).any():
                 self._windows = [one for one in self._windows if not one.model.subspace.is_full]
                 del self._windows[min(_MOST_KEPT, _STATES_KEPT // self._chain.size) :]
-                needed = np.outer(t[is_left], 1 / self._margins)
+                needed = np.outer(t[is_left], 1 / self._margins).ravel()
                 self._windows.insert(0, _Window(self._chain, shifted_for(self._chain, self._matrix, needed)))
                 distances = self._distances(t)
             nearest = np.argmin(distances, axis=0)

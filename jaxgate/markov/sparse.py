@@ -48,6 +48,7 @@ _NEAR_BALANCE = 1e-9  # With no more drive than this, a projection may take the 
 _DERIVATIVE_LOSS = 100.0
 # Up to this many hops, one correction of a solution gives its differences their digits.
 _MOST_CORRECTED_HOPS = 1e19
+_MOST_SIMULATED_HOPS = 1e9
 _ADVICE = (
     "No other method takes so many hops. Use a coarser network, lower the barriers that matter least, or "
     "leave out the states that are never reached in practice."
@@ -245,11 +246,15 @@ class Solver(System):
 
     def _refusal(self) -> SolverError:
         reasons = list(dict.fromkeys(self._failures))
-        if self._is_stage:
-            return SolverError(", and ".join(reasons) or "it is far from detailed balance")
+        # On a mild chain, this is about the number of hops to the end.
+        hops = np.abs(self._operator.diagonal).sum() / max(np.abs(self._operator.absorption).sum(), 1e-290)
+        if self._matrix.is_mild and hops > _MOST_SIMULATED_HOPS and "hops" not in "".join(reasons):
+            reasons.insert(0, f"a walker takes about {hops:.0e} hops")
         if self._matrix.circuit is None and self._matrix.is_one_stage:
             reasons.insert(0, "it is far from detailed balance")
-        is_stiff = not self._matrix.is_mild or any("hops" in reason for reason in reasons)
+        if self._is_stage:
+            return SolverError("; ".join(reasons))
+        is_stiff = not self._matrix.is_mild or "hops" in "".join(reasons)
         return TooMuchFillIn(
             f"The exact solver cannot take this chain of {self._operator.absorption.size:,} states: "
             f"{'; '.join(reasons)}. {_ADVICE if is_stiff else 'Use simulate.'}"

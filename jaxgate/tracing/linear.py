@@ -34,7 +34,7 @@ def _run(*arrays: Array, program: Tree, **_: object) -> Arrays:
     return list(jaxpr_as_fun(program)(*arrays))
 
 
-def _jvp(primals: Arrays, tangents: Arrays, *, ways: LinearMap, size: int, program: Tree) -> Tree:
+def _jvp(primals: Arrays, tangents: Tree, *, ways: LinearMap, size: int, program: Tree) -> Tree:
     moving = [place for place, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def of_moving(*values: Array) -> Arrays:
@@ -46,7 +46,7 @@ def _jvp(primals: Arrays, tangents: Arrays, *, ways: LinearMap, size: int, progr
     return jax.jvp(of_moving, [primals[place] for place in moving], [tangents[place] for place in moving])
 
 
-def _transposed(cotangents: Arrays, *arrays: Array, ways: LinearMap, size: int, program: Tree) -> Tree:
+def _transposed(cotangents: Tree, *arrays: Tree, ways: LinearMap, size: int, program: Tree) -> Tree:
     likes = [jax.ShapeDtypeStruct(one.shape, one.dtype) for one in program.in_avals[size:]]
 
     def differentiable(point: Arrays, vector: Arrays) -> Arrays:

@@ -137,7 +137,7 @@ def _slower_gate(monkeypatch):
 def _faster_clock(monkeypatch):
     right = propagation.Propagation.at
     monkeypatch.setattr(
-        propagation.Propagation, "at", lambda self, t, budget: right(self, t * (1 + 1e-5), budget)
+        propagation.Propagation, "at", lambda self, t, *rest: right(self, t * (1 + 1e-5), *rest)
     )
 
 
