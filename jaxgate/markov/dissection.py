@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from jaxtyping import Integer
 from scipy.sparse import csgraph
 
-from ..base.types import Nodes
+from ..base.types import Foreign, Nodes
 
 Members = Integer[np.ndarray, "fronts _"]
 Places = Integer[np.ndarray, "*shape"]
@@ -87,7 +87,8 @@ def _order(rates: sp.csr_array) -> Nodes:
     graph = sp.csr_array(pattern + pattern.T)
     integer = pymetis.zero_copy_dtype()
     adjacency = pymetis.CSRAdjacency(graph.indptr.astype(integer), graph.indices.astype(integer))
-    return np.fromiter(pymetis.nested_dissection(adjacency)[0], np.intp)
+    order: Foreign = pymetis.nested_dissection(adjacency)[0]
+    return np.fromiter(order, np.intp)
 
 
 def _elimination_tree(earlier: Nodes, later: Nodes, size: int) -> list[int]:
