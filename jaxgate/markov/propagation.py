@@ -315,8 +315,7 @@ class Propagation:
         """Whether a small model is worth a try. It may fail at some times, and squaring never does."""
         decades = 1 + np.log10(t.max() / t.min())
         modelling = decades * (_MODELLING_A_DECADE + _MODELLING_A_TRANSITION * self._chain.rates.nnz)
-        is_stepped = any(one.spent() and one.cost(t) < modelling for one in self._erlang)
-        return bool(4 * modelling < self._squarings[0].cost(t)) and not is_stepped
+        return bool(4 * modelling < self._squarings[0].cost(t))
 
     def _solved(
         self, t: Vector, budget: float, wanted: Wanted
