@@ -248,7 +248,10 @@ def test_the_jitted_gradient_of_the_mean_agrees_with_differences(target, initial
         return jg.solve(walk, jg.Gate(9 * SLOW, SLOW, initial)).mean()
 
     # The direction drives the network, so that the differences must have their digits.
-    want = slope(lambda x: float(mean(network.weights * np.exp(x * direction))), 0.0, 1e-4)
+    fine, coarse = (
+        slope(lambda x: float(mean(network.weights * np.exp(x * direction))), 0.0, h) for h in (1e-3, 2e-3)
+    )
+    want = (4 * fine - coarse) / 3
     with jax.enable_x64(is_wide):
         value, gradient = jax.jit(jax.value_and_grad(mean))(network.weights)
     assert_allclose(value, mean(network.weights), 1e-9 if is_wide else 1e-4)
