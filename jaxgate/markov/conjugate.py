@@ -59,7 +59,8 @@ def _steps(apply: Linear, precondition: Linear, side: Vector, most: int) -> Iter
         image *= length
         residual -= image
         correction = precondition(residual)
-        before, remaining = remaining, residual @ correction
+        before = remaining
+        remaining = residual @ correction
         if not (np.isfinite(remaining) and energy > 0):
             break
         yield _Step(x, residual, correction, np.sqrt(max(length * remaining, 0) / energy))
@@ -202,8 +203,10 @@ class Halved(_ConjugateGradients):
         self._depth = depth
         self._diagonal = circuit.totals + leaks
         self._scales = 1 / np.sqrt(self._diagonal)
-        self._gone, self._kept = halves.gone, halves.kept
-        gone, kept = self._scales[halves.gone], self._scales[halves.kept]
+        self._gone = halves.gone
+        self._kept = halves.kept
+        gone = self._scales[halves.gone]
+        kept = self._scales[halves.kept]
         self._across = _scaled(halves.across, gone, kept)
         self._back = self._across.T
         self._among = _scaled(halves.among, kept, kept)

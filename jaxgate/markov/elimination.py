@@ -169,6 +169,12 @@ class GraphTransformation:
                 x[level.gone] += level.onward[0] @ x[level.kept]
 
 
+def _kept_dissection(rates: sp.csr_array) -> list[Batch]:
+    """Two solves that run side by side have one pattern, so the second waits for the plan of the first."""
+    with _planning:
+        return _plans.of_arrays("plan", (rates.indptr, rates.indices), functools.partial(dissected, rates))
+
+
 def _planned(transformed: GraphTransformation, bytes_an_entry: int) -> list[Batch]:
     """Eliminate what is sparse, and return the plan for the rest. A refusal comes before the dear work."""
 
@@ -177,19 +183,13 @@ def _planned(transformed: GraphTransformation, bytes_an_entry: int) -> list[Batc
             raise TooMuchFillIn(f"elimination would need {entries * bytes_an_entry / 1e9:,.1f} GB or more")
 
     transformed.eliminate_cheap_states()
-    if (
-        transformed.left.size > _LARGEST_DENSE
-        and (survey := Survey(transformed.rates).without_hubs()).is_mesh
-    ):
-        afford(min(_FILL_OF_MESH * survey.breadth**2, float(survey.size) * survey.breadth) / 2)
-        rates = transformed.rates
-        with _planning:
-            plan = _plans.of_arrays(
-                "plan", (rates.indptr, rates.indices), functools.partial(dissected, rates)
-            )
-        afford(sum(batch.stored for batch in plan))
-        return plan
     if transformed.left.size > _LARGEST_DENSE:
+        survey = Survey(transformed.rates).without_hubs()
+        if survey.is_mesh:
+            afford(min(_FILL_OF_MESH * survey.breadth**2, float(survey.size) * survey.breadth) / 2)
+            plan = _kept_dissection(transformed.rates)
+            afford(sum(batch.stored for batch in plan))
+            return plan
         afford((_LEAST_CORE * survey.breadth) ** 2)
     transformed.eliminate_while_sparse()
     # The table of one front lives beside its factors, and its work grows as the cube.

@@ -40,15 +40,19 @@ class Asked(NamedTuple):
         return SparseChain.listed((self.sources, self.destinations), self.rates, self.initial, self.kinds)
 
 
+def _terms(modes: Exponentials, t: Vector, is_density: np.ndarray) -> np.ndarray:
+    """Return each exponential at each time or, for a density, its slope."""
+    return np.asarray(modes.at(t) * np.where(is_density, -modes.rates[:, None], 1))
+
+
 class _Convolution:
     """The integrals of exp(-forward s) exp(-backward (t - s)), or for a density their slopes in t."""
 
     def __init__(self, forward: Exponentials, backward: Exponentials, t: Vector, is_density: np.ndarray):
         self.forward = forward
         self.backward = backward
-        self._early, self.late = (
-            modes.at(t) * np.where(is_density, -modes.rates[:, None], 1) for modes in (forward, backward)
-        )
+        self._early = _terms(forward, t, is_density)
+        self.late = _terms(backward, t, is_density)
         gaps = forward.rates[:, None] - backward.rates
         self._close = np.nonzero(abs(gaps) * t.min() < _CLOSE)
         gaps[self._close] = np.inf
@@ -169,8 +173,7 @@ class Sensitivity:
 
     def slopes_in_time(self) -> Vector:
         modes, amplitudes = self._reacting()
-        factors = np.where(self._asked.is_density, -modes.rates[:, None], 1)
-        return np.asarray((amplitudes @ (factors * modes.at(self._asked.t))).real)
+        return np.asarray((amplitudes @ _terms(modes, self._asked.t, self._asked.is_density)).real)
 
     def changes(self, of_rates: Vector, of_initial: Vector) -> Vector:
         """Return the change of the curve at each time, for these changes of the chain."""

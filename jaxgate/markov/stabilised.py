@@ -33,9 +33,8 @@ class Stabilised(Refined):
         if self._circuit is None or self._sampled is None:
             return np.asarray(residual / self.operator.diagonal)
         if np.iscomplexobj(residual):
-            real, imaginary = (
-                self._preconditioned(part, transposed) for part in (residual.real, residual.imag)
-            )
+            real = self._preconditioned(residual.real, transposed)
+            imaginary = self._preconditioned(residual.imag, transposed)
             return np.asarray(real + 1j * imaginary)
         weights = self._circuit.weights
         return weights * self._sampled(residual) if transposed else self._sampled(weights * residual)
