@@ -30,9 +30,11 @@ from .model.builders import chain as chain
 from .model.builders import lattice as lattice
 from .model.builders import ring as ring
 from .model.gate import Gate as Gate
-from .model.line import Line as Line
 from .model.network import Network as Network
 from .model.passage import Passage as Passage
+from .model.unbounded import Line as Line
+from .model.unbounded import Plane as Plane
+from .model.unbounded import Space as Space
 from .model.walk import Walk as Walk
 from .results.measurements import Measurements as Measurements
 from .results.run import Run as Run
@@ -40,6 +42,7 @@ from .results.summary import Status as Status
 from .simulation.simulate import simulate as simulate
 from .theory.limits import lambda_star as lambda_star
 from .theory.nodes import solve_nodes as solve_nodes
+from .theory.rates import rate_coefficient as rate_coefficient
 from .theory.reaction import ReactionTime as ReactionTime
 from .theory.reaction import solve as solve
 from .theory.resetting import optimal_reset as optimal_reset

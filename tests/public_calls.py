@@ -147,6 +147,16 @@ OTHERS = {
     "Gate.alpha": lambda x: jg.Gate(x, 1.0).alpha,
     "Gate.beta": lambda x: jg.Gate(1.0, x).beta,
     "Gate.per_target": lambda x: jg.solve(walk(1.0, [0, 1]), jg.Gate.per_target([x, 1.0], 2.0)).mean(),
+    "Gate.discrete": lambda x: jg.solve(walk(), jg.Gate.discrete(x / 2, 0.3)).mean(),
+    "Gate.discrete in discrete time": lambda x: jg.solve(
+        walk(waiting=jg.Deterministic(1.0)), jg.Gate.discrete(x / 2, 0.3)
+    ).cdf(4.0),
+    "Gate.by_node": lambda x: jg.solve(walk(), jg.Gate.by_node(scaled(np.ones(5), x), 2.0)).mean(),
+    "Plane": lambda x: jg.solve(jg.Walk(jg.Plane(), (2, 1), (0, 0)), jg.Gate(2.0, x)).laplace(0.1),
+    "Space": lambda x: jg.solve(
+        jg.Walk(jg.Space(), (1, 1, 0), (0, 0, 0)), jg.Gate(2.0, x)
+    ).reaction_probability(),
+    "rate_coefficient": lambda x: jg.rate_coefficient(jg.Space(), (0, 0, 0), jg.Gate(2.0, x)),
     "Gate.from_rates": lambda x: jg.solve(walk(), SUBJECTS["Gate"](x)).mean(),
     "Gate.propagator in t": lambda x: GATE.propagator(x),
     "Passage": lambda x: _mean(of_laws(x)),
@@ -246,7 +256,8 @@ NO_NUMBER = """
     AccuracyWarning InputError SolverError Fit Law Status Tail Trajectory __version__ chain ring lattice
     compare checks_on_every_device load_run save_run read_gate read_network read_times
     Network.directed Network.edge_labels Network.edges Network.index Network.labels Network.nodes
-    Network.notes Network.from_frame Network.from_igraph Network.from_networkx Line.index Walk.targets
+    Network.notes Network.from_frame Network.from_igraph Network.from_networkx Line.index
+    Plane.index Space.index Walk.targets
     Passage.targets Gate.reactive Gate.states Measurements.empirical Measurements.name Measurements.unit
     Measurements.target_positions Run.censored Run.complete Run.device Run.method Run.model Run.reacted_at
     Run.seed Run.status Run.targets Run.version Run.walkers Run.explain ReactionTime.explain
@@ -255,6 +266,7 @@ NO_NUMBER = """
 HOOKS = """
     draw_one draw_sum erlang_stages laplace_converges parameters_by_node smooth_at_zero scored time_powers
     log_curve as_transform problem flows has_gates_on_targets layout ranks record recording
+    dimension name sites labels_of
 """.split()  # noqa: SIM905
 
 

@@ -15,7 +15,7 @@ from jaxgate.model.walk import with_hazards
 PACKAGE = Path(jg.__file__).parent
 ENTRY_POINTS = """
     inputs/checks inputs/labels model/gate model/network model/selection model/walk model/zero_rates
-    inputs/grid model/potential
+    inputs/grid model/kinetics model/potential theory/rates
     laws/base laws/empirical laws/fastest results/measurements theory/nodes theory/reaction theory/resetting
     engine/options engine/trajectories simulation/traced_run
     inference/fit inference/likelihood inference/ungate

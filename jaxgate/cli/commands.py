@@ -23,7 +23,7 @@ EXAMPLES = {
 def jaxgate() -> None:
     """Gated reactions on networks. Begin with `jaxgate demo`.
 
-    NETWORK is a file, or one of: karate, line, chain:N, ring:N, lattice:NxM, torus:NxMxK.
+    NETWORK is a file, or one of: karate, line, plane, space, chain:N, ring:N, lattice:NxM, torus:NxMxK.
     """
 
 

@@ -9,16 +9,27 @@ import numpy as np
 
 from ..base.errors import Argument, InputError
 from ..base.types import Foreign, Json
+from ..files.node_table import NodeTable
 from ..files.table import Spelling
 from ..files.times import measurements_of, read_observed
 from ..inference.fit import fit, fit_means
 from ..inference.named import default_free
 from ..inference.result import Fit
-from ..model.line import Line
+from ..model.gate import Gate
 from ..model.network import Network
 from ..model.passage import Passage
+from ..model.unbounded import Unbounded
 from ..results.columns import Observed, Wanted
-from .model import GateOptions, NetworkOptions, Sampling, WalkOptions, gate_file_from, network_from, walk_from
+from .model import (
+    GateOptions,
+    NetworkOptions,
+    Sampling,
+    WalkOptions,
+    network_from,
+    node_table_from,
+    other_gate_from,
+    walk_from,
+)
 from .output import Report
 from .passage import passage_from
 
@@ -73,16 +84,20 @@ def run(report: Report, options: FitRequest) -> None:
     sets = [
         part for position in range(len(options.times)) for part in _read(report, options, position, is_means)
     ]
-    gate = gate_file_from(options.gate)
+    table = node_table_from(report, options.walk, network)
+    gate = other_gate_from(options.gate, table)
     fixed = dict(map(_assignment, options.fix))
     conditions = [one.condition for one in sets for _ in range(one.rows.times.size if is_means else 1)]
-    passages, factors = _passages(report, options, network, conditions)
-    guesses = {"alpha": options.gate.alpha, "beta": options.gate.beta}
+    passages, factors = _passages(report, options, network, table, gate, conditions)
+    guesses = {} if gate else {"alpha": options.gate.alpha, "beta": options.gate.beta}
     held = {name.replace(" ", "") for name in fixed}
     request: dict[str, Json] = {
         "gate": gate,
         "initial": None if gate else options.gate.initial,
-        "free": [*(name for name in default_free(gate) if name.replace(" ", "") not in held), *options.free],
+        "free": [
+            *(name for name in default_free(gate, passages[0]) if name.replace(" ", "") not in held),
+            *options.free,
+        ],
         "fixed": fixed,
         "guess": {name: rate for name, rate in guesses.items() if rate and name not in held},
         "factors": factors,
@@ -172,7 +187,12 @@ def _read(report: Report, options: FitRequest, position: int, is_means: bool) ->
 
 
 def _passages(
-    report: Report, options: FitRequest, network: Network | Line, conditions: list[str | None]
+    report: Report,
+    options: FitRequest,
+    network: Network | Unbounded,
+    table: NodeTable | None,
+    gate: Gate | None,
+    conditions: list[str | None],
 ) -> tuple[list[Passage], dict[str, list[float]] | None]:
     """One for each condition, and the factors on the parameter that the conditions vary."""
     vary = options.vary
@@ -183,7 +203,8 @@ def _passages(
     @functools.cache
     def passage(condition: str | None) -> Passage:
         changed = walk if condition is None else dataclasses.replace(walk, **{str(vary): (condition,)})  # type: ignore[arg-type]
-        return passage_from(report, options.sampling, walk_from(report, changed, network, options.gate.gamma))
+        one = walk_from(report, changed, network, table, options.gate.gamma)
+        return passage_from(report, options.sampling, one, gate)
 
     if vary in ("start", "target"):
         if getattr(walk, vary) or getattr(walk, f"{vary}_file"):
@@ -200,7 +221,7 @@ def _passages(
     return [passage(None)] * len(conditions), factors
 
 
-def _network(report: Report, options: NetworkOptions) -> Network | Line:
+def _network(report: Report, options: NetworkOptions) -> Network | Unbounded:
     """Here the plain flags for a file's spelling are those of the times."""
     try:
         return network_from(report, options)

@@ -132,7 +132,9 @@ walk = together(
         "--waiting", metavar="LAW", help="Such as gamma:shape=3,mean=1. [default: exponential:rate=1]"
     ),
     click.option("--dwell", metavar="LAW", help="Another law for the wait on the targets."),
-    click.option("--node-table", metavar="FILE", help="Waiting parameters by node."),
+    click.option(
+        "--node-table", metavar="FILE", help="Waiting parameters, or the gate's alpha and beta, by node."
+    ),
     click.option("--bias", type=float, help="On the line, a hop goes right with probability (1 + bias) / 2."),
 )
 
@@ -167,6 +169,12 @@ def gate(kind: Kind | type[float] = float, remark: str = "") -> Decorator:
             "--initial",
             metavar="STATE",
             help="reactive, non-reactive, equilibrium (default), or a state of --gate.",
+        ),
+        click.option(
+            "--discrete-gate",
+            type=Grid(),
+            metavar="P,Q",
+            help="A gate that flips at the hops: the probabilities that one closes it, and opens it.",
         ),
         click.option("--gate", metavar="FILE", help="A TOML file with a gate of any number of states."),
     )
@@ -203,7 +211,7 @@ _SPELLING = "header row-names delimiter decimal encoding sheet"
 SECTIONS = {
     "Walk": "start start-file start-weights target target-file waiting dwell node-table bias",
     "Beyond the paper": "reset reset-gate decay reaction-rate mobility",
-    "Gate": "alpha beta gamma initial gate lambda reactive-fraction",
+    "Gate": "alpha beta gamma initial discrete-gate gate lambda reactive-fraction",
     "Parameters": "free fix separate condition condition-column vary",
     "Observation": "dead-time frame frame-start means",
     "File of times": (

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from ..base.errors import InputError
-from ..model.line import Line
+from ..model.unbounded import Unbounded
 from .model import NetworkOptions, network_from
 from .output import Report
 
@@ -13,9 +13,9 @@ _LISTED = 8
 
 def run(report: Report, options: NetworkOptions) -> None:
     network = network_from(report, options)
-    if isinstance(network, Line):
+    if isinstance(network, Unbounded):
         if report.plot:
-            raise InputError("The line cannot be drawn.")
+            raise InputError(f"{network.name.capitalize()} cannot be drawn.")
         report.values |= {"edges": None, "directed": False}
         return
     matrix = network.adjacency()

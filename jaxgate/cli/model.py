@@ -9,22 +9,26 @@ import numpy as np
 
 from ..base.errors import Argument, InputError
 from ..base.types import Label, Numeric, Vector
-from ..files.models import parse_law, read_gate, read_node_table
+from ..files.models import parse_law, read_gate
 from ..files.node_sets import read_labels
+from ..files.node_table import NodeTable, read_node_table
 from ..files.table import Spelling
 from ..inputs.grid import GridLabels
 from ..laws.base import Law
 from ..laws.parametric import Exponential
+from ..laws.transform import Tail
 from ..model.builders import karate_club, lattice
 from ..model.gate import Gate
-from ..model.line import Line
 from ..model.network import Network, stationary_logs, with_labels
 from ..model.selection import find_all, labels_of
+from ..model.unbounded import Line, Plane, Space, Unbounded
 from ..model.walk import Walk
 from .output import Report
 
 Rate = TypeVar("Rate", float, Vector)
 _MOST_LISTED = 20
+_UNBOUNDED = {"line": Line, "plane": Plane, "space": Space}
+_BIAS_OFF_THE_LINE = "--bias is for the network `line`."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,6 +84,7 @@ class GateOptions(Generic[Rate]):
     relaxation: Rate | None
     initial: str | None
     gate: str | None
+    discrete_gate: Vector | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +96,7 @@ class Sampling:
     max_hops: int | None
 
 
-def network_from(report: Report, options: NetworkOptions) -> Network | Line:
+def network_from(report: Report, options: NetworkOptions) -> Network | Unbounded:
     name = options.network
     bias = options.bias
     reading = {
@@ -109,7 +114,9 @@ def network_from(report: Report, options: NetworkOptions) -> Network | Line:
     }
     reading["spacing"] = None if options.spacing is None else options.spacing.squeeze().tolist()
     reading |= dataclasses.asdict(options.network_spelling)
-    built = re.fullmatch(r"karate|line|(chain|ring|lattice|torus):(\d{1,9}(?:x\d{1,9}){0,7})", name)
+    built = re.fullmatch(
+        r"karate|line|plane|space|(chain|ring|lattice|torus):(\d{1,9}(?:x\d{1,9}){0,7})", name
+    )
     if os.path.isfile(name) or not built:
         from ..files.networks import read_network
 
@@ -117,17 +124,14 @@ def network_from(report: Report, options: NetworkOptions) -> Network | Line:
         network = read_network(name, **reading)
     elif given := [key for key, value in reading.items() if value is not None and value is not False]:
         raise InputError(Argument(given[0]), f" is for a file, and {name} is a built-in network.")
-    elif name == "line":
-        report.state(f"The unbounded line, with a bias of {bias or 0:g}.")
-        report.values["nodes"] = None
-        report.notes.append("nodes is null, because the line is infinite.")
-        return Line(bias or 0.0)
+    elif name in _UNBOUNDED:
+        return _unbounded(report, name, bias)
     elif name == "karate":
         network = karate_club()
     else:
         network = lattice(*map(int, built[2].split("x")), periodic=built[1] in ("ring", "torus"))
     if bias is not None:
-        raise InputError("--bias is for the network `line`.")
+        raise InputError(_BIAS_OFF_THE_LINE)
     facts = ["directed" if network.directed else "undirected", *(() if built else network.notes)]
     if network.topology.rates:
         facts.append("the weights are rates")
@@ -139,6 +143,18 @@ def network_from(report: Report, options: NetworkOptions) -> Network | Line:
     return _with_plain_labels(network)
 
 
+def _unbounded(report: Report, name: str, bias: float | None) -> Unbounded:
+    if bias is not None and name != "line":
+        raise InputError(_BIAS_OFF_THE_LINE)
+    lattice = Line(bias or 0.0) if name == "line" else _UNBOUNDED[name]()
+    report.state(
+        f"The unbounded {name}, with a bias of {bias or 0:g}." if name == "line" else f"The unbounded {name}."
+    )
+    report.values["nodes"] = None
+    report.notes.append(f"nodes is null, because {lattice.name} is infinite.")
+    return lattice
+
+
 def _with_plain_labels(network: Network) -> Network:
     """A site is typed as 3,4."""
     labels = network.topology.labels
@@ -148,7 +164,7 @@ def _with_plain_labels(network: Network) -> Network:
 
 
 def _nodes(
-    report: Report, network: Network | Line, role: str, typed: tuple[str, ...], path: str | None
+    report: Report, network: Network | Unbounded, role: str, typed: tuple[str, ...], path: str | None
 ) -> list[str]:
     if not typed and path is None:
         raise InputError(f"Missing option '--{role}'. Give it, or --{role}-file.")
@@ -160,12 +176,12 @@ def _nodes(
     return list(dict.fromkeys([*typed, *listed]))
 
 
-def _starts(report: Report, options: WalkOptions, network: Network | Line) -> Label:
+def _starts(report: Report, options: WalkOptions, network: Network | Unbounded) -> Label:
     start = _nodes(report, network, "start", options.start, options.start_file)
     weights = options.start_weights
     if isinstance(weights, str):
-        if isinstance(network, Line):
-            raise InputError("The line has no stationary probabilities.")
+        if isinstance(network, Unbounded):
+            raise InputError(f"{network.name.capitalize()} has no stationary probabilities.")
         start = list(dict.fromkeys(start))
         logs = stationary_logs(
             network, np.array([network.topology.labels.find(label, "start") for label in start])
@@ -176,22 +192,37 @@ def _starts(report: Report, options: WalkOptions, network: Network | Line) -> La
     return start if weights is None else dict(zip(start, weights))
 
 
+def node_table_from(report: Report, options: WalkOptions, network: Network | Unbounded) -> NodeTable | None:
+    if options.node_table is None:
+        return None
+    if isinstance(network, Unbounded):
+        raise InputError(f"--node-table cannot go with {network.name}, which has no list of nodes.")
+    notes = list[str]()
+    spelling = Spelling(options.spelling.encoding, None, options.spelling.decimal)
+    waiting = None if options.waiting is None else parse_law(options.waiting)
+    table = read_node_table(options.node_table, network, waiting, spelling, notes)
+    if network.topology.rates and table.laws is not None:
+        raise InputError(
+            "With rates the waits are already set, so --node-table can give only alpha and beta."
+        )
+    report.state(f"Read {options.node_table}: {'; '.join(notes)}.")
+    return table
+
+
 def walk_from(
-    report: Report, options: WalkOptions, network: Network | Line, gamma: float | None = None
+    report: Report,
+    options: WalkOptions,
+    network: Network | Unbounded,
+    table: NodeTable | None,
+    gamma: float | None = None,
 ) -> Walk:
     waiting = None if options.waiting is None else parse_law(options.waiting)
     waiting_at = dict[Label, Law]()
     starts = _starts(report, options, network)
     targets = _nodes(report, network, "target", options.target, options.target_file)
-    if options.node_table is not None:
-        if isinstance(network, Line) or network.topology.rates:
-            raise InputError(
-                "--node-table cannot go with the line or with rates, whose waits are already set."
-            )
-        notes = list[str]()
-        spelling = Spelling(options.spelling.encoding, None, options.spelling.decimal)
-        waiting, waiting_at = read_node_table(options.node_table, network, waiting, spelling, notes)
-        report.state(f"Read {options.node_table}: {'; '.join(notes)}.")
+    if table is not None and table.laws is not None:
+        waiting = table.laws[0]
+        waiting_at |= table.laws[1]
     if options.dwell is not None and gamma is not None:
         raise InputError("--gamma and --dwell both set the wait on the target. Give one.")
     dwell = Exponential(gamma) if gamma is not None else options.dwell and parse_law(options.dwell)
@@ -244,11 +275,29 @@ def _factors(mobility: tuple[str, ...]) -> dict[str, float]:
     return factors
 
 
-def gate_file_from(options: GateOptions[Rate]) -> Gate | None:
+def other_gate_from(options: GateOptions[Rate], table: NodeTable | None) -> Gate | None:
+    """Return the gate of --gate, --discrete-gate or --node-table, or None if it is the paper's."""
+    by_node = None if table is None else table.gate_rates
+    sources = {"--gate": options.gate, "--discrete-gate": options.discrete_gate, "--node-table": by_node}
+    given = [flag for flag, source in sources.items() if source is not None]
+    if len(given) > 1:
+        raise InputError(f"{given[0]} and {given[1]} both give the gate. Give one.")
+    initial = options.initial or "equilibrium"
+    if table is not None and by_node is not None:
+        defaults = [rate for rate in (options.alpha, options.beta) if rate is not None]
+        if options.relaxation is not None or any(np.size(rate) > 1 for rate in defaults):
+            raise InputError("--node-table holds the gate's rates, so they cannot be swept.")
+        alphas, betas = table.gate_rates_or(options.alpha, options.beta)
+        return Gate.by_node(alphas, betas, initial)
+    if given and any(rate is not None for rate in (options.alpha, options.beta, options.relaxation)):
+        raise InputError(f"{given[0]} holds the rates, so it cannot go with --alpha, --beta or --lambda.")
+    if options.discrete_gate is not None:
+        if options.discrete_gate.size != 2:
+            raise InputError("--discrete-gate takes two probabilities, as 0.3,0.1.")
+        p, q = options.discrete_gate
+        return Gate.discrete(p, q, initial)
     if options.gate is None:
         return None
-    if any(rate is not None for rate in (options.alpha, options.beta, options.relaxation)):
-        raise InputError("--gate holds the rates, so it cannot go with --alpha, --beta or --lambda.")
     gate = read_gate(options.gate)
     if options.initial is None:
         return gate
@@ -269,8 +318,9 @@ def rates_from(report: Report, options: GateOptions[Rate]) -> tuple[Numeric, Num
     return alpha, beta
 
 
-def gate_from(report: Report, options: GateOptions[float]) -> Gate:
-    return gate_file_from(options) or Gate(*rates_from(report, options), options.initial or "equilibrium")
+def gate_from(report: Report, options: GateOptions[float], table: NodeTable | None) -> Gate:
+    initial = options.initial or "equilibrium"
+    return other_gate_from(options, table) or Gate(*rates_from(report, options), initial)
 
 
 def shares(report: Report, verb: str, by_target: dict[str, float]) -> dict[str, float]:
@@ -281,9 +331,14 @@ def shares(report: Report, verb: str, by_target: dict[str, float]) -> dict[str, 
     return {f"{verb} at {label}": share for label, share in by_target.items() if len(by_target) > 1}
 
 
-def explain_infinite_mean(report: Report, exponent: float) -> None:
-    """`exponent` is that of the tail."""
-    if exponent == 0:
+def explain_infinite_mean(report: Report, tail: Tail) -> None:
+    """Of a sweep's tails, the heaviest counts."""
+    exponent = float(np.min(tail.exponent))
+    if exponent == 0 and not np.any(tail.amplitude):
+        report.note(
+            "The mean is infinite, because the survival falls more slowly than any power of the time."
+        )
+    elif exponent == 0:
         report.note("The mean is infinite, because a walker can be lost. See mean_if_reacted.")
     elif exponent <= 1:
         report.note(f"The mean is infinite, because the survival falls as t^-{exponent:g}.")

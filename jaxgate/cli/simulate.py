@@ -25,6 +25,7 @@ from .model import (
     explain_infinite_mean,
     gate_from,
     network_from,
+    node_table_from,
     shares,
     walk_from,
 )
@@ -64,8 +65,9 @@ def run(report: Report, options: SimulateRequest) -> None:
     network = network_from(report, options.walk.source)
     if not report.silent:
         options.tables.check(network)
-    walk = walk_from(report, options.walk, network, options.gate.gamma)
-    gate = gate_from(report, options.gate)
+    table = node_table_from(report, options.walk, network)
+    walk = walk_from(report, options.walk, network, table, options.gate.gamma)
+    gate = gate_from(report, options.gate, table)
     if options.resume:
         report.state(
             f"Resuming after {earlier.walkers:,} walkers."
@@ -207,7 +209,7 @@ def _describe(report: Report, run: Run, devices: int) -> None:
             "known only as lower bounds, and mean_if_reacted leaves out the slowest."
         )
     if not np.isfinite(mean):
-        explain_infinite_mean(report, float(run.tail().exponent))
+        explain_infinite_mean(report, run.tail())
     elif not np.isfinite(run.stderr()):
         report.note("There is no standard error: the variance is infinite, or there is one walker.")
     if if_reacted is None or not np.isfinite(if_reacted):

@@ -6,15 +6,25 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..base.types import Vector
-from ..model.line import Line
 from ..model.network import Network
+from ..model.unbounded import Space, Unbounded
 from ..model.walk import Walk
 from ..theory.nodes import solve_nodes
-from ..theory.reaction import ReactionTime
+from ..theory.rates import rate_of_walk
+from ..theory.reaction import ReactionTime, solve
 from ..tracing.devices import find_devices
-from .model import GateOptions, WalkOptions, explain_infinite_mean, gate_from, network_from, shares, walk_from
+from .model import (
+    GateOptions,
+    WalkOptions,
+    explain_infinite_mean,
+    gate_from,
+    network_from,
+    node_table_from,
+    shares,
+    walk_from,
+)
 from .output import Report
-from .passage import solved_passage
+from .passage import naming_the_solver
 from .traffic import TableOptions, list_pathways, save_by_edge, save_by_node
 
 _MOST_COMMITTORS = 200
@@ -36,13 +46,15 @@ def run(report: Report, options: SolveRequest) -> None:
     find_devices(options.device)
     network = network_from(report, options.walk.source)
     options.tables.check(network)
-    if options.pathways and isinstance(network, Line):
-        raise InputError("--pathways needs a finite network: the line has infinitely many sites.")
-    walk = walk_from(report, options.walk, network, options.gate.gamma)
-    gate = gate_from(report, options.gate)
+    if options.pathways and isinstance(network, Unbounded):
+        raise InputError(f"--pathways needs a finite network: {network.name} has infinitely many sites.")
+    table = node_table_from(report, options.walk, network)
+    walk = walk_from(report, options.walk, network, table, options.gate.gamma)
+    gate = gate_from(report, options.gate, table)
     times = options.times
     with report.progress("Solving"):
-        time = ReactionTime(solved_passage(walk, options.solver), gate)
+        with naming_the_solver():
+            time = solve(walk, gate, method=options.solver or "auto")
         mean = float(time.mean())
         # A finite mean proves that every walker reacts.
         probability = 1.0 if mean < np.inf else float(time.reaction_probability())
@@ -52,6 +64,8 @@ def run(report: Report, options: SolveRequest) -> None:
             "mean": mean,
             "mean_if_reacted": mean if mean < np.inf else float(time.mean_if_reacted()),
         }
+        if isinstance(network, Space) and walk.setup.hazards.reset is None:
+            results["rate_constant"] = float(rate_of_walk(walk, gate, np.inf))
         curves = (
             {}
             if times is None
@@ -73,7 +87,7 @@ def run(report: Report, options: SolveRequest) -> None:
         report.say("")
         report.table(("time", "pdf", "survival"), list(zip(*curves.values())))
     if mean == np.inf:
-        explain_infinite_mean(report, float(time.tail().exponent))
+        explain_infinite_mean(report, time.tail())
     if results["mean_if_reacted"] == np.inf:
         report.note("mean_if_reacted is infinite: the tail is heavy.")
     if isinstance(network, Network):

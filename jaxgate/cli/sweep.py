@@ -12,6 +12,7 @@ import numpy as np
 from ..base.errors import InputError
 from ..base.types import Foreign, Reals, Vector
 from ..engine.tails import tails_of_legs
+from ..files.node_table import NodeTable
 from ..laws.parametric import Exponential
 from ..laws.sample import jackknife_covariance, samples_in
 from ..model.gate import Gate, with_rates
@@ -26,8 +27,9 @@ from .model import (
     Sampling,
     WalkOptions,
     explain_infinite_mean,
-    gate_file_from,
     network_from,
+    node_table_from,
+    other_gate_from,
     rates_from,
     walk_from,
 )
@@ -61,14 +63,15 @@ class SweepRequest:
 def run(report: Report, options: SweepRequest) -> None:
     events = options.walk.events.given()
     grids = events if options.gate.gamma is None else {"gamma": options.gate.gamma} | events
-    gate, rates = _gates(report, options, math.prod(grid.size for grid in grids.values()))
+    network = network_from(report, options.walk.source)
+    table = node_table_from(report, options.walk, network)
+    gate, rates = _gates(report, options, table, math.prod(grid.size for grid in grids.values()))
     if options.walk.dwell is not None and options.gate.gamma is not None:
         raise InputError("--gamma and --dwell both set the wait on the target. Give one.")
     # The walk has the largest of each rate, so that it keeps the nodes that only a reset leaves.
     largest = EventRates(**{name: grid.max(keepdims=True) for name, grid in events.items()})
-    network = network_from(report, options.walk.source)
-    walk = walk_from(report, dataclasses.replace(options.walk, events=largest), network)
-    passage = passage_from(report, options.sampling, walk, options.solver)
+    walk = walk_from(report, dataclasses.replace(options.walk, events=largest), network, table)
+    passage = passage_from(report, options.sampling, walk, gate, options.solver)
     has_variance = not events and bool(tails_of_legs(walk.layout).exponent.min() > 2)
     points = _points(grids)
     size = max(map(len, rates.values()), default=1)
@@ -117,14 +120,16 @@ def _joined(parts: list[Columns]) -> Columns:
     return {name: np.concatenate([part.get(name, unknown) for part in parts]) for name in names}
 
 
-def _gates(report: Report, options: SweepRequest, other_points: int) -> tuple[Gate, Columns]:
+def _gates(
+    report: Report, options: SweepRequest, table: NodeTable | None, other_points: int
+) -> tuple[Gate, Columns]:
     if other_points > MOST_POINTS:
         raise InputError(_TOO_MANY_POINTS)
     if options.gate.relaxation is None and options.reactive_fraction is not None:
         raise InputError("--reactive-fraction goes with --lambda.")
-    gate = gate_file_from(options.gate)
+    gate = other_gate_from(options.gate, table)
     if gate is not None:
-        report.notes.append("alpha and beta are null, because the gate comes from a file.")
+        report.notes.append("alpha and beta are null, because the gate comes from a file or is discrete.")
         return gate, {}
     if options.gate.relaxation is None:
         grids = [np.array(grid, ndmin=1) for grid in rates_from(report, options.gate)]
@@ -153,7 +158,7 @@ def _means(report: Report, time: ReactionTime, has_variance: bool) -> Columns:
     if sampled and np.any((exponents <= 2) & np.isfinite(mean)):
         report.note("The variance is infinite, so the standard error understates the scatter.")
     if np.isinf(mean).any():
-        explain_infinite_mean(report, float(np.min(exponents)))
+        explain_infinite_mean(report, time.tail())
     if np.any(exponents == 0):
         columns["reaction_probability"] = np.atleast_1d(time.reaction_probability())
         columns["mean_if_reacted"] = np.atleast_1d(time.mean_if_reacted())

@@ -9,8 +9,8 @@ from ..base.errors import Argument, InputError
 from ..base.types import Vector
 from ..files.writing import check_writable, write_table
 from ..markov.routes import Pathway
-from ..model.line import Line
 from ..model.network import Network
+from ..model.unbounded import Unbounded
 from .output import Report
 from .text import number
 
@@ -24,12 +24,12 @@ class TableOptions:
         """The path of each table that is asked for."""
         return {name: path for name, path in vars(self).items() if path is not None}
 
-    def check(self, network: Network | Line) -> None:
+    def check(self, network: Network | Unbounded) -> None:
         for name, path in self.wanted().items():
             check_writable(path, (".csv",))
-            if isinstance(network, Line):
+            if isinstance(network, Unbounded):
                 raise InputError(
-                    Argument(name), " needs a finite network: the line has infinitely many sites."
+                    Argument(name), f" needs a finite network: {network.name} has infinitely many sites."
                 )
 
 

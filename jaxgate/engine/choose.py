@@ -13,7 +13,7 @@ import numpy as np
 
 from ..base.errors import Argument, InputError, option
 from ..base.explanation import Explanation
-from ..model.gate import paper_gates
+from ..model.gate_kinds import paper_gates
 from ..results.explaining import (
     ACCURACY,
     ASKED_FOR,
@@ -23,6 +23,7 @@ from ..results.explaining import (
     scheme_of_saved,
 )
 from .engine_model import EngineModel, Workload
+from .hops import sites
 from .hops.hop_table import slots_an_outcome
 from .hops.hopping import GROUP, LONGEST_STRIDE
 from .hops.listed_steps import price_on_device
@@ -123,11 +124,13 @@ class Method(NamedTuple):
         """Return the look-ups in a round on the device of the run."""
         model = self.stepper.model
         if model.is_traced or not model.is_accelerator:
-            return self.block
-        if model.is_recorded:
-            return max(self.block, _RECORDED_MOVES)
-        moves = _COUNTED_MOVES if self.stepper.can_stride else DRAWN_MOVES
-        return max(self.block, moves // self.stride)
+            block = self.block
+        elif model.is_recorded:
+            block = max(self.block, _RECORDED_MOVES)
+        else:
+            moves = _COUNTED_MOVES if self.stepper.can_stride else DRAWN_MOVES
+            block = max(self.block, moves // self.stride)
+        return min(block, sites.MOST_MOVES // self.stride) if model.follows_sites else block
 
 
 class Choice(NamedTuple):
@@ -233,8 +236,8 @@ class Chooser:
 
     def choose(self, run_trial: RunTrial) -> Choice:
         """Return the cheapest method that is allowed, with the budget of a walker."""
-        if self._model.is_line:
-            return Choice(self._on_line(), 0, False, self._reason_without_rivals())
+        if self._model.is_unbounded:
+            return Choice(self._on_lattice(), 0, False, self._reason_without_rivals())
         plain = cheapest([self._hops], self._model.guess, self._walkers, self._max_hops, None)[0].method
         if self._asked in (None, self._hops) and self.is_brief(plain):
             return self._quick(plain)
@@ -261,10 +264,11 @@ class Chooser:
         # Every walker may still make a few visits.
         return choice._replace(effort=min(effort, max(4 * VISIT_EFFORT, share)), is_hopeless=True)
 
-    def _on_line(self) -> Method:
+    def _on_lattice(self) -> Method:
         if not self._hops.can_stride:
             return Method(self._hops, 1, 1, _LINE_DRAWN_BLOCK)
-        stride = int(np.clip(self._max_hops / _STRIDES_A_BUDGET, 1, _LINE_STRIDE))
+        longest = sites.LONGEST_STRIDE if self._model.follows_sites else _LINE_STRIDE
+        stride = int(np.clip(self._max_hops / _STRIDES_A_BUDGET, 1, longest))
         return Method(self._hops, stride, 1, _LINE_COUNTED_BLOCK)
 
     def _quick(self, plain: Method) -> Choice:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
 from ..base.explanation import Explanation
-from ..model.gate import paper_gates
+from ..model.gate_kinds import paper_gates
 from ..model.network import Network
 from ..results.explaining import ACCURACY, ASKED_FOR, device_line, method_line, saved_name
 from ..tracing.devices import default_platform
@@ -38,7 +38,9 @@ _LONGEST_SEARCH = 100  # In units of the hops between visits.
 
 _BY_PATTERN = "Under jit, vmap or grad, the cost model goes by the pattern of the edges."
 _TOO_STIFF = "Its rates differ so widely that most ticks of {!r} would be stays."
-_ONLY_HOPS = "Under jit, vmap or grad, hops are taken singly on an accelerator, on the line, or with a limit."
+_ONLY_HOPS = (
+    "Under jit, vmap or grad, hops are taken singly on an accelerator, on a lattice, or with a limit."
+)
 
 
 class TracedChoice(NamedTuple):
@@ -62,7 +64,7 @@ def choose_traced(model: EngineModel, scheme: str, walkers: int, has_time_limit:
     """Return the schemes to compile, in the order in which a run tries them."""
     # A walker would play on past its limit, and the steps there would only add noise to a gradient.
     is_limited = has_time_limit or model.is_strict
-    is_plain = is_limited or model.is_accelerator or model.is_line
+    is_plain = is_limited or model.is_accelerator or model.is_unbounded
     hops = Hops(dataclasses.replace(model, is_plain=is_plain))
     ticked = [stepper(model) for stepper in STEPPERS if stepper is not Hops]
     asked = asked_for([hops, *ticked], scheme)
@@ -96,7 +98,7 @@ def choose_traced(model: EngineModel, scheme: str, walkers: int, has_time_limit:
 def _plain(hops: Hops, walkers: int) -> Method:
     if hops.model.is_accelerator:
         return Method(hops, 1, 1, _block_on_accelerator(hops.model))
-    if hops.model.is_line:
+    if hops.model.is_unbounded:
         return Method(hops, 1, 1, GROUP)
     return _best(hops, _guess(hops.model), walkers).method._replace(block=GROUP)
 

@@ -12,9 +12,10 @@ from ..markov.chain import without_diagonal
 from ..markov.sparse import can_solve
 from ..model.chain import Chain, chain_of, has_too_many_restarts
 from ..model.events import REACTED, Events
-from ..model.gate import Kinetics
+from ..model.kinetics import Kinetics
 from ..model.moves import Moves
 from ..model.process import Process
+from ..model.unbounded import Hypercubic
 from ..model.waiting import Waiting
 from ..model.walk import Layout
 from ..tracing.arrays import replaced
@@ -86,8 +87,25 @@ class EngineModel:
         return self.gate.can_close() or self.events.lead_to(REACTED)
 
     @property
-    def is_line(self) -> bool:
+    def is_unbounded(self) -> bool:
         return self.layout.reach is None
+
+    @property
+    def counts_hops_for_gate(self) -> bool:
+        """Whether the gate flips at each hop, so that a lane must count the hops since it saw the gate."""
+        return self.gate.over_hop() is not None
+
+    @property
+    def _counts_across_restarts(self) -> bool:
+        return self.counts_hops_for_gate and self.events.keeps_gate_at_restart
+
+    @property
+    def follows_sites(self) -> bool:
+        """Whether a lane knows its site on an unbounded lattice. On the line, its distance mostly
+        suffices."""
+        return isinstance(self.layout.network, Hypercubic) or (
+            self.is_unbounded and self._counts_across_restarts
+        )
 
     @property
     def is_recorded(self) -> bool:
@@ -105,7 +123,7 @@ class EngineModel:
     @property
     def times_each_step(self) -> bool:
         """Whether every wait must be drawn by itself, because it matters in which one something happens."""
-        counts_cut_hops = self.is_strict and self.events.interrupts
+        counts_cut_hops = (self.is_strict and self.events.interrupts) or self._counts_across_restarts
         is_replayed_singly = self.is_traced and (self.is_plain or self.events.interrupts)
         has_local_rate = self.events.local_rate() is not None
         return self.is_recorded or is_replayed_singly or has_local_rate or counts_cut_hops
@@ -150,7 +168,7 @@ class EngineModel:
     def bounds(self) -> Workload | None:
         """Bounds on the mean workload from any state. Only a small Markov chain gives them."""
         states = self.layout.nodes.size * len(self.gate.states)
-        if self.is_line or self.count_only or not 0 < states <= _SMALL_CHAIN:
+        if self.is_unbounded or self.count_only or not 0 < states <= _SMALL_CHAIN:
             return None
         rates = self.process.waits().rates()
         if rates is None:
@@ -168,12 +186,12 @@ class EngineModel:
 
     def is_solvable(self) -> bool:
         """Return whether the exact solver can take the model, so that advice may name it."""
-        if self.is_line or not self.gate.states:
+        if self.is_unbounded or not self.gate.states:
             return bool(self.gate.states)
         transit = self.layout.transit.size
         rows = self.process.moves().matrix()[:transit]
         absorption = rows[:, transit:].sum(axis=1)
-        return can_solve(without_diagonal(rows[:, :transit]), absorption, len(self.gate.in_use()[0]))
+        return can_solve(without_diagonal(rows[:, :transit]), absorption, self.gate.entered().size)
 
 
 def _unit_waits(nodes: int) -> Waiting:

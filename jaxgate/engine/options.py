@@ -10,13 +10,17 @@ from ..base.errors import Argument, InputError
 from ..base.types import Devices, Key, Tree
 from ..inputs.checks import as_key, of_type, one_number, whole_number
 from ..laws.parametric import Parametric
-from ..model.gate import Gate, paper_gates
-from ..model.line import Line
+from ..model.events import LOST, START, Events
+from ..model.gate import Gate
+from ..model.gate_kinds import paper_gates
+from ..model.network import Network
+from ..model.unbounded import Hypercubic, Unbounded
 from ..model.walk import Layout, Walk
 from ..results.resolution import time_resolution
-from ..tracing.arrays import is_eager, is_traced
+from ..tracing.arrays import is_eager, is_traced, known_value
 from ..tracing.devices import find_devices
 from .engine_model import EngineModel
+from .gating.by_hop import SLOWEST_FORGETTING
 from .hops.hopping import MOST_TARGETS
 from .plan import DevicePlan, plan_for
 
@@ -50,9 +54,19 @@ def run_options(
     devices = find_devices(device)
     key = as_key(key)
     hops = np.inf if max_hops is None else float(whole_number(max_hops, "max_hops"))
-    return RunOptions(
-        key, jax.random.key_data(key), time_limit(max_time), hops, devices, plan_for(devices, lanes, threads)
-    )
+    time = time_limit(max_time)
+    if isinstance(walk.network, Hypercubic) and time == hops == np.inf:
+        _check_that_walks_end(walk.layout.events, walk.network)
+    return RunOptions(key, jax.random.key_data(key), time, hops, devices, plan_for(devices, lanes, threads))
+
+
+def _check_that_walks_end(events: Events, lattice: Hypercubic) -> None:
+    if not (events.may_lead_to(START) or events.may_lead_to(LOST)):
+        raise InputError(
+            f"In {lattice.name} a walker can wander for longer than any simulation runs, so this one needs ",
+            Argument("max_time"),
+            ", unless resets or decay end every walk. solve needs no limit.",
+        )
 
 
 def time_limit(max_time: float | None) -> float:
@@ -63,11 +77,11 @@ def time_limit(max_time: float | None) -> float:
 
 
 def needs_tracing(walk: Walk, gate: Gate | None, options: RunOptions) -> bool:
-    """Return whether a simulation is inside `jit`, `vmap` or `grad`. A traced `Line` is refused."""
-    if isinstance(walk.network, Line) and is_traced((walk.network, walk.setup.starts)):
+    """Return whether a simulation is inside `jit`, `vmap` or `grad`. A traced lattice is refused."""
+    if isinstance(walk.network, Unbounded) and is_traced((walk.network, walk.setup.starts)):
         raise InputError(
-            "A simulation on a Line needs its bias and its starts as plain numbers. Make the walk outside "
-            "the traced function, or use solve, or a long chain."
+            "A simulation on a Line, a Plane or Space needs the starts and any bias as plain numbers. Make "
+            "the walk outside the traced function, or use solve, or a finite lattice."
         )
     return not is_eager((walk, gate, options.key_words))
 
@@ -88,10 +102,31 @@ def check_model(model: EngineModel) -> None:
     if len(model.layout.targets) > MOST_TARGETS:
         raise InputError(f"A simulation takes at most {MOST_TARGETS:,} targets.")
     _check_range(paper_gates(model.gate).flip_rates, "gate rates", _RATE_DECADES)
+    if model.counts_hops_for_gate:
+        _check_hop_gate(model)
     _check_range(model.events, "reset, decay and reaction_rate", _RATE_DECADES)
     for law in (*model.waits.laws, *model.dwells.laws):
         if isinstance(law, Parametric):
             _check_range(law, f"the parameters of {type(law).__name__}", _LAW_DECADES)
+
+
+def _check_hop_gate(model: EngineModel) -> None:
+    """Raise unless a lane's count of hops tells all that the gate needs."""
+    flips = known_value(paper_gates(model.gate).flip_rates)
+    if flips is not None and 0 < min(flips.sum(), 2 - flips.sum()) < SLOWEST_FORGETTING:
+        raise InputError(
+            f"This simulation needs p + q at least {SLOWEST_FORGETTING:g} from 0 and from 2. Use solve."
+        )
+    network = model.layout.network
+    if not isinstance(network, Network):
+        return
+    known = known_value(network.weights)
+    ways_out = np.bincount(network.topology.sources, None if known is None else known, network.nodes)
+    if not ways_out[model.layout.transit].all():
+        raise InputError(
+            "With Gate.discrete, resets and waits that are not exponential, a simulation needs a way out of "
+            "every node but the targets. Use reset_gate=True, or solve."
+        )
 
 
 def _check_range(values: Tree, name: str, decades: int) -> None:

@@ -13,13 +13,14 @@ from ..base.types import Devices, Key, Progress, Tree
 from ..inputs.checks import of_type, switch, whole_number
 from ..laws.compression import BATCHES
 from ..model.description import describe
-from ..model.gate import ALWAYS_OPEN, single
+from ..model.gate import single
 from ..model.hazards import NO_HAZARDS
+from ..model.kinetics import ALWAYS_OPEN
 from ..model.legs import Legs, Subordinated
-from ..model.line import Line
 from ..model.passage import Passage, known_legs, passage_of
 from ..model.process import Process
 from ..model.sampled import SampledHops, SampledTimes, with_events_of, without_events
+from ..model.unbounded import Unbounded
 from ..model.walk import Layout, Walk
 from ..tracing.compiling import entry_point, validity
 from ..tracing.devices import within_memory
@@ -35,11 +36,8 @@ from .options import (
     run_options,
 )
 from .runtime.cluster import joined
-from .tails import tails_of_legs
+from .tails import exponent_of_hops, tails_of_legs
 from .traced import Limits
-
-# On the unbiased line the number of hops to a target has a survival that falls with this power.
-_EXPONENT_OF_HOPS = 0.5
 
 
 def sample_passage(
@@ -123,9 +121,8 @@ def _sampled(layout: Layout, max_time: float, kind: type[LegSampler[Any]], *sett
     sampler.warn_of_bias(legs, sample, tails)
 
     if counted:
-        is_unbiased_line = isinstance(layout.network, Line) and bool(layout.network.bias == 0)
-        is_heavy = is_unbiased_line & (tails.exponent < np.inf)
-        tails = tails._replace(exponent=xp.where(is_heavy, _EXPONENT_OF_HOPS, np.inf))
+        of_hops = exponent_of_hops(layout.network) if isinstance(layout.network, Unbounded) else np.inf
+        tails = tails._replace(exponent=xp.where(tails.exponent < np.inf, of_hops, np.inf))
     stages = xp.asarray(xp.max(xp.asarray([sampler.stages(leg) for leg in legs])))
     losing, exponents = (xp.asarray(part, float) for part in tails)
     fields = sample, losing, exponents, stages, sampler.unseen_outcomes(sample, tails)

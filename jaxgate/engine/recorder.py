@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from jaxtyping import Float, Float32, Integer, UInt16, UInt32
 
 from ..base.types import Nodes, Stored
-from ..model.gate import Kinetics, TargetGates
+from ..model.gate_kinds import AbstractDerivedGate
+from ..model.kinetics import Kinetics
 from ..model.moves import edges_in_use, moves_of
 from ..model.network import Network
 from ..model.walk import Layout
@@ -168,7 +169,7 @@ def projection_of(layout: Layout, gate: Kinetics) -> Projection:
     edges = np.pad(edges, (0, waits_on.size - edges.size), constant_values=-1)
     columns = len(gate.states)
     states = np.append(gate.closed, gate.reactive)
-    if isinstance(gate, TargetGates):
+    if isinstance(gate, AbstractDerivedGate):
         columns = 1
         states = np.zeros(1, int)
     elif gate.entered().size == 1:

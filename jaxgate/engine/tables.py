@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float32, Int32
 
 from ..base.types import Stored
 from ..model.events import REACTED
-from ..model.gate import Kinetics, TargetGates
+from ..model.gate_kinds import TargetGates
 from ..tracing.trees import Internal
 from .choose import DRAWN_MOVES, Method
 from .engine_model import EngineModel
@@ -38,6 +38,18 @@ class Budget(NamedTuple):
     visits: Number  # And of each visit to a target.
 
 
+class Slots(NamedTuple):
+    """Those of a lane's `Memory`, in this order."""
+
+    gates: int = 0  # One for each target's own gate, and one for their last redraw.
+    windows: int = 0  # One for its window on an unbounded lattice.
+
+    @staticmethod
+    def of(model: EngineModel) -> "Slots":
+        has_gates = isinstance(model.gate, TargetGates)
+        return Slots(has_gates * (len(model.layout.targets) + 1), int(model.follows_sites))
+
+
 class WalkTables(Internal):
     """All that a round reads."""
 
@@ -53,7 +65,12 @@ class WalkTables(Internal):
     recorder: Recorder | None
     # Whether no step may begin past the budget of hops. It is otherwise checked once a round.
     is_strict: bool = eqx.field(static=True)
-    remembered: int = eqx.field(static=True)  # The slots of a lane's `Memory`.
+    slots: Slots = eqx.field(static=True)
+
+    @property
+    def remembered(self) -> int:
+        """The number of slots in a lane's `Memory`."""
+        return sum(self.slots)
 
     @property
     def dynamics(self) -> Dynamics:
@@ -93,13 +110,14 @@ def assemble(
     timings[type(stepping.timing)] = dataclasses.replace(stepping.timing, groups=groups)
 
     interruptions = interruptions_of(model.events, model.waits.size, stepping.cells, model.times_each_step)
-    remembered = slots_remembered(model.gate, targets)
+    slots = Slots.of(model)
     if stepper.holds_gate and model.is_traced:
-        interruptions, remembered = None, 0
+        interruptions = None
+        slots = Slots()
     elif stepper.holds_gate:
         # The events are among its steps, so the loop must not draw them again.
         interruptions = jax.tree.map(np.zeros_like, interruptions)
-    stuck = np.zeros(1, bool) if model.layout.reach is None else model.layout.reach.stuck
+    stuck = np.zeros(targets, bool) if model.layout.reach is None else model.layout.reach.stuck
     # The backward pass of a traced run needs its laws in their own shapes.
     target_cells = None if model.is_traced else Cells(np.arange(targets), _FEWEST_TARGETS)
     return WalkTables(
@@ -113,13 +131,8 @@ def assemble(
         interruptions=interruptions,
         recorder=recorder,
         is_strict=model.is_strict,
-        remembered=remembered,
+        slots=slots,
     )
-
-
-def slots_remembered(gate: Kinetics, targets: int) -> int:
-    """Return the slots of a lane's `Memory`: one for each target's gate, and one for their last redraw."""
-    return targets + 1 if isinstance(gate, TargetGates) else 0
 
 
 class TableBuilder:

@@ -1,23 +1,24 @@
 """What a model proves of the tail of its times, and a finite sample could miss.
 
 A time is defective if the walker can be lost, so that it never ends. Its tail is heavy if the walker can wait
-on a node whose law has one, or walks on the unbiased line. Both depend on which nodes a walker can enter.
+on a node whose law has one, or walks on an unbiased lattice. Both depend on which nodes a walker can enter.
 
 The rules are written once, over a namespace `xp`. With NumPy, `Layout.reach` knows those nodes. With JAX a
 traced weight or rate may turn out to be 0, so `traced_reach.py` searches for them as the program runs.
 """
 
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..base.types import Stored
 from ..model.events import LOST, REACTED, START, Destination
-from ..model.gate import TargetGates
-from ..model.line import Line
+from ..model.gate_kinds import AbstractDerivedGate
 from ..model.moves import moves_of
 from ..model.process import Process
+from ..model.unbounded import Line, Unbounded
+from ..model.waiting import Waiting
 from ..model.walk import Layout, tail_exponents
 from ..tracing.arrays import floats, stop_gradient
 from .traced_reach import searched_tail
@@ -35,8 +36,8 @@ def tails_of_legs(layout: Layout, xp: ModuleType = np) -> Tails:
 
     A leg can be lost in the dwell before it, and ends at an event that leads to START.
     """
-    if isinstance(layout.network, Line):
-        return _on_the_line(layout, layout.network, xp)
+    if isinstance(layout.network, Unbounded):
+        return _on_a_lattice(layout, layout.network, xp)
     loses, exponents = _by_node(layout, xp)
     if xp is np:
         return _on_a_known_network(layout, np.asarray(loses), np.asarray(exponents))
@@ -55,6 +56,11 @@ def tail_of_reaction(process: Process, xp: ModuleType = np) -> Tails:
     can_lose, exponents = tails_of_legs(layout, xp)
     if layout.reach is None:
         is_taken = xp.append(True, _can_stay(process, xp))
+        if process.gate.over_hop() is not None:
+            # A closed walker then sits out its whole dwell before each return.
+            is_cut_short = _happens(layout, LOST, xp) | _happens(layout, START, xp)
+            of_dwells = xp.where(is_cut_short, np.inf, _exponents(layout.dwells(), xp))
+            exponents = xp.minimum(exponents, xp.append(np.inf, of_dwells))
     elif can_lose.any() or np.isfinite(exponents).any():
         is_taken = layout.reach.used(np.asarray(_can_stay(process, xp)))
     else:
@@ -68,10 +74,15 @@ def _by_node(layout: Layout, xp: ModuleType) -> tuple[Stored, Stored]:
     An event that ends a wait at a constant rate makes its tail light.
     """
     waits = layout.waits()
-    exponents = tail_exponents(waits) if xp is np else stop_gradient(floats(waits.tail().exponent))
+    exponents = _exponents(waits, xp)
     loses = xp.broadcast_to(_happens(layout, LOST, xp), layout.nodes.shape)
     is_cut_short = loses[: waits.size] | _happens(layout, START, xp)
     return loses, xp.where(is_cut_short, np.inf, exponents)
+
+
+def _exponents(waits: Waiting, xp: ModuleType) -> Stored:
+    """Return the exponent of each wait's tail."""
+    return cast(Stored, tail_exponents(waits) if xp is np else stop_gradient(floats(waits.tail().exponent)))
 
 
 def _happens(layout: Layout, destination: Destination, xp: ModuleType) -> Stored:
@@ -81,17 +92,27 @@ def _happens(layout: Layout, destination: Destination, xp: ModuleType) -> Stored
     return happens
 
 
-def _on_the_line(layout: Layout, line: Line, xp: ModuleType) -> Tails:
-    """Return the tails of the two legs. Without a bias, the number of hops has the exponent 1/2."""
+def exponent_of_hops(lattice: Unbounded) -> float:
+    """Return that of the number of hops to a target, among the walkers that get there."""
+    if isinstance(lattice, Line) and float(lattice.bias):
+        return np.inf
+    return 0.0 if lattice.dimension == 2 else 0.5
+
+
+def _on_a_lattice(layout: Layout, lattice: Unbounded, xp: ModuleType) -> Tails:
+    """Return the tails of the legs."""
     loses, exponents = _by_node(layout, xp)
     restarts = _happens(layout, START, xp)
-    bias = float(line.bias)
-    offsets = layout.places.starts - layout.places.targets[0]
-    is_away = np.array([offsets.any(), True])
-    drifts_off = np.array([np.any(offsets * bias > 0), bias != 0]) & ~restarts
-    exponent = exponents[0] if bias else xp.minimum(exponents[0], 1) / 2
+    places = layout.places
+    is_away = np.append(not np.isin(places.starts, places.targets).all(), np.ones(places.targets.size, bool))
+    escapes = is_away & (lattice.dimension > 2)
+    if isinstance(lattice, Line):
+        bias = float(lattice.bias)
+        escapes = np.array([np.any((places.starts - places.targets[0]) * bias > 0), bias != 0])
+    of_hops = exponent_of_hops(lattice)
+    exponent = exponents[0] if of_hops == np.inf else of_hops * xp.minimum(exponents[0], 1)
     is_light = ~is_away | loses[0] | restarts
-    return Tails(drifts_off | (is_away & loses[0]), xp.where(is_light, np.inf, exponent))
+    return Tails((escapes & ~restarts) | (is_away & loses[0]), xp.where(is_light, np.inf, exponent))
 
 
 def _on_a_known_network(layout: Layout, loses: np.ndarray, exponents: np.ndarray) -> Tails:
@@ -109,8 +130,8 @@ def _can_stay(process: Process, xp: ModuleType) -> Stored:
     can_stay: Stored
     if process.events.lead_to(REACTED):
         can_stay = np.array(True)
-    elif isinstance(gate, TargetGates):
-        can_stay = (gate.each.flip_rates[:, 0] > 0) | (gate.initial_of_each()[:, 1] > 0)
+    elif isinstance(gate, AbstractDerivedGate):
+        can_stay = (gate.each.flip_rates[..., 0] > 0) | (gate.initial_of_each()[..., 1] > 0)
     else:
         is_entered = (gate.initial_on_host() if xp is np else gate.initial()) > 0
         # A walker that begins on a target meets the gate before it can flip.

@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -20,17 +20,21 @@ from ..base.errors import InputError, warn
 from ..base.types import Key, Label, Vector
 from ..inputs.checks import as_key, of_type, whole_number
 from ..laws.parametric import Exponential
-from ..model.gate import Gate, Kinetics, TargetGates, on_walk, paper_gates
-from ..model.line import Line
+from ..model.gate import Gate
+from ..model.gate_kinds import AbstractDerivedGate, HopGate, NodeGates, TargetGates, paper_gates
+from ..model.kinetics import Kinetics
 from ..model.motion import NamedStates
 from ..model.network import Network
-from ..model.passage import target_labels
+from ..model.passage import gate_on
+from ..model.unbounded import Line, Unbounded
 from ..model.walk import Walk
 from ..results.summary import Status
 from ..tracing.arrays import float64, is_traced
 from ..tracing.compiling import compiled
 from ..tracing.trees import validated
 from .options import resolution_of, time_limit
+
+Row = TypeVar("Row")
 
 _draw_waits = compiled(lambda law, seed: law.sample(jax.random.key(seed), (1024,)))
 
@@ -42,7 +46,7 @@ class Trajectory:
     Attributes:
         times: When each event happened.
         events: Each is "start", "hop", "flip", "reset", "death", "stop" or, with a finite reaction rate,
-            "reaction".
+            "reaction". A discrete gate flips within a hop, and has no event of its own.
         nodes: The walker's node from then on.
         states: The gate's state from then on. With a gate on each target it has a column for each.
         reactive: Whether that state is reactive. With a gate on each target it tells of the walker's own
@@ -87,7 +91,7 @@ def trajectories(
     if is_traced((walk, gate, jax.random.key_data(as_key(key)))):
         raise InputError("trajectories cannot run under jit, vmap or grad. simulate can.")
     limit = time_limit(max_time)
-    walker = _Walker(walk, on_walk(gate, target_labels(walk)).kinetics, as_key(key))
+    walker = _Walker(walk, gate_on(walk, gate).kinetics, as_key(key))
     events = whole_number(max_events, "max_events")
     paths = [walker.follow(limit, events) for _ in range(whole_number(walkers, "walkers"))]
     cut = sum(path.status == Status.CENSORED and path.time < limit for path in paths)
@@ -117,12 +121,17 @@ class _Walker:
         self._random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         self._targets = {node: rank for rank, node in enumerate(layout.places.targets.tolist())}
         self._starts = np.cumsum(layout.shares).tolist()
+        self._depends_on_walk = not gate.is_independent
         self._is_by_target = isinstance(gate, TargetGates)
         gates = paper_gates(gate)
-        initial = gate.initial_of_each() if isinstance(gate, TargetGates) else gate.initial_on_host()[None]
+        self._is_by_node = isinstance(gate, NodeGates) and gates.is_sweep
+        # Each table has a row for each target's gate, or for each node, or one row.
+        initial = gate.initial_of_each() if isinstance(gate, AbstractDerivedGate) else gate.initial_on_host()
         self._reactive = gates.reactive
-        self._initial = np.cumsum(initial, axis=1).tolist()
-        self._flips = np.cumsum(np.array(gates.rates, float, ndmin=3), axis=2).tolist()
+        self._initial = np.cumsum(np.array(initial, ndmin=2), axis=1).tolist()
+        rates = np.array(gates.rates, float, ndmin=3)
+        self._flips_by_hop = rates[0].sum(axis=1).tolist() if isinstance(gate, HopGate) else None
+        self._flips = np.cumsum(rates * (self._flips_by_hop is None), axis=2).tolist()
         if self._motion is not None:
             # By state of the gate, the name that the user gave it, if any.
             names = [None, *self._motion.named]
@@ -131,7 +140,8 @@ class _Walker:
         self._waits = functools.cache(self._waits_at)
 
     def follow(self, max_time: float, max_events: int) -> Trajectory:
-        log = [_Event(0.0, "start", self._start(), self._drawn_gates())]
+        start = self._start()
+        log = [_Event(0.0, "start", start, self._drawn_gates(start))]
         hop = self._wait(log[0])
         flips = self._holds(log[0])
         status = Status.CENSORED
@@ -146,6 +156,9 @@ class _Walker:
                 break
             due = {"hop": hop, "flip": min(flips), **self._hazards(now, is_ready)}
             kind = min(due, key=due.__getitem__)
+            if due[kind] == np.inf and self._depends_on_walk:
+                status = Status.LOST  # Nothing moves any more, so the gate stays closed.
+                break
             if due[kind] > max_time * self._slack:
                 log.append(now._replace(time=max_time, kind="stop"))
                 break
@@ -155,16 +168,24 @@ class _Walker:
             if kind == "hop":
                 neighbours, weights = self._exits(now.node, self._state_name(now))
                 now = now._replace(node=neighbours[self._choose(weights)])
+                if (
+                    self._flips_by_hop is not None
+                    and self._random.random() < self._flips_by_hop[now.states[0]]
+                ):
+                    now = now._replace(states=(1 - now.states[0],))
             elif kind == "flip":
                 which = flips.index(now.time)
-                state = self._choose(self._flips[which][now.states[which]])
+                rates = self._on(now.node, self._flips)[which]
+                state = self._choose(rates[now.states[which]])
                 now = now._replace(states=(*now.states[:which], state, *now.states[which + 1 :]))
-                flips[which] = now.time + self._after(self._flips[which][state][-1])
+                flips[which] = now.time + self._after(rates[state][-1])
             elif kind == "reset":
                 now = now._replace(node=self._start())
                 if self._rates.reset_gate:
-                    now = now._replace(states=self._drawn_gates())
+                    now = now._replace(states=self._drawn_gates(now.node))
                     flips = self._holds(now)
+            if self._is_by_node:
+                flips = self._holds(now)
             if kind != "flip" or self._motion is not None:
                 hop = now.time + self._wait(now)
             log.append(now)
@@ -173,10 +194,14 @@ class _Walker:
     def _trajectory(self, log: list[_Event], status: Status, max_time: float) -> Trajectory:
         times, events, nodes, states = zip(*log)
         network = self._network
+        if isinstance(network, Network):
+            labels = tuple(network.labels[node] for node in nodes)
+        else:
+            labels = network.labels_of(np.array(nodes))
         return Trajectory(
             np.minimum(times, max_time),
             events,
-            nodes if isinstance(network, Line) else tuple(network.labels[node] for node in nodes),
+            labels,
             np.array(states) if self._is_by_target else np.array(states)[:, 0],
             np.array(list(map(self._is_reactive, log))),
             status,
@@ -192,12 +217,17 @@ class _Walker:
     def _start(self) -> int:
         return int(self._layout.places.starts[self._choose(self._starts)])
 
-    def _drawn_gates(self) -> tuple[int, ...]:
-        return tuple(map(self._choose, self._initial))
+    def _on(self, node: int, table: list[Row]) -> list[Row]:
+        """Return the row of a table for each gate, while the walker is on this `node`."""
+        return [table[node]] if self._is_by_node else table
+
+    def _drawn_gates(self, node: int) -> tuple[int, ...]:
+        return tuple(map(self._choose, self._on(node, self._initial)))
 
     def _holds(self, now: _Event) -> list[float]:
         """Draw when each gate flips next."""
-        return [now.time + self._after(flips[state][-1]) for flips, state in zip(self._flips, now.states)]
+        gates = zip(self._on(now.node, self._flips), now.states)
+        return [now.time + self._after(flips[state][-1]) for flips, state in gates]
 
     def _is_reactive(self, now: _Event) -> bool:
         if self._is_by_target and now.node in self._targets:
@@ -231,8 +261,8 @@ class _Walker:
             return np.inf
         if self._motion is not None:
             return self._after(weights[-1])
-        is_line = isinstance(self._network, Line)
-        return next(self._waits(int(now.node in self._targets) if is_line else now.node))
+        is_finite = isinstance(self._network, Network)
+        return next(self._waits(now.node if is_finite else 1 + self._targets.get(now.node, -1)))
 
     def _can_arrive(self, node: int) -> bool:
         return self._layout.reach is None or bool(self._layout.reach.alive[node])
@@ -241,6 +271,13 @@ class _Walker:
         """Return a node's neighbours and their cumulative weights, which are rates if the gate sets them."""
         if isinstance(self._network, Line):
             return [node - 1, node + 1], [(1 - float(self._network.bias)) / 2, 1.0]
+        if isinstance(self._network, Unbounded):
+            site = self._network.sites(np.array([node]))
+            steps = np.eye(site.size, dtype=int)
+            neighbours = [
+                self._network.index(one) for one in np.vstack([site - steps, site + steps]).tolist()
+            ]
+            return neighbours, list(range(1, 1 + len(neighbours)))
         network = self._network
         if self._motion is not None and state in self._motion.networks:
             network = self._motion.networks[state]

@@ -96,7 +96,7 @@ def check_for_traps(
 
 def _can_check(model: EngineModel, estimates: Sequence[SampledMean]) -> bool:
     has_errors = all(0 <= one.stderr < np.inf for one in estimates)
-    if model.is_line or not model.has_chain or not has_errors:
+    if model.is_unbounded or not model.has_chain or not has_errors:
         return False
     # Interruptions depend on more of a wait than its mean.
     return not model.events.interrupts or model.process.waits().rates() is not None

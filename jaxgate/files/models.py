@@ -1,4 +1,4 @@
-"""Parts of a model written as text: a waiting law, a table of laws by node, and a gate."""
+"""Parts of a model written as text: a waiting law, and a gate."""
 
 import inspect
 import re
@@ -8,20 +8,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..base.errors import InputError, suggest
-from ..base.types import Json, Label, Numeric
-from ..inputs.headings import columns_named, plain_name, unused_note
+from ..base.types import Json, Numeric
+from ..inputs.headings import plain_name
 from ..laws.base import Law
 from ..laws.heavy import MittagLeffler, Pareto
 from ..laws.parametric import Deterministic, Exponential, Gamma, Parametric
-from ..laws.parametric import parameters as parameters_of
 from ..model.gate import Gate
-from ..model.network import Network
-from .node_sets import as_label
-from .recognise import open_table
-from .source import LineError, PathLike, check_size, decode, naming, read_bytes
-from .table import Spelling
+from .source import PathLike, check_size, decode, naming, read_bytes
 
-_FAMILIES: dict[str, type[Parametric]] = {
+FAMILIES: dict[str, type[Parametric]] = {
     "exponential": Exponential,
     "gamma": Gamma,
     "deterministic": Deterministic,
@@ -30,14 +25,14 @@ _FAMILIES: dict[str, type[Parametric]] = {
 }
 
 
-def _family(name: str) -> type[Parametric]:
-    for known, family in _FAMILIES.items():
+def family_named(name: str) -> type[Parametric]:
+    for known, family in FAMILIES.items():
         if plain_name(known) == plain_name(name):
             return family
-    raise InputError(f"The waiting law {name!r} is not known. {suggest(name, [*_FAMILIES, 'empirical'])}")
+    raise InputError(f"The waiting law {name!r} is not known. {suggest(name, [*FAMILIES, 'empirical'])}")
 
 
-def _law(family: type[Parametric], parameters: Mapping[str, Numeric]) -> Law:
+def law_of(family: type[Parametric], parameters: Mapping[str, Numeric]) -> Law:
     try:
         inspect.signature(family.__init__).bind(None, **parameters)
     except TypeError:
@@ -55,7 +50,7 @@ def parse_law(text: str) -> Law:
         from .times import read_times
 
         return read_times(rest.removeprefix("file=")).empirical()
-    family = _family(name)
+    family = family_named(name)
     parameters = dict[str, float]()
     for item in rest.split(",") if rest.strip() else ():
         key, _, value = (part.strip().lower() for part in item.partition("="))
@@ -67,105 +62,7 @@ def parse_law(text: str) -> Law:
             raise InputError(
                 f"In {text!r}, write each parameter once, as name=number, and not {item!r}."
             ) from None
-    return _law(family, parameters)
-
-
-def read_node_table(
-    path: PathLike, network: Network, default: Law | None, spelling: Spelling, notes: list[str]
-) -> tuple[Law, dict[Label, Law]]:
-    """The `waiting` and `waiting_at` of a walk. Nodes and cells that are left out follow `default`."""
-    known = {name for family in _FAMILIES.values() for name in family.time_powers}
-    with naming(path):
-        table = open_table(path, spelling, "nodes", notes)
-        line, header = next(
-            (row for row in table.head if len(row.cells) > 1 and columns_named(row.cells, known)),
-            (0, table.comment_as_header()),
-        )
-        header = table.aligned(header, [row for row in table.head if row.line > line], notes)
-        columns = {plain_name(header[place]): place for place in columns_named(header, known)}
-        if not columns or len(columns) < len(columns_named(header, known)):
-            raise InputError(
-                "The table needs a heading for the nodes, "
-                f"and one for each parameter among {', '.join(sorted(known))}."
-            )
-        label = next(
-            (
-                found[0]
-                for name in ("node", "label", "name", "id")
-                if (found := columns_named(header, [name]))
-            ),
-            0,
-        )
-        kind = next(iter(columns_named(header, ["law", "waiting"])), None)
-        label += label == 0 and header[0] == "" and 1 not in (*columns.values(), kind)
-        notes += unused_note(
-            header,
-            [k for k, x in enumerate(header) if x and k not in (label, kind, *columns.values())],
-            "docs/files.md",
-        )
-        if label in columns.values():
-            raise InputError("The table needs a column of nodes, first or headed 'node'.")
-        numbers = {name: table.numbers(name) for name in columns}
-        rows = dict[int, tuple[int, str, dict[str, float]]]()
-        for block in table.blocks(line + 1):
-            block.refuse_wider(len(header), notes)
-            values = {
-                name: numbers[name].non_negative([cell or "0" for cell in block.column(place)], block.lines)
-                for name, place in columns.items()
-            }
-            for row, line in enumerate(block.lines):
-                given = {
-                    name: values[name][row] for name, place in columns.items() if block.column(place)[row]
-                }
-                try:
-                    node = network.index(as_label(block.column(label)[row], network.topology.labels))
-                except InputError as error:
-                    raise LineError(line, *error.parts) from None
-                if node in rows or not given:
-                    raise LineError(
-                        line,
-                        f"the node {network.labels[node]!r} "
-                        f"{'is listed twice' if given else 'has no parameter'}.",
-                    )
-                rows[node] = (line, "" if kind is None else block.column(kind)[row], given)
-        if not rows:
-            raise InputError("The table has no rows.")
-        notes.append(f"waiting parameters for {len(rows)} of {network.nodes} nodes")
-        return _node_laws(rows, network, default)
-
-
-def _node_laws(
-    rows: dict[int, tuple[int, str, dict[str, float]]], network: Network, default: Law | None
-) -> tuple[Law, dict[Label, Law]]:
-    base = default or Exponential(1.0)
-    shared = parameters_of(base) if isinstance(base, Parametric) else {}
-    arrays = {name: np.full(network.nodes, value) for name, value in shared.items()}
-    others = {}
-    for node, (line, name, given) in rows.items():
-        try:
-            fitting = [family for family in _FAMILIES.values() if given.keys() <= family.time_powers.keys()]
-            family = (
-                _family(name)
-                if name
-                else fitting[0]
-                if default is None and len(fitting) == 1 and given.keys() != {"mean"}
-                else type(base)
-            )
-            if not issubclass(family, Parametric):
-                raise InputError("Name this node's law in a column headed 'law'.")
-            if family is Exponential and given.keys() == {"mean"} and given["mean"]:
-                given = {"rate": 1 / given["mean"]}
-            # Building a law for each of many nodes is slow, so it is done only where it may object.
-            if family is type(base) and given.keys() <= shared.keys() and all(given.values()):
-                for parameter, value in given.items():
-                    arrays[parameter][node] = value
-            else:
-                others[network.topology.labels.distinct(node)] = _law(
-                    family, (shared if family is type(base) else {}) | given
-                )
-        except InputError as error:
-            raise LineError(line, *error.parts) from None
-    return (type(base)(**arrays) if len(others) < len(rows) else base), others
+    return law_of(family, parameters)
 
 
 def read_gate(path: PathLike) -> Gate:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.types import Vector
+from ..laws.atoms import WRITTEN_WIDTH
 from .terms import DataSet
 
 _MOST_BINS = 30
@@ -27,18 +28,19 @@ class Comparison(NamedTuple):
     unit: str = ""
 
 
-def beside(data: DataSet, later: Callable[[Vector], Vector]) -> Comparison:
+def beside(data: DataSet, later: Callable[[Vector], Vector], has_atoms: bool) -> Comparison:
     seen = data.seen
     frame = data.measured.frame
     reacted = np.append(0, np.cumsum(seen.event_counts))
     stopped = np.append(0, np.cumsum(seen.stop_counts))[np.searchsorted(seen.stops, seen.events * (1 - 1e-9))]
     waiting = np.append(1, np.cumprod(1 - seen.event_counts / (seen.total - reacted[:-1] - stopped)))
     # A negative time stands before an atom at 0.
-    begin = seen.dead_time or -1.0
+    begin = seen.before_first(data.measured, has_atoms) or -1.0
 
     def at(times: Vector) -> tuple[Vector, Vector, Vector]:
         passed = np.append(0, np.searchsorted(seen.events, times[1:] * (1 + 1e-9), "right"))
-        model = later(times)
+        # A time that was rounded down still stands for its atom.
+        model = later(np.append(times[0], times[1:] * (1 + WRITTEN_WIDTH * has_atoms)))
         return reacted[passed], waiting[passed], model / model[0]
 
     bins = int(np.clip(reacted[-1] // _EVENTS_A_BIN, 2, _MOST_BINS))

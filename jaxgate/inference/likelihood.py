@@ -105,6 +105,7 @@ def log_likelihood(
     data = _data_set(as_measurements(times, censored, observed), targets_of(time))
     # A formula costs less than compression, and may have an edge.
     resolution = UNCOMPRESSED if has_formulas(transform) else FINE
+    resolution = resolution._replace(has_atoms=transform.atoms() is not None)
     if not is_eager(transform):
         return _of_traced_law(transform, data, resolution)
     with float64():

@@ -18,7 +18,8 @@ from ..base.types import Foreign, Matrix, Numeric, Parameter, Reals, Scalar, Tre
 from ..inputs.checks import checked
 from ..laws.base import Law
 from ..laws.sample import jackknife_covariance, samples_in
-from ..model.gate import Gate, paper_gates
+from ..model.gate import Gate
+from ..model.gate_kinds import paper_gates
 from ..theory.reaction import ReactionTime
 from ..tracing.arrays import floats, replaced
 from ..tracing.compiling import compiled

@@ -14,9 +14,10 @@ from ..inputs.checks import non_negative, positive
 from ..laws.base import Law
 from ..laws.heavy import MittagLeffler
 from ..laws.parametric import Exponential, Parametric, parameters
-from ..model.gate import Gate, paper_gates, single, with_rates
+from ..model.gate import Gate, single, with_rates
+from ..model.gate_kinds import HopGate, NodeGates, paper_gates
 from ..model.network import Network
-from ..model.passage import Passage, given_legs, target_labels
+from ..model.passage import Passage, given_legs, in_model_order
 from ..model.walk import Starts, Walk, with_mobility
 from ..theory.reaction import ReactionTime
 from ..theory.solved import solve_passage
@@ -86,8 +87,9 @@ def named(passages: list[Passage], request: Request, log_times: Vector) -> Probl
     if gate is not None and initial is not None:
         raise InputError("A gate has its own initial state, so give `gate` or `initial`, not both.")
     template = Gate(1.0, 1.0, "equilibrium" if initial is None else initial) if gate is None else single(gate)
-    template = replaced(template, kinetics=template.kinetics.in_order_of(target_labels(passages[0])))
-    ReactionTime(passages[0], template)  # It checks the gate against the walk.
+    template = replaced(template, kinetics=in_model_order(passages[0], template.kinetics))
+    # This checks the gate against each walk, and keeps what the gate needs of it.
+    passages = [ReactionTime(passage, template).passage for passage in passages]
     catalogue = _Catalogue(passages, template)
     held = _by_slot(request.fixed, catalogue)
     guessed = _by_slot(request.guess, catalogue)
@@ -96,9 +98,7 @@ def named(passages: list[Passage], request: Request, log_times: Vector) -> Probl
         if check(value, f"The parameter {slot.name}") > 1 and slot.below_one:
             raise InputError(f"{slot.name} must be within its range, not {value!r}.")
     rates = [slot for slot in catalogue.present if slot.role == "gate" and slot not in held]
-    slots = [
-        slot for slot in rates if paper_gates(template.kinetics).two_state or catalogue.present[slot] > 0
-    ]
+    slots = [slot for slot in rates if _is_usually_free(template, catalogue.present[slot])]
     if free is not None:
         slots = list(dict.fromkeys(map(catalogue.find, [free] if isinstance(free, str) else free)))
     separate = {catalogue.find(name): name.strip() for name in request.separate}
@@ -141,7 +141,11 @@ def named(passages: list[Passage], request: Request, log_times: Vector) -> Probl
 
 def _may_be_zero(slot: Slot) -> bool:
     rate = slot.name.partition(":")[0]  # Without its target.
-    return slot.role in ("gate", "mobility", "hazard") and rate not in ("beta", "reaction_rate")
+    return (
+        slot.role in ("gate", "mobility", "hazard")
+        and slot.name != "q"
+        and rate not in ("beta", "reaction_rate")
+    )
 
 
 def _by_slot(numbers: Numbers, catalogue: "_Catalogue") -> dict[Slot, float]:
@@ -153,10 +157,15 @@ def _by_slot(numbers: Numbers, catalogue: "_Catalogue") -> dict[Slot, float]:
     return found
 
 
-def default_free(gate: Gate | None) -> list[str]:
-    """alpha and beta, or the rates of a general gate that are not 0."""
+def default_free(gate: Gate | None, passage: Passage) -> list[str]:
+    """Return the names of the rates of a gate that a fit frees unless it is told otherwise."""
     gate = gate or Gate(1.0, 1.0)
-    return [slot.name for slot, value in _of_gate(gate).items() if gate.kinetics.two_state or value > 0]
+    return [slot.name for slot, value in _of_gate(gate, passage).items() if _is_usually_free(gate, value)]
+
+
+def _is_usually_free(gate: Gate, rate: float) -> bool:
+    """A rate of 0 is part of the model if the gate has many states, or differs by node."""
+    return rate > 0 or (paper_gates(gate.kinetics).two_state and not isinstance(gate.kinetics, NodeGates))
 
 
 def _check_choice(
@@ -225,20 +234,24 @@ def _within(usual: Unknown, changed: Unknown) -> Unknown:
     return Unknown(usual.name, (low, high), guess).around_guess()
 
 
-def _of_gate(gate: Gate, targets: Sequence[Label] = ()) -> dict[Slot, float]:
+def _of_gate(gate: Gate, passage: Passage) -> dict[Slot, float]:
     kinetics = paper_gates(gate.kinetics)
+    is_by_hop = isinstance(gate.kinetics, HopGate)
+    walk = passage.ungated.walk()
+    owners: Sequence[Label] = passage.targets
+    if isinstance(gate.kinetics, NodeGates) and walk is not None:
+        owners = cast(Network, walk.network).labels
+    rates = kinetics.rates
     found = {}
-    for *which, before, after in np.ndindex(kinetics.rates.shape):
+    for *which, before, after in np.ndindex(rates.shape):
         if before == after:
             continue
-        name = (
-            ("alpha", "beta")[before]
-            if kinetics.two_state
-            else f"{gate.states[before]}->{gate.states[after]}"
-        )
+        name = f"{kinetics.states[before]}->{kinetics.states[after]}"
+        if kinetics.two_state:
+            name = (("p", "q") if is_by_hop else ("alpha", "beta"))[before]
         place = (*which, before, after)
-        suffix = f":{targets[which[0]]}" if which else ""
-        found[Slot(name + suffix, "gate", place, -1)] = float(kinetics.rates[place])
+        suffix = f":{owners[which[0]]}" if which else ""
+        found[Slot(name + suffix, "gate", place, 0 if is_by_hop else -1, is_by_hop)] = float(rates[place])
     return found
 
 
@@ -264,7 +277,7 @@ class _Catalogue:
     def __init__(self, passages: list[Passage], gate: Gate):
         self._walks = [one.ungated.walk() for one in passages]
         each = [_of_laws(one) | _of_events(one, gate) for one in passages]
-        self.present = _of_gate(gate, passages[0].targets) | {
+        self.present = _of_gate(gate, passages[0]) | {
             slot: value for slot, value in each[0].items() if all(slot in other for other in each)
         }
 

@@ -94,6 +94,7 @@ class TimesObjective(Objective):
         self._data = data
         self._evaluator: Evaluator | None = None
         self._narrowing = 1.0  # Of the ranges in which the data are compressed.
+        self._has_atoms = any(transform_of(law).atoms() is not None for law in problem.laws)
         self.observations = int(sum(one.seen.total for one in data))
         described = [
             (list(one.by_target.values()), one.measured.frame, one.measured.only_reacted) for one in data
@@ -135,7 +136,8 @@ class TimesObjective(Objective):
         return total
 
     def _wanted(self, resolution: Resolution) -> list[TermsByTarget]:
-        return [one.terms(resolution.narrowed(self._narrowing)) for one in self._data]
+        resolution = resolution.narrowed(self._narrowing)._replace(has_atoms=self._has_atoms)
+        return [one.terms(resolution) for one in self._data]
 
     def predictions(self, setting: Setting) -> tuple[Vector, Vector]:
         wanted = self._wanted(STANDARD)
@@ -188,7 +190,7 @@ class TimesObjective(Objective):
         return 5 * ACCURACY + self.observations * noise
 
     def explain_failure(self, setting: Setting) -> None:
-        wanted = [one.terms(FINE) for one in self._data]
+        wanted = self._wanted(FINE)
         for one, by_target, logs in zip(self._data, wanted, self._logs(setting, wanted, COARSE.effort)):
             times = np.concatenate([terms.times for terms in by_target.values()])
             measured = one.measured
@@ -216,7 +218,9 @@ class TimesObjective(Objective):
                 survival = self._probabilities(setting, which, {ANYWHERE: terms})
                 return np.asarray(survival[:-1] - survival[-1] * one.measured.only_reacted)
 
-            comparisons.append(beside(one, later)._replace(name=one.measured.name, unit=one.measured.unit))
+            comparisons.append(
+                beside(one, later, self._has_atoms)._replace(name=one.measured.name, unit=one.measured.unit)
+            )
             residuals = self._target_residuals(setting, which)
             # A sampled passage scatters too, about as a sample of its size would.
             walkers = min(

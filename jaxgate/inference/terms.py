@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Integer
 
 from ..base.errors import Argument, InputError, option
 from ..base.types import Label, Numeric, Stored, Vector
+from ..laws.atoms import WRITTEN_WIDTH
 from ..laws.compression import gauss_rule
 from ..laws.transform import Curve
 from ..results.measurements import Measurements, frame_slack
@@ -24,8 +25,11 @@ class Resolution(NamedTuple):
     octaves: float  # The width of a range.
     points: int
     effort: float  # See `inversion.log_curve`.
+    has_atoms: bool = False  # Whether the law has, so that no time may be moved.
 
     def rule(self, times: Vector, counts: Vector) -> list[tuple[float, float]]:
+        if self.has_atoms:
+            return list(zip(times.tolist(), counts.tolist()))
         return gauss_rule(times, counts, self.octaves, self.points)
 
     def narrowed(self, factor: float) -> "Resolution":
@@ -104,6 +108,10 @@ class Seen(NamedTuple):
     def total(self) -> float:
         return float(self.event_counts.sum() + self.stop_counts.sum())
 
+    def before_first(self, data: Measurements, has_atoms: bool) -> float:
+        """Return the time that all the data outlast. Without frames, they hold an atom at the dead time."""
+        return self.dead_time * (1 - 2 * WRITTEN_WIDTH * (has_atoms and not data.frame))
+
     def quantiles(self, levels: Numeric) -> np.ndarray:
         shares = np.cumsum(self.event_counts) / self.event_counts.sum()
         return np.asarray(
@@ -181,7 +189,7 @@ def terms_of(data: Measurements, seen: Seen, resolution: Resolution, total: floa
     for t, weight in resolution.rule(seen.events, seen.event_counts):
         if not frame:
             singles.append((Curve.CDF if t == 0 else Curve.PDF, t, weight, 1, 0))
-        elif frame < NARROW_FRAME * t:
+        elif frame < NARROW_FRAME * t and not resolution.has_atoms:
             singles.append((Curve.PDF, t - frame / 2, weight, frame, 0))
         elif t < 1.5 * frame:
             singles.append((Curve.CDF, t, weight, 1, 0))
@@ -189,10 +197,11 @@ def terms_of(data: Measurements, seen: Seen, resolution: Resolution, total: floa
             difference(Curve.CDF, t, t - frame, weight)
         else:
             difference(Curve.SURVIVAL, t - frame, t, weight)
-    if total and seen.dead_time and data.only_reacted:
-        difference(Curve.SURVIVAL, seen.dead_time, np.inf, -total)
-    elif total and seen.dead_time:
-        singles.append((Curve.SURVIVAL, seen.dead_time, -total, 1, 0))
+    dead_time = seen.before_first(data, resolution.has_atoms)
+    if total and dead_time and data.only_reacted:
+        difference(Curve.SURVIVAL, dead_time, np.inf, -total)
+    elif total and dead_time:
+        singles.append((Curve.SURVIVAL, dead_time, -total, 1, 0))
     elif total and data.only_reacted:
         singles.append((Curve.CDF, np.inf, -total, 1, 0))
     curves, times, weights, factors, paired = np.array([*pairs, *singles], float).reshape(-1, 5).T

@@ -21,6 +21,7 @@ from ..laws.inversion import log_at_ends, rule_for
 from ..laws.sample import emphasised, jackknife_error, samples_in
 from ..laws.transform import Curve, Pair, Scales, Tail, Traits, Transform
 from ..model.events import START
+from ..model.gate_kinds import NodeGates
 from ..results.measurements import Measurements
 from ..results.run import Run
 from ..theory.reaction import ReactionTime
@@ -242,7 +243,10 @@ def _check_gates(given: dict[str, Foreign]) -> None:
 def _depends_on_start(given: ReactionTime | Run) -> bool:
     """Whether a walker that arrives differs from one that starts on the target."""
     if isinstance(given, Run):
-        return bool(given.model.get("reset")) or "mobility" in given.model
+        is_by_node = given.model["gate"].get("kind") == "by_node"
+        return bool(given.model.get("reset")) or "mobility" in given.model or is_by_node
+    if isinstance(given.gate.kinetics, NodeGates):
+        return True
     ungated = given.passage.ungated
     return ungated.events.may_lead_to(START) or ungated.legs.depends_on_gate()
 
@@ -251,7 +255,9 @@ def _as_law(given: Foreign, name: str) -> Law:
     if isinstance(given, ReactionTime | Run):
         targets = given.targets if isinstance(given, Run) else given.passage.targets
         if _depends_on_start(given):
-            raise InputError(Argument(name), " has resets or a motion that depends on the gate. Use fit.")
+            raise InputError(
+                Argument(name), " has resets, a motion that depends on the gate, or a gate by node. Use fit."
+            )
         if len(targets) > 1:
             raise InputError(Argument(name), " has several targets, and the times subtract only with one.")
     if isinstance(given, Law):

@@ -11,6 +11,7 @@ import numpy as np
 from ..base.errors import SolverError, warn
 from ..base.types import Flags, Matrix, Parameter, Reals, Scalar, Vector
 from ..tracing.arrays import (
+    epsilon,
     float64,
     floats,
     in_any_batch,
@@ -25,6 +26,7 @@ from ..tracing.meshes import cond
 from ..tracing.signals import cautioned
 from ..tracing.trees import for_compilation, validated
 from . import inversion
+from .atoms import lowered, on_atoms
 from .bisection import rising_root
 from .inversion import Rule, rule_for
 from .transform import Curve, Curves, InTime, LogCurve, Scales, Transform
@@ -34,11 +36,15 @@ _FIXED_DELAYS = (
     " This law has fixed or nearly fixed delays. Laplace inversion smooths the atoms, jumps and ripples "
     "that they cause. Means are exact; for the distribution, use simulate."
 )
+_HAS_ATOMS = (
+    "All waits take one fixed time, so this law has atoms. At a multiple of that time pdf gives the "
+    "probability of the atom, and between those the density of the rest. survival and cdf hold both."
+)
+_ROOT_WIDTH = 1e-9  # A quantile that is found in float64 lies within this relative distance of its atom.
 # An error this small does not count, unless a logarithm is wanted.
 _NEGLIGIBLE = 1e-260
 # Blocks of terms, where the error alone asks for them.
 EFFORT = 24.0
-_TIMES_AT_ONCE = 32
 
 
 @compiled
@@ -89,12 +95,17 @@ def _improved(estimate: LogCurve, method: InTime, curves: Curves, t: Reals, tole
 
 def evaluate(transform: Transform, curve: Curve, t: Parameter, logarithm: bool) -> Reals:
     """A curve, or its logarithm, at times of any shape."""
+    atoms = transform.atoms()
     if is_eager((transform, t)):
+        # The times have the caller's rounding.
+        times = np.ravel(t if atoms is None else on_atoms(t, atoms.step, 4 * epsilon()))
         with float64():
-            found = _Refinement(transform, curve, np.ravel(t), 0.0 if logarithm else _NEGLIGIBLE)
+            found = _Refinement(transform, curve, times, 0.0 if logarithm else _NEGLIGIBLE)
             found.report()
-        return rounded((found.value if logarithm else np.exp(found.value)).reshape(t.shape))
-    return _traced_curve(transform, curve, t, logarithm)
+        values = rounded((found.value if logarithm else np.exp(found.value)).reshape(t.shape))
+    else:
+        values = _traced_curve(transform, curve, t, logarithm)
+    return cautioned(values, True, _HAS_ATOMS) if curve == Curve.PDF and atoms and atoms.exist else values
 
 
 @entry_point
@@ -165,14 +176,15 @@ class _Refinement:
         return method.log_curves(np.full(t.size, self._curve), t)
 
     def _invert(self, transform: Transform, t: Vector) -> LogCurve:
+        batch = transform.times_at_once()
         transform = for_compilation(validated(transform))
         # One length, so one compilation. Times that are alike need as many terms, so they go together.
         order = np.argsort(t)
         value, error = np.empty((2, t.size))
-        for first in range(0, t.size, _TIMES_AT_ONCE):
-            some = order[first : first + _TIMES_AT_ONCE]
-            curves = np.full(_TIMES_AT_ONCE, self._curve)
-            found = inverted(transform, curves, np.resize(t[some], _TIMES_AT_ONCE), self._rule, EFFORT)
+        for first in range(0, t.size, batch):
+            some = order[first : first + batch]
+            curves = np.full(batch, self._curve)
+            found = inverted(transform, curves, np.resize(t[some], batch), self._rule, EFFORT)
             estimate, self._scales = jax.device_get(found)
             value[some] = estimate.value[: some.size]
             error[some] = estimate.error[: some.size]
@@ -207,10 +219,11 @@ class _Refinement:
 
 def quantile(transform: Transform, q: Parameter) -> Reals:
     """The least time t with cdf(t) >= q."""
+    atoms = transform.atoms()
     if is_eager((transform, q)):
         with float64():
-            t = _quantile_on_host(transform, np.ravel(q))
-        return rounded(t.reshape(q.shape))
+            t = _quantile_on_host(transform, np.ravel(q if atoms is None else lowered(q)))
+        return rounded((t if atoms is None else on_atoms(t, atoms.step, _ROOT_WIDTH)).reshape(q.shape))
     traced, doubtful, is_unknown = _traced_quantile(transform, q)
     if transform.traits().sampled:
         traced = cautioned(traced, is_unknown, "The sample is censored, so some quantiles are unknown.")
@@ -307,15 +320,19 @@ def _mean_and_rate(transform: Transform) -> tuple[Reals, Reals]:
 
 @precise
 def _traced_quantile(transform: Transform, q: Parameter) -> tuple[Reals, Flags, Flags]:
+    atoms = transform.atoms()
     flat = floats(q).ravel()
+    flat = flat if atoms is None else floats(lowered(flat))
     rule = rule_for(transform.traits())
     scales = stop_gradient(transform.scales())
     curves = jnp.where(flat < 0.5, Curve.CDF, Curve.SURVIVAL)
 
     def at(t: Reals) -> LogCurve:
-        return inverted(transform, curves, t, rule, EFFORT)[0]
+        return (inverted if atoms is None else differentiable)(transform, curves, t, rule, EFFORT)[0]
 
     t = bisected(lambda t: floats(at(t).value), flat, 400.0 if in_float64() else 70.0)
+    if atoms is not None:
+        t = floats(on_atoms(t, floats(atoms.step), max(_ROOT_WIDTH, 64 * epsilon())))
     at_once, ever = (jnp.exp(end[Curve.CDF]) for end in inversion.log_at_ends(transform, scales))
     value, error = stop_gradient(at(stop_gradient(t)))
     inside = (flat > at_once) & (flat < ever)

@@ -21,7 +21,7 @@ from .censoring import checked_total
 from .compression import BATCHES
 from .sample import FEW_EVENTS, HoldsSample, Sample, jackknife_error, measured_stages
 from .staircase import Staircase, Steps, count_of_share, rank_of_share
-from .transform import LIGHT, Curve, LogCurve, Pair, Scales, Tail, Traits, Transform
+from .transform import Curve, LogCurve, Pair, Scales, Tail, Traits, Transform
 from .variates import Randomness
 
 # Three steps of 0.1 end at 0.3, though their sum in float64 is a little more.
@@ -71,7 +71,7 @@ class SampleTransform(Transform, Deferred):
 
     def tail_if_ended(self) -> Tail:
         # The amplitude of a power law is beyond a sample.
-        return LIGHT if self.tail_exponent == np.inf else Tail(self.tail_exponent, np.nan)
+        return Tail(self.tail_exponent, np.nan if 0 < self.tail_exponent < np.inf else 0.0)
 
     def has_unseen_outcomes(self) -> bool:
         lost = known_value(self.sample.lost)

@@ -40,6 +40,7 @@ class QuantileTable(NamedTuple):
 def quantile_table(transform: Transform) -> QuantileTable:
     from scipy.interpolate import CubicSpline  # It is slow to import.
 
+    transform = transform.smoothed()
     with float64():
         at_once = float(np.exp(refined(transform, Curve.CDF, np.zeros(1)).value[0]))
         never = float(np.exp(refined(transform, Curve.SURVIVAL, np.full(1, np.inf)).value[0]))

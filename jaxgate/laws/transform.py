@@ -27,7 +27,8 @@ Curves = Integer[Stored, " times"]  # The `Curve` that is wanted at each time.
 class Tail(NamedTuple):
     """survival(t) ~ amplitude * t^-exponent at long times. A light tail has an infinite exponent.
 
-    An exponent of 0 means that the time is infinite with probability `amplitude`.
+    An exponent of 0 means that the time is infinite with probability `amplitude`. If both are 0, every
+    walker ends, but the survival falls more slowly than any power, as it does in the plane.
     """
 
     exponent: Parameter | float
@@ -74,6 +75,14 @@ class Scales(NamedTuple):
 
     def in_cycles_of(self, steps: Scalar) -> "Scales":
         return self._replace(stages=floats(self.stages) * floats(steps))
+
+
+class Atoms(NamedTuple):
+    """A law in discrete time has its atoms on the multiples of a step, and may have a density between
+    them."""
+
+    step: Scalar
+    exist: bool  # With a finite reaction rate it has none, and its density only jumps at the steps.
 
 
 class LogCurve(NamedTuple):
@@ -127,6 +136,14 @@ class Transform(eqx.Module):
         """Whether it is a chain that may be driven round a cycle, with a peak for each lap."""
         return False
 
+    def atoms(self) -> Atoms | None:
+        """Return its step, if it is in discrete time and its `curve_methods` resolve that."""
+        return None
+
+    def smoothed(self) -> "Transform":
+        """Return a form with no `atoms`, whose curves a spline can follow."""
+        return self
+
     def finer(self) -> "Transform | None":
         """A slower form that has no noise."""
         return None
@@ -137,6 +154,10 @@ class Transform(eqx.Module):
         Unless its values and the times are known (`is_known`), each way can be traced.
         """
         yield self
+
+    def times_at_once(self) -> int:
+        """Return how many times an inversion outside `jit` takes together. It pads fewer to that number."""
+        return 32
 
     def closed_forms(self) -> dict[Curve, Callable[[Reals], Reals]]:
         """The logarithm of each curve that has a formula."""

@@ -35,7 +35,7 @@ _LEVELS_A_GROUP = 6  # Squarings that are taken, or skipped, together.
 _LOG_UNDER_WAY = -40.0
 
 
-class _Spread(NamedTuple):
+class Spread(NamedTuple):
     """Where the walkers of each row are. Those under way count exp(scale) times, so no tail underflows."""
 
     under_way: Float[Array, "rows states"]
@@ -44,8 +44,8 @@ class _Spread(NamedTuple):
 
 
 class _Digits(NamedTuple):
-    power: _Spread  # The propagator over 2^level steps. All its rows have one scale.
-    walkers: _Spread  # By time.
+    power: Spread  # The propagator over 2^level steps. All its rows have one scale.
+    walkers: Spread  # By time.
     steps: Times  # Those that are left, in units of 2^level.
 
 
@@ -87,6 +87,19 @@ def propagator(flips: Square, t: Reals) -> Square:
         return walkers.under_way[0] * jnp.exp(walkers.scale)
 
     return jax.vmap(from_state)(jnp.eye(len(flips), len(flips) + _EXITS))
+
+
+def after_steps(matrix: Rates, initial: Initial, steps: Times) -> tuple[Spread, Flags]:
+    """Return the walkers of a chain in discrete time after each number of `steps`, and whether it got so far.
+
+    `matrix` has the probabilities of one step, with its diagonal.
+    """
+    size = len(matrix)
+    walkers = jnp.broadcast_to(initial, (steps.size, initial.size))
+    first = _conserved(Spread(matrix[:, :size], matrix[:, size:], jnp.zeros(1)))
+    begun = Spread(walkers[:, :size], walkers[:, size:], jnp.zeros_like(steps))
+    done = _by_digits(_Digits(first, begun, steps), False)
+    return done.walkers, done.steps == 0
 
 
 def limit(flips: Square) -> tuple[Square, Reals]:
@@ -177,10 +190,18 @@ def _propagate(rates: Rates, initial: Initial, t: Times, to_the_end: Flags) -> t
     powers = jnp.stack([jax.lax.integer_pow(remainder, order) for order in range(_TERMS)], axis=1)
     walkers = matmul(powers, coefficients[:, None] * terms) * jnp.exp(-fastest * step * remainder)[:, None]
     progress = _Digits(
-        _Spread(propagator[:size, :size], propagator[:size, size:], jnp.zeros(1)),
-        _Spread(walkers[:, :size], walkers[:, size:], jnp.zeros_like(t)),
+        Spread(propagator[:size, :size], propagator[:size, size:], jnp.zeros(1)),
+        Spread(walkers[:, :size], walkers[:, size:], jnp.zeros_like(t)),
         steps,
     )
+
+    if size == 0:
+        return step, progress._replace(steps=jnp.zeros_like(steps))
+    return step, _by_digits(progress, to_the_end)
+
+
+def _by_digits(progress: _Digits, to_the_end: Flags | bool) -> _Digits:
+    """Take all the steps. With `to_the_end`, go on squaring until hardly a walker is under way."""
 
     def unfinished(progress: _Digits, _: Array) -> Flags:
         return jnp.any(progress.steps > 0) | (to_the_end & (progress.power.scale[0] > _LOG_UNDER_WAY))
@@ -188,10 +209,7 @@ def _propagate(rates: Rates, initial: Initial, t: Times, to_the_end: Flags) -> t
     def group(progress: _Digits, _: Array) -> _Digits:
         return scan(lambda now, _: (_level(now), None), progress, length=_LEVELS_A_GROUP)[0]
 
-    groups = _most_levels() // _LEVELS_A_GROUP
-    if size == 0:
-        return step, progress._replace(steps=jnp.zeros_like(steps))
-    return step, scan_while(unfinished, group, progress, jnp.arange(groups))
+    return scan_while(unfinished, group, progress, jnp.arange(_most_levels() // _LEVELS_A_GROUP))
 
 
 def _polynomial(matrix: Float[Array, "n n"], coefficients: Float[Array, " 16"]) -> Float[Array, "n n"]:
@@ -210,7 +228,7 @@ def _level(progress: _Digits) -> _Digits:
     moves = steps > 2 * halves
     moved = _followed(walkers, power)
     moved = _rescaled(moved, moved.under_way.sum(axis=1))
-    walkers = _Spread(
+    walkers = Spread(
         jnp.where(moves[:, None], moved.under_way, walkers.under_way),
         jnp.where(moves[:, None], moved.ended, walkers.ended),
         jnp.where(moves, moved.scale, walkers.scale),
@@ -219,18 +237,18 @@ def _level(progress: _Digits) -> _Digits:
     return _Digits(_rescaled(power, power.under_way.sum(axis=1).max(keepdims=True)), walkers, halves)
 
 
-def _followed(first: _Spread, then: _Spread) -> _Spread:
+def _followed(first: Spread, then: Spread) -> Spread:
     both = matmul(first.under_way, jnp.hstack([then.under_way, then.ended]))
     ended = first.ended + both[:, -_EXITS:] * jnp.exp(first.scale)[:, None]
-    return _Spread(both[:, :-_EXITS], ended, first.scale + then.scale)
+    return Spread(both[:, :-_EXITS], ended, first.scale + then.scale)
 
 
-def _rescaled(spread: _Spread, unit: Float[Array, " #rows"]) -> _Spread:
+def _rescaled(spread: Spread, unit: Float[Array, " #rows"]) -> Spread:
     unit = stop_gradient(jnp.where(unit > np.finfo(unit.dtype).tiny * 2**16, unit, 1))
-    return _Spread(spread.under_way * (1 / unit)[:, None], spread.ended, spread.scale + jnp.log(unit))
+    return Spread(spread.under_way * (1 / unit)[:, None], spread.ended, spread.scale + jnp.log(unit))
 
 
-def _conserved(power: _Spread) -> _Spread:
+def _conserved(power: Spread) -> Spread:
     """Rounding would act as a way out, and in a stiff chain a faster one than the true exits.
 
     While little has ended, what is under way is known best as 1 minus that.

@@ -15,10 +15,9 @@ from ..markov.survey import log_balance
 from ..tracing.arrays import namespace, summed_by
 from ..tracing.trees import ByContent
 from .events import LOST, REACTED, START, Event
-from .gate import Kinetics
-from .line import Line
-from .moves import Moves
+from .moves import Moves, are_hops, flips_of_moves
 from .process import Process
+from .unbounded import Unbounded
 from .walk import Layout
 
 _MOST_RESTARTS = 2 * 10**6
@@ -78,7 +77,7 @@ def chain_of(process: Process, leg: int = 0, with_loops: bool = False) -> Chain:
     left out, unless `with_loops`.
     """
     moves = process.moves()
-    gate = _gate_in_use(process.gate, moves.targets)
+    gate = _gate_in_use(process, moves.targets)
     number = _numbering(moves, gate.is_reactive & (not process.events.lead_to(REACTED)))
     size = int(number[-1, 0]) - moves.targets
     states = number[:-1]
@@ -89,19 +88,24 @@ def chain_of(process: Process, leg: int = 0, with_loops: bool = False) -> Chain:
     hop_rates = process.hop_rates(moves)[hops]
     if process.moves_depend_on_gate:
         hop_rates = hop_rates[:, gate.states]
+    hopping = _Rates(number.take(rows[hops], axis=0), number.take(columns[hops], axis=0), hop_rates)
+    over_hop = process.gate.over_hop()
+    if over_hop is not None:
+        hopping = _with_flips(hopping, flips_of_moves(over_hop, are_hops(process.layout, moves)[hops]))
     kinds = [
-        _Rates(number.take(rows[hops], axis=0), number.take(columns[hops], axis=0), hop_rates),
-        _Rates(states[:, gate.before], states[:, gate.after], gate.flips[None]),
+        hopping,
+        _Rates(states[:, gate.before], states[:, gate.after], gate.flips),
         *(_transitions(event, moves, gate, number) for event in process.events.each),
     ]
 
     sources, destinations, rates = _flattened(kinds)
     is_kept = (sources < size) & ((sources != destinations) | with_loops)
     first = np.flatnonzero(rows == (moves.transit + leg - 1 if leg else moves.nodes))
-    probabilities = (moves.probabilities[first][:, None] * gate.initial[None]).ravel()
+    probabilities = (moves.probabilities[first][:, None] * gate.initial).ravel()
     initial = summed_by(number[columns[first]].ravel(), probabilities, size + moves.targets + 1)
     places = (np.arange(moves.nodes)[:, None] * len(process.gate.states) + gate.states[None])[states < size]
-    made = np.repeat(hops.astype(np.int32), gate.states.size)[is_kept[: hops.size * gate.states.size]]
+    made = np.repeat(hops.astype(np.int32), gate.states.size ** (1 if over_hop is None else 2))
+    made = made[is_kept[: made.size]]
     pattern = Transitions(
         sources[is_kept], destinations[is_kept], size, places, len(process.gate.states), made
     )
@@ -112,18 +116,26 @@ class _GateInUse(NamedTuple):
     """The states of a gate that a walker can enter, and the flips between them."""
 
     states: Nodes
-    initial: Parameter
+    initial: Parameter  # By start, or in one row for all.
     is_reactive: np.ndarray  # By (target, state).
     before: Nodes
     after: Nodes
-    flips: Parameter  # The rate from each `before` to its `after`.
+    flips: Parameter  # The rate from each `before` to its `after`: by node, or in one row for all.
 
 
-def _gate_in_use(gate: Kinetics, targets: int) -> _GateInUse:
+def _gate_in_use(process: Process, targets: int) -> _GateInUse:
+    gate = process.gate
     states, rates, initial, can_flip = gate.reachable()
     before, after = np.nonzero(can_flip)
     is_reactive = np.broadcast_to(gate.reactive_on()[:, states], (targets, states.size))
-    return _GateInUse(states, initial, is_reactive, before, after, rates[before, after])
+    by_start = gate.by_node(initial, process.layout.places.starts)
+    flips = gate.by_node(rates, process.layout.nodes)[:, before, after]
+    return _GateInUse(states, by_start, is_reactive, before, after, flips)
+
+
+def _with_flips(hops: _Rates, flips: Float[Stored, "moves states states"]) -> _Rates:
+    """Let each of the `hops` lead to each state of the gate, with these probabilities."""
+    return _Rates(hops.sources[:, :, None], hops.destinations[:, None], hops.rates[:, :, None] * flips)
 
 
 def _transitions(event: Event, moves: Moves, gate: _GateInUse, number: np.ndarray) -> _Rates:
@@ -143,7 +155,7 @@ def _transitions(event: Event, moves: Moves, gate: _GateInUse, number: np.ndarra
     rates = event.rate * moves.probabilities[to_starts][None, :, None]
     if not event.redraws_gate:
         return _Rates(states[:, None], starts[None], rates)
-    redrawn = rates[..., None] * gate.initial[None, None, None]
+    redrawn = rates[..., None] * gate.initial[None, :, None]
     return _Rates(states[:, None, :, None], starts[None, :, None, :], redrawn)
 
 
@@ -169,8 +181,8 @@ def _numbering(moves: Moves, reacts_at_once: np.ndarray) -> np.ndarray:
 
 def why_no_chain(layout: Layout) -> str | None:
     """Return the reason why a walk is no finite Markov chain, or None if it is one."""
-    if isinstance(layout.network, Line):
-        return "the line has infinitely many sites"
+    if isinstance(layout.network, Unbounded):
+        return f"{layout.network.name} has infinitely many sites"
     other = next((law for law in layout.everywhere().laws if type(law) is not Exponential), None)
     return None if other is None else f"its {type(other).__name__} waits are not exponential"
 
@@ -188,7 +200,7 @@ def has_too_many_restarts(layout: Layout) -> bool:
 
 def can_ripple(process: Process) -> bool:
     """Return whether the curves may oscillate. That takes a long cycle, far from detailed balance."""
-    if process.events.may_lead_to(START) or process.moves_depend_on_gate:
+    if process.events.may_lead_to(START) or process.moves_depend_on_gate or not process.gate.is_independent:
         return True
     moves = process.moves()
     hops = moves.matrix()[: moves.nodes, : moves.nodes]

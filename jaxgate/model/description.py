@@ -6,19 +6,22 @@ import json
 import jax
 import numpy as np
 
-from ..base.types import Json
+from ..base.types import Json, Nodes
 from ..laws.base import Law
 from ..laws.empirical import Empirical
 from ..laws.parametric import Parametric, parameters
 from ..tracing.arrays import replaced
-from .gate import Gate, paper_gates
-from .line import Line
+from .gate import Gate
+from .gate_kinds import HopGate, NodeGates, paper_gates
 from .network import Network
+from .unbounded import Hypercubic, Line, Unbounded
 from .walk import Walk
+
+_KINDS: dict[type, str] = {HopGate: "discrete", NodeGates: "by_node"}
 
 
 def describe(walk: Walk, gate: Gate) -> dict[str, Json]:
-    """Dictionaries, lists, text and NumPy arrays. Nodes are positions in `labels`, or sites of the line."""
+    """Dictionaries, lists, text and NumPy arrays. Nodes are positions in `labels`, or a lattice's sites."""
     layout = walk.layout
     network = walk.network
     kinds = layout.waiting.kinds
@@ -29,9 +32,9 @@ def describe(walk: Walk, gate: Gate) -> dict[str, Json]:
         rates["rate"] = np.where(np.asarray(network.adjacency().sum(axis=1)) > 0, rates["rate"], 1.0)
     return {
         "network": _network(network),
-        "starts": layout.places.starts.astype(np.int64),
+        "starts": _nodes(network, layout.places.starts),
         "start_probabilities": np.asarray(layout.shares, float),
-        "targets": layout.places.targets.astype(np.int64),
+        "targets": _nodes(network, layout.places.targets),
         "waiting": laws,
         "law_of_node": None if kinds is None else kinds.value,
         "gate": describe_gate(gate),
@@ -39,9 +42,15 @@ def describe(walk: Walk, gate: Gate) -> dict[str, Json]:
     }
 
 
-def _network(network: Network | Line) -> dict[str, Json]:
+def _nodes(network: Network | Unbounded, nodes: Nodes) -> np.ndarray:
+    return network.sites(nodes) if isinstance(network, Hypercubic) else nodes.astype(np.int64)
+
+
+def _network(network: Network | Unbounded) -> dict[str, Json]:
     if isinstance(network, Line):
         return {"line": True, "bias": float(network.bias)}
+    if isinstance(network, Unbounded):
+        return {"lattice": type(network).__name__.lower(), "dimension": network.dimension}
     return {
         "labels": list(map(str, network.labels)),
         "indptr": network.topology.indptr.astype(np.int64),
@@ -53,9 +62,11 @@ def _network(network: Network | Line) -> dict[str, Json]:
 
 
 def describe_gate(gate: Gate) -> dict[str, Json]:
-    """With a gate on each target, there is a generator for each."""
+    """A gate on each target, or by node, has a generator for each. That of a discrete gate is by hop."""
     kinetics = paper_gates(gate.kinetics)
+    kind = _KINDS.get(type(gate.kinetics))
     return {
+        **({} if kind is None else {"kind": kind}),
         "generator": np.asarray(replaced(gate, kinetics=kinetics).generator, float),
         "states": list(kinetics.states),
         "reactive": list(kinetics.reactive),

@@ -83,6 +83,11 @@ class Events(NamedTuple):
         (redraws,) = {event.redraws_gate for event in self.each if event.destination is START} or {False}
         return redraws
 
+    @property
+    def keeps_gate_at_restart(self) -> bool:
+        """Whether an event may lead to START and leave the gate as it is."""
+        return self.may_lead_to(START) and not self.redraws_gate
+
     def uniform_rate(self) -> Scalar:
         """Return the rate of the interruptions that are alike on every node."""
         rates = (self.rate_to(START), self.rate_to(LOST))

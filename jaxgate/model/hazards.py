@@ -14,8 +14,8 @@ from ..inputs.labels import Labels
 from ..inputs.matching import entries, in_order, keys_of, values_of
 from ..tracing.trees import Constrained, Internal
 from .events import LOST, REACTED, START, Event, Events
-from .line import Line
 from .network import Network
+from .unbounded import Unbounded
 
 Rates = Numeric | Mapping[Label, Numeric]
 
@@ -75,7 +75,7 @@ def reset_rate(rate: Numeric | None) -> Parameter | None:
     return checked
 
 
-def decay_rates(rates: Rates | None, network: Network | Line | None) -> Parameter | None:
+def decay_rates(rates: Rates | None, network: Network | Unbounded | None) -> Parameter | None:
     """A mapping leaves the other nodes at 0. Without a `network` only one number will do."""
     if rates is None:
         return None
@@ -113,7 +113,7 @@ def reaction_rates(rates: Rates | None, targets: Labels) -> Parameter | None:
 
 
 def hazards_of(
-    network: Network | Line,
+    network: Network | Unbounded,
     targets: Labels,
     reset: Numeric | None,
     reset_gate: bool,

@@ -12,8 +12,8 @@ from ..laws.survival import survival_transform
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform, derivative
 from ..tracing.arrays import divide, floats
 from .events import LOST, REACTED, START, Events
-from .gate import ALWAYS_OPEN
 from .hazards import Hazards
+from .kinetics import ALWAYS_OPEN
 from .legs import Legs
 from .zero_rates import Model, OfRates
 

@@ -38,6 +38,11 @@ class Legs(eqx.Module):
         """Whether `split` has a column for each target. If not, it has one for all together."""
         return True
 
+    @property
+    def counts_hops(self) -> bool:
+        """Whether they know the generating function of their hops exactly, on the whole unit disc."""
+        return False
+
     def description(self) -> str:
         """Return what the legs are, in a few words for `explain`."""
         return "the sampled ungated passage" if self.traits().sampled else "the ungated passage"
@@ -143,6 +148,8 @@ class Given(Legs):
 class Hops(eqx.Module):
     """How many waits each leg takes: all that a network contributes when it has one waiting law."""
 
+    is_exact: ClassVar[bool] = False  # See `Legs.counts_hops`.
+
     @abc.abstractmethod
     def split(self, wait: Pair) -> Split:
         """`Legs.split`, given the transform of one wait."""
@@ -163,6 +170,10 @@ class Hops(eqx.Module):
 
     def defective(self) -> Bool[Array, " legs"]:
         return self.unfinished() > 0
+
+    def fewest(self) -> Reals:
+        """Return a number of waits that the first passage cannot undercut."""
+        return jnp.zeros(())
 
     def traits(self) -> Traits:
         return Traits()
@@ -186,6 +197,10 @@ class Subordinated(Legs):
     @property
     def _wait(self) -> Transform:
         return transform_of(self.waiting)
+
+    @property
+    def counts_hops(self) -> bool:
+        return self.hops.is_exact
 
     def split(self, s: Points) -> Split:
         return self.hops.split(self._wait.pair(s))

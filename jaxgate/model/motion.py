@@ -15,9 +15,9 @@ from ..inputs.matching import Keys, entries, keys_of, values_of
 from ..laws.parametric import Exponential
 from ..tracing.arrays import namespace, summed_by
 from ..tracing.trees import Constrained, validated
-from .line import Line
 from .network import Network, Topology, hop_probabilities, leaving_rates
 from .states import state_labels
+from .unbounded import Unbounded
 from .waiting import Waiting
 
 
@@ -37,7 +37,7 @@ class Motion(Constrained):
 
 
 def motion_of(
-    network: Network | Line,
+    network: Network | Unbounded,
     waiting: Waiting,
     mobility: Mapping[str, Numeric] | None,
     network_in: Mapping[str, Network] | None,
@@ -56,27 +56,30 @@ def motion_of(
     return Motion(factors, others)
 
 
-def _by_state(given: Foreign, name: str, network: Network | Line) -> dict[str, Foreign]:
+def _by_state(given: Foreign, name: str, network: Network | Unbounded) -> dict[str, Foreign]:
     """The values by the name of a state. `NamedStates` matches those, once there is a gate."""
     if given is None:
         return {}
     keys = keys_of(given)
     if keys is None:
         raise InputError(Argument(name), ' must be a mapping from gate states, such as "reactive".')
-    if keys.labels and isinstance(network, Line):
-        raise InputError(Argument(name), " needs a finite Network. In place of the Line, use a long chain.")
+    if keys.labels and isinstance(network, Unbounded):
+        raise InputError(
+            Argument(name), f" needs a finite Network. In place of {network.name}, use a large lattice."
+        )
     by_state = dict(zip(map(str, keys.labels), values_of(given)))
     if len(by_state) < len(keys.labels):
         raise InputError(Argument(name), " names a state twice.")
     return by_state
 
 
-def require_exponential(laws: Sequence[object]) -> None:
+def require_exponential(laws: Sequence[object], subject: str = "mobility and network_in need") -> None:
+    """Raise unless all the `laws` are exponential. The error begins with the `subject`."""
     for law in laws:
         if type(law) is not Exponential:
             raise InputError(
-                f"mobility and network_in need exponential waits, not {type(law).__name__}. Any other wait "
-                "has an age, and the model does not say what becomes of that when the gate flips."
+                f"{subject} exponential waits, not {type(law).__name__}. Any other wait has an age, so the "
+                "node and the gate's state no longer say all that happens next."
             )
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float, Integer
+from jaxtyping import Bool, Float, Integer
 
 from ..base.errors import InputError
 from ..base.types import Nodes, Stored
@@ -92,6 +92,21 @@ def edges_in_use(layout: Layout) -> Nodes:
     return np.flatnonzero(places_of(layout)[layout.network.topology.sources] < layout.nodes.size)
 
 
+def are_hops(layout: Layout, moves: Moves) -> Bool[np.ndarray, " moves"]:
+    """Mark the `moves` along an edge. The others lead from the start, or stay on a node with no way out."""
+    assert isinstance(layout.network, Network)
+    edges = int(np.diff(layout.network.topology.indptr)[layout.nodes].sum())
+    return np.arange(len(moves.rows)) < edges
+
+
+def flips_of_moves(
+    over_hop: Float[Stored, "states states"], is_hop: Bool[Stored, " moves"]
+) -> Float[Stored, "moves states states"]:
+    """Return what each move does to a gate that flips `over_hop`. To stay on a dead end does nothing."""
+    xp = namespace(over_hop, is_hop)
+    return cast(Stored, xp.where(is_hop[:, None, None], over_hop[None], np.eye(len(over_hop))[None]))
+
+
 def rates_by_state(layout: Layout, moves: Moves) -> Float[Stored, "moves columns"]:
     """The rates of a walk with `state_rates` along its `moves`. They are 0 where a move is no edge."""
     assert layout.state_rates is not None
@@ -102,7 +117,8 @@ def rates_by_state(layout: Layout, moves: Moves) -> Float[Stored, "moves columns
 def routes_of(layout: Layout) -> Routes:
     if not isinstance(layout.network, Network):
         raise InputError(
-            "Occupancy and flux need a Network: the line has infinitely many sites. Use a long chain."
+            f"Occupancy and flux need a Network: {layout.network.name} has infinitely many sites. Use a "
+            "large lattice."
         )
     topology = layout.network.topology
     own = None if layout.state_rates is None else layout.state_rates.own_edges

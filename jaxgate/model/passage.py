@@ -16,11 +16,15 @@ from ..laws.base import Law
 from ..laws.empirical import Empirical
 from ..laws.parametric import Deterministic
 from ..tracing.arrays import replaced
+from .gate import Gate, single
+from .gate_kinds import NodeGates
 from .hazards import Hazards, Rates, decay_rates, reaction_rates, reset_rate
 from .interrupted import InterruptedLeg, InterruptedTransform
+from .kinetics import Kinetics
 from .legs import Given, Legs
-from .line import Line
+from .motion import require_exponential
 from .selection import labels_of
+from .unbounded import Unbounded
 from .ungated import KnownLegs, Leg, LegTransform, Ungated
 from .waiting import Waiting, has_node_parameters
 from .walk import Layout, Walk, tail_exponents
@@ -152,9 +156,28 @@ class Passage(eqx.Module):
 def target_labels(model: Walk | Passage) -> Labels:
     """The labels of the targets, with the other names that they have in the network."""
     walk = model if isinstance(model, Walk) else model.ungated.walk()
-    if walk is None or isinstance(walk.network, Line) or not walk.network.topology.labels.other_names:
+    if walk is None or isinstance(walk.network, Unbounded) or not walk.network.topology.labels.other_names:
         return Labels(model.targets)
     return labels_of(walk.network, walk.setup.places.targets)
+
+
+def gate_on(model: Walk | Passage, gate: Gate | None) -> Gate:
+    """Return one gate, with its rates in the order of the model's targets or nodes."""
+    gate = single(gate)
+    targets = target_labels(model)
+    kinetics = in_model_order(model, gate.kinetics).for_targets(len(targets))
+    return gate if kinetics is gate.kinetics else replaced(gate, kinetics=kinetics)
+
+
+def in_model_order(model: Walk | Passage, gate: Kinetics) -> Kinetics:
+    """Match the labels of a gate's rates with the model. Raise if a gate by node does not suit it."""
+    walk = model if isinstance(model, Walk) else model.ungated.walk()
+    if not isinstance(gate, NodeGates) or walk is None:
+        return gate.in_order_of(target_labels(model))
+    if isinstance(walk.network, Unbounded):
+        raise InputError(f"Gate.by_node needs a finite Network, and {walk.network.name} has no end.")
+    require_exponential(walk.layout.everywhere().laws, "Gate.by_node needs")
+    return gate.on_network(walk.network.topology.labels)
 
 
 def given_legs(passage: Passage) -> Given | None:

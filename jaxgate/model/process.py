@@ -4,7 +4,7 @@ import dataclasses
 
 from ..base.types import Label, Parameter
 from .events import Events
-from .gate import Kinetics
+from .kinetics import Kinetics
 from .moves import Moves, moves_of, rates_by_state
 from .waiting import Waiting
 from .walk import Layout, Walk

@@ -65,7 +65,7 @@ class SampledTimes(SampledLegs, Legs):
 
 
 class SampledHops(SampledLegs, Hops):
-    """Here `exponent` is that of the number of hops: 1/2 on the symmetric line, and otherwise infinite."""
+    """Here `exponent` is that of the number of hops: it is infinite unless the lattice has no end."""
 
     def split(self, wait: Pair) -> Split:
         return Split(*self.sample.split(-log_of_transform(wait)))

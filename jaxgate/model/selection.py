@@ -12,29 +12,31 @@ from ..inputs.headings import NODE_NAMES, WEIGHT_NAMES, plain_name
 from ..inputs.labels import Labels, is_mask, plain
 from ..inputs.matching import Keys, distinct_positions, is_series, keys_of, values_of
 from ..tracing.arrays import is_traced
-from .line import Line
 from .network import Network
+from .unbounded import Hypercubic, Unbounded, is_one_site
 
 
-def find(network: Network | Line, label: Label, role: str) -> int:
-    return network.index(label) if isinstance(network, Line) else network.topology.labels.find(label, role)
+def find(network: Network | Unbounded, label: Label, role: str) -> int:
+    return (
+        network.index(label) if isinstance(network, Unbounded) else network.topology.labels.find(label, role)
+    )
 
 
-def labels_of(network: Network | Line, nodes: Nodes) -> Labels:
+def labels_of(network: Network | Unbounded, nodes: Nodes) -> Labels:
     """The labels of these nodes alone."""
-    if isinstance(network, Line):
-        return Labels(tuple(nodes.tolist()))
+    if isinstance(network, Unbounded):
+        return Labels(network.labels_of(nodes))
     return network.topology.labels.only(nodes.tolist())
 
 
-def find_keys(network: Network | Line, keys: Keys, name: str) -> Nodes:
+def find_keys(network: Network | Unbounded, keys: Keys, name: str) -> Nodes:
     """The node of each key of the argument `name`."""
-    if isinstance(network, Line):
+    if isinstance(network, Unbounded):
         return np.array([network.index(label) for label in keys.labels], int)
     return distinct_positions(keys, network.topology.labels, name, "node")
 
 
-def find_all(network: Network | Line, value: Label, role: str) -> list[int]:
+def find_all(network: Network | Unbounded, value: Label, role: str) -> list[int]:
     """One node, a collection of nodes, or a mask over all of them."""
     value = _without_unmeant_index(network, _off_the_grid(network, value), role)
     if _is_one_node(network, value):
@@ -61,7 +63,7 @@ def find_all(network: Network | Line, value: Label, role: str) -> list[int]:
     return sorted(nodes) if isinstance(value, set | frozenset) else list(nodes)
 
 
-def find_starts(network: Network | Line, start: Label) -> tuple[Nodes, Parameter]:
+def find_starts(network: Network | Unbounded, start: Label) -> tuple[Nodes, Parameter]:
     """The starts, and the probability of each."""
     start = _without_unmeant_index(network, _off_the_grid(network, start), "start")
     keys = keys_of(start)
@@ -86,21 +88,23 @@ def find_starts(network: Network | Line, start: Label) -> tuple[Nodes, Parameter
     return nodes, shares / shares.sum()
 
 
-def _has_obstacles(network: Network | Line) -> bool:
-    labels = None if isinstance(network, Line) else network.topology.labels
+def _has_obstacles(network: Network | Unbounded) -> bool:
+    labels = None if isinstance(network, Unbounded) else network.topology.labels
     return isinstance(labels, GridLabels) and labels.cells is not None
 
 
-def _off_the_grid(network: Network | Line, value: Label) -> Label:
-    return value if isinstance(network, Line) else on_nodes(network.topology.labels, value)
+def _off_the_grid(network: Network | Unbounded, value: Label) -> Label:
+    return value if isinstance(network, Unbounded) else on_nodes(network.topology.labels, value)
 
 
-def _is_one_node(network: Network | Line, value: Label) -> bool:
+def _is_one_node(network: Network | Unbounded, value: Label) -> bool:
     if is_traced(value if hasattr(value, "dtype") else ()):
         raise InputError("Nodes cannot be traced. To differentiate in the start, give {node: weight}.")
     value = plain(value)
     if isinstance(value, str | bytes) or not hasattr(value, "__iter__"):
         return True
+    if isinstance(network, Hypercubic):
+        return keys_of(value) is None and hasattr(value, "__len__") and is_one_site(value)
     # A tuple is a lattice's label before it is a list of nodes.
     if isinstance(value, tuple) and isinstance(network, Network) and _one_a_node(network, value) is None:
         labels = network.topology.labels
@@ -114,7 +118,7 @@ def _is_one_node(network: Network | Line, value: Label) -> bool:
     )
 
 
-def _without_unmeant_index(network: Network | Line, value: Label, role: str) -> Label:
+def _without_unmeant_index(network: Network | Unbounded, value: Label, role: str) -> Label:
     """A Series either lists nodes, and then becomes a list, or has a flag or a weight for those in its index.
 
     A frame of one column is that column, and a wider one is a mask over a lattice.
@@ -132,7 +136,7 @@ def _without_unmeant_index(network: Network | Line, value: Label, role: str) -> 
     kind = np.asarray(values_of(value)).dtype.kind if has_scalars else "O"
     is_whole = kind == "f" and not np.any(np.asarray(values_of(value)) % 1)
     # The line has no array over its sites, so whole floats there are sites.
-    if kind in "iu" or (is_whole and isinstance(network, Line)):
+    if kind in "iu" or (is_whole and isinstance(network, Unbounded)):
         return value if _has_values_by_node(network, value, role) else value.tolist()
     if is_whole and role == "start" and isinstance(network, Network) and _could_list_nodes(network, value):
         _warn_of_both_readings(role, "labels")
@@ -145,7 +149,7 @@ def _could_list_nodes(network: Network, series: Foreign) -> bool:
     return is_numbered and len(series) < network.nodes and _are_nodes(network, series.tolist())
 
 
-def _has_values_by_node(network: Network | Line, series: Foreign, role: str) -> bool:
+def _has_values_by_node(network: Network | Unbounded, series: Foreign, role: str) -> bool:
     """Whether a Series of integers gives counts or flags by node, as `value_counts` does, or lists nodes."""
     index = series.index.tolist()
     values = series.tolist()
@@ -173,13 +177,13 @@ def _warn_of_both_readings(role: str, chosen: str) -> None:
     )
 
 
-def _are_nodes(network: Network | Line, labels: list[Label]) -> bool:
-    if isinstance(network, Line):
+def _are_nodes(network: Network | Unbounded, labels: list[Label]) -> bool:
+    if isinstance(network, Unbounded):
         return all(isinstance(label, numbers.Real) for label in labels)
     return bool((network.topology.labels.find_each(labels) >= 0).all())
 
 
-def _one_a_node(network: Network | Line, value: Label) -> np.ndarray | None:
+def _one_a_node(network: Network | Unbounded, value: Label) -> np.ndarray | None:
     """`value` as a flat array, if it holds a number or a flag for each node."""
     if isinstance(value, list | tuple):
         if not all(isinstance(plain(x), numbers.Real) for x in value):
@@ -187,7 +191,7 @@ def _one_a_node(network: Network | Line, value: Label) -> np.ndarray | None:
     elif not hasattr(value, "__array__"):
         return None
     entries = np.asarray(value)
-    if isinstance(network, Line) or entries.dtype.kind not in "biuf":
+    if isinstance(network, Unbounded) or entries.dtype.kind not in "biuf":
         return None
     last = network.topology.labels.name(-1)
     on_grid = isinstance(last, tuple) and tuple(side - 1 for side in entries.shape) == last

@@ -15,7 +15,8 @@ from ..base.types import Nodes, Parameter, Reals, Stored
 from ..markov.openings import ALWAYS, Graph, Kind
 from ..tracing.arrays import floats, stop_gradient
 from .events import LOST, REACTED, START, Events
-from .gate import Kinetics, paper_gates
+from .gate_kinds import paper_gates
+from .kinetics import Kinetics
 from .legs import Legs
 from .network import Network
 from .walk import Walk
@@ -29,8 +30,8 @@ class Rates(NamedTuple):
     restart: Parameter
     loss: Parameter  # One number, or by node.
     mobility: tuple[Parameter, ...]  # By gate state.
-    gate: Parameter  # By pair of states.
-    initial: Parameter
+    gate: Parameter  # By node, or in one row for all, and by pair of states.
+    initial: Parameter  # By start, or in one row for all, and by state.
 
 
 class Hops(NamedTuple):
@@ -125,15 +126,18 @@ def with_gate(motion: Motion, events: Events, gate: Kinetics, leg: int) -> tuple
     at_equilibrium = paper_gates(gate).start is None
     restart = events.rate_to(START)
     loss = events.rate_to(LOST)
+    # A flip at a hop opens the same ways as one during a wait.
+    flips = (gate if gate.is_independent else paper_gates(gate)).rates
+    # The rates of the gate have edges of their own for what they do to its equilibrium.
+    initial = stop_gradient(gate).initial() if at_equilibrium else gate.initial()
     rates = Rates(
         motion.weights,
         motion.shares,
         np.zeros(()) if restart is None else restart,
         np.zeros(()) if loss is None else loss,
         motion.mobility,
-        gate.rates,
-        # The rates of the gate have edges of their own for what they do to its equilibrium.
-        stop_gradient(gate).initial() if at_equilibrium else gate.initial(),
+        gate.by_node(flips, np.arange(motion.exponent.size)),
+        gate.by_node(initial, motion.starts),
     )
     pattern = Pattern(
         motion.exponent.size,
@@ -174,7 +178,7 @@ class _Edges(NamedTuple):
 
 def graph_of(rates: Rates, pattern: Pattern) -> Graph:
     """Build the graph on the host. It depends on the shapes of the `rates`, and not on their values."""
-    states = rates.initial.size
+    states = rates.initial.shape[1]
     waits = np.arange(pattern.nodes * states).reshape(-1, states)
     listed = [np.broadcast_arrays(*edges) for edges in _all_edges(_places_in(rates), pattern, waits)]
     *columns, exists = (np.concatenate([part.ravel() for part in parts]) for parts in zip(*listed))
@@ -199,9 +203,10 @@ def _all_edges(place: Rates, pattern: Pattern, waits: Integer[np.ndarray, "nodes
     root = 2 * waits.size + states
     first = drawn if pattern.departure is None else leaves[pattern.departure]
     is_flip = ~np.eye(states, dtype=bool)
+    on_starts = place.gate[pattern.starts] if len(place.gate) > 1 else place.gate
     edges = [
         _Edges(root, first, place.initial, Kind.DRAW),
-        _Edges(drawn[:, None], drawn, place.gate, Kind.EQUILIBRATION, is_flip & pattern.at_equilibrium),
+        _Edges(drawn[:, None], drawn, on_starts, Kind.EQUILIBRATION, is_flip & pattern.at_equilibrium),
         _Edges(drawn, waits[pattern.starts], place.starts[:, None], Kind.START),
         _Edges(waits[:, :, None], waits[:, None], place.gate, Kind.FLIP, is_flip),
         _Edges(waits, leaves, np.stack(place.mobility), Kind.WAIT),

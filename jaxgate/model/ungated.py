@@ -6,14 +6,15 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 
+from ..base.errors import InputError
 from ..base.text import shown
 from ..base.types import Flags, Label, Points, Reals, Tree
 from ..laws.base import Law
 from ..laws.transform import Pair, Scales, Tail, Traits, Transform
 from ..tracing.arrays import floats
 from .events import Events
-from .gate import ALWAYS_OPEN, Kinetics
 from .hazards import NO_HAZARDS, Hazards
+from .kinetics import ALWAYS_OPEN, Kinetics
 from .legs import Legs
 from .waiting import Waiting
 from .walk import Walk
@@ -76,6 +77,21 @@ class Ungated(eqx.Module):
         """The one that holds on every transit node, if there is one."""
         return self.legs.waiting_law()
 
+    def one_law(self) -> Law | None:
+        """Return the law of all waits, on the targets too, if the passage without its walk knows of one."""
+        return None
+
+    def for_gate(self, gate: Kinetics) -> "Ungated":
+        """Return a form of the passage that holds all that this `gate` needs, or raise if there is none."""
+        if gate.is_independent or self.keeps_network():
+            return self
+        if gate.over_hop() is not None and self.legs.counts_hops:
+            return self
+        raise InputError(
+            "The flips of Gate.discrete and Gate.by_node depend on the walker's path, which a sampled or a "
+            "given passage does not hold. Use solve(walk, gate), or simulate."
+        )
+
     def leg_traits(self) -> Traits:
         return self.legs.traits()
 
@@ -100,7 +116,7 @@ class Ungated(eqx.Module):
     def with_gate(self, gate: Kinetics, leg: int = 0) -> Model:
         """Return the model for the slopes at a rate of 0."""
         walk = self.walk()
-        if walk is None or legs_suffice(walk):
+        if walk is None or legs_suffice(walk, gate):
             return Model(self.legs, self.events, gate, len(self.targets), leg)
         return Model(walk, walk.setup.hazards.events(), gate, len(self.targets), leg)
 
@@ -137,6 +153,9 @@ class KnownLegs(Ungated):
     @property
     def hazards(self) -> Hazards:
         return self._hazards
+
+    def one_law(self) -> Law | None:
+        return self.waiting_law() if self._tied else None
 
     def with_hazards(self, changes: dict[str, Tree]) -> Ungated:
         return dataclasses.replace(self, _hazards=dataclasses.replace(self._hazards, **changes))

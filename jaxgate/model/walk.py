@@ -16,21 +16,21 @@ from ..inputs.checks import non_negative, require
 from ..inputs.matching import keys_of, values_of
 from ..laws.base import Law
 from ..laws.parametric import Exponential
-from ..tracing.arrays import float64, is_traced, known_value, replaced, stop_gradient
+from ..tracing.arrays import float64, is_traced, known_value, replaced, stop_gradient, support
 from ..tracing.trees import ByContent, Constrained, Internal, validated
 from .events import NO_EVENTS, START, Events
 from .hazards import NO_HAZARDS, Hazards, Rates, hazards_of
-from .line import Line
 from .motion import Motion, StateRates, motion_of, state_rates
 from .network import Network, leaving_rates
 from .reach import Reach
 from .selection import find_all, find_keys, find_starts, labels_of
+from .unbounded import Hypercubic, Line, Unbounded
 from .waiting import Waiting, has_node_parameters, in_node_order
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Places(ByContent):
-    """Node positions, or sites of the line. It is static under `jit`."""
+    """Node positions, or the indices of an unbounded lattice's sites. It is static under `jit`."""
 
     starts: Nodes
     targets: Nodes
@@ -60,7 +60,7 @@ class SetByRates(Law):
 class Setup(Internal):
     """What a walk adds to its network, by node position.
 
-    The line keeps its one waiting law at position 0, and that of its target at 1.
+    An unbounded lattice keeps its one waiting law at position 0, and those of its targets after it.
     """
 
     starts: Starts
@@ -74,11 +74,11 @@ class Setup(Internal):
 class Layout:
     """A walk as the engine and the solver need it: checked, and with all that follows from its leaves."""
 
-    network: Network | Line  # With `state_rates`, only its pattern counts.
+    network: Network | Unbounded  # With `state_rates`, only its pattern counts.
     shares: Parameter  # The probability of each start.
     waiting: Waiting
     places: Places
-    reach: Reach | None  # None on the line.
+    reach: Reach | None  # None on an unbounded lattice.
     state_rates: StateRates | None = None  # The rate of each hop in each gate state, where those differ.
     events: Events = NO_EVENTS
 
@@ -103,7 +103,7 @@ class Layout:
 
     @property
     def _on_targets(self) -> Nodes:
-        return np.array([1]) if self.reach is None else self.places.targets
+        return _waiting_places(self.network, self.places.targets)
 
     def hopping(self) -> tuple[object, ...]:
         """Return all that decides where a walker goes on the edges of its network, as a key for results."""
@@ -116,7 +116,7 @@ class Layout:
         """Return the layout of the walk that only hops. It leaves out the nodes that only a restart frees."""
         reach = None
         if isinstance(self.network, Network):
-            reach = _reach(self.network, Setup(Starts(self.shares), self.waiting, self.places))
+            reach = reach_of(self.network, self.shares, self.places, may_restart=False)
         return dataclasses.replace(self, reach=reach, events=NO_EVENTS)
 
     def waits(self) -> Waiting:
@@ -137,7 +137,7 @@ class Walk(eqx.Module):
     A pandas Series serves wherever a mapping does, and is matched by its index.
 
     Args:
-        network: A `Network` or a `Line`.
+        network: A `Network`, or the unbounded `Line`, `Plane` or `Space`.
         start: A node, a list of equally likely nodes, a mask, a {node: weight} mapping, or a probability for
             each node. On a grid, a mask or the probabilities may have the grid's shape, and so may `decay`.
         target: A node, a list of them, or a mask.
@@ -159,12 +159,12 @@ class Walk(eqx.Module):
         (0, 1)
     """
 
-    network: Network | Line
+    network: Network | Unbounded
     setup: Setup
 
     def __init__(
         self,
-        network: Network | Line,
+        network: Network | Unbounded,
         start: Label,
         target: Label,
         waiting: Law | Sequence[Law] | Mapping[Label, Law] | None = None,
@@ -177,20 +177,22 @@ class Walk(eqx.Module):
         mobility: Mapping[str, Numeric] | None = None,
         network_in: Mapping[str, Network] | None = None,
     ):
-        if not isinstance(network, Network | Line):
+        if not isinstance(network, Network | Unbounded):
             raise InputError(
-                f"A walk needs a Network or a Line, not {type(network).__name__}. See Network.from_adjacency."
+                f"A walk needs a Network, a Line, a Plane or Space, not {type(network).__name__}. "
+                "See Network.from_adjacency."
             )
         if waiting_at is not None and keys_of(waiting_at) is None:
             raise InputError(Argument("waiting_at"), " must be a mapping from nodes to laws.")
         self.network = network
         starts, shares = find_starts(network, start)
         targets = np.array(list(dict.fromkeys(find_all(network, target, "target"))))
-        starts = starts.astype(np.int32)
-        targets = targets.astype(np.int32)
+        if not isinstance(network, Hypercubic):
+            starts = starts.astype(np.int32)
+            targets = targets.astype(np.int32)
         special = _laws_by_node(network, {} if waiting_at is None else waiting_at, "waiting_at")
-        if isinstance(network, Line):
-            laws = _line_waiting(network, starts, targets, waiting, special)
+        if isinstance(network, Unbounded):
+            laws = _unbounded_waiting(network, starts, targets, waiting, special)
         else:
             laws = _network_waiting(network, waiting, special)
         labels = labels_of(network, targets)
@@ -210,9 +212,7 @@ class Walk(eqx.Module):
     def __repr__(self) -> str:
         network = self.network
         places = self.setup.places
-        starts = places.starts[:8].tolist()
-        if isinstance(network, Network):
-            starts = [network.topology.labels.name(node) for node in starts]
+        starts = labels_of(network, places.starts[:8]).names
         laws = [law for law in self.setup.waiting.laws if not isinstance(law, SetByRates)]
         parts = {"start": shown(_one_or_all(starts)), "target": shown(_one_or_all(self.targets))}
         if laws:
@@ -233,11 +233,11 @@ class Walk(eqx.Module):
         return layout_of(*validated((self.network, self.setup)))
 
 
-def layout_of(network: Network | Line, setup: Setup) -> Layout:
+def layout_of(network: Network | Unbounded, setup: Setup) -> Layout:
     """Lower what the user wrote. Past this point, resets, decay and mobility have no names."""
     waiting = setup.waiting
     shares = setup.starts.weights / setup.starts.weights.sum()
-    if isinstance(network, Line):
+    if isinstance(network, Unbounded):
         return Layout(network, shares, waiting, setup.places, None, events=setup.hazards.events())
     if isinstance(waiting.laws[0], SetByRates):
         # The rates are checked already, and `Exponential` would do that again.
@@ -245,22 +245,26 @@ def layout_of(network: Network | Line, setup: Setup) -> Layout:
         waiting = Waiting((set_by_rates, *waiting.laws[1:]), waiting.size, waiting.kinds)
     by_state = None if setup.motion is None else state_rates(network, waiting, setup.motion)
     network = network if by_state is None else by_state.union
-    hopping = Layout(network, shares, waiting, setup.places, _reach(network, setup), by_state)
+    reach = reach_of(network, shares, setup.places, setup.hazards.events().may_lead_to(START))
+    hopping = Layout(network, shares, waiting, setup.places, reach, by_state)
     return dataclasses.replace(hopping, events=setup.hazards.on(hopping.nodes).events())
+
+
+def _waiting_places(network: Network | Unbounded, targets: Nodes) -> Nodes:
+    """Return where a walk's `Waiting` keeps the laws of its `targets`."""
+    return targets if isinstance(network, Network) else 1 + np.arange(targets.size)
 
 
 def _one_or_all(entries: Sequence[object]) -> object:
     return entries[0] if len(entries) == 1 else list(entries)
 
 
-def _reach(network: Network, setup: Setup) -> Reach:
+def reach_of(network: Network, shares: Parameter, places: Places, may_restart: bool) -> Reach:
+    """Return where a walker can go from the starts with these `shares`. Raise if that is to no target."""
     topology = network.topology
-    places = setup.places
     weights = known_value(network.weights)
     is_open = None if weights is None or weights.all() else weights > 0
-    shares = None if is_traced(setup.starts) else np.asarray(setup.starts.weights)
-    starts = places.starts if shares is None else places.starts[shares > 0]
-    may_restart = setup.hazards.events().may_lead_to(START)
+    starts = places.starts[support(shares)]
     inputs = is_open, starts, places.targets, is_traced(network.weights), may_restart
     reach = topology.memo.of_arrays("reach", inputs, lambda: Reach(topology, *inputs))
     if not reach.leads_to_target[starts].any():
@@ -297,7 +301,7 @@ def with_mobility(walk: Walk, factors: Mapping[str, Numeric]) -> Walk:
 def with_laws(walk: Walk, *, elsewhere: Law | None = None, dwells: Waiting | None = None) -> Walk:
     """The same walk with another law away from the targets, or with other laws on them."""
     waiting = walk.setup.waiting
-    targets = np.array([1]) if isinstance(walk.network, Line) else walk.setup.places.targets
+    targets = _waiting_places(walk.network, walk.setup.places.targets)
     if elsewhere is not None:
         dwells = walk.layout.dwells() if dwells is None else dwells
         waiting = Waiting((elsewhere,), waiting.size)
@@ -324,7 +328,7 @@ def tail_exponents(waiting: Waiting) -> np.ndarray | None:
     )
 
 
-def _laws_by_node(network: Network | Line, laws: Foreign, name: str) -> dict[int, Law]:
+def _laws_by_node(network: Network | Unbounded, laws: Foreign, name: str) -> dict[int, Law]:
     keys = keys_of(laws)
     assert keys is not None
     return dict(zip(find_keys(network, keys, name).tolist(), values_of(laws)))
@@ -365,21 +369,24 @@ def _network_waiting(network: Network, waiting: object, waiting_at: Mapping[int,
     return Waiting.of(default, special, network.nodes)
 
 
-def _line_waiting(
-    line: Line, starts: Nodes, targets: Nodes, waiting: object, waiting_at: Mapping[int, Law]
+def _unbounded_waiting(
+    lattice: Unbounded, starts: Nodes, targets: Nodes, waiting: object, waiting_at: Mapping[int, Law]
 ) -> Waiting:
+    if isinstance(lattice, Line):
+        _check_line(lattice, starts, targets)
+    waiting = Exponential(1.0) if waiting is None else waiting
+    places = dict(zip(targets.tolist(), _waiting_places(lattice, targets).tolist()))
+    if not isinstance(waiting, Law) or has_node_parameters(waiting) or not waiting_at.keys() <= places.keys():
+        raise InputError(
+            f"{lattice.name.capitalize()} takes one waiting law for all sites, and in waiting_at one for a "
+            "target."
+        )
+    return Waiting.of(waiting, {places[site]: law for site, law in waiting_at.items()}, 1 + targets.size)
+
+
+def _check_line(line: Line, starts: Nodes, targets: Nodes) -> None:
     if targets.size > 1:
         raise InputError("The line takes one target. For several, use a long chain.")
     bias = known_value(line.bias)
     if bias is not None and np.all(bias * np.sign(starts - targets[0]) == 1):
         raise InputError("The target cannot be reached from the start: every hop leads away from it.")
-    waiting = Exponential(1.0) if waiting is None else waiting
-    if (
-        not isinstance(waiting, Law)
-        or has_node_parameters(waiting)
-        or any(site != targets[0] for site in waiting_at)
-    ):
-        raise InputError(
-            "The line takes one waiting law for all sites, and in waiting_at one for the target."
-        )
-    return Waiting.of(waiting, dict(zip([1], waiting_at.values())), 2)

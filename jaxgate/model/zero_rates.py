@@ -27,7 +27,8 @@ from ..tracing.meshes import cond, on_any_mesh
 from ..tracing.signals import cautioned
 from ..tracing.trees import already_validated, is_validated
 from .events import Events
-from .gate import Kinetics, paper_gates
+from .gate_kinds import NodeGates, paper_gates
+from .kinetics import Kinetics
 from .legs import Legs
 from .network import Network
 from .sites import Pattern, Rates, flattened, graph_of, motion_of_legs, motion_of_walk, with_gate
@@ -63,9 +64,9 @@ class Model(NamedTuple):
     leg: int = 0
 
 
-def legs_suffice(walk: Walk) -> bool:
+def legs_suffice(walk: Walk, gate: Kinetics) -> bool:
     """Return whether the legs, which are a smaller graph than the network, show every rate with a slope."""
-    is_plain = walk.setup.hazards.is_empty and walk.setup.motion is None
+    is_plain = walk.setup.hazards.is_empty and walk.setup.motion is None and gate.is_independent
     return not isinstance(walk.network, Network) or (is_plain and not is_traced(walk))
 
 
@@ -172,7 +173,8 @@ def _without_false_slopes(value: Value, cases: Cases, model: Model) -> Value:
     def of_one(value: Points, gate: Kinetics) -> Points:
         rates, pattern = with_gate(motion, model.events, gate, model.leg)
         simple = stop_gradient(paper_gates(gate))
-        never_opens = simple.two_state and (simple.flip_rates[..., 1] == 0).any()
+        must_open = simple.two_state and not isinstance(gate, NodeGates)
+        never_opens = must_open and (simple.flip_rates[..., 1] == 0).any()
         entries = tuple(jnp.broadcast_to(where, value.shape) for where in cases.values())
         fixed = _Fixed(motion.exponent, jnp.asarray(never_opens), entries)
         return _marked(_Question(tuple(cases), pattern, 1), value, rates, fixed)
@@ -242,7 +244,7 @@ def _varied(rates: Rates, varies: Tree) -> np.ndarray:
     """Mark the numbers of `flattened(rates)` that belong to an array which `varies`."""
     marks = jax.tree.map(lambda one, rate: np.full(rate.shape, one), varies, rates)
     # The diagonal of the gate's matrix is always 0, and is no rate.
-    np.fill_diagonal(marks.gate, False)
+    marks.gate[:, np.eye(marks.gate.shape[1], dtype=bool)] = False
     return np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(marks)])
 
 

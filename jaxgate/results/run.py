@@ -47,8 +47,13 @@ class Settings:
         """The argument of `jax.random.key` that gives this key."""
         return self.key[0] << 32 | self.key[1] if len(self.key) == 2 else None
 
+    @property
+    def exponent(self) -> float:
+        """The exponent of the tail, which is infinite for a light one."""
+        return np.inf if self.tail_exponent is None else self.tail_exponent
+
     def has_moment(self, order: int) -> bool:
-        return self.tail_exponent is None or self.tail_exponent > order
+        return self.exponent > order
 
 
 @dataclasses.dataclass(eq=False)
@@ -91,7 +96,7 @@ class Record:
     def empirical(self) -> Empirical:
         provenance = Provenance(
             self.settings.can_lose,
-            self.settings.tail_exponent or np.inf,
+            self.settings.exponent,
             time_resolution(law["law"] for law in self.model["waiting"]),
             outlasts_horizon=True,
         )
@@ -256,7 +261,7 @@ class Run(Staircase):
         totals = self._totals()
         xp = totals.xp
         exponent = xp.where(totals.can_lose, 0.0, totals.tail_exponent)
-        amplitude = xp.where(totals.tail_exponent == np.inf, 0.0, np.nan)
+        amplitude = xp.where((totals.tail_exponent == np.inf) | (totals.tail_exponent == 0), 0.0, np.nan)
         amplitude = xp.where(totals.can_lose, totals.share(Status.LOST), amplitude)
         tail = Tail(totals.as_result(exponent), totals.as_result(amplitude))
         doubt = totals.doubt(0.0, "the probability of never ending is not known", applies=totals.can_lose)
@@ -366,7 +371,9 @@ class Run(Staircase):
         time = self.recording().traffic.time
         self._warn_if_censored("this leaves out the rest of their times")
         if switch(by_state, "by_state") and time.shape[2] == 1:
-            raise InputError("With a gate on each target, only solve gives the occupancy by state.")
+            raise InputError(
+                "This run does not tell the states of its gate apart. solve gives the occupancy by state."
+            )
         return time if by_state else np.asarray(time.sum(axis=2))
 
     def _listed(self, hops: np.ndarray, net: bool, edges: Pairs | None) -> np.ndarray:
@@ -414,7 +421,8 @@ class Run(Staircase):
 
     def has_gates_on_targets(self) -> bool:
         # Such a gate is described by a generator for each target.
-        return np.ndim(self.model["gate"]["generator"]) == 3
+        gate = self.model["gate"]
+        return np.ndim(gate["generator"]) == 3 and "kind" not in gate
 
     def as_transform(self) -> Transform:
         return self.empirical().as_transform()
@@ -429,7 +437,7 @@ class Run(Staircase):
 
     def _totals(self) -> Totals:
         settings = self.record.settings
-        return SummaryTotals(self.record.summary, settings.can_lose, settings.tail_exponent or np.inf)
+        return SummaryTotals(self.record.summary, settings.can_lose, settings.exponent)
 
     def _steps(self) -> Steps:
         return SortedSteps(self.empirical())

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from ..base.types import Devices, Key, Progress
 from ..engine.options import needs_tracing, refuse_host_options, run_options
 from ..engine.traced import Limits
-from ..model.gate import Gate, on_walk
-from ..model.passage import target_labels
+from ..model.gate import Gate
+from ..model.passage import gate_on
 from ..model.walk import Walk
 from ..results.run import Run
 from .eager_run import eager_run
@@ -78,7 +78,7 @@ def simulate(
     """
     check_method(method, scheme, max_hops, record)
     options = run_options(walk, key, max_time, max_hops, device, lanes, threads)
-    gate = on_walk(gate, target_labels(walk))
+    gate = gate_on(walk, gate)
     if needs_tracing(walk, gate, options):
         refuse_host_options(
             rtol=rtol is not None,

@@ -12,7 +12,7 @@ from jax import Array
 from ..base.errors import InputError
 from ..base.types import Flags, Key, Label, Numeric, Points, Reals
 from ..engine.chain_walk import stepped
-from ..engine.gradients.zeros import differentiable_layout, unknown_at_zero
+from ..engine.gradients.zeros import differentiable_gate, differentiable_layout
 from ..engine.loop.rounds import CENSORED, LOST
 from ..engine.options import resolution_of, run_options
 from ..engine.tails import tail_of_reaction
@@ -23,7 +23,8 @@ from ..laws.sample import Sample, measured_stages
 from ..laws.staircase import Steps
 from ..laws.transform import Transform
 from ..model.description import describe
-from ..model.gate import Gate, TargetGates
+from ..model.gate import Gate
+from ..model.gate_kinds import TargetGates
 from ..model.process import Process, lower
 from ..model.sampled import SampledTimes
 from ..model.ungated import KnownLegs, Leg, LegTransform
@@ -51,7 +52,7 @@ def traced_run(walk: Walk, gate: Gate, limits: Limits, key: Array) -> "TracedRun
 
 @entry_point
 def _simulated(walk: Walk, gate: Gate, key: Array, limits: Limits) -> tuple[WeightedWalkers, Taken]:
-    process = stepped(Process(differentiable_layout(walk), unknown_at_zero(gate.kinetics))).process
+    process = stepped(Process(differentiable_layout(walk), differentiable_gate(gate.kinetics))).process
     engine = TracedEngine(process, limits, validity((walk, gate)))
     walkers = engine.walkers(key)
     if limits.max_hops == np.inf:

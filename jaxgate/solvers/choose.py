@@ -5,6 +5,7 @@ result is computed: the host's solvers need values. Each curve carries its own e
 short is followed by the next, and after the last by a warning.
 """
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,12 +13,15 @@ import numpy as np
 from ..base.errors import Argument, InputError
 from ..laws.base import Law
 from ..laws.heavy import MittagLeffler, Pareto
-from ..laws.parametric import Exponential, Gamma
+from ..laws.parametric import Deterministic, Exponential, Gamma
+from ..laws.transform import Atoms
 from ..markov.propagation import PATIENT
 from ..model.chain import why_no_chain
+from ..model.events import REACTED, START
 from ..model.legs import Legs
-from ..model.line import Line
 from ..model.network import Network
+from ..model.passage import known_legs
+from ..model.unbounded import Line, Unbounded
 from ..model.walk import Layout, Walk
 from ..tracing.arrays import float64, is_eager, is_traced, known_value
 from .base import Solver
@@ -25,12 +29,17 @@ from .chain.called_back import CalledBackChain
 from .chain.dense import DenseChain
 from .chain.host import HostChain
 from .chain.series import SeriesChain
+from .discrete.base import DiscreteSolver
+from .discrete.on_lattice import OnLattice
+from .discrete.on_network import Squared, Stepped
 from .legs.direct import Direct, Placement, direct_legs
 from .legs.elimination import Elimination
+from .legs.lattice import lattice_legs
 from .legs.line import line_legs
 from .legs.reduction import reduced_legs
 from .problem import Problem
 from .renewal.equations import Equations
+from .renewal.hop_by_hop import HopByHop
 from .renewal.many_states import ManyStates
 from .renewal.two_states import TwoStates
 from .renewal.whole_network import WholeNetwork
@@ -39,7 +48,7 @@ from .two_solves.on_host import HostRenewal
 
 METHODS = ("auto", "chain", "renewal")
 # From the fewest unknowns to the most.
-_EQUATIONS: tuple[type[Equations], ...] = (TwoStates, ManyStates, WholeNetwork)
+_EQUATIONS: tuple[type[Equations], ...] = (TwoStates, ManyStates, HopByHop, WholeNetwork)
 
 # Past this many states, the reduced legs give moments sooner than the chain, and serve other gates too.
 LARGEST_QUICK_CHAIN = 3000
@@ -53,6 +62,15 @@ _LARGEST_SMALL_CHAIN = 200
 _LARGEST_DENSE_CHAIN = 1200
 # The series has the chain's transitions as constants, and past this many states they slow compilation.
 _LARGEST_SERIES_CHAIN = 100_000
+
+# In discrete time, a squaring takes as long as thousands of sparse steps past the first of these numbers of
+# states, and a second past the last. In between, it is left the times beyond so many steps.
+_LARGEST_SQUARED_AT_ONCE = 300
+_LARGEST_SQUARED = 4000
+_STEPS_BEFORE_SQUARING = 2**12
+# Without squaring, sparse steps stop at this number, or after a minute's work on so many entries in all.
+_MOST_STEPS = 2**18
+_MOST_STEPPED_ENTRIES = 2e10
 
 # A reduction needs a few vectors for each target, and has room for 400.
 _MOST_REDUCED_TARGETS = 16
@@ -168,11 +186,68 @@ def for_curves(problem: Problem, are_known: bool) -> Iterator[Solver]:
     only when it is wanted, because to learn whether the legs can be reduced is to reduce them.
     """
     if why_not_the_chain(problem) is not None:
-        yield equations(problem)
+        exact = _in_discrete_time(problem)
+        yield from exact
+        if are_known or not exact:
+            yield equations(problem)
     elif are_known:
         yield from _known_curves(problem)
     else:
         yield from _traced_curves(problem)
+
+
+def atoms(problem: Problem) -> Atoms | None:
+    """Return the step of a walk whose waits all take one fixed time, if its curves can be solved exactly.
+
+    An event that leads to START comes between the steps, and so spoils them.
+    """
+    ungated = problem.ungated
+    walk = ungated.walk()
+    laws: tuple[Law, ...]
+    if walk is None:
+        law = ungated.one_law()
+        laws = () if law is None or not (ungated.legs.counts_hops or ungated.keeps_network()) else (law,)
+    elif any(type(law) is Deterministic for law in walk.setup.waiting.laws):
+        laws = walk.layout.everywhere().laws
+    else:
+        return None
+    times = [law.time for law in laws if type(law) is Deterministic]
+    if not times or len(times) < len(laws) or ungated.events.lead_to(START):
+        return None
+    if is_traced(times):
+        is_one_time = len(times) == 1 and times[0].ndim == 0
+    else:
+        known = np.concatenate([np.ravel(time) for time in times])
+        is_one_time = 0 < known.min() == known.max()
+    return Atoms(times[0].ravel()[0], not ungated.events.lead_to(REACTED)) if is_one_time else None
+
+
+def _in_discrete_time(problem: Problem) -> list[DiscreteSolver]:
+    """Return the exact solvers of the curves of a problem that has `atoms`, from the cheapest up."""
+    found = atoms(problem)
+    if found is None:
+        return []
+    ungated = problem.ungated
+    gate = problem.gate
+    walk = ungated.walk()
+    if walk is not None and isinstance(walk.network, Network):
+        ungated = known_legs(walk.layout, whole_network(walk.layout), ungated.hazards)
+        problem = dataclasses.replace(problem, ungated=ungated)
+    if not ungated.keeps_network():
+        form = ManyStates if gate.is_independent else HopByHop
+        return [OnLattice(problem, form(ungated, gate), found.step)]
+
+    on_network = WholeNetwork(ungated, gate)
+    graph = on_network.network.graph
+    used = tuple(gate.reachable().states.tolist())
+    arguments = problem, on_network, found.step, used
+    states = len(graph.nodes) * len(used)
+    if states <= _LARGEST_SQUARED_AT_ONCE:
+        return [Squared(*arguments)]
+    if states <= _LARGEST_SQUARED:
+        return [Stepped(*arguments, _STEPS_BEFORE_SQUARING), Squared(*arguments)]
+    entries = len(graph.rows) * len(used) ** 2
+    return [Stepped(*arguments, int(min(_MOST_STEPS, _MOST_STEPPED_ENTRIES / entries)))]
 
 
 def _known_curves(problem: Problem) -> Iterator[Solver]:
@@ -213,8 +288,8 @@ def solves_legs_at_once(walk: Walk) -> bool:
 
 def legs(layout: Layout, method: str) -> Legs:
     """Return the legs of the ungated walk, in the cheapest form that is accurate."""
-    if isinstance(layout.network, Line):
-        return line_legs(layout)
+    if isinstance(layout.network, Unbounded):
+        return line_legs(layout) if isinstance(layout.network, Line) else lattice_legs(layout)
     return reduced(layout, method) or direct(layout, method)
 
 

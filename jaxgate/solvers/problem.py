@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ..base.types import Stored
 from ..laws.transform import Traits, Transform
-from ..model.gate import Kinetics
+from ..model.kinetics import Kinetics
 from ..model.process import Process, lower
 from ..model.ungated import LegTransform, Ungated
 from .renewal.equations import Equations

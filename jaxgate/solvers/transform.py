@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from jaxtyping import Float
 
 from ..base.types import Flags, Points, Reals, Stored
-from ..laws.transform import InTime, Pair, Scales, Tail, Traits, Transform
+from ..laws.transform import Atoms, InTime, Pair, Scales, Tail, Traits, Transform
 from ..model.chain import why_no_chain
 from ..model.network import Network
 from . import choose
@@ -38,6 +38,12 @@ class SolvedTransform(Transform):
             else:
                 assert isinstance(solver, InTime)
                 yield solver
+
+    def atoms(self) -> Atoms | None:
+        return choose.atoms(self.problem)
+
+    def smoothed(self) -> Transform:
+        return self if self.atoms() is None else self.formula()
 
     def finer(self) -> Transform | None:
         ungated = self.problem.ungated.finer()

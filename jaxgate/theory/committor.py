@@ -16,8 +16,8 @@ from ..base.types import Parameter, Stored, Vector
 from ..markov.solution import Solution
 from ..model.chain import Chain, chain_of
 from ..model.events import LOST, REACTED, START
-from ..model.gate import Kinetics
-from ..model.moves import edges_in_use, moves_of, places_of
+from ..model.kinetics import Kinetics
+from ..model.moves import are_hops, moves_of, places_of
 from ..model.network import Network
 from ..model.process import Process
 from ..model.walk import Layout
@@ -31,10 +31,10 @@ ByState = Float[Stored, "nodes states"]
 def hops_from_starts(layout: Layout) -> Bool[Stored, " moves"]:
     """Mark the `Moves` that go along an edge from a start. To stay on a dead end is no such move."""
     assert isinstance(layout.network, Network)
-    rows = np.asarray(moves_of(layout).rows)
+    moves = moves_of(layout)
+    rows = np.asarray(moves.rows)
     shares = summed_by(places_of(layout)[layout.places.starts], layout.shares, layout.nodes.size + 1)
-    is_edge = np.arange(rows.size) < edges_in_use(layout).size
-    return namespace(shares).asarray((shares[rows] > 0) & is_edge)  # type: ignore[no-any-return]
+    return namespace(shares).asarray((shares[rows] > 0) & are_hops(layout, moves))  # type: ignore[no-any-return]
 
 
 def fate_by_state(solution: Solution, layout: Layout, gate: Kinetics, chosen: Vector) -> ByState:

@@ -15,7 +15,7 @@ from ..laws.base import doubted
 from ..laws.censoring import checked_total
 from ..markov.solution import Solution
 from ..model.events import LOST, START
-from ..model.gate import Kinetics
+from ..model.kinetics import Kinetics
 from ..model.moves import edges_in_use, moves_of, places_of, rates_by_state, routes_of
 from ..model.passage import known_legs
 from ..model.walk import Layout
@@ -127,6 +127,9 @@ class Flows:
             ]
         hops = self._passes.departures[np.asarray(moves.rows)[: edges.size]] * rates
         fate = self._committor() if reactive else self._passes.fate
+        over_hop = self._gate.over_hop()
+        if over_hop is not None:
+            hops = (hops[:, :, None] * over_hop[None]).sum(axis=1)
         if fate is not None:
             hops *= self._on_network(fate)[self.routes.destinations[edges]]
         return summed_by(edges, hops.sum(axis=1) / self._total, self.routes.sources.size)
@@ -157,11 +160,14 @@ class Flows:
         events = layout.events
         time = np.nan_to_num(np.asarray(self._on_network(self._passes.time)), posinf=0)
         fate = np.ones(time.shape) if self._passes.fate is None else self._on_network(self._passes.fate)
-        initial = self._gate.initial_on_host()
+        initial = self._gate.by_node(self._gate.initial_on_host(), np.arange(len(time)))
         restarts = time * events.rates_to(START, 1)
-        restarts = np.outer(restarts.sum(axis=1), initial) if events.redraws_gate else restarts
         begins = np.bincount(layout.places.starts, np.asarray(layout.shares), len(time))[:, None] * fate
-        supply = begins @ (initial + restarts.sum(axis=0)) - restarts @ begins.sum(axis=0)
+        supply = np.sum(begins * initial, axis=1)
+        if events.redraws_gate:
+            supply = supply * (1 + restarts.sum()) - restarts.sum(axis=1) * supply.sum()
+        else:
+            supply += begins @ restarts.sum(axis=0) - restarts @ begins.sum(axis=0)
         if self._chosen is None:
             supply -= time.sum(axis=1) * self._on_network(events.rates_to(LOST, layout.nodes.size))
         return np.asarray(
@@ -187,8 +193,11 @@ def _by_renewal(equations: WholeNetwork, chosen: Parameter | None) -> Passes:
     nodes = equations.nodes
     stays, _ = nodes.at_zero()
     arrivals = equations.arrivals(stays)
-    is_endless = nodes.lacks_moment(1) & (arrivals.sum(axis=1) > 0)
-    time = jnp.where(is_endless[:, None], jnp.inf, einsum("na,nab->nb", arrivals, nodes.time_in_states()))
+    lasts_long = nodes.lacks_moment(1) & (arrivals > 0)
+    is_endless = lasts_long.any(axis=1)
+    # Only a gate that flips at the hops keeps its state throughout a long wait.
+    in_state = is_endless[:, None] if equations.gate.over_hop() is None else lasts_long
+    time = jnp.where(in_state, jnp.inf, einsum("na,nab->nb", arrivals, nodes.time_in_states()))
     splitting = jnp.sum(arrivals * stays.reacts, axis=1)[nodes.waiting.size :]
     passes = Passes(time, einsum("na,nab->nb", arrivals, stays.hops), splitting)
     if chosen is None:
@@ -215,4 +224,4 @@ def _after_stay(
     total = equations.reactions_on(stays, chosen) + jax.ops.segment_sum(onward, graph.rows, len(fate))
     if stays.restarts is None:
         return total
-    return total + einsum("nab,b->na", stays.restarts, equations.at_start(fate[..., None])[:, 0])
+    return total + einsum("nab,b->na", stays.restarts, equations.after_restart(fate[..., None])[:, 0])

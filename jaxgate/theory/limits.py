@@ -28,7 +28,7 @@ def through_first_passage(passage: Passage, gate: Gate, from_target: Callable[[T
     """
     if len(passage.targets) > 1 or not gate.kinetics.two_state:
         raise InputError(
-            "The bound and the slow-gate expansion need one target and a gate with alpha and beta."
+            "The bound and the slow-gate expansion need one target and the paper's Gate(alpha, beta)."
         )
     _require_plain(passage, "The bound and the slow-gate expansion are")
     equations = TwoStates(passage.ungated, gate.kinetics)

@@ -15,7 +15,7 @@ from ..laws.transform import Transform
 from ..markov.openings import Statistic
 from ..markov.routes import Enough, Pairs, Pathway
 from ..model.events import START
-from ..model.gate import TargetGates
+from ..model.gate_kinds import TargetGates
 from ..model.zero_rates import MEAN_OF_SOME, Model, OfRates
 from ..solvers import choose
 from ..solvers.problem import Problem

@@ -16,9 +16,9 @@ from ..laws.base import doubted
 from ..markov.absorbing import absorbing_inverse
 from ..markov.chain import SparseChain, reachable, without_diagonal
 from ..markov.solution import Solution
-from ..model.gate import Gate, on_walk
+from ..model.gate import Gate
 from ..model.network import Network
-from ..model.passage import target_labels
+from ..model.passage import gate_on
 from ..model.selection import find_all
 from ..model.walk import Walk, from_everywhere
 from ..solvers.legs.graph import Graph
@@ -37,9 +37,10 @@ class NodeSolution:
     def __init__(self, walk: Walk, network: Network, gate: Gate):
         self._network = network
         self._walk = walk
-        self._initial = gate.kinetics.initial_on_host()
         layout = walk.layout
         self._nodes = layout.nodes
+        initial = gate.kinetics.by_node(gate.kinetics.initial_on_host(), self._nodes)
+        self._initial = np.broadcast_to(initial, (self._nodes.size, initial.shape[1]))
         self._model = NodeStays(
             Graph.of(layout), layout.waits(), layout.dwells(), gate.kinetics, layout.events
         )
@@ -48,14 +49,14 @@ class NodeSolution:
             doubted(lasts, self._model.waiting, 1)
         self._stays = stays
         self._lasts = lasts
-        self._heavy = heavy  # Whether the wait on each node lacks a mean, and a variance.
+        self._heavy = heavy  # Whether the wait on each node, by state, lacks a mean, and a variance.
         self._rates = without_diagonal(self._between_nodes(stays.hops))
         stops = stays.fails + (0 if stays.restarts is None else stays.restarts.sum(axis=-1))
         # After a reset a walker may begin in any state.
-        begin = np.ones(stops.size) if stays.restarts is not None else np.tile(self._initial, len(stops))
+        begin = np.ones(stops.size) if stays.restarts is not None else self._initial.ravel()
         exits = sp.csr_array(np.column_stack([stays.reacts.ravel(), stops.ravel()]))
         names = np.arange(stops.size)
-        whole = SparseChain(self._rates, exits, begin, np.zeros(2), names, names % self._initial.size)
+        whole = SparseChain(self._rates, exits, begin, np.zeros(2), names, names % stops.shape[1])
         entered = np.flatnonzero(reachable(self._rates, np.flatnonzero(begin)))
         self._solution = Solution(whole.only(entered).without_closed_sets())
         self._solved = np.asarray(self._solution.chain.names)
@@ -86,7 +87,7 @@ class NodeSolution:
         first = self._in_one_attempt(self._lasts)
         second = self._in_one_attempt(2 * onward(first) - curvature)
         if slopes.restarts is not None:
-            means = self._over_attempts(first)
+            means = np.einsum("nab,nb->na", self._at_reset, self._over_attempts(first))
             for state, resets in enumerate(np.moveaxis(self._resets, -1, 0)):
                 until_reset = self._in_one_attempt(onward(resets) - slopes.restarts[..., state])
                 second += 2 * until_reset * means[:, [state]]
@@ -110,8 +111,8 @@ class NodeSolution:
 
     def _between_nodes(self, hops: Blocks) -> sp.csr_array:
         graph = self._model.graph
-        states = self._initial.size
-        blocks = hops[graph.rows] * graph.by_state(graph.probabilities, self._model.gate)[:, None]
+        states = hops.shape[1]
+        blocks = graph.blocks(hops, self._model.gate)
         edge, before, after = np.nonzero(blocks)
         ends = graph.rows[edge] * states + before, graph.columns[edge] * states + after
         return sp.csr_array((blocks[edge, before, after], ends), shape=(self._lasts.size,) * 2)
@@ -125,9 +126,16 @@ class NodeSolution:
     def _leads_to(self, marked: Bool[np.ndarray, "nodes states"]) -> Bool[np.ndarray, "nodes states"]:
         return reachable(sp.csr_array(self._rates.T), np.flatnonzero(marked)).reshape(marked.shape)
 
+    @property
+    def _at_reset(self) -> Blocks:
+        """By start, the gate's state after a reset, given that before it."""
+        states = self._initial.shape[1]
+        after = self._initial[:, None] if self._model.events.redraws_gate else np.eye(states)
+        return np.broadcast_to(after, (*self._initial.shape, states))
+
     @functools.cached_property
     def _resets(self) -> Blocks:
-        """The probability that an attempt ends in a reset to each state."""
+        """The probability that an attempt ends in a reset from each state."""
         return np.stack([self._in_one_attempt(part) for part in np.moveaxis(self._stays.restarts, -1, 0)], -1)
 
     @functools.cached_property
@@ -136,7 +144,7 @@ class NodeSolution:
         ending = self._stays.reacts + self._stays.fails
         ends = np.where(self._leads_to(ending > 0), self._in_one_attempt(ending), 0)
         with float64():
-            attempts, endless = map(np.asarray, _repeated(self._resets, ends))
+            attempts, endless = map(np.asarray, _repeated(self._resets @ self._at_reset, ends))
         return attempts, endless
 
     def _over_attempts(self, x: ByState) -> ByState:
@@ -145,7 +153,7 @@ class NodeSolution:
 
     def _by_node(self, x: ByState, elsewhere: float) -> Vector:
         values = np.full(self._network.nodes, elsewhere)
-        values[self._nodes] = x @ self._initial
+        values[self._nodes] = np.sum(x * self._initial, axis=1)
         return values
 
     def _share(self, reactions: ByState) -> Vector:
@@ -155,7 +163,7 @@ class NodeSolution:
 
     def _moment(self, x: ByState, order: int) -> Vector:
         is_closed = ~np.isin(np.arange(x.size), self._solved).reshape(x.shape)
-        is_infinite = self._leads_to((self._stays.fails > 0) | self._heavy[order - 1][:, None] | is_closed)
+        is_infinite = self._leads_to((self._stays.fails > 0) | self._heavy[order - 1] | is_closed)
         doubt = self._over_attempts(is_infinite * 1.0) + (
             0 if self._stays.restarts is None else self._attempts[1]
         )
@@ -175,10 +183,12 @@ def solve_nodes(walk: Walk, gate: Gate | None = None) -> NodeSolution:
     """
     of_type(walk, Walk, "walk")
     if not isinstance(walk.network, Network):
-        raise InputError("solve_nodes needs a walk on a Network: the line has infinitely many sites.")
+        raise InputError(
+            f"solve_nodes needs a walk on a Network: {walk.network.name} has infinitely many sites."
+        )
     if is_traced((walk, gate)):
         raise InputError("solve_nodes cannot run under jit, vmap or grad. solve_passage can.")
-    return NodeSolution(from_everywhere(walk), walk.network, on_walk(gate, target_labels(walk)))
+    return NodeSolution(from_everywhere(walk), walk.network, gate_on(walk, gate))
 
 
 @precise

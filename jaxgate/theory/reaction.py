@@ -16,10 +16,11 @@ from ..laws.censoring import Total, checked_tail, checked_total
 from ..laws.sample import FEW_EVENTS, jackknife_error, samples_in
 from ..laws.transform import Tail
 from ..markov.solution import Solution
-from ..model.gate import Gate, TargetGates, on_walk, single, with_rates
+from ..model.gate import Gate, single, with_rates
+from ..model.gate_kinds import TargetGates
 from ..model.legs import Legs, Subordinated
 from ..model.motion import NamedStates
-from ..model.passage import Passage, target_labels
+from ..model.passage import Passage, gate_on, target_labels
 from ..model.walk import Walk
 from ..model.zero_rates import MEAN_OF_SOME, PROBABILITY, Model
 from ..solvers import choose
@@ -77,10 +78,11 @@ class ReactionTime(Located):
                 f"ReactionTime needs a Passage, not {type(passage).__name__}. "
                 "Make one with solve_passage(walk) or sample_passage(walk), or call solve(walk, gate)."
             )
-        self.passage = passage
         is_sweep = isinstance(gate, Gate) and gate.kinetics.is_sweep
-        self.gate = cast(Gate, gate) if is_sweep else on_walk(gate, target_labels(passage))
-        walk = passage.ungated.walk()
+        self.gate = cast(Gate, gate) if is_sweep else gate_on(passage, gate)
+        ungated = passage.ungated.for_gate(self.gate.kinetics)
+        self.passage = passage if ungated is passage.ungated else replaced(passage, ungated=ungated)
+        walk = ungated.walk()
         if walk is not None and walk.setup.motion is not None:
             NamedStates(walk.setup.motion.named).columns(self.gate.states)
         has_many_states = len(self.gate.states) > 2 or isinstance(self.gate.kinetics, TargetGates)

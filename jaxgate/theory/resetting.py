@@ -8,8 +8,9 @@ import numpy as np
 from ..base.errors import InputError, warn
 from ..base.types import Flags, Reals
 from ..inputs.checks import of_type, require
-from ..model.gate import Gate, Kinetics, on_walk
-from ..model.passage import Passage, target_labels
+from ..model.gate import Gate
+from ..model.kinetics import Kinetics
+from ..model.passage import Passage, gate_on
 from ..model.ungated import Ungated
 from ..solvers import choose
 from ..solvers.problem import Problem
@@ -44,12 +45,12 @@ def optimal_reset(passage: Passage, gate: Gate | None = None) -> Reals:
         0.372
     """
     of_type(passage, Passage, "passage", " Make one with solve_passage(walk) or sample_passage(walk).")
-    gate = on_walk(gate, target_labels(passage))
+    gate = gate_on(passage, gate)
     if passage.ungated.dwells.traits().censored:
         raise InputError("The optimal reset needs the dwell, which a censored sample does not give.")
     # The first checks the gate against the walk. Any positive rate keeps the nodes that only a reset frees.
     without = ReactionTime(passage.with_reset(0.0), gate)
-    resetting = passage.with_reset(1.0).ungated
+    resetting = without.passage.with_reset(1.0).ungated
     rate, is_finite, is_doubtful = _minimise(without.passage.ungated, resetting, gate.kinetics)
     message = "There is no optimal reset: the mean is infinite at every rate, since walkers decay."
     rate = jnp.asarray(require(rate, is_finite, message))

@@ -4,17 +4,19 @@ import dataclasses
 
 import equinox as eqx
 
+from ..base.errors import Argument, InputError
 from ..base.types import Label, Tree
 from ..inputs.checks import of_type
 from ..laws.base import Law
 from ..laws.transform import Traits, Transform
-from ..model.gate import ALWAYS_OPEN
+from ..model.gate_kinds import NodeGates
 from ..model.hazards import NO_HAZARDS, Hazards
+from ..model.kinetics import ALWAYS_OPEN, Kinetics
 from ..model.legs import Legs
-from ..model.line import Line
 from ..model.motion import require_exponential
 from ..model.network import Network
 from ..model.passage import Passage, known_legs, passage_of
+from ..model.unbounded import Unbounded
 from ..model.ungated import Ungated
 from ..model.waiting import Waiting
 from ..model.walk import Walk, with_hazards, with_laws
@@ -60,6 +62,23 @@ def exact_passage(walk: Walk, method: str) -> Passage:
 class Solved(Ungated, Deferred):
     _walk: Walk
     _method: str = eqx.field(static=True)
+    _needs_network: bool = eqx.field(static=True, default=False)  # Its gate asks for more than the legs.
+
+    @property
+    def _legs_method(self) -> str:
+        """The legs of the method "chain" are the network itself."""
+        return "chain" if self._needs_network else self._method
+
+    def for_gate(self, gate: Kinetics) -> Ungated:
+        if isinstance(gate, NodeGates) and self._method == "renewal":
+            reason = "the gate's rates depend on the node, so the ungated passage does not suffice"
+            raise InputError(
+                Argument("method"), f' "renewal" does not suit this model: {reason}. Use "chain".'
+            )
+        needs_network = not gate.is_independent and isinstance(self._walk.network, Network)
+        return (
+            self if needs_network == self._needs_network else Solved(self._walk, self._method, needs_network)
+        )
 
     def _for_compilation(self) -> Ungated:
         return known_legs(self._walk.layout, self.legs, self.hazards, self._method)
@@ -67,7 +86,7 @@ class Solved(Ungated, Deferred):
     def _of(self, walk: Walk) -> "Solved":
         if self._method != "auto":
             choose.check_method(walk.layout, self._method)
-        return Solved(walk, self._method)
+        return dataclasses.replace(self, _walk=walk)
 
     @property
     def method(self) -> str:
@@ -75,7 +94,7 @@ class Solved(Ungated, Deferred):
 
     @property
     def legs(self) -> Legs:
-        return choose.legs(self._walk.layout, self._method)
+        return choose.legs(self._walk.layout, self._legs_method)
 
     def leg_transform(self, index: int) -> Transform:
         return SolvedTransform(Problem(self, ALWAYS_OPEN, leg=index))
@@ -97,7 +116,7 @@ class Solved(Ungated, Deferred):
 
     def with_hazards(self, changes: dict[str, Tree]) -> Ungated:
         hazards = dataclasses.replace(self._walk.setup.hazards, **changes)
-        return Solved(with_hazards(self._walk, hazards), self._method)
+        return dataclasses.replace(self, _walk=with_hazards(self._walk, hazards))
 
     def is_plain(self) -> bool:
         return self._walk.setup.hazards.is_empty and self._walk.setup.motion is None
@@ -130,15 +149,15 @@ class Solved(Ungated, Deferred):
         return ()
 
     def keeps_network(self) -> bool:
-        if isinstance(self._walk.network, Line):
+        if isinstance(self._walk.network, Unbounded):
             return False
-        return choose.reduced(self._walk.layout, self._method) is None
+        return choose.reduced(self._walk.layout, self._legs_method) is None
 
     def has_legs_by_target(self) -> bool:
-        return not self.keeps_network() or choose.solves_by_target(self._walk.layout, self._method)
+        return not self.keeps_network() or choose.solves_by_target(self._walk.layout, self._legs_method)
 
     def finer(self) -> Ungated | None:
-        if isinstance(self._walk.network, Line) or self.keeps_network():
+        if isinstance(self._walk.network, Unbounded) or self.keeps_network():
             return None
         layout = self._walk.layout
         return known_legs(layout, choose.direct(layout, self._method), self.hazards, self._method)

@@ -9,7 +9,7 @@ from ..base.errors import SolverError
 from ..base.types import Matrix, Vector
 from ..laws.curves import refined
 from ..laws.transform import Curve
-from ..model.gate import Kinetics
+from ..model.kinetics import Kinetics
 from ..model.walk import Walk
 from ..solvers import choose
 from ..solvers.problem import Problem
@@ -78,6 +78,5 @@ def shares_at_once(walk: Walk, gate: Kinetics) -> Vector:
     order = np.argsort(places.targets)
     rank = order[np.minimum(np.searchsorted(places.targets[order], places.starts), order.size - 1)]
     on_target = np.asarray(walk.layout.shares) * (places.targets[rank] == places.starts)
-    return np.asarray(
-        np.bincount(rank, on_target, order.size) * (gate.reactive_on() @ gate.initial_on_host())
-    )
+    is_open = np.sum(gate.reactive_on() * gate.by_node(gate.initial_on_host(), places.targets), axis=1)
+    return np.asarray(np.bincount(rank, on_target, order.size) * is_open)

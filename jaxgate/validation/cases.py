@@ -7,11 +7,11 @@ import numpy as np
 
 from ..base.types import Points, Reals
 from ..laws.heavy import MittagLeffler
-from ..laws.parametric import Exponential, Gamma
+from ..laws.parametric import Deterministic, Exponential, Gamma
 from ..model.builders import karate_club, ring
 from ..model.gate import Gate
-from ..model.line import Line
 from ..model.network import Network
+from ..model.unbounded import Line, Plane, Space
 from ..model.walk import Walk
 from ..theory import paper
 from ..tracing.arrays import float64, floats
@@ -46,6 +46,8 @@ def cases() -> list[Case]:
     circle = ring(8)
     shortcuts = Network.from_edges([(node, (node + 3) % 8) for node in range(8)], directed=True)
     mobility = {"reactive": 0.2, "non-reactive": 3.0}
+    in_steps = Walk(circle, 3, 0, Deterministic(1.0))
+    by_node = Gate.by_node(np.linspace(0.1, 0.8, 8), np.linspace(0.2, 0.025, 8), "reactive")
     return [
         Case("ring, no gate", Walk(ring(12), 5, 0), Gate(0.0, 1.0, "reactive"), 5 * 7),
         Case("ring", Walk(ring(12), 5, 0), Gate(0.1, 0.05, "non-reactive"), on_ring),
@@ -65,6 +67,12 @@ def cases() -> list[Case]:
         Case("mobility", Walk(circle, 3, 0, mobility=mobility), Gate(0.05, 0.02, "reactive"), 160.034720895),
         Case("another network", Walk(circle, 3, 0, network_in={"non-reactive": shortcuts}), slow),
         Case("a gate on each target", Walk(circle, 2, [0, 4]), Gate.per_target(0.05, 0.02), 31.3096253551),
+        Case("discrete time", in_steps, Gate.discrete(0.9, 0.95), 29.6552571729),
+        Case("fixed waits", in_steps, Gate(0.5, 0.2)),
+        Case("discrete gate on the line", Walk(Line(), 2, 0), Gate.discrete(0.3, 0.1), s=0.01, max_time=1e4),
+        Case("gate by node", Walk(circle, 3, 0), by_node, 32.5489617714),
+        Case("plane", Walk(Plane(), (2, 1), (0, 0)), Gate(1.0, 0.25), s=0.05, max_time=1e3),
+        Case("space", Walk(Space(), (1, 1, 0), (0, 0, 0)), Gate(1.0, 0.25), s=0.05, max_time=1e3),
     ]
 
 

@@ -18,7 +18,7 @@ from ..theory.solved import solve_passage
 from ..tracing.arrays import float64
 from .cases import Case
 
-# With these, a correct run of all cases fails about once in 250 seeds.
+# With these, a correct run of all cases fails about once in 200 seeds.
 MOST_SIGMAS = 4.0
 LEAST_P_VALUE = 1e-4
 _MEAN_TOLERANCE = 1e-9
@@ -47,7 +47,8 @@ def check(
         run = simulate(case.walk, case.gate, walkers, keys[0], max_time=case.max_time, device=device)
         terms = run.times if case.s is None else np.exp(-case.s * run.times)
         direct = float(terms.mean()), float(terms.std() / np.sqrt(walkers))
-        hybrid = None if case.walk.setup.motion is not None else _hybrid(case, walkers, keys[1], device)
+        has_passage = case.walk.setup.motion is None and case.gate.kinetics.is_independent
+        hybrid = _hybrid(case, walkers, keys[1], device) if has_passage else None
         expected, edges, shares = theory.result()
 
     def score(value: float, error: float) -> float:

@@ -95,3 +95,54 @@ def test_tables_by_node_and_by_edge(ask):
     assert_allclose(edges["reactive_flux"], want[ends], atol=1e-12)
     assert_allclose(edges["net_reactive_flux"], (want - want.T)[ends], atol=1e-12)
     assert_allclose([path["share"] for path in answer["pathways"]], (want - want.T)[2, :2])
+
+
+def test_the_plane_and_space(ask):
+    gate = "--alpha 1 --beta 0.25"
+    space = ask(f"solve space --start 2,1,0 --target 0,0,0 {gate}")
+    assert_allclose(space["rate_constant"], jg.rate_coefficient(jg.Space(), (0, 0, 0), jg.Gate(1.0, 0.25)))
+    assert (space["nodes"], space["mean"], round(space["reaction_probability"], 6)) == (None, None, 0.064199)
+    plane = ask(f"solve plane --start=-2,1 --target 0,0 {gate} --times 30")
+    assert (plane["reaction_probability"], round(plane["survival"][0], 6)) == (1, 0.878837)
+    assert any("more slowly than any power" in note for note in plane["notes"])
+    run = ask(f"simulate plane --start 2,1 --target 0,0 {gate} --max-time 30 --walkers 2e4")
+    assert abs(run["censored"] / 2e4 - plane["survival"][0]) < 4 * np.sqrt(0.88 * 0.12 / 2e4)
+    assert ask(f"sweep space --start 2,1,0 --target 0,0,0 {gate}")["method"] == "exact"
+    assert ask("info space")["edges"] is None
+
+
+def test_a_discrete_gate_and_a_gate_by_node(ask):
+    ring = "ring:8 --start 3 --target 0"
+    walk = jg.Walk(jg.ring(8), 3, 0)
+    mean = float(jg.solve(walk, jg.Gate.discrete(0.3, 0.1)).mean())
+    assert_allclose(ask(f"solve {ring} --discrete-gate 0.3,0.1 --waiting deterministic:time=1")["mean"], mean)
+    assert_allclose(ask(f"sweep {ring} --discrete-gate 0.3,0.1")["rows"][0]["mean"], mean)
+    ask(f"simulate {ring} --discrete-gate 0.3,0.1 --walkers 3000 --out run.npz")
+    fitted = ask("fit ring:8 run.npz --start 3 --target 0 --discrete-gate 0.5,0.5 --fix p=0.3")["parameters"][
+        "q"
+    ]
+    assert abs(fitted["value"] - 0.1) < fitted["high"] - fitted["low"] < 0.05
+
+    Path("nodes.csv").write_text("node,alpha,beta,rate\n0,0.1,2,\n1,,0.5,3\n")
+    gate = jg.Gate.by_node([0.1, *[1.0] * 7], [2, 0.5, *[0.2] * 6])
+    walk = jg.Walk(jg.ring(8), 3, 0, waiting_at={1: jg.Exponential(3.0)})
+    found = ask(f"solve {ring} --node-table nodes.csv --alpha 1 --beta 0.2")
+    assert_allclose(found["mean"], jg.solve(walk, gate).mean())
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("simulate space --start 1,0,0 --target 0,0,0", "needs --max-time"),
+        ("solve plane --start 1,0,0 --target 0,0", "2 whole coordinates"),
+        ("solve plane --start 1,0 --target 0,0 --bias 0.1", "--bias"),
+        ("solve ring:8 --start 3 --target 0 --discrete-gate 1.5,0.1", "between 0 and 1"),
+        ("solve ring:8 --start 3 --target 0 --discrete-gate 0.5", "two probabilities"),
+        ("solve ring:8 --start 3 --target 0 --discrete-gate 0.5,0.5 --alpha 1", "cannot go with"),
+        ("solve ring:8 --start 3 --target 0 --node-table nodes.csv", "no alpha for the node 1"),
+    ],
+)
+def test_a_bad_lattice_or_gate_is_refused(line, cause, capsys):
+    Path("nodes.csv").write_text("node,alpha,beta\n0,0.1,2\n")
+    assert cli.run(line.split()) == 2
+    assert cause in capsys.readouterr().err

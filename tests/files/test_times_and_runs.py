@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgate as jg
-from jaxgate.files.models import parse_law, read_node_table
+from jaxgate.files.models import parse_law
+from jaxgate.files.node_table import read_node_table
 from jaxgate.files.table import Spelling
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -172,7 +173,7 @@ def test_bad_gate_files(old, new, cause):
 
 def test_a_node_table():
     path = file_with("Node;Law;Rate;Shape;Mean\n1;;0,5\n2;gamma;;3;4\n")
-    waiting, special = read_node_table(path, jg.ring(4), parse_law("exponential:rate=2"), Spelling(), [])
+    waiting, special = read_node_table(path, jg.ring(4), parse_law("exponential:rate=2"), Spelling(), []).laws
     assert_array_equal(waiting.rate, [2, 0.5, 2, 2])
     assert [(node, law.shape, law.mean()) for node, law in special.items()] == [(2, 3, 4)]
 

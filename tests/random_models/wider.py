@@ -1,9 +1,10 @@
-"""Random models with resets, decay, reaction rates, gated motion and gates by target, and their chain."""
+"""Random models with resets, decay, reaction rates, gated motion and other kinds of gate, and their chain."""
 
 import dataclasses
 import functools
 
 import numpy as np
+import scipy.linalg
 from random_models.generator import gate_of, law_of
 from random_models.reference import Model, absorbed, propagator
 
@@ -18,6 +19,8 @@ FEATURES = (
     "mobility",
     "network_in",
     "per_target",
+    "discrete",
+    "by_node",
 )
 
 
@@ -31,8 +34,17 @@ class Wider:
     mobility: np.ndarray | None = None  # By gate state.
     other: np.ndarray | None = None  # The weights in the gate's last state.
     gates: np.ndarray | None = None  # (alpha, beta) for each target.
+    by_hop: np.ndarray | None = None  # (p, q).
+    by_node: np.ndarray | None = None  # (alpha, beta) for each node.
+
+    def is_coupled(self):
+        return self.by_hop is not None or self.by_node is not None
 
     def gate(self):
+        if self.is_coupled():
+            return (
+                jg.Gate.discrete(*self.by_hop) if self.by_node is None else jg.Gate.by_node(*self.by_node.T)
+            )
         return gate_of(self.base) if self.gates is None else jg.Gate.per_target(*self.gates.T)
 
     def walk(self):
@@ -76,11 +88,17 @@ def widened(model, features, seed):
         parts["decay"] = rate(0.04, nodes) * (np.arange(nodes) % 3 > 0)
     if "reaction_rate" in features:
         parts["reaction_rate"] = rate(1.0, targets)
-    if "per_target" in features:
+    is_markov = all(law.kind == "exponential" for law in model.laws())
+    if "by_node" in features and is_markov:
+        parts["by_node"] = rate(0.2, nodes, 2)
+    elif "discrete" in features:
+        parts["by_hop"] = random.uniform(0.05, 0.95, 2)
+    elif "per_target" in features:
         parts["gates"] = rate(0.2, targets, 2)
-    elif len(model.flips) > 1 and all(law.kind == "exponential" for law in model.laws()):
+    states = 2 if "by_node" in parts or "by_hop" in parts else len(model.flips)
+    if states > 1 and is_markov and "gates" not in parts:
         if "mobility" in features:
-            parts["mobility"] = 10 ** random.uniform(-0.7, 0.7, len(model.flips))
+            parts["mobility"] = 10 ** random.uniform(-0.7, 0.7, states)
             parts["mobility"][1] *= random.random() < 0.7
         if "network_in" in features:
             jumps = np.roll(np.eye(nodes), 2, axis=1) * 10 ** random.uniform(-0.5, 0.5, (nodes, 1))
@@ -99,26 +117,28 @@ class WiderReference:
         phases = [law.phases() for law in base.laws()]
         node = np.repeat(np.arange(nodes), [begin.size for begin, _, _ in phases])
         fresh, ending = (np.concatenate([one[part] for one in phases]) for part in (0, 2))
-        states = len(flips)
+        states = flips.shape[-1]
+        flips = np.broadcast_to(flips, (nodes, states, states))
+        begin = (base.start[:, None] * initial)[node] * fresh[:, None]
         self._node = np.repeat(node, states)
         self._state = np.tile(np.arange(states), node.size)
         self._shape = nodes, states
 
         hops = sum(
-            np.kron(
-                self._hops(state, ending)[:, None] * self._jumps(state)[node][:, node] * fresh, np.diag(only)
-            )
+            np.kron(self._hops(state, ending)[:, None] * jumps[node][:, node] * fresh, only[:, None] * after)
             for state, only in enumerate(np.eye(states))
+            for jumps, after in self._jumps(state)
         )
-        self._on_the_spot = np.kron(np.eye(node.size), flips)
+        self._on_the_spot = scipy.linalg.block_diag(*flips[node])
         for one, (_, between, _) in enumerate(phases):
             here = np.flatnonzero(self._node == one)
             self._on_the_spot[np.ix_(here, here)] += np.kron(between, np.eye(states))
         rates = hops + self._on_the_spot
         home = np.tile(base.start[node] * fresh, (node.size, 1))
-        rates += np.kron(
-            home * (model.reset or 0), np.tile(initial, (states, 1)) if model.reset_gate else np.eye(states)
+        restarts = (
+            np.tile(begin.ravel(), (begin.size, 1)) if model.reset_gate else np.kron(home, np.eye(states))
         )
+        rates += (model.reset or 0) * restarts
         np.fill_diagonal(rates, 0)
 
         edges = base.weights + (0 if model.other is None else model.other)
@@ -137,7 +157,7 @@ class WiderReference:
             can_end = can_end | (rates @ can_end > 0)
         at_once[:, -1] |= ~can_end
         self._live = live = ~at_once.any(axis=1)
-        self._begin = np.kron(base.start[node] * fresh, initial)
+        self._begin = begin.ravel()
         self._all_hops = hops[live]
         self._leaves_a_start = ((base.start > 0)[:, None] & (edges > 0))[self._node][:, self._node][live]
         self._slowly = slowly[live]
@@ -147,6 +167,11 @@ class WiderReference:
 
     def _gate(self):
         base = self.model.base
+        if self.model.is_coupled():
+            pairs = self.model.by_hop[None] if self.model.by_node is None else self.model.by_node
+            flips = pairs[:, :, None] * (1 - np.eye(2)) * (self.model.by_hop is None)
+            is_open = [np.array([True, False])] * len(base.targets)
+            return flips, pairs[:, ::-1] / pairs.sum(axis=1, keepdims=True), is_open
         if self.model.gates is None:
             is_open = np.isin(np.arange(len(base.flips)), base.reactive)
             return base.flips, base.gate_start(), [is_open] * len(base.targets)
@@ -164,10 +189,14 @@ class WiderReference:
         return self.model.other if is_other else self.model.base.weights
 
     def _jumps(self, state):
-        """A walker stays on a dead end."""
+        """The hops and the stays on dead ends, each with what it does to the gate."""
         weights = self._weights(state)
-        weights = weights + np.diag(~weights.any(axis=1))
-        return weights / weights.sum(axis=1, keepdims=True)
+        totals = weights.sum(axis=1, keepdims=True)
+        unchanged = after = np.eye(self._shape[1])
+        if self.model.by_hop is not None:
+            p, q = self.model.by_hop
+            after = np.array([[1 - p, p], [q, 1 - q]])
+        return (weights / np.where(totals > 0, totals, 1), after), (np.diag(totals[:, 0] == 0), unchanged)
 
     def _hops(self, state, ending):
         rates = self._weights(state).sum(axis=1) if self.model.base.waits is None else ending

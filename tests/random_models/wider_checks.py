@@ -126,7 +126,15 @@ def float32(case):
         yield close("the float32 flux", flux, truth.flux()[case.edges], 1e-4, 1e-6)
 
 
-_POWERS = {"reset": 1.0, "decay": -0.7, "reaction_rate": 0.6, "mobility": 0.8, "gates": -0.5}
+_POWERS = {
+    "reset": 1.0,
+    "decay": -0.7,
+    "reaction_rate": 0.6,
+    "mobility": 0.8,
+    "gates": -0.5,
+    "by_hop": 0.4,
+    "by_node": -0.5,
+}
 
 
 def _scaled(case, x):
@@ -197,7 +205,7 @@ def recorded(case):
     if case.is_quick():
         run, truth = jg.simulate(case.walk, case.gate, WALKERS, case.seed[1], record=True), case.truth
         yield _fates(case, run)
-        is_split = case.model.gates is None
+        is_split = case.model.gates is None and run.recording().traffic.time.shape[2] > 1
         want = case.by_state(truth.occupancy()) if is_split else truth.occupancy().sum(axis=1)
         # What few walkers meet has a poor error bar.
         margin = BATCH_SIGMAS * run.occupancy_stderr(is_split) + 30 * case.span / WALKERS
@@ -216,7 +224,12 @@ def recorded(case):
 def hybrid(case):
     model = case.model
     bare = dataclasses.replace(model, reset=None, decay=None)
-    if model.moves_by_state() or np.ndim(model.decay) or WiderReference(bare).flux().sum() > MOST_HOPS:
+    if (
+        model.is_coupled()
+        or model.moves_by_state()
+        or np.ndim(model.decay)
+        or WiderReference(bare).flux().sum() > MOST_HOPS
+    ):
         return
     passage = jg.sample_passage(bare.walk(), WALKERS, case.seed[1])
     passage = passage if model.reset is None else passage.with_reset(model.reset)

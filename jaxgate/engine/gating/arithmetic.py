@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base.types import Nodes, Parameter, Stored, Tree
-from ...model.gate import Kinetics
+from ...model.kinetics import Kinetics
 from ...tracing.arrays import matmul, ratio, stop_gradient
 from ...tracing.compiling import jitted
 from ...tracing.meshes import scan

@@ -11,13 +11,15 @@ from jaxtyping import Float, Int32
 
 from ...base.errors import InputError
 from ...base.types import Parameter, Stored
-from ...model.gate import Kinetics, TargetGates, paper_gates
+from ...model.gate_kinds import HopGate, TargetGates, paper_gates
+from ...model.kinetics import Kinetics
 from ...tracing.arrays import stop_gradient
 from ...tracing.compiling import compiled
 from ..hops.hopping import int32
 from ..numbers.bits import engine_settings
 from ..numbers.clock import END_OF_TIME
 from .arithmetic import IN_JAX, IN_NUMPY, Arithmetic
+from .by_hop import ByHopGate
 from .gates import BASE, ManyStateGate, TwoStateGate
 
 Pair = tuple[Parameter, Parameter]  # A matrix of the free gate, and one of the gate on each kind of target.
@@ -47,8 +49,8 @@ class Propagators(eqx.Module):
     lowest: Int32[Stored, ""]  # The binary exponent of the unit of time on level 0.
 
 
-GateModel = TwoStateGate | Propagators
-GateTables = TwoStateGate | ManyStateGate
+GateModel = TwoStateGate | ByHopGate | Propagators
+GateTables = TwoStateGate | ByHopGate | ManyStateGate
 
 
 def eager_gate_tables(gate: Kinetics, reacting: Parameter | None) -> GateTables:
@@ -78,6 +80,8 @@ def gate_model(gate: Kinetics, reacting: Parameter | None, arithmetic: Arithmeti
     reactive walker reacts at once.
     """
     kappa = None if reacting is None else arithmetic.array(reacting)
+    if isinstance(gate, HopGate):
+        return _by_hop(gate, kappa, arithmetic)
     if isinstance(gate, TargetGates):
         alpha, beta = arithmetic.array(gate.each.flip_rates).T
         opened, closed = arithmetic.array(gate.initial_of_each()).T
@@ -104,12 +108,23 @@ def gate_model(gate: Kinetics, reacting: Parameter | None, arithmetic: Arithmeti
     return narrowed
 
 
+def _by_hop(gate: HopGate, kappa: Parameter | None, arithmetic: Arithmetic) -> ByHopGate:
+    xp = arithmetic.xp
+    p, q = arithmetic.array(gate.each.flip_rates)
+    opened, closed = arithmetic.array(gate.start)
+    damping = xp.minimum(p + q, (1 - p) + (1 - q))
+    total = xp.where(p + q > 0, p + q, 1)
+    model = ByHopGate(p + q, damping, q / total, p / total, opened, closed, kappa)
+    narrowed: ByHopGate = jax.tree.map(lambda x: xp.asarray(x, np.float32), model)
+    return narrowed
+
+
 _compiled_gate_model = compiled(gate_model)
 
 
 def gate_tables(model: GateModel, arithmetic: Arithmetic = IN_JAX) -> GateTables:
     """Return the tables from which a visit draws. A gate of two states needs none but its probabilities."""
-    if isinstance(model, TwoStateGate):
+    if not isinstance(model, Propagators):
         return model
     return arithmetic.run(_alias_tables, model, arithmetic)
 

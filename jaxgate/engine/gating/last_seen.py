@@ -17,7 +17,7 @@ from ..numbers.clock import Clock
 
 FIELDS = 5  # The walker, the era, the state, and the two halves of the time.
 # The slot after the targets holds the time at which the gates were last drawn anew.
-Memory = Int32[Stored, "lanes targets+1 5"]
+Memory = Int32[Stored, "lanes slots 5"]
 
 
 class LastSeen(NamedTuple):

@@ -11,6 +11,7 @@ from ...tracing.arrays import stop_gradient
 from ...tracing.meshes import scan
 from ..hops.hopping import Counts, fetch
 from .builder import GateModel, Propagators
+from .by_hop import ByHopGate
 from .gates import DIGITS, TwoStateGate, Visit, digits_of
 
 
@@ -20,6 +21,7 @@ def state_probabilities(
     """Return the probability of each state of a gate that was `seen` in a state `elapsed` ago."""
     if isinstance(probabilities, TwoStateGate):
         return jnp.stack(probabilities.on_arrival(seen, elapsed)[::-1], axis=-1)
+    assert isinstance(probabilities, Propagators)
     states = probabilities.initial.size
     before = jnp.where((seen < 0)[:, None], probabilities.initial[None], _certain(seen, states))
     tables = probabilities.free[None], probabilities.generator[None]
@@ -34,6 +36,8 @@ def visit_probabilities(
     The gate was `seen` in a state `elapsed` ago. The stay `lasts` until the walker leaves or the gate opens,
     and in the second case its probability is a density.
     """
+    if isinstance(probabilities, ByHopGate):
+        return probabilities.at(target).probabilities(seen, lasts, visit)
     if isinstance(probabilities, TwoStateGate):
         gate = probabilities.at(target)
         opened, closed = gate.on_arrival(seen, elapsed)
@@ -74,6 +78,7 @@ def during_stay(
         ]
         weights = jnp.stack(contact.unreacted(visit.on_arrival > 0, before)[::-1], -1) * jnp.stack(onward, -1)
     else:
+        assert isinstance(probabilities, Propagators)
         backward = (
             jnp.swapaxes(x[..., :-1, :-1], -1, -2) for x in (probabilities.held, probabilities.on_target)
         )

@@ -133,7 +133,7 @@ class Replay(eqx.Module):
         conditions = {text: first.get(text, True) & second.get(text, True) for text in first | second}
         are_scored = of_waits.all() & of_dwells.all()
         is_known_now = self._waits.are_built_in and self._dwells.are_built_in
-        for is_refused, message in ((has_jumps, _JUMPS), (self.tables.remembered, _SEVERAL_GATES)):
+        for is_refused, message in ((has_jumps, _JUMPS), (self.tables.slots.gates, _SEVERAL_GATES)):
             if is_refused and not is_known_now:
                 conditions[message] = cast(Array, are_scored)
             elif is_refused and not are_scored:

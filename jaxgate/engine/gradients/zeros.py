@@ -8,6 +8,8 @@ import jax.numpy as jnp
 
 from ...base.types import Parameter, Reals
 from ...inputs.checks import require
+from ...model.gate_kinds import HopGate
+from ...model.kinetics import Kinetics
 from ...model.motion import Motion
 from ...model.network import Network
 from ...model.walk import Layout, Starts, Walk
@@ -27,6 +29,15 @@ def differentiable_layout(walk: Walk) -> Layout:
     if isinstance(walk.network, Network):
         return replaced(walk, network=jax.tree.map(_refused_at_zero, walk.network), setup=setup).layout
     return replaced(walk, setup=setup).layout
+
+
+def differentiable_gate(gate: Kinetics) -> Kinetics:
+    """Return the gate, with a derivative of NaN in a rate of 0 and in a probability of 0 or 1."""
+    gate = unknown_at_zero(gate)
+    if not isinstance(gate, HopGate):
+        return gate
+    flips = with_tangent_factor(gate.each.flip_rates, lambda known: jnp.where(known == 1, jnp.nan, 1))
+    return HopGate.of(replaced(gate.each, flip_rates=flips))
 
 
 def _refused_at_zero(weights: Parameter) -> Parameter:

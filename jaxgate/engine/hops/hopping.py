@@ -1,4 +1,4 @@
-"""What the engine asks of a network or of the line: where each lane goes in a few steps.
+"""What the engine asks of a network or of a lattice: where each lane goes in a few steps.
 
 A lane's place is one int32. If it is negative the lane is parked until the end of the round: it has stopped,
 on a target or lost, or its hop is undecided. A stop also says how many moves of its stride it left unused.
@@ -18,6 +18,7 @@ from ..numbers.bits import RoundBits
 
 Places = Int32[Array, " lanes"]
 Counts = Int32[Array, " lanes"]
+Window = Int32[Array, "lanes fields"]  # See `sites.py`.
 Whole = TypeVar("Whole", bound=Stored)
 
 GROUP = 8  # Steps whose bits are made together.
@@ -69,6 +70,10 @@ class Hopping(Internal):
     @abc.abstractmethod
     def is_resting(self, place: Places) -> Flags:
         """Return whether a lane is on a node or has stopped, and so not in the middle of a hop."""
+
+    def recentred(self, place: Places, window: Window, bits: RoundBits) -> tuple[Places, Window]:
+        """Move the window on the lattice in which each lane's place lies. Only some tables have one."""
+        return place, window
 
     def decided(self, place: Places, bits: RoundBits, first: int) -> Places:
         """Try once to finish the hops that are undecided."""

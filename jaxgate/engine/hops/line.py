@@ -8,7 +8,7 @@ from jaxtyping import Int32
 from scipy import special
 
 from ...base.types import Flags, Stored, Words
-from ...model.line import Line, return_probability
+from ...model.unbounded import Line, return_probability
 from ...model.walk import Layout
 from ...tracing.arrays import float64
 from ...tracing.meshes import scan

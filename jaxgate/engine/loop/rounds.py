@@ -12,6 +12,7 @@ from jax import Array
 
 from ...base.types import Flags, Reals, Words
 from ...tracing.meshes import cond
+from ..gating.by_hop import ByHopGate, after_hops
 from ..gating.gates import VISIT_NUMBERS, Visit
 from ..gating.last_seen import LastSeen, Memory, noted, recalled
 from ..hops.hopping import IDLE, Counts, Places, fetch, is_stopped, stop_of, stop_place, unused_moves
@@ -84,6 +85,8 @@ def _advance(tables: WalkTables, begun: LaneState, block: Progress, bits: RoundB
         place=jnp.where(is_stopped(place), stop_place(stop_of(place)), place),
         hops=begun.hops.after(moves.astype(jnp.float32)).balanced(),
     )
+    if isinstance(tables.gate, ByHopGate):
+        lanes = lanes._replace(gate=after_hops(lanes.gate, moves))
     elapsed = jnp.zeros_like(lanes.visits)
     if block.waited is not None:
         lanes = lanes._replace(leg=lanes.leg.plus(block.waited.balanced()))
@@ -221,6 +224,19 @@ def play(
     tables: WalkTables, budget: Budget, begun: LaneState, memory: Memory | None, bits: RoundBits
 ) -> Round:
     """Play one round in every lane."""
+    if memory is None or not tables.slots.windows:
+        return _play(tables, budget, begun, memory, bits)
+    place, window = computed_once(tables.hopping.recentred(begun.place, jnp.asarray(memory)[:, -1], bits))
+    of_gates = memory[:, :-1] if tables.slots.gates else None
+    played = _play(tables, budget, begun._replace(place=place), of_gates, bits)
+    slots = [window[:, None]] if played.memory is None else [played.memory, window[:, None]]
+    return played._replace(memory=jnp.concatenate(slots, axis=1))
+
+
+def _play(
+    tables: WalkTables, budget: Budget, begun: LaneState, memory: Memory | None, bits: RoundBits
+) -> Round:
+    """This `memory` is that of the gates alone."""
     block, trail = _block(tables, begun, hops_allowed(tables, budget, begun), bits)
     lanes = computed_together(_advance(tables, begun, block, bits))
     seen = LastSeen(lanes.gate, lanes.leg.high)
@@ -237,11 +253,16 @@ def play(
     leaves = visits & stay.leaves
     place = jnp.where(leaves, stay.place, lanes.place)
     gate = lanes.gate if memory is not None else jnp.where(visits, stay.gate, lanes.gate)
+    if isinstance(tables.gate, ByHopGate):
+        gate = after_hops(gate, leaves.astype(jnp.int32))
     restarts = redrawn = jnp.zeros_like(visits)
     if tables.interruptions is not None:
         restarts = is_interrupted(place, tables.targets) & (stop_of(place) == tables.targets + TO_START)
         lost |= is_interrupted(place, tables.targets) & (stop_of(place) == tables.targets + TO_LOSS)
         place = jnp.where(restarts, jnp.asarray(tables.hopping.launches)[tables.targets], place)
+        if isinstance(tables.gate, ByHopGate):
+            # The wait that was cut short has been counted, but its hop was not made.
+            gate = after_hops(gate, -restarts.astype(jnp.int32))
         redrawn = restarts & tables.interruptions.redraws_gate
         gate = jnp.where(redrawn, -1 if memory is None else gate - 1, gate)
 

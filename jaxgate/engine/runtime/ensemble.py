@@ -24,7 +24,7 @@ from ..loop.rounds import CENSORED
 from ..numbers.clock import END_OF_TIME
 from ..options import RunOptions, check_model, resolution_of
 from ..plan import LONG_RUN, DevicePlan, cpu_plan
-from ..tables import Budget, TableBuilder, slots_remembered
+from ..tables import Budget, Slots, TableBuilder
 
 _TRIAL_KEY = np.array([1, 2], np.uint32)  # It is not the run's key, so all seeds step alike.
 _TRIAL_LANES_ON_ACCELERATOR = 2**12  # Its smallest pool, which a run compiles anyway.
@@ -68,8 +68,8 @@ class Ensemble:
         return self.options.plan.for_work(self._walkers, self.cost)
 
     def _with_room(self, plan: DevicePlan) -> DevicePlan:
-        """Return the plan with room for what each lane remembers of the gates, in words of four bytes."""
-        return plan.holding(4 * FIELDS * slots_remembered(self.model.gate, len(self.model.layout.targets)))
+        """Return the plan with room for what each lane remembers, in words of four bytes."""
+        return plan.holding(4 * FIELDS * sum(Slots.of(self.model)))
 
     def _workers(self, method: Method) -> list[Worker]:
         if self._ready is None or self._ready[0] != method:
@@ -85,8 +85,10 @@ class Ensemble:
         time = np.nextafter(np.float32(self.latest_time), np.float32(np.inf))
         if self.options.max_hops < np.inf:
             shares = 1 / min(self.options.max_hops, _MOST_HOPS), 0.0
-        elif self.model.is_line:
-            hops = _COUNTED_LINE_HOPS if method.stepper.can_stride else _DRAWN_LINE_HOPS
+        elif self.model.is_unbounded:
+            # In the plane and in space, a limit on the time or an event ends every walk.
+            is_quick = method.stepper.can_stride or self.model.follows_sites
+            hops = _COUNTED_LINE_HOPS if is_quick else _DRAWN_LINE_HOPS
             shares = 1 / hops, 1 / _LINE_VISITS
         else:
             shares = 1 / (effort * method.stride), VISIT_EFFORT / effort

@@ -129,8 +129,8 @@ def why_no_ticks(model: EngineModel) -> str | None:
         return "does not take the hops one by one, so it cannot record them"
     if model.is_strict:
         return "counts ticks and not hops, so it cannot keep a limit on the hops"
-    if model.is_line:
-        return "needs a finite network, and the line has no end"
+    if model.is_unbounded:
+        return "needs a finite network, and this lattice has no end"
     if model.waits.rates() is None:
         return "needs exponential waits"
     return None

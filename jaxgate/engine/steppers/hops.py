@@ -12,13 +12,14 @@ import numpy as np
 
 from ...laws.base import Law, overrides
 from ...laws.parametric import Exponential
-from ...model.line import Line
+from ...model.unbounded import Line, Unbounded
 from ...tracing.arrays import stop_gradient
 from ..engine_model import Workload
 from ..hops.alias_hops import alias_hops
 from ..hops.hop_table import Steps
 from ..hops.line import line_hopping
 from ..hops.listed_steps import ListedSteps
+from ..hops.sites import site_hopping
 from ..node_laws import Cells, NodeLaws, single_precision
 from ..numbers.bits import engine_settings
 from .base import AbstractStepper, Cost, Stepping
@@ -70,8 +71,11 @@ class Hops(AbstractStepper):
         return self.timing(cells)
 
     def init(self, stride: int, levels: int) -> Stepping:
-        """The line has a table of its own. So has a run that `follows_edges`."""
+        """An unbounded lattice has a table of its own. So has a run that `follows_edges`."""
         layout = self.model.layout
+        if self.model.follows_sites:
+            assert isinstance(layout.network, Unbounded)
+            return Stepping(site_hopping(layout.network, layout, stride), self.timing(None), None)
         if isinstance(layout.network, Line):
             with jax.ensure_compile_time_eval():
                 on_line = line_hopping(layout.network, layout, stride)

@@ -34,7 +34,7 @@ class HostChain(ChainSolver):
         gate = process.gate
         assert isinstance(layout.network, Network)
         walk = layout.hopping(), layout.everywhere().rates(), layout.events
-        inputs = walk, gate.in_use(), gate.states, self.problem.leg or 0
+        inputs = walk, gate, self.problem.leg or 0
         return layout.network.topology.memo("chain", inputs, lambda: Solution(self.chain().sparse()))
 
     def moment(self, order: int) -> float:

@@ -1,18 +1,20 @@
 """The moves of a walk, sorted by kind for the solvers."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Inexact, Integer
+from jaxtyping import Bool, Float, Inexact, Integer
 
 from ...base.types import Stored
-from ...model.gate import Kinetics
+from ...model.kinetics import Kinetics
 from ...model.motion import NamedStates
-from ...model.moves import moves_of, rates_by_state
+from ...model.moves import are_hops, flips_of_moves, moves_of, rates_by_state
 from ...model.network import Network, has_detailed_balance
 from ...model.walk import Layout
-from ...tracing.arrays import floats, namespace, summed_by
+from ...tracing.arrays import namespace, summed_by
+
+Blocks = TypeVar("Blocks", Array, np.ndarray)  # A matrix over the gate's states, for each node or edge.
 
 
 class Graph(NamedTuple):
@@ -24,6 +26,8 @@ class Graph(NamedTuple):
     lost: Float[Stored, "nodes ..."]
     begin: Float[Stored, " nodes+1"]  # The last entry is the probability of being lost at once.
     named: NamedStates | None
+    nodes: Integer[Stored, " nodes"]  # Their positions in the network.
+    is_hop: Bool[Stored, " edges"]  # The other edges stay on a node with no way out.
 
     @staticmethod
     def of(layout: Layout) -> "Graph":
@@ -41,6 +45,8 @@ class Graph(NamedTuple):
             summed_by(rows[~starts & ~inner], probabilities[~starts & ~inner], size),
             summed_by(columns[starts], moves.probabilities[starts], size + 1),
             None if layout.state_rates is None else layout.state_rates.named,
+            layout.nodes,
+            are_hops(layout, moves)[inner],
         )
 
     def by_state(self, values: Float[Stored, "size ..."], gate: Kinetics) -> Float[Stored, "size _"]:
@@ -51,11 +57,13 @@ class Graph(NamedTuple):
         """The total rate out of each node."""
         return self.by_state(summed_by(self.rows, self.probabilities, len(self.lost)) + self.lost, gate)
 
-    def blocks(
-        self, hops: Inexact[Array, "nodes states states"], gate: Kinetics
-    ) -> Inexact[Array, "edges states states"]:
+    def blocks(self, hops: Blocks, gate: Kinetics) -> Blocks:
         """From the arrival on an edge's source to that on its destination."""
-        return hops[self.rows] * floats(self.by_state(self.probabilities, gate))[:, None]
+        blocks = hops[self.rows] * self.by_state(self.probabilities, gate)[:, None]
+        over_hop = gate.over_hop()
+        if over_hop is not None:
+            blocks = (blocks[..., None] * flips_of_moves(over_hop, self.is_hop)[:, None]).sum(axis=2)
+        return blocks  # type: ignore[no-any-return]
 
     def by_leg(self, x: Inexact[Stored, "nodes sides"], transit: int) -> Inexact[Stored, "legs sides"]:
         """The mean of a quantity over the node on which each leg begins."""

@@ -1,15 +1,17 @@
 """First passages on the unbounded line, in closed form."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy import special
 from jaxtyping import Float
 
-from ...base.types import Flags, Stored
+from ...base.types import Flags, Reals, Stored
 from ...laws.transform import Pair, Tail, Transform
 from ...model.legs import ByLeg, Hops, Legs, Split, Subordinated, log_of_transform
-from ...model.line import Line, return_probability
+from ...model.unbounded import Line, return_probability
 from ...model.walk import Layout
 from ...tracing.arrays import divide, einsum, floats
 
@@ -20,6 +22,7 @@ class LineHops(Hops):
     line: Line
     offsets: Float[Stored, " starts"]  # From the target.
     shares: Float[Stored, " starts"]
+    is_exact: ClassVar[bool] = True
 
     def _beginnings(self) -> tuple[Float[Array, " sites"], Float[Array, "2 sites"]]:
         """Distances, and by (leg, distance) the probability to begin there and to reach the target."""
@@ -38,7 +41,12 @@ class LineHops(Hops):
         root = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
         step = log_of_transform(wait) - jnp.log1p(divide(gain, root + drift) / (1 + drift))
         exponent = step[..., None] * distances[(None,) * step.ndim]
-        value, fall = (einsum("...d,rd->...r", x, weights) for x in (jnp.exp(exponent), -jnp.expm1(exponent)))
+        # The logarithm has no slope at psi = 0, which a gate that forgets its state in one hop asks for.
+        nearer = (psi * (1 + drift) / (1 + root))[..., None]
+        is_low = (jnp.abs(nearer) < 1e-3) & ((distances == 1) | (distances == 2))[(None,) * step.ndim]
+        low = jnp.where((distances == 1)[(None,) * step.ndim], nearer, nearer * nearer)
+        by_start = jnp.where(is_low, low, jnp.exp(exponent)), jnp.where(is_low, 1 - low, -jnp.expm1(exponent))
+        value, fall = (einsum("...d,rd->...r", x, weights) for x in by_start)
         return Split(value[..., None], fall[..., None])
 
     def unfinished(self) -> ByLeg:
@@ -53,24 +61,32 @@ class LineHops(Hops):
         return divide(self._distance(), jnp.abs(floats(self.line.bias)))
 
     def tail(self, wait: Transform) -> Tail:
-        # Without bias, 1 - F(s) ~ distance * sqrt(2 (1 - psi(s))), and a Tauberian theorem gives the rest.
-        exponent, amplitude = map(floats, wait.tail())
-        heavy = exponent < 1
-        power = jnp.where(heavy, exponent, 1)
-        slope = jnp.where(heavy, amplitude * special.gamma(jnp.where(heavy, 1 - exponent, 1)), wait.mean())
         unbiased = floats(self.line.bias) == 0
         distance = self._distance()
+        # Without bias, 1 - F(s) ~ distance * sqrt(2 (1 - psi(s))).
+        exponent, amplitude = tail_of_root(np.sqrt(2) * distance, wait)
         biased = super().tail(wait)
         return Tail(
-            jnp.where(unbiased & (distance > 0), power / 2, biased.exponent),
-            jnp.where(
-                unbiased, distance * jnp.sqrt(2 * slope) / special.gamma(1 - power / 2), biased.amplitude
-            ),
+            jnp.where(unbiased & (distance > 0), exponent, biased.exponent),
+            jnp.where(unbiased, amplitude, biased.amplitude),
         )
+
+    def fewest(self) -> Reals:
+        return jnp.min(jnp.abs(floats(self.offsets)))
 
     def converges(self, wait: Pair) -> Flags:
         bias = floats(self.line.bias)
         return (bias != 0) & (bias**2 + (1 - bias**2) * wait.complement * (1 + wait.value) > 0)
+
+
+def tail_of_root(slopes: ByLeg, wait: Transform) -> Tail:
+    """Return the tail of legs whose transforms fall as `slopes` times sqrt(1 - psi(s)), by a Tauberian
+    theorem."""
+    exponent, amplitude = map(floats, wait.tail())
+    heavy = exponent < 1
+    power = jnp.where(heavy, exponent, 1)
+    of_wait = jnp.where(heavy, amplitude * special.gamma(jnp.where(heavy, 1 - exponent, 1)), wait.mean())
+    return Tail(power / 2, slopes * jnp.sqrt(of_wait) / special.gamma(1 - power / 2))
 
 
 def line_legs(layout: Layout) -> Legs:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ...base.types import Flags, Points, Reals
 from ...laws.inversion import rule_for
 from ...laws.transform import Scales, Tail, Traits, Transform
-from ...model.gate import Kinetics
+from ...model.kinetics import Kinetics
 from ...model.ungated import Ungated
 from ...tracing.arrays import floats
 from ..base import Solver
@@ -70,7 +70,7 @@ class Equations(Solver, Transform):
         return self.ungated.traits()
 
     def scales(self) -> Scales:
-        fastest = jnp.max(floats(self.gate.rates).sum(axis=1))
+        fastest = jnp.max(floats(self.gate.rates).sum(axis=-1))
         states = float(len(self.gate.states))
         # A gate of two states cannot go round in a cycle.
         gate = Scales(fastest, states, fastest) if states > 2 else Scales(fastest)

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from ...base.types import Flags, Reals
+from ...base.types import Flags, Points, Reals
 from ...laws.transform import Pair
 from ...markov.absorbing import solve_absorbing
 from ...model.events import START
 from ...model.interrupted import cut_off, leg_ends, leg_survival, legs_converge, with_loss
-from ...tracing.arrays import einsum, floats
+from ...tracing.arrays import einsum, floats, map_in_batches
 from .equations import Totals, heaviest, renewed
 from .spectrum import Drops, of_whole_gate
 from .stays import BySite, Renewal, Spectra, Stays, held_among_all, in_all_states, restarts_during
@@ -24,9 +24,15 @@ from .waits import (
     time_in_states,
 )
 
+# So many entries of the matrices over pairs of targets and states are held at once.
+_MOST_ENTRIES = 2**22
+_FEW_UNKNOWNS = 4  # With more, one time on an unbounded lattice takes far longer than a call.
+
 
 class ManyStates(Renewal):
     def refusal(self) -> str | None:
+        if not self.gate.is_independent:
+            return "the gate's flips depend on the walker"
         return None if self.ungated.has_legs_by_target() else "the legs do not tell the targets apart"
 
     def cost(self) -> int:
@@ -35,6 +41,10 @@ class ManyStates(Renewal):
     def description(self) -> str:
         return f"the paper's equations with matrices, on {self.ungated.legs.description()}"
 
+    def times_at_once(self) -> int:
+        is_dear = self.cost() > _FEW_UNKNOWNS and self.ungated.legs.counts_hops
+        return 1 if is_dear else super().times_at_once()
+
     @property
     def _legs(self) -> int:
         return 1 + len(self.ungated.targets)
@@ -42,7 +52,9 @@ class ManyStates(Renewal):
     def _spectra(self) -> Spectra:
         return self.spectra or (
             of_whole_gate(self.gate.flips(), jnp.max(self.ungated.legs.elapsed())),
-            dwell_spectrum(NodeWaits(self.ungated.dwells), contact_of(self.gate, self.ungated.events)),
+            dwell_spectrum(
+                NodeWaits(self.ungated.dwells), self.gate, contact_of(self.gate, self.ungated.events)
+            ),
         )
 
     def _dwell(self, s: Inexact[Array, " s"]) -> Dwell:
@@ -55,29 +67,47 @@ class ManyStates(Renewal):
     def stays(self, s: Inexact[Array, " s"]) -> Stays:
         return self._stays(s)[0]
 
-    def _stays(self, s: Inexact[Array, " s"]) -> tuple[Stays, Dwell]:
+    def _over_legs(self, z: Inexact[Array, " s"]) -> tuple[Points, Points]:
+        """Return the gate's propagator over each leg, which is F(z I - Q), and the fall of F itself."""
         whole = self._spectra()[0]
         assert whole is not None
+        drops = Drops(lambda points: Pair(*self.ungated.legs.split(points)), z)
+        return propagator(drops, whole, not jnp.iscomplexobj(z)), drops.fall
+
+    def _time_on_legs(self, z: Inexact[Array, " s"]) -> Points:
+        """Return the time that the gate spends in each state during each leg."""
+        whole = self._spectra()[0]
+        assert whole is not None
+        return time_in_states(lambda points: leg_survival(self.ungated.legs, points), whole, z)
+
+    def _leaving(self, dwell: Dwell) -> Points:
+        """Return the gate's state as the leg after a `dwell` begins."""
+        return dwell.leaves
+
+    def _stays(self, s: Inexact[Array, " s"]) -> tuple[Stays, Dwell]:
         legs = self.ungated.legs
         events = self.ungated.events
         z = s + floats(events.uniform_rate())
-        # The gate's propagator over a leg is F(z I - Q).
-        drops = Drops(lambda points: Pair(*legs.split(points)), z)
-        over_legs = propagator(drops, whole, not jnp.iscomplexobj(s))
+        over_legs, fall = self._over_legs(z)
         dwell = in_all_states(self._dwell(s), self.gate, events)
         if events.interrupts:
             of_legs = leg_ends(legs, events, s).fails
         else:
-            of_legs = drops.fall.sum(axis=-1) + legs.unfinished()[None]
+            of_legs = fall.sum(axis=-1) + legs.unfinished()[None]
         of_legs = jnp.repeat(of_legs[..., None], len(self.gate.states), axis=-1)
         loss = with_loss(s, events)
         fails = jnp.concatenate([of_legs, loss[:, None, None] * dwell.spent.sum(axis=-1)], axis=1)
         reacts = jnp.concatenate([jnp.zeros_like(of_legs), dwell.reacts], axis=1)
         restarts = None
         if events.lead_to(START):
-            spent = time_in_states(lambda points: leg_survival(legs, points), whole, z)
-            restarts = restarts_during(jnp.concatenate([spent, dwell.spent], axis=1), self.gate, events)
-        return Stays((over_legs, dwell.leaves), reacts, fails, restarts), dwell
+            restarts = restarts_during(jnp.concatenate([self._time_on_legs(z), dwell.spent], axis=1), events)
+        return Stays((over_legs, self._leaving(dwell)), reacts, fails, restarts), dwell
+
+    def _fails_and_reacts(self, s: Inexact[Array, " s"], chosen: Float[Array, " targets"]) -> Points:
+        at_once = super()._fails_and_reacts
+        return map_in_batches(
+            lambda some: at_once(some, chosen), s, max(1, _MOST_ENTRIES // self.cost() ** 2)
+        )
 
     def _until_restart(self, stays: Stays, columns: BySite) -> BySite:
         """Only the pairs of a target and a held state are unknowns. The rest follows from those."""

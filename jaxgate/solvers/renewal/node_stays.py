@@ -9,24 +9,28 @@ from jaxtyping import Float, Inexact
 from ...base.types import Flags, Reals
 from ...laws.transform import Tail
 from ...model.events import LOST, Events
-from ...model.gate import Kinetics
 from ...model.interrupted import cut_off
+from ...model.kinetics import Kinetics
 from ...model.waiting import Waiting
 from ...tracing.arrays import floats
 from ..legs.graph import Graph
 from .spectrum import of_whole_gate
 from .stays import Spectra, Stays, in_all_states, restarts_during
 from .waits import (
+    Contact,
     Dwell,
     Matrices,
     NodeWaits,
+    away_from_targets,
     contact_of,
     during_wait,
     dwell_converges,
     dwell_spectrum,
     held_states,
+    needs_spectrum,
     on_targets,
     over_wait,
+    tail_on_targets,
 )
 
 
@@ -55,8 +59,14 @@ class NodeStays(eqx.Module):
             return self.known
         away, there = self._waits()
         longest = jnp.max(self._finite_means(), initial=0)
-        whole = None if away.are_exponential else of_whole_gate(self.gate.flips(), longest)
-        return whole, dwell_spectrum(there, contact_of(self.gate, self.events))
+        whole = of_whole_gate(self.gate.flips(), longest) if needs_spectrum(away, self.gate) else None
+        return whole, dwell_spectrum(there, self.gate, self._contact())
+
+    def _contact(self) -> Contact:
+        return contact_of(self.gate, self.events, self.graph.nodes[self.waiting.size :])
+
+    def _away(self) -> Contact:
+        return away_from_targets(self.gate, self.graph.nodes[: self.waiting.size])
 
     def _finite_means(self) -> Reals:
         means = self.waiting.mean()
@@ -66,11 +76,10 @@ class NodeStays(eqx.Module):
         return s + floats(self.events.uniform_rate())
 
     def _dwell(self, s: Inexact[Array, " s"]) -> Dwell:
-        contact = contact_of(self.gate, self.events)
-        return on_targets(self._waits()[1], contact, self.spectra()[1], self._shifted(s))
+        return on_targets(self._waits()[1], self._contact(), self.spectra()[1], self._shifted(s))
 
     def _with_transit(self, dwell: Dwell, s: Inexact[Array, " s"]) -> Matrices:
-        away = during_wait(self._waits()[0], self.gate, self.spectra()[0], self._shifted(s))
+        away = during_wait(self._waits()[0], self._away(), self.spectra()[0], self._shifted(s))
         return jnp.concatenate([away, dwell.spent], axis=1)
 
     def time_in_states(self) -> Float[Array, "nodes states states"]:
@@ -91,14 +100,14 @@ class NodeStays(eqx.Module):
         gate = self.gate
         events = self.events
         dwell = in_all_states(self._dwell(s), gate, events)
-        waits = over_wait(self._waits()[0], gate, self.spectra()[0], self._shifted(s))
+        waits = over_wait(self._waits()[0], self._away(), self.spectra()[0], self._shifted(s))
         hops = jnp.concatenate([waits, dwell.leaves], axis=1)
         if events.interrupts or self.graph.named is not None:
             spent = self._with_transit(dwell, s)
             lasts = spent.sum(axis=-1)
             loss = floats(events.rates_to(LOST, hops.shape[1]))
             stopped = (s[:, None] + loss[None])[..., None] * lasts
-            restarts = restarts_during(spent, gate, events)
+            restarts = restarts_during(spent, events)
         else:
             dwelt = dwell.spent.sum(axis=-1)
             each = jnp.ones_like(waits[..., 0])
@@ -111,17 +120,22 @@ class NodeStays(eqx.Module):
         return Stays(hops, reacts, stopped + lost, restarts), lasts
 
     def tail(self) -> Tail:
-        """By transit node."""
-        return cut_off(self.waiting.tail(), self._waits()[0].shifted(self._shifted(jnp.zeros(1)))[0])
+        """By (node, state)."""
+        away, there = self._waits()
+        in_transit = cut_off(self.waiting.tail(), away.shifted(self._shifted(jnp.zeros(1)))[0])
+        on_targets = tail_on_targets(there, self.gate, self.events)
+        shape = self.waiting.size, len(self.gate.states)
+        parts = zip(in_transit, on_targets)
+        return Tail(*(jnp.vstack([jnp.broadcast_to(floats(x)[:, None], shape), y]) for x, y in parts))
 
     def lacks_moment(self, order: int) -> Flags:
-        """By node."""
-        return jnp.pad(floats(self.tail().exponent) <= order, (0, self.dwells.size))
+        """By (node, state)."""
+        return floats(self.tail().exponent) <= order
 
     def converges(self, s: Reals) -> Flags:
         z = self._shifted(s)
         if self.graph.named is None:
             away = self.waiting.converges(z) | (z > 0)
         else:
-            away = jnp.all(over_wait(self._waits()[0], self.gate, None, z) >= 0, axis=(1, 2, 3))
+            away = jnp.all(over_wait(self._waits()[0], self._away(), None, z) >= 0, axis=(1, 2, 3))
         return away & dwell_converges(self.dwells, self.spectra()[1], self._dwell(s), z)

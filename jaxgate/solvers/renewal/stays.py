@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from ...base.types import Flags, Points, Reals, Tree
+from ...base.types import Flags, Points, Reals, Stored, Tree
 from ...laws.transform import Pair
 from ...markov.absorbing import solve_absorbing
 from ...model.events import START, Events
-from ...model.gate import Kinetics
+from ...model.kinetics import Kinetics
 from ...tracing.arrays import einsum, floats
 from .equations import Equations
 from .spectrum import Spectrum
@@ -36,7 +36,7 @@ class Stays(NamedTuple):
     hops: Tree  # To the gate's state on leaving, in the form that the solver takes.
     reacts: Inexact[Array, "*s sites states"]
     fails: Inexact[Array, "*s sites states"]  # The walker is discounted, or is lost.
-    restarts: Inexact[Array, "*s sites states states"] | None  # To the gate's state at the start.
+    restarts: Inexact[Array, "*s sites states states"] | None  # To the gate's state at that moment.
 
     def single(self) -> "Stays":
         """Return the stays at the only value of s."""
@@ -57,14 +57,10 @@ def in_all_states(dwell: Dwell, gate: Kinetics, events: Events) -> Dwell:
     return Dwell(leaves, einsum("ska,kac->skc", dwell.reacts, among) + at_once[None], spent)
 
 
-def restarts_during(spent: Matrices, gate: Kinetics, events: Events) -> Matrices | None:
+def restarts_during(spent: Matrices, events: Events) -> Matrices | None:
     """Return the probability that a stay ends on the way to START, from its time in each gate state."""
     rate = events.rate_to(START)
-    if rate is None:
-        return None
-    if events.redraws_gate:
-        spent = einsum("...ab,c->...ac", spent, gate.initial())
-    return floats(rate) * spent
+    return None if rate is None else floats(rate) * spent
 
 
 class Renewal(Equations):
@@ -83,6 +79,20 @@ class Renewal(Equations):
     @abc.abstractmethod
     def at_start(self, x: BySite) -> Inexact[Array, "states _"]:
         """The mean over the walker's first site."""
+
+    def at_first(self, x: BySite) -> Inexact[Array, " _"]:
+        """Return the mean over the walker's first site and the gate's initial state."""
+        return einsum("a,ac->c", self.gate.initial(), self.at_start(x))
+
+    def after_restart(self, x: BySite) -> Inexact[Array, "states _"]:
+        """Return the mean over where an event to START leads, by the gate's state just before it."""
+        if self.ungated.events.redraws_gate:
+            return jnp.broadcast_to(self.at_first(x), x.shape[1:])
+        return self.at_start(x)
+
+    def target_nodes(self) -> Stored | None:
+        """Return the positions of the targets in the network, if the equations hold that."""
+        return None
 
     def _lost_at_once(self) -> Reals:
         return jnp.zeros(())
@@ -104,12 +114,21 @@ class Renewal(Equations):
         solved = self._until_restart(stays, columns)
         attempt = solved[..., 1:].at[..., :2].add(solved[..., :1])
         own, restarts = jnp.split(attempt, [1 + gains.shape[-1]], axis=-1)
-        first = self.at_start(own).at[:, 0].add(self._lost_at_once())
-        return own[..., 1:] + einsum("nab,bc->nac", restarts, solve_absorbing(self.at_start(restarts), first))
+        first = self.after_restart(own).at[:, 0].add(self._lost_at_once())
+        return own[..., 1:] + einsum(
+            "nab,bc->nac", restarts, solve_absorbing(self.after_restart(restarts), first)
+        )
 
     def in_all(self, stays: Stays, gains: BySite) -> Inexact[Array, " _"]:
         """`accrued` over a walker's whole life."""
-        return einsum("a,ac->c", self.gate.initial(), self.at_start(self.accrued(stays, gains)))
+        return self.at_first(self.accrued(stays, gains))
+
+    def arrivals(self, stays: Stays) -> Float[Array, "sites states"]:
+        """Their mean number. That is the transposed equation, which autodiff solves."""
+        nothing = jnp.zeros_like(stays.fails)
+        return cast(
+            Array, jax.grad(lambda gain: self.in_all(stays, jnp.stack([nothing, gain], -1))[1])(nothing)
+        )
 
     def reactions_on(self, stays: Stays, chosen: Float[Array, " targets"]) -> Points:
         return jnp.pad(chosen, (len(stays.reacts) - chosen.size, 0))[:, None] * stays.reacts

@@ -41,6 +41,8 @@ class TwoStates(Equations):
     def refusal(self) -> str | None:
         if len(self.gate.states) != 2 or len(self.ungated.targets) != 1:
             return "the paper's equations are for one target and a gate with two states"
+        if not self.gate.is_independent:
+            return "the gate's flips depend on the walker"
         return None if self.ungated.is_plain() else "the paper's equations have no events or gated motion"
 
     def cost(self) -> int:

@@ -12,10 +12,11 @@ from jaxtyping import Float, Inexact, Integer
 
 from ...base.types import Flags, Parameter, Points, Reals, Stored
 from ...laws.survival import survival_transform
-from ...laws.transform import Pair
+from ...laws.transform import Pair, Tail
 from ...markov.absorbing import absorbing_inverse
 from ...model.events import REACTED, Events
-from ...model.gate import Kinetics
+from ...model.interrupted import cut_off
+from ...model.kinetics import Kinetics
 from ...model.waiting import Waiting
 from ...tracing.arrays import einsum, floats, ratio
 from .spectrum import Drops, Spectrum, of_closed_states
@@ -69,25 +70,59 @@ def held_states(gate: Kinetics, events: Events) -> Integer[np.ndarray, "#targets
     return np.nonzero(is_closed)[1].reshape(len(is_closed), -1)
 
 
-def contact_of(gate: Kinetics, events: Events) -> Contact:
-    flips = gate.flips()
+def flips_on(gate: Kinetics, nodes: Stored | None) -> Float[Array, "#nodes states states"]:
+    """Return the gate's rates on these `nodes` of the network. Only a gate by node needs them."""
+    return jnp.asarray(gate.flips()[None] if nodes is None else gate.by_node(gate.flips(), nodes))
+
+
+def contact_of(gate: Kinetics, events: Events, targets: Stored | None = None) -> Contact:
+    """`targets` are as the `nodes` of `flips_on`."""
+    flips = flips_on(gate, targets)
     is_reactive = gate.reactive_on()
     rate = events.rate_to(REACTED)
     if rate is not None:
         reacting = floats(rate).reshape(-1, 1) * is_reactive
-        return Contact(jnp.broadcast_to(flips, (len(reacting), *flips.shape)), reacting)
+        shape = max(len(reacting), len(flips)), *flips.shape[1:]
+        return Contact(jnp.broadcast_to(flips, shape), jnp.broadcast_to(reacting, shape[:2]))
     held = held_states(gate, events)
-    opening = jnp.where(is_reactive[:, None], flips[held], 0).sum(axis=-1)
-    return Contact(flips[held[:, :, None], held[:, None]], opening)
+    kind = np.arange(len(flips))[:, None]
+    opening = jnp.where(is_reactive[:, None], flips[kind, held], 0).sum(axis=-1)
+    return Contact(flips[kind[:, :, None], held[:, :, None], held[:, None]], opening)
 
 
-def dwell_spectrum(dwells: NodeWaits, contact: Contact) -> Spectrum | None:
-    """Exponential waits need none. With several kinds of target it has one more axis."""
-    if dwells.are_exponential:
+def away_from_targets(gate: Kinetics, nodes: Stored) -> Contact:
+    flips = flips_on(gate, nodes)
+    return Contact(flips, jnp.zeros(flips.shape[:2]))
+
+
+def needs_spectrum(waits: NodeWaits, gate: Kinetics) -> bool:
+    """Return whether the gate's course in one of these waits is a function of its generator's eigenvalues."""
+    return not waits.are_exponential and gate.over_hop() is None
+
+
+def dwell_spectrum(dwells: NodeWaits, gate: Kinetics, contact: Contact) -> Spectrum | None:
+    """With several kinds of target it has one more axis."""
+    if not needs_spectrum(dwells, gate):
         return None
     if len(contact.rates) == 1:
         return of_closed_states(contact.rates[0], contact.reacting[0])
     return jax.vmap(of_closed_states)(*contact)
+
+
+def _without_spectrum(waits: NodeWaits, contact: Contact, s: Points) -> tuple[Matrices, Matrices]:
+    return (_exponential if waits.are_exponential else _frozen)(waits, contact, s)
+
+
+def _frozen(waits: NodeWaits, contact: Contact, s: Points) -> tuple[Matrices, Matrices]:
+    """As `_exponential`, for a gate that keeps its state during a wait of any law."""
+    z = waits.shifted(s)[:, None] + contact.reacting.T[None]
+    has_mean = floats(waits.laws.tail().exponent) > 1
+    lasts = survival_transform(lambda x: waits.laws.pair_by_node(x).complement, z, has_mean)
+    identity = jnp.eye(z.shape[1])
+    leaves, spent = (
+        einsum("san,ab->snab", part, identity) for part in (waits.laws.pair_by_node(z).value, lasts)
+    )
+    return leaves, spent
 
 
 def _exponential(waits: NodeWaits, contact: Contact, s: Points) -> tuple[Matrices, Matrices]:
@@ -106,26 +141,30 @@ def _exponential(waits: NodeWaits, contact: Contact, s: Points) -> tuple[Matrice
     return (leaving[None, :, None] * spent if waits.leaving is None else spent), spent
 
 
-def _away_from_targets(gate: Kinetics) -> Contact:
-    return Contact(gate.flips()[None], jnp.zeros((1, len(gate.states))))
-
-
 def over_wait(
-    waits: NodeWaits, gate: Kinetics, spectrum: Spectrum | None, s: Inexact[Array, " s"]
+    waits: NodeWaits, away: Contact, spectrum: Spectrum | None, s: Inexact[Array, " s"]
 ) -> Matrices:
     """psi(s I - Q)."""
     if spectrum is None:
-        return _exponential(waits, _away_from_targets(gate), s)[0]
+        return _without_spectrum(waits, away, s)[0]
     return propagator(Drops(waits.pair, s), spectrum, not jnp.iscomplexobj(s))
 
 
 def during_wait(
-    waits: NodeWaits, gate: Kinetics, spectrum: Spectrum | None, s: Inexact[Array, " s"]
+    waits: NodeWaits, away: Contact, spectrum: Spectrum | None, s: Inexact[Array, " s"]
 ) -> Matrices:
     """The time that the gate spends in each state."""
     if spectrum is None:
-        return _exponential(waits, _away_from_targets(gate), s)[1]
+        return _without_spectrum(waits, away, s)[1]
     return time_in_states(waits.survival, spectrum, s)
+
+
+def tail_on_targets(dwells: NodeWaits, gate: Kinetics, events: Events) -> Tail:
+    """Return that of a dwell, by (target, state). It is light unless the gate stays closed throughout."""
+    interrupting = dwells.shifted(floats(events.uniform_rate()))
+    is_frozen = ~gate.reactive_on() & (gate.over_hop() is not None)
+    whole = Tail(*(floats(part)[:, None] for part in dwells.laws.tail()))
+    return cut_off(whole, interrupting[:, None] + floats(~is_frozen))
 
 
 def time_in_states(
@@ -150,7 +189,7 @@ def on_targets(
     dwells: NodeWaits, contact: Contact, spectrum: Spectrum | None, s: Inexact[Array, " s"]
 ) -> Dwell:
     if spectrum is None:
-        leaves, spent = _exponential(dwells, contact, s)
+        leaves, spent = _without_spectrum(dwells, contact, s)
     elif contact.reacting.shape[1] == 1:
         opening = contact.reacting[0]
         parts = one_closed_state(dwells.laws, s + opening, opening, dwells.loss)
@@ -186,9 +225,9 @@ def one_closed_state(dwells: Waiting, z: Points, rate: Points, loss: Parameter |
 
 
 def dwell_converges(dwells: Waiting, spectrum: Spectrum | None, dwell: Dwell, s: Reals) -> Flags:
-    if spectrum is None:
+    if spectrum is None and dwells.rates() is not None:
         # The inverse is a series that converges exactly when no entry of it is negative.
         lasts = dwell.spent.sum(axis=-1)
         return jnp.all(dwell.leaves >= 0, axis=(1, 2, 3)) & jnp.all(lasts > 0, axis=(1, 2))
-    lowest = s + jnp.min(spectrum.lowest)
+    lowest = s if spectrum is None else s + jnp.min(spectrum.lowest)
     return dwells.converges(lowest) | (lowest >= 0)

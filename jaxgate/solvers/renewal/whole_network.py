@@ -5,12 +5,11 @@ The sites are the nodes. Targets are nodes like any other, so their number costs
 
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from ...base.types import Flags, Points, Reals
+from ...base.types import Flags, Points, Reals, Stored
 from ...model.events import START
 from ...tracing.arrays import einsum, floats, map_in_batches
 from ..legs.direct import Direct
@@ -53,6 +52,13 @@ class WholeNetwork(Renewal):
     def at_start(self, x: BySite) -> Inexact[Array, "states _"]:
         return einsum("n,nac->ac", floats(self.network.graph.begin)[:-1], x)
 
+    def at_first(self, x: BySite) -> Inexact[Array, " _"]:
+        initial = floats(self.gate.by_node(self.gate.initial(), self.network.graph.nodes))
+        return self.at_start(initial[:, :, None] * x).sum(axis=0)
+
+    def target_nodes(self) -> Stored:
+        return self.network.graph.nodes[self.network.waiting.size :]
+
     def _lost_at_once(self) -> Reals:
         return floats(self.network.graph.begin)[-1]
 
@@ -61,13 +67,6 @@ class WholeNetwork(Renewal):
         at_once = super()._fails_and_reacts
         return map_in_batches(
             lambda some: at_once(some, chosen), s, self.network.batch(len(self.gate.states))
-        )
-
-    def arrivals(self, stays: Stays) -> Float[Array, "nodes states"]:
-        """Their mean number. That is the transposed equation, which autodiff solves."""
-        nothing = jnp.zeros_like(stays.fails)
-        return cast(
-            Array, jax.grad(lambda gain: self.in_all(stays, jnp.stack([nothing, gain], -1))[1])(nothing)
         )
 
     def splitting(self) -> Float[Array, " targets"]:
@@ -79,17 +78,18 @@ class WholeNetwork(Renewal):
         arrivals = self.arrivals(stays)
         endless, never = self.in_all(stays, jnp.stack([jnp.zeros_like(lasts), stays.fails], axis=-1))
         never += self._lost_at_once()
-        if self.network.depends_on_gate() or self.ungated.events.lead_to(START):
+        is_coupled = self.network.depends_on_gate() or not self.gate.is_independent
+        if is_coupled or self.ungated.events.lead_to(START):
             # Then the nodes that are kept may hold a walker for good.
             never += endless
         time = jnp.where(endless > 0, jnp.inf, jnp.sum(arrivals * lasts))
-        tail = heaviest(arrivals.sum(axis=1)[: self.network.waiting.size], self.nodes.tail())
+        tail = heaviest(arrivals, self.nodes.tail())
         return Totals(time, never > 0, never, tail)
 
     def mean(self) -> Reals:
         """From one forward solve, whose derivatives compile sooner than those of `totals`."""
         stays, lasts = self.nodes.at_zero()
-        endless = stays.fails + self.nodes.lacks_moment(1)[:, None]
+        endless = stays.fails + self.nodes.lacks_moment(1)
         never, time = self.in_all(stays, jnp.stack([endless, lasts], axis=-1))
         return jnp.where(never + self._lost_at_once() > 0, jnp.inf, time)
 
