@@ -11,6 +11,7 @@ PARTS = (
     "engine",
     "jitted",
     "wider",
+    "lattices",
     "training",
     "startup",
     "exact",

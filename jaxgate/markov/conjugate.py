@@ -15,7 +15,7 @@ from ..base.types import Vector
 from .circuit import Circuit, Halves
 from .fronts import Values
 from .sampled_elimination import SampledElimination
-from .system import ROUNDING, System
+from .system import ROUNDING, System, by_parts
 from .threads import one_thread
 
 Linear = Callable[[Vector], Vector]
@@ -95,7 +95,7 @@ class _ConjugateGradients(System):
 
     def solve(self, side: Values, transposed: bool) -> Values:
         if np.iscomplexobj(side):
-            return np.asarray(self.solve(side.real, transposed) + 1j * self.solve(side.imag, transposed))
+            return by_parts(lambda part: self.solve(part, transposed), side)
         if not side.any():
             return side
         currents, unit = self._currents(side, transposed)

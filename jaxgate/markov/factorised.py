@@ -6,7 +6,7 @@ from scipy.sparse import linalg
 
 from ..base.errors import SolverError
 from .fronts import Values
-from .system import Operator, Refined
+from .system import Operator, Refined, by_parts
 
 
 class Factorised(Refined):
@@ -23,7 +23,7 @@ class Factorised(Refined):
     def rough(self, side: Values, transposed: bool) -> Values:
         diagonal = self.operator.diagonal
         if np.iscomplexobj(side) and not np.iscomplexobj(diagonal):
-            return np.asarray(self.rough(side.real, transposed) + 1j * self.rough(side.imag, transposed))
+            return by_parts(lambda part: self.rough(part, transposed), side)
         if transposed:
             return np.asarray(self._factors.solve(side, "T") / diagonal)
         return np.asarray(self._factors.solve(side / diagonal))

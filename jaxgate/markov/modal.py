@@ -32,7 +32,9 @@ _POLE_OF_TIME = 14.0  # The best pole for a time t is about this over t.
 _SLOWEST_SERVED = 1e-3
 _FASTEST_SERVED = 1e4
 _RIPPLE_MARGIN = 30.0  # A driven chain gets poles this much faster too, which show any ripple.
-_UNSEEN = 1e-13  # A mode with no more than this share of the walkers may go unseen.
+# A mode with no more than this share of the walkers may go unseen. To look for less would grow the model into
+# its own rounding, where all its sizes can agree on a wrong value.
+_UNSEEN = 1e-12
 _ROUGHLY = 2e-11  # A probability that is good enough for a table of quantiles.
 _NEGLIGIBLE = 1e-280
 _MOST_KEPT = 8
@@ -164,7 +166,12 @@ class _Window:
             rounding[:, some] = _UNSEEN * self.distance(t[some]) * terms[:, 0] + _NEGLIGIBLE
         change = np.nan_to_num(change, nan=np.inf, posinf=np.inf)
         errors = np.maximum(change, rounding)
-        errors[1] = np.maximum(errors[1], abs(values[1] - values[3]))
+        # Rounding can spoil a model at one size and all later ones alike. It then loses walkers, or makes
+        # some.
+        leak = abs(values[1] - values[3])
+        is_spoiled = leak > _STALLED * (errors[1] + errors[3]) + TOLERANCE
+        change[:, is_spoiled] = errors[:, is_spoiled] = np.inf
+        errors[1] = np.maximum(errors[1], leak)
         takes_last = (np.arange(3) == 1)[:, None] & (errors[3] < errors[1])
         return _Estimate(*(np.where(takes_last, part[3], part[:3]) for part in (values, change, rounding)))
 

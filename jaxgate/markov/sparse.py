@@ -33,7 +33,7 @@ Method = Callable[[], System]
 TOLERANCE = 1e-10
 _MOST_EDGES = 6 * 10**7
 # Elimination is as quick as anything up to this size, and where this share of all pairs are edges.
-_SMALL = 1500
+SMALL = 1500
 _DENSE_SHARE = 0.05
 # Past this many states, a few solves by iteration are quicker than a factorisation even in the plane.
 _LARGEST_FLAT = 50_000
@@ -114,7 +114,7 @@ class RateMatrix:
     def is_small(self) -> bool:
         """Whether elimination is as quick as anything: it has few states, hardly any edges, or very many."""
         size = self._survey.size
-        return size <= _SMALL or not size <= self.rates.nnz <= _DENSE_SHARE * size**2
+        return size <= SMALL or not size <= self.rates.nnz <= _DENSE_SHARE * size**2
 
     @functools.cached_property
     def is_mild(self) -> bool:

@@ -10,7 +10,7 @@ from ..base.progress import advance
 from .circuit import Circuit
 from .conjugate import NO_CONVERGENCE, checked_sample
 from .fronts import Values
-from .system import Operator, Refined
+from .system import Operator, Refined, by_parts
 from .threads import one_thread
 
 # The entries that a solve without a circuit may touch, which take some seconds.
@@ -32,12 +32,10 @@ class Stabilised(Refined):
     def _preconditioned(self, residual: Values, transposed: bool) -> Values:
         if self._circuit is None or self._sampled is None:
             return np.asarray(residual / self.operator.diagonal)
-        if np.iscomplexobj(residual):
-            real = self._preconditioned(residual.real, transposed)
-            imaginary = self._preconditioned(residual.imag, transposed)
-            return np.asarray(real + 1j * imaginary)
         weights = self._circuit.weights
-        return weights * self._sampled(residual) if transposed else self._sampled(weights * residual)
+        if transposed:
+            return weights * by_parts(self._sampled, residual)
+        return by_parts(self._sampled, weights * residual)
 
     def rough(self, side: Values, transposed: bool) -> Values:
         operator = self.operator

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +14,11 @@ from .fronts import Values
 ROUNDING = 2e-16
 # Past this many hops, rounding in a factorisation or in a driven chain hides the way out.
 METASTABLE = 1e11
+
+
+def by_parts(solve: Callable[[Vector], Vector], side: Values) -> Values:
+    """Apply a real, linear `solve` to a side that may be complex."""
+    return np.asarray(solve(side.real) + 1j * solve(side.imag)) if np.iscomplexobj(side) else solve(side)
 
 
 class System(abc.ABC):

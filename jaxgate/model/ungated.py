@@ -51,6 +51,10 @@ class Ungated(eqx.Module):
     def with_hazards(self, changes: dict[str, Tree]) -> "Ungated":
         """With other values in these fields of `Hazards`. A decay by node is in the network's order."""
 
+    def with_legs(self, legs: Legs) -> "Ungated":
+        """Return the same dwells and events with these `legs`, and with no walk."""
+        return KnownLegs(legs, self.dwells, self.targets, False, self.hazards)
+
     @property
     def events(self) -> Events:
         """The hazards, as the solvers take them."""

@@ -48,7 +48,9 @@ def why_unknown(recording: Recording, model: dict[str, Json], reactive: Vector, 
     leaves_targets = hops[np.isin(routes.sources, routes.targets)].any()
     reacts_on_first_visit = not leaves_targets and not is_cut_short[routes.targets].any()
     moves_alike = not model.get("network_in") and not (is_cut_short.any() and model.get("mobility"))
-    if never_flips or (reacts_on_first_visit and moves_alike):
+    # A gate that depends on the walk may doom a walker long before it reaches a target.
+    is_independent = "kind" not in model["gate"]
+    if is_independent and (never_flips or (reacts_on_first_visit and moves_alike)):
         return None
     if np.allclose(reactive, hops, rtol=1e-9, atol=0) or (net and _is_tree(routes, reactive > 0)):
         return None

@@ -15,12 +15,14 @@ from ..laws.base import Law
 from ..laws.heavy import MittagLeffler, Pareto
 from ..laws.parametric import Deterministic, Exponential, Gamma
 from ..laws.transform import Atoms
+from ..markov.conjugate import Preconditioned
 from ..markov.propagation import PATIENT
+from ..markov.sparse import SMALL
+from ..markov.stabilised import Stabilised
 from ..model.chain import why_no_chain
 from ..model.events import REACTED, START
 from ..model.legs import Legs
-from ..model.network import Network
-from ..model.passage import known_legs
+from ..model.network import Network, has_detailed_balance
 from ..model.unbounded import Line, Unbounded
 from ..model.walk import Layout, Walk
 from ..tracing.arrays import float64, is_eager, is_traced, known_value
@@ -172,6 +174,26 @@ def for_traced_mean(problem: Problem) -> CalledBackRenewal | CalledBackChain | N
     return next(allowed, None) if problem.ungated.keeps_network() else None
 
 
+def least_probability(problem: Problem) -> float:
+    """Return the probability below which the `equations` may give no correct digit, or 0 if they always do.
+
+    They cannot tell which method the host will iterate by. So unless the chain is sure to be in detailed
+    balance, the less accurate one counts.
+    """
+    process = problem.process()
+    if process is None or process.layout.reach is None or not problem.ungated.keeps_network():
+        return 0.0
+    layout = process.layout
+    states = len(problem.gate.states)
+    if layout.nodes.size * states <= SMALL or not problem.ungated.legs.calls_host(states):
+        return 0.0
+    assert isinstance(layout.network, Network)
+    is_plain = states == 2 and problem.gate.is_independent and not process.moves_depend_on_gate
+    is_balanced = not layout.network.directed or has_detailed_balance(layout.network)
+    is_balanced &= is_plain and not layout.events.lead_to(START)
+    return (Preconditioned if is_balanced else Stabilised).least_share
+
+
 def equations(problem: Problem) -> Equations:
     """Return the cheapest equations for the transform of the reaction time. They can be traced."""
     forms = (WholeNetwork,) if problem.ungated.method == "chain" else _EQUATIONS
@@ -231,7 +253,7 @@ def _in_discrete_time(problem: Problem) -> list[DiscreteSolver]:
     gate = problem.gate
     walk = ungated.walk()
     if walk is not None and isinstance(walk.network, Network):
-        ungated = known_legs(walk.layout, whole_network(walk.layout), ungated.hazards)
+        ungated = ungated.with_legs(whole_network(walk.layout))
         problem = dataclasses.replace(problem, ungated=ungated)
     if not ungated.keeps_network():
         form = ManyStates if gate.is_independent else HopByHop

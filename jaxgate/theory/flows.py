@@ -17,7 +17,6 @@ from ..markov.solution import Solution
 from ..model.events import LOST, START
 from ..model.kinetics import Kinetics
 from ..model.moves import edges_in_use, moves_of, places_of, rates_by_state, routes_of
-from ..model.passage import known_legs
 from ..model.walk import Layout
 from ..solvers import choose
 from ..solvers.problem import Problem
@@ -77,7 +76,7 @@ class Flows:
     def _by_equations(self, solve: Callable[[WholeNetwork], Result]) -> Result:
         """Run `solve` on the renewal equations of the whole network."""
         legs = choose.whole_network(self._layout)
-        equations = WholeNetwork(known_legs(self._layout, legs, self._ungated.hazards), self._gate)
+        equations = WholeNetwork(self._ungated.with_legs(legs), self._gate)
         if not self.is_known:
             return solve(equations)
         with float64():

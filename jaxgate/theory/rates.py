@@ -20,7 +20,6 @@ from ..laws.transform import Curve, Pair, Scales, Tail, Transform
 from ..model.events import START
 from ..model.gate import Gate
 from ..model.legs import ByLeg, Hops, Split, Subordinated
-from ..model.passage import known_legs
 from ..model.selection import find_all
 from ..model.unbounded import Unbounded
 from ..model.walk import Walk
@@ -80,17 +79,17 @@ def rate_of_walk(walk: Walk, gate: Gate | None, t: Numeric) -> Reals:
     is_last = times == np.inf
     rates = jnp.zeros(times.shape)
     if known is None or np.any(known < np.inf):
-        rates += curves.evaluate(_Reactions(_from_everywhere(walk, problem, False)), Curve.PDF, times, False)
+        rates += curves.evaluate(_Reactions(_from_everywhere(problem, False)), Curve.PDF, times, False)
     if known is None or np.any(known == np.inf):
-        rates += jnp.where(is_last, _steady_rate(_from_everywhere(walk, problem, True)), 0)
+        rates += jnp.where(is_last, _steady_rate(_from_everywhere(problem, True)), 0)
     return rates
 
 
-def _from_everywhere(walk: Walk, problem: Problem, is_steady: bool) -> Problem:
+def _from_everywhere(problem: Problem, is_steady: bool) -> Problem:
     legs = problem.ungated.legs
     assert isinstance(legs, Subordinated)
     summed = Subordinated(_FromEverywhere(legs.hops, legs.waiting if is_steady else None), legs.waiting)
-    return dataclasses.replace(problem, ungated=known_legs(walk.layout, summed, problem.ungated.hazards))
+    return dataclasses.replace(problem, ungated=problem.ungated.with_legs(summed))
 
 
 @precise

@@ -142,11 +142,13 @@ class ReactionTime(Located):
         if chain is not None:
             return rounded(chain.ends[:-1].sum() if chain.can_lose else 1.0)
         probability = self._at_zero(_evaluate(self._with_sample_checked(), _probability), PROBABILITY)
+        probability = self._if_resolved(probability, lambda: probability)
         return self._checked(probability, "this probability is only a lower bound")
 
     def splitting(self) -> Reals:
         """The probability of reacting at each of `passage.targets`."""
         shares = self._at_zero(self._shares(), PROBABILITY)
+        shares = self._if_resolved(shares, lambda: shares.sum(axis=-1))
         return self._checked(shares, "these probabilities are only lower bounds")
 
     def mean_if_reacted(self) -> Reals:
@@ -155,7 +157,7 @@ class ReactionTime(Located):
         if chain is not None:
             return rounded(chain.partial_moment(1) / (chain.ends[:-1].sum() if chain.can_lose else 1))
         mean = doubted(_evaluate(self._with_sample_checked(), _mean_if_reacted), self.passage, 1)
-        mean = self._at_zero(mean, MEAN_OF_SOME)
+        mean = self._if_resolved(self._at_zero(mean, MEAN_OF_SOME), lambda: _evaluate(self, _probability))
         return self._checked(mean, "this mean leaves out the slowest walkers")
 
     def given(self, target: Label) -> GivenTarget:
@@ -169,7 +171,8 @@ class ReactionTime(Located):
             2.667
         """
         chosen = chosen_among(target_labels(self.passage), target)
-        problem = self.problem().on_targets(chosen, is_conditioned=True)
+        marks = self._if_resolved(chosen, lambda: self._shares() @ chosen)
+        problem = self.problem().on_targets(marks, is_conditioned=True)
         if is_eager(self) and not np.asarray(self._shares()) @ chosen > 0:
             raise InputError(f"No walker reacts on {target!r}, so there is no time given that.")
         # Censoring changes the total by which all its statistics are divided, even the early ones.
@@ -227,6 +230,20 @@ class ReactionTime(Located):
         if ungated.events.interrupts:
             gate = cautioned(gate, _evaluate(stop_gradient(self), _needs_too_quick_a_leg), _QUICK_LEGS)
         return replaced(self, gate=gate)
+
+    def _if_resolved(self, result: Quantity, probability: Callable[[], Reals]) -> Quantity:
+        """Return the `result`, with a warning if it rests on a `probability` that iteration cannot
+        resolve."""
+        problem = Problem(self.passage.ungated, self.gate.kinetics)
+        least = 0.0 if choose.for_moments(problem) else choose.least_probability(problem)
+        if not least:
+            return result
+        message = (
+            f"This outcome is rarer than {least:.0e}, on a network that is solved by iteration. Its "
+            "probability, and what is known given it, may have no correct digit. Outside jit, with "
+            "exponential waits, solve eliminates instead."
+        )
+        return cautioned(result, stop_gradient(probability()) <= least, message)
 
     def _checked(self, result: Total, consequence: str) -> Total:
         who = "Some walkers of the sampled passage"

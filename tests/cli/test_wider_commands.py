@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from oracle import SIGMAS, agrees, reactive_flux, two_states
 
+import jaxgate as jg
 from jaxgate import cli
 
 RING = "ring:8 --start 3 --target 0"

@@ -99,7 +99,7 @@ def widened(model, features, seed):
     if states > 1 and is_markov and "gates" not in parts:
         if "mobility" in features:
             parts["mobility"] = 10 ** random.uniform(-0.7, 0.7, states)
-            parts["mobility"][1] *= random.random() < 0.7
+            parts["mobility"][1] *= random.random() < 0.7 or "by_hop" in parts  # That gate would stay closed.
         if "network_in" in features:
             jumps = np.roll(np.eye(nodes), 2, axis=1) * 10 ** random.uniform(-0.5, 0.5, (nodes, 1))
             parts["other"] = jumps * (pace if model.waits is None else 1)

@@ -150,6 +150,18 @@ def test_a_reaction_too_rare_for_iteration_keeps_its_digits_or_says_so(monkeypat
         jg.solve(walk_on(glass(0.3), TARGETS[:1], decay=2000.0), gate).reaction_probability()
 
 
+@pytest.mark.reported
+def test_under_jit_a_reaction_too_rare_for_iteration_says_so():
+    def probability(decay):
+        time = jg.solve(walk_on(glass(0.3, 0.1), TARGETS[:1], decay=decay), jg.Gate(0.9, 0.1))
+        return time.reaction_probability()
+
+    compiled = jax.jit(probability)
+    assert_allclose(compiled(1e-3), probability(1e-3), 1e-8)
+    with pytest.warns(jg.AccuracyWarning, match="rarer than 1e-07"):
+        compiled(20.0).block_until_ready()
+
+
 @functools.cache
 def layered(drive):
     """The network, and the rates of its short chain. The first layer is the target."""
@@ -191,10 +203,10 @@ def test_curves_quantiles_and_draws_are_those_of_the_short_chain(drive):
         assert abs(run.mean() - truth.moment()) < SIGMAS * run.stderr()
 
 
-@pytest.mark.parametrize("roughness", [3.0, 12.0])
-def test_a_small_model_never_claims_more_digits_than_it_has(roughness):
+@pytest.mark.parametrize(("roughness", "seed"), [(3.0, 0), (12.0, 0), (6.0, 23), (9.0, 11)])
+def test_a_small_model_never_claims_more_digits_than_it_has(roughness, seed):
     """Its times span 16 decades, so it needs several models. Squaring is exact at any stiffness."""
-    time = jg.solve(walk_on(glass(roughness, 0.0, 7), 171), jg.Gate(9e-7, 1e-7))
+    time = jg.solve(walk_on(glass(roughness, 0.0, 7, seed), 171), jg.Gate(9e-7, 1e-7))
     chain = HostChain(time.problem()).chain().sparse()
     t = float(time.mean()) * np.geomspace(1e-14, 100, 60)
     wanted = np.ones((3, t.size), bool)

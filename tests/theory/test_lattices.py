@@ -146,14 +146,15 @@ PAIR = [(0, 0), (1, 2)]
     ("walk", "gate", "times"),
     [
         (jg.Walk(jg.Plane(), [(2, 1), (135, 0)], (0, 0)), GATE, [3, 30, 2e4]),
-        (jg.Walk(jg.Space(), (2, 1, 0), ORIGIN), GATE, [3, 30, 3000]),
+        (jg.Walk(jg.Plane(), (2, 1), (0, 0)), GATE, [3, 30, 100]),
+        (jg.Walk(jg.Space(), (2, 1, 0), ORIGIN), GATE, [3, 30, 300]),
         (jg.Walk(jg.Plane(), (3, -1), PAIR, jg.MittagLeffler(0.8)), jg.Gate.per_target(1.0, 0.1), [10, 100]),
         (jg.Walk(jg.Space(), (1, 1, 0), ORIGIN, reset=0.3), jg.Gate.discrete(0.8, 0.9), [3, 30, 100]),
     ],
-    ids=["plane", "space", "targets and drawn waits", "resets and a discrete gate"],
+    ids=["a far start", "plane", "space", "targets and drawn waits", "resets and a discrete gate"],
 )
 def test_runs_agree_with_the_theory(walk, gate, times):
-    run = jg.simulate(walk, gate, 20_000, max_time=times[-1] + 1)
+    run = jg.simulate(walk, gate, min(10**6, 3 * 10**8 // int(times[-1])), max_time=times[-1] + 1)
     cdf = np.asarray(jg.solve(walk, gate).cdf(np.array(times, float)))
     assert np.all(np.abs(run.cdf(np.array(times)) - cdf) < SIGMAS * np.sqrt(cdf * (1 - cdf) / run.walkers))
 

@@ -23,7 +23,7 @@ from ...model.unbounded import Line, Sites, Unbounded
 from ...model.walk import Layout
 from ...tracing.meshes import scan
 from ..numbers.bits import RoundBits
-from ..numbers.offsets import DECIDING
+from ..numbers.offsets import RECENTRING
 from .alias import AliasRows
 from .hopping import (
     GROUP,
@@ -63,8 +63,8 @@ class SiteHopping(Hopping):
     dimension: int = eqx.field(static=True)
 
     def recentred(self, place: Places, window: Window, bits: RoundBits) -> tuple[Places, Window]:
-        words = bits.words(DECIDING, 3)
-        leg = place - _FIRST_LAUNCH
+        words = bits.words(RECENTRING, 3)
+        leg = jnp.maximum(place, IDLE) - _FIRST_LAUNCH  # It is -1 for a lane that is parked or idle.
         count = len(self.targets)
         is_on_lattice = leg > count
         start = fetch(self.starts, self.start_rows.pick(jnp.zeros_like(place), words[:2], bits))
