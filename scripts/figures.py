@@ -1,6 +1,8 @@
 #!/usr/bin/env python
-"""Redraw the figures of Scher and Reuveni, and those of the recipes, into docs/figures."""
+"""Redraw the figures of Scher and Reuveni, those of the recipes and those of the worked examples."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -125,3 +127,5 @@ if __name__ == "__main__":
         canvas = Figure(size, layout="constrained")
         draw(canvas)
         canvas.savefig(FOLDER / f"{draw.__name__.replace('_', '-')}.png", dpi=100)
+    for example in sorted(FOLDER.with_name("examples").glob("*.py")):
+        subprocess.run([sys.executable, example], cwd=example.parent, check=True)

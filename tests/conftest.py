@@ -39,6 +39,28 @@ def pytest_addoption(parser):
     parser.addoption(
         "--as-accelerator", action="store_true", help="take every branch for an accelerator, on the CPU"
     )
+    parser.addoption(
+        "--part",
+        choices=("first", "rest", "all"),
+        help="of the quick tests: by default the first check, or all that a path or -k names",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    """The first check is the first case of each test that is marked `first`."""
+    is_chosen_by_hand = config.args_source == config.ArgsSource.ARGS or config.option.keyword
+    is_quick = config.option.markexpr == "not deep"
+    part = config.getoption("--part") or ("first" if is_quick and not is_chosen_by_hand else "all")
+    if part == "all":
+        return
+    first_cases = {}
+    for item in items:
+        if item.get_closest_marker("first") and not item.get_closest_marker("deep"):
+            first_cases.setdefault(item.function, item)
+    first_check = set(first_cases.values())
+    is_wanted = part == "first"
+    config.hook.pytest_deselected(items=[item for item in items if (item in first_check) != is_wanted])
+    items[:] = [item for item in items if (item in first_check) == is_wanted]
 
 
 def _take_the_accelerators_branches():

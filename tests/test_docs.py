@@ -1,9 +1,10 @@
-import inspect
-import operator
+import itertools
 import re
+import runpy
 import shlex
 from pathlib import Path
 
+import click
 import jax
 import numpy as np
 import pytest
@@ -12,20 +13,54 @@ import jaxgate as jg
 from jaxgate import cli
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+DOCS = ROOT / "docs"
+PAGES = {"README.md": ROOT / "README.md"} | {
+    str(page.relative_to(DOCS)): page for page in sorted(DOCS.rglob("*.md"))
+}
+EXAMPLES = sorted((DOCS / "examples").glob("*.py"))
 
 
 def blocks(name, language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGES[name].read_text(), re.M | re.S)
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
+@pytest.mark.parametrize(
+    "name", [name for name in PAGES if blocks(name, "python") and "examples" not in name]
+)
 def test_python_examples_hold_their_own_assertions(name):
     code = "\n".join(blocks(name, "python"))
     assert "assert " in code
     # As a reader runs them: in float32, and with JAX's own rule for broadcasting.
     with jax.enable_x64("jax_enable_x64" in code), jax.numpy_rank_promotion("allow"):
         exec(compile(code, name, "exec"), {"__name__": __name__})
+
+
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)
+def test_a_worked_example_passes_its_own_checks(script, monkeypatch):
+    # deeptime's posterior takes no seed, and makes a generator of its own.
+    seeds = itertools.count()
+
+    class Seeded(np.random.RandomState):
+        def __init__(self, seed=None):
+            super().__init__(next(seeds) if seed is None else seed)
+
+    monkeypatch.setattr(np.random, "RandomState", Seeded)
+    assert "assert " in script.read_text()
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+        runpy.run_path(str(script), run_name="__main__")
+    assert Path(f"{script.stem}.png").exists()
+
+
+def test_the_page_of_each_worked_example_shows_its_script():
+    assert len(EXAMPLES) == 6
+    for script in EXAMPLES:
+        _, code = script.read_text().split("\n", 1)
+        assert "".join(blocks(f"examples/{script.stem}.md", "python")).split() == code.split(), script.name
+
+
+def test_the_command_for_a_rate_constant_runs():
+    (command,) = blocks("lattices.md", "sh")
+    assert cli.run(shlex.split(command)[1:]) == 0
 
 
 def test_the_tutorials_commands_run():
@@ -54,17 +89,16 @@ def test_the_example_files_are_read():
     assert cli.run(["solve", "karate", "--start=33", "--target=0", "--node-table=nodes.csv"]) == 0
 
 
-def test_the_references_name_everything():
-    flags = {
-        flag
-        for command in cli.jaxgate.commands.values()
-        for p in command.params
-        for flag in p.opts + p.secondary_opts
-    }
-    assert {flag for flag in flags if flag.startswith("--")} <= set(
-        re.findall(r"--[\w-]+", PAGES["commands.md"].read_text())
-    )
-    assert set(jg.__all__) <= set(re.findall(r"`(\w+)", PAGES["python.md"].read_text()))
+def test_the_reference_has_every_public_name_once():
+    listed = re.findall(r"^::: jaxgate\.(\S+)", "".join(page.read_text() for page in PAGES.values()), re.M)
+    public = [*jg.__all__, *(f"plots.{name}" for name in jg.plots.__all__)]
+    assert sorted(listed) == sorted(set(public) - {"__version__"})
+
+
+def test_every_flag_says_what_it_means():
+    for command in cli.jaxgate.commands.values():
+        meanings = {one.name: one.help for one in command.params if isinstance(one, click.Option)}
+        assert [name for name, text in meanings.items() if not text or text.startswith("[")] == []
 
 
 def anchors(page):
@@ -78,15 +112,6 @@ def test_links_lead_somewhere():
             target = page.parent / file if file else page
             assert target.exists(), (page.name, file)
             assert not anchor or anchor in anchors(target), (page.name, file, anchor)
-
-
-def test_the_python_reference_names_real_arguments():
-    calls = re.findall(r"`((?:\w+\.)?\w+)\(([^`]*)\)`", PAGES["python.md"].read_text())
-    public = [(name, text) for name, text in calls if name.split(".")[0] in jg.__all__]
-    assert len(public) > 15
-    for name, text in public:
-        signature = inspect.signature(operator.attrgetter(name)(jg))
-        assert set(re.findall(r"(?:^|, )([a-z_]+)", text)) <= set(signature.parameters), name
 
 
 def test_each_command_shows_an_example_that_parses(capsys):

@@ -70,10 +70,18 @@ def test_every_public_name_has_a_docstring_that_names_each_argument():
     assert len(str(inspect.signature(jg.fit))) < 1000
 
 
+def test_every_public_name_has_an_example_and_every_function_says_what_it_returns():
+    names = {name: getattr(jg, name) for name in jg.__all__ if name != "__version__"}
+    names |= {f"plots.{name}": getattr(jg.plots, name) for name in jg.plots.__all__}
+    assert [name for name, found in names.items() if "Examples:" not in found.__doc__] == []
+    functions = {name: found for name, found in names.items() if not inspect.isclass(found)}
+    assert [name for name, found in functions.items() if "Returns:" not in found.__doc__] == []
+
+
 def test_the_examples_in_docstrings_run_in_float32():
     runner = doctest.DocTestRunner()
     with jax.enable_x64(False):
-        for name, found in public_objects():
+        for name, found in (dict(public_objects()) | {one: getattr(jg, one) for one in jg.__all__}).items():
             scope = {**{one: getattr(jg, one) for one in jg.__all__}, "jg": jg, "jax": jax, "np": np}
             runner.run(doctest.DocTestParser().get_doctest(found.__doc__ or "", scope, name, None, 0))
     assert runner.tries > 20

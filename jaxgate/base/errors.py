@@ -35,9 +35,17 @@ def option(name: str, value: str | bool | None = None) -> Argument:
 
 
 class InputError(ValueError):
-    """A model, an argument or a file cannot be used. The message names the cause.
+    """A `ValueError` that says why a model, an argument or a file cannot be used.
 
-    `argument` is the name of the argument that is at fault or would settle the matter, or None.
+    Attributes:
+        argument: The name of the argument that is at fault or would settle the matter, or None.
+
+    Examples:
+        >>> try:
+        ...     jg.Gate(alpha=-1.0, beta=1.0)
+        ... except jg.InputError as error:
+        ...     print("alpha" in str(error))
+        True
     """
 
     def __init__(self, *parts: Part):
@@ -46,16 +54,32 @@ class InputError(ValueError):
         self.argument = next((part.name for part in parts if isinstance(part, Argument)), None)
 
     def spelled(self, spell: Callable[[Argument], str]) -> str:
-        """The message, with each argument written by `spell`."""
+        """For jaxgate's own use: return the message, with each argument written by `spell`."""
         return "".join(spell(part) if isinstance(part, Argument) else str(part) for part in self.parts)
 
 
 class SolverError(RuntimeError):
-    """A method cannot give a trustworthy answer here. The message names another only if that can."""
+    """A `RuntimeError` that says why a method cannot give a trustworthy answer for this model.
+
+    The message names another method if there is one that can.
+
+    Examples:
+        >>> try:
+        ...     time = jg.solve(jg.Walk(jg.ring(8), start=4, target=0))
+        ... except jg.SolverError as error:
+        ...     print(error)
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """A number was returned, but it is a bound or is less accurate than usual."""
+    """A warning that a number is only a bound, or is less accurate than usual. The message says why.
+
+    Examples:
+        >>> import warnings
+        >>> run = jg.simulate(jg.Walk(jg.ring(8), start=4, target=0), None, 100, max_time=5.0)
+        >>> with warnings.catch_warnings(action="ignore", category=jg.AccuracyWarning):
+        ...     lower_bound = run.mean()
+    """
 
 
 _held = contextvars.ContextVar[list[str] | None]("held warnings", default=None)

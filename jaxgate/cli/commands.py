@@ -31,15 +31,9 @@ class _Command(click.Command):
     """Its help lists the flags by section, and ends with an example."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {title: [] for title in flags.SECTIONS}
-        for parameter in self.get_params(ctx):
-            record = parameter.get_help_record(ctx) if isinstance(parameter, click.Option) else None
-            if record is not None:
-                sections[flags.section_of(parameter.opts[-1], str(self.name))].append(record)
-        for title, records in sections.items():
-            if records:
-                with formatter.section(title):
-                    formatter.write_dl(records)
+        for title, records in flags.by_section(ctx).items():
+            with formatter.section(title):
+                formatter.write_dl(records)
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Example"):
@@ -60,7 +54,13 @@ _add(
     "demo",
     "Sweep, simulate and fit on the karate club, with a figure.",
     flags.sampling(100_000),
-    option("--plot", metavar="FILE", default="jaxgate-demo.png", show_default=True, help="The figure."),
+    option(
+        "--plot",
+        metavar="FILE",
+        default="jaxgate-demo.png",
+        show_default=True,
+        help="Where to save the figure.",
+    ),
 )
 _add("info", "Say what was read from a network file.", flags.network, flags.spelling(), flags.plot)
 _add(
@@ -76,7 +76,7 @@ _add(
         type=click.Choice(["hops", "exact"]),
         default="hops",
         show_default=True,
-        help="exact draws from the solved law.",
+        help="Simulate the hops, or draw the times from the exact law.",
     ),
     option(
         "--scheme",
@@ -94,9 +94,13 @@ _add(
     flags.by_edge,
     option("--resume", is_flag=True, help="Continue the run in --out."),
     option("--distributed", is_flag=True, help="Share the work among the processes of a cluster job."),
-    option("--coordinator", metavar="HOST:PORT", help="With the next two, where JAX cannot detect the job."),
-    option("--processes", type=click.IntRange(1), metavar="N", help="How many there are."),
-    option("--process-id", type=click.IntRange(0), metavar="I", help="Which this is, from 0."),
+    option(
+        "--coordinator",
+        metavar="HOST:PORT",
+        help="The first process's address, if JAX cannot detect the job.",
+    ),
+    option("--processes", type=click.IntRange(1), metavar="N", help="The number of processes in that job."),
+    option("--process-id", type=click.IntRange(0), metavar="I", help="The number of this process, from 0."),
     flags.spelling(),
     flags.plot,
 )
@@ -126,7 +130,7 @@ _add(
 )
 _add(
     "sweep",
-    "The mean reaction time over grids of rates. A GRID is 1,2,5 or 1e-3:1e3:200 (log-spaced).",
+    "Give the mean reaction time over grids of rates. A GRID is 1,2,5 or 1e-3:1e3:200 (log-spaced).",
     flags.network,
     flags.walk,
     flags.events(", as a grid"),
@@ -135,9 +139,15 @@ _add(
     option(
         "--reactive-fraction",
         type=click.FloatRange(0, 1, min_open=True),
-        help="beta / lambda. [default: 0.5]",
+        help="With --lambda, the share of time that the gate is open. [default: 0.5]",
     ),
-    option("--method", type=click.Choice(["hybrid", "exact"]), default="hybrid", show_default=True),
+    option(
+        "--method",
+        type=click.Choice(["hybrid", "exact"]),
+        default="hybrid",
+        show_default=True,
+        help="Sample the ungated walk, or solve it.",
+    ),
     flags.solver,
     flags.explain,
     flags.sampling(100_000),
@@ -157,7 +167,7 @@ _add(
         "--free",
         multiple=True,
         metavar="NAME",
-        help="Also fit this: gamma, waiting.rate, A->B, start:A, reset, mobility.reactive.",
+        help="Also fit this parameter, such as gamma, waiting.rate, A->B, start:A or reset.",
     ),
     option("--fix", multiple=True, metavar="NAME=VALUE", help="Hold a parameter, such as alpha=2."),
     option(
@@ -166,12 +176,12 @@ _add(
         metavar="NAME",
         help="Give each data set its own value of this parameter.",
     ),
-    option("--column", metavar="C", help="That of the times: a heading, or a position from 1."),
-    option("--censored-column", metavar="C", help="True where a run was stopped before it reacted."),
-    option("--event-column", metavar="C", help="True where a run reacted."),
-    option("--count-column", metavar="C", help="How often each row was seen."),
-    option("--target-column", metavar="C", help="The target on which each run reacted."),
-    option("--condition-column", metavar="C", help="Rows with one value here form one data set."),
+    option("--column", metavar="C", help="The column of the times: a heading, or a position from 1."),
+    option("--censored-column", metavar="C", help="A column that is true where a run was stopped early."),
+    option("--event-column", metavar="C", help="A column that is true where a run reacted."),
+    option("--count-column", metavar="C", help="A column that says how often each row was seen."),
+    option("--target-column", metavar="C", help="A column with the target on which each run reacted."),
+    option("--condition-column", metavar="C", help="Rows with one value in this column form one data set."),
     option("--condition", multiple=True, metavar="VALUE", help="The condition of each file, in their order."),
     option(
         "--vary",
@@ -179,13 +189,19 @@ _add(
         help="What a condition is: the start, the target, or a factor on this parameter.",
     ),
     option("--means", is_flag=True, help="The rows are mean times, with their standard errors."),
-    option("--stderr-column", metavar="C", help="That of the standard errors. [default: stderr]"),
+    option("--stderr-column", metavar="C", help="The column of the standard errors. [default: stderr]"),
     option("--skip-invalid", is_flag=True, help="Skip rows whose time is text or NaN."),
     option("--dead-time", type=float, help="Reactions before this time were missed."),
     option("--max-time", type=float, help="Times that reach this one are censored."),
     option("--frame", type=float, help="Times are known only to a camera frame of this length."),
     option("--frame-start", is_flag=True, help="A time marks the start of its frame, not the end."),
-    option("--method", type=click.Choice(["exact", "hybrid"]), default="exact", show_default=True),
+    option(
+        "--method",
+        type=click.Choice(["exact", "hybrid"]),
+        default="exact",
+        show_default=True,
+        help="Solve the ungated walk, or sample it.",
+    ),
     flags.sampling(1_000_000),
     flags.max_hops,
     flags.spelling("", "the times"),

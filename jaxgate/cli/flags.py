@@ -82,25 +82,32 @@ def spelling(prefix: str = "", subject: str = "the network") -> Decorator:
         click.option(
             f"--{prefix}row-names/--no-{prefix}row-names",
             default=None,
-            help="Whether its first column only names the rows.",
+            help="Whether the first column only names the rows.",
         ),
         click.option(
-            f"--{prefix}delimiter", metavar="CHAR", help="Between its cells: a character, tab or space."
+            f"--{prefix}delimiter",
+            metavar="CHAR",
+            help="What stands between cells: a character, tab or space.",
         ),
-        click.option(f"--{prefix}decimal", type=click.Choice([".", ","]), help="Its decimal mark."),
-        click.option(f"--{prefix}encoding", metavar="NAME", help="Its encoding, such as cp1250."),
-        click.option(f"--{prefix}sheet", metavar="NAME", help="Its sheet in a workbook, or its array."),
+        click.option(f"--{prefix}decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+        click.option(f"--{prefix}encoding", metavar="NAME", help="The text's encoding, such as cp1250."),
+        click.option(
+            f"--{prefix}sheet", metavar="NAME", help="The sheet of a workbook, or the array of an archive."
+        ),
     )
 
 
 network = together(
     click.argument("network"),
     click.option("--rates", is_flag=True, help="The weights are rates, and so set the waits too."),
-    click.option("--directed/--undirected", default=None, help="Override what the file states."),
+    click.option(
+        "--directed/--undirected", default=None, help="Whether edges lead one way, whatever the file states."
+    ),
     click.option(
         "--format",
         metavar="NAME",
-        help="edges, matrix, mtx, gml, graphml, gexf, xgmml, sif, pajek, mat, npy, npz, xlsx or potential.",
+        help="The file's format: edges, matrix, mtx, gml, graphml, gexf, xgmml, sif, pajek, mat, npy, npz, "
+        "xlsx or potential.",
     ),
     click.option(
         "--transpose/--no-transpose", default=None, help="Whether a matrix has its sources as columns."
@@ -113,27 +120,43 @@ network = together(
         "--spacing",
         type=Grid(),
         metavar="H,H",
-        help="Of a potential's grid, for all axes or each. [default: 1]",
+        help="The spacing of a potential's grid, for all axes or each. [default: 1]",
     ),
-    click.option("--diffusivity", type=float, metavar="D", help="In a potential. [default: 1]"),
+    click.option(
+        "--diffusivity",
+        type=float,
+        metavar="D",
+        help="The diffusion coefficient in a potential. [default: 1]",
+    ),
     click.option(
         "--periodic", is_flag=True, default=None, help="Join the opposite faces of a potential's grid."
     ),
 )
 walk = together(
-    click.option("--start", multiple=True, metavar="LABEL", help="Repeat it for several starts."),
-    click.option("--start-file", metavar="FILE", help="Starts, as a list of labels or a min.A or min.B."),
     click.option(
-        "--start-weights", type=Grid("stationary"), metavar="W,W", help="One for each start, or stationary."
+        "--start", multiple=True, metavar="LABEL", help="The start node. Repeat the flag for several."
     ),
-    click.option("--target-file", metavar="FILE", help="Targets, likewise."),
-    click.option("--target", multiple=True, metavar="LABEL", help="Repeat it for several targets."),
     click.option(
-        "--waiting", metavar="LAW", help="Such as gamma:shape=3,mean=1. [default: exponential:rate=1]"
+        "--start-file", metavar="FILE", help="A list, table or mask of the starts, or a min.A or min.B."
+    ),
+    click.option(
+        "--start-weights",
+        type=Grid("stationary"),
+        metavar="W,W",
+        help="A weight for each start, or stationary.",
+    ),
+    click.option("--target-file", metavar="FILE", help="A list, table or mask of the targets."),
+    click.option(
+        "--target", multiple=True, metavar="LABEL", help="The target node. Repeat the flag for several."
+    ),
+    click.option(
+        "--waiting",
+        metavar="LAW",
+        help="The law of the waits, such as gamma:shape=3,mean=1. [default: exponential:rate=1]",
     ),
     click.option("--dwell", metavar="LAW", help="Another law for the wait on the targets."),
     click.option(
-        "--node-table", metavar="FILE", help="Waiting parameters, or the gate's alpha and beta, by node."
+        "--node-table", metavar="FILE", help="A table of waiting parameters, or of alpha and beta, by node."
     ),
     click.option("--bias", type=float, help="On the line, a hop goes right with probability (1 + bias) / 2."),
 )
@@ -142,14 +165,18 @@ walk = together(
 def events(remark: str = "") -> Decorator:
     """The rates are read as grids, which only a sweep takes."""
     return together(
-        click.option("--reset", type=Grid(), metavar="RATE", help=f"Of returning to the start{remark}."),
+        click.option(
+            "--reset", type=Grid(), metavar="RATE", help=f"The rate of returning to the start{remark}."
+        ),
         click.option("--reset-gate", is_flag=True, help="A reset draws the gate's initial state anew."),
-        click.option("--decay", type=Grid(), metavar="RATE", help=f"Of the walker's death{remark}."),
+        click.option(
+            "--decay", type=Grid(), metavar="RATE", help=f"The rate at which the walker dies{remark}."
+        ),
         click.option(
             "--reaction-rate",
             type=Grid(),
             metavar="RATE",
-            help=f"Of reacting while on a target and reactive{remark}. [default: at once]",
+            help=f"The rate of reacting while on a target and reactive{remark}. [default: at once]",
         ),
         click.option(
             "--mobility",
@@ -163,33 +190,44 @@ def events(remark: str = "") -> Decorator:
 def gate(kind: Kind | type[float] = float, remark: str = "") -> Decorator:
     return together(
         click.option("--alpha", type=kind, help=f"The rate at which the gate closes{remark}."),
-        click.option("--beta", type=kind, help=f"The rate at which it opens{remark}."),
+        click.option("--beta", type=kind, help=f"The rate at which the gate opens{remark}."),
         click.option("--gamma", type=kind, help=f"The rate of leaving the target{remark}."),
         click.option(
             "--initial",
             metavar="STATE",
-            help="reactive, non-reactive, equilibrium (default), or a state of --gate.",
+            help="The gate at time 0: reactive, non-reactive, equilibrium (default), or a state of --gate.",
         ),
         click.option(
             "--discrete-gate",
             type=Grid(),
             metavar="P,Q",
-            help="A gate that flips at the hops: the probabilities that one closes it, and opens it.",
+            help="A gate that flips at the hops: the probabilities that a hop closes it, and opens it.",
         ),
         click.option("--gate", metavar="FILE", help="A TOML file with a gate of any number of states."),
     )
 
 
 device = click.option(
-    "--device", type=click.Choice(["cpu", "gpu", "tpu"], False), help="By default, the best that JAX has."
+    "--device",
+    type=click.Choice(["cpu", "gpu", "tpu"], False),
+    help="Where to compute. By default, JAX's best device.",
 )
 
 
 def sampling(walkers: int | None) -> Decorator:
     return together(
-        click.option("--walkers", type=Count(), default=walkers, help=f"[default: {walkers or 100_000}]"),
         click.option(
-            "--seed", type=click.IntRange(0, 2**63 - 1), metavar="K", default=0, help="[default: 0]"
+            "--walkers",
+            type=Count(),
+            default=walkers,
+            help=f"The number of walkers. [default: {walkers or 100_000}]",
+        ),
+        click.option(
+            "--seed",
+            type=click.IntRange(0, 2**63 - 1),
+            metavar="K",
+            default=0,
+            help="The seed of the random numbers. [default: 0]",
         ),
         device,
     )
@@ -208,7 +246,7 @@ by_edge = click.option("--by-edge", metavar="FILE", help="Save the mean hops alo
 plot = click.option("--plot", metavar="FILE", help="Save a figure as .png, .svg or .pdf.")
 
 _SPELLING = "header row-names delimiter decimal encoding sheet"
-SECTIONS = {
+_SECTIONS = {
     "Walk": "start start-file start-weights target target-file waiting dwell node-table bias",
     "Beyond the paper": "reset reset-gate decay reaction-rate mobility",
     "Gate": "alpha beta gamma initial discrete-gate gate lambda reactive-fraction",
@@ -225,12 +263,21 @@ SECTIONS = {
 }
 
 
-def section_of(flag: str, command: str) -> str:
-    """Where the help lists it."""
+def by_section(context: click.Context) -> dict[str, list[tuple[str, str]]]:
+    """Return a command's flags, each with its meaning, under the titles of its help and of the manual."""
+    sections: dict[str, list[tuple[str, str]]] = {title: [] for title in _SECTIONS}
+    for parameter in context.command.get_params(context):
+        record = parameter.get_help_record(context) if isinstance(parameter, click.Option) else None
+        if record is not None:
+            sections[_section_of(parameter.opts[-1], str(context.command.name))].append(record)
+    return {title: records for title, records in sections.items() if records}
+
+
+def _section_of(flag: str, command: str) -> str:
     name = flag.lstrip("-")
     if command == "fit" and name in _SPELLING.split():
         return "File of times"
     if command == "fit" and name == "max-time":
         return "Observation"
     name = name.removeprefix("network-")
-    return next((title for title, names in SECTIONS.items() if name in names.split()), "Output")
+    return next((title for title, names in _SECTIONS.items() if name in names.split()), "Output")

@@ -59,13 +59,18 @@ def sample_passage(
 
     Args:
         walk: The walk.
-        walkers: How many first passages, and how many returns from each target.
-        key, max_time, max_hops, device, distributed, progress: As in `simulate`.
+        walkers: The number of first passages, and of returns from each target.
+        key: A JAX key, or a seed.
+        max_time: A passage is censored at this time.
+        max_hops: A passage is censored after this many hops.
+        device: "cpu", "gpu", "tpu", or JAX devices.
+        distributed: Whether to share the work among the processes of `jax.distributed`.
+        progress: A function that is called now and then as progress(done, total).
 
     Returns:
         A `Passage`.
 
-    Example:
+    Examples:
         >>> passage = jg.sample_passage(jg.Walk(jg.ring(8), start=4, target=0), 10_000)
         >>> time = jg.ReactionTime(passage, jg.Gate(1.0, 1.0))
         >>> bool(abs(time.mean() - jg.solve(jg.Walk(jg.ring(8), 4, 0), time.gate).mean()) < 4 * time.stderr())

@@ -53,6 +53,11 @@ class Trajectory:
             target or, away from them, of any.
         status: How the walker ended.
         targets: The labels of the walk's targets.
+
+    Examples:
+        >>> (life,) = jg.trajectories(jg.Walk(jg.chain(2), start=1, target=0), None, walkers=1)
+        >>> list(life.events)
+        ['start', 'hop']
     """
 
     times: Vector
@@ -65,7 +70,7 @@ class Trajectory:
 
     @property
     def time(self) -> float:
-        """As in `Run.times`."""
+        """The time at which the walker reacted or was stopped. It is infinite if the walker was lost."""
         return np.inf if self.status == Status.LOST else float(self.times[-1])
 
 
@@ -78,14 +83,23 @@ def trajectories(
     max_time: float | None = None,
     max_events: int = 10**6,
 ) -> list[Trajectory]:
-    """Record every hop and every flip of the gate, as in the paper's Fig. 2.
+    """Record every hop and every flip of the gate for a few walkers, as in the paper's Fig. 2.
 
     Args:
-        walk, gate, walkers, key, max_time: As in `simulate`.
+        walk: The walk.
+        gate: Its gate. With None the walkers are always reactive.
+        walkers: The number of walkers.
+        key: A JAX key, or a seed.
+        max_time: A walker is censored at this time.
         max_events: A walker is censored after this many hops and flips.
 
     Returns:
         A list with a `Trajectory` for each walker.
+
+    Examples:
+        >>> lives = jg.trajectories(jg.Walk(jg.ring(8), start=4, target=0), jg.Gate(1.0, 1.0), walkers=3)
+        >>> [int(life.nodes[-1]) for life in lives]
+        [0, 0, 0]
     """
     of_type(walk, Walk, "walk")
     if is_traced((walk, gate, jax.random.key_data(as_key(key)))):

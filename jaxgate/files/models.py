@@ -66,13 +66,20 @@ def parse_law(text: str) -> Law:
 
 
 def read_gate(path: PathLike) -> Gate:
-    """A gate with named states.
+    """Read a gate with named states from a file.
 
     Args:
-        path: A TOML file, as docs/files.md describes.
+        path: A TOML file with the `reactive` states and the `rates`, as the manual's page on files describes.
 
     Returns:
         A `Gate`.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> text = 'reactive = ["on"]\\nrates = {"on -> off" = 2.0, "off -> on" = 1.0}'
+        >>> _ = Path("gate.toml").write_text(text)
+        >>> jg.read_gate("gate.toml").states
+        ('on', 'off')
     """
     with naming(path):
         data = read_bytes(path)

@@ -51,13 +51,13 @@ def read_network(
     diffusivity: float | None = None,
     periodic: bool | Sequence[bool] | None = None,
 ) -> Network:
-    """Read a network in any format of docs/files.md.
+    """Read a network from a file. The manual's page on files lists the formats.
 
     Each keyword settles what a file leaves ambiguous, and overrides what it states.
 
     Args:
         path: The file, or the folder of a PATHSAMPLE database.
-        format: Such as "edges" or "matrix". By default the content decides.
+        format: The format, such as "edges" or "matrix". By default the content decides.
         directed: Whether an edge leads only from its source to its target.
         rates: Whether the weights are rates, which set the waits too.
         weight: The column or attribute of the weights, or "none".
@@ -66,15 +66,20 @@ def read_network(
         row_names: Whether the first column only names the rows.
         delimiter: The character between cells.
         decimal: The decimal mark, "." or ",".
-        encoding: That of the text, such as "cp1250".
+        encoding: The encoding of the text, such as "cp1250".
         sheet: The sheet of a workbook, or the array of an .npz or .mat file.
-        temperature: For a PATHSAMPLE database, in the unit of its energies.
-        spacing: With the format "potential", as in `Network.from_potential`.
-        diffusivity: Likewise.
-        periodic: Likewise.
+        temperature: The temperature of a PATHSAMPLE database, in the unit of its energies.
+        spacing: With the format "potential", the distance between neighbouring sites.
+        diffusivity: With that format, the diffusion coefficient.
+        periodic: With that format, whether opposite faces are joined.
 
     Returns:
         A `Network`, whose `notes` say what was read and assumed.
+
+    Examples:
+        >>> np.savetxt("edges.csv", [[0, 1], [1, 2]], "%d", ",", header="source,target", comments="")
+        >>> jg.read_network("edges.csv").labels
+        ('0', '1', '2')
     """
     directed = optional_switch(directed, "directed")
     transpose = optional_switch(transpose, "transpose")

@@ -28,15 +28,20 @@ _COLUMNS = ("times", "status", "reacted_at")
 
 
 def save_run(run: Run, path: PathLike) -> None:
-    """Write a run to a file. An old file stays whole until the new one is.
+    """Write a run to a file. An old file stays whole until the new one is complete.
 
     Args:
-        run: One that kept its times.
+        run: A run that kept its times.
         path: A name that ends in `.npz`, which `load_run` reads back whole, or in `.csv`, for a table with
             one row a walker.
 
     Returns:
         Nothing.
+
+    Examples:
+        >>> jg.save_run(jg.simulate(jg.Walk(jg.ring(8), start=4, target=0), None, 100), "times.csv")
+        >>> jg.read_times("times.csv").times.size
+        100
     """
     if not isinstance(run, Run):
         raise InputError(f"save_run needs a Run and then a path, not {type(run).__name__}.")
@@ -57,6 +62,11 @@ def load_run(path: PathLike) -> Run:
 
     Returns:
         The `Run`.
+
+    Examples:
+        >>> jg.save_run(jg.simulate(jg.Walk(jg.ring(8), start=4, target=0), None, 100), "run.npz")
+        >>> jg.load_run("run.npz").walkers
+        100
     """
     with naming(path), open(path, "rb") as file:
         return run_from(read_npz(_archive(file)))

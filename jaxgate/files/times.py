@@ -52,25 +52,30 @@ def read_times(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Measurements:
-    """Read reaction times. A column is a heading, or a position from 1.
+    """Read reaction times from a file. Name a column by its heading, or by its position from 1.
 
     Args:
-        path: A file of docs/files.md, or a data frame.
-        column: That of the times. Rows in which it is empty are skipped.
-        censored_column: True where a run was stopped before it reacted.
-        event_column: True where it reacted.
-        count_column: How often each row was seen.
-        target_column: The target on which each run reacted.
+        path: A text file, a workbook, an array, a saved run or a data frame.
+        column: The column of the times. Rows in which it is empty are skipped.
+        censored_column: A column that is true where a run was stopped before it reacted.
+        event_column: A column that is true where a run reacted.
+        count_column: A column that says how often each row was seen.
+        target_column: A column with the target on which each run reacted.
         skip_invalid: Whether to skip rows whose time is text or NaN.
         header: Whether the first row holds headings.
         row_names: Whether the first column only names the rows.
         delimiter: The character between cells.
         decimal: The decimal mark, "." or ",".
-        encoding: That of the text, such as "cp1250".
+        encoding: The encoding of the text, such as "cp1250".
         sheet: The sheet of a workbook, or the array of an .npz or .mat file.
 
     Returns:
         `Measurements`, whose `notes` say what was read and skipped.
+
+    Examples:
+        >>> np.savetxt("times.txt", [0.5, 2.0])
+        >>> jg.read_times("times.txt").times.tolist()
+        [0.5, 2.0]
     """
     wanted = Wanted(column, censored_column, event_column, count_column, target_column)
     notes = list[str]()

@@ -72,11 +72,10 @@ def fit(
     L-BFGS, with intervals from the observed information.
 
     Args:
-        passage: The model. Either a JAX function that takes parameters by name and returns a `Law`, or a
-            `Passage` or a `Walk`. Those have named parameters that need no guess: "alpha" and "beta",
-            "open->closed" in a gate from `from_rates`, "gamma", "waiting.rate", the edge "A->B" or "A<->B",
-            "start:A", "reset", "decay", "reaction_rate", "mobility.reactive", and "alpha:A" for the gate of
-            target A. For a global fit, give a list of passages or return a list of laws.
+        passage: The model. It is a JAX function that takes parameters by name and returns a `Law`, or else a
+            `Passage` or a `Walk`. Those two have named parameters that need no guess, such as "alpha",
+            "beta", "reset" or the edge "A->B". The manual's page on fitting lists them all. For a global fit,
+            give a list of passages or return a list of laws.
         times: An array, a `Run` or `Measurements`. For a global fit, a list of them.
         gate: For a passage, the gate from which to begin. By default it has two states.
         initial: For a passage with no `gate`, the gate's first state. By default it is at equilibrium.
@@ -97,12 +96,12 @@ def fit(
         optimiser: Any Optax optimiser, which runs from the guess in a jitted loop. It moves the logarithms of
             positive parameters, and its loss is minus the mean log-likelihood.
         steps: The most steps of the Optax optimiser, by default 2000.
-        progress: Called now and then as progress(done, total).
+        progress: A function that is called now and then as progress(done, total).
 
     Returns:
         A `Fit`. If it has not converged it says so, and warns.
 
-    Example:
+    Examples:
         >>> result = jg.fit(lambda rate: jg.Exponential(rate), [1.0, 2.0, 3.0], guess={"rate": 1.0})
         >>> round(result.parameters["rate"].value, 2)
         0.5
@@ -163,15 +162,32 @@ def fit_means(
     """Fit a model to the mean times of several conditions, by weighted least squares.
 
     Args:
-        passages: As the first argument of `fit`. A function returns a law for each mean, or a `ReactionTime`
-            whose gate has arrays of rates.
+        passages: The model, as the first argument of `fit`. A function returns a law for each mean, or a
+            `ReactionTime` whose gate has arrays of rates.
         means: The mean time in each condition.
-        stderr: The standard error of each, or one for all.
-        factors, gate, initial, free, fixed, guess, bounds, derived: As in `fit`.
-        separate, optimiser, steps, progress: As in `fit`.
+        stderr: The standard error of each mean, or one for all.
+        factors: A known factor on a parameter in each condition, as in {"beta": concentrations}.
+        gate: For a passage, the gate from which to begin.
+        initial: For a passage with no `gate`, the gate's first state.
+        free: For a passage, the names to fit.
+        fixed: The value of each parameter that is not fitted.
+        guess: The first value of each free parameter.
+        bounds: A (low, high) for each name. Other parameters are positive.
+        derived: Functions of the parameters by name, which get intervals too.
+        separate: Names that get a value of their own in each condition.
+        optimiser: Any Optax optimiser, as in `fit`.
+        steps: The most steps of that optimiser.
+        progress: A function that is called now and then as progress(done, total).
 
     Returns:
         A `Fit`.
+
+    Examples:
+        >>> def laws(rate):
+        ...     return [jg.Exponential(rate), jg.Exponential(2 * rate)]
+        >>> result = jg.fit_means(laws, means=[2.0, 1.0], stderr=0.1, guess={"rate": 1.0})
+        >>> round(result.parameters["rate"].value, 2)
+        0.5
     """
     _refuse_traced((means, stderr))
     conditions = index_of(means)

@@ -78,7 +78,7 @@ class Observation(TypedDict, total=False):
 def log_likelihood(
     time: Law, times: Data, *, censored: Numeric | None = None, **observed: Unpack[Observation]
 ) -> Reals:
-    """The log-likelihood of measured times, as a pure JAX function of their law.
+    """Return the log-likelihood of measured times. It is a pure JAX function of their law.
 
     The data are compressed to a few hundred terms, so the cost does not grow with their number. Outside `jit`
     the compression is refined until it is right, and inside it warns if it is not.
@@ -92,7 +92,7 @@ def log_likelihood(
     Returns:
         One number.
 
-    Example:
+    Examples:
         >>> float(jg.log_likelihood(jg.Exponential(rate=1.0), [1.0, 2.0]))
         -3.0
     """

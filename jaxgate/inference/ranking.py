@@ -50,13 +50,23 @@ class Ranking(tuple[Ranked, ...]):
 
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Ranking:
-    """Rank fits to the same data by AIC.
+    """Rank fits to the same data by Akaike's information criterion (AIC).
 
     Args:
         fits: A mapping from names to fits, or a list, in which each is named by its parameters.
 
     Returns:
         A table with a row for each fit, the best first.
+
+    Examples:
+        >>> times = jg.Gamma(5.0).sample(0, (200,))
+        >>> fits = {
+        ...     "one step": jg.fit(lambda rate: jg.Exponential(rate), times, guess={"rate": 1.0}),
+        ...     "many steps": jg.fit(lambda shape: jg.Gamma(shape), times, guess={"shape": 1.0}),
+        ... }
+        >>> table = str(jg.compare(fits))
+        >>> table.index("many steps") < table.index("one step")
+        True
     """
     listed = list(fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Sequence) else ())
     if not listed or not all(isinstance(one, Fit) for one in listed):

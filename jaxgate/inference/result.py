@@ -68,25 +68,31 @@ class Rival(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fit:
-    """What `fit` and `fit_means` return. Print it for a summary.
+    """The result of `fit` or `fit_means`. Print it for a summary.
 
     Attributes:
         parameters: An `Estimate`, with `value`, `low` and `high`, for each free parameter.
-        derived: The same for functions of the parameters, such as alpha/beta.
-        covariance: In the order of `parameters`, with arrays flattened. It is infinite where an interval is
-            open.
-        log_likelihood: At the estimate.
-        aic: Akaike's criterion.
+        derived: An `Estimate` for each function of the parameters, such as alpha/beta.
+        covariance: The covariance matrix, in the order of `parameters` with arrays flattened. It is infinite
+            where an interval is open.
+        log_likelihood: The log-likelihood at the estimate.
+        aic: Akaike's information criterion.
         converged: Whether the estimate is a maximum, and the ends of its intervals were found.
         ungated: The `log_likelihood` and `aic` of the best model with no gate.
         goodness: A chi-squared test of the fit.
-        notes: What was assumed, and what the data leave open.
+        notes: Sentences on what was assumed, and on what the data leave open.
         models: The fitted law of each data set.
         comparisons: Each data set beside its law, for `plots.fit`.
-        observations: Their number.
+        observations: The number of observations.
         fingerprint: A digest of the data, by which `compare` tells that fits share them.
         profiles: The profile likelihood of each parameter that has one.
         shared_gate: The gate of a fit to a passage. Read it as `gate`.
+
+    Examples:
+        >>> result = jg.fit(lambda rate: jg.Exponential(rate), [1.0, 2.0, 3.0], guess={"rate": 1.0})
+        >>> value, low, high = result.parameters["rate"]
+        >>> result.converged and low < value < high
+        True
     """
 
     parameters: dict[str, Estimate]
@@ -112,7 +118,7 @@ class Fit:
 
     @property
     def gate(self) -> Gate:
-        """Before any factor of a condition. For a function, that of its first law."""
+        """The fitted gate, without any condition's factor. For a function it is that of the first law."""
         if self.shared_gate is not None:
             return self.shared_gate
         law = self.models[0]

@@ -173,16 +173,22 @@ def _stderr(law: Recovered, statistic: Callable[[Recovered], Reals]) -> Reals:
 
 
 def ungate(far: Foreign, near: Foreign) -> Recovered:
-    """The ungated first-passage law, from two sets of gated times or two laws, with no model of the walk.
+    """Recover the ungated first-passage law from gated times, with no model of the walk.
 
-    Both begin with the gate at equilibrium.
+    Both sets of walkers begin with the gate at equilibrium.
 
     Args:
-        far: From the start.
-        near: From the one target, with a fresh wait. It must include the reactions at once, as zeros.
+        far: The times or the law of walkers that begin on the start.
+        near: The times or the law of walkers that begin on the one target, with a fresh wait. They must
+            include the reactions at once, as zeros.
 
     Returns:
         A `Law`, which also has `stderr` and `known_range`.
+
+    Examples:
+        >>> far, near = (jg.solve(jg.Walk(jg.ring(8), start, 0), jg.Gate(1.0, 1.0)) for start in (4, 0))
+        >>> round(float(jg.ungate(far, near).mean()), 1)
+        16.0
     """
     laws = _as_law(far, "far"), _as_law(near, "near")
     _check_gates({"far": far, "near": near})

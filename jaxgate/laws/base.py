@@ -38,11 +38,20 @@ _MOST_ORDERS = 8
 
 
 class Law(eqx.Module):
-    """A random time. Laws are immutable and pass through `jit`, `vmap` and `grad`.
+    """The probability distribution of a random time T, such as a wait or a reaction time.
+
+    Every law has the methods below. Laws are immutable, and pass through `jit`, `vmap` and `grad`.
 
     A law of your own needs only `laplace`. Moments and the tail then come from its values near s = 0, and
-    distributions from Laplace inversion. Override any other method to give what you know: the built-in
-    laws use nothing else.
+    distributions from Laplace inversion. Override any other method to give what you know: the built-in laws
+    use nothing else.
+
+    Examples:
+        >>> class Decay(jg.Law):
+        ...     def laplace(self, s):
+        ...         return 1 / (1 + s)
+        >>> round(float(Decay().survival(1.0)), 3)
+        0.368
     """
 
     # Whether `laplace` and `complement` keep their digits near s = 0, and can be differentiated there.
@@ -59,18 +68,18 @@ class Law(eqx.Module):
 
     @abc.abstractmethod
     def laplace(self, s: Numeric) -> Points:
-        """The Laplace transform E[exp(-s T)] at each real or complex `s`."""
+        """Return the Laplace transform E[exp(-s T)] at each real or complex `s`."""
 
     def complement(self, s: Numeric) -> Points:
-        """1 - laplace(s) at each `s`, without cancellation."""
+        """Return 1 - laplace(s) at each `s`. It keeps its digits where `s` is small."""
         return transform_pair(Formula(self), s).complement
 
     def laplace_converges(self, s: Reals) -> Flags:
-        """Whether `laplace` may be used at a real s < 0. Tails keep their relative accuracy that far."""
+        """Return whether `laplace` may be used at a real `s` below 0, as an accurate far tail needs."""
         return jnp.zeros(s.shape, bool)
 
     def laplace_bounds(self, s: Numeric) -> tuple[Reals, Reals]:
-        """The range of laplace(s), for real s, that censored samples leave open."""
+        """Return the least and the greatest `laplace(s)` that a censored sample allows, for a real `s`."""
         s = non_negative(s, "s")
         transform = transform_of(self)
         low = self.laplace(s)
@@ -79,15 +88,15 @@ class Law(eqx.Module):
         return low, low + self.complement(0.0) * jnp.exp(-floats(s) * floats(transform.scales().horizon))
 
     def mean(self) -> Reals:
-        """E[T]. It is infinite if the time may never end, or if its tail is heavy."""
+        """Return the mean time. It is infinite if the time may never end, or if its tail is heavy."""
         return _examined_moment(self, 1)
 
     def variance(self) -> Reals:
-        """The variance of T, which may be infinite."""
+        """Return the variance of the time, which may be infinite."""
         return _examined_moment(self, 2)
 
     def moment(self, n: int) -> Reals:
-        """E[T^n], for n up to 8."""
+        """Return the moment E[T^n], for a whole `n` up to 8."""
         n = whole_number(n, "n", 0)
         if n > _MOST_ORDERS:
             raise InputError(Argument("n"), f" must be at most {_MOST_ORDERS}, not {n}.")
@@ -98,54 +107,57 @@ class Law(eqx.Module):
         return doubted(moment_of(transform_of(self), n), self, n)
 
     def tail(self) -> Tail:
-        """The power law that the survival function follows at long times."""
+        """Return the `Tail`: the power law that the survival function follows at long times."""
         return _examined_tail(self)
 
     def erlang_stages(self) -> Parameter | float:
-        """How sharp it is, as the number of equal exponential steps that are as regular."""
+        """Return how sharp the law is, as the number of equal exponential steps whose sum is as regular."""
         return _examined_stages(self)
 
     def pdf(self, t: Numeric) -> Reals:
-        """The probability density at each time `t`."""
+        """Return the probability density at each time `t`."""
         return curves.evaluate(transform_of(self), Curve.PDF, as_times(t), False)
 
     def survival(self, t: Numeric) -> Reals:
-        """P(T > t) at each time `t`."""
+        """Return the survival function P(T > t) at each time `t`."""
         return curves.evaluate(transform_of(self), Curve.SURVIVAL, as_times(t), False)
 
     def cdf(self, t: Numeric) -> Reals:
-        """P(T <= t) at each time `t`."""
+        """Return the distribution function P(T <= t) at each time `t`."""
         return curves.evaluate(transform_of(self), Curve.CDF, as_times(t), False)
 
     def log_pdf(self, t: Numeric) -> Reals:
-        """The logarithm of the density at each time `t`. It keeps its digits far into the tails."""
+        """Return the logarithm of `pdf` at each time `t`. It keeps its digits far into the tails."""
         return curves.evaluate(transform_of(self), Curve.PDF, as_times(t), True)
 
     def log_survival(self, t: Numeric) -> Reals:
-        """The logarithm of the survival function at each time `t`. It keeps its digits far into the tails."""
+        """Return the logarithm of `survival` at each time `t`. It keeps its digits far into the tails."""
         return curves.evaluate(transform_of(self), Curve.SURVIVAL, as_times(t), True)
 
     def log_cdf(self, t: Numeric) -> Reals:
-        """The logarithm of the distribution function at each time `t`. It keeps its digits far into the
-        tails."""
+        """Return the logarithm of `cdf` at each time `t`. It keeps its digits far into the tails."""
         return curves.evaluate(transform_of(self), Curve.CDF, as_times(t), True)
 
     def quantile(self, q: Numeric) -> Reals:
-        """The least time t with cdf(t) >= q, for each probability `q`."""
+        """Return the least time t with cdf(t) >= q, for each probability `q`."""
         return curves.quantile(transform_of(self), probability(q, "q"))
 
     def sample(self, key: Key, shape: tuple[int, ...] = ()) -> Reals:
-        """An array of independent draws of this `shape`, from a JAX `key` or a seed."""
+        """Return an array of independent draws of this `shape`, from a JAX `key` or a seed."""
         raise InputError(f"{type(self).__name__} cannot be simulated: it has no sample(key, shape) method.")
 
     def draw_one(self, random: Randomness) -> Reals:
-        """One float32 draw in each lane of the engine. From `random`'s variates it is faster than
-        `sample`."""
+        """Return one float32 draw for each walker that the engine steps, from the variates of `random`.
+
+        A law of your own may define this to simulate faster than by `sample`.
+        """
         return random.by_key(lambda key: self.sample(key, ()))
 
     def draw_sum(self, count: Reals, random: Randomness) -> Reals | None:
-        """As `draw_one`, the sum of `count` draws from `random`, or None. With it the engine only counts
-        hops."""
+        """Return the sum of `count` draws from `random` for each walker, or None if it has no closed form.
+
+        With such a sum the engine counts hops, and draws their time at once.
+        """
         return None
 
 

@@ -130,10 +130,10 @@ class Tabulated(Staircase):
     @property
     @abc.abstractmethod
     def ranks(self) -> Ranks:
-        """The times in order, for jaxgate's own use."""
+        """For jaxgate's own use: the times in order."""
 
     def stderr(self) -> Reals:
-        """The standard error of the mean."""
+        """Return the standard error of the mean."""
         transform = self.as_transform()
         consequence = "this error leaves out the rest of their times"
         return checked_total(_stderr(transform), transform.sample.censored, consequence)
@@ -217,15 +217,19 @@ class Loaded(Tabulated):
 
 
 class Empirical(Tabulated, HoldsSample):
-    """The law in which every given time is equally likely.
+    """The law of a list of measured times, in which each of them is equally likely.
 
     Its transform costs the same at any sample size, and its density is a smoothed estimate. The times are
     data and not parameters, so the law has no leaves for an optimiser to move.
 
     Args:
-        times: The times. One of `inf` never ends.
+        times: The times. A time of `inf` stands for an event that never came.
         censored: True for each time at which observation stopped before the event.
         counts: How often each time was seen.
+
+    Examples:
+        >>> float(jg.Empirical([1.0, 2.0, 6.0]).mean())
+        3.0
     """
 
     _data: Static[SampleTransform] = eqx.field(static=True)

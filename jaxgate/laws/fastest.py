@@ -63,9 +63,9 @@ class Fastest(Law):
 
     Args:
         law: The time of one searcher, such as a `ReactionTime` or a `Run`.
-        n: How many there are.
+        n: The number of searchers.
 
-    Example:
+    Examples:
         >>> round(float(jg.Fastest(jg.Exponential(rate=1.0), 4).mean()), 3)
         0.25
     """

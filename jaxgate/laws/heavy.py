@@ -21,11 +21,15 @@ _SERIES_ORDERS = 8
 
 
 class Pareto(ClosedForm):
-    """survival(t) = (scale / t)^exponent for t >= scale. The mean is infinite for exponent <= 1.
+    """A wait with a power-law tail. Its survival is (scale / t)^exponent from t = scale on.
 
     Args:
-        exponent: That of the tail.
-        scale: The shortest wait. Each is one number, or one for each node.
+        exponent: The exponent of the power law. The mean is infinite if it is 1 or less.
+        scale: The shortest wait. Both parameters are one number, or one for each node.
+
+    Examples:
+        >>> round(float(jg.Pareto(exponent=2.0, scale=1.0).survival(10.0)), 3)
+        0.01
     """
 
     exponent: Parameter
@@ -119,13 +123,17 @@ def _up_to_one(x: object, name: str) -> Parameter:
 
 
 class MittagLeffler(Parametric):
-    """The waits of fractional diffusion: laplace(s) = 1 / (1 + (scale s)^exponent).
+    """The wait of fractional diffusion, whose Laplace transform is 1 / (1 + (scale s)^exponent).
 
     An exponent of 1 gives the exponential law; below it the mean is infinite.
 
     Args:
-        exponent: That of the tail, in (0, 1].
-        scale: A time. Each is one number, or one for each node.
+        exponent: The exponent of the survival's power law, in (0, 1].
+        scale: The time scale. Both parameters are one number, or one for each node.
+
+    Examples:
+        >>> round(float(jg.MittagLeffler(exponent=0.5, scale=1.0).laplace(4.0)), 3)
+        0.333
     """
 
     exponent: Parameter

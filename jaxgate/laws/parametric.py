@@ -144,12 +144,12 @@ def log_one_minus(log_x: Reals) -> Reals:
 
 
 class Exponential(ClosedForm):
-    """Memoryless waits.
+    """An exponential wait, which has no memory. It is the default law of a `Walk`.
 
     Args:
-        rate: 1 / mean. One number, or one for each node.
+        rate: The inverse of the mean wait. It is one number, or one for each node.
 
-    Example:
+    Examples:
         >>> float(jg.Exponential(rate=4.0).mean())
         0.25
     """
@@ -205,11 +205,15 @@ class Exponential(ClosedForm):
 
 
 class Gamma(ClosedForm):
-    """Gamma waits. The coefficient of variation is 1 / sqrt(shape).
+    """A wait with a Gamma distribution. Its coefficient of variation is 1 / sqrt(shape).
 
     Args:
-        shape: For a whole number, that of the exponential steps in a row.
-        mean: The mean wait. Each is one number, or one for each node.
+        shape: The shape. A whole number n gives the time of n equal exponential steps in a row.
+        mean: The mean wait. Both parameters are one number, or one for each node.
+
+    Examples:
+        >>> float(jg.Gamma(shape=4.0, mean=2.0).variance())
+        1.0
     """
 
     shape: Parameter
@@ -302,10 +306,14 @@ def _log_incomplete_gamma(a: Reals, x: Reals, upper: bool) -> Reals:
 
 
 class Deterministic(ClosedForm):
-    """A wait that always takes the same time.
+    """A wait that always takes the same time, such as the lag of a Markov state model.
 
     Args:
-        time: One number, or one for each node.
+        time: The length of the wait. It is one number, or one for each node.
+
+    Examples:
+        >>> jg.Deterministic(2.0).cdf([1.0, 2.0]).tolist()
+        [0.0, 1.0]
     """
 
     time: Parameter

@@ -25,10 +25,18 @@ Curves = Integer[Stored, " times"]  # The `Curve` that is wanted at each time.
 
 
 class Tail(NamedTuple):
-    """survival(t) ~ amplitude * t^-exponent at long times. A light tail has an infinite exponent.
+    """The power law of a survival function: at long times it is about amplitude * t^-exponent.
 
-    An exponent of 0 means that the time is infinite with probability `amplitude`. If both are 0, every
-    walker ends, but the survival falls more slowly than any power, as it does in the plane.
+    An exponent of 0 means that the time is infinite with probability `amplitude`. If both are 0, every walker
+    ends, but the survival falls more slowly than any power, as it does in the plane.
+
+    Attributes:
+        exponent: The exponent. It is infinite if the survival falls faster than any power.
+        amplitude: The factor before the power.
+
+    Examples:
+        >>> float(jg.solve(jg.Walk(jg.Line(), start=5, target=0)).tail().exponent)
+        0.5
     """
 
     exponent: Parameter | float

@@ -34,7 +34,7 @@ class Stabilised(Refined):
             return np.asarray(residual / self.operator.diagonal)
         weights = self._circuit.weights
         if transposed:
-            return weights * by_parts(self._sampled, residual)
+            return np.asarray(weights * by_parts(self._sampled, residual))
         return by_parts(self._sampled, weights * residual)
 
     def rough(self, side: Values, transposed: bool) -> Values:

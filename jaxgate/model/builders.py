@@ -14,17 +14,39 @@ from .potential import MOST_SITES
 
 
 def chain(nodes: int) -> Network:
-    """A `Network` of `nodes` nodes in a row, labelled from 0, with reflecting ends."""
+    """Make a row of nodes with reflecting ends.
+
+    Args:
+        nodes: The number of nodes. They are labelled from 0.
+
+    Returns:
+        A `Network`.
+
+    Examples:
+        >>> jg.chain(4).edges
+        3
+    """
     return lattice(nodes)
 
 
 def ring(nodes: int) -> Network:
-    """A `Network` of `nodes` nodes in a circle, labelled from 0."""
+    """Make a circle of nodes.
+
+    Args:
+        nodes: The number of nodes. They are labelled from 0.
+
+    Returns:
+        A `Network`.
+
+    Examples:
+        >>> jg.ring(4).edges
+        4
+    """
     return lattice(nodes, periodic=True)
 
 
 def lattice(*sides: int | tuple[int, ...], periodic: bool = False) -> Network:
-    """A square or cubic lattice, such as `lattice(32, 32)`. Labels are tuples of coordinates from 0.
+    """Make a square or cubic lattice, or one of any dimension. Its labels are tuples of coordinates from 0.
 
     Args:
         *sides: The number of nodes along each axis.
@@ -32,6 +54,10 @@ def lattice(*sides: int | tuple[int, ...], periodic: bool = False) -> Network:
 
     Returns:
         A `Network`.
+
+    Examples:
+        >>> jg.lattice(2, 2).labels
+        ((0, 0), (0, 1), (1, 0), (1, 1))
     """
     given = sides[0] if len(sides) == 1 and isinstance(sides[0], tuple | list) else sides
     shape = [whole_number(side, "Each side") for side in given]

@@ -30,14 +30,17 @@ _MOST_STATES = 32
 
 
 class Gate(eqx.Module):
-    """A gate with a reactive and a non-reactive state. `from_rates` gives it more.
+    """The inner state of a walker, which flips between reactive (open) and non-reactive (closed).
+
+    The methods `from_rates`, `per_target`, `discrete` and `by_node` make other kinds of gate.
 
     Args:
-        alpha: The rate at which it closes.
-        beta: The rate at which it opens. Both may be arrays, for a sweep of `ReactionTime.mean`.
-        initial: "reactive", "non-reactive", "equilibrium", or the probability of being reactive at time 0.
+        alpha: The rate at which the gate closes.
+        beta: The rate at which the gate opens. Both rates may be arrays, for a sweep of `ReactionTime.mean`.
+        initial: The gate at time 0: "reactive", "non-reactive", "equilibrium", or the probability that it is
+            reactive.
 
-    Example:
+    Examples:
         >>> jg.Gate(alpha=3.0, beta=1.0).equilibrium().tolist()
         [0.25, 0.75]
     """
@@ -55,17 +58,23 @@ class Gate(eqx.Module):
         *,
         states: Sequence[str] | None = None,
     ) -> "Gate":
-        """A gate that is any Markov chain of up to 32 states.
+        """Make a gate that is any Markov chain of up to 32 states.
 
         Args:
             generator: Entry [i, j] is the rate of i -> j, and each row sums to zero. The columns of a data
                 frame are matched with its rows by their labels.
             reactive: The reactive states, by name or else by position, or a mask.
-            initial: A state, a distribution over the states, {state: probability}, or "equilibrium".
-            states: Their names. By default they are the labels of a frame, or else 0 to n - 1.
+            initial: The gate at time 0: a state, a distribution over the states, {state: probability}, or
+                "equilibrium".
+            states: The names of the states. By default they are the labels of a frame, or else 0 to n - 1.
 
         Returns:
             A `Gate`.
+
+        Examples:
+            >>> generator = [[-2, 2, 0], [1, -2, 1], [0, 1, -1]]
+            >>> jg.Gate.from_rates(generator, reactive=[0]).states
+            ('0', '1', '2')
         """
         generator, states = generator_and_states(generator, states)
         size = len(generator) if generator.ndim else 0
@@ -96,21 +105,21 @@ class Gate(eqx.Module):
 
     @staticmethod
     def per_target(alphas: ByLabel, betas: ByLabel, initial: Label = "equilibrium") -> "Gate":
-        """An independent gate of two states on each target.
+        """Make a gate of two states for each target. They flip independently of each other.
 
-        `simulate` and `trajectories` take any number of them. The theory takes at most 5, since their
-        states multiply.
+        `simulate` and `trajectories` take any number of them. The theory takes at most 5, since their states
+        multiply.
 
         Args:
-            alphas: The rate at which each closes: in the order of the walk's targets, as {target: rate} or a
-                Series, or one for all.
-            betas: The rate at which each opens, likewise.
-            initial: That of each, as in `Gate`.
+            alphas: The rate at which each gate closes: in the order of the walk's targets, as {target: rate}
+                or a Series, or one for all.
+            betas: The rate at which each gate opens, in the same forms.
+            initial: Each gate at time 0, as in `Gate`.
 
         Returns:
             A `Gate`.
 
-        Example:
+        Examples:
             >>> walk = jg.Walk(jg.ring(8), start=2, target=[0, 4])
             >>> round(float(jg.solve(walk, jg.Gate.per_target([0.05, 0.05], [0.02, 0.02])).mean()), 1)
             31.3
@@ -124,7 +133,7 @@ class Gate(eqx.Module):
 
     @staticmethod
     def discrete(p: Numeric, q: Numeric, initial: Label = "equilibrium") -> "Gate":
-        """A gate that flips only when the walker hops, before the walker can react on arrival.
+        """Make a gate that flips only when the walker hops, before the walker can react on arrival.
 
         With `Deterministic(1)` waits this is the model in discrete time of Scher and Reuveni (J. Chem. Phys.
         155, 234112, 2021). A reset is no hop. A walker that arrives closed on a target with no way out is
@@ -138,7 +147,7 @@ class Gate(eqx.Module):
         Returns:
             A `Gate`, whose `alpha` and `beta` are p and q.
 
-        Example:
+        Examples:
             >>> walk = jg.Walk(jg.ring(8), start=3, target=0, waiting=jg.Deterministic(1.0))
             >>> round(float(jg.solve(walk, jg.Gate.discrete(0.3, 0.1)).survival(3.0)), 5)
             0.96875
@@ -150,7 +159,7 @@ class Gate(eqx.Module):
 
     @staticmethod
     def by_node(alphas: ByLabel, betas: ByLabel, initial: Label = "equilibrium") -> "Gate":
-        """A gate whose rates depend on the node on which the walker is.
+        """Make a gate whose rates depend on the node on which the walker is.
 
         It needs a finite network and exponential waits.
 
@@ -164,7 +173,7 @@ class Gate(eqx.Module):
         Returns:
             A `Gate`.
 
-        Example:
+        Examples:
             >>> gate = jg.Gate.by_node(alphas=[0.0, 1.0, 1.0], betas={0: 5.0, 1: 0.1, 2: 0.1})
             >>> round(float(jg.solve(jg.Walk(jg.chain(3), start=2, target=0), gate).mean()), 1)
             4.7
@@ -181,7 +190,7 @@ class Gate(eqx.Module):
 
     @property
     def states(self) -> tuple[str, ...]:
-        """The names of its states."""
+        """The names of the gate's states."""
         return self.kinetics.states
 
     @property
@@ -221,7 +230,7 @@ class Gate(eqx.Module):
         return validated(self.kinetics).initial()
 
     def propagator(self, t: Numeric) -> Reals:
-        """[..., i, j] is the probability of state j at time `t`, given state i at time 0."""
+        """Return matrices whose entry [..., i, j] is the probability of state j a time `t` after i."""
         if not self.kinetics.is_independent:
             raise InputError("This gate has no propagator in time, because its flips depend on the walker.")
         return _propagator(single(self).kinetics, non_negative(t, "t"))

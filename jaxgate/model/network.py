@@ -81,11 +81,15 @@ class Topology(ByContent):
 
 
 class Network(Constrained):
-    """Nodes with labels, and weighted edges. Build one with a `from_` method or `read_network`.
+    """Nodes with labels, and weighted edges between them. Build one with a `from_` method or `read_network`.
 
     Attributes:
-        weights: One for each direction of each edge, in the order of `edge_labels()`.
+        weights: The weight of each direction of each edge, in the order of `edge_labels()`.
         topology: The pattern of the edges, which is static under `jit`.
+
+    Examples:
+        >>> jg.Network.from_edges([("a", "b"), ("b", "c")]).labels
+        ('a', 'b', 'c')
     """
 
     weights: Float[Stored, " edges"]
@@ -104,18 +108,18 @@ class Network(Constrained):
     def from_adjacency(
         matrix: Foreign, *, labels: Sequence[Label] | None = None, transpose: bool | None = None
     ) -> "Network":
-        """A network from its matrix of weights.
+        """Make a network from its matrix of weights.
 
         Args:
-            matrix: Entry [i, j] is the weight of the hop i -> j. It may be NumPy, SciPy, pandas or JAX.
-                The columns of a frame are matched with its rows by their labels, which name the nodes.
-            labels: Those of the nodes. By default they are 0 to n - 1.
+            matrix: Entry [i, j] is the weight of the hop i -> j. It may be NumPy, SciPy, pandas or JAX. The
+                columns of a frame are matched with its rows by their labels, which name the nodes.
+            labels: The labels of the nodes. By default they are 0 to n - 1.
             transpose: Whether entry [i, j] is the hop j -> i instead. It is needed if the columns sum to 1.
 
         Returns:
             A `Network`, which is directed unless the matrix is symmetric.
 
-        Example:
+        Examples:
             >>> jg.Network.from_adjacency([[0, 2], [2, 0]], labels="AB").edge_labels()
             [('A', 'B'), ('B', 'A')]
         """
@@ -125,11 +129,11 @@ class Network(Constrained):
     def from_rates(
         matrix: Foreign, *, labels: Sequence[Label] | None = None, transpose: bool | None = None
     ) -> "Network":
-        """A network whose weights are rates, so that its waits are exponential.
+        """Make a network whose weights are rates, so that its waits are exponential.
 
         Args:
             matrix: Entry [i, j] is the rate of i -> j. It may be a generator, whose rows sum to 0.
-            labels: Those of the nodes. By default they are 0 to n - 1.
+            labels: The labels of the nodes. By default they are 0 to n - 1.
             transpose: Whether entry [i, j] is the rate of j -> i instead.
 
         Returns:
@@ -147,20 +151,21 @@ class Network(Constrained):
         directed: bool | None = None,
         rates: bool = False,
     ) -> "Network":
-        """A network from a list of its edges.
+        """Make a network from a list of its edges.
 
         Args:
-            edges: Each is (source, target) or (source, target, weight). Nodes are in sorted order if this is
-                a numeric array, and else in order of appearance.
+            edges: Each edge is (source, target) or (source, target, weight). The nodes are in sorted order if
+                this is a numeric array, and else in order of appearance.
             weights: One for each edge, if `edges` has none. They may be traced. A mapping or a Series is
                 matched by (source, target), or by the index that it shares with a frame of edges.
-            directed: By default edges are undirected, unless they are rates and a pair is given both ways.
+            directed: Whether an edge leads only from its source to its target. By default edges are
+                undirected, unless they are rates and a pair is given both ways.
             rates: Whether the weights are rates, which set the waits too.
 
         Returns:
             A `Network`.
 
-        Example:
+        Examples:
             >>> jg.Network.from_edges([("a", "b", 2.0), ("b", "a", 3.0)], rates=True).directed
             True
         """
@@ -183,7 +188,7 @@ class Network(Constrained):
     def from_frame(
         frame: Foreign, *, weight: Column = None, directed: bool | None = None, rates: bool = False
     ) -> "Network":
-        """A network from a table with a row for each edge. Its columns are found as in a file.
+        """Make a network from a table with a row for each edge. Its columns are found as in a file.
 
         Args:
             frame: A data frame of pandas or Polars.
@@ -201,10 +206,10 @@ class Network(Constrained):
 
     @staticmethod
     def from_igraph(graph: Foreign, *, weight: str | None = _WEIGHT, rates: bool = False) -> "Network":
-        """A network from igraph.
+        """Make a network from a graph of igraph.
 
         Args:
-            graph: The labels are its vertices' names, or else their numbers.
+            graph: The graph. The names of its vertices are the labels, or else their numbers are.
             weight: As in `from_networkx`.
             rates: Whether the weights are rates, which set the waits too.
 
@@ -220,10 +225,10 @@ class Network(Constrained):
 
     @staticmethod
     def from_networkx(graph: Foreign, *, weight: str | None = _WEIGHT, rates: bool = False) -> "Network":
-        """A network from NetworkX.
+        """Make a network from a graph of NetworkX.
 
         Args:
-            graph: Any of its graphs. Parallel edges add up.
+            graph: A graph of any class. Parallel edges add up.
             weight: The attribute that holds the weights, or None. By default it is found as in a file: it is
                 called weight, rate or the like. An edge without it has weight 1.
             rates: Whether the weights are rates, which set the waits too.
@@ -249,7 +254,7 @@ class Network(Constrained):
         periodic: bool | Sequence[bool] = False,
         obstacles: Foreign = None,
     ) -> "Network":
-        """A network of rates for diffusion in a potential on a grid. Labels are coordinates, as in `lattice`.
+        """Make a network of rates for diffusion in a potential on a grid. Its labels are coordinates.
 
         The rate from a site i to its neighbour j is diffusivity / spacing^2 times exp(-(U_j - U_i) / 2).
         Starts, targets and `decay` may be arrays of the grid's shape, and `on_grid` gives such arrays back.
@@ -266,7 +271,7 @@ class Network(Constrained):
         Returns:
             A `Network`.
 
-        Example:
+        Examples:
             >>> network = jg.Network.from_potential([[0.0, 2.0], [0.0, float("inf")]], spacing=0.5)
             >>> network.labels
             ((0, 0), (0, 1), (1, 0))
@@ -286,7 +291,7 @@ class Network(Constrained):
         Returns:
             An array whose first axes have the grid's shape.
 
-        Example:
+        Examples:
             >>> jg.lattice(2, 2).on_grid([1, 2, 3, 4]).tolist()
             [[1.0, 2.0], [3.0, 4.0]]
         """
@@ -302,7 +307,7 @@ class Network(Constrained):
 
     @property
     def labels(self) -> Sequence[Label]:
-        """Those of the nodes, in the order of every array over the nodes."""
+        """The labels of the nodes. Every array over the nodes is in this order."""
         return self.topology.labels.names
 
     @property
@@ -320,12 +325,12 @@ class Network(Constrained):
 
     @property
     def directed(self) -> bool:
-        """Whether the two directions of an edge are apart, as they are once their weights differ."""
+        """Whether an edge leads one way only. It is so once the two directions differ in weight."""
         return self.topology.directed or self._has_lost_symmetry()
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What was assumed while it was read."""
+        """Sentences on what was assumed while the network was read."""
         if self._has_lost_symmetry():
             return (*self.topology.notes, "directed, since the two directions of an edge have other weights")
         return self.topology.notes
@@ -338,11 +343,11 @@ class Network(Constrained):
         return not topology.memo("symmetry", weights, lambda: is_symmetric(topology.matrix(weights), 1e-12))
 
     def index(self, label: Label) -> int:
-        """The position of the node `label` in `labels`."""
+        """Return the position of the node `label` in `labels`."""
         return self.topology.labels.find(label)
 
     def edge_labels(self) -> list[tuple[Label, Label]]:
-        """The (source, target) of each entry of `weights`."""
+        """Return the (source, target) of each entry of `weights`."""
         return [
             (self.labels[i], self.labels[j]) for i, j in zip(self.topology.sources, self.topology.indices)
         ]
@@ -350,7 +355,7 @@ class Network(Constrained):
     def with_weights(
         self, weights: Numeric | Mapping[Label, Numeric], *, edges: Iterable[Label] | None = None
     ) -> "Network":
-        """The same edges with other weights.
+        """Return a network with the same edges and other weights.
 
         Args:
             weights: One for each of `edges`, or {(source, target): weight}. They may be traced. If the two
@@ -363,7 +368,7 @@ class Network(Constrained):
         Returns:
             A new `Network`.
 
-        Example:
+        Examples:
             >>> edges = [("b", "c"), ("a", "b")]
             >>> jg.Network.from_edges(edges).with_weights([2.0, 5.0], edges=edges).adjacency()[0, 1].item()
             2.0
@@ -390,7 +395,7 @@ class Network(Constrained):
         return self.with_weights(values[order])
 
     def adjacency(self) -> sp.csr_array:
-        """The weights as a sparse matrix of SciPy, which cannot be traced."""
+        """Return the weights as a sparse matrix of SciPy. They must not be traced."""
         if is_traced(self.weights):
             raise InputError(
                 "adjacency() gives a SciPy matrix, so it cannot run under grad, jit or vmap. `weights` can, "
@@ -399,7 +404,7 @@ class Network(Constrained):
         return self.topology.matrix(np.array(self._checked().weights, float))
 
     def stationary(self) -> Float[Stored, " nodes"]:
-        """The stationary probability of each node, in the order of `labels`.
+        """Return the stationary probability of each node, in the order of `labels`.
 
         Unless the weights are rates, it is that of a walk with the same mean wait on every node. It has
         derivatives of any order in the weights, and runs under `jit` and `vmap`.

@@ -31,15 +31,20 @@ from .walk import Layout, Walk, tail_exponents
 
 
 class Passage(eqx.Module):
-    """The ungated walk, as the three laws that the paper needs. A list of times or a `Run` may stand for a
-    law.
+    """The ungated walk, as the three laws from which the paper derives the gated reaction time.
 
-    `solve_passage` and `sample_passage` make one from a `Walk`.
+    `solve_passage` and `sample_passage` make a passage from a `Walk`. To make one from measurements, give a
+    list of times or a `Run` in place of a law.
 
     Args:
         excursion: The return time T_FP(X1), from the hop off the target until the walker is back.
         dwell: The wait W0 on the target.
         first: The first-passage time T_FP(r0) from the start. Without it the walker starts on the target.
+
+    Examples:
+        >>> passage = jg.Passage(excursion=jg.Gamma(4.0, mean=1.0), dwell=jg.Exponential(rate=100.0))
+        >>> round(float(jg.ReactionTime(passage, jg.Gate(1.0, 1.0, "non-reactive")).mean()), 3)
+        2.456
     """
 
     ungated: Ungated
@@ -96,10 +101,11 @@ class Passage(eqx.Module):
         return call_text("Passage", targets=shown(self.targets), **laws, **self.ungated.hazards.shown())
 
     def with_dwell(self, dwell: Law | Sequence[Law] | Foreign) -> "Passage":
-        """A passage with another `dwell`, such as `Exponential(rate=gamma)`, or one for each target, as a
-        list or as {target: law}.
+        """Return the passage with another wait on the target. Nothing is simulated again.
 
-        Nothing is simulated again.
+        Args:
+            dwell: A law such as `Exponential(rate=gamma)`, or one for each target, as a list or as {target:
+                law}.
         """
         size = len(self.targets)
         if keys_of(dwell) is not None and all(isinstance(law, Law) for law in values_of(dwell)):
@@ -115,9 +121,10 @@ class Passage(eqx.Module):
         return replaced(self, ungated=self.ungated.with_dwells(dwells))
 
     def with_waiting(self, waiting: Law) -> "Passage":
-        """A passage with another `waiting` law, for a walk that had one law away from the targets.
+        """Return the passage with another `waiting` law.
 
-        The dwell follows if it was that same law.
+        The walk must have had one law away from the targets. The wait on the target changes too, if it had
+        that same law.
         """
         if self.ungated.waiting_law() is None:
             raise InputError(
@@ -127,11 +134,11 @@ class Passage(eqx.Module):
         return replaced(self, ungated=self.ungated.with_waiting(_as_law(waiting, "waiting")))
 
     def with_reset(self, rate: Numeric, *, reset_gate: bool | None = None) -> "Passage":
-        """A passage whose walker returns to its start at this `rate`, in place of any earlier one.
+        """Return the passage with resets to the start at this `rate`, in place of any earlier rate.
 
         `reset_gate` is as in `Walk`, and by default stays as it was. Nothing is simulated again.
 
-        Example:
+        Examples:
             >>> passage = jg.solve_passage(jg.Walk(jg.Line(), start=2, target=0)).with_reset(0.5)
             >>> round(float(jg.ReactionTime(passage, jg.Gate(0.05, 0.02)).mean()), 1)
             72.6
@@ -142,13 +149,13 @@ class Passage(eqx.Module):
         return replaced(self, ungated=self.ungated.with_hazards(changes))
 
     def with_decay(self, rate: Rates) -> "Passage":
-        """A passage whose walker dies at this `rate`. Only a solved passage takes one for each node."""
+        """Return the passage with deaths at this `rate`. Only a solved passage takes a rate for each node."""
         walk = self.ungated.walk()
         decay = decay_rates(rate, None if walk is None else walk.network)
         return replaced(self, ungated=self.ungated.with_hazards({"decay": decay}))
 
     def with_reaction_rate(self, rate: Rates) -> "Passage":
-        """A passage whose walker reacts at this `rate`: one number, or one for each target."""
+        """Return the passage with a finite `rate` of reaction: one number, or one for each target."""
         rates = reaction_rates(rate, target_labels(self))
         return replaced(self, ungated=self.ungated.with_hazards({"reaction_rate": rates}))
 

@@ -48,10 +48,15 @@ class Unbounded(Constrained):
 
 
 class Line(Unbounded):
-    """All the integers, as a network with no end.
+    """All the integers, as a network with no end. A site is a whole number.
 
     Args:
         bias: A hop goes right with probability (1 + bias) / 2, and otherwise left.
+
+    Examples:
+        >>> time = jg.solve(jg.Walk(jg.Line(bias=-0.5), start=4, target=0))
+        >>> round(float(time.mean()), 3)
+        8.0
     """
 
     bias: Parameter
@@ -70,7 +75,7 @@ class Line(Unbounded):
         return Line(self.bias)
 
     def index(self, label: Label) -> int:
-        """The site that `label` names, as an int."""
+        """Return the site that `label` names, as an int."""
         site = _whole(label, FARTHEST)
         if site is None:
             raise InputError(f"A site of the line is a whole number within {FARTHEST} of 0, not {label!r}.")
@@ -113,7 +118,7 @@ class Plane(Hypercubic):
 
     Every walker reacts in the end, but the survival falls only as 1 / log t, so the mean time is infinite.
 
-    Example:
+    Examples:
         >>> time = jg.solve(jg.Walk(jg.Plane(), start=(2, 1), target=(0, 0)), jg.Gate(1.0, 0.25))
         >>> round(float(time.survival(30.0)), 4)
         0.8788
@@ -128,7 +133,7 @@ class Space(Hypercubic):
 
     A walker may wander off for good, and is then lost.
 
-    Example:
+    Examples:
         >>> time = jg.solve(jg.Walk(jg.Space(), start=(1, 0, 0), target=(0, 0, 0)))
         >>> round(float(time.reaction_probability()), 4)  # Polya's return probability.
         0.3405

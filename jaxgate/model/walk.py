@@ -154,7 +154,7 @@ class Walk(eqx.Module):
         network_in: Another network on the same nodes, by gate state. This and `mobility` need exponential
             waits and a finite network.
 
-    Example:
+    Examples:
         >>> jg.Walk(jg.ring(10), start=5, target=[0, 1], waiting=jg.Gamma(2.0)).targets
         (0, 1)
     """

@@ -24,13 +24,16 @@ def density(law: Law, times: Numeric | None = None, *, ax: Axes | None = None, *
     Where all waits take one fixed time, each atom is a stem whose height is its probability.
 
     Args:
-        law: What to draw.
-        times: Where a line is evaluated. By default they span the bulk of the law.
-        ax: The axes.
-        **style: For Matplotlib's `plot`.
+        law: The law or the run to draw.
+        times: The times at which a line is evaluated. By default they span the bulk of the law.
+        ax: The axes to draw on. By default they are new.
+        **style: Keywords for Matplotlib's `plot`.
 
     Returns:
         The axes.
+
+    Examples:
+        >>> jg.plots.density(jg.Gamma(3.0)).figure.savefig("density.png")
     """
     ax = axes_or_new(ax)
     if isinstance(law, Run):
@@ -80,7 +83,8 @@ def _some_steps(first: float, last: float) -> Vector:
 
 def _draw_atoms(times: Vector, masses: Vector, ax: Axes, style: dict[str, Foreign]) -> bool:
     is_drawn = (masses > 0) & (times > 0)
-    (heads,) = ax.plot(times[is_drawn], masses[is_drawn], **({"marker": "o", "ms": 3} | style | {"ls": ""}))
+    style = {"marker": "o", "ms": 3, **style, "ls": ""}
+    (heads,) = ax.plot(times[is_drawn], masses[is_drawn], **style)
     ax.vlines(times[is_drawn], 0, masses[is_drawn], colors=heads.get_color(), lw=0.8)
     return bool(is_drawn.any())
 
@@ -104,7 +108,8 @@ def _draw_run(run: Run, ax: Axes, style: dict[str, Foreign]) -> bool:
     is_seen &= (edges[1:] <= (run.record.settings.max_time or np.inf)) | (counts.size == 1)
     middles = np.sqrt(edges[1:] * edges[:-1])[is_seen]
     widths = np.diff(edges)[is_seen]
-    ax.plot(middles, counts[is_seen] / widths / run.walkers, **({"marker": "o", "ls": "", "ms": 4} | style))
+    style = {"marker": "o", "ls": "", "ms": 4, **style}
+    ax.plot(middles, counts[is_seen] / widths / run.walkers, **style)
     _draw_errors(middles, counts[is_seen], widths, run.walkers, ax)
     return bool(times.size)
 
@@ -151,18 +156,21 @@ def sweep(
     xlabel: str = "rate",
     **style: Foreign,
 ) -> Axes:
-    """Means over a rate, with a band of two standard errors.
+    """Draw mean times over a rate, with a band of two standard errors.
 
     Args:
         x: The rates.
-        mean: The mean time at each.
-        stderr: Its standard error.
-        ax: The axes.
+        mean: The mean time at each rate.
+        stderr: The standard error of each mean.
+        ax: The axes to draw on. By default they are new.
         xlabel: The name of the rate.
-        **style: For Matplotlib's `plot`.
+        **style: Keywords for Matplotlib's `plot`.
 
     Returns:
         The axes.
+
+    Examples:
+        >>> jg.plots.sweep([0.1, 1.0, 10.0], [40.0, 19.0, 16.5]).figure.savefig("sweep.png")
     """
     ax = axes_or_new(ax)
     x = np.asarray(x)

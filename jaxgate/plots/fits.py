@@ -13,15 +13,20 @@ from .common import literal
 
 
 def fit(result: Fit, *, axes: Sequence[Axes] | Foreign = None, profiles: bool = False) -> Foreign:
-    """The data and the fit on log time, above the residuals.
+    """Draw the data and the fitted law over the logarithm of time, above their residuals.
 
     Args:
         result: The `Fit`.
-        axes: A pair, or with `profiles` one for each parameter.
+        axes: A pair of axes, or with `profiles` one for each parameter. By default they are new.
         profiles: Whether to draw the profile likelihood of each parameter instead.
 
     Returns:
         The axes.
+
+    Examples:
+        >>> times = jg.Exponential(2.0).sample(0, (500,))
+        >>> result = jg.fit(lambda rate: jg.Exponential(rate), times, guess={"rate": 1.0})
+        >>> jg.plots.fit(result)[0].figure.savefig("fit.png")
     """
     if switch(profiles, "profiles"):
         return _profiles(result, axes)

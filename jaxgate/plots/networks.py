@@ -50,20 +50,25 @@ def network(
     flux: Numeric | None = None,
     reactive: bool = False,
 ) -> Axes:
-    """A network with the starts and targets. For a result, nodes show the occupancy and edges the net flux.
+    """Draw a network with its starts and targets.
+
+    For a result, the nodes show the occupancy and the edges the net flux.
 
     A large plane grid is drawn as an image, and a volume as three slices through its target.
 
     Args:
         subject: A `Network`, a `Walk`, the result of `solve` or its `given`, or a `Run` with `record`.
-        ax: The axes.
-        values: One for each node, to colour it by, such as a mean or a committor of `solve_nodes`.
+        ax: The axes to draw on. By default they are new.
+        values: A number for each node, to colour it by, such as a mean or a committor of `solve_nodes`.
         label: The name of the values.
-        flux: One for each of the network's `edge_labels()`. Those above 0 are drawn as arrows.
+        flux: A number for each of the network's `edge_labels()`. Those above 0 are drawn as arrows.
         reactive: Whether the edges of a result show the net reactive flux, which its `pathways` divide.
 
     Returns:
         The axes.
+
+    Examples:
+        >>> jg.plots.network(jg.Walk(jg.ring(8), start=4, target=0)).figure.savefig("ring.png")
     """
     routes, directed, occupancy, net_flux = _drawing(subject, switch(reactive, "reactive"))
     size = len(routes.labels)

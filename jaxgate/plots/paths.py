@@ -15,7 +15,7 @@ _rows_of_nodes: weakref.WeakKeyDictionary[Axes, dict[Label, int]] = weakref.Weak
 
 
 def trajectory(path: Trajectory | Sequence[Trajectory], *, ax: Axes | None = None) -> Axes:
-    """The node over time: red while reactive and blue while not.
+    """Draw a walker's node over time, in red while it is reactive and in blue while it is not.
 
     Args:
         path: A `Trajectory`, or the list that `trajectories` returns.
@@ -23,6 +23,10 @@ def trajectory(path: Trajectory | Sequence[Trajectory], *, ax: Axes | None = Non
 
     Returns:
         The axes.
+
+    Examples:
+        >>> lives = jg.trajectories(jg.Walk(jg.ring(8), start=4, target=0), jg.Gate(1.0, 1.0), walkers=3)
+        >>> jg.plots.trajectory(lives).figure.savefig("lives.png")
     """
     paths = [path] if isinstance(path, Trajectory) else list(path)
     if not paths or not all(isinstance(one, Trajectory) for one in paths):

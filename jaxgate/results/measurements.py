@@ -33,10 +33,10 @@ class Rows(NamedTuple):
 
 
 class Measurements:
-    """Reaction times, with how they were observed.
+    """Measured reaction times, with a record of how they were observed.
 
-    Where no run is censored and there is no `max_time`, the times are those of the walkers that reacted.
-    A pandas Series of flags, counts or targets is matched with the times by its index.
+    Where no run is censored and there is no `max_time`, the times are those of the walkers that reacted. A
+    pandas Series of flags, counts or targets is matched with the times by its index.
 
     Args:
         times: An array, a data frame, a `Run`, or other `Measurements`.
@@ -45,8 +45,13 @@ class Measurements:
         dead_time: Reactions before this time were missed.
         max_time: A time that reaches this one is censored.
         frame: The length of a camera frame. A time stands for the frame that it falls in or ends.
-        frame_start: Whether it stands for the frame that it begins.
+        frame_start: Whether a time stands for the frame that it begins instead.
         reacted_at: The target of each reaction, by label or by position. -1, None or NaN leaves it unknown.
+
+    Examples:
+        >>> data = jg.Measurements([1.0, 2.0, 5.0], censored=[False, False, True])
+        >>> float(jg.log_likelihood(jg.Exponential(rate=1.0), data))
+        -8.0
     """
 
     times: Vector
@@ -151,13 +156,13 @@ class Measurements:
         return f"Measurements({self.counts.sum():.0f} times, {self.counts[self.censored].sum():.0f} censored)"
 
     def empirical(self) -> Empirical:
-        """The times as a `Law`."""
+        """Return the times as an `Empirical` law."""
         return Empirical(
             self.times, censored=self.censored, counts=self.counts if np.any(self.counts != 1) else None
         )
 
     def target_positions(self, targets: Sequence[Label]) -> Integer[np.ndarray, " rows"]:
-        """For each row, the position among `targets` at which it reacted, or -1."""
+        """Return for each row the position among `targets` at which it reacted, or -1."""
         if self.reacted_at is None:
             return np.full(self.times.size, -1)
         given = self.reacted_at[~self.censored].tolist()

@@ -115,11 +115,15 @@ class Record:
 class Run(Staircase):
     """The fates of simulated walkers, and the `Law` of their reaction times.
 
-    A censored walker's time is when it was stopped, and a lost walker's is infinite. The statistics of a
-    run are floats and NumPy arrays. Those of a run that was traced are JAX arrays with unbiased derivatives.
+    A censored walker's time is when it was stopped, and a lost walker's is infinite. The statistics of a run
+    are floats and NumPy arrays. Those of a run that was traced are JAX arrays with unbiased derivatives.
 
-    Args:
-        record: The walkers and how they were made, as in the `record` of another run.
+    `simulate` and `load_run` make a run. `Run(record)` makes one from the `record` of another.
+
+    Examples:
+        >>> run = jg.simulate(jg.Walk(jg.ring(8), start=4, target=0), None, 1000)
+        >>> run.times.shape, run.reacted
+        ((1000,), 1000)
     """
 
     _record: Record | None = eqx.field(static=True)
@@ -178,7 +182,7 @@ class Run(Staircase):
 
     @property
     def device(self) -> str:
-        """The back end that it ran on."""
+        """The kind of device on which the walkers ran, such as "cpu"."""
         return self.record.settings.device
 
     @property
@@ -188,12 +192,12 @@ class Run(Staircase):
 
     @property
     def seed(self) -> int | None:
-        """The seed that gives its key, if one does."""
+        """The seed that gives the run's key, if there is such a seed."""
         return self.record.settings.seed
 
     @property
     def version(self) -> str:
-        """The version of jaxgate that made it."""
+        """The version of jaxgate that made the run."""
         return self.record.settings.version
 
     @property
@@ -203,7 +207,7 @@ class Run(Staircase):
 
     @property
     def complete(self) -> bool:
-        """False for a checkpoint, which holds the first walkers of a longer run."""
+        """Whether the run is whole. It is False for a checkpoint, which holds the first walkers of a run."""
         return self.record.complete
 
     def mean(self) -> Estimate:
@@ -293,7 +297,7 @@ class Run(Staircase):
         Returns:
             An array in the order of the network's `labels`. If all walkers reacted, it sums to the mean.
 
-        Example:
+        Examples:
             >>> run = jg.simulate(jg.Walk(jg.chain(3), start=2, target=0), None, 10_000, record=True)
             >>> run.occupancy().round().tolist()
             [0.0, 2.0, 2.0]

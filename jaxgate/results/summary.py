@@ -15,7 +15,13 @@ Estimate: TypeAlias = Any
 
 
 class Status(enum.IntEnum):
-    """How a walker ended."""
+    """How a walker ended: it `REACTED`, it was `CENSORED` by a limit on time or hops, or it was `LOST`.
+
+    Examples:
+        >>> run = jg.simulate(jg.Walk(jg.ring(8), start=4, target=0), None, 100)
+        >>> int((run.status == jg.Status.REACTED).sum())
+        100
+    """
 
     REACTED = 0
     CENSORED = 1

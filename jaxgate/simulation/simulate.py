@@ -40,38 +40,39 @@ def simulate(
     """Simulate gated walkers, exactly and with no time step.
 
     It works under `jit`, `vmap` and `grad`, over the weights, the gate, the waiting laws and the key. There
-    it takes only `max_time`, `max_hops`, `lanes` and `scheme` of the keywords, and they and `walkers` must
-    be plain values.
+    it takes only `max_time`, `max_hops`, `lanes` and `scheme` of the keywords, and they and `walkers` must be
+    plain values.
 
     Args:
         walk: The walk.
         gate: Its gate. With None the walkers are always reactive.
-        walkers: How many, by default 100,000. With `rtol` it is a cap.
+        walkers: The number of walkers, by default 100,000. With `rtol` it is the most that may run.
         key: A JAX key, or a seed.
         max_time: A walker is censored at this time.
-        max_hops: Or after this many hops.
-        rtol: Go on until the mean has this relative standard error.
-        keep_times: Without them, memory does not grow with the number of walkers. In a job, only the
-            processes that want the times need keep them.
+        max_hops: A walker is censored after this many hops.
+        rtol: The run goes on until the mean has this relative standard error.
+        keep_times: Whether to keep each walker's time. Without the times, memory does not grow with the
+            number of walkers. In a cluster job, only the processes that want the times need keep them.
         device: "cpu", "gpu", "tpu", or JAX devices.
         distributed: Whether to share the work among the processes of `jax.distributed`.
         lanes: How many walkers a thread steps at once.
-        threads: For each device. On one kind of device, none of these four changes the result.
-        progress: Called now and then as progress(done, total).
-        checkpoint: Called now and then with a `Run` of the walkers that have finished.
-        resume: Such a run, from which to go on to the result of an unbroken one.
-        method: "hops", or "exact" to draw the walkers from the solved law.
+        threads: The number of threads for each device. On one kind of device, the result does not depend on
+            `device`, `distributed`, `lanes` or `threads`.
+        progress: A function that is called now and then as progress(done, total).
+        checkpoint: A function that is called now and then with a `Run` of the walkers that have finished.
+        resume: A run that `checkpoint` was given. The simulation goes on from it, to the result of an
+            unbroken run.
+        method: "hops" to simulate the walk, or "exact" to draw the walkers from the solved law.
         record: Whether to count the time on each node and the hops along each edge, for `Run.occupancy`,
             `flux` and `pathways`. Every hop is then taken singly, and a key gives other walkers.
-        scheme: How the walkers step: "hops", "uniformisation", "rate classes" or "product chain". With
-            "auto" a cost model chooses, and `Run.explain` tells which and why. All are exact in distribution,
-            but a key gives other walkers in each. One that does not suit the model is refused, with the
-            reason.
+        scheme: How the walkers step: "hops", "uniformisation", "rate classes" or "product chain". With "auto"
+            a cost model chooses, and `Run.explain` tells which and why. All are exact in distribution, but a
+            key gives other walkers in each. One that does not suit the model is refused, with the reason.
 
     Returns:
         A `Run`.
 
-    Example:
+    Examples:
         >>> run = jg.simulate(jg.Walk(jg.ring(8), start=4, target=0), None, 10_000)
         >>> abs(run.mean() - 16) < 4 * run.stderr()
         True

@@ -63,15 +63,22 @@ def small_lambda_mean(equations: TwoStates) -> Reals:
 
 
 def lambda_star(passage: Passage, reactive_fraction: Numeric = 0.5) -> Reals:
-    """The lambda = alpha + beta at which Eq. 5 is the largest multiple of its bound, Eq. 6.
+    """Return the gate's speed lambda = alpha + beta at which the spread of the return times matters most.
+
+    There the mean, Eq. 5 of the paper, is the largest multiple of its lower bound, Eq. 6.
 
     Args:
-        passage: One with a single target.
-        reactive_fraction: beta / lambda.
+        passage: The ungated walk. It must have one target.
+        reactive_fraction: The share of the time that the gate is open, beta / lambda.
 
     Returns:
         A differentiable number. It raises `InputError` where the ratio has no interior maximum, as for a
         fixed return time or an infinite mean.
+
+    Examples:
+        >>> passage = jg.Passage(excursion=jg.Exponential(rate=1.0), dwell=jg.Exponential(rate=100.0))
+        >>> 1 < float(jg.lambda_star(passage)) < 3
+        True
     """
     if not isinstance(passage, Passage) or len(passage.targets) > 1:
         raise InputError("lambda_star needs a Passage with one target.")

@@ -34,7 +34,7 @@ class Located(OfRates):
         """For jaxgate's own use."""
 
     def occupancy(self, by_state: bool = False) -> Reals:
-        """The mean time that a walker spends on each node before it reacts or is lost.
+        """Return the mean time that a walker spends on each node before it reacts or is lost.
 
         Args:
             by_state: Whether to give a column for each state of the gate.
@@ -42,7 +42,7 @@ class Located(OfRates):
         Returns:
             An array in the order of the network's `labels`. If all walkers react, it sums to the mean.
 
-        Example:
+        Examples:
             >>> time = jg.solve(jg.Walk(jg.chain(3), start=2, target=0))
             >>> time.occupancy().round(3).tolist()
             [0.0, 2.0, 2.0]
@@ -55,13 +55,13 @@ class Located(OfRates):
         return self._at_zero(self._from_flows(occupancy), MEAN_OF_SOME)
 
     def flux(self, net: bool = False, *, edges: Pairs | None = None, reactive: bool = False) -> Reals:
-        """The mean number of hops along each edge. A reset is no hop.
+        """Return the mean number of hops along each edge. A reset is no hop.
 
         Args:
             net: Whether to subtract the hops back, so that one direction of each edge is negative.
             edges: Pairs of labels, such as those of a network in `network_in`.
-            reactive: Whether to count only the hops of walkers that react, after they last left the starts
-                or were last reset. That is the reactive flux of transition path theory.
+            reactive: Whether to count only the hops of walkers that react, after they last left the starts or
+                were last reset. That is the reactive flux of transition path theory.
 
         Returns:
             An array in the order of `edges`, which are by default the network's `edge_labels()`.
@@ -83,7 +83,7 @@ class Located(OfRates):
         return on_any_mesh(of, self)
 
     def pathways(self, n: int = 1, *, fraction: float | None = None) -> list[Pathway]:
-        """The paths that carry most of the net reactive flux. It cannot be traced.
+        """Return the paths that carry most of the net reactive flux. The model must not be traced.
 
         Args:
             n: How many paths to give. There may be fewer.
@@ -93,7 +93,7 @@ class Located(OfRates):
             A list of (nodes, share), from the widest down. A share is a part of the reactions, so those of
             all paths sum to 1.
 
-        Example:
+        Examples:
             >>> time = jg.solve(jg.Walk(jg.ring(5), start=2, target=0))
             >>> [(nodes, round(share, 3)) for nodes, share in time.pathways(fraction=0.95)]
             [((2, 1, 0), 0.6), ((2, 3, 4, 0), 0.4)]

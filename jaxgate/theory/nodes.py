@@ -171,15 +171,19 @@ class NodeSolution:
 
 
 def solve_nodes(walk: Walk, gate: Gate | None = None) -> NodeSolution:
-    """The reaction from every node as the start, at once.
+    """Solve for the reaction from every node as the start, all at once.
 
     Args:
         walk: A walk on a `Network`. Its own start is not used: a reset leads back to each node itself.
-        gate: It begins in its initial state.
+        gate: The gate, which begins in its initial state. With None the walker is always reactive.
 
     Returns:
-        An object with `mean`, `variance`, `reaction_probability` and `committor(labels)`, each in the order
-        of its `labels`.
+        An object with the arrays `mean`, `variance` and `reaction_probability`, in the order of its `labels`.
+        Its method `committor(labels)` gives the probability of a reaction on those targets.
+
+    Examples:
+        >>> jg.solve_nodes(jg.Walk(jg.chain(3), start=2, target=0)).mean.round(3).tolist()
+        [0.0, 3.0, 4.0]
     """
     of_type(walk, Walk, "walk")
     if not isinstance(walk.network, Network):

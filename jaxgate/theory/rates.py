@@ -51,7 +51,7 @@ def rate_coefficient(
     Returns:
         An array of the shape of `t`.
 
-    Example:
+    Examples:
         >>> round(float(jg.rate_coefficient(jg.Space(), (0, 0, 0), jg.Gate(1.0, 0.25))), 4)
         0.2978
     """

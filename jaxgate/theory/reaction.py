@@ -61,9 +61,9 @@ class ReactionTime(Located):
 
     Args:
         passage: The ungated walk.
-        gate: With None the walker is always reactive.
+        gate: The gate. With None the walker is always reactive.
 
-    Example:
+    Examples:
         >>> passage = jg.Passage(excursion=jg.Exponential(rate=1.0), dwell=jg.Exponential(rate=1.0))
         >>> round(float(jg.ReactionTime(passage, jg.Gate(1.0, 1.0, "non-reactive")).mean()), 3)
         1.5
@@ -98,7 +98,7 @@ class ReactionTime(Located):
 
         They describe a call that is made where this one is, inside `jit` or outside.
 
-        Example:
+        Examples:
             >>> time = jg.solve(jg.Walk(jg.ring(8), start=4, target=0, waiting=jg.Gamma(2.0)))
             >>> time.explain().splitlines()[1]
             'Why: Its Gamma waits are not exponential.'
@@ -112,7 +112,10 @@ class ReactionTime(Located):
         return isinstance(self.gate.kinetics, TargetGates)
 
     def mean(self) -> Reals:
-        """Infinite if a walker can be lost or the tail is heavy. A lower bound if the sample is censored."""
+        """Return the mean reaction time. It is infinite if a walker can be lost, or if the tail is heavy.
+
+        If the passage is a censored sample, the result is a lower bound and comes with a warning.
+        """
         renewal = choose.for_mean(Problem(self.passage.ungated, self.gate.kinetics))
         if renewal is not None:
             return rounded(renewal.mean())
@@ -130,14 +133,14 @@ class ReactionTime(Located):
         return self._checked(mean, "this mean is only a lower bound")
 
     def stderr(self, statistic: Callable[["ReactionTime"], Reals] | None = None) -> Reals:
-        """The standard error that a sampled passage gives the mean, or any other `statistic(time)`."""
+        """Return the standard error that a sampled passage gives the mean, or any other `statistic(time)`."""
         if statistic is not None:
             return _evaluate(self._with_sample_checked(), functools.partial(jackknife_error, statistic))
         error = _evaluate(self._with_sample_checked(), _mean_error)
         return self._checked(error, "this error leaves out the rest of their times")
 
     def reaction_probability(self) -> Reals:
-        """The probability that the walker ever reacts."""
+        """Return the probability that the walker ever reacts."""
         chain = self._solution()
         if chain is not None:
             return rounded(chain.ends[:-1].sum() if chain.can_lose else 1.0)
@@ -146,13 +149,13 @@ class ReactionTime(Located):
         return self._checked(probability, "this probability is only a lower bound")
 
     def splitting(self) -> Reals:
-        """The probability of reacting at each of `passage.targets`."""
+        """Return the probability that the walker reacts on each of `passage.targets`."""
         shares = self._at_zero(self._shares(), PROBABILITY)
         shares = self._if_resolved(shares, lambda: shares.sum(axis=-1))
         return self._checked(shares, "these probabilities are only lower bounds")
 
     def mean_if_reacted(self) -> Reals:
-        """The mean time of the walkers that react."""
+        """Return the mean time of the walkers that react."""
         chain = self._solution()
         if chain is not None:
             return rounded(chain.partial_moment(1) / (chain.ends[:-1].sum() if chain.can_lose else 1))
@@ -161,11 +164,11 @@ class ReactionTime(Located):
         return self._checked(mean, "this mean leaves out the slowest walkers")
 
     def given(self, target: Label) -> GivenTarget:
-        """The `Law` of the time of the walkers that react on this `target`, or on one of a list of them.
+        """Return the `Law` of the time of the walkers that react on this `target`, or on one of a list.
 
         It has `occupancy`, `flux` and `pathways` too.
 
-        Example:
+        Examples:
             >>> time = jg.solve(jg.Walk(jg.chain(4), start=1, target=[0, 3]))
             >>> round(float(time.given(3).mean()), 3)
             2.667
@@ -183,7 +186,11 @@ class ReactionTime(Located):
         return Flows(Problem(self.passage.ungated, self.gate.kinetics))
 
     def tail(self) -> Tail:
-        """Eq. 8: the exponent of the ungated tail, with its amplitude times the mean number of legs."""
+        """Return the power law of the survival, by Eq. 8 of the paper.
+
+        It has the exponent of the ungated tail. Its amplitude is the ungated one, times the mean number of
+        first passages and returns.
+        """
         chain = self._solution()
         if chain is not None:
             return Tail(*map(rounded, (0.0, chain.ends[-1]) if chain.can_lose else (np.inf, 0.0)))
@@ -191,12 +198,12 @@ class ReactionTime(Located):
         return checked_tail(tail, is_censored(self.passage))
 
     def lower_bound(self) -> Reals:
-        """Eq. 6, put into Eq. 2: the mean if every excursion took the mean time."""
+        """Return the paper's lower bound on the mean, by Eqs. 2 and 6. Returns of a fixed length reach it."""
         bound = self._at_zero(_evaluate(self._with_sample_checked(), _lower_bound), self._moment_statistic(1))
         return self._checked(bound, "this bound is too low")
 
     def small_lambda_mean(self) -> Reals:
-        """The mean for a slow gate: Eq. 2 with the expansion of Eq. 5 in lambda."""
+        """Return the mean for a slow gate, from Eq. 2 and the expansion of Eq. 5 in lambda = alpha + beta."""
         return self._at_zero(
             _evaluate(self._with_sample_checked(), _small_lambda_mean), self._moment_statistic(2)
         )
@@ -254,23 +261,23 @@ class ReactionTime(Located):
 
 
 def solve(walk: Walk, gate: Gate | None = None, *, method: str = "auto") -> ReactionTime:
-    """The exact law of the reaction time: the counterpart of `simulate`, with no sampling noise.
+    """Return the exact law of the reaction time. It is the counterpart of `simulate`, with no sampling noise.
 
-    It works under `jit`, `vmap` and `grad`. For many gates, call `solve_passage` once and give the passage
-    to `ReactionTime`.
+    It works under `jit`, `vmap` and `grad`. For many gates, call `solve_passage` once and give the passage to
+    `ReactionTime`.
 
     Args:
         walk: The walk.
         gate: Its gate. With None the walker is always reactive.
         method: "chain" solves the Markov chain of node and gate state, which needs exponential waits on a
-            finite network. "renewal" applies the paper's equations to the ungated passage, which needs
-            motion that does not depend on the gate. "auto" takes the quicker for each result. The result's
+            finite network. "renewal" applies the paper's equations to the ungated passage, which needs motion
+            that does not depend on the gate. "auto" takes the quicker for each result. The result's
             `explain()` tells which.
 
     Returns:
         A `ReactionTime`.
 
-    Example:
+    Examples:
         >>> time = jg.solve(jg.Walk(jg.ring(8), start=4, target=0), jg.Gate(alpha=1.0, beta=1.0))
         >>> round(float(time.mean()), 1)
         18.8

@@ -29,17 +29,17 @@ _UNRESOLVED = (
 
 
 def optimal_reset(passage: Passage, gate: Gate | None = None) -> Reals:
-    """The rate of resetting that minimises the mean reaction time.
+    """Return the rate of resetting that minimises the mean reaction time.
 
     Args:
         passage: The ungated walk. A rate of resetting that it has is ignored, and its `reset_gate` is kept.
-        gate: With None the walker is always reactive.
+        gate: The gate. With None the walker is always reactive.
 
     Returns:
         A differentiable number. It is 0 if resetting does not help, and infinite if faster is always better,
         as for a walker that starts on a target. It warns if rounding hides the place of the minimum.
 
-    Example:
+    Examples:
         >>> passage = jg.solve_passage(jg.Walk(jg.Line(), start=2, target=0))
         >>> round(float(jg.optimal_reset(passage, jg.Gate(0.05, 0.02))), 3)
         0.372

@@ -27,9 +27,9 @@ from ..tracing.trees import Deferred
 
 
 def solve_passage(walk: Walk) -> Passage:
-    """The ungated passage of a walk, with no sampling noise. One passage serves every gate.
+    """Return the ungated passage of a walk, with no sampling noise. One passage serves every gate.
 
-    Its leaves are those of the walk, so it is differentiable in the weights, the starts and the laws.
+    The result is differentiable in the walk's weights, starts and waiting laws.
 
     Args:
         walk: The walk.
@@ -40,7 +40,7 @@ def solve_passage(walk: Walk) -> Passage:
     Raises:
         SolverError: If the accuracy cannot be reached in reasonable time and memory.
 
-    Example:
+    Examples:
         >>> passage = jg.solve_passage(jg.Walk(jg.ring(8), start=4, target=0))
         >>> round(float(passage.first.mean()))
         16

@@ -37,7 +37,7 @@ def checks_on_every_device() -> Iterator[None]:
     Returns:
         A context manager.
 
-    Example:
+    Examples:
         >>> with jg.checks_on_every_device():
         ...     density = jax.jit(jg.Gamma(2.0).pdf)(1.0)
     """
@@ -59,7 +59,7 @@ def with_doubt(function: Callable[Arguments, Result]) -> Callable[Arguments, tup
         A function of the same arguments. It gives the result, and whether that holds a NaN or would have come
         with a warning.
 
-    Example:
+    Examples:
         >>> def mean(key):
         ...     return jg.simulate(jg.Walk(jg.ring(8), 4, 0), None, 100, key, max_time=5.0).mean()
         >>> value, is_doubtful = jax.jit(jg.with_doubt(mean))(jax.random.key(0))
