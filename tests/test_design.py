@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from oracle import SIGMAS
 
@@ -42,6 +43,7 @@ def test_only_entry_points_choosers_and_linear_algebra_ask_what_is_traced():
     assert asking == set(f"{ENTRY_POINTS} {CHOOSERS} {LINEAR_ALGEBRA}".split())
 
 
+@pytest.mark.first
 def test_the_files_that_the_architecture_names_exist():
     page = (PACKAGE.parent / "docs" / "architecture.md").read_text()
     files = [path.as_posix() for folder in (PACKAGE, Path(__file__).parent) for path in folder.rglob("*.py")]
@@ -70,3 +72,9 @@ def test_a_further_event_needs_only_its_lowering():
     for scheme in ("hops", "uniformisation", "rate classes", "product chain"):
         run = jg.simulate(walk, gate, 20_000, scheme=scheme)
         assert abs(run.mean_if_reacted() - expected) < SIGMAS * run.stderr_if_reacted()
+
+
+@pytest.mark.first
+def test_the_first_check_touches_every_file_of_tests():
+    files = Path(__file__).parent.rglob("test_*.py")
+    assert [file.name for file in files if "pytest.mark.first" not in file.read_text()] == []

@@ -22,6 +22,7 @@ def python(*arguments, **settings):
     return done.stdout
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.deep) for name in DEEP)])
 def test_four_devices_give_what_one_does(name):
     python(ROOT / "tests" / "on_four_devices.py", name, **FOUR_DEVICES)

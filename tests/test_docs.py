@@ -24,6 +24,7 @@ def blocks(name, language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGES[name].read_text(), re.M | re.S)
 
 
+@pytest.mark.first
 @pytest.mark.parametrize(
     "name", [name for name in PAGES if blocks(name, "python") and "examples" not in name]
 )
@@ -51,6 +52,7 @@ def test_a_worked_example_passes_its_own_checks(script, monkeypatch):
     assert Path(f"{script.stem}.png").exists()
 
 
+@pytest.mark.first
 def test_the_page_of_each_worked_example_shows_its_script():
     assert len(EXAMPLES) == 6
     for script in EXAMPLES:
@@ -82,6 +84,7 @@ def test_the_command_for_a_potential_runs():
     assert cli.run(shlex.split(command.replace("\\\n", ""))[1:]) == 0
 
 
+@pytest.mark.first
 def test_the_example_files_are_read():
     Path("gate.toml").write_text(*blocks("files.md", "toml"))
     Path("nodes.csv").write_text(*blocks("files.md", "text"))
@@ -89,6 +92,7 @@ def test_the_example_files_are_read():
     assert cli.run(["solve", "karate", "--start=33", "--target=0", "--node-table=nodes.csv"]) == 0
 
 
+@pytest.mark.first
 def test_the_reference_has_every_public_name_once():
     listed = re.findall(r"^::: jaxgate\.(\S+)", "".join(page.read_text() for page in PAGES.values()), re.M)
     public = [*jg.__all__, *(f"plots.{name}" for name in jg.plots.__all__)]
@@ -106,6 +110,7 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
+@pytest.mark.first
 def test_links_lead_somewhere():
     for page in PAGES.values():
         for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):

@@ -65,6 +65,7 @@ def test_no_public_name_is_left_out():
 
 
 # A draw changes with a parameter only in distribution, so differences of one draw are no reference.
+@pytest.mark.first
 @each([name for name in CALLS if not name.endswith(".sample")])
 def test_a_derivative_is_right_or_refused(name):
     def function(x):

@@ -18,6 +18,8 @@ from jaxgate.markov.absorbing import solve_absorbing
 from jaxgate.markov.elimination import Factors
 from jaxgate.model.process import lower
 
+pytestmark = pytest.mark.first
+
 
 def stiff_chain(size, seed):
     """The rates to each state, and then to two exits."""

@@ -19,6 +19,7 @@ import jaxgate as jg
 from jaxgate import cli
 
 
+@pytest.mark.first
 def test_every_released_name_and_signature_is_kept():
     present = interface.python_interface()
     assert not interface.released()["python"].keys() - present.keys()
@@ -40,6 +41,7 @@ def test_a_run_is_made_from_a_record_by_keyword():
         jg.Run(record=run.times)
 
 
+@pytest.mark.first
 def test_every_released_flag_is_kept():
     present = interface.flags(cli.jaxgate)
     for flag, (required, *kind) in interface.released()["flags"].items():
@@ -56,6 +58,7 @@ def public_objects():
     yield from ((f"plots.{name}", getattr(jg.plots, name)) for name in jg.plots.__all__)
 
 
+@pytest.mark.first
 def test_every_public_name_has_a_docstring_that_names_each_argument():
     lacking = []
     for name, found in public_objects():
@@ -70,6 +73,7 @@ def test_every_public_name_has_a_docstring_that_names_each_argument():
     assert len(str(inspect.signature(jg.fit))) < 1000
 
 
+@pytest.mark.first
 def test_every_public_name_has_an_example_and_every_function_says_what_it_returns():
     names = {name: getattr(jg, name) for name in jg.__all__ if name != "__version__"}
     names |= {f"plots.{name}": getattr(jg.plots, name) for name in jg.plots.__all__}

@@ -8,6 +8,8 @@ from scipy.spatial.distance import pdist
 import jaxgate as jg
 from jaxgate import plots
 
+pytestmark = pytest.mark.first
+
 GATE = jg.Gate(0.05, 0.02)
 
 

@@ -46,6 +46,7 @@ def in_a_new_process(code):
     return done.stdout.split()
 
 
+@pytest.mark.first
 @pytest.mark.usefixtures("hasty_threads")
 @pytest.mark.parametrize("latest", [800.0, 1e5])
 def test_threads_share_the_curves_of_one_network(latest):
@@ -60,6 +61,7 @@ def test_threads_share_the_curves_of_one_network(latest):
         assert_allclose(got, want, rtol=1e-6)
 
 
+@pytest.mark.first
 def test_an_interrupted_curve_leaves_nothing_wrong_behind():
     grid = jg.lattice(15, 15)
     time = jg.solve(jg.Walk(grid, (14, 14), [(0, 0), (0, 1)]), jg.Gate(0.5, 0.1, "reactive"))

@@ -26,6 +26,7 @@ TOLERANCE = 2e-7
 # Two models may agree at one time by chance, so they are compared at these multiples of it.
 _NEARBY = np.array([1, 0.8, 1.25])
 _STALLED = 30.0  # Models that have stopped gaining may all be this much further off than they are apart.
+_SIGNAL = 1e-4  # A curve on which the models differ by more than this share may be wrong as a whole.
 _POLE_OF_TIME = 14.0  # The best pole for a time t is about this over t.
 # A model serves the times whose best pole lies within these multiples of its first. Its rounding grows with
 # them.
@@ -165,6 +166,9 @@ class _Window:
             change[:, some] = np.max([abs(one - curves) * shares for one, _ in earlier], axis=(0, 2))
             rounding[:, some] = _UNSEEN * self.distance(t[some]) * terms[:, 0] + _NEGLIGIBLE
         change = np.nan_to_num(change, nan=np.inf, posinf=np.inf)
+        # The second survival is no better than the distribution function, which may be all rounding.
+        is_noise = ~(change[2] < _SIGNAL * values[2])
+        change[3, is_noise] = np.maximum(change[3], abs(values[2]))[is_noise]
         errors = np.maximum(change, rounding)
         # Rounding can spoil a model at one size and all later ones alike. It then loses walkers, or makes
         # some.

@@ -1,7 +1,7 @@
 """Gates that are built from the paper's gate of two states: one on each target, by node, or by hop."""
 
 import itertools
-from typing import ClassVar, Self, cast
+from typing import ClassVar, TypeVar, cast
 
 import equinox as eqx
 import numpy as np
@@ -20,6 +20,8 @@ from .states import TWO_STATES
 
 MOST_SOLVED_GATES = 5  # Of those on single targets, which then have as many states.
 _NAMES = "alphas", "betas"
+# The check of shapes at run time does not take `typing.Self`.
+Kind = TypeVar("Kind", bound="AbstractDerivedGate")
 
 
 class AbstractDerivedGate(Kinetics):
@@ -29,7 +31,7 @@ class AbstractDerivedGate(Kinetics):
     keys: tuple[Keys | None, ...] = eqx.field(static=True)  # The labels of the alphas and of the betas.
 
     @classmethod
-    def of(cls, each: Kinetics, keys: tuple[Keys | None, ...] = (None, None)) -> Self:
+    def of(cls: type[Kind], each: Kinetics, keys: tuple[Keys | None, ...] = (None, None)) -> Kind:
         states = cls._states_of(each)
         return cls(np.zeros(0), None, None, tuple(range(len(states) - 1)), states, False, each, keys)
 
@@ -40,7 +42,7 @@ class AbstractDerivedGate(Kinetics):
     def _for_compilation(self) -> Kinetics:
         return self
 
-    def changed(self, rates: Parameter | None = None, start: Parameter | None = None) -> Self:
+    def changed(self: Kind, rates: Parameter | None = None, start: Parameter | None = None) -> Kind:
         """Both are those of `each`."""
         return self.of(self.each.changed(rates, start), self.keys)
 
@@ -63,7 +65,7 @@ class AbstractDerivedGate(Kinetics):
             self.initial_of_each()[..., 1]
         )
 
-    def _in_order(self, labels: Labels, role: str) -> Self:
+    def _in_order(self: Kind, labels: Labels, role: str) -> Kind:
         """The rates keep their labels, so they still fit a walk that has them in another order."""
         if not any(self.keys):
             return self

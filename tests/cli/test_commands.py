@@ -22,6 +22,7 @@ def is_png(path):
     return Path(path).read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.first
 def test_info_and_labels_that_look_like_markup(ask, capsys):
     Path("net.txt").write_text("[red] $x^$\n$x^$ \x1b[2J\nlone other\n")
     answer = ask("info net.txt --directed --plot net.png")
@@ -39,6 +40,7 @@ def test_info_and_labels_that_look_like_markup(ask, capsys):
     assert "taken as undirected" in printed
 
 
+@pytest.mark.first
 def test_simulate(ask):
     answer = ask(f"simulate {MODEL} --walkers 1e5 --seed 4 --out run.npz --plot run.png")
     assert [answer[key] for key in ("nodes", "reacted", "censored", "lost", "device")] == [
@@ -53,6 +55,7 @@ def test_simulate(ask):
     assert is_png("run.png")
 
 
+@pytest.mark.first
 def test_unknown_and_infinite_means_are_null_with_a_reason(ask):
     censored = ask(f"simulate {MODEL} --max-time 30")
     assert (censored["mean"], censored["mean_lower_bound"] < 30) == (None, True)

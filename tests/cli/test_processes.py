@@ -168,6 +168,7 @@ def unbroken_times(walkers):
     return times[0]
 
 
+@pytest.mark.first
 @pytest.mark.parametrize(
     ("stop", "name"),
     [(signal.SIGKILL, "run.npz"), pytest.param(signal.SIGINT, "run.csv", marks=pytest.mark.deep)],

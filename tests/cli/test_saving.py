@@ -60,6 +60,7 @@ def slow_engine(monkeypatch):
     return calls
 
 
+@pytest.mark.first
 def test_an_interruption_keeps_the_work_within_a_chunk(slow_engine):
     unbroken = jg.simulate(karate.walk(), karate.GATE, 30_000)
     first = interrupted(30_000, 12_000)
@@ -75,6 +76,7 @@ def test_an_interruption_keeps_the_work_within_a_chunk(slow_engine):
         assert (0 in slow_engine) == (keeps is None), "only a run with checkpoints takes up its pools"
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("most_records", [2**15, 0])
 def test_an_interruption_keeps_what_was_recorded(slow_engine, monkeypatch, most_records):
     monkeypatch.setattr("jaxgate.engine.recorder._MOST_RECORDS", most_records)
@@ -128,6 +130,7 @@ def fail_to_write(monkeypatch, times):
     monkeypatch.setattr(os, "fsync", maybe)
 
 
+@pytest.mark.first
 @pytest.mark.parametrize(
     "arguments",
     [[*MODEL, "--walkers=100", "--out=run.npz"], ["solve", *WALK, "--by-node=a.csv", "--plot=a.png"]],

@@ -15,6 +15,7 @@ RING = "ring:8 --start 3 --target 0"
 MODEL = RING + " --alpha 0.05 --beta 0.02"
 
 
+@pytest.mark.first
 @pytest.mark.parametrize(
     ("flags", "mean"),
     [
@@ -69,6 +70,7 @@ def test_a_censored_row_of_a_sweep_claims_no_probability(ask):
     assert row["mean_lower_bound"] > 0
 
 
+@pytest.mark.first
 def test_a_fit_frees_a_reset(ask):
     ask(f"simulate {MODEL} --reset 0.2 --walkers 2e4 --out run.npz")
     found = ask("fit ring:8 run.npz --start 3 --target 0 --fix alpha=0.05 --fix beta=0.02 --free reset")
@@ -112,6 +114,7 @@ def test_the_plane_and_space(ask):
     assert ask("info space")["edges"] is None
 
 
+@pytest.mark.first
 def test_a_discrete_gate_and_a_gate_by_node(ask):
     ring = "ring:8 --start 3 --target 0"
     walk = jg.Walk(jg.ring(8), 3, 0)

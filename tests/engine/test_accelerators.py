@@ -55,6 +55,7 @@ def test_any_bad_value_gives_nan_and_starts_no_walker():
             assert (np.isnan(statistics).all(), np.isnan(slopes).all(), censored) == (True, True, 64)
 
 
+@pytest.mark.first
 def test_the_host_solves_nothing_for_an_invalid_model():
     def mean(weight):
         return jg.solve(jg.Walk(jg.ring(1100).with_weights(jnp.ones(2200).at[3].set(weight)), 4, 0)).mean()
@@ -88,6 +89,7 @@ def test_a_doubt_leaves_a_gradient_a_loop_and_a_function_that_was_compiled_befor
     assert jax.jit(jax.grad(jg.with_doubt(inner), has_aux=True))(1e-4)[1]
 
 
+@pytest.mark.first
 def test_a_doubt_that_is_known_while_tracing_is_a_flag_every_time():
     passage = jg.sample_passage(jg.Walk(jg.ring(8), 4, 0), 200, max_time=5.0)
     inner = jax.jit(lambda beta: jg.ReactionTime(passage, jg.Gate(1.0, beta)).mean())
@@ -138,6 +140,7 @@ def test_a_large_networks_layout_of_counts_records_the_same(monkeypatch):
     assert_allclose(by_node.time, by_move.time, rtol=1e-5)
 
 
+@pytest.mark.first
 def test_a_count_of_hops_passes_two_to_the_32():
     counted = recorder.Recorder(None, 1, 1, 1, 1, 1).nothing(jnp.zeros)
     for _ in range(5):

@@ -14,6 +14,7 @@ WALKERS = 100_000
 
 
 # The slow gate needs 5e5 hops a walker, so it has a test of its own.
+@pytest.mark.first
 @pytest.mark.parametrize(("alpha", "beta", "initial", "start", "mean"), karate.MEANS[:5] + karate.MEANS[6:])
 def test_karate_means(alpha, beta, initial, start, mean):
     run = jg.simulate(karate.walk(start), jg.Gate(alpha, beta, initial), WALKERS, jax.random.key(0))
@@ -40,6 +41,7 @@ def test_karate_extensions():
         assert agrees(time.mean(), mean, time.stderr())
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("seed", range(8))
 def test_distribution_on_random_networks(seed):
     weights, stages = random_weights(seed, sink=seed % 2), 1 + 2 * (seed // 4)
@@ -54,6 +56,7 @@ def test_distribution_on_random_networks(seed):
     assert (run.lost > 0, run.mean() == np.inf) == (bool(seed % 2),) * 2
 
 
+@pytest.mark.first
 def test_the_distribution_test_rejects_swapped_rates():
     run = jg.simulate(karate.walk(), jg.Gate(0.5, 0.6), WALKERS, 0)
     assert Chain(karate.weights(), 33, 0, two_states(0.5, 0.6), [6 / 11, 5 / 11]).p_value(run.times) > P_VALUE

@@ -34,6 +34,7 @@ def wide_values(module):
     return WIDE.findall(re.sub(r"<\{.*?\}>", "", module))
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("name", MODELS)
 def test_the_engine_lowers_with_no_wide_type_or_callback(name):
     walk, gate = MODELS[name]()
@@ -51,6 +52,7 @@ def test_the_search_for_wide_types_finds_one():
     assert wide_values(lowered(lambda x: 2 * x, np.ones(3)))
 
 
+@pytest.mark.first
 def test_the_theory_and_its_gradient_lower_for_any_gate():
     passage = karate.exact()
 

@@ -16,6 +16,8 @@ from jaxgate.results.summary import Outcomes, Summary
 from jaxgate.results.tally import MOST_WALKERS
 from jaxgate.simulation import stepped
 
+pytestmark = pytest.mark.first
+
 SIZE = 3000
 TIMES = {
     "of every size": lambda random: np.append(10 ** random.uniform(-20, 34, SIZE - 2), [0, 1e35]),

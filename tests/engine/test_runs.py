@@ -94,6 +94,7 @@ def compiled(monkeypatch):
     return calls
 
 
+@pytest.mark.first
 @pytest.mark.cpu
 def test_new_rates_walkers_and_networks_do_not_compile(compiled):
     def run(nodes, gate, walkers):
@@ -107,6 +108,7 @@ def test_new_rates_walkers_and_networks_do_not_compile(compiled):
     assert (compiled, len(schemes) > 2) == ([], True)
 
 
+@pytest.mark.first
 def test_censored_walkers_are_kept_and_the_mean_is_a_bound():
     whole = jg.simulate(karate.walk(), karate.GATE, 9000, 0).times
     run = jg.simulate(karate.walk(), karate.GATE, 9000, 0, max_time=30)
@@ -124,6 +126,7 @@ def test_a_hopeless_run_ends_and_points_to_solve():
     assert run.censored == 9000
 
 
+@pytest.mark.first
 def test_streamed_summaries_equal_those_of_kept_times():
     kept = jg.simulate(karate.walk(), karate.GATE, 150_000, 0)
     streamed = jg.simulate(karate.walk(), karate.GATE, 150_000, 0, keep_times=False)

@@ -95,6 +95,7 @@ def test_the_table_has_every_scheme():
     assert ("auto", "hops", *TICKING) == SCHEMES
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("scheme", each(*SCHEMES))
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_scheme_on_every_kind_of_model(kind, scheme):
@@ -202,6 +203,7 @@ def test_every_scheme_under_jit(kind, scheme):
     assert scheme == "auto" or run.explain().startswith(f"Method: {scheme}, ")
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_only_hops_run_on_the_line(scheme):
     simulate = functools.partial(jg.simulate, jg.Walk(jg.Line(-0.5), 3, 0), None, WALKERS, scheme=scheme)
@@ -213,6 +215,7 @@ def test_only_hops_run_on_the_line(scheme):
     assert agrees(run.mean(), 3 / 0.5, run.stderr())
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("scheme", each("hops", *TICKING))
 @pytest.mark.parametrize("targets", [[0], [0, 1]])
 def test_a_few_walkers_on_one_transit_node_or_none(scheme, targets):

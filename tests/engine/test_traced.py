@@ -243,6 +243,7 @@ def test_a_traced_run_is_a_run_once_it_is_returned(tmp_path):
     assert not np.array_equal(both.status[0], run.status)
 
 
+@pytest.mark.first
 def test_it_runs_in_float64_too():
     with jax.enable_x64(True):
         mean, slope = jax.value_and_grad(

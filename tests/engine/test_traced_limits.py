@@ -8,6 +8,8 @@ from oracle import SIGMAS
 
 import jaxgate as jg
 
+pytestmark = pytest.mark.first
+
 WALKERS = 4000
 # From node 0 a walker reaches the target 1. Behind it lie the target 2, and then a sink.
 ONWARD = jg.Network.from_rates(np.eye(4, k=1))

@@ -107,6 +107,7 @@ def test_each_member_of_a_batch_takes_the_scheme_that_its_rates_allow(tmp_path):
         )
 
 
+@pytest.mark.first
 @pytest.mark.reported
 def test_a_scheme_that_was_asked_for_refuses_stiff_rates_as_it_runs():
     @jax.jit
@@ -120,6 +121,7 @@ def test_a_scheme_that_was_asked_for_refuses_stiff_rates_as_it_runs():
         jax.block_until_ready(mean(jnp.float32(1e12)))
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("network", [jg.ring(300), jg.lattice(20, 20)], ids=["ring", "plane"])
 def test_the_pattern_tells_how_long_a_search_is(network, monkeypatch):
     """Strides are sized by it. The time between visits would be 50 times too short on this ring."""

@@ -27,6 +27,7 @@ def trap(kind):
     return jg.Walk(jg.Network.from_rates(rates), 0, 2)
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("kind", ["one node", "a cluster", "a slope"])
 def test_a_trap_that_no_walker_entered_is_reported(kind):
     assert jg.solve_passage(trap(kind)).first.mean() > 10
@@ -38,6 +39,7 @@ def test_a_trap_that_no_walker_entered_is_reported(kind):
             sample()
 
 
+@pytest.mark.first
 def test_a_trap_is_found_on_a_network_that_mixes_slowly():
     weights = jg.lattice(90, 90).adjacency().tolil()
     weights.resize(8102, 8102)
@@ -47,6 +49,7 @@ def test_a_trap_is_found_on_a_network_that_mixes_slowly():
         jg.simulate(jg.Walk(jg.Network.from_adjacency(weights.tocsr()), 4050, 4100), None, 200)
 
 
+@pytest.mark.first
 def test_a_well_as_wide_as_the_network_is_a_trap():
     sheet = jg.lattice(90, 90).adjacency()
     weights = sp.block_diag([sheet, 1e6 * sheet]).tolil()

@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose
 import jaxgate as jg
 from jaxgate.files.node_sets import read_labels
 
+pytestmark = pytest.mark.first
+
 NODES = pd.Series([13, 14, 17])
 MASK = pd.Series(np.isin(range(20), NODES))
 MATRIX = np.array([[0.8, 0.2, 0, 0], [0.1, 0.7, 0.2, 0], [0, 0.3, 0.6, 0.1], [0, 0, 0.5, 0.5]])

@@ -19,6 +19,8 @@ import jaxgate as jg
 from jaxgate import cli
 from jaxgate.cli.cache import prune
 
+pytestmark = pytest.mark.first
+
 
 def read(content):
     Path("network").write_bytes(content)

@@ -15,6 +15,8 @@ from oracle import random_weights
 import jaxgate as jg
 from jaxgate.files import cells, table
 
+pytestmark = pytest.mark.first
+
 LABELS = ["NA", "01", "1", "Zürich", "New York", "1000000000000", "=cmd"]
 
 

@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose
 
 import jaxgate as jg
 
+pytestmark = pytest.mark.first
+
 SCHEME = {("a", "b"): 2.0, ("b", "a"): 3.0, ("b", "c"): 0.1}
 LISTED = [(*edge, rate) for edge, rate in SCHEME.items()]
 

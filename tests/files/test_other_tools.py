@@ -22,6 +22,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxgate as jg
 from jaxgate.files import cells
 
+pytestmark = pytest.mark.first
+
 CYCLE = {("a", "b"): 2, ("b", "c"): 1, ("c", "a"): 4}
 NUMBERED = {("1", "2"): 2.5, ("2", "3"): 1, ("3", "4"): 4}
 PLAIN = b"a b 2\nb c 1\nc a 4\n"

@@ -13,6 +13,8 @@ from jaxgate.files.models import parse_law
 from jaxgate.files.node_table import read_node_table
 from jaxgate.files.table import Spelling
 
+pytestmark = pytest.mark.first
+
 FIXTURES = Path(__file__).parent / "fixtures"
 
 

@@ -56,6 +56,7 @@ def observations(kind):
     }[kind]()
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("kind", ["plain", "censored", "limited", "dead time", "frames", "counts"])
 def test_rates_are_recovered(kind):
     result = jg.fit(passage(), observations(kind))
@@ -162,6 +163,7 @@ def test_a_far_outlier_is_finite_and_fails_the_test_of_fit():
     assert result.goodness.p_value < P_VALUE
 
 
+@pytest.mark.first
 def test_a_fit_that_stops_early_says_so(monkeypatch):
     monkeypatch.setattr("jaxgate.inference.search.maximise", lambda surface, point, *_: point)
     with pytest.warns(jg.AccuracyWarning, match="did not converge"):

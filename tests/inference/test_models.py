@@ -81,6 +81,7 @@ def test_the_maximum_is_that_of_the_full_chain():
     assert result.ungated.aic > result.aic + 100
 
 
+@pytest.mark.first
 def test_a_derived_interval_ends_where_the_chains_profile_falls_by_the_quantile():
     result = fitted()
     others = {name: result.parameters[name].value for name in ("bind", "release", "branch")}
@@ -95,6 +96,7 @@ def test_a_derived_interval_ends_where_the_chains_profile_falls_by_the_quantile(
     assert low < value < high < 0
 
 
+@pytest.mark.first
 def test_a_rate_that_the_maximum_puts_at_zero_comes_back_along_the_profile():
     data = jg.simulate(walk(**TRUTH), GATE, 10_000, 6)
     result = jg.fit(enzyme, data, reacted_at=data.reacted_at, guess=GUESS)

@@ -24,6 +24,7 @@ def _float32():
         yield
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("optimiser", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optimiser_finds_the_maximum(optimiser):
     reports = []

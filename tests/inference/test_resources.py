@@ -31,6 +31,7 @@ def test_fits_in_threads_give_what_they_give_alone():
     assert_allclose(together, list(map(fitted, factors)), 1e-6)
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("optimiser", [None, optax.lbfgs()], ids=["marquardt", "lbfgs"])
 def test_nothing_holds_a_model_function_after_its_fit(optimiser):
     def model(rate):

@@ -18,6 +18,7 @@ BRANCHES = {
 }
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("name", BRANCHES)
 def test_the_hybrid_method_says_when_a_gate_needs_too_many_returns(name):
     rates, targets = BRANCHES[name]
@@ -49,6 +50,7 @@ def test_ungate_asks_a_run_for_its_gate(near, cause):
         jg.ungate(far, jg.simulate(jg.Walk(jg.ring(8), 0, 0), near, 3000))
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("lag", [0.1, 1 / 3, 0.7, 2.3e-9])
 @pytest.mark.parametrize("by_node", [False, True])
 def test_an_atom_of_a_fixed_delay_is_at_its_own_time(lag, by_node):

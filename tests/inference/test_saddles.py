@@ -52,6 +52,7 @@ def best_of_two_rates():
     return -optimize.minimize(loss, [0.0, -3.0]).fun
 
 
+@pytest.mark.first
 @pytest.mark.parametrize(
     ("branches", "optimiser"), [(2, None), (2, optax.adam(0.05)), (32, None)], ids=["few", "adam", "many"]
 )

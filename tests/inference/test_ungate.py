@@ -49,6 +49,7 @@ def test_it_says_where_the_density_is_unknown():
         law.pdf([4.0, 30 * UNGATED.moment()])
 
 
+@pytest.mark.first
 def test_data_that_break_its_terms_are_refused_or_warned_of():
     far, near = (run.times[:5000] for run in runs())
     with pytest.raises(jg.InputError, match="shorter"):

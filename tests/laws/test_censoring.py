@@ -50,6 +50,7 @@ def assert_warns(ask, *arguments):
     assert any("censored" in str(one.message) for one in caught)
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
 @pytest.mark.parametrize("name", LAWS)
 def test_a_transform_warns_only_where_late_times_count(name, transform):
@@ -78,6 +79,7 @@ def test_a_curve_warns_only_past_the_horizon(name, transform):
     assert_warns(transform(law.quantile), 0.9)
 
 
+@pytest.mark.first
 def test_a_run_knows_its_curves_at_the_horizon():
     assert_allclose(run().survival(HORIZON), run().censored / WALKERS, rtol=1e-6)
     assert run().histogram()[0].sum() == run().reacted
@@ -101,6 +103,7 @@ def test_a_statistic_of_whole_lives_warns_at_each_call(name, statistics):
         assert_warns(getattr(law, statistic))
 
 
+@pytest.mark.first
 def test_losses_are_not_taken_for_censoring():
     law = jg.Empirical([1.0, 2.0, np.inf], censored=[0, 1, 0], counts=[10**5, 1, 10**5])
     assert_allclose(law.laplace(0.1), np.exp(-0.1) / 2, rtol=1e-4)

@@ -54,6 +54,7 @@ def test_a_rare_trap_counts_under_jit(x64):
     assert_allclose(found, moment_with_a_trap(1e-6, 1e-13, 2, 1), 1e-6 if x64 else 1e-3)
 
 
+@pytest.mark.first
 @PRECISIONS
 @pytest.mark.parametrize(("exponent", "n"), [(0.51, 2), (0.011, 100), (0.5, 2), (0.7, 3), (3.0, 10**6)])
 def test_a_heavy_tail_is_integrated_to_its_end(x64, exponent, n):
@@ -66,6 +67,7 @@ def test_a_heavy_tail_is_integrated_to_its_end(x64, exponent, n):
         assert_allclose(fastest.variance(), spread, 1e-4)
 
 
+@pytest.mark.first
 @PRECISIONS
 def test_very_many_searchers_follow_the_chain(x64):
     chain = Chain(jg.ring(8).adjacency().toarray(), 3, 0, two_states(0.5, 0.5), [0.5, 0.5])
@@ -74,6 +76,7 @@ def test_very_many_searchers_follow_the_chain(x64):
         assert_allclose(jg.Fastest(jg.solve(RING, GATE), 10**7).mean(), mean, 1e-6)
 
 
+@pytest.mark.first
 @PRECISIONS
 def test_the_moments_have_their_derivatives(x64):
     def of_rate(rate):

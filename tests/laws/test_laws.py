@@ -20,6 +20,7 @@ KNOWN = [
 ]
 
 
+@pytest.mark.first
 @pytest.mark.parametrize(("law", "known"), KNOWN)
 def test_against_scipy(law, known):
     times = known.ppf([0.01, 0.5, 1 - 1e-9])
@@ -32,6 +33,7 @@ def test_against_scipy(law, known):
     assert stats.kstest(law.sample(jax.random.key(0), (20_000,)), known.cdf).pvalue > P_VALUE
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("law", [*(law for law, _ in KNOWN), jg.MittagLeffler(0.6, 2.0)])
 def test_the_engines_draws_have_the_right_transform(law):
     def draw(words):
@@ -42,6 +44,7 @@ def test_the_engines_draws_have_the_right_transform(law):
     assert stats.ttest_1samp(terms, float(law.laplace(0.7))).pvalue > P_VALUE
 
 
+@pytest.mark.first
 def test_pareto_transform_at_complex_points():
     points = np.array([1e-8, 0.3 + 4j, 9 + 80j])
     expected = [complex(0.7 * mpmath.expint(1.7, z)) for z in points]

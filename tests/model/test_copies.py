@@ -46,6 +46,7 @@ def moved(tree, seed):
     return jax.tree.map(lambda x: x * random.uniform(0.5, 2, np.shape(x)) + 0.01, tree)
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("rates", [False, True])
 def test_every_float_leaf_is_a_parameter(rates):
     build = jg.Network.from_rates if rates else jg.Network.from_adjacency
@@ -94,6 +95,7 @@ BROKEN = {
 MODELS = [jg.Walk(jg.ring(4), 2, 0), jg.Gate(1.0, 1.0), jg.Exponential(), jg.Gamma(2.0)]
 
 
+@pytest.mark.first
 @pytest.mark.parametrize(("cause", "model"), list(zip(BROKEN, MODELS)), ids=list(BROKEN))
 def test_a_rate_that_an_update_made_negative_is_an_error(cause, model):
     first, *rest = jax.tree.leaves(model)

@@ -100,6 +100,7 @@ ARGUMENTS = {
 }
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("argument", ARGUMENTS)
 def test_each_argument_is_matched_by_label(argument):
     make, expected = ARGUMENTS[argument]
@@ -125,6 +126,7 @@ def test_each_parameter_of_a_law_has_its_own_labels():
     assert_allclose([waiting.at(node).variance() for node in range(5)], VALUES**2 / (1 + VALUES))
 
 
+@pytest.mark.first
 def test_labelled_gates_per_target_are_simulated():
     model = Model(NAMES["tens"], as_series)
     share = reference(closing=[5, 0.1])[0][0]
@@ -132,6 +134,7 @@ def test_labelled_gates_per_target_are_simulated():
     assert abs(np.mean(run.reacted_at == 0) - share) < SIGMAS * np.sqrt(share * (1 - share) / 2000)
 
 
+@pytest.mark.first
 def test_labelled_values_are_traced():
     model = Model(NAMES["text"], dict)
 

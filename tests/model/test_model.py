@@ -15,6 +15,8 @@ from oracle import random_generator, random_weights, two_states
 import jaxgate as jg
 from jaxgate.markov.chain import leading_to
 
+pytestmark = pytest.mark.first
+
 
 def dense(network):
     return network.adjacency().toarray()

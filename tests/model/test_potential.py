@@ -68,6 +68,7 @@ def test_starts_targets_and_decay_may_have_the_shape_of_the_grid():
     assert 0 < found[0] == found[1] == found[2] < 1
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("is_wide", [True, False], ids=["float64", "float32"])
 def test_it_is_differentiable_under_jit(is_wide):
     def mean(energy, diffusivity):

@@ -24,6 +24,7 @@ def solved_densely(weights, rates):
     return jnp.linalg.solve(balance, jnp.eye(5)[0]) @ jnp.array(REWARDS)
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("rates", [False, True])
 @pytest.mark.parametrize("x64", [False, True])
 def test_stationary_probabilities_have_derivatives(rates, x64):
@@ -40,6 +41,7 @@ def test_stationary_probabilities_have_derivatives(rates, x64):
             assert_allclose(got, expected, atol=1e-11 if x64 else 1e-5)
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("x64", [False, True])
 def test_the_slopes_of_a_stiff_double_well_keep_their_digits(x64):
     edges = [(0, 1), (1, 0), (1, 2), (2, 1), (2, 3), (3, 2), (3, 4), (4, 3), (4, 2)]
@@ -147,6 +149,7 @@ METHODS = {
 }
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("name", METHODS)
 def test_no_method_loses_its_slope(name):
     method = METHODS[name]

@@ -151,6 +151,7 @@ def _longer_legs(monkeypatch):
     monkeypatch.setattr(reduction.Reduction, "modes", longer)
 
 
+@pytest.mark.first
 @pytest.mark.parametrize(
     ("plant", "kind", "name"),
     [

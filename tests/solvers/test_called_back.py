@@ -35,6 +35,7 @@ def logs(kind, events, part, parameters):
 POINT = np.array([0.1, 0.2, 0.1, 1.0])
 
 
+@pytest.mark.first
 @pytest.mark.parametrize(("events", "part"), [("plain", "all"), ("decay", "on one"), ("reset", "given")])
 def test_first_derivatives_hold_in_both_modes(events, part):
     want = jax.jit(jax.jacfwd(lambda p: logs(DenseChain, events, part, p)))(POINT)

@@ -78,6 +78,7 @@ def test_dissection_keeps_the_digits_of_every_entry(seed, monkeypatch):
     )
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("roughness", [0.3, 5.0, 9.0])
 @pytest.mark.parametrize("leak", [0.0, 1e-4, 0.3])
 def test_iteration_keeps_the_digits_of_every_entry(roughness, leak):
@@ -90,6 +91,7 @@ def test_iteration_keeps_the_digits_of_every_entry(roughness, leak):
         assert_allclose(solver.solve(side, transposed), want, 1e-9, 1e-50 * want.max())
 
 
+@pytest.mark.first
 def test_a_stage_may_be_many_states_with_no_edges():
     rates = sp.block_diag([glass(), sp.csr_array((60_000, 60_000))], format="lil")
     rates[CENTRE, NODES] = 1.0
@@ -129,6 +131,7 @@ QUICK = (
 )
 
 
+@pytest.mark.first
 @pytest.mark.parametrize(
     "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.deep) for name in MODELS]
 )
@@ -203,7 +206,7 @@ def test_curves_quantiles_and_draws_are_those_of_the_short_chain(drive):
         assert abs(run.mean() - truth.moment()) < SIGMAS * run.stderr()
 
 
-@pytest.mark.parametrize(("roughness", "seed"), [(3.0, 0), (12.0, 0), (6.0, 23), (9.0, 11)])
+@pytest.mark.parametrize(("roughness", "seed"), [(3.0, 0), (12.0, 0), (6.0, 23), (9.0, 11), (12.0, 36)])
 def test_a_small_model_never_claims_more_digits_than_it_has(roughness, seed):
     """Its times span 16 decades, so it needs several models. Squaring is exact at any stiffness."""
     time = jg.solve(walk_on(glass(roughness, 0.0, 7, seed), 171), jg.Gate(9e-7, 1e-7))

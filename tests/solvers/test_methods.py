@@ -95,6 +95,7 @@ def test_each_method_agrees_with_the_full_chain(method, name):
     assert time.explain().startswith(f"Method: {expected}, ")
 
 
+@pytest.mark.first
 @crossed(lambda method, name: name == "paper" and method != "auto")
 def test_each_method_gives_the_other_results_too(method, name):
     time = solved(name, method)
@@ -106,6 +107,7 @@ def test_each_method_gives_the_other_results_too(method, name):
     assert_allclose(time.given(0).cdf(TIMES), truth.by_target(TIMES)[1][:, 0] / truth.splitting()[0], 1e-6)
 
 
+@pytest.mark.first
 @crossed(lambda method, name: name in ("paper", "every event") and method != "auto")
 def test_each_method_is_right_under_jit_in_float32(method, name):
     def results(walk, gate):
@@ -155,6 +157,7 @@ def test_other_refusals():
         solved("paper", "chain").passage.with_waiting(jg.Gamma(2.0))
 
 
+@pytest.mark.first
 def test_a_sweep_of_gates_takes_either_method():
     betas = np.array([0.4, 4.0])
     truth = [WiderReference(Wider(varied(flips=np.array([[0, 0.7], [beta, 0]])))).mean() for beta in betas]

@@ -25,6 +25,7 @@ GATES = {
 }
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("name", GATES)
 def test_curves_and_quantiles_are_exact(name):
     gate, oracle = GATES[name]
@@ -58,6 +59,7 @@ def test_larger_networks_take_sparse_steps(size):
     assert_allclose(time.cdf(times), cdf, 1e-10)
 
 
+@pytest.mark.first
 def test_a_metastable_model_keeps_its_digits_over_1e13_steps():
     leak = 1e-12
     network = jg.Network.from_adjacency(

@@ -18,6 +18,7 @@ GRAPHS = {
 }
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("name", GRAPHS)
 def test_gradients_in_weights_and_rates(name):
     network = jg.Network.from_adjacency(GRAPHS[name])
@@ -38,6 +39,7 @@ def test_gradients_in_weights_and_rates(name):
     assert_allclose(jax.jit(jax.grad(mean, (0, 1)))(0.0, 0.0), expected, rtol=1e-6)
 
 
+@pytest.mark.first
 def test_gradient_in_a_shared_law():
     def mean(shape):
         walk = jg.Walk(jg.ring(9), 4, 0, jg.Gamma(shape, 1.0))
@@ -80,6 +82,7 @@ def test_a_large_lattice_obeys_kac_and_its_gradient_goes_through_sparse_solves()
     assert_allclose(jax.grad(mean)(0.0), slope(mean, 0.0, 1e-4), rtol=1e-5)
 
 
+@pytest.mark.first
 def test_a_network_too_tangled_to_factorise_obeys_kac():
     network = jg.Network.from_networkx(nx.random_regular_graph(6, 8000, seed=0))
     passage = jg.solve_passage(jg.Walk(network, 1, 0))

@@ -97,6 +97,7 @@ def test_occupancy_and_flux_can_be_differentiated():
     assert_allclose(found, slope(summary, 0.1), 1e-3)
 
 
+@pytest.mark.first
 def test_the_time_given_the_target():
     walk = jg.Walk(jg.ring(8), 1, [0, 4], decay=0.01)
     time = jg.solve(walk, SLOW)
@@ -110,6 +111,7 @@ def test_the_time_given_the_target():
         time.given(2)
 
 
+@pytest.mark.first
 def test_the_variance_from_every_start():
     nodes = jg.solve_nodes(RING, SLOW)
     assert_allclose(

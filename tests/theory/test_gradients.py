@@ -38,6 +38,7 @@ def ungated(edges, log_rates, start, target):
     return jg.ReactionTime(jg.solve_passage(jg.Walk(network, start, target)))
 
 
+@pytest.mark.first
 @pytest.mark.parametrize(
     ("nodes", "barrier", "x64"), [(1100, 40, True), (1100, 200, True), (1100, 12, False), (30, 40, False)]
 )
@@ -130,6 +131,7 @@ def test_the_gradient_at_a_rate_of_zero(zero, transform):
     assert_allclose(transform(jax.grad(ours))(0.0), one_sided, rtol=1e-6)
 
 
+@pytest.mark.first
 @pytest.mark.reported
 def test_a_warning_reaches_a_caller_who_wants_only_the_gradient():
     passage = jg.solve_passage(jg.Walk(jg.ring(4), 2, 0))
@@ -138,6 +140,7 @@ def test_a_warning_reaches_a_caller_who_wants_only_the_gradient():
         gradient(0.3).block_until_ready()
 
 
+@pytest.mark.first
 @pytest.mark.cpu
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_an_accelerator_makes_its_checks_on_request(platform):

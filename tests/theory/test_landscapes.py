@@ -89,6 +89,7 @@ def test_a_bad_database_names_its_cause(change, temperature, cause):
         jg.read_network("db", temperature=temperature)
 
 
+@pytest.mark.first
 @pytest.mark.parametrize(
     ("temperature", "alpha", "beta"), [(1, 0, 0), (0.12, 0, 0), (0.12, 1.0, 1e-30), (0.5, 1e-11, 1e-12)]
 )
@@ -103,6 +104,7 @@ def test_means_and_curves_at_any_stiffness(temperature, alpha, beta):
     assert_allclose(time.quantile(cdf[-3:-1]), times[-3:-1], rtol=1e-6)
 
 
+@pytest.mark.first
 def test_a_network_too_large_for_dense_propagation_is_stepped_by_sparse_solves(monkeypatch):
     monkeypatch.setattr(propagation, "LARGEST_SQUARED", 0)
     truth = reference(0.5, 1e-11, 1e-12)
@@ -131,6 +133,7 @@ def test_a_driven_network_is_not_stepped_by_sparse_solves_which_would_smooth_its
     assert_allclose(time.pdf(400.0), stats.gamma(399).pdf(400), rtol=1e-6)
 
 
+@pytest.mark.first
 def test_the_command_goes_from_files_to_values_by_node(capsys):
     truth = reference(0.5, 1e-11, 1e-12)
     line = "db --temperature 0.5 --start-file db/min.A --start-weights stationary "

@@ -45,6 +45,7 @@ class Box:
         return np.kron(begin, self._initial)[self._live] @ resolvent.solve(self._into.astype(type(s)))
 
 
+@pytest.mark.first
 @pytest.mark.parametrize(
     ("lattice", "start", "t", "side"), [(jg.Plane(), (2, 1), 30.0, 70), (jg.Space(), (2, 1, 0), 10.0, 30)]
 )

@@ -70,6 +70,7 @@ def derivatives(states, reactive):
     return jax.jit(lambda *gate: jax.jvp(lambda x: jax.value_and_grad(mean)(x, *gate), (0.0,), (1.0,)))
 
 
+@pytest.mark.first
 @pytest.mark.parametrize(
     ("kind", "states"),
     [

@@ -29,6 +29,7 @@ def least(function, low, high):
     return np.exp(found.x)
 
 
+@pytest.mark.first
 @PRECISIONS
 @pytest.mark.parametrize(("fast", "slow"), [(1e9, 1e-6), (1e12, 1e-12), (1e6, 1e-3)])
 def test_the_optimal_reset_may_lie_any_distance_below_the_fastest_rate(x64, fast, slow):

@@ -43,6 +43,7 @@ def test_rates_by_node_come_as_arrays_dictionaries_series_or_grids():
     )
 
 
+@pytest.mark.first
 def test_a_gate_by_node_under_jit_vmap_and_grad_in_float32():
     def mean(factor):
         return jg.solve(WALK, jg.Gate.by_node(factor * ALPHAS, BETAS)).mean()
@@ -53,6 +54,7 @@ def test_a_gate_by_node_under_jit_vmap_and_grad_in_float32():
     assert_allclose(slopes, [slope(lambda x: mean_by_node(x * ALPHAS, BETAS), x) for x in (1, 3)], 1e-4)
 
 
+@pytest.mark.first
 @pytest.mark.parametrize(("p", "q"), [(0.3, 0.1), (0.5, 0.5), (0.9, 0.95)])
 def test_a_discrete_gate_takes_any_wait_on_a_network_or_the_line(p, q):
     wait = jg.Gamma(2.5)
@@ -134,6 +136,7 @@ def test_a_rate_on_one_node_is_fitted_by_its_name():
     assert abs(value - BETAS[0]) < SIGMAS * (high - low) / 3.92 < 0.1
 
 
+@pytest.mark.first
 def test_a_saved_run_knows_its_gate():
     walk = jg.Walk(jg.ring(8), 3, 0)
     jg.save_run(jg.simulate(walk, jg.Gate.discrete(0.3, 0.1), 100), "run.npz")

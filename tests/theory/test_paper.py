@@ -12,6 +12,8 @@ from jaxgate.solvers.renewal.two_states import TwoStates
 from jaxgate.theory import paper
 from jaxgate.tracing.compiling import compiled
 
+pytestmark = pytest.mark.first
+
 S = np.array([0.05, 0.3 + 2j, 7.0])
 INITIAL = {"R": "reactive", "NR": "non-reactive"}
 

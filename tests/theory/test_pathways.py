@@ -105,6 +105,7 @@ def assert_is_the_mean(found, samples):
     assert np.all(np.abs(found - samples.mean(axis=0)) < SIGMAS * error)
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("name", CASES)
 def test_the_reactive_flux_is_that_of_the_cut_paths(name):
     case = CASES[name]
@@ -131,6 +132,7 @@ def test_the_reactive_flux_is_traced_in_float32():
     assert_allclose(tangent, slope(summary, 0.0), atol=1e-4)
 
 
+@pytest.mark.first
 def test_a_node_with_no_weight_is_no_start_under_jit():
     def flux(shares):
         return jg.solve(jg.Walk(jg.ring(8), shares, 0), GATE).flux(reactive=True)
@@ -139,6 +141,7 @@ def test_a_node_with_no_weight_is_no_start_under_jit():
     assert_allclose(jax.jit(flux)(jnp.eye(8)[3]), on_edges(RING, want), atol=1e-12)
 
 
+@pytest.mark.first
 def test_a_gate_changes_the_shares_on_a_ring():
     """The net flux of all walkers divides as 5 to 3, with any gate at equilibrium."""
     want = reactive_flux(RING_RATES, 3, 0, two_states(0.05, 0.02), [2 / 7, 5 / 7])

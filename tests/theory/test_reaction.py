@@ -16,6 +16,7 @@ def test_exact_means(alpha, beta, initial, start, mean):
     assert_allclose(time.mean(), mean, rtol=1e-10)
 
 
+@pytest.mark.first
 def test_gradient_under_jit_and_vmap():
     def mean(alpha, beta):
         return jg.ReactionTime(karate.exact(), jg.Gate(alpha, beta, "reactive")).mean()
@@ -24,6 +25,7 @@ def test_gradient_under_jit_and_vmap():
     assert_allclose(np.array(gradients)[:, 0], karate.GRADIENT, rtol=1e-6)
 
 
+@pytest.mark.first
 def test_distribution_into_the_deep_tail():
     time = jg.ReactionTime(karate.exact(), karate.GATE)
     assert_allclose(time.pdf(karate.TIMES), karate.PDF, rtol=1e-8)
@@ -35,6 +37,7 @@ def test_distribution_into_the_deep_tail():
     assert_allclose(time.variance(), chain.moment(2) - chain.moment() ** 2, rtol=1e-8)
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("relaxation", [1e-12, 1.0, 1e9])
 def test_float32_under_jit_keeps_its_digits(relaxation):
     def mean(x):

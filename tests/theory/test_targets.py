@@ -1,6 +1,7 @@
 """The target of an exact draw, where its shares come from inversion."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from oracle import random_generator, random_weights
 from random_models.reference import Model, Wait
@@ -10,6 +11,7 @@ import jaxgate as jg
 from jaxgate.theory.targets import shares_in_time
 
 
+@pytest.mark.first
 def test_the_shares_between_inverted_times_are_those_of_the_chain():
     waits = (Wait("erlang", 0.7, 2),) * 7
     flips = random_generator(1, 2) * (1 - np.eye(2))

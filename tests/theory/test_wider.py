@@ -37,6 +37,7 @@ KNOWN = {
 }
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("name", KNOWN)
 def test_known_values(name):
     walk, gate, probability, mean = KNOWN[name]
@@ -49,6 +50,7 @@ def test_known_values(name):
     )
 
 
+@pytest.mark.first
 @pytest.mark.parametrize("name", ["reset of the gate", "mobility", "gates by target"])
 def test_trajectories_have_the_same_mean(name):
     walk, gate, _, mean = KNOWN[name]

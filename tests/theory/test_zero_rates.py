@@ -74,6 +74,7 @@ def test_a_slope_that_exists_is_the_one_sided_derivative(name, transform):
     assert_allclose(got, true_slopes(name), rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.first
 @pytest.mark.parametrize(
     "transform", [jax.grad, lambda f: jax.jit(jax.jacfwd(f))], ids=["reverse", "forward"]
 )
