@@ -51,8 +51,7 @@ class Stepped(NamedTuple):
 
 
 def _on_network(chain: Chain, layout: Layout) -> tuple[Nodes, Nodes]:
-    """Return the user's edge, or -1, for each edge of the walk on a `chain`, and the pair that each state
-    is."""
+    """Return the user's edge or -1 for each edge of a `chain`, and the user's pair for each state."""
     transitions = chain.transitions
     edge_of_move = np.append(edges_in_use(layout), -1)
     moves = np.full(transitions.sources.size, -1)

@@ -39,7 +39,8 @@ _LONGEST_SEARCH = 100  # In units of the hops between visits.
 _BY_PATTERN = "Under jit, vmap or grad, the cost model goes by the pattern of the edges."
 _TOO_STIFF = "Its rates differ so widely that most ticks of {!r} would be stays."
 _ONLY_HOPS = (
-    "Under jit, vmap or grad, hops are taken singly on an accelerator, on a lattice, or with a limit."
+    "Under jit, vmap or grad, hops are taken singly on an accelerator, on an unbounded lattice, or with a "
+    "limit."
 )
 
 

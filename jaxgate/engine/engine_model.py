@@ -101,8 +101,7 @@ class EngineModel:
 
     @property
     def follows_sites(self) -> bool:
-        """Whether a lane knows its site on an unbounded lattice. On the line, its distance mostly
-        suffices."""
+        """Whether a lane knows its site on an unbounded lattice. Most walks on the line need less."""
         return isinstance(self.layout.network, Hypercubic) or (
             self.is_unbounded and self._counts_across_restarts
         )

@@ -14,8 +14,7 @@ _CURVE_NOISE = 1e-10  # Of an exact curve in float64, relative to the smaller of
 
 
 def on_atoms(t: Parameter, step: Scalar, width: Scalar) -> Parameter:
-    """Return the times, with those that lie within a relative `width` of a multiple of `step` moved onto
-    it."""
+    """Move each time onto a multiple of `step`, if one lies within a relative `width`."""
     xp = namespace(t, step, width)
     finite = xp.where(xp.isfinite(t), t, 0)
     nearest = xp.round(stop_gradient(finite / step)) * step
@@ -33,8 +32,7 @@ def whole_steps(t: Reals, step: Reals, width: Scalar) -> tuple[Reals, Reals]:
 
 
 def lowered(q: Parameter) -> Parameter:
-    """Return each probability less its rounding, so that the quantile of cdf(t) is t and not the next
-    atom."""
+    """Take its rounding off each probability, so that the quantile of cdf(t) is t and not the next atom."""
     xp = namespace(q)
     is_single = q == q.astype(np.float32)
     noise = _CURVE_NOISE if xp is np else max(_CURVE_NOISE, 16 * epsilon())

@@ -86,8 +86,7 @@ class Scales(NamedTuple):
 
 
 class Atoms(NamedTuple):
-    """A law in discrete time has its atoms on the multiples of a step, and may have a density between
-    them."""
+    """A law in discrete time has atoms on the multiples of a step. It may have a density between them."""
 
     step: Scalar
     exist: bool  # With a finite reaction rate it has none, and its density only jumps at the steps.

@@ -61,9 +61,8 @@ class AbstractDerivedGate(Kinetics):
         return cast(Stored, xp.where(totals > 0, flips[..., ::-1] / xp.where(totals > 0, totals, 1), is_open))
 
     def can_close(self) -> bool:
-        return may_be_positive(self.each.flip_rates[..., 0]) or may_be_positive(
-            self.initial_of_each()[..., 1]
-        )
+        closes = may_be_positive(self.each.flip_rates[..., 0])
+        return closes or may_be_positive(self.initial_of_each()[..., 1])
 
     def _in_order(self: Kind, labels: Labels, role: str) -> Kind:
         """The rates keep their labels, so they still fit a walk that has them in another order."""

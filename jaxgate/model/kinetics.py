@@ -111,13 +111,11 @@ class Kinetics(Internal, Constrained, Deferred):
         return self
 
     def by_node(self, values: Stored, nodes: Stored) -> Stored:
-        """Return its `rates` or its initial probabilities with a row for each of these `nodes`, or one for
-        all."""
+        """Return the `values` of its rates or its start, in a row for each of the `nodes` or one for all."""
         return values[None]
 
     def over_hop(self) -> Float[Stored, "states states"] | None:
-        """Return the probability of each state after a hop, by the state before. None if a hop changes
-        nothing."""
+        """Return the probability of each state after a hop by the state before, if a hop can flip it."""
         return None
 
     @property
@@ -150,8 +148,7 @@ class Kinetics(Internal, Constrained, Deferred):
         return _entered(np.asarray(self.rates, float), self.initial_on_host())
 
     def in_use(self) -> tuple[Float[np.ndarray, "used used"], Vector, Bool[np.ndarray, "#targets used"]]:
-        """On the host, for the states that it can enter: the rates, the initial probabilities, and which
-        react."""
+        """Return the rates, the initial probabilities and the reactivity of the `entered` states."""
         rates = np.asarray(self.rates, float)
         initial = self.initial_on_host()
         used = _entered(rates, initial)

@@ -41,9 +41,8 @@ def density(law: Law, times: Numeric | None = None, *, ax: Axes | None = None, *
     elif isinstance(law, Deterministic):
         has_atoms = _draw_atoms(np.ravel(law.time), np.ones(np.size(law.time)), ax, style)
     else:
-        has_atoms = _draw_law(
-            law, _usual_times(law) if times is None else np.asarray(times, float), ax, style
-        )
+        times = _usual_times(law) if times is None else np.asarray(times, float)
+        has_atoms = _draw_law(law, times, ax, style)
     quantity = "probability (stems), or its density" if has_atoms else "probability density"
     ax.set(xscale="log", yscale="log", xlabel=ax.get_xlabel() or "time", ylabel=quantity)
     return ax

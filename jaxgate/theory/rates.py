@@ -128,8 +128,7 @@ class _FromEverywhere(Hops):
 
 
 class _Reactions(Transform):
-    """The transform of the rate coefficient. Inversion takes that as a density, though it has no finite
-    total."""
+    """The transform of the rate coefficient, which inversion takes as a density with no finite total."""
 
     problem: Problem
 

@@ -239,8 +239,7 @@ class ReactionTime(Located):
         return replaced(self, gate=gate)
 
     def _if_resolved(self, result: Quantity, probability: Callable[[], Reals]) -> Quantity:
-        """Return the `result`, with a warning if it rests on a `probability` that iteration cannot
-        resolve."""
+        """Return the `result`, with a warning if iteration cannot resolve the `probability` behind it."""
         problem = Problem(self.passage.ungated, self.gate.kinetics)
         least = 0.0 if choose.for_moments(problem) else choose.least_probability(problem)
         if not least:

@@ -76,7 +76,6 @@ class ByHopGate(Internal):
         is_open = visit.on_arrival > 0
         of_stay = jnp.zeros_like(lasts)
         if self.kappa is not None:
-            of_stay = jnp.where(visit.opens, jnp.log(self.kappa), 0) - jnp.where(
-                is_open, self.kappa * lasts, 0
-            )
+            exposure = jnp.where(is_open, self.kappa * lasts, 0)
+            of_stay = jnp.where(visit.opens, jnp.log(self.kappa), 0) - exposure
         return jnp.where(is_open, *self.on_arrival(gate)), of_stay

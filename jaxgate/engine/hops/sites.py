@@ -52,9 +52,8 @@ class SiteHopping(Hopping):
 
     targets: Int32[Stored, "targets axes"]
     box: Int32[Stored, "2 axes"]  # Its lowest and its highest corner.
-    by_remainder: Int32[
-        Stored, "modulus 2"
-    ]  # By a place's remainder: the target that has it, as a place and a stop.
+    # By a place's remainder: the target that has it, as a place and a stop.
+    by_remainder: Int32[Stored, "modulus 2"]
     starts: Int32[Stored, "starts axes"]
     start_rows: AliasRows
     thresholds: UInt32[Stored, " directions-1"]  # Of a random word, between the directions of one hop.
@@ -81,9 +80,8 @@ class SiteHopping(Hopping):
         near = _packed(site, self.dimension) + self._middle
         entered = jnp.where(is_far, _FAR + self._middle, self._arrived(near))
         origin = jnp.stack([jnp.where(is_far, coordinate, 0) for coordinate in site], axis=1)
-        return jnp.where(leg >= 0, entered, place), jnp.pad(
-            origin, ((0, 0), (0, window.shape[1] - self.dimension))
-        )
+        spare = window.shape[1] - self.dimension
+        return jnp.where(leg >= 0, entered, place), jnp.pad(origin, ((0, 0), (0, spare)))
 
     def path(self, place: Places, bits: RoundBits, first: Array) -> Path:
         def step(here: Places, words: tuple[Words, ...]) -> tuple[Places, tuple[Places, Counts]]:
@@ -126,9 +124,8 @@ class SiteHopping(Hopping):
     def _hop(self, word: Words) -> Counts:
         """Return the change of the place in one hop."""
         *changes, last = _packed(list(_directions(self.dimension).T), self.dimension).tolist()
-        return jnp.select([word < threshold for threshold in self.thresholds], changes, last).astype(
-            jnp.int32
-        )
+        is_below = [word < threshold for threshold in self.thresholds]
+        return jnp.select(is_below, changes, last).astype(jnp.int32)
 
     def _arrived(self, place: Places) -> Places:
         """Return the places, with those on a target parked there."""

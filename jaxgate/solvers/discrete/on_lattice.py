@@ -57,10 +57,9 @@ class OnLattice(DiscreteSolver):
     def _coefficient(
         self, equations: Renewal, steps: Reals, last: Reals, earlier: Reals
     ) -> tuple[Reals, Reals]:
-        """Return the sum of the weights `last` of the arrivals at these `steps` and `earlier` of those
-        before.
+        """Return a weighted sum of the arrivals, and its error.
 
-        The second result is its error.
+        An arrival after just these `steps` has the weight `last`, and one before has the weight `earlier`.
         """
         rule = _RULES[in_float64()]
         count = jnp.maximum(4 * rule.points, _POINTS_A_STEP * steps)

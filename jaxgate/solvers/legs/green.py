@@ -1,5 +1,4 @@
-"""The Green function of the square and the cubic lattice: G(r, x) is the sum over n of x^n P(at r after n
-hops).
+"""The Green function of the plane and of space: G(r, x) is the sum over n of x^n P(at r after n hops).
 
 With u = 1 / x - 1, x G is the integral over t of exp(-u t) times a product of Bessel functions, one for each
 axis (Montroll and Weiss, J. Math. Phys. 6, 1965). The trapezoid rule in log t gives it to rounding. The host

@@ -155,8 +155,7 @@ def lattice_legs(layout: Layout) -> Legs:
 
 
 def _tabulated(starts: Sites, targets: Sites) -> tuple[Green, np.ndarray, np.ndarray]:
-    """Return the Green function, its site for each start or target and each target, and which legs go
-    away."""
+    """Return the Green function, its site by (start or target, target), and which legs go away."""
     differences = np.sort(np.abs(np.vstack([starts, targets])[:, None] - targets[None]), axis=2)
     sites, places = np.unique(differences.reshape(-1, starts.shape[1]), axis=0, return_inverse=True)
     if len(sites) > _MOST_DIFFERENCES:

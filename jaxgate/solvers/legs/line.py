@@ -80,8 +80,7 @@ class LineHops(Hops):
 
 
 def tail_of_root(slopes: ByLeg, wait: Transform) -> Tail:
-    """Return the tail of legs whose transforms fall as `slopes` times sqrt(1 - psi(s)), by a Tauberian
-    theorem."""
+    """Apply a Tauberian theorem to legs whose transforms fall as `slopes` times sqrt(1 - psi(s))."""
     exponent, amplitude = map(floats, wait.tail())
     heavy = exponent < 1
     power = jnp.where(heavy, exponent, 1)

@@ -55,8 +55,7 @@ class HopByHop(ManyStates):
         return Pair(value[0], fall[0]), Pair(value[1], fall[1]), damped
 
     def _mixed(self, remembered: Points, forgotten: Points) -> Points:
-        """Return the matrix that keeps the gate's state with the first weight, and draws it with the
-        second."""
+        """Return the matrix that keeps the gate's state or draws it anew, with these two weights."""
         at_rest = jnp.broadcast_to(equilibrium_of(paper_gates(self.gate)), (2, 2))
         return einsum("...,ab->...ab", remembered, jnp.eye(2)) + einsum("...,ab->...ab", forgotten, at_rest)
 

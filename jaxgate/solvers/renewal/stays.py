@@ -115,9 +115,8 @@ class Renewal(Equations):
         attempt = solved[..., 1:].at[..., :2].add(solved[..., :1])
         own, restarts = jnp.split(attempt, [1 + gains.shape[-1]], axis=-1)
         first = self.after_restart(own).at[:, 0].add(self._lost_at_once())
-        return own[..., 1:] + einsum(
-            "nab,bc->nac", restarts, solve_absorbing(self.after_restart(restarts), first)
-        )
+        over_attempts = solve_absorbing(self.after_restart(restarts), first)
+        return own[..., 1:] + einsum("nab,bc->nac", restarts, over_attempts)
 
     def in_all(self, stays: Stays, gains: BySite) -> Inexact[Array, " _"]:
         """`accrued` over a walker's whole life."""
