@@ -256,8 +256,7 @@ def _in_discrete_time(problem: Problem) -> list[DiscreteSolver]:
         ungated = ungated.with_legs(whole_network(walk.layout))
         problem = dataclasses.replace(problem, ungated=ungated)
     if not ungated.keeps_network():
-        form = ManyStates if gate.is_independent else HopByHop
-        return [OnLattice(problem, form(ungated, gate), found.step)]
+        return [on_lattice(problem, found)]
 
     on_network = WholeNetwork(ungated, gate)
     graph = on_network.network.graph
@@ -270,6 +269,12 @@ def _in_discrete_time(problem: Problem) -> list[DiscreteSolver]:
         return [Stepped(*arguments, _STEPS_BEFORE_SQUARING), Squared(*arguments)]
     entries = len(graph.rows) * len(used) ** 2
     return [Stepped(*arguments, int(min(_MOST_STEPS, _MOST_STEPPED_ENTRIES / entries)))]
+
+
+def on_lattice(problem: Problem, found: Atoms) -> DiscreteSolver:
+    """Return the solver in discrete time that needs only the legs, for a walk with the atoms `found`."""
+    form = ManyStates if problem.gate.is_independent else HopByHop
+    return OnLattice(problem, form(problem.ungated, problem.gate), found.step)
 
 
 def _known_curves(problem: Problem) -> Iterator[Solver]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.errors import Argument, InputError
-from ..base.types import Flags, Foreign, Label, Numeric, Points, Reals
+from ..base.types import Flags, Foreign, Label, Numeric, Parameter, Points, Reals
 from ..inputs.checks import as_times, require
 from ..laws import curves
 from ..laws.base import Law, transform_of
@@ -24,9 +24,11 @@ from ..model.selection import find_all
 from ..model.unbounded import Unbounded
 from ..model.walk import Walk
 from ..solvers import choose
+from ..solvers.discrete.base import DiscreteSolver
 from ..solvers.problem import Problem
-from ..tracing.arrays import divide, known_value
+from ..tracing.arrays import divide, floats, known_value
 from ..tracing.compiling import precise
+from ..tracing.signals import cautioned
 from .reaction import solve
 
 
@@ -38,6 +40,8 @@ def rate_coefficient(
     At t = inf this is the steady rate constant k. It is 0 on the unbiased line and in the plane. To turn it
     into 1 / (M s), multiply it by 1000 N_A a^3 / tau, where the spacing a is in metres, the unit of time tau
     is in seconds, and N_A is Avogadro's number. A diffusivity D is a hop rate of 6 D / a^2.
+
+    If all waits are one `Deterministic` time, the result is the mean rate over the one step that ends at t.
 
     Each walker has a gate of its own. The result works under `jit`, `vmap` and `grad`.
 
@@ -60,6 +64,8 @@ def rate_coefficient(
             f"rate_coefficient needs a Line, a Plane or Space, not {type(lattice).__name__}. On a finite "
             "network the walkers run out, so use solve."
         )
+    if "start" in walk_keywords:
+        raise InputError("rate_coefficient takes no start, since its walkers begin on every site.")
     first_target = lattice.labels_of(np.array(find_all(lattice, target, "target")))[0]
     return rate_of_walk(Walk(lattice, first_target, target, **walk_keywords), gate, t)
 
@@ -79,7 +85,7 @@ def rate_of_walk(walk: Walk, gate: Gate | None, t: Numeric) -> Reals:
     is_last = times == np.inf
     rates = jnp.zeros(times.shape)
     if known is None or np.any(known < np.inf):
-        rates += curves.evaluate(_Reactions(_from_everywhere(problem, False)), Curve.PDF, times, False)
+        rates += _rate_in_time(problem, times)
     if known is None or np.any(known == np.inf):
         rates += jnp.where(is_last, _steady_rate(_from_everywhere(problem, True)), 0)
     return rates
@@ -90,6 +96,25 @@ def _from_everywhere(problem: Problem, is_steady: bool) -> Problem:
     assert isinstance(legs, Subordinated)
     summed = Subordinated(_FromEverywhere(legs.hops, legs.waiting if is_steady else None), legs.waiting)
     return dataclasses.replace(problem, ungated=problem.ungated.with_legs(summed))
+
+
+def _rate_in_time(problem: Problem, t: Parameter) -> Reals:
+    """Return the rate at each finite time, and 0 at t = inf."""
+    summed = _from_everywhere(problem, False)
+    atoms = choose.atoms(problem)
+    if atoms is None:
+        return curves.evaluate(_Reactions(summed), Curve.PDF, t, False)
+    rates, is_doubtful = _rate_over_last_step(choose.on_lattice(summed, atoms), t)
+    return cautioned(rates, is_doubtful, "The rate coefficient is not resolved at some times.")
+
+
+@precise
+def _rate_over_last_step(solver: DiscreteSolver, t: Parameter) -> tuple[Reals, Flags]:
+    is_finite = t < np.inf
+    value, error = solver.over_last_step(jnp.where(is_finite, floats(t), 0).ravel())
+    rates = jnp.exp(value).reshape(t.shape) / floats(solver.step)
+    is_doubtful = (error > value + np.log(solver.curve_error())).reshape(t.shape)
+    return jnp.where(is_finite, rates, 0), is_finite & is_doubtful
 
 
 @precise
@@ -113,6 +138,9 @@ class _FromEverywhere(Hops):
             hops = jnp.where(wait.complement == 0, 1 / transform_of(self.steady).mean(), 0)
         first = hops[..., None] * escapes
         return Split(value.at[..., 0, :].set(first), fall.at[..., 0, :].set(-first))
+
+    def fewest(self) -> Reals:
+        return jnp.ones(())
 
     def unfinished(self) -> ByLeg:
         return self.hops.unfinished()

@@ -91,6 +91,45 @@ def test_on_unbounded_lattices(lattice, start, name, side, times):
         assert time.quantile(cdf[-1] - 1e-7) == 3001
 
 
+@pytest.mark.parametrize(
+    ("lattice", "name", "side", "events"),
+    [
+        (jg.Line(0.2), "discrete", 700, {}),
+        (jg.Line(), "continuous", 700, {"kappa": 0.7, "decay": 0.003}),
+        (jg.Space(), "continuous", 24, {}),
+    ],
+)
+def test_the_rate_coefficient_is_that_of_the_last_step(lattice, name, side, events):
+    gate, oracle = GATES[name]
+    hops, _ = torus(side, lattice.dimension, float(getattr(lattice, "bias", 0)))
+    steps = np.array([1, 2, 2.5, 3, 10.25, side // 2 - 1])
+
+    def reacted(times):
+        return distribution(hops, slice(1, None), [0], times, **oracle, **events)[:, 0]
+
+    origin = 0 if lattice.dimension == 1 else (0, 0, 0)
+    keywords = {"reaction_rate": events["kappa"], "decay": events["decay"]} if events else {}
+    rates = jg.rate_coefficient(lattice, origin, gate, [0, 0.5, *steps], waiting=ONE, **keywords)
+    assert_allclose(rates, [0, 0, *(reacted(steps) - reacted(steps - 1))], 1e-8)
+
+
+def test_the_rate_coefficient_under_jit_in_float32_and_in_another_unit_of_time():
+    def truth(p):
+        reacted = distribution(
+            torus(30, 1)[0], slice(1, None), [0], np.array([6, 7]), [0.0, 1.0], flips=over_hop(p, 0.5)
+        )
+        return 10 * np.diff(reacted[:, 0])[0]
+
+    def ours(p):
+        gate = jg.Gate.discrete(p, 0.5, "non-reactive")
+        return jg.rate_coefficient(jg.Line(), 0, gate, [0.7, np.inf], waiting=jg.Deterministic(0.1)).sum()
+
+    with jax.enable_x64(False):
+        value, gradient = jax.jit(jax.value_and_grad(ours))(0.4)
+    assert_allclose(value, truth(0.4), 1e-4)
+    assert_allclose(gradient, slope(truth, 0.4), 1e-3)
+
+
 @pytest.mark.parametrize("network", [jg.ring(8), jg.Line()], ids=["ring", "line"])
 def test_under_jit_in_float32(network):
     hops = RING if isinstance(network, jg.Network) else torus(300, 1)[0]

@@ -204,6 +204,7 @@ def test_a_saved_run_knows_its_lattice_and_resumes():
         (lambda: jg.solve(jg.Walk(jg.Plane(), (1, 2), (0, 0))).occupancy(), "the plane has infinitely many"),
         (lambda: jg.rate_coefficient(jg.ring(4), 0), "needs a Line"),
         (lambda: jg.rate_coefficient(jg.Space(), ORIGIN, reset=1.0), "start of its own"),
+        (lambda: jg.rate_coefficient(jg.Space(), ORIGIN, start=(1, 0, 0)), "takes no start"),
         (lambda: jg.rate_coefficient(jg.Space(), ORIGIN, t=-1.0), "negative"),
     ],
 )

@@ -71,6 +71,22 @@ class DiscreteSolver(Solver):
             *(part[: len(t)] for part in (found if isinstance(t, Array) else jax.device_get(found)))
         )
 
+    def over_last_step(self, t: Reals) -> LogCurve:
+        """Return the reactions during the one step that ends at each of these finite times.
+
+        They are those of the last arrivals so far, and those that the arrivals before had left. As a
+        difference of two values of the distribution function, they would lose their digits.
+        """
+        step = floats(self.step)
+        steps, rest = whole_steps(t, step, WRITTEN_WIDTH)
+        within = self.within_step(jnp.append(rest, step))[Curve.CDF] * self.chosen()[None, :, None]
+        so_far = within[:-1]
+        left = jnp.where(steps[:, None, None] > 0, within[-1:] - so_far, 0)
+        both_steps = jnp.append(steps, jnp.maximum(steps - 1, 0))
+        nothing_else = jnp.zeros(both_steps.shape, bool)
+        asked = Asked(both_steps, jnp.concatenate([so_far, left]), nothing_else, nothing_else, within[-1])
+        return LogCurve(*(safe_log(jnp.exp(part).reshape(2, -1).sum(axis=0)) for part in self.summed(asked)))
+
     def chosen(self) -> Reals:
         """Return 1 for each target that counts."""
         chosen = self.problem.chosen
