@@ -346,6 +346,9 @@ class Propagation:
                 improve(method, late, method.at(t[late]))
             late &= is_rough()
         rough = is_rough()
+        if budget < PATIENT and np.any(self._series.cost(t[late] * self._steps.clock) > budget):
+            # Another method must follow in any case, and it takes the nearer late times at little cost.
+            rough &= ~late
         improve(self._series, rough, self._series.at(t[rough], budget))
         return value, error, methods.tolist()
 
