@@ -144,7 +144,8 @@ def test_a_result_is_printed_though_its_write_fails(arguments, monkeypatch, caps
 
 
 def test_one_failed_checkpoint_is_a_warning(monkeypatch):
-    saved, run = checkpoints.Checkpoints("run.npz"), jg.simulate(karate.walk(), None, 100)
+    run = jg.simulate(karate.walk(), None, 100)
+    saved = checkpoints.Checkpoints("run.npz")  # It is made last, so that no checkpoint is due yet.
     fail_to_write(monkeypatch, 1)
     saved.offer(run)
     with pytest.warns(RuntimeWarning, match="No space"):
