@@ -303,8 +303,10 @@ class Propagation:
             series = reaching[late].max() + summing[late].sum()
             # A caller may ask for a few more decades again and again, and squaring serves them all at once.
             spent = sum(method.spent() for method in self._erlang if method in erlang[:1])
-            repays = cost(squarings) <= min(cost(erlang) + spent, series, budget)
-            family = squarings if repays else min(squarings, erlang, key=cost)
+            if cost(squarings) <= min(cost(erlang) + spent, series, max(budget, spent)):
+                yield squarings.pop(0)
+                continue
+            family = min(squarings, erlang, key=cost)
             if min(cost(family), series) > budget >= PATIENT and erlang:
                 family = erlang
             elif cost(family) > min(series, budget):
