@@ -1,5 +1,7 @@
 """The plane and space, against periodic boxes that are too wide to tell, and against closed forms."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -124,6 +126,21 @@ def test_a_target_of_179_sites():
     assert_allclose(jg.rate_coefficient(jg.Space(), ball, GATE, 3.0), box.at(begin, 3.0)[1], 1e-6)
     radius = (3 * len(ball) / (4 * np.pi)) ** (1 / 3)
     assert_allclose(jg.rate_coefficient(jg.Space(), ball), 4 * np.pi * radius / 6, 0.1)
+
+
+def test_several_targets_give_lapack_no_batch_and_keep_their_derivatives():
+    """Two batched factorisations at once can hang a CPU of two cores."""
+
+    def transform(rate):
+        walk = jg.Walk(jg.Plane(), (2, 1), [(0, 0), (1, 0), (0, 2)], jg.Exponential(rate))
+        return jg.solve(walk, GATE).laplace(0.3)
+
+    slopes = jax.jit(jax.vmap(jax.grad(transform)))
+    rates = np.array([1.0, 2.0])
+    batches = re.findall(r"custom_call @lapack.*num_batch_dims = \"(\d+)\"", slopes.lower(rates).as_text())
+    assert set(batches) == {"0"}
+    assert_allclose(slopes(rates), [slope(transform, rate) for rate in rates], 1e-6)
+    assert_allclose(jax.jit(jax.hessian(transform))(1.0), slope(lambda x: slopes(x * rates)[0], 1.0), 1e-5)
 
 
 def test_under_jit_vmap_and_grad_in_float32():

@@ -5,8 +5,9 @@ which is a linear system for the first passages F.
 """
 
 import collections
-from typing import ClassVar
+from typing import ClassVar, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -74,10 +75,7 @@ class LatticeHops(Hops):
         from_starts = x * einsum("ps,nsk->npk", floats(self.shares), green.later[:, self.from_starts])
         sides = jnp.concatenate([from_starts, later, jnp.ones_like(later[:, :1])], axis=1)
         matrix = jnp.eye(self.signs.size)[None] + x * later
-        if self.signs.size == 1:
-            solved = sides / matrix
-        else:
-            solved = jnp.swapaxes(jnp.linalg.solve(matrix, jnp.swapaxes(sides, 1, 2)), 1, 2)
+        solved = sides / matrix if self.signs.size == 1 else jax.vmap(_solved)(matrix, sides)
         passages = solved[:, :-1]
         escapes = solved[:, -1]
 
@@ -122,6 +120,22 @@ class LatticeHops(Hops):
 
     def fewest(self) -> Reals:
         return jnp.min(floats(self.green.distances)[self.from_starts])
+
+
+def _solved(matrix: Points, sides: Points) -> Points:
+    """Return the solution for each row of `sides`. Under `vmap`, the matrices are taken one at a time.
+
+    On a CPU, jaxlib hands a batch of matrices to XLA's threads from one of those threads, and waits. With as
+    many such batches at once as there are threads, they all wait for ever.
+    """
+    solve = jax.custom_batching.sequential_vmap(lambda matrix, sides: jnp.linalg.solve(matrix, sides.T).T)
+    solved = jax.lax.custom_linear_solve(
+        lambda rows: einsum("ij,rj->ri", matrix, rows),
+        sides,
+        solve=lambda _, rows: solve(matrix, rows),
+        transpose_solve=lambda _, rows: solve(matrix.T, rows),
+    )
+    return cast(Points, solved)
 
 
 def lattice_legs(layout: Layout) -> Legs:
