@@ -2,6 +2,7 @@ import contextlib
 import gc
 import json
 import os
+import pathlib
 import signal
 import subprocess
 import sys
@@ -28,6 +29,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes millions of objects that live on, and the collector would look at them again and again.
 gc.set_threshold(200_000, 20, 100)
 
+_MOST_MAPS = 30_000
 _UNOPTIMISED = "JAX_DISABLE_MOST_OPTIMIZATIONS"
 _QUICK_FLAGS = (
     "--xla_cpu_use_fusion_emitters=false --xla_cpu_opt_preset=FAST_COMPILE "
@@ -127,6 +129,16 @@ def _compilation(request, monkeypatch):
     yield
     pool.programs.clear()
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Each compiled program holds memory maps, and Linux aborts a process that needs more than 65,530."""
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > _MOST_MAPS:
+        jax.clear_caches()
+        pool.programs.clear()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

@@ -97,9 +97,7 @@ class Law(eqx.Module):
 
     def moment(self, n: int) -> Reals:
         """Return the moment E[T^n], for a whole `n` up to 8."""
-        n = whole_number(n, "n", 0)
-        if n > _MOST_ORDERS:
-            raise InputError(Argument("n"), f" must be at most {_MOST_ORDERS}, not {n}.")
+        n = moment_order(n)
         if n < 2:
             return floats(self.mean()) if n else jnp.ones_like(floats(self.mean()))
         if transform_of(self).traits().censored:
@@ -377,6 +375,13 @@ def _examined_stages(law: Law) -> Reals:
 def _pair(transform: Transform, s: Parameter) -> Pair:
     value, complement = map_in_batches(transform.prepared().pair, floats(s).ravel(), 2**12)
     return Pair(value.reshape(s.shape), complement.reshape(s.shape))
+
+
+def moment_order(n: int) -> int:
+    n = whole_number(n, "n", 0)
+    if n > _MOST_ORDERS:
+        raise InputError(Argument("n"), f" must be at most {_MOST_ORDERS}, not {n}.")
+    return n
 
 
 def moment_of(transform: Transform, order: int) -> Reals:

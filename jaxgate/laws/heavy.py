@@ -13,6 +13,7 @@ from ..tracing.arrays import aligned, floats, ratio
 from ..tracing.compiling import entry_point, jitted
 from ..tracing.trees import validated
 from . import exponential_integral, variates
+from .base import moment_order
 from .parametric import ByNode, Check, ClosedForm, Parametric, log_one_minus, shape_of_draws
 from .transform import Curve, Pair, Tail
 from .variates import Randomness
@@ -51,10 +52,14 @@ class Pareto(ClosedForm):
         s, exponent, scale = self._with(s)
         return jnp.asarray(_pareto_transform(s * scale, exponent.real).complement)
 
-    @entry_point
     def mean(self) -> Reals:
+        return self.moment(1)
+
+    @entry_point
+    def moment(self, n: int) -> Reals:
+        order = moment_order(n)
         exponent, scale = self._with()
-        return jnp.where(exponent > 1, scale * _moment(exponent, 1), jnp.inf)
+        return jnp.where(exponent > order, scale**order * _moment(exponent, order), jnp.inf)
 
     @entry_point
     def variance(self) -> Reals:
