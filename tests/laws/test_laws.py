@@ -204,6 +204,18 @@ def test_a_users_law_takes_strides_as_a_built_in_one_does():
 def test_higher_moments():
     assert_allclose(jg.Gamma(2.5, 3.0).moment(3), stats.gamma(2.5, scale=1.2).moment(3), rtol=1e-10)
     assert_allclose([jg.Pareto(3.5).moment(3), jg.Pareto(3.5).moment(4)], [7, np.inf], rtol=1e-10)
+    # A reaction time takes its moments from the transform of the wait, as `Law.moment` does.
+    assert_allclose(jg.Law.moment(jg.Pareto(3.5), 3), 7, rtol=1e-10)
+
+
+def test_the_moment_of_a_pareto_law_has_its_slope_in_float32():
+    def third_moment(exponent):
+        return jg.Pareto(exponent, 2.0).moment(3)
+
+    with jax.enable_x64(False):
+        value, gradient = jax.jit(jax.value_and_grad(third_moment))(3.5)
+    assert_allclose(value, stats.pareto(3.5, scale=2.0).moment(3), rtol=1e-6)
+    assert_allclose(gradient, slope(lambda x: stats.pareto(x, scale=2.0).moment(3), 3.5, 1e-5), rtol=1e-5)
 
 
 @pytest.mark.parametrize("cutoff", [0.6, 3.0, 9.0])
