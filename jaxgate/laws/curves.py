@@ -29,7 +29,7 @@ from . import inversion
 from .atoms import lowered, on_atoms
 from .bisection import rising_root
 from .inversion import Rule, rule_for
-from .transform import Curve, Curves, InTime, LogCurve, Scales, Transform
+from .transform import FULL_BATCH, Curve, Curves, InTime, LogCurve, Scales, Transform
 
 _NAMES = {Curve.PDF: "density", Curve.SURVIVAL: "survival function", Curve.CDF: "distribution function"}
 _FIXED_DELAYS = (
@@ -163,7 +163,8 @@ class _Refinement:
         def finely(t: Vector) -> LogCurve | None:
             with contextlib.suppress(SolverError):
                 finer = transform.finer()
-                return None if finer is None else self._invert(finer, t)
+                # It is a last resort, so it is tried only where a full batch can be afforded.
+                return None if finer is None else self._invert(finer, t, finer.times_at_once(FULL_BATCH))
             return None
 
         # The finer form differs only by the noise.
@@ -172,11 +173,10 @@ class _Refinement:
 
     def _run(self, method: Transform | InTime, t: Vector) -> LogCurve:
         if isinstance(method, Transform):
-            return method.confirmed(self._curve, t, self._invert(method, t))
+            return method.confirmed(self._curve, t, self._invert(method, t, method.times_at_once(t.size)))
         return method.log_curves(np.full(t.size, self._curve), t)
 
-    def _invert(self, transform: Transform, t: Vector) -> LogCurve:
-        batch = transform.times_at_once()
+    def _invert(self, transform: Transform, t: Vector, batch: int) -> LogCurve:
         transform = for_compilation(validated(transform))
         # One length, so one compilation. Times that are alike need as many terms, so they go together.
         order = np.argsort(t)

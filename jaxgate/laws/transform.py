@@ -14,6 +14,8 @@ from jaxtyping import Integer
 from ..base.types import Flags, Parameter, Points, Reals, Scalar, Stored, Vector
 from ..tracing.arrays import divide, floats, stop_gradient
 
+FULL_BATCH = 32  # The most times that an inversion outside `jit` takes together.
+
 
 class Curve(enum.IntEnum):
     PDF = 0
@@ -162,9 +164,9 @@ class Transform(eqx.Module):
         """
         yield self
 
-    def times_at_once(self) -> int:
-        """Return how many times an inversion outside `jit` takes together. It pads fewer to that number."""
-        return 32
+    def times_at_once(self, times: int) -> int:
+        """Return how many of its `times` an inversion outside `jit` takes together. It pads fewer to that."""
+        return FULL_BATCH
 
     def closed_forms(self) -> dict[Curve, Callable[[Reals], Reals]]:
         """The logarithm of each curve that has a formula."""

@@ -88,6 +88,9 @@ class InterruptedTransform(Transform):
     def scales(self) -> Scales:
         return self.legs.scales() | Scales(self._rate())
 
+    def times_at_once(self, times: int) -> int:
+        return self.legs.times_at_once(times)
+
 
 class InterruptedLeg(OfRates):
     _transform: InterruptedTransform

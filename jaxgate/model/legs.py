@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Inexact
 from ..base.types import Flags, Points, Reals
 from ..laws.base import Law, transform_of
 from ..laws.parametric import Deterministic
-from ..laws.transform import Pair, Scales, Tail, Traits, Transform
+from ..laws.transform import FULL_BATCH, Pair, Scales, Tail, Traits, Transform
 from ..tracing.arrays import divide, floats, stop_gradient
 
 ByLeg = Float[Array, " legs"]
@@ -50,6 +50,10 @@ class Legs(eqx.Module):
     def calls_host(self, states: int) -> bool:
         """Return whether compiled code calls the host to solve them, with a gate of so many `states`."""
         return False
+
+    def times_at_once(self, times: int) -> int:
+        """As `Transform.times_at_once`, for the equations that are built on these legs."""
+        return FULL_BATCH
 
     @abc.abstractmethod
     def split(self, s: Points) -> Split: ...

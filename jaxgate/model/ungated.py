@@ -205,6 +205,9 @@ class LegTransform(Transform):
     def scales(self) -> Scales:
         return self.ungated.legs.scales()
 
+    def times_at_once(self, times: int) -> int:
+        return self.ungated.legs.times_at_once(times)
+
     def has_unseen_outcomes(self) -> bool:
         return any(self.ungated.unseen_outcomes()[self.index : self.index + 1])
 

@@ -165,8 +165,8 @@ class _Reactions(Transform):
         value = jnp.where(s == 0, 1, choose.equations(self.problem).pair(s).value)
         return Pair(value, 1 - value)
 
-    def times_at_once(self) -> int:
-        return choose.equations(self.problem).times_at_once()
+    def times_at_once(self, times: int) -> int:
+        return choose.equations(self.problem).times_at_once(times)
 
     def mean(self) -> Reals:
         return jnp.full((), jnp.inf)

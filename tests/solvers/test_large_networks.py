@@ -309,6 +309,20 @@ def test_other_waits_keep_their_means():
         assert_allclose(jg.solve_nodes(walk, GATE).mean[0], mean, 1e-9)
 
 
+@pytest.mark.deep
+def test_other_waits_give_a_curve_at_a_few_times_and_refuse_many():
+    """Each point of the transform takes a solve, so no time may be solved that was not asked for."""
+    rate = np.linspace(1.0, 2.0, SIDE)
+    waits = jg.Gamma(2.0, np.repeat(1 / rate, SIDE**2))
+    cube = jg.lattice(SIDE, SIDE, SIDE, periodic=True)
+    time = jg.solve(jg.Walk(cube, (1, 0, 0), np.arange(NODES) < SIDE**2, waits), jg.Gate(1.0, 1.0))
+    step = np.roll(np.eye(SIDE), 1, axis=0)
+    truth = Chain(step + step.T + 4 * np.eye(SIDE), 1, 0, two_states(1.0, 1.0), [0.5, 0.5], rate, stages=2)
+    assert_allclose(time.pdf([2.0]), truth.pdf([2.0]), 1e-6)
+    with pytest.raises(jg.SolverError, match="fewer times in one call"):
+        time.pdf(np.linspace(1.0, 2.0, 100))
+
+
 def test_a_traced_dead_end_makes_the_mean_infinite():
     network = jg.Network.from_rates(glass(0.3))
     weights = np.where(network.topology.sources == 5, 0, network.weights)

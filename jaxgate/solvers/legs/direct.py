@@ -15,7 +15,7 @@ from jaxtyping import Float, Inexact
 from ...base.errors import SolverError
 from ...base.types import Flags, Parameter, Points, Reals, Scalar, Stored, Vector
 from ...laws.base import Law
-from ...laws.transform import Scales, Tail, Traits
+from ...laws.transform import FULL_BATCH, Scales, Tail, Traits
 from ...markov.chain import without_diagonal
 from ...markov.sparse import solver_for
 from ...model.legs import ByLeg, Legs, Split
@@ -30,6 +30,7 @@ from .graph import Graph, longest_cycle
 
 # In points times nodes. At about a microsecond each for the fill-in of a node, more would take minutes.
 _MOST_HOST_WORK = 2e7
+_MOST_POINTS = 256  # Of those that are solved together.
 
 
 class Placement(eqx.Module):
@@ -182,7 +183,8 @@ class Direct(Legs):
     def afford(self, points: int) -> None:
         if self.plan is None and points * len(self.graph.lost) > _MOST_HOST_WORK:
             raise SolverError(
-                f"On a network this large, each of {points} points needs its own solve. Ask for fewer times."
+                f"On a network this large, each of {points} points of the transform needs its own solve. "
+                "A time takes 64 or more, so ask for fewer times in one call, or simulate."
             )
 
     def _ungated(self, s: Points, *sources: Points) -> Inexact[Array, "nodes sides"]:
@@ -205,7 +207,17 @@ class Direct(Legs):
         return Split(value, fall)
 
     def batch(self, states: int = 1) -> int:
-        return 1 if self.plan is None else int(np.clip(2**18 // (1 + self.plan.work() * states**2), 1, 256))
+        """Return how many points are solved together, with a gate of so many `states`."""
+        if self.plan is None:
+            return 1
+        return int(np.clip(2**18 // (1 + self.plan.work() * states**2), 1, _MOST_POINTS))
+
+    def times_at_once(self, times: int, states: int = 1) -> int:
+        """The dearer a solve, the fewer: padding costs as much as a time, and all wait for the slowest."""
+        if self.plan is None:
+            # The host's solves outlast a compilation for each power of 2, and `afford` sees what was asked.
+            return min(FULL_BATCH, 2 ** (times - 1).bit_length())
+        return max(1, FULL_BATCH * self.batch(states) // _MOST_POINTS)
 
     def unfinished(self) -> ByLeg:
         return floats(self.at_zero.lost)

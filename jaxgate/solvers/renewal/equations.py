@@ -41,6 +41,9 @@ class Equations(Solver, Transform):
         is_on_host = self.ungated.legs.calls_host(len(self.gate.states))
         return "cpu" if is_on_host else super().device()
 
+    def times_at_once(self, times: int) -> int:
+        return self.ungated.legs.times_at_once(times)
+
     @abc.abstractmethod
     def totals(self) -> Totals: ...
 

@@ -41,9 +41,9 @@ class ManyStates(Renewal):
     def description(self) -> str:
         return f"the paper's equations with matrices, on {self.ungated.legs.description()}"
 
-    def times_at_once(self) -> int:
+    def times_at_once(self, times: int) -> int:
         is_dear = self.cost() > _FEW_UNKNOWNS and self.ungated.legs.counts_hops
-        return 1 if is_dear else super().times_at_once()
+        return 1 if is_dear else super().times_at_once(times)
 
     @property
     def _legs(self) -> int:

@@ -10,14 +10,27 @@ from ...tracing.arrays import epsilon, floats, ratio, stop_gradient
 from .equations import Equations
 
 
-class OnTargets(Transform):
-    """The part of a reaction time that ends on some targets. Its survival is what has yet to end there."""
+class _OfTargets(Transform):
+    """What both forms take from the equations of the `whole` reaction time."""
 
     whole: Equations
     chosen: Float[Stored, " targets"]
 
     def prepared(self) -> Transform:
-        return OnTargets(self.whole.prepared(), self.chosen)
+        return type(self)(self.whole.prepared(), self.chosen)
+
+    def converges(self, s: Reals) -> Flags:
+        return self.whole.converges(s)
+
+    def traits(self) -> Traits:
+        return self.whole.traits()
+
+    def times_at_once(self, times: int) -> int:
+        return self.whole.times_at_once(times)
+
+
+class OnTargets(_OfTargets):
+    """The part of a reaction time that ends on some targets. Its survival is what has yet to end there."""
 
     def pair(self, s: Points) -> Pair:
         values = self.whole.on_targets(jnp.append(s, 0), floats(self.chosen))
@@ -33,24 +46,12 @@ class OnTargets(Transform):
     def tail_if_ended(self) -> Tail:
         return self.whole.tail_if_ended()
 
-    def converges(self, s: Reals) -> Flags:
-        return self.whole.converges(s)
-
     def scales(self) -> Scales:
         return self.whole.scales()
 
-    def traits(self) -> Traits:
-        return self.whole.traits()
 
-
-class GivenTargets(Transform):
+class GivenTargets(_OfTargets):
     """The reaction time of the walkers that react on the `chosen` targets."""
-
-    whole: Equations
-    chosen: Float[Stored, " targets"]
-
-    def prepared(self) -> Transform:
-        return GivenTargets(self.whole.prepared(), self.chosen)
 
     def pair(self, s: Points) -> Pair:
         values = self.whole.on_targets(jnp.append(s, 0), floats(self.chosen))
@@ -75,12 +76,6 @@ class GivenTargets(Transform):
     def tail_if_ended(self) -> Tail:
         return self.tail()
 
-    def converges(self, s: Reals) -> Flags:
-        return self.whole.converges(s)
-
     def scales(self) -> Scales:
         # The complement is a difference.
         return self.whole.scales() | Scales(noise=epsilon())
-
-    def traits(self) -> Traits:
-        return self.whole.traits()

@@ -28,6 +28,9 @@ class WholeNetwork(Renewal):
     def description(self) -> str:
         return "elimination of the equations on every pair of a node and a gate state"
 
+    def times_at_once(self, times: int) -> int:
+        return self.network.times_at_once(times, len(self.gate.states))
+
     @property
     def network(self) -> Direct:
         return cast(Direct, self.ungated.legs)
