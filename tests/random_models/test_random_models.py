@@ -103,11 +103,6 @@ def wider_tally(features):
     return Tally(functools.partial(WiderCase, features), WIDER_CHECKS)
 
 
-def shortened(family):
-    """With other waits, a table of draws takes tens of thousands of solves of the whole network."""
-    return family if family.kind == "exponential" else dataclasses.replace(family, nodes=min(family.nodes, 7))
-
-
 def test_a_quick_slice_of_wider_models():
     """Each feature comes alone, and then with the next two."""
     tally = wider_tally(())
@@ -126,7 +121,7 @@ def test_many_wider_models(shard):
     kinds = families(("exponential", "exponential", "erlang", "mixture"))
     for family, name in zip(drawn(kinds, 400 + shard, 2 * len(WIDER_CHECKS)), itertools.cycle(WIDER_CHECKS)):
         tally.case_of = functools.partial(WiderCase, [one for one in FEATURES if random.random() < 0.35])
-        tally.add(shortened(family) if name == "exact draws" else family, 3, ["means", name])
+        tally.add(family, 3, ["means", name])
         jax.clear_caches()
     assert not tally.faults, "\n".join(tally.faults)
     assert sum(map(tally.judged, WIDER_CHECKS)) > 1.6 * tally.models.total()
