@@ -56,8 +56,7 @@ def check_call(name):
         return jax.tree.map(lambda x: x[None], step(weights[0], keys[0]))
 
     mapped = jax.shard_map(on_one, mesh=MESH, in_specs=P("d"), out_specs=P("d"))
-    # Under `vmap` one device calls the host for all, and CPU devices that wait for it can starve that call.
-    for spread in (mapped,) if name == "on the host" else (mapped, jax.vmap(step)):
+    for spread in (mapped, jax.vmap(step)):
         assert_allclose(np.array(jax.jit(spread)(sharded(WEIGHTS), sharded(KEYS))), want, rtol=2e-3)
 
     # One set of parameters, and a share of the walkers on each device.

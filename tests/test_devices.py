@@ -35,6 +35,12 @@ def test_the_manuals_training_step_spreads_over_four_devices():
     assert python("-c", code + "print(keys.sharding.num_devices)", **FOUR_DEVICES) == "4\n"
 
 
+@pytest.mark.cpu
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="Only Linux pins a process to a core.")
+def test_one_core_is_enough_for_a_call_to_the_host():
+    python(ROOT / "tests" / "on_one_core.py")
+
+
 def test_the_cuda_kernel_is_right_in_numbas_simulator():
     code = """
 import kernel, models, numpy as np, scipy.sparse as sp

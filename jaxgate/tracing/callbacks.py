@@ -1,11 +1,13 @@
 """NumPy code, called from traced JAX code."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.buffer_callback import Buffer, ExecutionContext, buffer_callback
 
 from ..base.types import Tree, Words
 from .devices import host_device
@@ -37,9 +39,28 @@ def on_host(function: Callable[..., Tree], like: Tree, *arguments: Tree) -> Tree
         return [x[..., None].view(np.uint32) for x in narrowed]
 
     shapes = [jax.ShapeDtypeStruct((*x.shape, x.dtype.itemsize // 4), np.uint32) for x in outputs]
-    words = jax.pure_callback(call, shapes, *map(_to_words, inputs), vmap_method="sequential")
+    words = _called_back(call, shapes, list(map(_to_words, inputs)))
     results = jax.tree.unflatten(output_structure, list(map(_from_words, words, output_types)))
     return varying_like(results, inputs)
+
+
+def _called_back(
+    call: Callable[..., list[np.ndarray]], shapes: list[jax.ShapeDtypeStruct], inputs: list[Words]
+) -> list[Words]:
+    """Do what `jax.pure_callback` does, which on a CPU can wait for ever.
+
+    JAX leaves the copying of a large input to the threads that run programs. With one core, or with a program
+    on every thread, none is free. So on a CPU the callback takes its own copy of the program's buffers.
+    """
+
+    def fill(context: ExecutionContext, outputs: list[Buffer], *buffers: Buffer) -> None:
+        copies = [np.asarray(buffer).copy() for buffer in buffers]
+        for output, result in zip(outputs, call(*copies)):
+            np.asarray(output)[...] = result
+
+    on_cpu = buffer_callback(fill, shapes, vmap_method="sequential")
+    elsewhere = functools.partial(jax.pure_callback, call, shapes, vmap_method="sequential")
+    return list(jax.lax.platform_dependent(*inputs, cpu=on_cpu, default=elsewhere))
 
 
 def _to_words(x: Array) -> Words:

@@ -17,7 +17,7 @@ from jax import Array
 
 from ..base.errors import InputError, held_warnings, warn
 from ..base.types import Flags, Stored
-from .arrays import is_traced, known_value
+from .arrays import in_any_batch, is_traced, known_value
 from .compiling import jitted
 from .meshes import on_any_mesh
 from .reporting import Reporting, current_reporting, reporting
@@ -141,9 +141,12 @@ def _warn_if(flags: Stored, message: str) -> np.ndarray:
 
 @jitted
 def _one_after_warning(is_doubtful: Flags, message: str) -> Array:
+    # A batch makes one call with one flag. On one core, a callback with a large input can wait for ever.
+    is_doubtful = in_any_batch(is_doubtful)
+
     def on_host() -> Array:
         report = functools.partial(_warn_if, message=message)
         shape = jax.ShapeDtypeStruct((), np.float32)
-        return cast(Array, jax.pure_callback(report, shape, is_doubtful, vmap_method="expand_dims"))
+        return cast(Array, jax.pure_callback(report, shape, is_doubtful))
 
     return _reported(lambda: jax.lax.cond(is_doubtful, on_host, _one))
