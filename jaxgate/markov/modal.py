@@ -274,7 +274,11 @@ class ModalCurves:
             unseen = _UNSEEN * np.array([window.reacting() / t, np.ones(t.size), 0 * t])
             if np.any(wanted & (unseen > TOLERANCE * curves) & (curves[1] < 1e-3)):
                 unseen *= np.exp(-t / self._longest_mean)
+        has_stalled = change > rounding + enough
         change = np.where(change > TOLERANCE * curves, _STALLED * change, change)
+        # Models that have stalled this far apart share their rounding, which may be all of the curve.
+        is_noise = has_stalled & (change > _SIGNAL * curves)
+        change = np.where(is_noise, np.maximum(change, abs(curves)), change)
         return curves, np.max([change, rounding, unseen], axis=0)
 
     def shares(self, t: Vector) -> Matrix:

@@ -206,7 +206,9 @@ def test_curves_quantiles_and_draws_are_those_of_the_short_chain(drive):
         assert abs(run.mean() - truth.moment()) < SIGMAS * run.stderr()
 
 
-@pytest.mark.parametrize(("roughness", "seed"), [(3.0, 0), (12.0, 0), (6.0, 23), (9.0, 11), (12.0, 36)])
+@pytest.mark.parametrize(
+    ("roughness", "seed"), [(3.0, 0), (12.0, 0), (6.0, 15), (6.0, 23), (9.0, 11), (9.0, 19), (12.0, 36)]
+)
 def test_a_small_model_never_claims_more_digits_than_it_has(roughness, seed):
     """Its times span 16 decades, so it needs several models. Squaring is exact at any stiffness."""
     time = jg.solve(walk_on(glass(roughness, 0.0, 7, seed), 171), jg.Gate(9e-7, 1e-7))
