@@ -136,7 +136,7 @@ def _warn_if(flags: Stored, message: str) -> np.ndarray:
     # A callback gets JAX's arrays, and any operation of JAX's on them could wait for the callback itself.
     if np.asarray(flags).any():
         warn(message)
-    return np.ones(np.shape(flags), np.float32)
+    return np.ones((), np.float32)
 
 
 @jitted
